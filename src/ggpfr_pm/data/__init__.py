@@ -1,0 +1,1 @@
+"""From a table to numbers: reading, checking and coding it."""

@@ -1,0 +1,88 @@
+"""The B-spline basis of the mean."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ggpfr_pm.arrays import Floats
+from ggpfr_pm.errors import DataError, check_choice, check_count
+from ggpfr_pm.inference.structure import Spline
+
+
+@dataclass(frozen=True, init=False)
+class BSpline:
+    """A B-spline basis for each coefficient curve, over the range of the observed times.
+
+    Parameters
+    ----------
+    size : int
+        The number of basis functions, at least ``degree + 1``. Given knots imply it.
+    degree : int, default 3
+    knots : {"uniform", "quantile"} or sequence, default "uniform"
+        How to place the ``size - degree - 1`` inner knots, or those knots themselves in the
+        units of the time column.
+
+    Examples
+    --------
+    >>> BSpline(knots=[365, 1825]).size
+    6
+    """
+
+    size: int
+    degree: int
+    knots: Any
+
+    def __init__(self, size: int | None = None, degree: int = 3, knots: Any = "uniform") -> None:
+        degree = check_count("degree", degree, least=0)
+        if isinstance(knots, str):
+            check_choice("placement of knots", knots, ("uniform", "quantile"))
+        elif not np.iterable(knots):
+            raise ValueError(f"knots must be 'uniform', 'quantile' or a list, not {knots!r}.")
+        else:
+            knots = tuple(knots)
+            implied = len(knots) + degree + 1
+            if size not in (None, implied):
+                raise ValueError(
+                    f"{len(knots)} inner knots of degree {degree} give {implied} functions, "
+                    f"not {size}. Leave size out, or change the knots."
+                )
+            size = implied
+        size = check_count("size", size)
+        if size <= degree:
+            raise ValueError(
+                f"A basis of degree {degree} has at least {degree + 1} functions, not {size}. "
+                f"Raise size, or pass degree={size - 1}."
+            )
+        for name, value in (("size", size), ("degree", degree), ("knots", knots)):
+            object.__setattr__(self, name, value)
+
+
+def default_basis(n_rows: int, n_times: int) -> BSpline:
+    size = min(n_times, int(np.clip(round(n_rows**0.25), 4, 20)))
+    return BSpline(size, degree=min(3, size - 1))
+
+
+def place_knots(
+    basis: BSpline,
+    span: tuple[float, float],
+    read_times: Callable[[Any], Floats],
+    quantiles: Callable[[Floats], Floats],
+) -> Spline:
+    low, high = span
+    if low == high and basis.size > 1:
+        raise DataError("Every row has the same time. Use basis=gg.BSpline(1, degree=0).")
+    shares = np.linspace(0, 1, basis.size - basis.degree + 1)[1:-1]
+    if basis.knots == "uniform" or len(shares) == 0:
+        inner = low + shares * (high - low)
+    else:
+        inner = quantiles(shares) if basis.knots == "quantile" else read_times(basis.knots)
+        if not np.all(np.diff([low, *inner, high]) > 0):
+            raise DataError(
+                f"The inner knots {np.round(inner, 6).tolist()} must increase and lie strictly "
+                f"between the first and last time, {low:g} and {high:g}. Give other knots, "
+                "or use fewer functions or knots='uniform' where many times are tied."
+            )
+    ends = np.ones(basis.degree + 1)
+    return Spline(np.concatenate([low * ends, inner, high * ends]), basis.degree)

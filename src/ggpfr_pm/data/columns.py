@@ -1,0 +1,203 @@
+"""One column as numbers: what kind it is, and how to read it."""
+
+import datetime
+import decimal
+import numbers
+import re
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.arrays import Flags, Floats, Ints
+from ggpfr_pm.errors import DataError, listing
+
+_DAY = np.timedelta64(1, "D")
+_LOOKS_NUMERIC = re.compile(r"[<>~$€£+\-−\s]*[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?\s*[%€]?")
+_NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty")
+
+
+def plain(value: Any) -> Any:
+    """A label as a built-in value, which compares, prints and saves predictably."""
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return pd.Series([value]).iloc[0]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real | decimal.Decimal)
+
+
+def looks_numeric(value: Any) -> bool:
+    return is_number(value) or bool(_LOOKS_NUMERIC.fullmatch(str(value).strip()))
+
+
+def where(column: pd.Series, bad: Flags) -> str:
+    """Point at the first of the offending rows."""
+    first = int(np.argmax(bad))
+    return f"first: row {plain(column.index[first])!r}, value {plain(column.iloc[first])!r}"
+
+
+def rows_do(bad: Flags, one: str = "does", many: str = "do") -> str:
+    count = int(np.sum(bad))
+    return f"1 row {one}" if count == 1 else f"{count:,} rows {many}"
+
+
+def factorize(column: pd.Series) -> tuple[Ints, list[Any]]:
+    """Each row's position among the distinct labels, or -1 where it is missing."""
+    try:
+        codes, labels = pd.factorize(column)
+    except TypeError:
+        raise DataError(
+            f"Column {column.name!r} holds lists or other containers. Give each row one value, "
+            "for instance with DataFrame.explode."
+        ) from None
+    return codes, [plain(label) for label in labels.tolist()]
+
+
+def sort_key(label: Any) -> tuple[Any, ...]:
+    if isinstance(label, tuple):
+        return (2, *map(sort_key, label))
+    return (0, label) if is_number(label) else (1, str(label).casefold(), str(label))
+
+
+def _native(column: pd.Series) -> pd.Series:
+    """Numbers and times out of the categorical and object columns that can hide them."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    if column.dtype.kind != "O":
+        return column
+    inferred = pd.api.types.infer_dtype(column, skipna=True)
+    if inferred in _NUMERIC_OBJECTS or column.isna().all():
+        return column.astype(object).where(column.notna(), np.nan).astype(float)
+    if inferred in ("date", "datetime", "datetime64"):
+        aware = getattr(column.dropna().iloc[0], "tzinfo", None) is not None
+        return pd.to_datetime(column, utc=aware)
+    if inferred == "time":
+        return pd.to_timedelta(column.map(datetime.time.isoformat, na_action="ignore"))
+    return pd.to_timedelta(column) if inferred.startswith("timedelta") else column
+
+
+def _kind(native: pd.Series) -> str:
+    if native.dtype.kind == "M":
+        return "dates" if native.dt.tz is None else "dates with a time zone"
+    return (
+        "durations"
+        if native.dtype.kind == "m"
+        else "numbers"
+        if native.dtype.kind in "iufb"
+        else "text"
+    )
+
+
+def kind_of(column: pd.Series) -> str:
+    return _kind(_native(column))
+
+
+def text_error(column: pd.Series) -> DataError:
+    present = column.notna().to_numpy()
+    bad = present & pd.to_numeric(column.astype(str), errors="coerce").isna().to_numpy()
+    return DataError(
+        f"Column {column.name!r} must hold numbers, but was read as text "
+        f"({where(column, bad if bad.any() else present)}). Convert it with pd.to_numeric or "
+        "pd.to_datetime, or read the file with na_values=, decimal=',' or parse_dates=."
+    )
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A column read as numbers. Dates become days since `origin`, and durations days."""
+
+    column: Hashable
+    kind: str = "numbers"
+    origin: Any = None
+
+    @classmethod
+    def learn(cls, column: pd.Series) -> "Numbers":
+        native = _native(column)
+        kind = _kind(native)
+        if kind == "text":
+            raise text_error(column)
+        return cls(column.name, kind, native.min() if kind.startswith("dates") else None)
+
+    @property
+    def names(self) -> list[str]:
+        return [str(self.column)]
+
+    def read(self, column: pd.Series) -> Floats:
+        native = _native(column)
+        kind = _kind(native)
+        if kind == "text":
+            raise text_error(column)
+        if kind != self.kind:
+            if native.isna().all():
+                return np.full(len(native), np.nan)
+            raise DataError(
+                f"Column {self.column!r} must hold {self.kind}, as the model has it, "
+                f"but holds {kind}. Convert it."
+            )
+        if kind == "numbers":
+            return native.to_numpy(dtype=float, na_value=np.nan)
+        return (native if self.origin is None else native - self.origin).to_numpy() / _DAY
+
+    def design(self, column: pd.Series) -> Floats:
+        return self.read(column)[None]
+
+    def restore(self, values: Floats) -> Any:
+        """From numbers back to the column's own kind."""
+        if self.kind == "numbers":
+            return values
+        durations = pd.to_timedelta(values, unit="D").round("us")
+        return durations if self.origin is None else self.origin + durations
+
+
+def check_distinct(column: Hashable, labels: Iterable[Any], ignore_case: bool) -> None:
+    """Refuse labels that differ only in spaces, in type or (if asked) in case."""
+    seen: dict[str, Any] = {}
+    for label in labels:
+        whole = is_number(label) and np.isfinite(float(label)) and label == int(label)
+        text = " ".join(str(int(label) if whole else label).split())
+        if not text:
+            raise DataError(
+                f"Column {column!r} has the blank label {label!r}. Replace blanks with NaN."
+            )
+        twin = seen.setdefault(text.casefold() if ignore_case else text, label)
+        if twin != label:
+            shown = listing(sorted(labels, key=sort_key)) if ignore_case else f"{twin!r}, {label!r}"
+            raise DataError(
+                f"Column {column!r} has labels that look like one: {twin!r} and {label!r} "
+                f"(among {shown}). Spell each label one way, for instance with "
+                ".astype(str).str.strip()."
+            )
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A column of labels, matched by value. As a covariate its first level is the reference."""
+
+    column: Hashable
+    levels: Sequence[Any]
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.column}[{level}]" for level in self.levels[1:]]
+
+    def read(self, column: pd.Series) -> Floats:
+        """Each row's position among the levels, or NaN."""
+        codes, labels = factorize(column)
+        known = {level: float(i) for i, level in enumerate(self.levels)}
+        values = np.array([*(known.get(label, -1.0) for label in labels), np.nan])[codes]
+        if (unseen := values < 0).any():
+            raise DataError(
+                f"Column {self.column!r} has a level that the model has not seen "
+                f"({where(column, unseen)}). Use one of {listing(self.levels)}, or refit."
+            )
+        return values
+
+    def design(self, column: pd.Series) -> Floats:
+        codes = self.read(column)
+        return np.where(np.isnan(codes), np.nan, codes == np.arange(1, len(self.levels))[:, None])

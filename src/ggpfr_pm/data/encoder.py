@@ -1,0 +1,131 @@
+"""The coding of a model's table, which then reads every later table in the same way."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.arrays import Flags, Floats, Ints
+from ggpfr_pm.data.columns import Levels, Numbers, is_number, rows_do, where
+from ggpfr_pm.data.groups import Groups, row_keys
+from ggpfr_pm.errors import DataError
+from ggpfr_pm.inference.rows import Rows
+from ggpfr_pm.limits import require_memory
+from ggpfr_pm.specification import Specification
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """A table, and those of its rows that have all their covariates."""
+
+    frame: pd.DataFrame
+    rows: Rows
+    kept: Ints | None
+    """The positions of `rows` in the table; None if they are all there."""
+
+    def positions(self, index: Ints) -> Ints:
+        return index if self.kept is None else self.kept[index]
+
+
+@dataclass(frozen=True)
+class Encoder:
+    spec: Specification
+    response: Numbers | Levels
+    codings: Mapping[Hashable, Numbers | Levels]
+    groups: Groups
+    random_origin: Any = 0.0
+    random_unit: Any = 1.0
+
+    @property
+    def time(self) -> Numbers:
+        coding = self.codings[self.spec.time]
+        assert isinstance(coding, Numbers)
+        return coding
+
+    @property
+    def labels(self) -> Sequence[Any]:
+        """The response's categories, if it has any."""
+        return self.response.levels if isinstance(self.response, Levels) else ()
+
+    @property
+    def scores(self) -> Floats:
+        """What each ordered category counts as: its label if those are rising numbers."""
+        if all(map(is_number, self.labels)) and list(self.labels) == sorted(self.labels):
+            return np.array(self.labels, dtype=float)
+        return np.arange(len(self.labels), dtype=float)
+
+    def names(self, columns: Sequence[Hashable]) -> list[str]:
+        return [name for column in columns for name in self.codings[column].names]
+
+    def knowing(self, frame: pd.DataFrame) -> "Encoder":
+        """The same coding, with this table's new curves and clusters added."""
+        return replace(self, groups=self.groups.with_keys(row_keys(frame, self.groups.columns)[1]))
+
+    def encode(self, frame: pd.DataFrame, with_response: bool) -> Encoded:
+        spec, size = self.spec, len(frame)
+        require_memory(
+            2 * size * (4 + len(self.names(list(self.codings)))),
+            f"The design of {size:,} rows",
+            "Use covariates with fewer levels, or pass the table as a Dask DataFrame.",
+        )
+        y = self.response.read(frame[spec.response]) if with_response else np.full(size, np.nan)
+        # A row with no response cannot harm the fit, whatever else it lacks.
+        needed = ~np.isnan(y) if with_response else np.ones(size, dtype=bool)
+        designs = {column: coding.design(frame[column]) for column, coding in self.codings.items()}
+        gaps = {column: frame[column].isna().to_numpy() for column in self.groups.columns}
+        gaps |= {column: ~np.isfinite(design).all(axis=0) for column, design in designs.items()}
+        incomplete = np.zeros(size, dtype=bool)
+        for column, gap in gaps.items():
+            self._check_gap(frame[column], gap & needed)
+            incomplete |= gap
+
+        def stack(*columns: Hashable) -> Floats:
+            parts = [designs[column] for column in columns if column is not None]
+            return parts[0] if len(parts) == 1 else np.vstack([np.empty((0, size)), *parts])
+
+        random = stack()
+        if spec.cluster:
+            slopes = (stack(*spec.random) - self.random_origin) / self.random_unit
+            random = np.vstack([np.ones(size), slopes])
+        curve = self.groups.curve_of_rows(frame)
+        block = self.groups.block_of_curve[curve] if spec.cluster else curve
+        terms = (stack(*spec.inputs), stack(*spec.varying), stack(*spec.linear), random)
+        rows = Rows(
+            y, designs[spec.time][0], *terms, stack(spec.offset), stack(spec.trials), curve, block
+        )
+        self._check_support(frame, rows, ~incomplete)
+        if not incomplete.any():
+            return Encoded(frame, rows, None)
+        kept = np.flatnonzero(~incomplete)
+        return Encoded(frame, rows.take(kept), kept)
+
+    def _check_gap(self, column: pd.Series, gap: Flags) -> None:
+        if self.spec.missing == "raise" and gap.any():
+            raise DataError(
+                f"Column {column.name!r} must be complete, but {rows_do(gap, 'has', 'have')} a "
+                f"missing or infinite value ({where(column, gap)}). Fill the gaps, or give the "
+                "model missing='drop' to leave such rows out."
+            )
+
+    def _check_support(self, frame: pd.DataFrame, rows: Rows, complete: Flags) -> None:
+        spec, family = self.spec, self.spec.family
+        for trials in rows.trials:
+            if (bad := complete & ((trials < 0) | (trials != np.round(trials)))).any():
+                raise DataError(
+                    f"Column {spec.trials!r} must hold whole numbers of trials, but {rows_do(bad)} "
+                    f"not ({where(frame[spec.trials], bad)}). Correct those rows, or remove them."
+                )
+        used = complete & rows.observed
+        if not used.any():
+            return
+        with np.errstate(invalid="ignore"):
+            bad = used & ~(np.isfinite(rows.y) & family.is_valid(rows.y, **rows.family_data))
+        if bad.any():
+            bound = f" (column {spec.trials!r})" if len(rows.trials) else ""
+            raise DataError(
+                f"Column {spec.response!r} must hold {family.support}{bound} for the {family.name} "
+                f"family, but {rows_do(bad)} not ({where(frame[spec.response], bad)}). If that "
+                "marks a missing value, replace it with NaN; otherwise choose another family."
+            )

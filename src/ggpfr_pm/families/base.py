@@ -1,0 +1,167 @@
+"""What a response family must provide."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ggpfr_pm.arrays import Flags, Floats
+from ggpfr_pm.errors import check_choice
+from ggpfr_pm.parameters import Parameter, central_differences
+
+
+@dataclass(frozen=True)
+class ResponseSummary:
+    """What a family may scale its default priors to.
+
+    Attributes
+    ----------
+    scale : float
+        The typical size of a change in eta.
+    labels, shares
+        The ordered categories and the share of the rows in each; empty for a numeric response.
+    """
+
+    scale: float
+    labels: Sequence[Any] = ()
+    shares: Sequence[float] = ()
+
+
+@functools.cache
+def normal_quadrature(size: int = 48) -> tuple[Floats, Floats]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(size)
+    return nodes, weights / weights.sum()
+
+
+class Family(ABC):
+    """The distribution of a response given the latent predictor eta; log-concave in eta.
+
+    A subclass gives `name`, `log_density`, `derivatives`, `mean`, `variance`, `draw` and `node`.
+    Each works elementwise on NumPy arrays that broadcast, and gets the family's parameters (and
+    `trials`, if it uses them) as keywords.
+
+    Parameters
+    ----------
+    link : str, optional
+        One of `links`; by default the first.
+    """
+
+    name: ClassVar[str]
+    links: ClassVar[tuple[str, ...]] = ("identity",)
+    support: ClassVar[str] = "finite numbers"
+    """The valid responses, in words, for error messages."""
+    response: ClassVar[str] = "number"
+    """How the column is read: as a "number", as "binary" labels or as "ordered" labels."""
+    uses_trials: ClassVar[bool] = False
+
+    def __init__(self, link: str | None = None) -> None:
+        self.link = self.links[0] if link is None else link
+        check_choice(f"{self.name} link", self.link, self.links)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(link={self.link!r})"
+
+    def parameters(self, response: ResponseSummary) -> list[Parameter]:
+        """The family's own parameters, such as a dispersion."""
+        return []
+
+    def is_valid(self, y: Floats, **params: Any) -> Flags:
+        """Which responses lie in the support. Of the keywords, only `trials` is given."""
+        return np.isfinite(y)
+
+    def initial_eta(self, y: Floats, **params: Any) -> Floats:
+        """A rough, finite eta for each response alone. Of the keywords, only `trials` is given."""
+        return np.zeros(np.shape(y))
+
+    def latent_scale(self, spread: float) -> float:
+        """The typical size of a change in eta, given the sd of `initial_eta`."""
+        return max(1.0, spread)
+
+    @abstractmethod
+    def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
+        """log p(y | eta), less whatever `log_constant` returns."""
+
+    def log_constant(self, y: Floats, **params: Any) -> Floats:
+        """Terms free of eta. Keeping them out of `log_density` saves time."""
+        return np.zeros(np.shape(y))
+
+    @abstractmethod
+    def derivatives(self, y: Floats, eta: Floats, **params: Any) -> tuple[Floats, Floats, Floats]:
+        """The score g = dlogp/deta, the curvature W = -dg/deta >= 0, and dW/deta."""
+
+    def parameter_derivatives(
+        self, name: str, y: Floats, eta: Floats, order: int, **params: Any
+    ) -> Sequence[Floats]:
+        """Derivatives of the first `order` of (log p with its constant, g, W) by a parameter.
+
+        A vector parameter's elements lie along a new first axis. The default is numerical.
+        """
+
+        def terms(value: Any) -> Floats:
+            moved = {**params, name: value}
+            log_p = self.log_density(y, eta, **moved) + self.log_constant(y, **moved)
+            rest = self.derivatives(y, eta, **moved)[:2] if order > 1 else ()
+            return np.stack(np.broadcast_arrays(log_p, *rest))
+
+        return list(np.swapaxes(central_differences(terms, params[name]), 0, 1))
+
+    @abstractmethod
+    def mean(self, eta: Floats, **params: Any) -> Floats:
+        """E[y | eta], monotone in eta."""
+
+    @abstractmethod
+    def variance(self, eta: Floats, **params: Any) -> Floats:
+        """Var[y | eta]."""
+
+    def moments(self, mean: Floats, variance: Floats, **params: Any) -> tuple[Floats, Floats]:
+        """The mean and variance of y when eta is normal. The default is quadrature."""
+        centre, sd = self.mean(mean, **params), np.sqrt(variance)
+        first, second = np.zeros(np.shape(centre)), np.zeros(np.shape(centre))
+        for node, weight in zip(*normal_quadrature(), strict=True):
+            eta = mean + node * sd
+            gap = self.mean(eta, **params) - centre
+            first = first + weight * gap
+            second = second + weight * (gap**2 + self.variance(eta, **params))
+        return centre + first, np.maximum(second - first**2, 0.0)
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, eta: Floats, **params: Any) -> Floats:
+        """One response for each eta."""
+
+    @abstractmethod
+    def node(self, name: str, eta: Any, observed: Floats, dims: str, **params: Any) -> Any:
+        """Add the observed variable to the PyMC model on the context stack."""
+
+
+class QuadraticVariance(Family):
+    """A family with a positive mean u h(eta) and the variance a h + b h^2."""
+
+    @abstractmethod
+    def variance_terms(self, **params: Any) -> tuple[Any, Any, Any]:
+        """Return u, a and b."""
+
+    @abstractmethod
+    def log_h(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """log h, and its score, curvature and slope of curvature."""
+
+    @abstractmethod
+    def h_moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """The mean and variance of h(eta) when eta is normal."""
+
+    def mean(self, eta: Floats, **params: Any) -> Floats:
+        return self.variance_terms(**params)[0] * np.exp(self.log_h(eta)[0])
+
+    def variance(self, eta: Floats, **params: Any) -> Floats:
+        return self.from_h_moments(np.exp(self.log_h(eta)[0]), np.zeros(()), **params)[1]
+
+    def moments(self, mean: Floats, variance: Floats, **params: Any) -> tuple[Floats, Floats]:
+        return self.from_h_moments(*self.h_moments(mean, variance), **params)
+
+    def from_h_moments(self, mean: Floats, spread: Floats, **params: Any) -> tuple[Floats, Floats]:
+        """The mean and variance of y from those of h."""
+        unit, linear, square = self.variance_terms(**params)
+        total = mean * (linear + square * mean) + (square + unit**2) * spread
+        return unit * mean, np.maximum(total, 0.0)

@@ -1,0 +1,106 @@
+"""Binary responses, and successes out of trials."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from ggpfr_pm.arrays import Flags, Floats
+from ggpfr_pm.families.base import QuadraticVariance
+from ggpfr_pm.families.links import CDF_LINKS, Derivatives
+
+
+class Binomial(QuadraticVariance):
+    """Successes out of `trials`, each with probability F(eta).
+
+    Parameters
+    ----------
+    link : {"logit", "probit", "cloglog"}
+    """
+
+    name = "binomial"
+    links = ("logit", "probit", "cloglog")
+    support = "whole numbers from 0 to the number of trials"
+    uses_trials = True
+
+    def is_valid(self, y: Floats, trials: Any = 1.0, **_: Any) -> Flags:
+        return (y >= 0) & (y <= trials) & (y == np.round(y))
+
+    def initial_eta(self, y: Floats, trials: Any = 1.0, **_: Any) -> Floats:
+        return CDF_LINKS[self.link].quantile((y + 0.25) / (trials + 0.5))
+
+    def latent_scale(self, spread: float) -> float:
+        return CDF_LINKS[self.link].sd
+
+    def log_density(self, y: Floats, eta: Floats, trials: Any = 1.0, **_: Any) -> Floats:
+        return CDF_LINKS[self.link].log_binomial(y, trials, eta)
+
+    def log_constant(self, y: Floats, trials: Any = 1.0, **_: Any) -> Floats:
+        return gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
+
+    def derivatives(self, y: Floats, eta: Floats, trials: Any = 1.0, **_: Any) -> Derivatives:
+        return CDF_LINKS[self.link].binomial_derivatives(y, trials, eta)
+
+    def variance_terms(self, trials: Any = 1.0, **_: Any) -> tuple[Any, Any, Any]:
+        return trials, trials, -trials
+
+    def log_h(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        link = CDF_LINKS[self.link]
+        return link.log_cdf(eta), *link.cdf_derivatives(eta)
+
+    def h_moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        first, second = (CDF_LINKS[self.link].expectation(mean, variance, k) for k in (1, 2))
+        return first, np.maximum(second - first**2, 0.0)
+
+    def draw(self, rng: np.random.Generator, eta: Floats, trials: Any = 1, **_: Any) -> Floats:
+        return rng.binomial(np.asarray(trials, dtype=np.int64), CDF_LINKS[self.link].cdf(eta))
+
+    def node(
+        self, name: str, eta: Any, observed: Floats, dims: str, trials: Any = 1, **_: Any
+    ) -> Any:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        link = CDF_LINKS[self.link]
+
+        def dist(eta: Any, n: Any, size: Any) -> Any:
+            return pm.Binomial.dist(n=n, p=pt.exp(link.tensor_log_cdf(eta)), size=size)
+
+        # PyMC's own density goes through p, which rounds to 0 or 1 in the tails.
+        def logp(y: Any, eta: Any, n: Any) -> Any:
+            y, n = pt.cast(y, "float64"), pt.cast(n, "float64")
+            ways = pt.gammaln(n + 1) - pt.gammaln(y + 1) - pt.gammaln(n - y + 1)
+            return ways + y * link.tensor_log_cdf(eta) + (n - y) * link.tensor_log_sf(eta)
+
+        n, y = np.asarray(trials, dtype=np.int64), observed.astype(np.int64)
+        return pm.CustomDist(name, eta, n, dist=dist, logp=logp, observed=y, dims=dims)
+
+
+class Bernoulli(Binomial):
+    """A binary response that is 1 with probability F(eta).
+
+    Parameters
+    ----------
+    link : {"logit", "probit", "cloglog"}
+    """
+
+    name = "bernoulli"
+    support = "two values, such as 0 and 1"
+    response = "binary"
+    uses_trials = False
+
+    def log_constant(self, y: Floats, trials: Any = 1.0, **_: Any) -> Floats:
+        return np.zeros(np.shape(y))
+
+    def moments(self, mean: Floats, variance: Floats, **_: Any) -> tuple[Floats, Floats]:
+        p = CDF_LINKS[self.link].expectation(mean, variance)
+        return p, p * (1 - p)
+
+    def node(
+        self, name: str, eta: Any, observed: Floats, dims: str, trials: Any = 1, **_: Any
+    ) -> Any:
+        import pymc as pm
+
+        if self.link != "logit":
+            return super().node(name, eta, observed, dims)
+        return pm.Bernoulli(name, logit_p=eta, observed=observed.astype(np.int64), dims=dims)

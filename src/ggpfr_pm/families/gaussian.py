@@ -1,0 +1,60 @@
+"""Normal responses: the earlier GPFR model, for which Laplace is exact."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ggpfr_pm.arrays import Floats
+from ggpfr_pm.families.base import Family, ResponseSummary
+from ggpfr_pm.parameters import Parameter
+
+
+class Gaussian(Family):
+    """Normal responses with mean eta and standard deviation sigma."""
+
+    name = "gaussian"
+
+    def parameters(self, response: ResponseSummary) -> list[Parameter]:
+        return [Parameter("sigma", typical=response.scale / 2, spread=1.5)]
+
+    def initial_eta(self, y: Floats, **_: Any) -> Floats:
+        return y
+
+    def latent_scale(self, spread: float) -> float:
+        return spread
+
+    def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
+        return -0.5 * ((y - eta) / params["sigma"]) ** 2
+
+    def log_constant(self, y: Floats, **params: Any) -> Floats:
+        return np.zeros(np.shape(y)) - np.log(params["sigma"] * np.sqrt(2 * np.pi))
+
+    def derivatives(self, y: Floats, eta: Floats, **params: Any) -> tuple[Floats, Floats, Floats]:
+        precision = params["sigma"] ** -2.0
+        score = (y - eta) * precision
+        return score, np.zeros(score.shape) + precision, np.zeros(score.shape)
+
+    def parameter_derivatives(
+        self, name: str, y: Floats, eta: Floats, order: int, **params: Any
+    ) -> Sequence[Floats]:
+        sigma = params["sigma"]
+        score, precision, _ = self.derivatives(y, eta, **params)
+        return (score**2 * sigma - 1 / sigma, -2 * score / sigma, -2 * precision / sigma)[:order]
+
+    def mean(self, eta: Floats, **_: Any) -> Floats:
+        return eta
+
+    def variance(self, eta: Floats, **params: Any) -> Floats:
+        return np.zeros(np.shape(eta)) + params["sigma"] ** 2
+
+    def moments(self, mean: Floats, variance: Floats, **params: Any) -> tuple[Floats, Floats]:
+        return mean, variance + params["sigma"] ** 2
+
+    def draw(self, rng: np.random.Generator, eta: Floats, **params: Any) -> Floats:
+        return rng.normal(eta, params["sigma"])
+
+    def node(self, name: str, eta: Any, observed: Floats, dims: str, **params: Any) -> Any:
+        import pymc as pm
+
+        return pm.Normal(name, mu=eta, sigma=params["sigma"], observed=observed, dims=dims)

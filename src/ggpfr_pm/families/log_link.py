@@ -1,0 +1,172 @@
+"""Counts and positive responses, with mean exp(eta)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import betaln, digamma, gammaln
+
+from ggpfr_pm.arrays import Flags, Floats
+from ggpfr_pm.families.base import QuadraticVariance, ResponseSummary
+from ggpfr_pm.families.links import CDF_LINKS, Derivatives, softplus
+from ggpfr_pm.parameters import Parameter
+
+# NumPy cannot draw counts near 2^63, which a prior draw of eta can ask for.
+_LARGEST_LOG_COUNT = 34.0
+# The square of exp(this) is still finite.
+_LARGEST_LOG_MEAN = 340.0
+
+
+class _LogLink(QuadraticVariance):
+    links = ("log",)
+
+    def log_h(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        zeros = np.zeros(np.shape(eta))
+        return np.minimum(eta, _LARGEST_LOG_MEAN), zeros + 1, zeros, zeros
+
+    def h_moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        first = np.exp(np.minimum(mean + variance / 2, _LARGEST_LOG_MEAN))
+        second = np.exp(2 * np.minimum(mean + variance, _LARGEST_LOG_MEAN))
+        return first, -second * np.expm1(-variance)
+
+
+class _Counts(_LogLink):
+    support = "counts"
+
+    def is_valid(self, y: Floats, **_: Any) -> Flags:
+        return (y >= 0) & (y == np.round(y)) & (y < np.exp(_LARGEST_LOG_COUNT))
+
+    def initial_eta(self, y: Floats, **_: Any) -> Floats:
+        return np.log(y + 0.5)
+
+    @staticmethod
+    def _tensor_mean(eta: Any) -> Any:
+        import pytensor.tensor as pt
+
+        return pt.exp(pt.clip(eta, -_LARGEST_LOG_MEAN, _LARGEST_LOG_COUNT))
+
+
+class Poisson(_Counts):
+    """Counts with mean and variance exp(eta)."""
+
+    name = "poisson"
+
+    def log_density(self, y: Floats, eta: Floats, **_: Any) -> Floats:
+        return y * eta - np.exp(eta)
+
+    def log_constant(self, y: Floats, **_: Any) -> Floats:
+        return -gammaln(y + 1)
+
+    def derivatives(self, y: Floats, eta: Floats, **_: Any) -> Derivatives:
+        mean = np.exp(eta)
+        return y - mean, mean, mean
+
+    def variance_terms(self, **_: Any) -> tuple[Any, Any, Any]:
+        return 1.0, 1.0, 0.0
+
+    def draw(self, rng: np.random.Generator, eta: Floats, **_: Any) -> Floats:
+        return rng.poisson(np.exp(np.minimum(eta, _LARGEST_LOG_COUNT)))
+
+    def node(self, name: str, eta: Any, observed: Floats, dims: str, **_: Any) -> Any:
+        import pymc as pm
+
+        y = observed.astype(np.int64)
+        return pm.Poisson(name, mu=self._tensor_mean(eta), observed=y, dims=dims)
+
+
+class NegativeBinomial(_Counts):
+    """Counts with mean m = exp(eta) and variance m + m^2 / alpha."""
+
+    name = "negativebinomial"
+
+    def parameters(self, response: ResponseSummary) -> list[Parameter]:
+        return [Parameter("alpha", typical=5.0, spread=2.0)]
+
+    def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
+        log_odds = eta - np.log(params["alpha"])
+        return -y * softplus(-log_odds) - params["alpha"] * softplus(log_odds)
+
+    def log_constant(self, y: Floats, **params: Any) -> Floats:
+        return -betaln(params["alpha"], y + 1) - np.log(params["alpha"] + y)
+
+    def derivatives(self, y: Floats, eta: Floats, **params: Any) -> Derivatives:
+        alpha = params["alpha"]
+        return CDF_LINKS["logit"].binomial_derivatives(y, y + alpha, eta - np.log(alpha))
+
+    def parameter_derivatives(
+        self, name: str, y: Floats, eta: Floats, order: int, **params: Any
+    ) -> Sequence[Floats]:
+        alpha = params["alpha"]
+        log_odds = eta - np.log(alpha)
+        score, curvature, slope = self.derivatives(y, eta, **params)
+        return (
+            digamma(y + alpha) - digamma(alpha) - softplus(log_odds) - score / alpha,
+            curvature / alpha - CDF_LINKS["logit"].cdf(log_odds),
+            curvature / (y + alpha) - slope / alpha,
+        )[:order]
+
+    def variance_terms(self, **params: Any) -> tuple[Any, Any, Any]:
+        return 1.0, 1.0, 1 / params["alpha"]
+
+    def draw(self, rng: np.random.Generator, eta: Floats, **params: Any) -> Floats:
+        rate = rng.gamma(params["alpha"], self.mean(eta, **params) / params["alpha"])
+        return rng.poisson(np.minimum(rate, np.exp(_LARGEST_LOG_COUNT)))
+
+    def node(self, name: str, eta: Any, observed: Floats, dims: str, **params: Any) -> Any:
+        import pymc as pm
+
+        mean, y = self._tensor_mean(eta), observed.astype(np.int64)
+        return pm.NegativeBinomial(name, mu=mean, alpha=params["alpha"], observed=y, dims=dims)
+
+
+class Gamma(_LogLink):
+    """Positive responses with mean m = exp(eta) and variance m^2 / alpha."""
+
+    name = "gamma"
+    support = "positive numbers"
+
+    def parameters(self, response: ResponseSummary) -> list[Parameter]:
+        return [Parameter("alpha", typical=4 / response.scale**2, spread=2.5)]
+
+    def is_valid(self, y: Floats, **_: Any) -> Flags:
+        return (y > 0) & np.isfinite(y)
+
+    def initial_eta(self, y: Floats, **_: Any) -> Floats:
+        return np.log(y)
+
+    def latent_scale(self, spread: float) -> float:
+        return spread
+
+    # Written in the log of y / m, so that neither the units of y nor a large alpha cost digits.
+    def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
+        log_ratio = np.log(y) - eta
+        return params["alpha"] * (log_ratio - np.expm1(log_ratio))
+
+    def log_constant(self, y: Floats, **params: Any) -> Floats:
+        alpha = params["alpha"]
+        return alpha * (np.log(alpha) - 1) - gammaln(alpha) - np.log(y)
+
+    def derivatives(self, y: Floats, eta: Floats, **params: Any) -> Derivatives:
+        curvature = params["alpha"] * y * np.exp(-eta)
+        return curvature - params["alpha"], curvature, -curvature
+
+    def parameter_derivatives(
+        self, name: str, y: Floats, eta: Floats, order: int, **params: Any
+    ) -> Sequence[Floats]:
+        alpha, log_ratio = params["alpha"], np.log(y) - eta
+        excess = np.expm1(log_ratio)
+        return (log_ratio - excess + (np.log(alpha) - digamma(alpha)), excess, excess + 1)[:order]
+
+    def variance_terms(self, **params: Any) -> tuple[Any, Any, Any]:
+        return 1.0, 0.0, 1 / params["alpha"]
+
+    def draw(self, rng: np.random.Generator, eta: Floats, **params: Any) -> Floats:
+        draws = rng.gamma(params["alpha"], self.mean(eta, **params) / params["alpha"])
+        return np.maximum(draws, np.finfo(float).tiny)
+
+    def node(self, name: str, eta: Any, observed: Floats, dims: str, **params: Any) -> Any:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        rate = params["alpha"] * pt.exp(-pt.clip(eta, -_LARGEST_LOG_MEAN, _LARGEST_LOG_MEAN))
+        return pm.Gamma(name, alpha=params["alpha"], beta=rate, observed=observed, dims=dims)

@@ -1,0 +1,143 @@
+"""Ordered categories, cut from eta plus noise at estimated thresholds."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ggpfr_pm.arrays import Floats
+from ggpfr_pm.families.base import Family, ResponseSummary
+from ggpfr_pm.families.links import CDF_LINKS, Derivatives
+from ggpfr_pm.parameters import Parameter
+
+# Stands for an infinite outer threshold, without 0 * inf in the derivatives.
+_FAR = 1e8
+
+
+class Ordinal(Family):
+    """Categories 0 to K - 1 with P(y <= k) = F(thresholds[k] - eta); the first threshold is 0.
+
+    Parameters
+    ----------
+    link : {"probit", "logit"}
+    """
+
+    name = "ordinal"
+    links = ("probit", "logit")
+    support = "ordered categories"
+    response = "ordered"
+
+    def parameters(self, response: ResponseSummary) -> list[Parameter]:
+        cuts = 1.5 * CDF_LINKS[self.link].quantile(np.cumsum(response.shares)[:-1])
+        names = [f"{low}|{high}" for low, high in itertools.pairwise(response.labels)]
+        dims = {"threshold": names}
+        return [Parameter("thresholds", cuts - cuts[0], spread=1.5, dims=dims, ordered=True)]
+
+    def latent_scale(self, spread: float) -> float:
+        return CDF_LINKS[self.link].sd
+
+    @staticmethod
+    def _edges(y: Floats, eta: Floats, thresholds: Floats) -> tuple[Floats, Floats]:
+        edges, category = np.concatenate([[-_FAR], thresholds, [_FAR]]), y.astype(np.intp)
+        return edges[category] - eta, edges[category + 1] - eta
+
+    def _log_mass(self, low: Floats, high: Floats) -> Floats:
+        # F is symmetric, and its log is exact only in the lower tail.
+        link = CDF_LINKS[self.link]
+        upper, lower = link.log_cdf(np.minimum(high, -low)), link.log_cdf(np.minimum(low, -high))
+        return upper + np.log(-np.expm1(lower - upper))
+
+    def _edge_terms(self, y: Floats, eta: Floats, thresholds: Floats) -> list[Derivatives]:
+        """f, f' and f'' over the category's probability, at its lower and its upper edge."""
+        link, edges = CDF_LINKS[self.link], self._edges(y, eta, thresholds)
+        log_mass, terms = self._log_mass(*edges), []
+        for edge in edges:
+            density, (first, second) = np.exp(link.log_pdf(edge) - log_mass), link.pdf_ratios(edge)
+            terms.append((density, density * first, density * second))
+        return terms
+
+    def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
+        return self._log_mass(*self._edges(y, eta, params["thresholds"]))
+
+    def derivatives(self, y: Floats, eta: Floats, **params: Any) -> Derivatives:
+        low, high = self._edge_terms(y, eta, params["thresholds"])
+        score, second, third = low[0] - high[0], high[1] - low[1], low[2] - high[2]
+        square = score * score
+        return score, np.maximum(square - second, 0.0), score * (3 * second - 2 * square) - third
+
+    def parameter_derivatives(
+        self, name: str, y: Floats, eta: Floats, order: int, **params: Any
+    ) -> Sequence[Floats]:
+        low, high = self._edge_terms(y, eta, params["thresholds"])
+        score, second = low[0] - high[0], high[1] - low[1]
+
+        def by_edge(density: Floats, slope: Floats, bend: Floats) -> Derivatives:
+            by_score = -slope - score * density
+            return density, by_score, 2 * score * by_score - bend + second * density
+
+        cuts = np.arange(len(params["thresholds"])).reshape((-1,) + (1,) * score.ndim)
+        pairs = list(zip(by_edge(*low), by_edge(*high), strict=True))[:order]
+        return [(y == cuts) * upper - (y == cuts + 1) * lower for lower, upper in pairs]
+
+    def probabilities(self, mean: Floats, variance: Any, thresholds: Floats) -> Floats:
+        """Each category's probability, along a new first axis, when eta is normal.
+
+        The thresholds lie along the first axis too.
+        """
+        link = CDF_LINKS[self.link]
+        above = [link.expectation(mean - cut, variance) for cut in thresholds]
+        ones = np.ones(above[0].shape)
+        return np.maximum(-np.diff([ones, *above, 0 * ones], axis=0), 0.0)
+
+    def mean(self, eta: Floats, **params: Any) -> Floats:
+        return self.moments(eta, np.zeros(()), **params)[0]
+
+    def variance(self, eta: Floats, **params: Any) -> Floats:
+        return self.moments(eta, np.zeros(()), **params)[1]
+
+    def moments(self, mean: Floats, variance: Floats, **params: Any) -> tuple[Floats, Floats]:
+        """The keyword `scores` gives each category a value other than its position."""
+        mass = self.probabilities(mean, variance, params["thresholds"])
+        scores = np.asarray(params.get("scores", range(len(mass))), dtype=float)
+        scores = scores.reshape((-1,) + (1,) * (mass.ndim - 1))
+        first = (scores * mass).sum(axis=0)
+        return first, ((scores - first) ** 2 * mass).sum(axis=0)
+
+    def draw(self, rng: np.random.Generator, eta: Floats, **params: Any) -> Floats:
+        noisy = eta + CDF_LINKS[self.link].quantile(rng.random(np.shape(eta)))
+        return np.sum([noisy > cut for cut in params["thresholds"]], axis=0)
+
+    def node(self, name: str, eta: Any, observed: Floats, dims: str, **params: Any) -> Any:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        link = CDF_LINKS[self.link]
+
+        def dist(eta: Any, cuts: Any, size: Any) -> Any:
+            noise = pm.Normal if self.link == "probit" else pm.Logistic
+            noisy = noise.dist(eta, 1.0, size=size)
+            return pt.sum(noisy[..., None] > cuts, axis=-1, dtype="int64")
+
+        # PyMC's ordered distributions subtract probabilities, which fails in the tails.
+        def logp(y: Any, eta: Any, cuts: Any) -> Any:
+            cuts = pt.flatten(cuts)
+            edges = pt.concatenate([cuts[:1] - 1, cuts, cuts[-1:] + 1])
+            low, high = edges[y] - eta, edges[y + 1] - eta
+            flip = low + high > 0
+            upper = link.tensor_log_cdf(pt.switch(flip, -low, high))
+            lower = link.tensor_log_cdf(pt.switch(flip, -high, low))
+            is_first, is_last = pt.eq(y, 0), pt.eq(y, cuts.shape[0])
+            outer = link.tensor_log_cdf(pt.switch(is_first, high, -low))
+            return pt.switch(is_first | is_last, outer, upper + pt.log1mexp(lower - upper))
+
+        return pm.CustomDist(
+            name,
+            eta,
+            pt.as_tensor(params["thresholds"]),
+            dist=dist,
+            logp=logp,
+            signature="(),(k)->()",
+            observed=observed.astype(np.int64),
+            dims=dims,
+        )

@@ -1,0 +1,45 @@
+"""How our routines are compiled: cached on disk, free of the GIL, and announced."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+from numba.extending import register_jitable
+
+# Reassociation only: NaN and infinity must keep their meaning.
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
+
+helper: Callable[[Callable[..., Any]], Callable[..., Any]] = register_jitable(**_OPTIONS)
+
+
+class _Announcer(event.Listener):
+    announced = False
+
+    def on_start(self, _: Any) -> None:
+        if not _Announcer.announced:
+            _Announcer.announced = True
+            print("ggpfr_pm is compiling its solver, once for this installation.", file=sys.stderr)
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def routine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that Python calls."""
+    try:
+        compiled = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        # Numba found no folder that it may write to.
+        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if compiled.overloads:
+            return compiled(*arguments)
+        with event.install_listener("numba:compile", _Announcer()):
+            return compiled(*arguments)
+
+    return call

@@ -1,0 +1,167 @@
+"""Importance sampling of each block's latent values, around a Gaussian posterior.
+
+The proposal mixes that Gaussian with an eighth as wide as the prior, which bounds the weights of a
+log-concave likelihood. The Gaussian's own weights serve as a control variate, so the estimates are
+exact wherever the Gaussian is.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from ggpfr_pm.arrays import Floats, Ints
+from ggpfr_pm.inference.approximation import Approximation, Slopes
+from ggpfr_pm.inference.field import Field
+
+_BITS = 16
+_SOBOL_DIMENSIONS = 256
+_WIDE_SHARE = 1 / 8
+_SLAB_ENTRIES = 40_000
+
+
+@functools.cache
+def _quantiles() -> Floats:
+    return ndtri((np.arange(2**_BITS) + 0.5) / 2**_BITS)
+
+
+@functools.lru_cache(maxsize=8)
+def _sobol(draws: int) -> Ints:
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(_SOBOL_DIMENSIONS, seed=0).random_base2(int(np.ceil(np.log2(draws))))
+    return np.ascontiguousarray((points[:draws].T * 2**_BITS).astype(np.uint16))
+
+
+def _scramble(key: Ints) -> Ints:
+    """The output function of SplitMix64."""
+    key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return key ^ (key >> np.uint64(31))
+
+
+def quasi_normals(field: Field, draws: int, seed: int) -> Floats:
+    """Sobol points with a digital shift for each block, so that blocks err independently.
+
+    The shift follows from the seed and the block's number, whatever chunk it is in.
+    """
+    chunk, entries = field.chunk, np.arange(field.n_entries)
+    curve = np.repeat(np.arange(len(field.rank)), np.diff(field.entry_start))
+    within, rank = entries - field.entry_start[curve], field.rank[curve]
+    before = np.cumsum(field.rank) - field.rank
+    earlier = before[curve] - before[chunk.block_start[field.block_of_entry]]
+    dimension = np.where(within >= rank, within - rank, field.n_shared + earlier + within)
+    block = _scramble(chunk.block_id.astype(np.uint64) + _scramble(np.array([seed], np.uint64)))
+    shift = _scramble(block[field.block_of_entry] + dimension.astype(np.uint64)).astype(np.uint16)
+    return _quantiles().take(_sobol(draws)[dimension % _SOBOL_DIMENSIONS] ^ shift[:, None])
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """Draws, a column each, as departures from the Gaussian's mean; weights, a row a block."""
+
+    gaussian: Approximation
+    x: Floats
+    shift: Floats
+    log_ratio: Floats
+    """log(likelihood / site) of each curve."""
+    weights: Floats
+    control: Floats
+    """The weights that would make the same draws Gaussian."""
+    log_z: Floats
+
+    @property
+    def effective_size(self) -> Floats:
+        return 1 / np.sum(self.weights**2, axis=1)
+
+    @property
+    def log_z_variance(self) -> Floats:
+        """As for independent draws, which overstates the error of quasi-random ones."""
+        return np.sum((self.weights - self.control) ** 2, axis=1)
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The posterior mean and variance of A'x + mean."""
+        field = self.gaussian.field
+        excess = field.chunk.per_row(self.weights - self.control) * self.shift
+        first, variance = excess.sum(axis=1), field.marginals(self.gaussian.precision)[0]
+        second = variance + np.einsum("ns,ns->n", excess, self.shift) - first**2
+        # Few effective draws can take the control variate below zero.
+        return self.gaussian.eta + first, np.maximum(second, 0.01 * variance)
+
+
+def _normalize(log_weights: Floats) -> tuple[Floats, Floats]:
+    top = log_weights.max(axis=1, keepdims=True)
+    weights = np.exp(log_weights - top)
+    mass = weights.sum(axis=1, keepdims=True)
+    return weights / mass, (top + np.log(mass))[:, 0]
+
+
+def _curve_sums(gaussian: Approximation, shift: Floats) -> Floats:
+    """For each curve and draw: log(likelihood / site), and the sites' quadratic form."""
+    edges, likelihood = gaussian.field.chunk.curve_start, gaussian.field.likelihood
+    sums = np.empty((2, len(edges) - 1, shift.shape[1]))
+    first = 0
+    while first < len(edges) - 1:
+        reach = edges[first] + _SLAB_ENTRIES // shift.shape[1]
+        last = max(first + 1, int(np.searchsorted(edges, reach, side="right")) - 1)
+        rows, cuts = slice(edges[first], edges[last]), edges[first:last] - edges[first]
+        own = shift[rows]
+        log_p = likelihood.log_density(gaussian.eta[rows, None] + own, rows)
+        np.add.reduceat(log_p - gaussian.score[rows, None] * own, cuts, out=sums[0, first:last])
+        np.add.reduceat(gaussian.precision[rows, None] * own * own, cuts, out=sums[1, first:last])
+        first = last
+    sums[0] += 0.5 * sums[1]
+    return sums
+
+
+def weigh(gaussian: Approximation, draws: int, seed: int) -> Weighted:
+    field = gaussian.field
+    x = quasi_normals(field, draws, seed)
+    shift = field.spread(x, draws - int(draws * _WIDE_SHARE))
+    by_curve = _curve_sums(gaussian, shift)
+    log_ratio, quadratic = np.add.reduceat(by_curve, field.chunk.block_start[:-1], axis=1)
+    # Both components have the same centre, so |x|^2 cancels in the ratio of their densities.
+    wide_odds = (
+        0.5 * quadratic - field.half_logdet[:, None] + np.log(_WIDE_SHARE / (1 - _WIDE_SHARE))
+    )
+    log_control = -np.maximum(wide_odds, 0) - np.log1p(np.exp(-np.abs(wide_odds)))
+    # Far out, both terms are huge and their sum is rounding; those draws have no weight anyway.
+    log_weights = np.nan_to_num(log_ratio + log_control, nan=-np.inf, neginf=-np.inf)
+    weights, log_mass = _normalize(log_weights)
+    control, log_control_mass = _normalize(log_control)
+    log_z = gaussian.gaussian_part() + log_mass - log_control_mass
+    return Weighted(gaussian, x, shift, by_curve[0], weights, control, log_z)
+
+
+def differentiate(sample: Weighted) -> tuple[Approximation, Slopes]:
+    """The posterior expectations of the scores: the Gaussian's exactly, plus sampled excess."""
+    gaussian, field = sample.gaussian, sample.gaussian.field
+    weights = field.chunk.per_row(sample.weights)
+    # A draw of no weight may be far enough out to overflow.
+    eta = gaussian.eta[:, None] + np.where(weights > 1e-30, sample.shift, 0.0)
+    site_scores = gaussian.score[:, None] - gaussian.precision[:, None] * sample.shift
+    excess = weights * field.likelihood.derivatives(eta)[0]
+    excess -= field.chunk.per_row(sample.control) * site_scores
+    by_mean = gaussian.score + excess.sum(axis=1)
+    _, adjoint = field.marginals(gaussian.precision, with_adjoint=True)
+    field.add_outer(adjoint, gaussian.x.reshape(-1, 1), by_mean.reshape(-1, 1))
+    field.add_outer(adjoint, sample.x, excess)
+    by_family = field.likelihood.parameter_adjoint(eta, [weights])
+    # EP only made the proposal, so whether it converged is of no account.
+    converged = bool(np.isfinite(sample.log_z).all())
+    result = replace(gaussian, log_z=sample.log_z, converged=converged)
+    return result, Slopes(by_mean, adjoint, by_family)
+
+
+def resample(sample: Weighted, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Draw x and eta by weight, each block on its own."""
+    gaussian, field = sample.gaussian, sample.gaussian.field
+    n_blocks, draws = sample.weights.shape
+    blocks = np.arange(n_blocks)[:, None]
+    ladder = (np.cumsum(sample.weights, axis=1) + blocks).ravel()
+    chosen = np.searchsorted(ladder, rng.random((n_blocks, count)) + blocks) - draws * blocks
+    chosen = np.clip(chosen, 0, draws - 1)
+    x = np.take_along_axis(sample.x, chosen[field.block_of_entry], axis=1)
+    shift = np.take_along_axis(sample.shift, field.chunk.per_row(chosen), axis=1)
+    return gaussian.x[:, None] + x, gaussian.eta[:, None] + shift

@@ -1,0 +1,132 @@
+"""The latent values given the parameters: marginals and joint draws, for any rows."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ggpfr_pm.arrays import Floats, Values
+from ggpfr_pm.inference import ep, importance
+from ggpfr_pm.inference.approximation import Approximation
+from ggpfr_pm.inference.chunks import Chunk
+from ggpfr_pm.inference.field import DRAW, FINAL, PROPOSAL, Accuracy, Field, Sites
+from ggpfr_pm.inference.marginal import Method, Part
+from ggpfr_pm.inference.threads import Threads
+
+_DRAWS_A_TASK = 16
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Each row's eta as a mixture of normals: rows along the first axis, components the second."""
+
+    mean: Floats
+    variance: Floats
+    """Of what the block's data and cluster explain."""
+    residual: Floats
+    """The rest: all the GP's variance, for a curve with no observations."""
+    weights: Floats
+
+    def take(self, index: Any) -> "Mixture":
+        weights = self.weights if len(self.weights) == 1 else self.weights[index]
+        return Mixture(self.mean[index], self.variance[index], self.residual[index], weights)
+
+    def moments(self) -> tuple[Floats, Floats]:
+        mean = np.sum(self.weights * self.mean, axis=1)
+        spread = self.variance + self.residual + (self.mean - mean[:, None]) ** 2
+        return mean, np.sum(self.weights * spread, axis=1)
+
+
+def gaussian_marginals(state: Approximation) -> Mixture:
+    variance = state.field.marginals(state.precision)[0]
+    columns = (state.eta, variance, state.field.residual())
+    return Mixture(*(column[:, None] for column in columns), weights=np.ones((1, 1)))
+
+
+def side_by_side(components: Sequence[Mixture]) -> Mixture:
+    """Single normals as the equal components of one mixture."""
+    parts = (
+        np.hstack([getattr(c, n) for c in components]) for n in ("mean", "variance", "residual")
+    )
+    return Mixture(*parts, weights=np.full((1, len(components)), 1 / len(components)))
+
+
+def solve(
+    chunk: Chunk, values: Values, method: Method, accuracy: Accuracy, start: Sites | None = None
+) -> Approximation:
+    state = method.gaussian(Field(chunk, values, accuracy), start)
+    if not np.isfinite(state.eta).all():
+        raise FloatingPointError(
+            "The latent values cannot be computed at these parameters. Look for responses, "
+            "offsets or covariates far from those that the model was fitted to."
+        )
+    return state
+
+
+def marginals(chunk: Chunk, values: Values, method: Method) -> Mixture:
+    state = solve(chunk, values, method, FINAL)
+    if not method.is_sampled:
+        return gaussian_marginals(state)
+    sample = importance.weigh(state, method.draws, method.seed)
+    # A block with no data is exactly normal, and its draws would only add noise.
+    seen = chunk.per_row(chunk.block_sums(state.precision) > 0)[:, None]
+    normal = gaussian_marginals(state)
+    mean = normal.mean + seen * sample.shift
+    return Mixture(mean, ~seen * normal.variance, normal.residual, chunk.per_row(sample.weights))
+
+
+def given_eta(chunk: Chunk, values: Values, eta: Floats, jitter: float) -> Approximation:
+    """Condition on a draw of eta in the observed rows, as the PyMC model with its jitter would."""
+    known = np.ones(len(chunk), dtype=bool) if chunk.observed is None else chunk.observed
+    sites = Sites(known / jitter, np.where(known, eta, 0.0) / jitter)
+    return ep.under_sites(Field(chunk, values, FINAL), sites)
+
+
+def draw(
+    state: Approximation, method: Method, count: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Joint draws of eta (row, draw) and of the cluster effects (block, term, draw)."""
+    field = state.field
+    if method.is_sampled:
+        # With too few candidates the same ones would come up again and again.
+        candidates = max(method.draws, 1 << int(np.ceil(np.log2(4 * count))))
+        sample = importance.weigh(state, candidates, int(rng.integers(2**63)))
+        x, eta = importance.resample(sample, count, rng)
+    else:
+        x = rng.standard_normal((field.n_entries, count))
+        x = x[field.source] if field.n_shared else x
+        eta = state.eta[:, None] + field.spread(x, count)
+        x += state.x[:, None]
+    sd = np.sqrt(field.values.get("cluster_variance", ()))[:, None]
+    return eta, sd * x[field.shared_entries(field.chunk.block_start[:-1])]
+
+
+def over_draws(
+    threads: Threads,
+    parts: Sequence[Part],
+    function: Callable[[Part, int], Any],
+    count: int,
+) -> Iterator[tuple[Part, int, Any]]:
+    """function(part, i) for each part and each i below count, in order."""
+
+    def run(task: tuple[Part, range]) -> list[tuple[Part, int, Any]]:
+        return [(task[0], i, function(task[0], i)) for i in task[1]]
+
+    spans = [range(i, min(i + _DRAWS_A_TASK, count)) for i in range(0, count, _DRAWS_A_TASK)]
+    for results in threads.map(run, [(part, span) for part in parts for span in spans]):
+        yield from results
+
+
+def _anchor(part: Part, values: Values, method: Method) -> None:
+    part.sites = solve(part.chunk, values, method, DRAW).sites
+
+
+def anchor(threads: Threads, parts: list[Part], values: Values, method: Method) -> None:
+    """Give each part one warm start for all draws, so that no draw depends on another."""
+    list(threads.map(functools.partial(_anchor, values=values, method=method), parts))
+
+
+def at_draw(part: Part, values: Values, method: Method) -> Approximation:
+    return solve(part.chunk, values, method, PROPOSAL if method.is_sampled else DRAW, part.sites)

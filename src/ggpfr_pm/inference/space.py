@@ -1,0 +1,77 @@
+"""The free parameters as one vector on the real line, with their priors."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ggpfr_pm.arrays import Floats, Values
+from ggpfr_pm.parameters import Parameter, constrain, element_names, typical_value, unconstrain
+
+LogDensity = Callable[[Floats], tuple[float, Floats]]
+"""From a parameter's flat value to its log prior and the gradient of that."""
+
+MEAN_PARAMETERS = ("beta", "coef")
+
+
+class Space:
+    """Where a parameter has no density of its own, its prior is normal in this space."""
+
+    def __init__(
+        self, parameters: Sequence[Parameter], densities: Mapping[str, LogDensity]
+    ) -> None:
+        self.parameters, self.densities = list(parameters), densities
+        self.free = [p for p in parameters if not p.fixed]
+        self.names = [p.name for p in self.free]
+        self._fixed = {p.name: typical_value(p) for p in parameters if p.fixed}
+        centres = [unconstrain(p, typical_value(p)) for p in self.free]
+        self.centre = np.concatenate([np.zeros(0), *centres])
+        self.slices: dict[str, slice] = {}
+        self.labels: list[str] = []
+        self.spread = np.ones(len(self.centre))
+        for p, centre in zip(self.free, centres, strict=True):
+            own = self.slices[p.name] = slice(len(self.labels), len(self.labels) + len(centre))
+            self.labels += element_names(p)[p.ordered :]
+            self.spread[own] = np.broadcast_to(p.spread, p.shape).ravel()[p.ordered :]
+
+    def __len__(self) -> int:
+        return len(self.centre)
+
+    def values(self, point: Floats) -> dict[str, Any]:
+        """Every parameter in its own units, in the model's order."""
+        found = {p.name: constrain(p, point[self.slices[p.name]])[0] for p in self.free}
+        found |= self._fixed
+        return {p.name: found[p.name].reshape(p.shape)[()] for p in self.parameters}
+
+    def point(self, values: Values) -> Floats:
+        return np.concatenate([np.zeros(0), *(unconstrain(p, values[p.name]) for p in self.free)])
+
+    def jacobian(self, point: Floats) -> Floats:
+        """The derivatives of the free parameters' elements (rows) by the point (columns)."""
+        jacobian = np.zeros((sum(int(np.prod(p.shape)) for p in self.free), len(self)))
+        row = 0
+        for p in self.free:
+            own = self.slices[p.name]
+            block = _own_jacobian(p, point[own])
+            jacobian[row : row + len(block), own] = block
+            row += len(block)
+        return jacobian
+
+    def log_prior(self, point: Floats) -> tuple[float, Floats]:
+        """The density of the point, as NUTS sees it, and its gradient."""
+        distance = (point - self.centre) / self.spread
+        terms = -0.5 * distance**2 - np.log(self.spread * np.sqrt(2 * np.pi))
+        gradient, custom = -distance / self.spread, 0.0
+        for p in self.free:
+            if p.name in self.densities:
+                own = self.slices[p.name]
+                value, slope, bend = constrain(p, point[own])
+                density, by_value = self.densities[p.name](value)
+                terms[own], custom = np.log(np.abs(slope)), custom + density
+                gradient[own] = by_value @ _own_jacobian(p, point[own]) + bend
+        return float(terms.sum() + custom), gradient
+
+
+def _own_jacobian(parameter: Parameter, free: Floats) -> Floats:
+    slope = constrain(parameter, free)[1]
+    return np.tri(len(free) + 1, len(free), -1) * slope if parameter.ordered else np.diag(slope)

@@ -1,0 +1,147 @@
+"""A kernel expression tied to a model's inputs, with a unique name for every parameter."""
+
+import functools
+import operator
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ggpfr_pm.arrays import Floats, Ints, Values
+from ggpfr_pm.errors import unknown
+from ggpfr_pm.kernels.base import Combination, InputSummary, Kernel, Pairs
+from ggpfr_pm.parameters import Parameter
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """One kernel of the expression."""
+
+    kernel: Kernel
+    name: str
+    columns: list[int]
+    inputs: InputSummary
+    own: list[Parameter]
+    origin: Floats
+    unit: Floats
+
+    @property
+    def variance(self) -> str:
+        return f"{self.name}_variance"
+
+    def arguments(self, values: Values) -> dict[str, Any]:
+        return {p.name: values[f"{self.name}_{p.name}"] for p in self.own}
+
+
+def _expand(kernel: Kernel, leaves: list[Kernel], products: list[Any]) -> list[tuple[int, ...]]:
+    """Multiply the expression out into a sum of products of leaves."""
+    if not isinstance(kernel, Combination):
+        leaves.append(kernel)
+        return [(len(leaves) - 1,)]
+    left, right = (_expand(part, leaves, products) for part in kernel.parts)
+    if kernel.operator == "+":
+        return left + right
+    products.append((left, right))
+    return [a + b for a in left for b in right]
+
+
+def _unique_names(kernels: list[Kernel]) -> list[str]:
+    taken = ["cluster", *(kernel.name for kernel in kernels if kernel.name)]
+    if repeated := [name for name in taken if taken.count(name) > 1]:
+        raise ValueError(f"The name {repeated[0]!r} is taken. Give each kernel its own name=.")
+    names = []
+    for kernel in kernels:
+        name, count = kernel.name or kernel.default_name, 1
+        while not kernel.name and name in taken:
+            count += 1
+            name = f"{kernel.default_name}_{count}"
+        taken.append(name)
+        names.append(name)
+    return names
+
+
+def _bind(kernel: Kernel, name: str, inputs: InputSummary) -> Leaf:
+    wanted = [str(column) for column in kernel.inputs or inputs.names]
+    for column in wanted:
+        if column not in inputs.names:
+            problem = unknown("input", column, inputs.names)
+            raise ValueError(f"{kernel!r}: {problem} Or add it to the model's inputs.")
+    columns = [inputs.names.index(column) for column in wanted]
+    own = InputSummary(tuple(wanted), inputs.mean[columns], inputs.sd[columns], inputs.standardize)
+    origin, unit = (np.broadcast_to(x, len(columns)).astype(float) for x in kernel._frame(own))
+    return Leaf(kernel, name, columns, own, kernel.parameters(own), origin, unit)
+
+
+class BoundKernel:
+    """A sum of products of leaves. With no leaves it is the zero kernel."""
+
+    def __init__(self, kernel: Kernel | None, inputs: InputSummary) -> None:
+        kernels: list[Kernel] = []
+        self._products: list[Any] = []
+        self.terms = [] if kernel is None else _expand(kernel, kernels, self._products)
+        names = _unique_names(kernels)
+        self.leaves = [_bind(k, name, inputs) for k, name in zip(kernels, names, strict=True)]
+        self.smooth = all(kernel.smooth for kernel in kernels)
+
+    def _redundant(self, fixed: Collection[str]) -> set[int]:
+        """Leaves whose variance only repeats another factor's, and is therefore held at 1."""
+        held = {i for i, leaf in enumerate(self.leaves) if leaf.variance in fixed}
+        for left, right in self._products:
+            if any(set(term) <= held for term in left + right):
+                continue
+            held |= set((left if len(left) < len(right) else right)[0])
+        return held
+
+    def parameters(self, scale: float, fixed: Collection[str]) -> list[Parameter]:
+        """All the parameters, given the typical size of eta and the names that the user fixed."""
+        held, found = self._redundant(fixed), []
+        sizes = [leaf.kernel._typical_size(leaf.inputs) for leaf in self.leaves]
+        for i, leaf in enumerate(self.leaves):
+            term = next(term for term in self.terms if i in term)
+            share = scale**2 / (2 * len(self.terms) * np.prod([sizes[j] for j in term]))
+            typical = 1.0 if i in held else share
+            found.append(Parameter(leaf.variance, typical, spread=2.0, fixed=i in held))
+            for p in leaf.own:
+                dims = {f"{leaf.name}_{dim}": labels for dim, labels in p.dims.items()}
+                found.append(replace(p, name=f"{leaf.name}_{p.name}", dims=dims))
+        return found
+
+    def prepare(self, inputs: Floats) -> list[Floats]:
+        """The points, an input a row, as each leaf sees them."""
+        return [
+            (inputs[leaf.columns] - leaf.origin[:, None]) / leaf.unit[:, None]
+            for leaf in self.leaves
+        ]
+
+    def pairs(self, points: list[Floats], left: Ints, right: Ints | slice) -> list[Pairs]:
+        return [Pairs(seen, left, right) for seen in points]
+
+    def _leaf_values(self, pairs: list[Pairs], values: Values) -> list[Floats]:
+        return [
+            values[leaf.variance] * leaf.kernel.evaluate(own, **leaf.arguments(values))
+            for leaf, own in zip(self.leaves, pairs, strict=True)
+        ]
+
+    def combine(self, parts: list[Any]) -> Any:
+        """The whole expression, from anything that stands for its leaves."""
+        products = (functools.reduce(operator.mul, (parts[i] for i in t)) for t in self.terms)
+        return functools.reduce(operator.add, products)
+
+    def evaluate(self, pairs: list[Pairs], values: Values) -> Floats:
+        return self.combine(self._leaf_values(pairs, values))
+
+    def adjoint(self, pairs: list[Pairs], values: Values, weights: Floats) -> dict[str, Floats]:
+        """For each parameter, weights * derivative summed over the left points."""
+        parts = self._leaf_values(pairs, values) if self._products else []
+        sums = {}
+        for i, (leaf, own) in enumerate(zip(self.leaves, pairs, strict=True)):
+            reaching = weights
+            if self._products:
+                others = ([parts[j] for j in term if j != i] for term in self.terms if i in term)
+                reaching = weights * sum(functools.reduce(operator.mul, o, 1.0) for o in others)
+            value, slopes = leaf.kernel.adjoint(own, reaching, **leaf.arguments(values))
+            sums[leaf.variance] = np.einsum("km,km->m", reaching, value)[None]
+            for name, slope in slopes.items():
+                sums[f"{leaf.name}_{name}"] = values[leaf.variance] * slope
+        return sums

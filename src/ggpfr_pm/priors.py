@@ -1,0 +1,213 @@
+"""The user's priors and fixed values, in the forms that the optimiser and PyMC both need."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ggpfr_pm.arrays import Floats
+from ggpfr_pm.errors import unknown
+from ggpfr_pm.inference.space import Space
+from ggpfr_pm.parameters import Parameter, constrain, typical_value
+
+
+def is_distribution(prior: Any) -> bool:
+    return getattr(prior, "owner", None) is not None
+
+
+def checked_value(parameter: Parameter, given: Any) -> Floats:
+    """A user's value for a parameter, in its full shape."""
+    name, shape = parameter.name, parameter.shape
+    try:
+        value = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name!r} takes a number or a PyMC distribution made with .dist(), such as "
+            f"pm.HalfNormal.dist(1), not {given!r}."
+        ) from None
+    if parameter.ordered and value.size == shape[0] - 1:
+        value = np.append(0.0, value)
+    try:
+        value = np.broadcast_to(value, shape).copy() if shape else value.reshape(()).copy()
+    except ValueError:
+        raise ValueError(
+            f"{name!r} has the shape {shape}, over {dict(parameter.dims)}, "
+            f"but was given the shape {value.shape}."
+        ) from None
+    if parameter.ordered:
+        if value[0] != 0 or not np.all(np.diff(value) > 0) or not np.isfinite(value).all():
+            raise ValueError(f"{name!r} must start at 0 and increase, not be {value.tolist()}.")
+        return value
+    may_vanish = name.endswith("_variance") and parameter.lower == 0
+    inside = (value > parameter.lower) | (may_vanish & (value == 0))
+    if not np.all(inside & (value <= parameter.upper) & np.isfinite(value)):
+        raise ValueError(
+            f"{name!r} must be finite and lie between {parameter.lower} and {parameter.upper}, "
+            f"not be {value.tolist()}."
+        )
+    return value
+
+
+def python_mode() -> Any:
+    """Small graphs are evaluated without waiting for a compiler."""
+    from pytensor.compile.mode import Mode
+
+    return Mode(linker="py", optimizer="fast_compile")
+
+
+@dataclass(frozen=True)
+class Density:
+    """A PyMC distribution of the parameter's shape, less an ordered parameter's leading 0."""
+
+    dist: Any
+    shape: tuple[int, ...]
+    skip: int
+
+    @functools.cached_property
+    def _function(self) -> Any:
+        import pymc as pm
+        import pytensor
+        import pytensor.tensor as pt
+
+        flat = pt.vector(dtype="float64")
+        logp = pm.logp(self.dist, flat[self.skip :].reshape(self.shape)).sum()
+        gradient = pt.grad(logp, flat, disconnected_inputs="ignore")
+        return pytensor.function([flat], [logp, gradient], mode=python_mode())
+
+    def __call__(self, flat: Floats) -> tuple[float, Floats]:
+        with np.errstate(all="ignore"):
+            logp, gradient = self._function(flat)
+        return float(logp), gradient
+
+
+def sized(dist: Any, shape: tuple[int, ...]) -> Any:
+    """A fresh copy of a distribution, broadcast to a shape."""
+    from pymc.distributions.shape_utils import change_dist_size
+
+    return change_dist_size(dist, shape[: len(shape) - dist.owner.op.ndim_supp])
+
+
+def _support(dist: Any) -> tuple[Floats, Floats]:
+    """Where PyMC's own transform of this distribution ends."""
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    model = pm.Model(model=None)
+    transform = model.rvs_to_transforms[model.register_rv(dist, "prior")]
+    if transform is None:
+        return np.array(-np.inf), np.array(np.inf)
+    ends = [transform.backward(pt.constant(np.float64(x)), *dist.owner.inputs) for x in (-800, 800)]
+    with np.errstate(all="ignore"):
+        first, second = (np.asarray(end.eval(mode=python_mode()), dtype=float) for end in ends)
+    return np.minimum(first, second), np.maximum(first, second)
+
+
+def _check_distribution(name: str, dist: Any, shape: tuple[int, ...]) -> None:
+    import pymc as pm
+    from pymc.pytensorf import rvs_in_graph
+
+    if not hasattr(dist.owner.op, "ndim_supp") or not dist.dtype.startswith("float"):
+        raise ValueError(f"The prior of {name!r} must be a continuous PyMC distribution's .dist().")
+    own = tuple(int(n) for n in dist.shape.eval(mode=python_mode()))
+    if len(own) > len(shape) or any(
+        a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
+    ):
+        raise ValueError(
+            f"The prior of {name!r} must be of one number or of the shape {shape}, not {own}."
+        )
+    if rvs_in_graph(pm.logp(dist, dist.type(), warn_rvs=False)):
+        raise ValueError(
+            f"The prior of {name!r} depends on another random variable. Give it constants, or "
+            "write the hierarchy in your own PyMC model around model.marginal_likelihood()."
+        )
+
+
+def _with_density(parameter: Parameter, dist: Any) -> tuple[Parameter, Density]:
+    import pymc as pm
+
+    name, skip = parameter.name, int(parameter.ordered)
+    shape = (parameter.shape[0] - 1,) if skip else parameter.shape
+    _check_distribution(name, dist, shape)
+    low, high = (np.broadcast_to(end, shape).ravel() for end in _support(sized(dist, shape)))
+    lower, upper = np.maximum(low, parameter.lower), np.minimum(high, parameter.upper)
+    if np.any(lower >= upper) or (skip and (np.any(lower > 0) or np.isfinite(upper).any())):
+        raise ValueError(
+            f"The prior of {name!r} does not suit its range, {parameter.lower} to "
+            f"{parameter.upper}. Use a distribution that covers it, such as pm.LogNormal.dist()."
+        )
+    if np.any(lower > low) or np.any(upper < high):
+        bounds = [x if np.isfinite(x) else None for x in (parameter.lower, parameter.upper)]
+        try:
+            dist = pm.Truncated.dist(dist, *bounds)
+            pm.logp(dist, dist.type())
+        except (NotImplementedError, ValueError):
+            raise ValueError(
+                f"The prior of {name!r} reaches outside {parameter.lower} to {parameter.upper} "
+                "and cannot be truncated. Use a distribution within that range."
+            ) from None
+    density = Density(sized(dist, shape), shape, skip)
+    if not skip:
+        typical = typical_value(parameter).ravel()
+        parameter = replace(parameter, lower=lower, upper=upper)
+        middle = constrain(parameter, np.zeros(len(typical)))[0]
+        typical = np.where((typical > lower) & (typical < upper), typical, middle)
+        parameter = replace(parameter, typical=typical.reshape(shape))
+    return _recentred(parameter, density), density
+
+
+def _recentred(parameter: Parameter, density: Density) -> Parameter:
+    """Start the optimiser where the user's prior and the data's scale agree best."""
+    custom, default = Space([parameter], {parameter.name: density}), Space([parameter], {})
+
+    def cost(scaled: Floats) -> tuple[float, Floats]:
+        point = default.centre + default.spread * scaled
+        (first, by_first), (second, by_second) = custom.log_prior(point), default.log_prior(point)
+        return -first - second, -(by_first + by_second) * default.spread
+
+    try:
+        usable = np.isfinite(cost(np.zeros(len(default)))[0])
+    except ValueError as error:
+        raise ValueError(
+            f"The prior of {parameter.name!r} has invalid arguments: {error}"
+        ) from None
+    if not usable:
+        raise ValueError(
+            f"The prior of {parameter.name!r} has no density at usual values. Widen it."
+        )
+    with np.errstate(all="ignore"):
+        best = minimize(cost, np.zeros(len(default)), jac=True, method="L-BFGS-B").x
+        bends = [
+            (cost(best + step)[1] - cost(best)[1]) @ step / 1e-8
+            for step in 1e-4 * np.eye(len(best))
+        ]
+    spread = default.spread / np.sqrt(np.maximum(np.nan_to_num(bends), 1.0))
+    typical = default.values(default.centre + default.spread * best)[parameter.name]
+    spread = np.append(np.ones(int(parameter.ordered)), spread).reshape(parameter.shape)
+    return replace(parameter, typical=typical, spread=spread)
+
+
+def apply_priors(parameters: Sequence[Parameter], priors: Mapping[str, Any]) -> tuple[Space, Space]:
+    """The space of maximum likelihood, which sees only the fixed values, and that of the priors."""
+    by_name = {parameter.name: parameter for parameter in parameters}
+    if len(by_name) < len(parameters):
+        raise ValueError("Two parameters have the same name. Give a kernel another name=.")
+    for name, prior in priors.items():
+        if name not in by_name:
+            raise ValueError(unknown("parameter", name, by_name))
+        if is_distribution(prior):
+            by_name[name] = replace(by_name[name], fixed=False)
+        else:
+            by_name[name] = replace(
+                by_name[name], typical=checked_value(by_name[name], prior), fixed=True
+            )
+    for name, parameter in by_name.items():
+        if parameter.ordered and parameter.shape == (1,):
+            by_name[name] = replace(parameter, fixed=True)
+    plain, densities = Space(list(by_name.values()), {}), {}
+    for name, prior in priors.items():
+        if not by_name[name].fixed:
+            by_name[name], densities[name] = _with_density(by_name[name], prior)
+    return plain, Space(list(by_name.values()), densities)
