@@ -1,0 +1,53 @@
+"""Generalized Gaussian process functional regression, for curves that are not Gaussian."""
+
+from ggpfr_pm import datasets, families, kernels
+from ggpfr_pm.data.basis import BSpline
+from ggpfr_pm.data.wide import from_wide
+from ggpfr_pm.errors import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    DegenerateFitWarning,
+    FileFormatError,
+    TooLargeError,
+)
+from ggpfr_pm.loading import load
+from ggpfr_pm.model import GGPFR
+from ggpfr_pm.parameters import Parameter
+from ggpfr_pm.results.check import Check
+from ggpfr_pm.results.comparison import Comparison, compare_posteriors
+from ggpfr_pm.results.fit import Fit
+from ggpfr_pm.results.posterior import Posterior
+from ggpfr_pm.selection import Selection, select
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GGPFR",
+    "ApproximationWarning",
+    "BSpline",
+    "Check",
+    "Comparison",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "DegenerateFitWarning",
+    "FileFormatError",
+    "Fit",
+    "Parameter",
+    "Posterior",
+    "Selection",
+    "TooLargeError",
+    "compare_posteriors",
+    "datasets",
+    "families",
+    "from_wide",
+    "kernels",
+    "load",
+    "select",
+]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -80,9 +80,9 @@ def constrain(parameter: Parameter, free: Floats) -> tuple[Floats, Floats, Float
 
     An ordered parameter's slopes are those of its gaps.
     """
-    lower, upper, ones = parameter.lower, parameter.upper, np.ones(len(free))
+    lower, upper, ones = parameter.lower, parameter.upper, np.ones(free.shape)
     if parameter.ordered:
-        return np.append(0.0, np.cumsum(np.exp(free))), np.exp(free), ones
+        return np.cumulative_sum(np.exp(free), axis=-1, include_initial=True), np.exp(free), ones
     if np.isfinite(lower).all() and np.isfinite(upper).all():
         share, width = expit(free), upper - lower
         return lower + width * share, width * share * expit(-free), 1 - 2 * share

@@ -18,6 +18,10 @@ def is_distribution(prior: Any) -> bool:
     return getattr(prior, "owner", None) is not None
 
 
+def is_symbolic(value: Any) -> bool:
+    return hasattr(value, "owner")
+
+
 def checked_value(parameter: Parameter, given: Any) -> Floats:
     """A user's value for a parameter, in its full shape."""
     name, shape = parameter.name, parameter.shape
@@ -81,6 +85,18 @@ class Density:
         with np.errstate(all="ignore"):
             logp, gradient = self._function(flat)
         return float(logp), gradient
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        import pymc as pm
+
+        draws = pm.draw(self.dist, 10_000 if self.skip else 2, random_seed=rng, mode=python_mode())
+        if not self.skip:
+            return draws[0]
+        # The prior of thresholds is the distribution given that they increase.
+        rising = draws[np.all(np.diff(draws, axis=1) > 0, axis=1)]
+        if not len(rising):
+            raise ValueError("The prior of the thresholds hardly ever increases. Give them values.")
+        return np.append(0.0, rising[0])
 
 
 def sized(dist: Any, shape: tuple[int, ...]) -> Any:

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from ggpfr_pm.data.encoder import Encoded
 from ggpfr_pm.data.partitioned import DaskSource
 from ggpfr_pm.data.profile import LocalSource, learn
 from ggpfr_pm.data.tables import is_dask, read_table
-from ggpfr_pm.errors import DataWarning, warn
+from ggpfr_pm.errors import DataWarning, check_choice, listing, warn
 from ggpfr_pm.families.base import ResponseSummary
 from ggpfr_pm.inference.cluster import DaskWorkers, chunk_tasks, running_client
 from ggpfr_pm.inference.rows import Rows
@@ -25,12 +25,12 @@ from ggpfr_pm.inference.threads import LocalWorkers, Threads, Workers
 from ggpfr_pm.kernels.base import InputSummary
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.limits import require_memory
-from ggpfr_pm.parameters import Parameter
-from ggpfr_pm.priors import apply_priors, is_distribution
+from ggpfr_pm.parameters import Parameter, element_names, typical_value
+from ggpfr_pm.priors import apply_priors, checked_value, is_distribution, is_symbolic
 from ggpfr_pm.specification import Specification
 
 # A coefficient's prior sd, as the change of eta over one sd of its column, in units of the scale.
-_COEFFICIENT_SPREAD = 5.0
+COEFFICIENT_SPREAD = 5.0
 
 
 class Problem:
@@ -87,7 +87,7 @@ class Problem:
     def _mean_parameters(self) -> list[Parameter]:
         moments, size = self.profile.moments, self.basis.size
         varying, linear = moments["varying"], moments["linear"]
-        spread = _COEFFICIENT_SPREAD * self.structure.scale
+        spread = COEFFICIENT_SPREAD * self.structure.scale
         # The intercept must have room to cancel covariates that lie far from zero.
         room = np.sum((varying.mean / varying.sd) ** 2) + size * np.sum(
             (linear.mean / linear.sd) ** 2
@@ -159,6 +159,23 @@ class Problem:
         return self.table.positions(np.flatnonzero(self.table.rows.observed))
 
     @property
+    def element_names(self) -> list[str]:
+        return [name for p in self.parameters for name in element_names(p)]
+
+    @functools.cached_property
+    def curve_index(self) -> pd.Index:
+        """Every curve's label."""
+        columns, keys = list(self.spec.curve), list(self.encoder.groups.curves)
+        if len(columns) > 1:
+            return pd.MultiIndex.from_tuples(keys, names=columns)
+        return pd.Index([key[0] for key in keys], name=columns[0], tupleize_cols=False)
+
+    @functools.cached_property
+    def curve_names(self) -> Any:
+        """The same as text, which netCDF can hold."""
+        return np.array([", ".join(map(str, key)) for key in self.encoder.groups.curves], object)
+
+    @property
     def coords(self) -> dict[str, Any]:
         found: dict[str, Any] = {d: list(x) for p in self.parameters for d, x in p.dims.items()}
         if self.spec.cluster:
@@ -172,6 +189,21 @@ class Problem:
         taken = {"eta", "tau", "chain", "draw", "obs", "cluster", "cluster_effect", "curve", "time"}
         taken |= {x for p in self.parameters for x in (p.name, *p.dims)}
         return f"{name}_observed" if name in taken or name.startswith("tau_") else name
+
+    def checked_values(self, given: Mapping[str, Any], complete: bool) -> dict[str, Any]:
+        """A user's parameter values. If they must be complete, the fixed ones may be left out."""
+        by_name = {p.name: p for p in self.parameters}
+        for name in given:
+            check_choice("parameter", name, by_name)
+        if complete:
+            given = {p.name: typical_value(p) for p in self.parameters if p.fixed} | dict(given)
+            if missing := [name for name in by_name if name not in given]:
+                raise ValueError(f"Give values for {listing(missing)} too.")
+        return {
+            name: given[name] if is_symbolic(given[name]) else checked_value(p, given[name])[()]
+            for name, p in by_name.items()
+            if name in given
+        }
 
     def with_values(self, values: dict[str, Floats]) -> Space:
         """The space of the priors, with these parameters fixed."""

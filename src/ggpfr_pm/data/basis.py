@@ -11,7 +11,7 @@ from ggpfr_pm.errors import DataError, check_choice, check_count
 from ggpfr_pm.inference.structure import Spline
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class BSpline:
     """A B-spline basis for each coefficient curve, over the range of the observed times.
 
@@ -57,6 +57,11 @@ class BSpline:
             )
         for name, value in (("size", size), ("degree", degree), ("knots", knots)):
             object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        degree = "" if self.degree == 3 else f", degree={self.degree}"
+        knots = "" if self.knots == "uniform" else f", knots={self.knots!r}"
+        return f"BSpline({self.size}{degree}{knots})"
 
 
 def default_basis(n_rows: int, n_times: int) -> BSpline:

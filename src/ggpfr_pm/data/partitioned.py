@@ -79,23 +79,24 @@ class DaskSource:
             apply(p, self.spec.columns, _fitted_rows, shared) for p in self._by_block(self.frame)
         ]
 
-    def map_blocks(
-        self, function: Callable[..., pd.DataFrame], others: Mapping[str, Any], meta: pd.DataFrame
-    ) -> Any:
+    def map_blocks(self, function: Callable[..., pd.DataFrame], others: Mapping[str, Any]) -> Any:
         """A Dask DataFrame of function(piece, **pieces of `others` with the same blocks)."""
         import dask
         import dask.dataframe as dd
 
-        pieces = {}
+        pieces, empty = {}, {}
         for name, table in others.items():
             columns = self.spec.covariates if name == "new" else self.spec.columns
             read = self._select if is_dask(table) else read_table
-            pieces[name] = self._by_block(read(table, columns, f"`{name}`"))
+            frame = read(table, columns, f"`{name}`")
+            pieces[name] = self._by_block(frame)
+            empty[name] = frame._meta if is_dask(frame) else frame.iloc[:0]
         shared = _opaque(function)
         tasks = [
             dask.delayed(_call)(shared, piece, {name: own[i] for name, own in pieces.items()})
             for i, piece in enumerate(self._by_block(self.frame))
         ]
+        meta = function(self.frame._meta, **{name: empty[name] for name in others})
         return dd.from_delayed(tasks, meta=meta, verify_meta=False)
 
 

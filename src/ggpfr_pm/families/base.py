@@ -56,6 +56,7 @@ class Family(ABC):
     response: ClassVar[str] = "number"
     """How the column is read: as a "number", as "binary" labels or as "ordered" labels."""
     uses_trials: ClassVar[bool] = False
+    is_discrete: ClassVar[bool] = False
 
     def __init__(self, link: str | None = None) -> None:
         self.link = self.links[0] if link is None else link

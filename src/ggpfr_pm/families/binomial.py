@@ -22,6 +22,7 @@ class Binomial(QuadraticVariance):
     links = ("logit", "probit", "cloglog")
     support = "whole numbers from 0 to the number of trials"
     uses_trials = True
+    is_discrete = True
 
     def is_valid(self, y: Floats, trials: Any = 1.0, **_: Any) -> Flags:
         return (y >= 0) & (y <= trials) & (y == np.round(y))

@@ -32,6 +32,7 @@ class _LogLink(QuadraticVariance):
 
 class _Counts(_LogLink):
     support = "counts"
+    is_discrete = True
 
     def is_valid(self, y: Floats, **_: Any) -> Flags:
         return (y >= 0) & (y == np.round(y)) & (y < np.exp(_LARGEST_LOG_COUNT))

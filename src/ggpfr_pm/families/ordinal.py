@@ -27,6 +27,7 @@ class Ordinal(Family):
     links = ("probit", "logit")
     support = "ordered categories"
     response = "ordered"
+    is_discrete = True
 
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
         cuts = 1.5 * CDF_LINKS[self.link].quantile(np.cumsum(response.shares)[:-1])

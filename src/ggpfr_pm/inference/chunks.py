@@ -179,3 +179,7 @@ def plan(structure: Structure, rows: Rows, width: int = 0, joint: bool = False) 
     chosen = (by_length[a:b] for a, b in itertools.pairwise(cuts))
     kind = np.int32 if len(rows) < 2**31 else np.int64
     return [order[ranges(block_rows[blocks], sizes[blocks])].astype(kind) for blocks in chosen]
+
+
+def make_chunks(structure: Structure, rows: Rows, width: int = 0) -> list[Chunk]:
+    return [Chunk(structure, rows, position) for position in plan(structure, rows, width)]

@@ -93,6 +93,7 @@ class Estimate:
     """A rough curvature, from the optimiser's updates."""
     totals: Totals
     converged: bool
+    n_parameters: int
     undetermined: Flags
     """The entries of the point that the design of the mean cannot tell apart."""
     separated: Flags
@@ -262,7 +263,7 @@ class Search:
         point = self.point(summit.point)
         totals = self.surface.totals(point, method, FINAL)
         if not np.isfinite(totals.log_z):
-            raise FloatingPointError(
+            raise ValueError(
                 "The likelihood is not finite at the starting values. Check that any fixed "
                 "parameters, priors and offset are on the scale of the data and of the link."
             )
@@ -273,9 +274,8 @@ class Search:
         runaway[self._logs] = (stuck | adrift)[self._first_log :]
         converged = summit.converged and totals.converged
         curvature = inverse.T @ summit.curvature @ inverse
-        return Estimate(
-            point, curvature, totals, converged, self.undetermined, self._separated(), runaway
-        )
+        flags = (self.undetermined, self._separated(), runaway)
+        return Estimate(point, curvature, totals, converged, len(summit.point), *flags)
 
     def _separated(self) -> Flags:
         flags = np.zeros(len(self.space), dtype=bool)

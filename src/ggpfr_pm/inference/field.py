@@ -69,7 +69,7 @@ class Field:
         grids = chunk.grids if share_grids else Grids(chunk, share=False)
         self.constant, curvature = self._data_terms()
         self.typical_curvature = float(curvature.sum()) / len(chunk)
-        stiffest = np.full(len(grids.size), 1e-300)
+        stiffest = np.full(len(grids.size), chunk.structure.scale**-2.0)
         np.maximum.at(stiffest, grids.of_curve, curvature)
         self.factor = Factor(chunk.structure.kernel, grids, values, accuracy.rank / stiffest)
         self.effects = chunk.rows.random * np.sqrt(values.get("cluster_variance", ()))[:, None]

@@ -1,6 +1,5 @@
 """The latent values given the parameters: marginals and joint draws, for any rows."""
 
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +14,7 @@ from ggpfr_pm.inference.field import DRAW, FINAL, PROPOSAL, Accuracy, Field, Sit
 from ggpfr_pm.inference.marginal import Method, Part
 from ggpfr_pm.inference.threads import Threads
 
-_DRAWS_A_TASK = 16
+_DRAWS_A_TASK = 8
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ def solve(
 ) -> Approximation:
     state = method.gaussian(Field(chunk, values, accuracy), start)
     if not np.isfinite(state.eta).all():
-        raise FloatingPointError(
+        raise ValueError(
             "The latent values cannot be computed at these parameters. Look for responses, "
             "offsets or covariates far from those that the model was fitted to."
         )
@@ -73,8 +72,14 @@ def marginals(chunk: Chunk, values: Values, method: Method) -> Mixture:
     # A block with no data is exactly normal, and its draws would only add noise.
     seen = chunk.per_row(chunk.block_sums(state.precision) > 0)[:, None]
     normal = gaussian_marginals(state)
-    mean = normal.mean + seen * sample.shift
-    return Mixture(mean, ~seen * normal.variance, normal.residual, chunk.per_row(sample.weights))
+    weights = np.where(seen, chunk.per_row(sample.weights), 1 / method.draws)
+    # The draws are moved to the moments that the control variate gives, which are less noisy.
+    mean, variance = (moment[:, None] for moment in sample.moments())
+    shift = sample.shift - np.sum(weights * sample.shift, axis=1, keepdims=True)
+    spread = np.sum(weights * shift**2, axis=1, keepdims=True)
+    matched = mean + shift * np.sqrt(variance / np.maximum(spread, 1e-300))
+    means = np.where(seen, matched, normal.mean)
+    return Mixture(means, ~seen * normal.variance, normal.residual, weights)
 
 
 def given_eta(chunk: Chunk, values: Values, eta: Floats, jitter: float) -> Approximation:
@@ -103,30 +108,48 @@ def draw(
     return eta, sd * x[field.shared_entries(field.chunk.block_start[:-1])]
 
 
-def over_draws(
-    threads: Threads,
-    parts: Sequence[Part],
-    function: Callable[[Part, int], Any],
-    count: int,
-) -> Iterator[tuple[Part, int, Any]]:
-    """function(part, i) for each part and each i below count, in order."""
+class Repeated:
+    """A table's chunks, solved again at each of many draws of the parameters."""
 
-    def run(task: tuple[Part, range]) -> list[tuple[Part, int, Any]]:
+    def __init__(
+        self, threads: Threads, chunks: list[Chunk], method: Method, centre: Values
+    ) -> None:
+        self._threads, self.method = threads, method
+        self._accuracy = PROPOSAL if method.is_sampled else DRAW
+
+        def anchor(chunk: Chunk) -> Part:
+            return Part(chunk, solve(chunk, centre, method, DRAW).sites)
+
+        # One warm start serves all the draws, so that no draw depends on another.
+        self._parts = list(threads.map(anchor, chunks))
+
+    def each(
+        self, function: Callable[[Approximation, int], Any], values: Sequence[Values]
+    ) -> Iterator[tuple[Chunk, int, Any]]:
+        """function(posterior, i) for each chunk at each values[i], in that order."""
+
+        def run(part: Part, i: int) -> Any:
+            return function(
+                solve(part.chunk, values[i], self.method, self._accuracy, part.sites), i
+            )
+
+        for part, i, result in over_draws(self._threads, self._parts, run, len(values)):
+            yield part.chunk, i, result
+
+
+def over_draws(
+    threads: Threads, items: Sequence[Any], function: Callable[[Any, int], Any], count: int
+) -> Iterator[tuple[Any, int, Any]]:
+    """function(item, i) for each item and each i below count, in that order."""
+
+    def run(task: tuple[Any, range]) -> list[tuple[Any, int, Any]]:
         return [(task[0], i, function(task[0], i)) for i in task[1]]
 
     spans = [range(i, min(i + _DRAWS_A_TASK, count)) for i in range(0, count, _DRAWS_A_TASK)]
-    for results in threads.map(run, [(part, span) for part in parts for span in spans]):
+    for results in threads.map(run, [(item, span) for item in items for span in spans]):
         yield from results
 
 
-def _anchor(part: Part, values: Values, method: Method) -> None:
-    part.sites = solve(part.chunk, values, method, DRAW).sites
-
-
-def anchor(threads: Threads, parts: list[Part], values: Values, method: Method) -> None:
-    """Give each part one warm start for all draws, so that no draw depends on another."""
-    list(threads.map(functools.partial(_anchor, values=values, method=method), parts))
-
-
-def at_draw(part: Part, values: Values, method: Method) -> Approximation:
-    return solve(part.chunk, values, method, PROPOSAL if method.is_sampled else DRAW, part.sites)
+def left_out_marginals(state: Approximation) -> Mixture:
+    mean, variance = (column[:, None] for column in ep.cavities(state))
+    return Mixture(mean, variance, 0 * mean, weights=np.ones((1, 1)))

@@ -1,17 +1,24 @@
 """The free parameters as one vector on the real line, with their priors."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
 from ggpfr_pm.arrays import Floats, Values
 from ggpfr_pm.parameters import Parameter, constrain, element_names, typical_value, unconstrain
 
-LogDensity = Callable[[Floats], tuple[float, Floats]]
-"""From a parameter's flat value to its log prior and the gradient of that."""
-
 MEAN_PARAMETERS = ("beta", "coef")
+
+
+class LogDensity(Protocol):
+    @property
+    def dist(self) -> Any: ...
+
+    def __call__(self, flat: Floats) -> tuple[float, Floats]:
+        """From a parameter's flat value to its log prior and the gradient of that."""
+
+    def draw(self, rng: np.random.Generator) -> Floats: ...
 
 
 class Space:
@@ -42,6 +49,12 @@ class Space:
         found = {p.name: constrain(p, point[self.slices[p.name]])[0] for p in self.free}
         found |= self._fixed
         return {p.name: found[p.name].reshape(p.shape)[()] for p in self.parameters}
+
+    def many_values(self, points: Floats) -> dict[str, Floats]:
+        """The same for each row of `points`, along a new first axis."""
+        found = {p.name: constrain(p, points[:, self.slices[p.name]])[0] for p in self.free}
+        found |= {name: np.tile(own.ravel(), (len(points), 1)) for name, own in self._fixed.items()}
+        return {p.name: found[p.name].reshape(len(points), *p.shape) for p in self.parameters}
 
     def point(self, values: Values) -> Floats:
         return np.concatenate([np.zeros(0), *(unconstrain(p, values[p.name]) for p in self.free)])

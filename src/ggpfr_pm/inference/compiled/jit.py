@@ -28,7 +28,7 @@ class _Announcer(event.Listener):
 
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that Python calls."""
+    """Compile a function that Python calls. Other compiled code calls its `compiled`."""
     try:
         compiled = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
     except RuntimeError:
@@ -42,4 +42,5 @@ def routine(function: Callable[..., Any]) -> Callable[..., Any]:
         with event.install_listener("numba:compile", _Announcer()):
             return compiled(*arguments)
 
+    call.compiled = compiled  # type: ignore[attr-defined]
     return call

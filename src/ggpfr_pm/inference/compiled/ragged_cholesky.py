@@ -1,15 +1,26 @@
-"""tau = chol(C) z for curves of unequal length, and its adjoint: the non-centred GP of NUTS.
+"""The non-centred GP of NUTS, tau = R'z with C = R'R, for curves of unequal length.
 
 `packed` holds the upper triangle of each grid's C, row by row. A row of `grids` holds its points,
-its number of curves, and its first entry in z, in `packed` and in the Cholesky factors.
+its number of curves, and its first entry in z, in `packed` and in the Cholesky factors. Every
+forward routine ends its results with the factors, which its adjoint takes first.
 """
 
 import numpy as np
 
 from ggpfr_pm.arrays import Floats, Ints
-from ggpfr_pm.inference.compiled.dense import backward_rows, combine, dot, eliminate, scale
+from ggpfr_pm.inference.compiled.dense import (
+    backward,
+    backward_rows,
+    combine,
+    dot,
+    eliminate,
+    forward,
+    forward_rows,
+    multiply,
+    scale,
+)
 from ggpfr_pm.inference.compiled.jit import helper, routine
-from ggpfr_pm.inference.compiled.machine import at
+from ggpfr_pm.inference.compiled.machine import Pointer, at, gemm
 
 
 @helper
@@ -17,59 +28,174 @@ def _layout(grids: Ints, g: int) -> tuple[int, int, int, int, int]:
     return grids[g, 0], grids[g, 1], grids[g, 2], grids[g, 3], grids[g, 4]
 
 
-def correlate_curves(packed: Floats, z: Floats, grids: Ints) -> tuple[Floats, Floats]:
-    """Return tau and the Cholesky factors."""
-    tau, cholesky = np.zeros(len(z)), np.zeros(grids[-1, 4] + grids[-1, 0] ** 2)
+@helper
+def _sizes(grids: Ints) -> tuple[int, int, int, int]:
+    """The longest grid, and the entries of `packed`, of the grids' factors and of the curves'."""
+    longest, packed, by_grid, by_curve = 0, 0, 0, 0
+    for g in range(len(grids)):
+        n = grids[g, 0]
+        longest, packed = max(longest, n), packed + n * (n + 1) // 2
+        by_grid, by_curve = by_grid + n * n, by_curve + grids[g, 1] * n * n
+    return longest, packed, by_grid, by_curve
+
+
+@helper
+def _clear(x: Pointer, n: int) -> None:
+    for i in range(n):
+        x[i] = 0.0
+
+
+@helper
+def _factor(packed: Pointer, n: int, r: Pointer) -> None:
+    entry = 0
+    for i in range(n):
+        scale(n - i, 1.0, at(packed, entry), at(r, i * n + i))
+        entry += n - i
+    eliminate(r, n, n, n)
+    for i in range(n):
+        _clear(at(r, i * n), i)
+
+
+@helper
+def _apply(r: Pointer, n: int, x: Pointer, out: Pointer) -> None:
+    for i in range(n):
+        out[i] = dot(n - i, at(r, i * n + i), at(x, i))
+
+
+@helper
+def _through_factor(r: Pointer, n: int, work: Pointer, by_packed: Pointer) -> None:
+    """Murray (2016): from the lower triangle of R (by R)' to the derivative by C."""
+    for i in range(n):
+        work[i * n + i] *= 0.5
+        _clear(at(work, i * n + i + 1), n - i - 1)
+    backward_rows(r, n, work, n, n)
+    for i in range(n):
+        for j in range(i):
+            work[i * n + j], work[j * n + i] = work[j * n + i], work[i * n + j]
+    backward_rows(r, n, work, n, n)
+    entry = 0
+    for i in range(n):
+        by_packed[entry] = work[i * n + i]
+        for j in range(i + 1, n):
+            by_packed[entry + j - i] = work[i * n + j] + work[j * n + i]
+        entry += n - i
+
+
+@routine
+def correlate(packed: Floats, z: Floats, grids: Ints) -> tuple[Floats, Floats]:
+    tau, factors = np.zeros(len(z)), np.zeros(_sizes(grids)[2])
     for g in range(len(grids)):
         n, count, first, entry, place = _layout(grids, g)
-        u = at(cholesky, place)
-        for i in range(n):
-            scale(n - i, 1.0, at(packed, entry), at(u, i * n + i))
-            entry += n - i
-        eliminate(u, n, n, n)
-        for i in range(n):
-            for j in range(i):
-                u[i * n + j] = 0.0
+        _factor(at(packed, entry), n, at(factors, place))
         for row in range(first, first + count * n, n):
-            combine(at(tau, row), n, n, at(z, row), 1, u, n, 1.0)
-    return tau, cholesky
+            combine(at(tau, row), n, n, at(z, row), 1, at(factors, place), n, 1.0)
+    return tau, factors
 
 
-def pull_back_curves(
-    cholesky: Floats, z: Floats, by_tau: Floats, grids: Ints
+@routine
+def correlate_adjoint(
+    factors: Floats, by_tau: Floats, z: Floats, grids: Ints
 ) -> tuple[Floats, Floats]:
-    """Return the derivatives by `packed` and by z."""
-    last = grids[-1, 0]
-    by_packed, by_z = np.zeros(grids[-1, 3] + last * (last + 1) // 2), np.zeros(len(z))
-    longest = 0
-    for g in range(len(grids)):
-        longest = max(longest, grids[g, 0])
-    work = np.zeros(longest * longest)
+    """The derivatives by `packed` and by z."""
+    longest, n_packed, _, _ = _sizes(grids)
+    by_packed, by_z, work = np.zeros(n_packed), np.zeros(len(z)), np.zeros(longest * longest)
     for g in range(len(grids)):
         n, count, first, entry, place = _layout(grids, g)
-        u = at(cholesky, place)
-        for i in range(n * n):
-            work[i] = 0.0
         for row in range(first, first + count * n, n):
-            for i in range(n):
-                by_z[row + i] = dot(n - i, at(u, i * n + i), at(by_tau, row + i))
-        # Murray (2016): the derivative by C is U^-1 P U^-T, with P the lower triangle of
-        # by_z z' and its diagonal halved.
+            _apply(at(factors, place), n, at(by_tau, row), at(by_z, row))
+        _clear(at(work, 0), n * n)
         for i in range(n):
             combine(at(work, i * n), i + 1, count, at(by_z, first + i), n, at(z, first), n, 1.0)
-            work[i * n + i] *= 0.5
-        backward_rows(u, n, at(work, 0), n, n)
-        for i in range(n):
-            for j in range(i):
-                work[i * n + j], work[j * n + i] = work[j * n + i], work[i * n + j]
-        backward_rows(u, n, at(work, 0), n, n)
-        for i in range(n):
-            by_packed[entry] = work[i * n + i]
-            for j in range(i + 1, n):
-                by_packed[entry + j - i] = work[i * n + j] + work[j * n + i]
-            entry += n - i
+        _through_factor(at(factors, place), n, at(work, 0), at(by_packed, entry))
     return by_packed, by_z
 
 
-correlate = routine(correlate_curves)
-pull_back = routine(pull_back_curves)
+@helper
+def _solve_z(
+    r: Pointer, u: Pointer, n: int, pull: Pointer, noise: Pointer, v: Pointer, z: Pointer
+) -> None:
+    """v = U^-T R pull, and z = U^-1 (v + noise)."""
+    _apply(r, n, pull, v)
+    forward(u, n, n, n, v)
+    for i in range(n):
+        z[i] = v[i] + noise[i]
+    backward(u, n, z)
+
+
+@routine
+def guide(
+    packed: Floats, noise: Floats, pull: Floats, precision: Floats, grids: Ints
+) -> tuple[Floats, Floats, Floats]:
+    """Let standard normal `noise` give z its posterior under Gaussian sites on tau.
+
+    The sites are exp(pull * tau - precision * tau^2 / 2), and U'U = I + R diag(precision) R'.
+    Returns tau, and what turns the log density of `noise` into that of z.
+    """
+    longest, _, by_grid, by_curve = _sizes(grids)
+    tau, correction, factors = np.zeros(len(noise)), np.zeros(1), np.zeros(by_grid + by_curve)
+    work, u = np.zeros(longest * (longest + 2)), at(factors, by_grid)
+    for g in range(len(grids)):
+        n, count, first, entry, place = _layout(grids, g)
+        r, v, z, weighted = at(factors, place), at(work, 0), at(work, n), at(work, 2 * n)
+        _factor(at(packed, entry), n, r)
+        for row in range(first, first + count * n, n):
+            for i in range(n):
+                multiply(n, at(r, i * n), at(precision, row), at(weighted, i * n))
+            gemm((False, True), (n, n, n), (1.0, 0.0), (weighted, r, u), (n, n, n))
+            for i in range(n):
+                u[i * n + i] += 1.0
+            half_logdet, own = eliminate(u, n, n, n), at(noise, row)
+            _solve_z(r, u, n, at(pull, row), own, v, z)
+            combine(at(tau, row), n, n, z, 1, r, n, 1.0)
+            correction[0] += 0.5 * (dot(n, own, own) - dot(n, z, z)) - half_logdet
+            u = at(u, n * n)
+    return tau, correction, factors
+
+
+@routine
+def guide_adjoint(
+    factors: Floats,
+    by_tau: Floats,
+    by_correction: Floats,
+    noise: Floats,
+    pull: Floats,
+    precision: Floats,
+    grids: Ints,
+) -> tuple[Floats, Floats, Floats]:
+    """The derivatives by `packed`, `noise` and `pull`."""
+    longest, n_packed, by_grid, _ = _sizes(grids)
+    by_packed, by_noise, by_pull = np.zeros(n_packed), np.zeros(len(noise)), np.zeros(len(noise))
+    work, u, weight = np.zeros(4 * longest * (longest + 1)), at(factors, by_grid), by_correction[0]
+    for g in range(len(grids)):
+        n, count, first, entry, place = _layout(grids, g)
+        v, z, by_w, by_b = at(work, 0), at(work, n), at(work, 2 * n), at(work, 3 * n)
+        r, by_r = at(factors, place), at(work, 4 * n)
+        middle, right, product = at(by_r, n * n), at(by_r, 2 * n * n), at(by_r, 3 * n * n)
+        _clear(by_r, n * n)
+        for row in range(first, first + count * n, n):
+            own = at(noise, row)
+            _solve_z(r, u, n, at(pull, row), own, v, z)
+            _apply(r, n, at(by_tau, row), by_w)
+            for i in range(n):
+                by_w[i] -= weight * z[i]
+            forward(u, n, n, n, by_w)
+            for i in range(n):
+                by_noise[row + i], by_b[i] = by_w[i] + weight * own[i], by_w[i]
+                multiply(n, at(r, i * n), at(precision, row), at(right, i * n))
+                for j in range(i, n):
+                    value = -by_w[i] * (v[j] + own[j]) - v[i] * by_w[j]
+                    middle[i * n + j] = middle[j * n + i] = value
+                middle[i * n + i] -= weight
+            backward(u, n, by_b)
+            combine(at(by_pull, row), n, n, by_b, 1, r, n, 1.0)
+            forward_rows(u, n, right, n, n)
+            gemm((False, False), (n, n, n), (1.0, 0.0), (middle, right, product), (n, n, n))
+            backward_rows(u, n, product, n, n)
+            for i in range(n):
+                for j in range(i, n):
+                    direct = z[i] * by_tau[row + j] + by_b[i] * pull[row + j]
+                    by_r[i * n + j] += product[i * n + j] + direct
+            u = at(u, n * n)
+        gemm((False, True), (n, n, n), (1.0, 0.0), (r, by_r, product), (n, n, n))
+        _through_factor(r, n, product, at(by_packed, entry))
+    return by_packed, by_noise, by_pull

@@ -1,0 +1,61 @@
+"""A model in words: its formula, coding and counts."""
+
+from ggpfr_pm.data.columns import Levels
+from ggpfr_pm.problem import Problem
+
+
+def _formula(problem: Problem) -> str:
+    spec, names = problem.spec, problem.encoder.names
+    terms = [] if spec.offset is None else [f"offset({spec.offset})"]
+    terms += [f"β({spec.time})", *(f"{name} β({spec.time})" for name in names(spec.varying))]
+    terms += names(spec.linear)
+    if spec.cluster:
+        slopes = " + ".join(["1", *names(spec.random)])
+        terms.append(f"({slopes} || {':'.join(map(str, spec.cluster))})")
+    if spec.kernel is not None:
+        terms.append(f"GP({', '.join(names(spec.inputs))} | {':'.join(map(str, spec.curve))})")
+    trials = "" if spec.trials is None else f" of {spec.trials}"
+    return f"{spec.response}{trials} ~ {' + '.join(terms)}"
+
+
+def _coding(problem: Problem) -> list[str]:
+    spec, encoder = problem.spec, problem.encoder
+    found = []
+    if spec.family.response == "binary":
+        found.append(f"{spec.response}: {encoder.labels[0]!r} → 0, {encoder.labels[1]!r} → 1")
+    elif encoder.labels:
+        found.append(f"{spec.response}: {' < '.join(map(repr, encoder.labels))}")
+    for column, coding in encoder.codings.items():
+        if isinstance(coding, Levels):
+            found.append(f"{column}: against {coding.levels[0]!r}")
+        elif coding.kind != "numbers":
+            since = "" if coding.origin is None else f" since {coding.origin}"
+            found.append(f"{column}: in days{since}, as are its lengthscales")
+    return found
+
+
+def _counts(problem: Problem) -> str:
+    profile = problem.profile
+    text = f"{profile.n_fitted:,} rows in {problem.n_curves:,} curves"
+    if problem.spec.cluster:
+        text += f" and {problem.n_blocks:,} clusters"
+    if unobserved := profile.n_complete - profile.n_fitted:
+        text += f"; {unobserved:,} left out for a missing response"
+    if dropped := profile.n_table - profile.n_complete:
+        text += f"; {dropped:,} dropped for a missing covariate"
+    return text
+
+
+def describe(problem: Problem) -> dict[str, str]:
+    spec, basis = problem.spec, problem.basis
+    knots = basis.knots if isinstance(basis.knots, str) else "given"
+    facts = {
+        "formula": _formula(problem),
+        "family": f"{spec.family.name}, {spec.family.link} link",
+        "kernel": repr(spec.kernel),
+        "basis": f"{basis.size} B-splines of degree {basis.degree}, {knots} knots",
+        "coding": "; ".join(_coding(problem)),
+        "own priors": ", ".join(spec.priors),
+        "data": _counts(problem),
+    }
+    return {key: fact for key, fact in facts.items() if fact}

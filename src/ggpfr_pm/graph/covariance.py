@@ -1,0 +1,105 @@
+"""A model's kernel in PyTensor: as a pm.gp.cov function, and at listed pairs of points."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.gradient import grad_not_implemented
+from pytensor.graph import Apply, Op
+
+from ggpfr_pm import compat
+from ggpfr_pm.arrays import Floats, Ints, Values
+from ggpfr_pm.kernels.base import Pairs
+from ggpfr_pm.kernels.bound import BoundKernel, Leaf
+
+
+class _KernelCall(Op):
+    """A kernel with no PyTensor form. Its inputs begin with the points and two lists of indices."""
+
+    def __init__(self, leaf: Leaf) -> None:
+        self.kernel, self.names = leaf.kernel, [p.name for p in leaf.own]
+
+    def _read(self, inputs: Sequence[Any]) -> tuple[Pairs, dict[str, Any]]:
+        params = zip(self.names, inputs[3:], strict=False)
+        return Pairs(inputs[0], inputs[1][None], inputs[2]), {k: v[()] for k, v in params}
+
+
+class _KernelAdjoint(_KernelCall):
+    def make_node(self, *inputs: Any) -> Any:
+        return Apply(self, list(inputs), [param.type() for param in inputs[3:-1]])
+
+    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
+        pairs, params = self._read(inputs)
+        sums = self.kernel.adjoint(pairs, inputs[-1][None], **params)[1]
+        for output, (name, value) in zip(outputs, params.items(), strict=True):
+            output[0] = sums[name].sum(axis=1).reshape(np.shape(value))
+
+
+@compat.with_pullback
+class _KernelValues(_KernelCall):
+    def __init__(self, leaf: Leaf) -> None:
+        super().__init__(leaf)
+        self._adjoint = _KernelAdjoint(leaf)
+
+    def make_node(self, *inputs: Any) -> Any:
+        return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.vector(dtype="float64")])
+
+    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
+        pairs, params = self._read(inputs)
+        outputs[0][0] = np.array(self.kernel.evaluate(pairs, **params)[0], dtype=float)
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        slopes = self._adjoint(*inputs, cotangents[0], return_list=True) if self.names else []
+        return [*(grad_not_implemented(self, i, inputs[i]) for i in range(3)), *slopes]
+
+
+class LeafCovariance(pm.gp.cov.Covariance):
+    """One kernel at unit variance, taking all the model's inputs in their own units."""
+
+    def __init__(self, input_dim: int, leaf: Leaf, values: Values) -> None:
+        super().__init__(input_dim)
+        self._leaf, self._params = leaf, leaf.arguments(values)
+        self.cov_func = leaf.kernel.to_pymc(leaf.inputs, **self._params)
+
+    def _seen(self, X: Any) -> Any:
+        leaf = self._leaf
+        return None if X is None else (pt.as_tensor(X)[:, leaf.columns] - leaf.origin) / leaf.unit
+
+    def _call(self, points: Any, left: Any, right: Any) -> Any:
+        return _KernelValues(self._leaf)(points.T, left, right, *self._params.values())
+
+    def diag(self, X: Any) -> Any:
+        if self.cov_func is not None:
+            return self.cov_func(self._seen(X), diag=True)
+        return self._call(self._seen(X), pt.arange(X.shape[0]), pt.arange(X.shape[0]))
+
+    def full(self, X: Any, Xs: Any = None) -> Any:
+        if self.cov_func is not None:
+            return self.cov_func(self._seen(X), self._seen(Xs))
+        points = self._seen(X if Xs is None else pt.concatenate([X, Xs]))
+        left = pt.arange(X.shape[0])
+        right = left if Xs is None else X.shape[0] + pt.arange(Xs.shape[0])
+        n, m = left.shape[0], right.shape[0]
+        return self._call(points, pt.repeat(left, m), pt.tile(right, n)).reshape((n, m))
+
+
+def covariance_function(kernel: BoundKernel, input_dim: int, values: Values) -> Any:
+    parts = [
+        LeafCovariance(input_dim, leaf, values) * values[leaf.variance] for leaf in kernel.leaves
+    ]
+    return kernel.combine(parts)
+
+
+def at_pairs(
+    kernel: BoundKernel, points: list[Floats], left: Ints, right: Ints, values: Values
+) -> Any:
+    parts = []
+    for leaf, own in zip(kernel.leaves, points, strict=True):
+        params = leaf.arguments(values)
+        unit = leaf.kernel._tensor_pairs(Pairs(own, left[None], right), **params)
+        if unit is None:
+            unit = _KernelValues(leaf)(own, left, right, *params.values())
+        parts.append(values[leaf.variance] * unit)
+    return kernel.combine(parts)

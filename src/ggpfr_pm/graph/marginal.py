@@ -1,0 +1,79 @@
+"""The marginal log-likelihood as a differentiable Op."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, Op
+
+from ggpfr_pm import compat
+from ggpfr_pm.arrays import Values
+from ggpfr_pm.inference.chunks import make_chunks
+from ggpfr_pm.inference.field import Accuracy
+from ggpfr_pm.inference.marginal import Method, Part, add_up, evaluate
+from ggpfr_pm.inference.threads import quietly
+from ggpfr_pm.parameters import Parameter
+from ggpfr_pm.problem import Problem
+
+_ACCURACY = Accuracy(rank=1e-8, mode=1e-5, sites=1e-6)
+
+
+def _is_allowed(parameter: Parameter, value: Any) -> bool:
+    if parameter.ordered:
+        return bool(np.isfinite(value).all() and np.all(np.diff(value) > 0))
+    return bool(
+        np.all(np.isfinite(value) & (value >= parameter.lower) & (value <= parameter.upper))
+    )
+
+
+@compat.with_pullback
+class MarginalLikelihood(Op):
+    """Returns the value, and then its gradient by each parameter. It keeps no state."""
+
+    def __init__(self, parts: list[Part], parameters: list[Parameter], method: Method) -> None:
+        self.parts, self.parameters, self.method = parts, parameters, method
+
+    def make_node(self, *inputs: Any) -> Any:
+        return Apply(self, list(inputs), [pt.scalar(dtype="float64"), *(x.type() for x in inputs)])
+
+    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
+        values = {p.name: np.asarray(x)[()] for p, x in zip(self.parameters, inputs, strict=True)}
+        sizes = [np.size(x) for x in inputs]
+        value, gradient = -np.inf, np.zeros(sum(sizes))
+        if all(_is_allowed(p, values[p.name]) for p in self.parameters):
+            arguments = (values, list(values), self.method, _ACCURACY)
+            totals = add_up(
+                [quietly(evaluate, Part(p.chunk, p.sites), *arguments) for p in self.parts]
+            )
+            if totals.converged and np.isfinite(totals.gradient).all():
+                value, gradient = totals.log_z, totals.gradient
+        outputs[0][0] = np.array(value)
+        slopes = np.split(gradient, np.cumsum(sizes)[:-1])
+        for output, x, slope in zip(outputs[1:], inputs, slopes, strict=True):
+            output[0] = slope.reshape(np.shape(x)).copy()
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        if not all(isinstance(own.type, DisconnectedType) for own in cotangents[1:]):
+            raise NotImplementedError("The marginal likelihood has first derivatives only.")
+        return [cotangents[0] * slope for slope in outputs[1:]]
+
+
+def _shaped(parameter: Parameter, value: Any) -> Any:
+    tensor, shape = pt.as_tensor(value).astype("float64"), parameter.shape
+    if parameter.ordered and tensor.type.shape == (shape[0] - 1,):
+        tensor = pt.concatenate([np.zeros(1), tensor])
+    pairs = zip(tensor.type.shape[::-1], shape[::-1], strict=False)
+    if tensor.ndim > len(shape) or any(own not in (None, 1, wanted) for own, wanted in pairs):
+        raise ValueError(f"{parameter.name!r} has the shape {shape}, not {tensor.type.shape}.")
+    return tensor + np.zeros(shape)
+
+
+def marginal_likelihood(
+    problem: Problem, method: Method, values: Values, parts: list[Part] | None = None
+) -> Any:
+    """The sites of `parts`, if they are given, start every evaluation."""
+    parts = parts or [Part(chunk) for chunk in make_chunks(problem.structure, problem.rows)]
+    inputs = [_shaped(p, values[p.name]) for p in problem.parameters]
+    return MarginalLikelihood(parts, problem.parameters, method)(*inputs)[0]

@@ -1,0 +1,82 @@
+"""How far a fit's approximation lies from importance sampling, curve by curve."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ggpfr_pm.arrays import Floats, Ints, Values
+from ggpfr_pm.inference import ep, importance, laplace, latents
+from ggpfr_pm.inference.approximation import Slopes
+from ggpfr_pm.inference.chunks import Chunk
+from ggpfr_pm.inference.field import FINAL, Accuracy, Field
+from ggpfr_pm.inference.marginal import Method
+
+_PROPOSAL = Accuracy(rank=1e-8, mode=1e-6, sites=1e-3)
+
+
+@dataclass(frozen=True)
+class Discrepancy:
+    curve: Ints
+    columns: dict[str, Floats]
+    """A value for each curve. Those of the weights are its block's."""
+    log_z: float
+    log_z_variance: float
+    gradient: Floats
+    """Of the exact log-likelihood, less that of the fit's."""
+
+
+def _gradient(field: Field, slopes: Slopes, names: Sequence[str]) -> Floats:
+    found = field.pull_back(slopes.mean, slopes.prior, slopes.family, per_block=False)
+    pieces = (found.get(name, np.zeros(np.size(field.values[name]))) for name in names)
+    return np.concatenate([np.zeros(0), *pieces])
+
+
+def _own_answer(
+    chunk: Chunk, values: Values, method: Method, names: Sequence[str]
+) -> tuple[Floats, Floats, Floats]:
+    state = latents.solve(chunk, values, method, FINAL)
+    if method.is_sampled:
+        sample = importance.weigh(state, method.draws, method.seed)
+        mean, variance = sample.moments()
+        slopes = importance.differentiate(sample)[1]
+    else:
+        mean, variance = state.eta, state.field.marginals(state.precision)[0]
+        slopes = (laplace if method.name == "laplace" else ep).differentiate(state)[1]
+    return mean, variance, _gradient(state.field, slopes, names)
+
+
+def measure(
+    chunk: Chunk,
+    values: Values,
+    names: Sequence[str],
+    method: Method,
+    exact: Method,
+    pareto_k: Callable[[Floats], Floats],
+) -> Discrepancy:
+    own_mean, own_variance, own_gradient = _own_answer(chunk, values, method, names)
+    proposal = latents.solve(chunk, values, exact, _PROPOSAL)
+    sample = importance.weigh(proposal, exact.draws, exact.seed)
+    mean, variance = sample.moments()
+    # Where the latent values have next to no variance, their errors are of no consequence.
+    floor = 1e-6 / max(proposal.field.typical_curvature, chunk.structure.scale**-2.0)
+    sd, own_sd = np.sqrt(variance + floor), np.sqrt(own_variance + floor)
+
+    def average(by_row: Floats) -> Floats:
+        return np.add.reduceat(by_row, chunk.curve_start[:-1]) / chunk.curve_size
+
+    curves = np.diff(chunk.block_start)
+    # Where the Gaussian is exact the weights are the control's, and have no tail to speak of.
+    uneven = sample.log_z_variance * exact.draws > 1e-2
+    k = np.zeros(chunk.n_blocks)
+    k[uneven] = pareto_k(np.log(np.maximum(sample.weights[uneven], 1e-300)))
+    columns = {
+        "n": chunk.curve_size,
+        "pareto_k": np.repeat(k, curves),
+        "ess": np.repeat(sample.effective_size, curves),
+        "mean_error": average(np.abs(own_mean - mean) / sd),
+        "sd_ratio": average(own_sd / sd),
+    }
+    gradient = _gradient(proposal.field, importance.differentiate(sample)[1], names) - own_gradient
+    totals = float(sample.log_z.sum()), float(sample.log_z_variance.sum())
+    return Discrepancy(chunk.curve_id, columns, *totals, gradient)

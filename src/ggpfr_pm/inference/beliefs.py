@@ -1,0 +1,211 @@
+"""What a result believes about eta: at one estimate of the parameters, or over draws of them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ggpfr_pm.arrays import Flags, Floats, Ints, Values
+from ggpfr_pm.inference import latents
+from ggpfr_pm.inference.approximation import Approximation
+from ggpfr_pm.inference.chunks import Chunk, plan
+from ggpfr_pm.inference.field import DRAW, FINAL
+from ggpfr_pm.inference.latents import Mixture
+from ggpfr_pm.inference.marginal import Method
+from ggpfr_pm.inference.rows import Rows
+from ggpfr_pm.inference.structure import Structure
+from ggpfr_pm.inference.threads import Threads
+
+Receiver: TypeAlias = Callable[[Ints, Mixture], None]
+"""Takes some of the targets and their eta. Several threads may call it at once."""
+
+_EP = Method("ep")
+# Each draw costs a round of Python calls for each chunk, so those chunks are made larger.
+_DRAWS_A_UNIT_OF_WIDTH = 16
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Rows to condition on and rows to predict, together."""
+
+    rows: Rows
+    target: Ints
+    """Each row's place in the output, or -1."""
+    fitted: Ints
+    """Each row's place along `obs`, or -1."""
+
+    def take(self, chosen: Flags) -> "Scene":
+        return Scene(self.rows.take(chosen), self.target[chosen], self.fitted[chosen])
+
+    def blocks_with(self, chosen: Flags) -> Flags:
+        return np.isin(self.rows.block, np.unique(self.rows.block[chosen]))
+
+    def deliver(self, chunk: Chunk, mixture: Mixture, receive: Receiver) -> None:
+        target = self.target[chunk.position]
+        wanted = target >= 0
+        receive(target[wanted], mixture if wanted.all() else mixture.take(wanted))
+
+    def place(self, chunk: Chunk, eta: Floats, out: Floats) -> None:
+        target = self.target[chunk.position]
+        out[target[target >= 0]] = eta[target >= 0]
+
+
+@dataclass(frozen=True)
+class AtEstimate:
+    structure: Structure
+    values: Values
+    method: Method
+
+    @property
+    def centre(self) -> Values:
+        return self.values
+
+    @property
+    def n_components(self) -> int:
+        return max(self.method.draws, 1)
+
+    def family_params(self, repeats: int = 1) -> dict[str, Any]:
+        return {name: self.values[name] for name in self.structure.family_parameters}
+
+    def thinned(self, count: int) -> "AtEstimate":
+        return self
+
+    def _visit(
+        self, threads: Threads, rows: Rows, use: Callable[[Chunk], None], width: int, joint: bool
+    ) -> None:
+        def run(position: Ints) -> None:
+            use(Chunk(self.structure, rows, position, joint))
+
+        list(threads.map(run, plan(self.structure, rows, width, joint)))
+
+    def predict(self, threads: Threads, scene: Scene, receive: Receiver) -> None:
+        def use(chunk: Chunk) -> None:
+            scene.deliver(chunk, latents.marginals(chunk, self.values, self.method), receive)
+
+        self._visit(threads, scene.rows, use, self.method.draws, joint=False)
+
+    def leave_out(self, threads: Threads, scene: Scene, receive: Receiver) -> None:
+        def use(chunk: Chunk) -> None:
+            state = latents.solve(chunk, self.values, _EP, FINAL)
+            scene.deliver(chunk, latents.left_out_marginals(state), receive)
+
+        self._visit(threads, scene.rows, use, 0, joint=False)
+
+    def draw(self, threads: Threads, scene: Scene, seed: int, out: Floats) -> dict[str, Any]:
+        """Fill `out` (target, draw) with joint draws; return the family's parameters for them."""
+
+        def use(chunk: Chunk) -> None:
+            state = latents.solve(chunk, self.values, self.method, FINAL)
+            rng = np.random.default_rng([seed, chunk.block_id[0]])
+            scene.place(chunk, latents.draw(state, self.method, out.shape[1], rng)[0], out)
+
+        width = max(self.method.draws, out.shape[1] * (4 if self.method.is_sampled else 1))
+        self._visit(threads, scene.rows, use, width, joint=True)
+        return self.family_params()
+
+
+@dataclass(frozen=True)
+class OverDraws:
+    """Other rows follow from each draw of eta. A block with further responses is solved by EP."""
+
+    structure: Structure
+    draws: Mapping[str, Floats]
+    """Every parameter, the draws along the first axis."""
+    eta: Floats
+    jitter: float
+
+    @property
+    def centre(self) -> Values:
+        return {name: np.median(draws, axis=0) for name, draws in self.draws.items()}
+
+    @property
+    def n_components(self) -> int:
+        return len(self.eta)
+
+    def values(self, i: int) -> Values:
+        return {name: draws[i] for name, draws in self.draws.items()}
+
+    def family_params(self, repeats: int = 1) -> dict[str, Any]:
+        """With the draws along the last axis, `repeats` times over."""
+        names = self.structure.family_parameters
+        return {name: np.tile(np.moveaxis(self.draws[name], 0, -1), repeats) for name in names}
+
+    def _spaced(self, count: int) -> "OverDraws":
+        index = np.arange(count) * len(self.eta) // count
+        draws = {name: draws[index] for name, draws in self.draws.items()}
+        return replace(self, draws=draws, eta=self.eta[index])
+
+    def thinned(self, count: int) -> "OverDraws":
+        return self if count >= len(self.eta) else self._spaced(count)
+
+    def _solver(self, scene: Scene, chunk: Chunk, afresh: bool) -> Callable[[int], Approximation]:
+        if afresh:
+            start = latents.solve(chunk, self.centre, _EP, DRAW).sites
+            return lambda i: latents.solve(chunk, self.values(i), _EP, DRAW, start)
+        fitted = scene.fitted[chunk.position]
+        return lambda i: latents.given_eta(chunk, self.values(i), self.eta[i, fitted], self.jitter)
+
+    def _visit(
+        self,
+        threads: Threads,
+        scene: Scene,
+        afresh: Flags,
+        at_draw: Callable[[Approximation, int], Any],
+        use: Callable[[Scene, Chunk, list[Any]], None],
+        joint: bool = False,
+    ) -> None:
+        count = len(self.eta)
+        for solved, chosen in ((True, afresh), (False, ~afresh)):
+            part = scene.take(chosen)
+            for position in plan(self.structure, part.rows, count // _DRAWS_A_UNIT_OF_WIDTH, joint):
+                chunk = Chunk(self.structure, part.rows, position, joint)
+                (solver,) = threads.map(lambda c, p=part, s=solved: self._solver(p, c, s), [chunk])
+                found = latents.over_draws(threads, [solver], lambda f, i: at_draw(f(i), i), count)
+                use(part, chunk, [result for _, _, result in found])
+
+    def _mix(
+        self, threads: Threads, scene: Scene, afresh: Flags, marginals: Any, receive: Receiver
+    ) -> None:
+        def use(part: Scene, chunk: Chunk, components: list[Mixture]) -> None:
+            part.deliver(chunk, latents.side_by_side(components), receive)
+
+        self._visit(threads, scene, afresh, lambda state, _: marginals(state), use)
+
+    @staticmethod
+    def _updated(scene: Scene) -> Flags:
+        return scene.blocks_with(scene.rows.observed & (scene.fitted < 0))
+
+    def predict(self, threads: Threads, scene: Scene, receive: Receiver) -> None:
+        stored = (scene.target >= 0) & (scene.fitted >= 0) & ~self._updated(scene)
+        weights = np.full((1, len(self.eta)), 1 / len(self.eta))
+
+        def look_up(index: Ints) -> None:
+            zeros = np.zeros((len(index), 1))
+            eta = np.ascontiguousarray(self.eta[:, scene.fitted[index]].T)
+            receive(scene.target[index], Mixture(eta, zeros, zeros, weights))
+
+        index = np.flatnonzero(stored)
+        list(threads.map(look_up, [index[i : i + 256] for i in range(0, len(index), 256)]))
+        rest = replace(scene, target=np.where(stored, -1, scene.target))
+        rest = rest.take(rest.blocks_with(rest.target >= 0))
+        self._mix(threads, rest, self._updated(rest), latents.gaussian_marginals, receive)
+
+    def leave_out(self, threads: Threads, scene: Scene, receive: Receiver) -> None:
+        everywhere = np.ones(len(scene.rows), dtype=bool)
+        self._mix(threads, scene, everywhere, latents.left_out_marginals, receive)
+
+    def draw(self, threads: Threads, scene: Scene, seed: int, out: Floats) -> dict[str, Any]:
+        def at_draw(state: Approximation, i: int) -> Floats:
+            rng = np.random.default_rng([seed, state.field.chunk.block_id[0], i])
+            return latents.draw(state, _EP, 1, rng)[0]
+
+        def use(part: Scene, chunk: Chunk, columns: list[Floats]) -> None:
+            part.place(chunk, np.hstack(columns), out)
+
+        spaced = self._spaced(out.shape[1])
+        spaced._visit(threads, scene, self._updated(scene), at_draw, use, joint=True)
+        return spaced.family_params()
+
+
+Belief: TypeAlias = AtEstimate | OverDraws

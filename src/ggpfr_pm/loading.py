@@ -1,0 +1,75 @@
+"""Open what `save` wrote."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from ggpfr_pm.errors import FileFormatError
+from ggpfr_pm.families import Family
+from ggpfr_pm.inference.beliefs import AtEstimate
+from ggpfr_pm.inference.marginal import Method
+from ggpfr_pm.kernels import Kernel
+from ggpfr_pm.model import GGPFR
+from ggpfr_pm.results.fit import Fit, Outcome
+from ggpfr_pm.results.posterior import Posterior
+from ggpfr_pm.storage import files
+from ggpfr_pm.storage.arguments import read_arguments
+from ggpfr_pm.storage.table import read_table
+
+
+def _check_parameters(model: GGPFR, saved: dict[str, Any]) -> None:
+    found = {p.name: list(p.shape) for p in model._problem.parameters}
+    if found != saved:
+        raise ValueError(
+            f"The file holds the parameters {saved}, but the kernel and family given to load "
+            f"have {found}. Give those that the model was fitted with."
+        )
+
+
+def _fit(model: GGPFR, facts: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
+    problem, state = model._problem, groups["optimiser"]
+    values = {p.name: groups["estimate"][p.name].to_numpy()[()] for p in problem.parameters}
+    belief = AtEstimate(problem.structure, values, Method(**facts["method"]))
+    arrays = state["point"].to_numpy(), state["curvature"].to_numpy()
+    fit = Fit(model, belief, Outcome(**facts["outcome"]), *arrays, facts["seconds"])
+    fit._covariance = state["covariance"].to_numpy() if "covariance" in state else None
+    return fit
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    kernel: Kernel | None = None,
+    family: Family | None = None,
+    priors: Mapping[str, Any] | None = None,
+) -> Any:
+    """Open a saved `Fit` or `Posterior`. Nothing in the file is executed.
+
+    Parameters
+    ----------
+    path : str or path
+    kernel, family, priors : optional
+        As they were given to `GGPFR`, if they hold code of your own: a subclass, `FromPyMC`, or
+        a ``pm.CustomDist``. The error says when one is needed.
+
+    Returns
+    -------
+    Fit or Posterior
+    """
+    saved, groups = files.read(path)
+    result: Fit | Posterior
+    try:
+        facts, table = saved["result"], read_table(saved["table"], groups.pop("table"))
+        model = GGPFR(table, **read_arguments(saved["model"], kernel, family, priors))
+        _check_parameters(model, saved["parameters"])
+        if facts["kind"] == "Fit":
+            result = _fit(model, facts, groups)
+        else:
+            quality = facts["pareto_k"], facts["ess"]
+            result = Posterior(model, groups, facts["method"], facts["seconds"], *quality)
+        result._warnings = list(facts["warnings"])
+    except (KeyError, TypeError, IndexError) as error:
+        raise FileFormatError(f"{path} is not as save() writes it: {error!r}.") from error
+    return result

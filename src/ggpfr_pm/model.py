@@ -1,0 +1,263 @@
+"""The one specification, from which both the Laplace fit and the PyMC model are built."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.data.basis import BSpline
+from ggpfr_pm.description import describe
+from ggpfr_pm.display import Card, Displayed
+from ggpfr_pm.errors import check_choice, check_count
+from ggpfr_pm.families.base import Family
+from ggpfr_pm.inference.beliefs import AtEstimate
+from ggpfr_pm.inference.marginal import METHODS, Method
+from ggpfr_pm.kernels import Kernel, Linear, SquaredExponential
+from ggpfr_pm.problem import Problem
+from ggpfr_pm.results import fitting
+from ggpfr_pm.results.fit import Fit, Outcome
+from ggpfr_pm.results.posterior import Posterior
+from ggpfr_pm.results.simulation import simulate
+from ggpfr_pm.specification import specify
+
+_PAPER_KERNEL = SquaredExponential() + Linear()
+_IMPORTANCE_DRAWS = 512
+Columns = str | Sequence[str]
+
+
+class GGPFR(Displayed):
+    """A generalized Gaussian process functional regression model. It is immutable.
+
+    eta = offset + β₀(t) + Σ uⱼ βⱼ(t) + x'γ + w'v(cluster) + τ(curve; inputs), and the response
+    follows `family` given eta.
+
+    Parameters
+    ----------
+    data : table
+        pandas, Polars, PyArrow or Dask, one row an observation.
+    response, time : str
+        A column each. A row with a missing response is left out of the fit, and still predicted.
+    curve : str or list of str
+        The columns that name a curve.
+    family : str or Family
+        ``"bernoulli"``, ``"binomial"``, ``"poisson"``, ``"negativebinomial"``, ``"gamma"``,
+        ``"gaussian"``, ``"ordinal"``, or an instance from `ggpfr_pm.families`.
+    link : str, optional
+        With a family's name, the name of its link.
+    inputs : list of str, optional
+        The columns that the GP runs over; by default `time`.
+    varying : list of str, optional
+        Columns with a coefficient curve β(t).
+    linear : list of str, optional
+        Columns with a constant coefficient.
+    offset, trials : str, optional
+        A column that is added to eta; the binomial family's numbers of trials.
+    cluster : str or list of str, optional
+        Gives each cluster a random intercept.
+    random : list of str, optional
+        Columns with an independent random slope for each cluster.
+    kernel : Kernel or None
+        From `ggpfr_pm.kernels`; None for no GP.
+    basis : BSpline, optional
+        By default sized to the data.
+    priors : mapping, optional
+        A parameter's name -> a PyMC ``.dist()``, or a value that fixes it.
+    standardize : bool
+        Whether `Linear` and the random slopes see their columns centred and scaled.
+    missing : {"raise", "drop"}
+        What to do with a row that lacks a covariate.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        response: str,
+        time: str,
+        curve: Columns,
+        family: str | Family,
+        link: str | None = None,
+        inputs: Columns | None = None,
+        varying: Columns | None = None,
+        linear: Columns | None = None,
+        offset: str | None = None,
+        trials: str | None = None,
+        cluster: Columns | None = None,
+        random: Columns | None = None,
+        kernel: Kernel | None = _PAPER_KERNEL,
+        basis: BSpline | None = None,
+        priors: Mapping[str, Any] | None = None,
+        standardize: bool = True,
+        missing: str = "raise",
+    ) -> None:
+        given = {key: value for key, value in locals().items() if key not in ("self", "data")}
+        self._problem = Problem(specify(**given), data)
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the columns that the model uses."""
+        return self._problem.source.frame.copy()
+
+    @property
+    def kernel(self) -> Kernel | None:
+        """The GP's kernel."""
+        return self._problem.spec.kernel
+
+    @property
+    def basis(self) -> BSpline:
+        """The basis that was given, or the one that was sized to the data."""
+        return self._problem.basis
+
+    def fit(
+        self,
+        method: str = "laplace",
+        estimate: str = "map",
+        random_seed: Any = None,
+        progressbar: bool = True,
+        client: Any = None,
+        *,
+        threads: int | None = None,
+        draws: int | None = None,
+        max_iterations: int = 300,
+    ) -> Fit:
+        """Estimate the parameters by empirical Bayes, with the latents integrated out.
+
+        Parameters
+        ----------
+        method : {"laplace", "ep", "importance"}
+            How the latents are integrated out.
+        estimate : {"map", "ml"}
+            With the priors that NUTS uses, or by the likelihood alone as in the paper.
+        random_seed : int or numpy.random.Generator, optional
+            Only importance sampling is random.
+        progressbar : bool
+            Show progress once a fit has run for two seconds.
+        client : distributed.Client, optional
+            Run on this Dask cluster.
+        threads : int, optional
+            By default the variable ``GGPFR_THREADS``, or all cores. It never changes the result.
+        draws : int, optional
+            Importance draws for each curve; by default 512.
+        max_iterations : int
+            Of the outer optimiser.
+        """
+        started, problem = time.perf_counter(), self._problem
+        check_choice("method", method, METHODS)
+        check_choice("estimate", estimate, ("map", "ml"))
+        how, rng = Method(method), np.random.default_rng(random_seed)
+        if how.is_sampled:
+            draws = _IMPORTANCE_DRAWS if draws is None else check_count("draws", draws, least=32)
+            how = Method(method, draws, int(rng.integers(2**63)))
+        elif draws is not None:
+            raise ValueError("draws belongs to method='importance'. For draws use fit.posterior().")
+        limit = check_count("max_iterations", max_iterations)
+        found = fitting.search(problem, how, estimate, limit, progressbar, threads, client)
+        space = problem.space(estimate)
+        belief = AtEstimate(problem.structure, space.values(found.point), how)
+        outcome = Outcome(estimate, found.totals.log_z, bool(found.converged), found.n_parameters)
+        seconds = time.perf_counter() - started
+        fit = Fit(self, belief, outcome, found.point, found.curvature, seconds)
+        fit._threads, fit._client = threads, client
+        for message, category in fitting.complaints(space, found, how, estimate):
+            fit._warn(message, category)
+        return fit
+
+    def build(self, layout: str = "auto") -> Any:
+        """The model as a ``pm.Model``, to sample or to extend.
+
+        Parameters
+        ----------
+        layout : {"auto", "per_curve", "stacked"}
+            ``"per_curve"`` has a ``pm.gp.Latent`` for each curve, shared by curves on the same
+            inputs; the dict ``pm_model.gps`` finds it by the curve's label. ``"stacked"`` is the
+            same density in a graph that does not grow with the curves. ``"auto"`` takes the
+            first if it needs at most two GPs.
+
+        Returns
+        -------
+        pymc.Model
+            Its attribute ``covariance`` is the kernel as a ``pm.gp.cov`` function of the inputs.
+        """
+        from ggpfr_pm.graph.building import build
+
+        check_choice("layout", layout, ("auto", "per_curve", "stacked"))
+        self._problem.require_local("build")
+        return build(self._problem, layout)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        fixed: Fit | Mapping[str, Any] | None = None,
+        marginal: str | None = None,
+        **pm_sample_arguments: Any,
+    ) -> Posterior:
+        """Sample the posterior by NUTS, in coordinates that an EP fit makes nearly independent.
+
+        Parameters
+        ----------
+        draws : int
+            In each chain.
+        fixed : Fit or mapping, optional
+            Hold the parameters at these values, and sample the rest and the latents.
+        marginal : {"laplace", "ep"}, optional
+            Sample only the parameters, under this approximation; then draw the latents from it.
+        **pm_sample_arguments
+            For ``pm.sample``. The defaults are 4 chains, 500 tuning steps, and nutpie if it is
+            installed.
+        """
+        from ggpfr_pm.graph.sampling import sample
+
+        started, problem = time.perf_counter(), self._problem
+        problem.require_local("sample")
+        check_choice("setting of marginal", marginal, (None, "laplace", "ep"))
+        if not isinstance(fixed, Fit | Mapping | None):
+            raise ValueError(f"fixed takes a Fit or a dict of values, not {type(fixed).__name__}.")
+        given = fixed.params if isinstance(fixed, Fit) else fixed or {}
+        space = problem.with_values(problem.checked_values(given, complete=isinstance(fixed, Fit)))
+        groups = sample(problem, space, check_count("draws", draws), marginal, pm_sample_arguments)
+        name = "NUTS" + (f" on the {marginal} marginal" if marginal else "")
+        name += " with fixed parameters" if given else ""
+        return Posterior(self, groups, name, time.perf_counter() - started)._warn_of_faults()
+
+    def marginal_likelihood(self, method: str = "laplace", /, **params: Any) -> Any:
+        """The marginal log-likelihood as a differentiable PyTensor scalar, for ``pm.Potential``.
+
+        Parameters
+        ----------
+        method : {"laplace", "ep"}
+        **params
+            A tensor or a value for each parameter that the model does not fix.
+        """
+        from ggpfr_pm.graph.marginal import marginal_likelihood
+
+        check_choice("method", method, ("laplace", "ep"))
+        self._problem.require_local("marginal_likelihood")
+        values = self._problem.checked_values(params, complete=True)
+        return marginal_likelihood(self._problem, Method(method), values)
+
+    def simulate(
+        self, params: Mapping[str, Any] | None = None, *, random_seed: Any = None
+    ) -> pd.DataFrame:
+        """Draw new latent curves and responses at the model's rows.
+
+        Parameters
+        ----------
+        params : mapping, optional
+            Parameter values, such as ``fit.params``. The others are drawn from their priors.
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        pandas.DataFrame
+            The model's table with new responses and the column `eta`. Its ``attrs["params"]``
+            holds the values that were used.
+        """
+        self._problem.require_local("simulate")
+        return simulate(self._problem, params or {}, np.random.default_rng(random_seed))
+
+    def _card(self) -> Card:
+        names = ", ".join(p.name + " (fixed)" * p.fixed for p in self._problem.parameters)
+        return Card("GGPFR model", describe(self._problem) | {"parameters": names})

@@ -1,0 +1,93 @@
+"""Axes, colours and labels, as every plot uses them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.data.columns import Numbers
+
+MOST_PANELS = 36
+
+
+def text(label: Any) -> str:
+    """A user's label, which Matplotlib must not read as mathematics or hide from a legend."""
+    shown = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    return ("\u200b" if shown.startswith("_") else "") + shown.replace("$", r"\$")
+
+
+def panels(ax: Any, count: int, share_y: bool = False) -> list[Any]:
+    """The user's axes, or a new grid of them."""
+    if ax is not None:
+        given = list(np.ravel(ax))
+        if len(given) < count:
+            raise ValueError(
+                f"This plot has {count} panels, but ax has {len(given)}. Pass more axes."
+            )
+        return given[:count]
+    if count > MOST_PANELS:
+        raise ValueError(f"{count} panels are too many to read. Choose at most {MOST_PANELS}.")
+    import matplotlib.pyplot as plt
+
+    columns = 2 if count == 4 else min(count, 3)
+    rows, (width, height) = -(-count // columns), plt.rcParams["figure.figsize"]
+    size = (width * (0.4 + 0.42 * columns), height * (0.15 + 0.5 * rows))
+    _, grid = plt.subplots(
+        rows, columns, figsize=size, sharey=share_y, layout="constrained", squeeze=False
+    )
+    for spare in grid.ravel()[count:]:
+        spare.remove()
+    return list(grid.ravel()[:count])
+
+
+def returned(axes: list[Any]) -> Any:
+    """As plt.subplots does: one Axes, or an array."""
+    return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
+
+
+def ink() -> str:
+    import matplotlib as mpl
+
+    return str(mpl.rcParams["text.color"])
+
+
+def guide_line(ax: Any, y: float | None = None, x: float | None = None) -> None:
+    style = {"color": ink(), "linewidth": 0.7, "alpha": 0.4, "zorder": 0}
+    if y is not None:
+        ax.axhline(y, **style)
+    if x is not None:
+        ax.axvline(x, **style)
+
+
+def legend(axes: list[Any]) -> None:
+    """One legend for all panels, below a figure that they have to themselves."""
+    entries = {}
+    for ax in axes:
+        entries |= {label: h for h, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+    figure, style = axes[0].figure, {"frameon": False, "fontsize": "small"}
+    if len(figure.axes) == len(axes) and figure.get_constrained_layout():
+        columns = min(len(entries), 3 if len(axes) == 1 else 6)
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, **style)
+    else:
+        axes[0].legend(entries.values(), entries, **style)
+
+
+def time_values(values: Any) -> Any:
+    """Matplotlib draws dates, but not durations."""
+    values = pd.Series(values)
+    return values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values
+
+
+def label_time(ax: Any, name: Any, values: Any) -> None:
+    values = pd.Series(values)
+    ax.set_xlabel(text(name) + (" (days)" if values.dtype.kind == "m" else ""))
+    if values.dtype.kind == "M":
+        from matplotlib import dates
+
+        locator = dates.AutoDateLocator(minticks=3, maxticks=6, tz=values.dt.tz)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=values.dt.tz))
+
+
+def unit_label(coding: Numbers) -> str:
+    return text(coding.column) + ("" if coding.kind == "numbers" else " (days)")

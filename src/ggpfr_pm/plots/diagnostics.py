@@ -1,0 +1,95 @@
+"""How well the model predicts each observation from all the others."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ggpfr_pm.arrays import Floats
+from ggpfr_pm.errors import check_count
+from ggpfr_pm.families.ordinal import Ordinal
+from ggpfr_pm.plots import canvas
+
+if TYPE_CHECKING:
+    from ggpfr_pm.results.result import Result
+
+_REPLICATES = 999
+_MOST_POINTS = 5000
+
+
+def _binned(
+    ax: Any, predicted: Floats, variance: Floats, y: Floats, bins: int, **style: Any
+) -> None:
+    groups = np.array_split(np.argsort(predicted, kind="stable"), min(bins, len(y)))
+    x, seen = (np.array([own[group].mean() for group in groups]) for own in (predicted, y))
+    error = np.array([np.sqrt(variance[group].sum()) / len(group) for group in groups])
+    ax.errorbar(x, seen, 2 * error, fmt="o", markersize=4, **style)
+
+
+def plot_calibration(self: "Result", *, bins: int = 10, ax: Any = None) -> Any:
+    """Observed against leave-one-out predicted means, in bins of equal size.
+
+    The bars are two standard errors under the model. An ordinal model shows each category.
+    """
+    problem, bins = self._problem, check_count("bins", bins)
+    table, rows = self.predict_left_out().iloc[problem.obs], problem.rows
+    (own,), name = canvas.panels(ax, 1), canvas.text(problem.spec.response)
+    if isinstance(problem.spec.family, Ordinal):
+        for i, label in enumerate(problem.encoder.labels):
+            p = table[f"p_{label}"].to_numpy()
+            _binned(own, p, p * (1 - p), rows.y == i, bins, color=f"C{i}", label=canvas.text(label))
+        own.legend(title=name, frameon=False, fontsize="small")
+        name = "share"
+    else:
+        trials = np.maximum(rows.trials[0], 1) if len(rows.trials) else 1
+        mean, variance = table["mean"].to_numpy() / trials, table["variance"].to_numpy() / trials**2
+        _binned(own, mean, variance, rows.y / trials, bins, color="C0")
+        name += f" / {canvas.text(problem.spec.trials)}" if len(rows.trials) else ""
+    ends = own.get_xlim()
+    own.plot(ends, ends, color=canvas.ink(), linewidth=0.7, alpha=0.4, zorder=0)
+    own.set(xlabel=f"predicted {name}, left out", ylabel=f"observed {name}")
+    return own
+
+
+def quantile_residuals(result: "Result", rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """The times, and each response's rank among its replicates with ties broken at random."""
+    problem, values = result._problem, result._belief.centre
+    table = result.predict_left_out().iloc[problem.obs]
+    index = np.sort(rng.permutation(len(table))[:_MOST_POINTS])
+    rows, table = problem.rows.take(index), table.iloc[index]
+    noise = rng.standard_normal((_REPLICATES, len(rows)))
+    eta = table["latent_mean"].to_numpy() + table["latent_sd"].to_numpy() * noise
+    keywords = {name: values[name] for name in problem.structure.family_parameters}
+    replicates = problem.spec.family.draw(rng, eta, **keywords, **rows.family_data)
+    below, tied = np.sum(replicates < rows.y, axis=0), np.sum(replicates == rows.y, axis=0)
+    return rows.time, ndtri((below + rng.random(len(rows)) * (tied + 1)) / (_REPLICATES + 1))
+
+
+def plot_residuals(self: "Result", *, random_seed: Any = 0, ax: Any = None) -> Any:
+    """Randomised quantile residuals of the leave-one-out predictions, on two axes.
+
+    Under the model they are standard normal even for discrete data. At most 5,000 are shown.
+    """
+    time, residuals = quantile_residuals(self, np.random.default_rng(random_seed))
+    (quantiles, trend), coding = canvas.panels(ax, 2, share_y=True), self._problem.encoder.time
+    normal = ndtri((np.arange(len(time)) + 0.5) / len(time))
+    quantiles.plot(normal, np.sort(residuals), ".", color="C0", markersize=3)
+    quantiles.plot(normal[[0, -1]], normal[[0, -1]], color=canvas.ink(), linewidth=0.7, alpha=0.4)
+    quantiles.set(xlabel="normal quantile", ylabel="quantile residual")
+    trend.plot(
+        canvas.time_values(coding.restore(time)),
+        residuals,
+        ".",
+        color="C0",
+        markersize=3,
+        alpha=0.4,
+    )
+    tenth = pd.Series(time).rank(method="min") * 10 // (len(time) + 1)
+    means = pd.DataFrame({"time": time, "residual": residuals}).groupby(tenth).mean()
+    middle = canvas.time_values(coding.restore(means["time"].to_numpy()))
+    trend.plot(middle, means["residual"], "o-", color="C1", markersize=3, label="local mean")
+    canvas.guide_line(trend, y=0)
+    canvas.label_time(trend, coding.column, coding.restore(time))
+    trend.legend(fontsize="small", loc="upper right")
+    return canvas.returned([quantiles, trend])

@@ -1,0 +1,1 @@
+"""Fits and posteriors, and all that is computed from them."""

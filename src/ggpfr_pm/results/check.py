@@ -1,0 +1,170 @@
+"""Whether a fit's approximation can be trusted, in numbers and in words."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm import compat
+from ggpfr_pm.arrays import Floats, Ints
+from ggpfr_pm.display import Card, Displayed
+from ggpfr_pm.inference import accuracy
+from ggpfr_pm.inference.beliefs import AtEstimate
+from ggpfr_pm.inference.chunks import Chunk, plan
+from ggpfr_pm.inference.marginal import Method
+from ggpfr_pm.inference.space import MEAN_PARAMETERS, Space
+from ggpfr_pm.inference.threads import Threads
+from ggpfr_pm.inference.uncertainty import Gaussian
+from ggpfr_pm.plots.accuracy import plot_check
+from ggpfr_pm.problem import COEFFICIENT_SPREAD, Problem
+from ggpfr_pm.results.smoothing import smooth
+
+# Every limit is on an average or a share, so that more curves alone cannot cross it.
+_MOST_ERROR = 0.1
+_MOST_SHIFT_IN_SD = 0.5
+_MOST_RELATIVE_SHIFT = 0.05
+_MOST_UNTRUSTED_SHARE = 0.05
+
+_NEXT_STEP = {
+    "laplace": "Refit with method='importance' (or 'ep' for long curves), or take "
+    "fit.posterior(parameters='importance').",
+    "ep": "Refit with method='importance', or take fit.posterior(parameters='importance').",
+    "importance": "Refit with more draws, or use model.sample().",
+}
+
+
+class Check(Displayed):
+    """A fit measured against importance sampling at its own estimates, from `Fit.check`."""
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        shifts: pd.DataFrame,
+        log_likelihoods: tuple[float, float, float],
+        method: str,
+        draws: int,
+    ) -> None:
+        self._table, self._shifts, self._method, self._draws = table, shifts, method, draws
+        self._own, self._log_likelihood, self._mcse = log_likelihoods
+        self._mean_error = float(np.average(table["mean_error"], weights=table["n"]))
+        self._sd_ratio = float(np.average(table["sd_ratio"], weights=table["n"]))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row a curve: `n`, `pareto_k`, `ess`, `mean_error`, `sd_ratio` and `trusted`.
+
+        The last three are the mean absolute error of the latent means in posterior sd, the fit's
+        latent sd over the exact one, and whether the curve's weights are reliable.
+        """
+        return self._table.copy()
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood at the fit's estimates, corrected by importance sampling."""
+        return self._log_likelihood
+
+    @property
+    def mcse(self) -> float:
+        """The Monte Carlo error of `log_likelihood`, on the cautious side."""
+        return self._mcse
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the check's own weights are reliable."""
+        return bool((~self._table["trusted"]).mean() <= _MOST_UNTRUSTED_SHARE)
+
+    @property
+    def ok(self) -> bool:
+        """Whether the check is reliable and found the approximation accurate."""
+        return self.trusted and not self._faults()
+
+    def _faults(self) -> list[str]:
+        faults, shifts = [], self._shifts
+        if self._mean_error > _MOST_ERROR:
+            faults.append(f"the latent means are off by {self._mean_error:.2f} sd on average")
+        if abs(self._sd_ratio - 1) > _MOST_ERROR:
+            faults.append(f"the latent sds are {self._sd_ratio:.2f} times the exact ones")
+        moved = shifts[
+            (shifts["in_sd"] > _MOST_SHIFT_IN_SD) & (shifts["relative"] > _MOST_RELATIVE_SHIFT)
+        ]
+        if len(moved):
+            worst = moved["in_sd"].idxmax()
+            faults.append(f"{worst} is off by about {moved['in_sd'].max():.1f} standard errors")
+        return faults
+
+    @property
+    def verdict(self) -> str:
+        """What was found, and what to do next."""
+        if not self.trusted:
+            return (
+                "This check cannot be trusted: its importance weights are too uneven for "
+                f"{(~self._table['trusted']).sum()} of {len(self._table)} curves, as happens with "
+                "long, rough curves or large clusters. Raise draws, compare with a fit by "
+                "method='ep', or use model.sample()."
+            )
+        if faults := self._faults():
+            found = "; ".join(faults)
+            return f"The approximation is not accurate here: {found}. {_NEXT_STEP[self._method]}"
+        return "The approximation is accurate on these data. Use the fit as it is."
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Each curve's error of the latent mean and sd, against its length. Takes two axes."""
+        return plot_check(self._table, _MOST_ERROR, ax)
+
+    def _card(self) -> Card:
+        table = self._table
+        facts = {
+            "log-likelihood": f"{self._log_likelihood:,.2f} ± {self._mcse:.2f}; "
+            f"the fit has {self._own:,.2f}",
+            "latent means": f"off by {self._mean_error:.3f} posterior sd on average",
+            "latent sds": f"{self._sd_ratio:.3f} times the exact ones",
+            "weights": f"reliable for {table['trusted'].sum():,} of {len(table):,} curves; "
+            f"least effective size {table['ess'].min():,.0f} of {self._draws:,}",
+        }
+        state = "passed" if self.ok else "failed" if self.trusted else "inconclusive"
+        return Card(
+            f"Check of the {self._method} approximation: {state}", facts, None, [self.verdict]
+        )
+
+
+def _shifts(space: Space, gaussian: Gaussian, gradient: Floats) -> pd.DataFrame:
+    """One Newton step toward the exact estimate. It is relative in logs, or to a typical size."""
+    shift = np.abs(gaussian.covariance @ (gradient @ space.jacobian(gaussian.centre)))
+    size = np.ones(len(space))
+    for name in set(MEAN_PARAMETERS) & set(space.names):
+        size[space.slices[name]] = space.spread[space.slices[name]] / COEFFICIENT_SPREAD
+    columns = {"in_sd": shift / np.sqrt(np.diag(gaussian.covariance)), "relative": shift / size}
+    return pd.DataFrame(columns, index=space.labels)
+
+
+def run_check(
+    problem: Problem,
+    belief: AtEstimate,
+    space: Space,
+    gaussian: Gaussian,
+    log_likelihood: float,
+    exact: Method,
+    threads: int | None,
+) -> Check:
+    structure, rows = problem.structure, problem.rows
+    # Imported here, so that the threads do not race to do it.
+    compat.smoother()
+
+    def measure(position: Ints) -> accuracy.Discrepancy:
+        chunk = Chunk(structure, rows, position)
+        methods = (belief.method, exact)
+        return accuracy.measure(chunk, belief.values, space.names, *methods, lambda w: smooth(w)[1])
+
+    with Threads(threads) as pool:
+        parts = list(pool.map(measure, plan(structure, rows, exact.draws)))
+    curve = np.concatenate([part.curve for part in parts])
+    columns = {key: np.concatenate([p.columns[key] for p in parts]) for key in parts[0].columns}
+    table = pd.DataFrame(columns, index=problem.curve_index[curve]).iloc[np.argsort(curve)]
+    # The weights are bounded, so a heavy-looking tail matters only where few draws carry them.
+    heavy = (table["pareto_k"] > 0.7) & (table["ess"] < exact.draws / 4)
+    table["trusted"] = ~heavy & (table["ess"] >= min(100, exact.draws / 4))
+    gradient = np.sum([part.gradient for part in parts], axis=0)
+    mcse = float(np.sqrt(sum(part.log_z_variance for part in parts)))
+    totals = (log_likelihood, sum(part.log_z for part in parts), mcse)
+    shifts = _shifts(space, gaussian, gradient)
+    return Check(table, shifts, totals, belief.method.name, exact.draws)

@@ -1,0 +1,162 @@
+"""Several answers to one model, against a reference."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.arrays import Floats
+from ggpfr_pm.display import Card, Displayed
+from ggpfr_pm.errors import ConvergenceWarning, warn
+from ggpfr_pm.plots.accuracy import plot_comparison
+from ggpfr_pm.results.posterior import Posterior
+from ggpfr_pm.results.result import Result
+
+_LATENTS_FOR_ERROR = 100
+
+
+class Comparison(Displayed):
+    """The differences from the reference, from `compare_posteriors`."""
+
+    def __init__(self, details: pd.DataFrame, seconds: dict[str, float], note: str) -> None:
+        self._details, self._seconds, self._note = details, seconds, note
+        self._reference = list(seconds)[-1]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each result and quantity: a parameter's element, a β(t), or ``eta``.
+
+        `shift` is the difference of the means in the reference's sd, and `sd_ratio` the ratio
+        of the sds; over a curve they are the mean absolute shift and the mean ratio. `mcse` is
+        the reference's Monte Carlo error in the units of `shift`. `seconds` and
+        `reference_seconds` are the times taken.
+        """
+        details = self._details.copy()
+        is_curve = details["kind"] != "parameter"
+        details.loc[is_curve, "shift"] = details["shift"].abs()
+        grouped = details.groupby(["result", "quantity"], sort=False)
+        table = grouped[["shift", "sd_ratio", "mcse"]].mean()
+        table["seconds"] = table.index.get_level_values("result").map(self._seconds)
+        table["reference_seconds"] = self._seconds[self._reference]
+        return table
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """The shifts of the parameters, of β(t) and of the latents. Takes three axes."""
+        return plot_comparison(self._details, self._reference, ax)
+
+    def _card(self) -> Card:
+        times = ", ".join(f"{name} {seconds:.3g} s" for name, seconds in self._seconds.items())
+        table = self.table[["shift", "sd_ratio"]]
+        order = table.index.get_level_values("quantity").unique()
+        wide = table.unstack("result", sort=False).loc[order].round(2)
+        wide["mcse", self._reference] = self.table["mcse"].groupby("quantity").first().round(2)
+        facts = {"shift": f"in posterior sd of {self._reference}", "time": times}
+        notes = [f"Warning: {self._note}"] if self._note else []
+        return Card(f"Comparison with {self._reference}", facts, wide, notes)
+
+
+@dataclass(frozen=True)
+class _Answer:
+    keys: pd.DataFrame
+    mean: Floats
+    sd: Floats
+
+
+def _answer(result: Result) -> _Answer:
+    problem = result._problem
+    summary = result.summary().iloc[np.prod(problem.parameters[0].shape) :]
+    curves = result.coefficients()
+    if isinstance(result, Posterior):
+        eta = result._belief.eta.mean(axis=0), result._belief.eta.std(axis=0)
+    else:
+        eta = result.predict().iloc[problem.obs][["latent_mean", "latent_sd"]].to_numpy().T
+    order = _canonical(result)[0]
+    keys = [
+        pd.DataFrame({"kind": "parameter", "quantity": summary.index, "place": 0}),
+        pd.DataFrame({"kind": "beta", "quantity": "β(t): " + curves["term"]}),
+        pd.DataFrame({"kind": "eta", "quantity": "eta", "place": range(len(order))}),
+    ]
+    keys[1]["place"] = curves.groupby("term").cumcount()
+    keys[1]["time"] = curves["time"]
+    keys[1]["time_name"] = str(problem.spec.time)
+    mean = np.concatenate([summary["estimate"], curves["mean"], eta[0][order]])
+    sd = np.concatenate([summary["sd"], curves["sd"], eta[1][order]])
+    return _Answer(pd.concat(keys, ignore_index=True), mean, sd)
+
+
+def _canonical(result: Result) -> tuple[Any, Floats]:
+    """The fitted rows in an order that does not depend on the table's, and their values."""
+    rows = result._problem.rows
+    order = np.lexsort((*rows.inputs, *rows.linear, *rows.varying, rows.y, rows.time, rows.curve))
+    return order, np.vstack([rows.curve, rows.time, rows.y, rows.trials])[:, order]
+
+
+def _same_data(first: Result, second: Result) -> bool:
+    if not np.array_equal(_canonical(first)[1], _canonical(second)[1]):
+        return False
+    one, two = first._problem, second._problem
+    for column in set(one.encoder.codings) & set(two.encoder.codings):
+        a, b = (p.encoder.codings[column].read(p.table.frame[column])[p.obs] for p in (one, two))
+        if not np.array_equal(np.sort(a), np.sort(b)):
+            return False
+    return True
+
+
+def _monte_carlo_error(reference: Result) -> dict[str, float]:
+    if not isinstance(reference, Posterior):
+        return {}
+    problem, belief = reference._problem, reference._belief
+    flat = np.hstack([own.reshape(len(own), -1) for own in belief.draws.values()])
+    sizes = dict(zip(problem.element_names, reference._effective_size(flat), strict=True))
+    knots = problem.structure.spline.knots
+    basis = problem.structure.spline(np.linspace(knots[0], knots[-1], 5))
+    for j, term in enumerate(problem.parameters[0].dims["term"]):
+        sizes[f"β(t): {term}"] = reference._effective_size(
+            belief.draws["beta"][:, j] @ basis.T
+        ).mean()
+    some = belief.eta[:, :: max(1, belief.eta.shape[1] // _LATENTS_FOR_ERROR)]
+    sizes["eta"] = reference._effective_size(some).mean()
+    return {quantity: float(size**-0.5) for quantity, size in sizes.items()}
+
+
+def compare_posteriors(**results: Result) -> Comparison:
+    """Compare fits and posteriors of the same data with the last one, the reference.
+
+    A `Fit` enters with its estimates, their standard errors, and the latents given them.
+
+    Parameters
+    ----------
+    **results : Fit or Posterior
+        Two or more, each under the name to show, such as ``laplace=fit, nuts=posterior``.
+    """
+    if len(results) < 2 or not all(isinstance(result, Result) for result in results.values()):
+        raise ValueError(
+            "compare_posteriors takes two or more of Fit and Posterior by name, the reference "
+            "last: compare_posteriors(laplace=fit, nuts=posterior)."
+        )
+    *others, (reference_name, reference) = results.items()
+    for name, result in results.items():
+        result._problem.require_local("compare_posteriors")
+        if not _same_data(result, reference):
+            raise ValueError(
+                f"{name!r} and {reference_name!r} come from different data, so their posteriors "
+                "cannot be compared. Fit both to the same rows."
+            )
+    note = ""
+    if not reference.converged:
+        note = f"The reference {reference_name!r} has not converged, so a shift may be its own error. Run it longer."
+        warn(note, ConvergenceWarning)
+    truth, errors = _answer(reference), _monte_carlo_error(reference)
+    base = truth.keys.assign(reference_mean=truth.mean, reference_sd=truth.sd)
+    base = base[base["reference_sd"] > 1e-12 * base["reference_mean"].abs()]
+    tables = []
+    for name, result in others:
+        own = _answer(result)
+        own_table = own.keys[["quantity", "place"]].assign(mean=own.mean, sd=own.sd)
+        tables.append(base.merge(own_table, on=["quantity", "place"]).assign(result=name))
+    details = pd.concat(tables, ignore_index=True)
+    details["shift"] = (details["mean"] - details["reference_mean"]) / details["reference_sd"]
+    details["sd_ratio"] = details["sd"] / details["reference_sd"]
+    details["mcse"] = details["quantity"].map(errors).astype(float).fillna(0.0)
+    return Comparison(details, {name: result.seconds for name, result in results.items()}, note)

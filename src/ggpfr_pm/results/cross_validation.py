@@ -1,0 +1,99 @@
+"""Leave-one-out densities, with the latents integrated out at each draw of the parameters."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from ggpfr_pm import compat
+from ggpfr_pm.arrays import Floats, Values
+from ggpfr_pm.errors import ApproximationWarning, check_choice, warn
+from ggpfr_pm.inference import ep, latents, left_out
+from ggpfr_pm.inference.approximation import Approximation
+from ggpfr_pm.inference.beliefs import Belief, OverDraws
+from ggpfr_pm.inference.chunks import make_chunks
+from ggpfr_pm.inference.marginal import Method
+from ggpfr_pm.inference.threads import Threads
+from ggpfr_pm.inference.uncertainty import integrate, posterior_peak
+from ggpfr_pm.limits import require_memory
+from ggpfr_pm.problem import Problem
+from ggpfr_pm.results.drawing import heights
+from ggpfr_pm.results.smoothing import smooth
+
+_LATENT_DRAWS = 128
+
+
+class _Densities:
+    """Each unit's log density given the others, at every draw so far."""
+
+    def __init__(self, problem: Problem, threads: Threads, by: str, centre: Values, seed: int):
+        self._by_curve, self._seed = by == "curve", seed
+        self._size = len(problem.encoder.groups.curves if self._by_curve else problem.rows)
+        chunks = make_chunks(problem.structure, problem.rows, _LATENT_DRAWS * self._by_curve)
+        self._repeated = latents.Repeated(threads, chunks, Method("ep"), centre)
+        self.batches: list[Floats] = []
+
+    def _at(self, state: Approximation, _: int) -> tuple[float, Floats]:
+        if not self._by_curve:
+            return float(state.log_z.sum()), ep.left_out_log_density(state)
+        own = left_out.curve_log_density(state, _LATENT_DRAWS, self._seed)
+        independent = len(own) == state.field.chunk.n_blocks
+        return float(own.sum() if independent else state.log_z.sum()), own
+
+    def add(self, values: list[Values]) -> Floats:
+        """Returns the log-likelihood at each of these draws."""
+        totals, table = np.zeros(len(values)), np.zeros((self._size, len(values)))
+        for chunk, i, (log_z, own) in self._repeated.each(self._at, values):
+            totals[i] += log_z
+            table[chunk.curve_id if self._by_curve else chunk.position, i] = own
+        self.batches.append(table)
+        return totals
+
+
+def _weighted_densities(
+    problem: Problem, belief: Belief, by: str, draws: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    seed, space = int(rng.integers(2**63)), problem.prior_space
+    with Threads() as threads:
+        if isinstance(belief, OverDraws):
+            varies = any(np.ptp(own, axis=0).any() for own in belief.draws.values())
+            belief = belief.thinned(draws if varies else 1)
+            densities = _Densities(problem, threads, by, belief.centre, seed)
+            densities.add([belief.values(i) for i in range(belief.n_components)])
+            log_weights = np.full(belief.n_components, -np.log(belief.n_components))
+        else:
+            with problem.workers() as workers:
+                peak = posterior_peak(workers, space, problem.structure.scale)
+            densities = _Densities(problem, threads, by, space.values(peak.centre), seed)
+            _, log_weights = integrate(
+                lambda points: heights(problem, points, densities.add), peak, draws, rng
+            )
+    usable = np.isfinite(log_weights)
+    return np.hstack(densities.batches)[:, usable], log_weights[usable]
+
+
+def loo(problem: Problem, belief: Belief, by: str, draws: int, rng: np.random.Generator) -> Any:
+    check_choice("setting of by", by, ("point", "curve"))
+    problem.require_local("loo")
+    units = problem.profile.n_fitted if by == "point" else problem.n_curves
+    require_memory(
+        8 * units * draws, f"loo with {draws:,} draws", "Use by='curve', or fewer draws."
+    )
+    densities, log_weights = _weighted_densities(problem, belief, by, draws, rng)
+    coords: dict[str, Any] = {"obs": problem.obs}
+    if by == "curve":
+        fitted = np.flatnonzero(problem.profile.rows_of_curve)
+        densities, coords = densities[fitted], {"curve": problem.curve_names[fitted]}
+    smoothed, k = smooth(log_weights - densities)
+    elpd = logsumexp(smoothed + densities, axis=1)
+    p = float(np.sum(logsumexp(log_weights + densities, axis=1) - elpd))
+    arrays = (xr.DataArray(own, coords, list(coords)) for own in (elpd, k))
+    result = compat.loo_result(*arrays, p, len(log_weights))
+    if result["warning"]:
+        warn(
+            f"Pareto k exceeds {result['good_k']:.2f} for {np.sum(k > result['good_k'])} of the "
+            f"{by}s, so their terms are uncertain. Raise draws, or call loo on model.sample().",
+            ApproximationWarning,
+        )
+    return result

@@ -1,0 +1,265 @@
+"""An empirical Bayes fit."""
+
+import functools
+import time
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from ggpfr_pm.arrays import Floats
+from ggpfr_pm.description import describe
+from ggpfr_pm.display import Card
+from ggpfr_pm.errors import (
+    DegenerateFitWarning,
+    check_choice,
+    check_count,
+    check_probability,
+    listing,
+    warn,
+)
+from ggpfr_pm.inference.beliefs import AtEstimate
+from ggpfr_pm.inference.estimation import Surface
+from ggpfr_pm.inference.marginal import Method
+from ggpfr_pm.inference.uncertainty import Gaussian, invert
+from ggpfr_pm.results import drawing, groups
+from ggpfr_pm.results.check import Check, run_check
+from ggpfr_pm.results.coefficients import coefficient_table
+from ggpfr_pm.results.fitting import flagged
+from ggpfr_pm.results.posterior import Posterior
+from ggpfr_pm.results.result import Result
+
+if TYPE_CHECKING:
+    from ggpfr_pm.model import GGPFR
+
+_METHOD_NAMES = {"laplace": "Laplace", "ep": "EP", "importance": "importance sampling"}
+_DRAWS_FOR_BANDS = 4000
+
+
+@dataclass(frozen=True)
+class Outcome:
+    estimate: str
+    log_likelihood: float
+    converged: bool
+    n_parameters: int
+
+
+class Fit(Result):
+    """Point estimates of the parameters and the latents' posterior, from `GGPFR.fit`."""
+
+    _belief: AtEstimate
+
+    def __init__(
+        self,
+        model: "GGPFR",
+        belief: AtEstimate,
+        outcome: Outcome,
+        point: Floats,
+        curvature: Floats,
+        seconds: float,
+    ) -> None:
+        self._model, self._belief, self._outcome, self._seconds = model, belief, outcome, seconds
+        self._point, self._rough_curvature, self._warnings = point, curvature, []
+        self._space = model._problem.space(outcome.estimate)
+        self._covariance: Floats | None = None
+        self._threads: int | None = None
+        self._client: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_client": None}
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Each parameter's value in the data's own units: a float or an array."""
+        values = self._belief.values
+        return {k: np.array(v) if np.ndim(v) else float(v) for k, v in values.items()}
+
+    @property
+    def log_likelihood(self) -> float:
+        """The marginal log-likelihood by the fit's method, with constants and without priors."""
+        return self._outcome.log_likelihood
+
+    @property
+    def aic(self) -> float:
+        """-2 log-likelihood + 2 G, for G free parameters."""
+        return -2 * self.log_likelihood + 2 * self._outcome.n_parameters
+
+    @property
+    def bic(self) -> float:
+        """-2 log-likelihood + G log M, for M curves (clusters, in a clustered model)."""
+        penalty = self._outcome.n_parameters * np.log(self._problem.n_blocks)
+        return float(-2 * self.log_likelihood + penalty)
+
+    @property
+    def converged(self) -> bool:
+        """Whether both the outer and the inner iterations finished."""
+        return self._outcome.converged
+
+    def _warn(self, message: str, category: type[Warning]) -> None:
+        self._warnings.append(message)
+        warn(message, category)
+
+    @property
+    def _gaussian(self) -> Gaussian:
+        """The Hessian costs more than the fit, so it waits until it is needed."""
+        if self._covariance is None:
+            method, space = self._belief.method, self._space
+            client = self._client if getattr(self._client, "status", "") == "running" else None
+            with self._problem.workers(self._threads, client, method.draws) as workers:
+                surface = Surface(workers, space, self._outcome.estimate == "map")
+                curvature = surface.curvature(self._point, self._rough_curvature, method)
+            self._covariance, flat = invert(curvature, space.spread)
+            said = " ".join(self._warnings)
+            if labels := [label for label in flagged(space, flat) if label not in said]:
+                self._warn(
+                    f"The likelihood is flat or not concave along {listing(labels)}, so the sd "
+                    "shown is a cap, twice that of the default prior. Fix or drop that "
+                    "parameter, give it a prior, or use model.sample().",
+                    DegenerateFitWarning,
+                )
+        return Gaussian(self._point, self._covariance)
+
+    def _element_covariance(self) -> Floats:
+        """Of every element of every parameter in its own units, by the delta method."""
+        space = self._space
+        free = np.concatenate([np.full(p.shape, not p.fixed).ravel() for p in space.parameters])
+        jacobian = np.zeros((len(free), len(space)))
+        jacobian[free] = space.jacobian(self._point)
+        return jacobian @ self._gaussian.covariance @ jacobian.T
+
+    def _flat(self, values: Any) -> Floats:
+        return np.concatenate([np.ravel(value) for value in values.values()])
+
+    def summary(self, *, ci_prob: float = 0.95) -> pd.DataFrame:
+        """A row for each element of each parameter: `estimate`, `sd`, `lower` and `upper`.
+
+        The sd comes from the Hessian. The interval is symmetric on the unconstrained scale, such
+        as the log of a variance. A fixed parameter has an sd of 0.
+        """
+        z = ndtri((1 + check_probability("ci_prob", ci_prob)) / 2)
+        estimate, sd = self._flat(self._belief.values), np.sqrt(np.diag(self._element_covariance()))
+        reach = z * np.sqrt(np.diag(self._gaussian.covariance))
+        ends = np.sort(
+            [self._flat(self._space.values(self._point + r)) for r in (-reach, reach)], 0
+        )
+        # A threshold is a sum of gaps, whose errors do not all point one way.
+        parameters = self._space.parameters
+        ordered = np.concatenate([np.full(p.shape, p.ordered).ravel() for p in parameters])
+        ordered &= estimate > 0
+        ends[:, ordered] = estimate[ordered] * np.exp(
+            np.outer([-z, z], sd[ordered] / estimate[ordered])
+        )
+        columns = {"estimate": estimate, "sd": sd, "lower": ends[0], "upper": ends[1]}
+        return pd.DataFrame(columns, index=self._problem.element_names)
+
+    def coefficients(self, times: Any = None, *, ci_prob: float = 0.95) -> pd.DataFrame:
+        """Each coefficient curve β(t) with its bands.
+
+        Parameters
+        ----------
+        times : sequence, optional
+            In the time column's own type. By default 101 over the fitted range.
+        ci_prob : float
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `term` and `time`: `mean`, `sd`, the pointwise band `lower`, `upper`,
+            and `simultaneous_lower`, `simultaneous_upper`, which cover the whole curve.
+        """
+        beta = self._belief.values["beta"]
+        exact = beta, self._element_covariance()[: beta.size, : beta.size]
+        draws = self._parameter_draws(_DRAWS_FOR_BANDS)["beta"]
+        return coefficient_table(self._problem, times, ci_prob, draws, exact)
+
+    def _parameter_draws(self, count: int) -> dict[str, Floats]:
+        return self._space.many_values(self._gaussian.draw(count, np.random.default_rng(0)))
+
+    def check(self, random_seed: Any = None, *, draws: int | None = None) -> Check:
+        """Measure the error of the fit's approximation by importance sampling, curve by curve.
+
+        Parameters
+        ----------
+        random_seed : int or numpy.random.Generator, optional
+        draws : int, optional
+            For each curve: by default 2,048, and 512 beyond 100,000 rows.
+        """
+        self._problem.require_local("check")
+        default = 2048 if self._problem.profile.n_fitted <= 100_000 else 512
+        draws = default if draws is None else check_count("draws", draws, least=128)
+        exact = Method("importance", draws, int(np.random.default_rng(random_seed).integers(2**63)))
+        fitted = (self._belief, self._space, self._gaussian, self.log_likelihood)
+        return run_check(self._problem, *fitted, exact, self._threads)
+
+    def posterior(
+        self, draws: int = 1000, parameters: str = "gaussian", random_seed: Any = None
+    ) -> Posterior:
+        """Draw from the posterior without MCMC.
+
+        Parameters
+        ----------
+        draws : int
+        parameters : {"gaussian", "fixed", "importance"}
+            ``"fixed"`` holds the parameters at their estimates, and ``"gaussian"`` draws them
+            from the normal distribution of `summary`; both draw the latents by the fit's method.
+            ``"importance"`` samples the exact posterior under the model's priors, with
+            Pareto-smoothed weights, whatever the fit's method.
+        random_seed : int or numpy.random.Generator, optional
+        """
+        started, problem, method = time.perf_counter(), self._problem, self._belief.method
+        check_choice("setting of parameters", parameters, ("fixed", "gaussian", "importance"))
+        problem.require_local("posterior")
+        drawing.require_room_for_draws(problem, check_count("draws", draws))
+        rng, quality = np.random.default_rng(random_seed), {}
+        name = f"{_METHOD_NAMES[method.name]} with {parameters} parameters"
+        values, chosen = [self._belief.values], np.zeros(draws, dtype=int)
+        if parameters == "gaussian":
+            values = [self._space.values(point) for point in self._gaussian.draw(draws, rng)]
+            chosen, method = np.arange(draws), Method(method.name, min(method.draws, 256))
+        elif parameters == "importance":
+            found = drawing.integrate_parameters(problem, draws, rng)
+            values, method, name = found.values, found.method, _METHOD_NAMES["importance"]
+            chosen = drawing.resample(found.weights, draws, rng)
+            quality = {"pareto_k": found.pareto_k, "ess": found.ess if len(values) > 1 else draws}
+        variables = drawing.draw_latents(problem, values, chosen, method, rng)
+        labelled = groups.posterior_groups(problem, variables, 1, rng)
+        seconds = self._seconds + time.perf_counter() - started
+        return Posterior(self._model, labelled, name, seconds, **quality)._warn_of_faults()
+
+    def to_idata(
+        self, draws: int = 1000, parameters: str = "gaussian", random_seed: Any = None
+    ) -> Any:
+        """``posterior(draws, parameters, random_seed).to_idata()``."""
+        return self.posterior(draws, parameters, random_seed).to_idata()
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        matrix = ("free", "free_2")
+        state = {"point": ("free", self._point), "curvature": (matrix, self._rough_curvature)}
+        if self._covariance is not None:
+            state["covariance"] = (matrix, self._covariance)
+        saved = {
+            "estimate": groups.dataset(self._problem, self._belief.values, ()),
+            "optimiser": xr.Dataset(state),
+            **groups.data_groups(self._problem),
+        }
+        facts = {"method": asdict(self._belief.method), "outcome": asdict(self._outcome)}
+        return {"kind": "Fit", **facts}, saved
+
+    @functools.cached_property
+    def _title(self) -> str:
+        estimate = {"map": "MAP-II", "ml": "maximum likelihood"}[self._outcome.estimate]
+        method = _METHOD_NAMES[self._belief.method.name]
+        return f"Fit by {method} and {estimate}, in {self._seconds:.3g} s"
+
+    def _card(self) -> Card:
+        score = f"{self.log_likelihood:,.2f} (AIC {self.aic:,.1f}, BIC {self.bic:,.1f})"
+        facts = {"log-likelihood": score, "converged": "yes" if self.converged else "NO"}
+        table = pd.DataFrame(
+            {"estimate": self._flat(self._belief.values)}, self._problem.element_names
+        )
+        notes = [f"Warning: {message}" for message in self._warnings]
+        shown = table.iloc[np.size(self._belief.values["beta"]) :]
+        return Card(self._title, describe(self._problem) | facts, shown, notes)

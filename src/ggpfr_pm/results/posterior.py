@@ -1,0 +1,178 @@
+"""Draws from the posterior, by NUTS or from a fit."""
+
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ggpfr_pm import compat
+from ggpfr_pm.arrays import Floats
+from ggpfr_pm.description import describe
+from ggpfr_pm.display import Card
+from ggpfr_pm.errors import ApproximationWarning, ConvergenceWarning, check_probability, warn
+from ggpfr_pm.inference.beliefs import OverDraws
+from ggpfr_pm.inference.space import MEAN_PARAMETERS
+from ggpfr_pm.parameters import element_names, typical_value
+from ggpfr_pm.results.coefficients import coefficient_table
+from ggpfr_pm.results.result import Result
+
+if TYPE_CHECKING:
+    from ggpfr_pm.model import GGPFR
+
+_MOST_R_HAT = 1.01
+_MOST_PARETO_K = 0.7
+_LEAST_ESS = 100
+
+
+class Posterior(Result):
+    """Draws of the parameters and the latents, from `GGPFR.sample` or `Fit.posterior`."""
+
+    _belief: OverDraws
+
+    def __init__(
+        self,
+        model: "GGPFR",
+        groups: dict[str, xr.Dataset],
+        method: str,
+        seconds: float,
+        pareto_k: float | None = None,
+        ess: float | None = None,
+    ) -> None:
+        self._model, self._groups, self._method, self._seconds = model, groups, method, seconds
+        self._pareto_k, self._ess, self._warnings = pareto_k, ess, []
+        posterior, problem = groups["posterior"], model._problem
+        count = posterior.sizes["chain"] * posterior.sizes["draw"]
+        draws = {
+            p.name: np.broadcast_to(typical_value(p), (count, *p.shape))
+            if p.fixed
+            else posterior[p.name].to_numpy().reshape(count, *p.shape)
+            for p in problem.parameters
+        }
+        eta = posterior["eta"].to_numpy().reshape(count, -1)
+        self._belief = OverDraws(problem.structure, draws, eta, problem.jitter)
+
+    @property
+    def pareto_k(self) -> float | None:
+        """Of the parameters' importance weights, if they have any. Above 0.7 do not trust them."""
+        return self._pareto_k
+
+    @property
+    def converged(self) -> bool:
+        """Whether the diagnostics of the chains, or of the weights, found nothing wrong."""
+        return not self._faults
+
+    @property
+    def _is_mcmc(self) -> bool:
+        return "sample_stats" in self._groups
+
+    def _by_element(self, values: Mapping[str, Floats] | xr.Dataset) -> Floats:
+        """One value for each element of each parameter; NaN for a parameter that has none."""
+        blanks = {p.name: np.full(p.shape, np.nan) for p in self._problem.parameters}
+        return np.concatenate([np.ravel(values.get(name, own)) for name, own in blanks.items()])
+
+    def _effective_size(self, draws: Floats) -> Floats:
+        """Of each column of any quantity that was computed from the draws."""
+        if not self._is_mcmc:
+            return np.full(draws.shape[1], min(len(draws), self._ess or len(draws)))
+        split = draws.reshape(self._groups["posterior"].sizes["chain"], -1, draws.shape[1])
+        found = compat.diagnostic("ess", xr.Dataset({"x": (("chain", "draw", "column"), split)}))
+        return np.nan_to_num(found["x"].to_numpy(), nan=len(draws))
+
+    @functools.cached_property
+    def _chain_diagnostics(self) -> pd.DataFrame:
+        posterior = self._groups["posterior"]
+        posterior = posterior[[p.name for p in self._problem.parameters if not p.fixed]]
+        moving = (
+            (posterior.std(["chain", "draw"]) > 1e-12 * abs(posterior).max(["chain", "draw"]))
+            if posterior
+            else {}
+        )
+        table = pd.DataFrame(index=self._problem.element_names)
+        for column, name in (("ess_bulk", "ess"), ("r_hat", "rhat")):
+            usable = posterior and (name == "ess" or posterior.sizes["chain"] > 1)
+            found = self._by_element(compat.diagnostic(name, posterior) if usable else {})
+            table[column] = np.where(self._by_element(moving) == 1, found, np.nan)
+        return table
+
+    @functools.cached_property
+    def _faults(self) -> list[str]:
+        faults = []
+        if self._pareto_k is not None and self._pareto_k > _MOST_PARETO_K:
+            faults.append(f"Pareto k is {self._pareto_k:.2f}")
+        if self._ess is not None and self._ess < _LEAST_ESS / 2:
+            faults.append(f"the weights have an effective size of {self._ess:.0f}")
+        if not self._is_mcmc:
+            return faults
+        table, stats = self._chain_diagnostics, self._groups["sample_stats"]
+        if table["ess_bulk"].isna().all():
+            eta = self._belief.eta[:, :: max(1, self._belief.eta.shape[1] // 50)]
+            table = pd.DataFrame({"ess_bulk": self._effective_size(eta), "r_hat": np.nan})
+            table.index = ["eta"] * len(table)
+        if table["r_hat"].max() > _MOST_R_HAT:
+            faults.append(f"R-hat is {table['r_hat'].max():.3f} for {table['r_hat'].idxmax()}")
+        if (least := table["ess_bulk"].min()) < _LEAST_ESS:
+            faults.append(f"the bulk ESS is {least:.0f} for {table['ess_bulk'].idxmin()}")
+        if "diverging" in stats and (share := float(stats["diverging"].mean())) > 0.005:
+            faults.append(f"{share:.1%} of the transitions diverged")
+        return faults
+
+    def _warn_of_faults(self) -> "Posterior":
+        if self._faults:
+            remedy = (
+                "Raise draws, tune or target_accept." if self._is_mcmc else "Use model.sample()."
+            )
+            message = f"These draws cannot be trusted yet: {'; '.join(self._faults)}. {remedy}"
+            self._warnings.append(message)
+            warn(message, ConvergenceWarning if self._is_mcmc else ApproximationWarning)
+        return self
+
+    def summary(self, *, ci_prob: float = 0.95) -> pd.DataFrame:
+        """A row for each element of each parameter.
+
+        The columns are the posterior mean `estimate`, `sd` and the central interval `lower`,
+        `upper`; for NUTS also `ess_bulk` and `r_hat`.
+        """
+        shares = np.array([1 - check_probability("ci_prob", ci_prob), 1 + ci_prob]) / 2
+        draws = np.hstack([own.reshape(len(own), -1) for own in self._belief.draws.values()])
+        lower, upper = np.quantile(draws, shares, axis=0)
+        columns = {"estimate": draws.mean(axis=0), "sd": (draws - draws[0]).std(axis=0)}
+        table = pd.DataFrame(
+            columns | {"lower": lower, "upper": upper}, self._problem.element_names
+        )
+        return table.join(self._chain_diagnostics) if self._is_mcmc else table
+
+    def coefficients(self, times: Any = None, *, ci_prob: float = 0.95) -> pd.DataFrame:
+        """Each β(t) with its bands, from the draws. See `Fit.coefficients`."""
+        return coefficient_table(self._problem, times, ci_prob, self._belief.draws["beta"])
+
+    def to_idata(self) -> Any:
+        """A copy of the draws in ArviZ's container, with the data and posterior predictions.
+
+        Its ``log_likelihood`` is given the latents, so prefer `loo` to ``az.loo``.
+        """
+        return compat.pack({name: group.copy(deep=True) for name, group in self._groups.items()})
+
+    def _parameter_draws(self, count: int) -> dict[str, Floats]:
+        return dict(self._belief.thinned(count).draws)
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        facts = {"method": self._method, "pareto_k": self._pareto_k, "ess": self._ess}
+        return {"kind": "Posterior", **facts}, self._groups
+
+    def _card(self) -> Card:
+        sizes = self._groups["posterior"].sizes
+        draws = f"{sizes['draw']:,}"
+        if self._is_mcmc:
+            stats = self._groups["sample_stats"]
+            draws += f" in each of {sizes['chain']} chains"
+            draws += f", {int(stats['diverging'].sum())} divergent" if "diverging" in stats else ""
+        if self._pareto_k is not None:
+            draws += f", Pareto k {self._pareto_k:.2f}, effective size {self._ess:.0f}"
+        shown = [p for p in self._problem.parameters if p.name != MEAN_PARAMETERS[0]]
+        table = self.summary().loc[[name for p in shown for name in element_names(p)]]
+        title = f"Posterior by {self._method}, in {self._seconds:.3g} s"
+        notes = [f"Warning: {message}" for message in self._warnings]
+        return Card(title, describe(self._problem) | {"draws": draws}, table, notes)

@@ -1,0 +1,208 @@
+"""Predictions for old, new and partly observed curves (Section 2.3 and Appendix C)."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ggpfr_pm.arrays import Floats, Ints
+from ggpfr_pm.data.encoder import Encoded, Encoder
+from ggpfr_pm.data.tables import read_table
+from ggpfr_pm.errors import check_choice, check_probability, listing
+from ggpfr_pm.families.base import QuadraticVariance
+from ggpfr_pm.inference import ratio
+from ggpfr_pm.inference.beliefs import AtEstimate, Belief
+from ggpfr_pm.inference.latents import Mixture
+from ggpfr_pm.inference.rows import join
+from ggpfr_pm.inference.threads import Threads, quietly
+from ggpfr_pm.limits import require_memory
+from ggpfr_pm.results.response import Predictions, family_keywords
+from ggpfr_pm.results.scenes import Request, as_passengers
+
+_MIXTURE_ENTRIES = 4_000_000
+_MIXTURE_COMPONENTS = 16_384
+_LEFT_OUT_DRAWS = 200
+_RATIO_ROWS = 200_000
+
+
+@dataclass(frozen=True)
+class Options:
+    new_curves: str = "prior"
+    weights: Any = None
+    ci_prob: float = 0.95
+    moments: str = "gaussian"
+
+    def __post_init__(self) -> None:
+        check_choice("setting of new_curves", self.new_curves, ("prior", "mean", "mixture"))
+        check_choice("setting of moments", self.moments, ("gaussian", "ratio"))
+        check_probability("ci_prob", self.ci_prob)
+        if self.weights is not None and self.new_curves != "mixture":
+            raise ValueError("weights belong to the mixture: pass new_curves='mixture' too.")
+
+
+def _donor_weights(request: Request, given: Any) -> Floats:
+    """A weight for every curve. Only the curves that were fitted can have one."""
+    own, labels = request.own.rows, request.encoder.groups.curve_labels
+    fitted, weights = np.unique(own.curve[own.observed]), np.zeros(len(labels))
+    if isinstance(given, Mapping | pd.Series):
+        places = {labels[i]: i for i in fitted}
+        if strangers := [label for label, _ in given.items() if label not in places]:
+            raise ValueError(
+                f"weights names {listing(strangers)}, which the model was not fitted to. "
+                f"Use labels such as {listing(places, 3)}."
+            )
+        for label, weight in given.items():
+            weights[places[label]] += weight
+    elif given is None or np.shape(given) == fitted.shape:
+        weights[fitted] = 1.0 if given is None else given
+    else:
+        raise ValueError(
+            f"weights must map curve labels to weights, or list one for each of the {len(fitted)} "
+            "fitted curves, in the sorted order of their labels."
+        )
+    if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.sum() > 0):
+        raise ValueError("weights must be finite and not negative, and not all be zero.")
+    return weights
+
+
+def _mix_donors(
+    threads: Threads, belief: Belief, request: Request, index: Ints, weights: Floats
+) -> Mixture:
+    """Predict each of these targets as if it belonged to each curve that has a weight."""
+    donors = np.flatnonzero(weights)
+    copies = as_passengers(request.targets.rows.take(np.repeat(index, len(donors))))
+    curve = np.tile(donors, len(index))
+    copies = replace(copies, curve=curve, block=request.encoder.groups.block_of_curve[curve])
+    mean, variance, mass = np.zeros((3, len(copies), belief.n_components))
+
+    def receive(own: Ints, eta: Mixture) -> None:
+        mean[own], variance[own], mass[own] = eta.mean, eta.variance + eta.residual, eta.weights
+
+    belief.predict(threads, request.scene(copies), receive)
+    mass *= weights[curve, None] / weights.sum()
+    mean, variance, mass = (part.reshape(len(index), -1) for part in (mean, variance, mass))
+    return Mixture(mean, variance, np.zeros((len(index), 1)), mass)
+
+
+def _add_mixtures(
+    threads: Threads, belief: Belief, request: Request, given: Any, out: Predictions
+) -> None:
+    """A new curve of a known cluster is mixed over its siblings, and any other over all curves."""
+    rows, groups = request.targets.rows, request.encoder.groups
+    weights, seen = _donor_weights(request, given), request.seen_curves()
+    unseen = np.flatnonzero(~seen[rows.curve])
+    known = np.isin(rows.block[unseen], groups.block_of_curve[seen])
+    pools = np.where(known, rows.block[unseen], -1)
+    for pool in np.unique(pools):
+        own = weights if pool < 0 else weights * (groups.block_of_curve == pool)
+        if not own.any():
+            raise ValueError(
+                f"No fitted curve of cluster {list(groups.clusters)[pool]!r} has a weight. "
+                "Give one a weight, or use new_curves='prior'."
+            )
+        donors, index = np.count_nonzero(own), unseen[pools == pool]
+        thinned = belief.thinned(max(100, _MIXTURE_COMPONENTS // donors))
+        step = max(1, _MIXTURE_ENTRIES // (donors * thinned.n_components))
+        for first in range(0, len(index), step):
+            part = index[first : first + step]
+            quietly(out.add, thinned, part, _mix_donors(threads, thinned, request, part, own))
+
+
+def _use_ratio(threads: Threads, belief: Belief, request: Request, out: Predictions) -> None:
+    family, targets = belief.structure.family, as_passengers(request.targets.rows)
+    if not (isinstance(belief, AtEstimate) and isinstance(family, QuadraticVariance)):
+        raise ValueError(
+            "moments='ratio' takes the log of the mean at one estimate, so it needs a Fit of a "
+            "binary, count or gamma model. Use the default."
+        )
+    known = request.own.rows.take(request.own.rows.observed)
+    known = known if request.further is None else join([known, request.further])
+    step = max(1, _RATIO_ROWS // int(np.bincount(known.block).max()))
+
+    def moments(first: int) -> Any:
+        part = targets.take(np.arange(first, min(first + step, len(targets))))
+        h = ratio.h_moments(belief.structure, known, part, belief.values)
+        return family.from_h_moments(*h, **belief.family_params(), **part.family_data)
+
+    found = threads.map(moments, range(0, len(targets), step))
+    out.replace_moments(*np.hstack([np.zeros((2, 0)), *found]))
+
+
+def predict(
+    belief: Belief, request: Request, options: Options, threads: int | None = None
+) -> pd.DataFrame:
+    if options.moments == "ratio" and options.new_curves != "prior":
+        raise ValueError("moments='ratio' works with new_curves='prior' only.")
+    request.warn_of_extrapolation(belief.structure)
+    out = Predictions(request.encoder, request.targets, options.ci_prob)
+    seen, curve = request.seen_curves(), request.targets.rows.curve
+
+    def receive(index: Ints, eta: Mixture) -> None:
+        if options.new_curves == "mean":
+            eta = replace(eta, residual=eta.residual * seen[curve[index], None])
+        out.add(belief, index, eta)
+
+    with Threads(threads) as pool:
+        belief.predict(pool, request.scene(), receive)
+        if options.new_curves == "mixture":
+            _add_mixtures(pool, belief, request, options.weights, out)
+        if options.moments == "ratio":
+            _use_ratio(pool, belief, request, out)
+    return out.frame()
+
+
+def predict_piece(
+    belief: Belief,
+    encoder: Encoder,
+    options: Options,
+    piece: pd.DataFrame,
+    new: Any = None,
+    observed: Any = None,
+) -> pd.DataFrame:
+    """The predictions of a Dask partition. They keep its labels and times, as order is lost."""
+    spec = encoder.spec
+    own = encoder.encode(read_table(piece, spec.columns), with_response=True)
+    request = Request.read(encoder, own, new, observed)
+    table = predict(belief, request, options, threads=1)
+    keys = dict.fromkeys([*spec.cluster, *spec.curve, spec.time])
+    for place, key in enumerate(keys):
+        name = f"{key}_" if key in table.columns else key
+        table.insert(place, name, request.targets.frame[key].array)
+    return table
+
+
+def predict_left_out(belief: Belief, request: Request, ci_prob: float) -> pd.DataFrame:
+    out = Predictions(request.encoder, request.own, check_probability("ci_prob", ci_prob))
+    belief = belief.thinned(_LEFT_OUT_DRAWS)
+    with Threads() as threads:
+        belief.leave_out(threads, request.scene(), functools.partial(out.add, belief))
+    return out.frame()
+
+
+def draw_curves(
+    belief: Belief, request: Request, draws: int, rng: np.random.Generator
+) -> xr.Dataset:
+    request.warn_of_extrapolation(belief.structure)
+    targets: Encoded = request.targets
+    size = len(targets.frame)
+    require_memory(
+        8 * size * draws, f"{draws:,} draws of {size:,} rows", "Ask for fewer draws or rows."
+    )
+    eta, family = np.empty((len(targets.rows), draws)), belief.structure.family
+    with Threads() as threads:
+        params = belief.draw(threads, request.scene(), int(rng.integers(2**63)), eta)
+    keywords = family_keywords(request.encoder, params, targets.rows.trials)
+    response = quietly(functools.partial(family.draw, rng, eta, **keywords))
+    parts = {
+        "latent": eta,
+        "mean": family.mean(eta, **keywords),
+        "response": keywords["scores"][response] if "scores" in keywords else response,
+    }
+    full = np.full((len(parts), size, draws), np.nan)
+    full[:, targets.positions(np.arange(len(eta)))] = list(parts.values())
+    variables = {name: (("draw", "row"), own.T) for name, own in zip(parts, full, strict=True)}
+    return xr.Dataset(variables, {"draw": np.arange(draws), "row": np.arange(size)})

@@ -1,0 +1,186 @@
+"""What a fit and a posterior have in common."""
+
+import functools
+import os
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ggpfr_pm.arrays import Floats
+from ggpfr_pm.data.partitioned import DaskSource
+from ggpfr_pm.data.tables import is_dask
+from ggpfr_pm.display import Displayed
+from ggpfr_pm.errors import check_count
+from ggpfr_pm.inference.beliefs import Belief
+from ggpfr_pm.plots import covariance, curves, diagnostics, mean
+from ggpfr_pm.problem import Problem
+from ggpfr_pm.results import cross_validation, prediction
+from ggpfr_pm.results.scenes import Request
+from ggpfr_pm.storage import files
+
+if TYPE_CHECKING:
+    from ggpfr_pm.model import GGPFR
+
+
+class Result(Displayed):
+    _model: "GGPFR"
+    _belief: Belief
+    _seconds: float
+    _warnings: list[str]
+
+    @property
+    def model(self) -> "GGPFR":
+        """The model that this came from."""
+        return self._model
+
+    @property
+    def seconds(self) -> float:
+        """The time that it took to compute."""
+        return self._seconds
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The warnings that it has raised."""
+        return tuple(self._warnings)
+
+    @property
+    def _problem(self) -> Problem:
+        return self._model._problem
+
+    @property
+    @abstractmethod
+    def converged(self) -> bool: ...
+
+    @abstractmethod
+    def summary(self, *, ci_prob: float = 0.95) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def coefficients(self, times: Any = None, *, ci_prob: float = 0.95) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _parameter_draws(self, count: int) -> dict[str, Floats]:
+        """At most `count` draws, the same on every call."""
+
+    @abstractmethod
+    def _contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        """The facts and the groups to save."""
+
+    def _request(self, what: str, new: Any = None, observed: Any = None) -> Request:
+        self._problem.require_local(what)
+        return Request.read(self._problem.encoder, self._problem.table, new, observed)
+
+    def predict(
+        self,
+        new: Any = None,
+        *,
+        observed: Any = None,
+        new_curves: str = "prior",
+        weights: Any = None,
+        ci_prob: float = 0.95,
+        moments: str = "gaussian",
+    ) -> pd.DataFrame:
+        """Predict the latent value and the response of each row.
+
+        Parameters
+        ----------
+        new : table, optional
+            Rows of old or new curves, with every covariate. By default the model's table.
+        observed : table, optional
+            Further rows with responses, to condition on without a refit.
+        new_curves : {"prior", "mean", "mixture"}
+            For a curve with no observations: the GP's prior, a GP of zero, or a mixture of the
+            fitted curves.
+        weights : mapping or sequence, optional
+            The mixture's weight for each fitted curve, by label. By default they are equal.
+        ci_prob : float
+            The mass between `lower` and `upper`.
+        moments : {"gaussian", "ratio"}
+            ``"ratio"`` computes `mean` and `variance` as ratios of Laplace approximations.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the index of `new`: `latent_mean` and `latent_sd` of eta, `mean` and `variance`
+            of the response, and the band `lower`, `upper` of its mean. An ordinal model adds
+            ``p_<label>`` and `mode`. The model of a Dask DataFrame returns a Dask DataFrame.
+        """
+        options = prediction.Options(new_curves, weights, ci_prob, moments)
+        source, encoder = self._problem.source, self._problem.encoder
+        if not isinstance(source, DaskSource):
+            if is_dask(new) or is_dask(observed):
+                raise NotImplementedError(
+                    "Only the model of a Dask DataFrame predicts for one. Call .compute() on it."
+                )
+            return prediction.predict(self._belief, self._request("", new, observed), options)
+        if new_curves == "mixture":
+            self._problem.require_local("new_curves='mixture'")
+        function = functools.partial(prediction.predict_piece, self._belief, encoder, options)
+        others = {"new": new, "observed": observed}
+        return source.map_blocks(function, {k: v for k, v in others.items() if v is not None})
+
+    def predict_left_out(self, *, ci_prob: float = 0.95) -> pd.DataFrame:
+        """Predict each row of the model's table from all the others, by EP's cavities.
+
+        The parameters are not estimated again. The columns are those of `predict`.
+        """
+        return prediction.predict_left_out(self._belief, self._request("predict_left_out"), ci_prob)
+
+    def predict_draws(
+        self, new: Any = None, *, observed: Any = None, draws: int = 1000, random_seed: Any = None
+    ) -> xr.Dataset:
+        """Draw whole curves jointly. `new` and `observed` are as for `predict`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `latent`, `mean` and `response`, over `draw` and the position `row`. Responses are
+            on the scale of the column `mean` of `predict`.
+        """
+        request, rng = (
+            self._request("predict_draws", new, observed),
+            np.random.default_rng(random_seed),
+        )
+        return prediction.draw_curves(self._belief, request, check_count("draws", draws), rng)
+
+    def loo(self, by: str = "point", *, draws: int = 400, random_seed: Any = 0) -> Any:
+        """Cross-validate by Pareto smoothing over the parameters, the latents integrated out.
+
+        A `Fit` draws the parameters from their posterior under the model's priors, so its
+        method does not affect the result.
+
+        Parameters
+        ----------
+        by : {"point", "curve"}
+            Leave out one row, or one whole curve.
+        draws : int
+            The number of draws of the parameters.
+        random_seed : int or numpy.random.Generator
+
+        Returns
+        -------
+        arviz.ELPDData
+            ``az.compare`` takes a dict of these.
+        """
+        draws, rng = check_count("draws", draws, least=50), np.random.default_rng(random_seed)
+        return cross_validation.loo(self._problem, self._belief, by, draws, rng)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the specification, the data and the results to one netCDF file, for `load`.
+
+        A file that is already there is replaced only once the new one is whole.
+        """
+        self._problem.require_local("save")
+        facts, groups = self._contents()
+        shared = {"seconds": self._seconds, "warnings": self._warnings}
+        files.write(path, self._problem, shared | facts, groups)
+
+    plot_coefficients = mean.plot_coefficients
+    plot_curves = curves.plot_curves
+    plot_probabilities = curves.plot_probabilities
+    plot_relevance = covariance.plot_relevance
+    plot_correlation = covariance.plot_correlation
+    plot_calibration = diagnostics.plot_calibration
+    plot_residuals = diagnostics.plot_residuals

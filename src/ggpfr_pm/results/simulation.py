@@ -1,0 +1,42 @@
+"""Draw data from a model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.inference.beliefs import AtEstimate, Scene
+from ggpfr_pm.inference.marginal import Method
+from ggpfr_pm.inference.space import Space
+from ggpfr_pm.inference.threads import Threads
+from ggpfr_pm.problem import Problem
+from ggpfr_pm.results.scenes import as_passengers
+
+
+def _draw_parameters(space: Space, rng: np.random.Generator) -> dict[str, Any]:
+    values = space.values(rng.normal(space.centre, space.spread))
+    for p in space.free:
+        if p.name in space.densities:
+            values[p.name] = space.densities[p.name].draw(rng)
+    return values
+
+
+def simulate(problem: Problem, params: Mapping[str, Any], rng: np.random.Generator) -> pd.DataFrame:
+    values = _draw_parameters(problem.with_values(problem.checked_values(params, False)), rng)
+    table, spec, labels = problem.table, problem.spec, problem.encoder.labels
+    rows, index = as_passengers(table.rows), np.arange(len(table.rows))
+    belief, eta = AtEstimate(problem.structure, values, Method()), np.empty((len(rows), 1))
+    with Threads() as threads:
+        own = belief.draw(threads, Scene(rows, index, 0 * index - 1), int(rng.integers(2**63)), eta)
+    y = spec.family.draw(rng, eta[:, 0], **own, **rows.family_data)
+    response = pd.Series(pd.Index(labels).take(y) if labels else y, table.positions(index))
+    frame, everywhere = table.frame.copy(), range(len(table.frame))
+    response = response.reindex(everywhere)
+    if isinstance(frame[spec.response].dtype, pd.CategoricalDtype):
+        response = response.astype(frame[spec.response].dtype)
+    frame[spec.response] = response.array
+    latent = pd.Series(eta[:, 0], table.positions(index)).reindex(everywhere)
+    frame["eta_simulated" if "eta" in frame.columns else "eta"] = latent.array
+    frame.attrs["params"] = {name: np.asarray(value).tolist() for name, value in values.items()}
+    return frame

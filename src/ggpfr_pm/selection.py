@@ -1,0 +1,111 @@
+"""Choose a basis and a kernel by an information criterion."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.data.basis import BSpline
+from ggpfr_pm.display import Card, Displayed
+from ggpfr_pm.errors import DegenerateFitWarning, check_choice, warn
+from ggpfr_pm.kernels import Kernel
+from ggpfr_pm.model import GGPFR
+from ggpfr_pm.results.fit import Fit
+
+
+class Selection(Displayed):
+    """The candidates of `select`, best first."""
+
+    def __init__(self, table: pd.DataFrame, best: Fit, criterion: str) -> None:
+        self._table, self._best, self._criterion = table, best, criterion
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row a candidate. `delta` is its criterion less the best one's."""
+        return self._table.copy()
+
+    @property
+    def best(self) -> Fit:
+        """The fit of the best candidate; its model is ``best.model``."""
+        return self._best
+
+    def _card(self) -> Card:
+        table = self._table.drop(columns="warnings")
+        for column in ("log_likelihood", "aic", "bic", "delta"):
+            table[column] = table[column].map("{:.1f}".format)
+        return Card(f"Selection by {self._criterion.upper()}", {}, table)
+
+
+def _candidates(what: str, given: Any, own: Any) -> list[Any]:
+    found = [own] if given is None else list(given) if np.iterable(given) else [given]
+    if not found:
+        raise ValueError(f"{what} is empty. List the candidates, or leave it out.")
+    return found
+
+
+def _models(model: GGPFR, bases: list[Any], kernels: list[Any]) -> list[GGPFR]:
+    """Each candidate keeps those of the model's priors that name one of its parameters."""
+    keywords, data = model._problem.spec.keywords(), model._problem.source.frame
+    own, models = model.basis, []
+    for basis, kernel in itertools.product(bases, kernels):
+        if isinstance(basis, int | np.integer):
+            knots = own.knots if isinstance(own.knots, str) else "uniform"
+            basis = BSpline(int(basis), min(3, max(int(basis) - 1, 0)), knots)
+        changed = keywords | {"basis": basis, "kernel": kernel}
+        found = GGPFR(data, **changed | {"priors": None})
+        names = {p.name for p in found._problem.parameters}
+        priors = {name: prior for name, prior in keywords["priors"].items() if name in names}
+        models.append(GGPFR(data, **changed | {"priors": priors}) if priors else found)
+    return models
+
+
+def select(
+    model: GGPFR,
+    basis: Sequence[BSpline | int] | None = None,
+    kernel: Sequence[Kernel | None] | None = None,
+    criterion: str = "bic",
+    **fit_arguments: Any,
+) -> Selection:
+    """Fit every combination of these bases and kernels, and rank them.
+
+    Parameters
+    ----------
+    model : GGPFR
+        Gives everything else, and the basis or the kernel if that is left out.
+    basis : list of BSpline or int, optional
+        A number is the size of a cubic basis.
+    kernel : list of Kernel or None, optional
+    criterion : {"bic", "aic"}
+    **fit_arguments
+        For `GGPFR.fit`.
+    """
+    check_choice("criterion", criterion, ("bic", "aic"))
+    if not isinstance(model, GGPFR):
+        raise ValueError(f"select takes a GGPFR model, not {type(model).__name__}.")
+    bases = _candidates("basis", basis, model.basis)
+    models = _models(model, bases, _candidates("kernel", kernel, model.kernel))
+    # A poor candidate is expected to be degenerate. Its warnings go into the table.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DegenerateFitWarning)
+        fits = [candidate.fit(**fit_arguments) for candidate in models]
+    fits.sort(key=lambda fit: getattr(fit, criterion))
+    rows = [
+        {
+            "basis": repr(fit.model.basis),
+            "kernel": repr(fit.model.kernel),
+            "n_parameters": fit._outcome.n_parameters,
+            "log_likelihood": fit.log_likelihood,
+            "aic": fit.aic,
+            "bic": fit.bic,
+            "delta": getattr(fit, criterion) - getattr(fits[0], criterion),
+            "converged": fit.converged,
+            "warnings": " ".join(fit.warnings),
+        }
+        for fit in fits
+    ]
+    if fits[0].warnings and fits[0].converged:
+        warn(f"In the best candidate: {' '.join(fits[0].warnings)}", DegenerateFitWarning)
+    return Selection(pd.DataFrame(rows), fits[0], criterion)

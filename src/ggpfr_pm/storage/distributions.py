@@ -1,0 +1,67 @@
+"""A PyMC prior as the name of one of PyMC's own distributions and its constant arguments."""
+
+from typing import Any
+
+import numpy as np
+
+from ggpfr_pm.priors import is_distribution, python_mode
+
+
+def _classes() -> dict[str, Any]:
+    import pymc as pm
+
+    found = {name: getattr(pm.distributions, name) for name in pm.distributions.__all__}
+    return {
+        name: own for name, own in found.items() if isinstance(getattr(own, "rv_type", None), type)
+    }
+
+
+def _describe(op: Any, arguments: Any) -> dict[str, Any]:
+    names = [name for name, own in _classes().items() if type(op) is own.rv_type]
+    return {"distribution": names[0], "arguments": [*map(_write, arguments)]}
+
+
+def _write(variable: Any) -> Any:
+    from pytensor.tensor.random.type import RandomType
+
+    op: Any = getattr(variable.owner, "op", None)
+    if not hasattr(op, "ndim_supp"):
+        return np.asarray(variable.eval(mode=python_mode()), dtype=float).tolist()
+    inputs = variable.owner.inputs
+    if hasattr(op, "base_rv_op"):
+        node = op.base_rv_op.make_node(*inputs[:-2])
+        return _describe(op, [node.outputs[-1], *inputs[-2:]])
+    if "Mixture" in type(op).__name__:
+        return _describe(op, [x for x in inputs if not isinstance(x.type, RandomType)])
+    return _describe(op, op.dist_params(variable.owner))
+
+
+def read_prior(saved: Any) -> Any:
+    if not isinstance(saved, dict):
+        return np.array(saved, dtype=float)
+    import pytensor.tensor as pt
+
+    name, arguments = saved["distribution"], [*map(read_prior, saved["arguments"])]
+    own = _classes()[name]
+    if name == "Truncated":
+        return own.dist(arguments[0], *(x if np.isfinite(x).any() else None for x in arguments[1:]))
+    return own.rv_op(*map(pt.as_tensor, arguments))
+
+
+def write_prior(prior: Any) -> Any:
+    """None for a distribution that does not come back with the same density."""
+    if not is_distribution(prior):
+        return np.asarray(prior, dtype=float).tolist()
+    import pymc as pm
+
+    try:
+        saved, shape = _write(prior), prior.shape.eval(mode=python_mode())
+        points = np.multiply.outer([1e-3, 0.3, 1.1, 7.0, 300.0], np.ones(shape))
+        with np.errstate(all="ignore"):
+            densities = [
+                pm.logp(d, points).eval(mode=python_mode()) for d in (prior, read_prior(saved))
+            ]
+        return saved if np.allclose(*densities, rtol=1e-6, equal_nan=True) else None
+    except Exception:
+        # PyMC's distributions are built in too many ways to list how this can fail.
+        return None

@@ -1,0 +1,122 @@
+"""One netCDF file, replaced atomically and sealed with a checksum.
+
+HDF5 can crash on a damaged file or read wrong numbers from it, so the seal is checked first.
+"""
+
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import xarray as xr
+
+from ggpfr_pm.errors import FileFormatError
+from ggpfr_pm.problem import Problem
+from ggpfr_pm.storage.arguments import write_arguments
+from ggpfr_pm.storage.table import write_table
+
+FORMAT_VERSION = 1
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_SEAL = b"ggpfr_pm sha256:"
+_SEAL_SIZE = len(_SEAL) + 32
+
+
+def _digest(file: BinaryIO, size: int) -> bytes:
+    file.seek(0)
+    digest = hashlib.sha256()
+    while size > 0 and (piece := file.read(min(size, 2**22))):
+        digest.update(piece)
+        size -= len(piece)
+    return digest.digest()
+
+
+def seal(path: Path) -> None:
+    """HDF5 readers ignore what follows the end that the file's header records."""
+    with path.open("r+b") as file:
+        digest = _digest(file, path.stat().st_size)
+        file.write(_SEAL + digest)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def write(
+    path: str | os.PathLike[str],
+    problem: Problem,
+    result: Mapping[str, Any],
+    groups: Mapping[str, xr.Dataset],
+) -> None:
+    target = Path(path).expanduser().resolve()
+    if target.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give a file's name, such as fit.nc.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder of {path} does not exist. Create it first.")
+    columns, table = write_table(problem.source.frame)
+    facts = {"model": write_arguments(problem), "table": columns, "result": result}
+    facts["parameters"] = {p.name: p.shape for p in problem.parameters}
+    root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, "ggpfr_pm": json.dumps(facts)})
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        # Python names a folder that cannot be written to more clearly than HDF5 does.
+        partial.touch()
+        tree = xr.DataTree.from_dict({"/": root, **groups, "table": table})
+        tree.to_netcdf(partial, engine="h5netcdf")
+        seal(partial)
+        if target.exists():
+            shutil.copymode(target, partial)
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _check_version(path: Path, attrs: Mapping[str, Any]) -> None:
+    if "ggpfr_pm" not in attrs or "format_version" not in attrs:
+        raise FileFormatError(
+            f"{path} was not written by ggpfr_pm's save(). If it is an ArviZ file, open it with "
+            "az.from_netcdf."
+        )
+    if attrs["format_version"] != FORMAT_VERSION:
+        raise FileFormatError(
+            f"{path} has format version {attrs['format_version']}, from a newer release; this "
+            f"one reads up to {FORMAT_VERSION}. Upgrade ggpfr-pm."
+        )
+
+
+def _explain_unsealed(path: Path) -> None:
+    import h5py
+
+    try:
+        with h5py.File(path, "r") as file:
+            attrs = dict.fromkeys(file.attrs) | {"format_version": file.attrs.get("format_version")}
+    except (OSError, RuntimeError, KeyError):
+        return
+    _check_version(path, attrs)
+
+
+def read(given: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    path = Path(given).expanduser()
+    with path.open("rb") as file:
+        start, size = file.read(len(_HDF5)), path.stat().st_size - _SEAL_SIZE
+        file.seek(max(size, 0))
+        end = file.read()
+        whole = end == _SEAL + _digest(file, size)
+    if not whole:
+        if not end.startswith(_SEAL):
+            if not _HDF5.startswith(start):
+                raise FileFormatError(f"{path} is not a netCDF file written by ggpfr_pm's save().")
+            _explain_unsealed(path)
+        raise FileFormatError(
+            f"{path} is truncated or damaged, or another program has changed it: its checksum "
+            "does not match. Restore a copy, or fit and save again."
+        )
+    with xr.open_datatree(
+        path, engine="h5netcdf", decode_times=False, decode_timedelta=False
+    ) as tree:
+        _check_version(path, tree.attrs)
+        groups = {
+            name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()
+        }
+        return json.loads(tree.attrs["ggpfr_pm"]), groups
