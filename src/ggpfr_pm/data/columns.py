@@ -54,6 +54,8 @@ def factorize(column: pd.Series) -> tuple[Ints, list[Any]]:
             f"Column {column.name!r} holds lists or other containers. Give each row one value, "
             "for instance with DataFrame.explode."
         ) from None
+    if labels.dtype.kind in "iufb":
+        return codes, labels.tolist()
     return codes, [plain(label) for label in labels.tolist()]
 
 

@@ -40,10 +40,17 @@ def loose(label: Any) -> str:
         return text
 
 
+def _in_order(keys: set[Key]) -> list[Key]:
+    if {type(label) for key in keys for label in key} <= {int, float}:
+        return sorted(keys)
+    return sorted(keys, key=sort_key)
+
+
 def _check_new(column: Hashable, old: Iterable[Any], new: Iterable[Any]) -> None:
     known = set(old)
-    by_text = {loose(label): label for label in known}
-    for label in set(new) - known:
+    unseen = set(new) - known if known else ()
+    by_text = {loose(label): label for label in known} if unseen else {}
+    for label in unseen:
         twin = by_text.get(loose(label))
         # Two large integers, or "1.1" and "1.10", are different labels that only read alike.
         same_type = type(twin) is type(label) and str(twin).strip() != str(label).strip()
@@ -70,7 +77,7 @@ class Groups:
 
     def with_keys(self, keys: Iterable[Key]) -> "Groups":
         """Add the curves that these keys (a curve's labels, then its cluster's) name."""
-        keys, width = sorted(set(keys), key=sort_key), len(self.curve_columns)
+        keys, width = _in_order(set(keys)), len(self.curve_columns)
         old = [*zip(*self.curves, strict=True), *zip(*self.clusters, strict=True)]
         for i, column in enumerate(self.columns):
             labels = {key[i] for key in keys}
@@ -80,7 +87,7 @@ class Groups:
         curves, clusters = dict(self.curves), dict(self.clusters)
         blocks = self.block_of_curve.tolist()
         if self.cluster_columns:
-            for cluster in sorted({key[width:] for key in keys}, key=sort_key):
+            for cluster in _in_order({key[width:] for key in keys}):
                 clusters.setdefault(cluster, len(clusters))
         for key in keys:
             curve = curves.setdefault(key[:width], len(curves))

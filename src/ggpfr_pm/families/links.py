@@ -7,15 +7,11 @@ import numpy as np
 from scipy import special
 
 from ggpfr_pm.arrays import Floats
+from ggpfr_pm.compiled.elementary import exp, softplus
 from ggpfr_pm.families.base import normal_quadrature
 
 Derivatives: TypeAlias = tuple[Floats, Floats, Floats]
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
-
-
-def softplus(x: Floats) -> Floats:
-    # Several times faster than np.logaddexp, which has no vector loop.
-    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
 
 
 class CdfLink(ABC):
@@ -91,7 +87,7 @@ class Logit(CdfLink):
         return special.logit(p)
 
     def cdf(self, x: Floats) -> Floats:
-        return 1 / (1 + np.exp(np.minimum(-x, 700.0)))
+        return 1 / (1 + exp(np.minimum(-x, 700.0)))
 
     def log_pdf(self, x: Floats) -> Floats:
         return x - 2 * softplus(x)
@@ -115,7 +111,7 @@ class Logit(CdfLink):
         return y * eta - trials * softplus(eta)
 
     def binomial_derivatives(self, y: Floats, trials: Any, eta: Floats) -> Derivatives:
-        odds_against = np.exp(np.minimum(-eta, 700.0))
+        odds_against = exp(np.minimum(-eta, 700.0))
         p = 1 / (1 + odds_against)
         q, expected = odds_against * p, trials * p
         curvature = expected * q
@@ -178,7 +174,7 @@ class Cloglog(CdfLink):
         return np.log(self.cdf(inside)) + (x - inside)
 
     def log_sf(self, x: Floats) -> Floats:
-        return -np.exp(np.minimum(x, 300.0))
+        return -exp(np.minimum(x, 300.0))
 
     def cdf_derivatives(self, x: Floats) -> Derivatives:
         rate = np.exp(np.clip(x, -40.0, 6.5))

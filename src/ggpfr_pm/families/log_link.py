@@ -7,8 +7,9 @@ import numpy as np
 from scipy.special import betaln, digamma, gammaln
 
 from ggpfr_pm.arrays import Flags, Floats
+from ggpfr_pm.compiled.elementary import exp, softplus
 from ggpfr_pm.families.base import QuadraticVariance, ResponseSummary
-from ggpfr_pm.families.links import CDF_LINKS, Derivatives, softplus
+from ggpfr_pm.families.links import CDF_LINKS, Derivatives
 from ggpfr_pm.parameters import Parameter
 
 # NumPy cannot draw counts near 2^63, which a prior draw of eta can ask for.
@@ -53,13 +54,13 @@ class Poisson(_Counts):
     name = "poisson"
 
     def log_density(self, y: Floats, eta: Floats, **_: Any) -> Floats:
-        return y * eta - np.exp(eta)
+        return y * eta - exp(eta)
 
     def log_constant(self, y: Floats, **_: Any) -> Floats:
         return -gammaln(y + 1)
 
     def derivatives(self, y: Floats, eta: Floats, **_: Any) -> Derivatives:
-        mean = np.exp(eta)
+        mean = exp(eta)
         return y - mean, mean, mean
 
     def variance_terms(self, **_: Any) -> tuple[Any, Any, Any]:

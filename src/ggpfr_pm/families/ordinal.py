@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ggpfr_pm.arrays import Floats
+from ggpfr_pm.compiled.elementary import exp
 from ggpfr_pm.families.base import Family, ResponseSummary
 from ggpfr_pm.families.links import CDF_LINKS, Derivatives
 from ggpfr_pm.parameters import Parameter
@@ -54,7 +55,7 @@ class Ordinal(Family):
         link, edges = CDF_LINKS[self.link], self._edges(y, eta, thresholds)
         log_mass, terms = self._log_mass(*edges), []
         for edge in edges:
-            density, (first, second) = np.exp(link.log_pdf(edge) - log_mass), link.pdf_ratios(edge)
+            density, (first, second) = exp(link.log_pdf(edge) - log_mass), link.pdf_ratios(edge)
             terms.append((density, density * first, density * second))
         return terms
 

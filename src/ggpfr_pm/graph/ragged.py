@@ -10,7 +10,7 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import basic as numba_backend
 
 from ggpfr_pm import compat
-from ggpfr_pm.inference.compiled import ragged_cholesky
+from ggpfr_pm.compiled import ragged_cholesky
 
 # Part of PyTensor's cache key: raise it when a routine changes.
 _REVISION = 1

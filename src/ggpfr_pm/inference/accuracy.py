@@ -7,9 +7,8 @@ import numpy as np
 
 from ggpfr_pm.arrays import Floats, Ints, Values
 from ggpfr_pm.inference import ep, importance, laplace, latents
-from ggpfr_pm.inference.approximation import Slopes
 from ggpfr_pm.inference.chunks import Chunk
-from ggpfr_pm.inference.field import FINAL, Accuracy, Field
+from ggpfr_pm.inference.field import FINAL, Accuracy
 from ggpfr_pm.inference.marginal import Method
 
 _PROPOSAL = Accuracy(rank=1e-8, mode=1e-6, sites=1e-3)
@@ -26,12 +25,6 @@ class Discrepancy:
     """Of the exact log-likelihood, less that of the fit's."""
 
 
-def _gradient(field: Field, slopes: Slopes, names: Sequence[str]) -> Floats:
-    found = field.pull_back(slopes.mean, slopes.prior, slopes.family, per_block=False)
-    pieces = (found.get(name, np.zeros(np.size(field.values[name]))) for name in names)
-    return np.concatenate([np.zeros(0), *pieces])
-
-
 def _own_answer(
     chunk: Chunk, values: Values, method: Method, names: Sequence[str]
 ) -> tuple[Floats, Floats, Floats]:
@@ -39,11 +32,11 @@ def _own_answer(
     if method.is_sampled:
         sample = importance.weigh(state, method.draws, method.seed)
         mean, variance = sample.moments()
-        slopes = importance.differentiate(sample)[1]
+        slopes = importance.differentiate(sample)
     else:
         mean, variance = state.eta, state.field.marginals(state.precision)[0]
         slopes = (laplace if method.name == "laplace" else ep).differentiate(state)[1]
-    return mean, variance, _gradient(state.field, slopes, names)
+    return mean, variance, slopes.gradient(state.field, names)
 
 
 def measure(
@@ -77,6 +70,6 @@ def measure(
         "mean_error": average(np.abs(own_mean - mean) / sd),
         "sd_ratio": average(own_sd / sd),
     }
-    gradient = _gradient(proposal.field, importance.differentiate(sample)[1], names) - own_gradient
+    gradient = importance.differentiate(sample).gradient(proposal.field, names) - own_gradient
     totals = float(sample.log_z.sum()), float(sample.log_z_variance.sum())
     return Discrepancy(chunk.curve_id, columns, *totals, gradient)

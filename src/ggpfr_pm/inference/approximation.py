@@ -1,6 +1,9 @@
 """What every approximation returns for a chunk."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from ggpfr_pm.arrays import Floats
 from ggpfr_pm.inference.field import Adjoint, Field, Sites
@@ -36,3 +39,10 @@ class Slopes:
     mean: Floats
     prior: Adjoint
     family: dict[str, Floats]
+
+    def gradient(self, field: Field, names: Sequence[str], per_block: bool = False) -> Floats:
+        """By the elements of these parameters: a vector, or a column for each block."""
+        found = field.pull_back(self.mean, self.prior, self.family, per_block)
+        tail = (field.chunk.n_blocks,) if per_block else ()
+        pieces = (found.get(n, np.zeros((np.size(field.values[n]), *tail))) for n in names)
+        return np.concatenate([np.zeros((0, *tail)), *pieces])

@@ -117,7 +117,7 @@ def differentiate(state: Approximation) -> tuple[Approximation, Slopes]:
     """At the fixed point the sites' own movement drops out."""
     field = state.field
     variance, adjoint = field.marginals(state.precision, with_adjoint=True)
-    field.add_outer(adjoint, state.x.reshape(-1, 1), state.score.reshape(-1, 1))
+    field.add_pairs(adjoint, [state.x], [state.score])
     params = field.likelihood.params
     by_family = {name: np.zeros((np.size(value), len(variance))) for name, value in params.items()}
     if params:

@@ -1,24 +1,24 @@
 """Empirical Bayes: from a starting point to the maximum, and the curvature there."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ggpfr_pm.arrays import Flags, Floats, Values
 from ggpfr_pm.inference import optimiser
-from ggpfr_pm.inference.field import FINAL, SEARCH, Accuracy
+from ggpfr_pm.inference.field import SEARCH
 from ggpfr_pm.inference.likelihood import Likelihood
-from ggpfr_pm.inference.marginal import Method, Part, Totals, add_up, evaluate
-from ggpfr_pm.inference.optimiser import Box, Summit
-from ggpfr_pm.inference.space import MEAN_PARAMETERS, Space
-from ggpfr_pm.inference.threads import Workers
+from ggpfr_pm.inference.marginal import Method, Part, Totals
+from ggpfr_pm.inference.optimiser import Box, Reading, Summit
+from ggpfr_pm.inference.space import MEAN_PARAMETERS
+from ggpfr_pm.inference.surface import Surface
 
 # In logs, from a parameter's typical value. Past these it is zero or infinite for all purposes.
 _LOWEST, _HIGHEST = -23.0, 16.0
 _LENGTHSCALE_REACH = 11.0
 # A direction of the mean's design with less than this share of its size is not in the data.
 _SINGULAR = 1e-13
+_GAUGES = 2
 
 
 def _normal_equations(part: Part, values: Values) -> Floats:
@@ -38,52 +38,6 @@ def _information(part: Part) -> Floats:
 
 def _rough_sd(summit: Summit) -> Floats:
     return np.sqrt(np.diag(np.linalg.inv(optimiser.positive_definite(summit.curvature, 1e-8))))
-
-
-class Surface:
-    """The log marginal likelihood over a Space, with or without the log prior."""
-
-    def __init__(
-        self,
-        workers: Workers,
-        space: Space,
-        with_prior: bool,
-        on_evaluation: Callable[[float], None] = lambda _: None,
-    ) -> None:
-        self.workers, self.space, self.with_prior = workers, space, with_prior
-        self._on_evaluation = on_evaluation
-
-    def totals(
-        self, point: Floats, method: Method, accuracy: Accuracy, with_scores: bool = False
-    ) -> Totals:
-        arguments = (self.space.values(point), self.space.names, method, accuracy, with_scores)
-        totals = add_up(self.workers.run(evaluate, *arguments))
-        self._on_evaluation(totals.log_z)
-        return totals
-
-    def height(self, point: Floats, totals: Totals) -> tuple[float, Floats]:
-        value, gradient = totals.log_z, totals.gradient @ self.space.jacobian(point)
-        if self.with_prior:
-            prior, by_prior = self.space.log_prior(point)
-            value, gradient = value + prior, gradient + by_prior
-        usable = np.isfinite(value) and np.isfinite(gradient).all()
-        return (value if usable else -np.inf), gradient
-
-    def curvature(self, point: Floats, guess: Floats, method: Method) -> Floats:
-        """Minus the Hessian, by central differences along the axes of `guess`."""
-        spread = self.space.spread
-        values, vectors = np.linalg.eigh(guess * np.outer(spread, spread))
-        # Sampling noise needs long steps; a deterministic gradient allows short ones.
-        reach, accuracy = (0.3, SEARCH) if method.is_sampled else (0.01, FINAL)
-        steps = (vectors * reach / np.sqrt(np.maximum(values, 1.0))).T * spread
-
-        def slope(at: Floats) -> Floats:
-            return self.height(at, self.totals(at, method, accuracy))[1]
-
-        changes = np.array([(slope(point - step) - slope(point + step)) / 2 for step in steps])
-        along = np.nan_to_num(changes.reshape(steps.shape) @ steps.T)
-        back = np.linalg.inv(steps)
-        return back @ ((along + along.T) / 2) @ back.T
 
 
 @dataclass(frozen=True)
@@ -136,6 +90,7 @@ class Search:
     def _whiten_mean(self, in_mean: Flags, scale: float) -> Floats:
         """Move the origin to the least-squares mean, and return axes along which it is white."""
         space, count = self.space, int(in_mean.sum())
+        self._columns = np.zeros(0, dtype=int)
         if count == 0:
             return np.zeros((len(space), 0))
         sums = np.sum(
@@ -173,46 +128,59 @@ class Search:
     def point(self, coordinates: Floats) -> Floats:
         return self.origin + self._axes @ coordinates
 
-    def _objective(self, method: Method) -> optimiser.Objective:
-        def objective(coordinates: Floats) -> tuple[float, Floats]:
-            point = self.point(coordinates)
-            value, gradient = self.surface.height(point, self.surface.totals(point, method, SEARCH))
-            return value, gradient @ self._axes
+    def _evaluate(
+        self, method: Method, coordinates: Floats, gauge: bool = False
+    ) -> tuple[Reading, Totals]:
+        point = self.point(coordinates)
+        totals = self.surface.totals(point, method, SEARCH, with_scores=gauge)
+        value, gradient = self.surface.height(point, totals)
+        curvature = self._expected_curvature(point, totals) if gauge and value > -np.inf else None
+        return Reading(value, gradient @ self._axes, curvature), totals
 
-        return objective
+    def _expected_curvature(self, point: Floats, totals: Totals) -> Floats:
+        """The covariance of the blocks' scores, with Fisher's information for the mean's part."""
+        chain, mean = self.space.jacobian(point) @ self._axes, slice(self._first_log)
+        centred = (
+            totals.score_products - np.outer(totals.gradient, totals.gradient) / totals.n_blocks
+        )
+        found = optimiser.positive_definite(chain.T @ centred @ chain, 1e-6)
+        axes = chain[: len(self._columns), mean]
+        information = axes.T @ totals.information[np.ix_(self._columns, self._columns)] @ axes
+        information = optimiser.positive_definite(information, 1e-6)
+        # The scores keep their correlation with the other parameters, if there are enough of them.
+        change = np.eye(len(found))
+        roots = [np.linalg.cholesky(part) for part in (found[mean, mean], information)]
+        change[mean, mean] = np.linalg.solve(roots[0].T, roots[1].T) * (
+            totals.n_blocks > 5 * len(found)
+        )
+        found = change.T @ found @ change
+        found[mean, mean] = information
+        return optimiser.positive_definite(found + self._prior_curvature(), 0.25)
 
     def climb(self, method: Method, start: Floats, curvature: Floats | None = None) -> Summit:
-        """Without a curvature, take the covariance of the blocks' scores for one."""
-        point, objective = self.point(start), self._objective(method)
-        totals = self.surface.totals(point, method, SEARCH, with_scores=curvature is None)
-        value, gradient = self.surface.height(point, totals)
-        gradient = gradient @ self._axes
-        if not np.isfinite(value):
+        first, totals = self._evaluate(method, start, gauge=curvature is None)
+        if not np.isfinite(first.value):
             return Summit(start, -np.inf, np.eye(len(start)), converged=False)
 
-        def refresh(at: Floats, slope: Floats, guess: Floats) -> Floats:
-            return optimiser.measure_curvature(objective, at, slope, guess)
+        def objective(coordinates: Floats, gauge: bool) -> Reading:
+            return self._evaluate(method, coordinates, gauge)[0]
 
-        if curvature is None:
-            chain = self.space.jacobian(point) @ self._axes
-            mean_part = np.outer(totals.gradient, totals.gradient) / totals.n_blocks
-            curvature = (
-                chain.T @ (totals.score_products - mean_part) @ chain + self._prior_curvature()
-            )
-            curvature = optimiser.positive_definite(curvature, 0.25)
-            if totals.n_blocks < 1.5 * len(start):
-                curvature = optimiser.positive_definite(refresh(start, gradient, curvature), 0.25)
-        noise = 2e-6 * np.sqrt(totals.n_blocks) + 1e-12 * abs(value) + 1e-5
+        has_scores = totals.n_blocks > 3 * len(self._logs)
+        guess = first.curvature if curvature is None else curvature
+        assert guess is not None
+        if curvature is None and not has_scores:
+            measured = optimiser.measure_curvature(objective, start, first.gradient, guess)
+            guess = optimiser.positive_definite(measured, 0.25)
+        noise = 2e-6 * np.sqrt(totals.n_blocks) + 1e-12 * abs(first.value) + 1e-5
         return optimiser.maximise(
             objective,
             start,
-            (value, gradient),
-            curvature,
+            replace(first, curvature=guess),
             self._box,
-            tolerance=2e-3 if method.is_sampled else 1e-6 + 1e-9 * totals.n_blocks,
+            tolerance=2e-3 if method.is_sampled else 2e-6 + 1e-9 * totals.n_blocks,
             noise=noise + 2 * np.sqrt(totals.log_z_variance),
             max_iterations=self._max_iterations,
-            refresh=refresh,
+            gauges=_GAUGES if curvature is None and has_scores else 0,
         )
 
     def _prior_curvature(self) -> Floats | float:
@@ -221,11 +189,11 @@ class Search:
 
     def _first_start(self, method: Method) -> Floats:
         """The origin; but an unknown period has many peaks, so it is scanned."""
-        start, objective = np.zeros(self._axes.shape[1]), self._objective(method)
+        start = np.zeros(self._axes.shape[1])
         for coordinate in np.flatnonzero(self._named("_period")):
             trials = np.tile(start, (60, 1))
             trials[:, coordinate] = -np.log(np.linspace(0.4, 15, len(trials)))
-            start = max(trials, key=lambda trial: objective(trial)[0])
+            start = max(trials, key=lambda trial: self._evaluate(method, trial)[0].value)
         return start
 
     def _other_starts(self, summit: Summit) -> list[Floats]:
@@ -261,7 +229,7 @@ class Search:
 
     def _finish(self, summit: Summit, method: Method) -> Estimate:
         point = self.point(summit.point)
-        totals = self.surface.totals(point, method, FINAL)
+        totals = self.surface.final(point, method)
         if not np.isfinite(totals.log_z):
             raise ValueError(
                 "The likelihood is not finite at the starting values. Check that any fixed "

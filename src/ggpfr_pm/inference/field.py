@@ -7,8 +7,8 @@ import numpy as np
 
 from ggpfr_pm.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.inference.chunks import Chunk, Grids, ranges, starts
-from ggpfr_pm.inference.compiled import blocks
-from ggpfr_pm.inference.factor import Factor
+from ggpfr_pm.compiled import blocks
+from ggpfr_pm.inference.factor import factor
 from ggpfr_pm.inference.likelihood import Likelihood
 
 
@@ -26,7 +26,8 @@ class Accuracy:
 
 
 SEARCH = Accuracy(rank=1e-4, mode=2e-4, sites=1e-4)
-FINAL = Accuracy(rank=1e-10, mode=1e-8, sites=1e-7)
+HESSIAN = Accuracy(rank=1e-7, mode=1e-6, sites=1e-5)
+FINAL = Accuracy(rank=1e-9, mode=1e-8, sites=1e-7)
 # For work that is repeated at every draw of the parameters.
 DRAW = Accuracy(rank=1e-8, mode=1e-3, sites=3e-3)
 # For a proposal, which importance weights then correct.
@@ -71,7 +72,7 @@ class Field:
         self.typical_curvature = float(curvature.sum()) / len(chunk)
         stiffest = np.full(len(grids.size), chunk.structure.scale**-2.0)
         np.maximum.at(stiffest, grids.of_curve, curvature)
-        self.factor = Factor(chunk.structure.kernel, grids, values, accuracy.rank / stiffest)
+        self.factor = factor(chunk.structure.kernel, grids, values, accuracy.rank / stiffest)
         self.effects = chunk.rows.random * np.sqrt(values.get("cluster_variance", ()))[:, None]
 
         self.rank = self.factor.rank[grids.of_curve]
@@ -169,8 +170,12 @@ class Field:
         blocks.spread(self._curves, *self._prior, self._cholesky, x, n_posterior, shift)
         return shift
 
-    def add_outer(self, adjoint: Adjoint, x: Floats, by_row: Floats) -> None:
-        blocks.add_outer(self._curves, adjoint.factor, adjoint.effects, x, by_row)
+    def add_pairs(self, adjoint: Adjoint, x: list[Floats], by_row: list[Floats]) -> None:
+        pairs = np.array(x), np.array(by_row)
+        blocks.add_pairs(self._curves, adjoint.factor, adjoint.effects, *pairs)
+
+    def add_draws(self, adjoint: Adjoint, x: Floats, by_row: Floats) -> None:
+        blocks.add_draws(self._curves, adjoint.factor, adjoint.effects, x, by_row)
 
     def pull_back(
         self, by_mean: Floats, adjoint: Adjoint, by_family: dict[str, Floats], per_block: bool

@@ -6,7 +6,7 @@ exact wherever the Gaussian is.
 """
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri
@@ -134,7 +134,7 @@ def weigh(gaussian: Approximation, draws: int, seed: int) -> Weighted:
     return Weighted(gaussian, x, shift, by_curve[0], weights, control, log_z)
 
 
-def differentiate(sample: Weighted) -> tuple[Approximation, Slopes]:
+def differentiate(sample: Weighted) -> Slopes:
     """The posterior expectations of the scores: the Gaussian's exactly, plus sampled excess."""
     gaussian, field = sample.gaussian, sample.gaussian.field
     weights = field.chunk.per_row(sample.weights)
@@ -145,13 +145,10 @@ def differentiate(sample: Weighted) -> tuple[Approximation, Slopes]:
     excess -= field.chunk.per_row(sample.control) * site_scores
     by_mean = gaussian.score + excess.sum(axis=1)
     _, adjoint = field.marginals(gaussian.precision, with_adjoint=True)
-    field.add_outer(adjoint, gaussian.x.reshape(-1, 1), by_mean.reshape(-1, 1))
-    field.add_outer(adjoint, sample.x, excess)
+    field.add_pairs(adjoint, [gaussian.x], [by_mean])
+    field.add_draws(adjoint, sample.x, excess)
     by_family = field.likelihood.parameter_adjoint(eta, [weights])
-    # EP only made the proposal, so whether it converged is of no account.
-    converged = bool(np.isfinite(sample.log_z).all())
-    result = replace(gaussian, log_z=sample.log_z, converged=converged)
-    return result, Slopes(by_mean, adjoint, by_family)
+    return Slopes(by_mean, adjoint, by_family)
 
 
 def resample(sample: Weighted, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:

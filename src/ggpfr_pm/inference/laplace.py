@@ -87,7 +87,7 @@ def differentiate(mode: Approximation) -> tuple[Approximation, Slopes]:
     by_mode = by_curvature * slope
     pull, pull_on_eta, _ = field.solve(by_mode, np.zeros(len(mode.x)), field.everywhere)
     by_mean = mode.score + by_mode - mode.precision * pull_on_eta
-    field.add_outer(adjoint, np.stack([mode.x, pull], 1), np.stack([by_mean, mode.score], 1))
+    field.add_pairs(adjoint, [mode.x, pull], [by_mean, mode.score])
     by_family = likelihood.parameter_adjoint(mode.eta, [1.0, pull_on_eta, by_curvature])
     # The log-determinant was taken one small step short of the mode.
     log_z = mode.log_z + field.chunk.block_sums(by_curvature * (curvature - mode.precision))

@@ -1,7 +1,8 @@
 """The seam: the log marginal likelihood of a chunk and its derivatives, by any method."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -43,10 +44,12 @@ class Totals:
 
     log_z: float
     gradient: Floats
-    score_products: Floats | float
-    """The sum of the outer products of the blocks' gradients, where it was asked for."""
     n_blocks: int
     converged: bool
+    score_products: Any = 0.0
+    """The sum of the outer products of the blocks' gradients, where it was asked for."""
+    information: Any = 0.0
+    """Likewise the Fisher information of the mean's coefficients."""
     least_effective_size: float = np.inf
     log_z_variance: float = 0.0
     largest_dimension: int = 0
@@ -56,13 +59,23 @@ def add_up(parts: Sequence[Totals]) -> Totals:
     return Totals(
         sum(part.log_z for part in parts),
         np.sum([part.gradient for part in parts], axis=0),
-        sum(part.score_products for part in parts),
         sum(part.n_blocks for part in parts),
         all(part.converged for part in parts),
+        sum(part.score_products for part in parts),
+        sum(part.information for part in parts),
         min(part.least_effective_size for part in parts),
         sum(part.log_z_variance for part in parts),
         max(part.largest_dimension for part in parts),
     )
+
+
+def _information(state: Approximation) -> Floats:
+    """X'(W^-1 + C)^-1 X."""
+    field, design = state.field, np.ascontiguousarray(state.field.chunk.design())
+    weighted, zeros = design * state.precision, np.zeros(field.n_entries)
+    for own, column in zip(design, weighted, strict=True):
+        own -= field.solve(column, zeros, field.everywhere)[1]
+    return weighted @ design.T
 
 
 def evaluate(
@@ -75,27 +88,27 @@ def evaluate(
 ) -> Totals:
     """The gradient runs over the elements of `names`, in order."""
     chunk, sizes = part.chunk, [np.size(values[name]) for name in names]
-    quality = (np.inf, 0.0, 0)
     try:
         field = Field(chunk, values, accuracy, share_grids=not with_scores)
     except FloatingPointError:
-        return Totals(-np.inf, np.zeros(sum(sizes)), 0.0, chunk.n_blocks, converged=False)
+        return Totals(-np.inf, np.zeros(sum(sizes)), chunk.n_blocks, converged=False)
     state = method.gaussian(field, part.sites)
+    extras: dict[str, Any] = {"information": _information(state)} if with_scores else {}
+    slopes = None
     if method.is_sampled:
         sample = importance.weigh(state, method.draws, method.seed)
-        dimension = int(np.add.reduceat(field.rank, chunk.block_start[:-1]).max()) + field.n_shared
-        quality = (sample.effective_size.min(), sample.log_z_variance.sum(), dimension)
-        state, slopes = importance.differentiate(sample)
-    else:
+        ranks = np.add.reduceat(field.rank, chunk.block_start[:-1])
+        extras["largest_dimension"] = int(ranks.max()) + field.n_shared
+        extras["least_effective_size"] = sample.effective_size.min()
+        extras["log_z_variance"] = sample.log_z_variance.sum()
+        slopes = importance.differentiate(sample) if names else None
+        # EP only made the proposal, so whether it converged is of no account.
+        state = replace(state, log_z=sample.log_z, converged=bool(np.isfinite(sample.log_z).all()))
+    elif names:
         state, slopes = (laplace if method.name == "laplace" else ep).differentiate(state)
     if state.converged:
         part.sites = state.sites
-    found = field.pull_back(slopes.mean, slopes.prior, slopes.family, with_scores)
-    tail = (chunk.n_blocks,) if with_scores else ()
-    pieces = [found.get(name, np.zeros((n, *tail))) for name, n in zip(names, sizes, strict=True)]
-    gradient = np.concatenate([np.zeros((0, *tail)), *pieces])
-    products = gradient @ gradient.T if with_scores else 0.0
-    total = gradient.sum(axis=1) if with_scores else gradient
-    return Totals(
-        float(state.log_z.sum()), total, products, chunk.n_blocks, state.converged, *quality
-    )
+    gradient = np.zeros(0) if slopes is None else slopes.gradient(field, names, with_scores)
+    if gradient.ndim == 2:
+        extras["score_products"], gradient = gradient @ gradient.T, gradient.sum(axis=1)
+    return Totals(float(state.log_z.sum()), gradient, chunk.n_blocks, state.converged, **extras)

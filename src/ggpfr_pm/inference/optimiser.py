@@ -11,9 +11,19 @@ import numpy as np
 
 from ggpfr_pm.arrays import Flags, Floats
 
-Objective = Callable[[Floats], tuple[float, Floats]]
 _BACKTRACKS = 12
 _MOST_REFRESHES = 8
+
+
+@dataclass(frozen=True)
+class Reading:
+    value: float
+    gradient: Floats
+    curvature: Floats | None = None
+
+
+Objective = Callable[[Floats, bool], Reading]
+"""The flag asks it to gauge the curvature too, which costs a fraction more."""
 
 
 @dataclass(frozen=True)
@@ -44,10 +54,9 @@ def measure_curvature(
     """Minus the Hessian, by forward differences over a tenth of an sd as `guess` has it."""
     rows = []
     for step in np.diag(0.1 / np.sqrt(np.maximum(np.diag(guess), 4.0))):
-        value, moved = objective(point + step)
-        rows.append(
-            (gradient - moved) / step.sum() if np.isfinite(value) else step @ guess / step.sum()
-        )
+        moved = objective(point + step, False)
+        change = gradient - moved.gradient if np.isfinite(moved.value) else step @ guess
+        rows.append(change / step.sum())
     return positive_definite(np.array(rows), 1e-6)
 
 
@@ -83,26 +92,26 @@ def _direction(
 
 def _search(
     objective: Objective,
+    gauge: bool,
     point: Floats,
-    value: float,
-    gradient: Floats,
+    here: Reading,
     step: Floats,
     box: Box,
     noise: float,
-) -> tuple[Floats, float, Floats] | None:
-    slope, length = float(gradient @ step), 1.0
+) -> tuple[Floats, Reading] | None:
+    slope, length = float(here.gradient @ step), 1.0
     for _ in range(_BACKTRACKS):
         trial = np.clip(point + length * step, box.lower, box.upper)
-        new_value, new_gradient = objective(trial)
-        if not np.isfinite(new_value):
+        there = objective(trial, gauge)
+        if not np.isfinite(there.value):
             length *= 0.2
             continue
-        rise, new_slope = new_value - value, float(new_gradient @ step)
+        rise = there.value - here.value
         # Within the noise of the values, the slopes alone say whether the step went too far.
         if abs(rise) <= noise:
-            rise = 0.5 * length * (slope + new_slope)
+            rise = 0.5 * length * (slope + float(there.gradient @ step))
         if rise >= 1e-4 * length * slope:
-            return trial, new_value, new_gradient
+            return trial, there
         length *= np.clip(0.5 * length * slope / (length * slope - rise), 0.1, 0.6)
     return None
 
@@ -119,55 +128,56 @@ def _update(curvature: Floats, step: Floats, change: Floats) -> Floats:
     return curvature - np.outer(expected, expected) / assumed + np.outer(change, change) / found
 
 
+def _is_level(point: Floats, gradient: Floats, curvature: Floats, box: Box, gain: float) -> bool:
+    inside = (point > box.lower) & (point < box.upper)
+    return bool(np.all((gradient**2 < gain * np.maximum(1, np.diag(curvature)))[inside]))
+
+
 def maximise(
     objective: Objective,
     point: Floats,
-    first: tuple[float, Floats],
-    curvature: Floats,
+    here: Reading,
     box: Box,
     *,
     tolerance: float,
     noise: float,
     max_iterations: int,
-    refresh: Callable[[Floats, Floats, Floats], Floats],
+    gauges: int,
 ) -> Summit:
-    """Climb until the gain that remains is below `tolerance`, by a curvature measured nearby.
+    """Climb from `point`, where the objective is `here`, until less than `tolerance` is to gain.
 
-    `first` is the objective at `point`. refresh(point, gradient, curvature) measures the
-    curvature anew, for when the updates have lost track of it.
+    The updates are slow to forget a curvature from far away, so it is gauged anew, up to `gauges`
+    times, as the summit comes near. It is measured by differences when they have lost track.
     """
-    value, gradient = first
+    assert here.curvature is not None
+    curvature, value_at_gauge, value_at_refresh = here.curvature, here.value, -np.inf
     refreshes, since_refresh, earlier_gain = 0, 0, np.inf
-    value_at_refresh = -np.inf
     for _ in range(max_iterations):
         try:
-            step, gain = _direction(point, gradient, curvature, box)
+            step, gain = _direction(point, here.gradient, curvature, box)
         except np.linalg.LinAlgError:
             step, gain = 0 * point, np.nan
         # A curvature that is far too large would promise no gain too, so the slope is asked too.
-        inside = (point > box.lower) & (point < box.upper)
-        flat = np.all(
-            gradient[inside] ** 2 < 1e2 * tolerance * np.maximum(1, np.diag(curvature))[inside]
-        )
-        if (
-            0 <= gain < tolerance
-            and flat
-            and (earlier_gain < 1e3 * tolerance or gain < 1e-2 * tolerance)
-        ):
-            return Summit(point, value, curvature, converged=True)
-        earlier_gain = gain
-        climbs = gain > 0 and gradient @ step > 0
-        found = _search(objective, point, value, gradient, step, box, noise) if climbs else None
+        settled = 0 <= gain < (tolerance if earlier_gain < 1e3 * tolerance else 1e-2 * tolerance)
+        if settled and _is_level(point, here.gradient, curvature, box, 1e2 * tolerance):
+            return Summit(point, here.value, curvature, converged=True)
+        earlier_gain, climbed, found = gain, here.value - value_at_gauge, None
+        gauge = gauges > 0 and climbed > max(10 * gain, 2.0 * len(point))
+        if gain > 0 and here.gradient @ step > 0:
+            found = _search(objective, gauge, point, here, step, box, noise)
         since_refresh += 1
         if found is not None:
-            curvature = _update(curvature, found[0] - point, gradient - found[2])
-            point, value, gradient = found
+            if found[1].curvature is None:
+                curvature = _update(curvature, found[0] - point, here.gradient - found[1].gradient)
+            else:
+                curvature, gauges, value_at_gauge = found[1].curvature, gauges - 1, found[1].value
+            point, here = found
         if found is None or since_refresh > 25 + 2 * len(point):
-            stalled = value - value_at_refresh < max(noise, 1e-4)
+            stalled = here.value - value_at_refresh < max(noise, 1e-4)
             if found is None and (stalled or refreshes >= _MOST_REFRESHES):
-                return Summit(point, value, curvature, converged=bool(gain < max(noise, 1e-3)))
+                return Summit(point, here.value, curvature, bool(gain < max(noise, 1e-3)))
             if stalled:
-                return Summit(point, value, curvature, converged=True)
-            curvature = refresh(point, gradient, curvature)
-            refreshes, since_refresh, value_at_refresh = refreshes + 1, 0, value
-    return Summit(point, value, curvature, converged=len(point) == 0)
+                return Summit(point, here.value, curvature, converged=True)
+            curvature = measure_curvature(objective, point, here.gradient, curvature)
+            refreshes, since_refresh, value_at_refresh = refreshes + 1, 0, here.value
+    return Summit(point, here.value, curvature, converged=len(point) == 0)

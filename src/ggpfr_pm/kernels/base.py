@@ -78,6 +78,7 @@ class Kernel:
     default_name: ClassVar[str] = "kernel"
     smooth: ClassVar[bool] = False
     """Whether its matrices have a small numerical rank. This only guides the use of memory."""
+    _compiled_code: ClassVar[int]
 
     def __init__(self, inputs: Any = None, name: str | None = None) -> None:
         if isinstance(inputs, int | float):

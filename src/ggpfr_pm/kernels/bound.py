@@ -83,6 +83,10 @@ class BoundKernel:
         names = _unique_names(kernels)
         self.leaves = [_bind(k, name, inputs) for k, name in zip(kernels, names, strict=True)]
         self.smooth = all(kernel.smooth for kernel in kernels)
+        # A user's subclass may change the formula, so an inherited code does not count.
+        self.is_compiled = not self._products and all(
+            "_compiled_code" in vars(type(kernel)) for kernel in kernels
+        )
 
     def _redundant(self, fixed: Collection[str]) -> set[int]:
         """Leaves whose variance only repeats another factor's, and is therefore held at 1."""

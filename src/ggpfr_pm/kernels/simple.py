@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ggpfr_pm.arrays import Floats
+from ggpfr_pm.compiled import common_kernels
 from ggpfr_pm.kernels.base import InputSummary, Kernel, Pairs
 
 
@@ -15,6 +16,7 @@ class Linear(Kernel):
     """
 
     default_name = "linear"
+    _compiled_code = common_kernels.LINEAR
     smooth = True
 
     def _frame(self, inputs: InputSummary) -> tuple[Any, Any]:
@@ -37,6 +39,7 @@ class Constant(Kernel):
     """variance: a random intercept for each curve. Its parameter is ``constant_variance``."""
 
     default_name = "constant"
+    _compiled_code = common_kernels.CONSTANT
     smooth = True
 
     def evaluate(self, pairs: Pairs, **_: Any) -> Floats:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ggpfr_pm.arrays import Floats
+from ggpfr_pm.compiled import common_kernels
 from ggpfr_pm.kernels.base import InputSummary, Kernel, Pairs, contract, lengthscale
 from ggpfr_pm.parameters import Parameter
 
@@ -89,6 +90,7 @@ class SquaredExponential(Stationary):
     """variance * exp(-r^2 / 2). Its parameters begin with ``se``."""
 
     default_name = "se"
+    _compiled_code = common_kernels.SQUARED_EXPONENTIAL
     pymc_name = "ExpQuad"
     smooth = True
 
@@ -104,6 +106,7 @@ class Matern12(Stationary):
     """variance * exp(-r), the Ornstein-Uhlenbeck process. Parameters begin with ``matern12``."""
 
     default_name = "matern12"
+    _compiled_code = common_kernels.MATERN12
     pymc_name = "Matern12"
     stretch = 1.5
 
@@ -118,6 +121,7 @@ class Matern32(Stationary):
     """variance * (1 + s) exp(-s) with s = sqrt(3) r. Parameters begin with ``matern32``."""
 
     default_name = "matern32"
+    _compiled_code = common_kernels.MATERN32
     pymc_name = "Matern32"
 
     def _profile(self, r2: Any, xp: Any, n_inputs: int, **_: Any) -> Any:
@@ -132,6 +136,7 @@ class Matern52(Stationary):
     """variance * (1 + s + s^2/3) exp(-s) with s = sqrt(5) r. Parameters begin with ``matern52``."""
 
     default_name = "matern52"
+    _compiled_code = common_kernels.MATERN52
     pymc_name = "Matern52"
 
     def _profile(self, r2: Any, xp: Any, n_inputs: int, **_: Any) -> Any:

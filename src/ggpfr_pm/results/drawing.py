@@ -10,7 +10,7 @@ from ggpfr_pm.errors import ApproximationWarning, warn
 from ggpfr_pm.inference import importance, latents
 from ggpfr_pm.inference.approximation import Approximation
 from ggpfr_pm.inference.chunks import make_chunks
-from ggpfr_pm.inference.estimation import Surface
+from ggpfr_pm.inference.surface import Surface
 from ggpfr_pm.inference.field import SEARCH
 from ggpfr_pm.inference.marginal import Method
 from ggpfr_pm.inference.threads import Threads

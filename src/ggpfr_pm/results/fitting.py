@@ -8,7 +8,8 @@ from tqdm import tqdm
 
 from ggpfr_pm.arrays import Flags
 from ggpfr_pm.errors import ApproximationWarning, ConvergenceWarning, DegenerateFitWarning, listing
-from ggpfr_pm.inference.estimation import Estimate, Search, Surface
+from ggpfr_pm.inference.estimation import Estimate, Search
+from ggpfr_pm.inference.surface import Surface
 from ggpfr_pm.inference.marginal import Method
 from ggpfr_pm.inference.space import Space
 from ggpfr_pm.problem import Problem
@@ -28,7 +29,11 @@ def search(
     client: Any,
 ) -> Estimate:
     bar = tqdm(
-        desc="Fitting", unit=" passes", delay=_SECONDS_BEFORE_PROGRESS, disable=not progressbar
+        desc="Fitting",
+        mininterval=0.5,
+        unit=" passes",
+        delay=_SECONDS_BEFORE_PROGRESS,
+        disable=not progressbar,
     )
 
     def advance(log_likelihood: float) -> None:

@@ -8,10 +8,13 @@ forward routine ends its results with the factors, which its adjoint takes first
 import numpy as np
 
 from ggpfr_pm.arrays import Floats, Ints
-from ggpfr_pm.inference.compiled.dense import (
+from ggpfr_pm.compiled.dense import (
     backward,
     backward_rows,
+    clear,
     combine,
+    cross,
+    project,
     dot,
     eliminate,
     forward,
@@ -19,8 +22,8 @@ from ggpfr_pm.inference.compiled.dense import (
     multiply,
     scale,
 )
-from ggpfr_pm.inference.compiled.jit import helper, routine
-from ggpfr_pm.inference.compiled.machine import Pointer, at, gemm
+from ggpfr_pm.compiled.jit import helper, routine
+from ggpfr_pm.compiled.machine import Pointer, at, gemm
 
 
 @helper
@@ -40,12 +43,6 @@ def _sizes(grids: Ints) -> tuple[int, int, int, int]:
 
 
 @helper
-def _clear(x: Pointer, n: int) -> None:
-    for i in range(n):
-        x[i] = 0.0
-
-
-@helper
 def _factor(packed: Pointer, n: int, r: Pointer) -> None:
     entry = 0
     for i in range(n):
@@ -53,13 +50,7 @@ def _factor(packed: Pointer, n: int, r: Pointer) -> None:
         entry += n - i
     eliminate(r, n, n, n)
     for i in range(n):
-        _clear(at(r, i * n), i)
-
-
-@helper
-def _apply(r: Pointer, n: int, x: Pointer, out: Pointer) -> None:
-    for i in range(n):
-        out[i] = dot(n - i, at(r, i * n + i), at(x, i))
+        clear(i, at(r, i * n))
 
 
 @helper
@@ -67,7 +58,7 @@ def _through_factor(r: Pointer, n: int, work: Pointer, by_packed: Pointer) -> No
     """Murray (2016): from the lower triangle of R (by R)' to the derivative by C."""
     for i in range(n):
         work[i * n + i] *= 0.5
-        _clear(at(work, i * n + i + 1), n - i - 1)
+        clear(n - i - 1, at(work, i * n + i + 1))
     backward_rows(r, n, work, n, n)
     for i in range(n):
         for j in range(i):
@@ -88,7 +79,7 @@ def correlate(packed: Floats, z: Floats, grids: Ints) -> tuple[Floats, Floats]:
         n, count, first, entry, place = _layout(grids, g)
         _factor(at(packed, entry), n, at(factors, place))
         for row in range(first, first + count * n, n):
-            combine(at(tau, row), n, n, at(z, row), 1, at(factors, place), n, 1.0)
+            combine(at(tau, row), n, n, at(z, row), 1, at(factors, place), n, 1.0, 1.0)
     return tau, factors
 
 
@@ -102,10 +93,12 @@ def correlate_adjoint(
     for g in range(len(grids)):
         n, count, first, entry, place = _layout(grids, g)
         for row in range(first, first + count * n, n):
-            _apply(at(factors, place), n, at(by_tau, row), at(by_z, row))
-        _clear(at(work, 0), n * n)
+            project(at(by_z, row), n, n, at(by_tau, row), at(factors, place), n)
+        clear(n * n, at(work, 0))
         for i in range(n):
-            combine(at(work, i * n), i + 1, count, at(by_z, first + i), n, at(z, first), n, 1.0)
+            combine(
+                at(work, i * n), i + 1, count, at(by_z, first + i), n, at(z, first), n, 1.0, 1.0
+            )
         _through_factor(at(factors, place), n, at(work, 0), at(by_packed, entry))
     return by_packed, by_z
 
@@ -115,7 +108,7 @@ def _solve_z(
     r: Pointer, u: Pointer, n: int, pull: Pointer, noise: Pointer, v: Pointer, z: Pointer
 ) -> None:
     """v = U^-T R pull, and z = U^-1 (v + noise)."""
-    _apply(r, n, pull, v)
+    project(v, n, n, pull, r, n)
     forward(u, n, n, n, v)
     for i in range(n):
         z[i] = v[i] + noise[i]
@@ -141,12 +134,12 @@ def guide(
         for row in range(first, first + count * n, n):
             for i in range(n):
                 multiply(n, at(r, i * n), at(precision, row), at(weighted, i * n))
-            gemm((False, True), (n, n, n), (1.0, 0.0), (weighted, r, u), (n, n, n))
+            cross(u, n, n, n, weighted, n, r, n, True)
             for i in range(n):
                 u[i * n + i] += 1.0
             half_logdet, own = eliminate(u, n, n, n), at(noise, row)
             _solve_z(r, u, n, at(pull, row), own, v, z)
-            combine(at(tau, row), n, n, z, 1, r, n, 1.0)
+            combine(at(tau, row), n, n, z, 1, r, n, 1.0, 1.0)
             correction[0] += 0.5 * (dot(n, own, own) - dot(n, z, z)) - half_logdet
             u = at(u, n * n)
     return tau, correction, factors
@@ -171,11 +164,11 @@ def guide_adjoint(
         v, z, by_w, by_b = at(work, 0), at(work, n), at(work, 2 * n), at(work, 3 * n)
         r, by_r = at(factors, place), at(work, 4 * n)
         middle, right, product = at(by_r, n * n), at(by_r, 2 * n * n), at(by_r, 3 * n * n)
-        _clear(by_r, n * n)
+        clear(n * n, by_r)
         for row in range(first, first + count * n, n):
             own = at(noise, row)
             _solve_z(r, u, n, at(pull, row), own, v, z)
-            _apply(r, n, at(by_tau, row), by_w)
+            project(by_w, n, n, at(by_tau, row), r, n)
             for i in range(n):
                 by_w[i] -= weight * z[i]
             forward(u, n, n, n, by_w)
@@ -187,7 +180,7 @@ def guide_adjoint(
                     middle[i * n + j] = middle[j * n + i] = value
                 middle[i * n + i] -= weight
             backward(u, n, by_b)
-            combine(at(by_pull, row), n, n, by_b, 1, r, n, 1.0)
+            combine(at(by_pull, row), n, n, by_b, 1, r, n, 1.0, 1.0)
             forward_rows(u, n, right, n, n)
             gemm((False, False), (n, n, n), (1.0, 0.0), (middle, right, product), (n, n, n))
             backward_rows(u, n, product, n, n)
@@ -196,6 +189,6 @@ def guide_adjoint(
                     direct = z[i] * by_tau[row + j] + by_b[i] * pull[row + j]
                     by_r[i * n + j] += product[i * n + j] + direct
             u = at(u, n * n)
-        gemm((False, True), (n, n, n), (1.0, 0.0), (r, by_r, product), (n, n, n))
+        cross(product, n, n, n, r, n, by_r, n, False)
         _through_factor(r, n, product, at(by_packed, entry))
     return by_packed, by_noise, by_pull

@@ -8,21 +8,22 @@ A row of `curves` holds: first row, rows, first column of F, r, first entry of x
 """
 
 from ggpfr_pm.arrays import Flags, Floats, Ints
-from ggpfr_pm.inference.compiled.dense import (
-    PANEL,
+from ggpfr_pm.compiled.dense import (
     add_product,
     backward,
     backward_rows,
     combine,
-    dot,
+    clear,
+    cross,
+    project,
     eliminate,
     forward,
     forward_rows,
     multiply,
     scale,
 )
-from ggpfr_pm.inference.compiled.jit import helper, routine
-from ggpfr_pm.inference.compiled.machine import Pointer, at, gemm
+from ggpfr_pm.compiled.jit import helper, routine
+from ggpfr_pm.compiled.machine import Pointer, at, gemm
 
 
 @helper
@@ -60,14 +61,15 @@ def factorize(
         for c in range(blocks[block], blocks[block + 1]):
             row, n, column, r, _, place = _layout(curves, c)
             m, u = r + q, at(cholesky, place)
-            plain, weighted = at(schur, q * q), at(schur, q * q + m * n)
+            weighted, plain, ld = at(schur, q * q), at(factor, column), factor.shape[1]
+            if q:
+                plain, ld = at(weighted, m * n), n
             for k in range(m):
                 source = _row_of(factor, effects, k, r, column, row)
-                scale(n, 1.0, source, at(plain, k * n))
                 multiply(n, source, at(precision, row), at(weighted, k * n))
-            for k in range(0, m, PANEL):
-                pointers = (at(weighted, k * n), at(plain, k * n), at(u, k * m + k))
-                gemm((False, True), (min(PANEL, m - k), m - k, n), (1.0, 0.0), pointers, (n, n, m))
+                if q:
+                    scale(n, 1.0, source, at(plain, k * n))
+            cross(u, m, m, n, weighted, n, plain, ld, True)
             for k in range(r):
                 u[k * m + k] += 1.0
             logdet += eliminate(u, m, m, r)
@@ -107,10 +109,10 @@ def solve(
         for c in range(blocks[block], blocks[block + 1]):
             row, n, column, r, entry, place = _layout(curves, c)
             own = at(step, entry)
-            for k in range(r + q):
-                own[k] = dot(n, _row_of(factor, effects, k, r, column, row), at(score, row))
-                if k < r:
-                    own[k] -= x[entry + k]
+            project(own, r, n, at(score, row), at(factor, column), factor.shape[1])
+            project(at(own, r), q, n, at(score, row), at(effects, row), effects.shape[1])
+            for k in range(r):
+                own[k] -= x[entry + k]
             forward(at(cholesky, place), r + q, r + q, r, own)
             for i in range(q):
                 shared[i] += own[r + i]
@@ -121,13 +123,13 @@ def solve(
             own, out = at(step, entry), at(shift, row)
             scale(q, 1.0, shared, at(own, r))
             backward(at(cholesky, place), r + q, own)
-            for i in range(n):
-                out[i] = 0.0
-            combine(out, n, r, own, 1, at(factor, column), factor.shape[1], 1.0)
+            clear(n, out)
+            combine(out, n, r, own, 1, at(factor, column), factor.shape[1], 1.0, 1.0)
             if q:
-                combine(out, n, q, at(own, r), 1, at(effects, row), effects.shape[1], 1.0)
+                combine(out, n, q, at(own, r), 1, at(effects, row), effects.shape[1], 1.0, 1.0)
             for i in range(n):
-                size = max(size, abs(out[i]))
+                if abs(out[i]) > size:
+                    size = abs(out[i])
         largest[block] = size
 
 
@@ -162,7 +164,22 @@ def marginals(
 
 
 @routine
-def add_outer(
+def add_pairs(
+    curves: Ints, factor_adjoint: Floats, effects_adjoint: Floats, x: Floats, by_row: Floats
+) -> None:
+    """Add x' by_row to the derivative by A. Both have a few rows."""
+    for c in range(len(curves)):
+        row, n, column, r, entry, _ = _layout(curves, c)
+        for k in range(r + effects_adjoint.shape[0]):
+            out, coef = (
+                _row_of(factor_adjoint, effects_adjoint, k, r, column, row),
+                at(x, entry + k),
+            )
+            combine(out, n, len(x), coef, x.shape[1], at(by_row, row), by_row.shape[1], 1.0, 1.0)
+
+
+@routine
+def add_draws(
     curves: Ints, factor_adjoint: Floats, effects_adjoint: Floats, x: Floats, by_row: Floats
 ) -> None:
     """Add x by_row' to the derivative by A. Both have a column a draw."""

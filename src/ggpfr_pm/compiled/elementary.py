@@ -1,0 +1,55 @@
+"""exp and softplus of arrays. Without AVX-512, NumPy computes these one number at a time."""
+
+from typing import Any
+
+import numpy as np
+
+from ggpfr_pm.arrays import Floats
+from ggpfr_pm.compiled.jit import routine
+from ggpfr_pm.compiled.machine import (
+    RUN,
+    WIDTH,
+    at,
+    at_least,
+    exp_run,
+    load,
+    load_some,
+    log1p_run,
+    splat,
+    store,
+)
+
+_STRETCH = 32 * RUN
+
+
+@routine
+def _apply(x: Floats, soft: bool, padded: Floats) -> None:
+    n, source, out, zero = len(x), at(x, 0), at(padded, 0), splat(0.0)
+    for first in range(0, len(padded), _STRETCH):
+        last = min(first + _STRETCH, len(padded))
+        for i in range(first, last, WIDTH):
+            own = load_some(source, i, n)
+            store(out, i, zero - at_least(own, zero - own) if soft else own)
+        for i in range(first, last, RUN):
+            exp_run(out, i)
+        if soft:
+            for i in range(first, last, RUN):
+                log1p_run(out, i)
+            for i in range(first, last, WIDTH):
+                store(out, i, load(out, i) + at_least(load_some(source, i, n), zero))
+
+
+def _elementwise(x: Any, soft: bool) -> Floats:
+    x = np.asarray(x, dtype=float, order="C")
+    padded = np.empty(x.size + -x.size % RUN)
+    _apply((x if x.flags.writeable else x.copy()).reshape(-1), soft, padded)
+    return padded[: x.size].reshape(x.shape)
+
+
+def exp(x: Any) -> Floats:
+    return _elementwise(x, soft=False)
+
+
+def softplus(x: Any) -> Floats:
+    """log(1 + exp(x))."""
+    return _elementwise(x, soft=True)

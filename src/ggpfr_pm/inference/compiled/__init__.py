@@ -1,1 +1,0 @@
-"""Ragged linear algebra in Numba. It knows no family and no kernel, so it compiles once."""
