@@ -205,7 +205,7 @@ class GGPFR(Displayed):
         marginal : {"laplace", "ep"}, optional
             Sample only the parameters, under this approximation; then draw the latents from it.
         **pm_sample_arguments
-            For ``pm.sample``. The defaults are 4 chains, 500 tuning steps, and nutpie if it is
+            For ``pm.sample``. The defaults are 4 chains, 400 tuning steps, and nutpie if it is
             installed.
         """
         from ggpfr_pm.graph.sampling import sample

@@ -141,9 +141,28 @@ def _check_distribution(name: str, dist: Any, shape: tuple[int, ...]) -> None:
         )
 
 
-def _with_density(parameter: Parameter, dist: Any) -> tuple[Parameter, Density]:
+def _truncated(dist: Any, parameter: Parameter) -> Any:
     import pymc as pm
 
+    bounds = [x if np.isfinite(x) else None for x in (parameter.lower, parameter.upper)]
+    if hasattr(dist.owner.op, "base_rv_op"):
+        *inputs, lower, upper = dist.owner.inputs
+        dist = dist.owner.op.base_rv_op.make_node(*inputs).outputs[-1]
+        lower, upper = (x.eval(mode=python_mode()) for x in (lower, upper))
+        ends = np.maximum(lower, parameter.lower), np.minimum(upper, parameter.upper)
+        bounds = [x if np.isfinite(x).any() else None for x in ends]
+    try:
+        dist = pm.Truncated.dist(dist, *bounds)
+        pm.logp(dist, dist.type())
+    except (NotImplementedError, TypeError, ValueError):
+        raise ValueError(
+            f"The prior of {parameter.name!r} reaches outside {parameter.lower} to "
+            f"{parameter.upper} and cannot be truncated. Use a distribution within that range."
+        ) from None
+    return dist
+
+
+def _with_density(parameter: Parameter, dist: Any) -> tuple[Parameter, Density]:
     name, skip = parameter.name, int(parameter.ordered)
     shape = (parameter.shape[0] - 1,) if skip else parameter.shape
     _check_distribution(name, dist, shape)
@@ -155,15 +174,7 @@ def _with_density(parameter: Parameter, dist: Any) -> tuple[Parameter, Density]:
             f"{parameter.upper}. Use a distribution that covers it, such as pm.LogNormal.dist()."
         )
     if np.any(lower > low) or np.any(upper < high):
-        bounds = [x if np.isfinite(x) else None for x in (parameter.lower, parameter.upper)]
-        try:
-            dist = pm.Truncated.dist(dist, *bounds)
-            pm.logp(dist, dist.type())
-        except (NotImplementedError, ValueError):
-            raise ValueError(
-                f"The prior of {name!r} reaches outside {parameter.lower} to {parameter.upper} "
-                "and cannot be truncated. Use a distribution within that range."
-            ) from None
+        dist = _truncated(dist, parameter)
     density = Density(sized(dist, shape), shape, skip)
     if not skip:
         typical = typical_value(parameter).ravel()

@@ -215,3 +215,28 @@ def spread(
                 left = _row_of(factor, effects, k, r, column, row)
                 pointers = (left, at(x, (entry + k) * draws), at(shift, row * draws))
                 gemm((True, False), (n, draws, count), (1.0, 1.0), pointers, (ld, draws, draws))
+
+
+@routine
+def sum_curves(
+    edges: Ints,
+    log_p: Floats,
+    shift: Floats,
+    score: Floats,
+    precision: Floats,
+    log_ratio: Floats,
+    quadratic: Floats,
+) -> None:
+    """Add, for each curve and draw, log(likelihood / site) and the sites' quadratic form.
+
+    `log_p` holds the rows of these curves only.
+    """
+    draws = shift.shape[1]
+    for c in range(len(edges) - 1):
+        ratio, square = at(log_ratio, c * draws), at(quadratic, c * draws)
+        for row in range(edges[c], edges[c + 1]):
+            own, density = at(shift, row * draws), at(log_p, (row - edges[0]) * draws)
+            for i in range(draws):
+                bend = precision[row] * own[i]
+                square[i] += bend * own[i]
+                ratio[i] += density[i] + (0.5 * bend - score[row]) * own[i]

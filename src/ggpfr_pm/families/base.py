@@ -65,6 +65,14 @@ class Family(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}(link={self.link!r})"
 
+    @property
+    def _has_normal_noise(self) -> bool:
+        """Whether y says where eta plus standard normal noise fell. EP then needs no quadrature.
+
+        Such a family takes the keyword `noise`, the unit in which eta is given.
+        """
+        return False
+
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
         """The family's own parameters, such as a dispersion."""
         return []

@@ -90,18 +90,13 @@ class Bernoulli(Binomial):
     response = "binary"
     uses_trials = False
 
+    @property
+    def _has_normal_noise(self) -> bool:
+        return type(self) is Bernoulli and self.link == "probit"
+
     def log_constant(self, y: Floats, trials: Any = 1.0, **_: Any) -> Floats:
         return np.zeros(np.shape(y))
 
     def moments(self, mean: Floats, variance: Floats, **_: Any) -> tuple[Floats, Floats]:
         p = CDF_LINKS[self.link].expectation(mean, variance)
         return p, p * (1 - p)
-
-    def node(
-        self, name: str, eta: Any, observed: Floats, dims: str, trials: Any = 1, **_: Any
-    ) -> Any:
-        import pymc as pm
-
-        if self.link != "logit":
-            return super().node(name, eta, observed, dims)
-        return pm.Bernoulli(name, logit_p=eta, observed=observed.astype(np.int64), dims=dims)

@@ -39,10 +39,16 @@ class Ordinal(Family):
     def latent_scale(self, spread: float) -> float:
         return CDF_LINKS[self.link].sd
 
+    @property
+    def _has_normal_noise(self) -> bool:
+        return type(self) is Ordinal and self.link == "probit"
+
     @staticmethod
-    def _edges(y: Floats, eta: Floats, thresholds: Floats) -> tuple[Floats, Floats]:
+    def _edges(
+        y: Floats, eta: Floats, thresholds: Floats, noise: Any = 1.0, **_: Any
+    ) -> tuple[Floats, Floats]:
         edges, category = np.concatenate([[-_FAR], thresholds, [_FAR]]), y.astype(np.intp)
-        return edges[category] - eta, edges[category + 1] - eta
+        return edges[category] / noise - eta, edges[category + 1] / noise - eta
 
     def _log_mass(self, low: Floats, high: Floats) -> Floats:
         # F is symmetric, and its log is exact only in the lower tail.
@@ -50,9 +56,9 @@ class Ordinal(Family):
         upper, lower = link.log_cdf(np.minimum(high, -low)), link.log_cdf(np.minimum(low, -high))
         return upper + np.log(-np.expm1(lower - upper))
 
-    def _edge_terms(self, y: Floats, eta: Floats, thresholds: Floats) -> list[Derivatives]:
+    def _edge_terms(self, y: Floats, eta: Floats, **params: Any) -> list[Derivatives]:
         """f, f' and f'' over the category's probability, at its lower and its upper edge."""
-        link, edges = CDF_LINKS[self.link], self._edges(y, eta, thresholds)
+        link, edges = CDF_LINKS[self.link], self._edges(y, eta, **params)
         log_mass, terms = self._log_mass(*edges), []
         for edge in edges:
             density, (first, second) = exp(link.log_pdf(edge) - log_mass), link.pdf_ratios(edge)
@@ -60,10 +66,10 @@ class Ordinal(Family):
         return terms
 
     def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
-        return self._log_mass(*self._edges(y, eta, params["thresholds"]))
+        return self._log_mass(*self._edges(y, eta, **params))
 
     def derivatives(self, y: Floats, eta: Floats, **params: Any) -> Derivatives:
-        low, high = self._edge_terms(y, eta, params["thresholds"])
+        low, high = self._edge_terms(y, eta, **params)
         score, second, third = low[0] - high[0], high[1] - low[1], low[2] - high[2]
         square = score * score
         return score, np.maximum(square - second, 0.0), score * (3 * second - 2 * square) - third
@@ -71,7 +77,7 @@ class Ordinal(Family):
     def parameter_derivatives(
         self, name: str, y: Floats, eta: Floats, order: int, **params: Any
     ) -> Sequence[Floats]:
-        low, high = self._edge_terms(y, eta, params["thresholds"])
+        low, high = self._edge_terms(y, eta, **params)
         score, second = low[0] - high[0], high[1] - low[1]
 
         def by_edge(density: Floats, slope: Floats, bend: Floats) -> Derivatives:

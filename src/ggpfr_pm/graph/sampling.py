@@ -47,11 +47,7 @@ def _arguments(given: dict[str, Any], marginal: str | None) -> dict[str, Any]:
             f"{(refused or ['return_inferencedata'])[0]}. Call pm.sample on model.build() instead."
         )
     chains = check_count("chains", given.get("chains") or 4)
-    found = {"tune": 500, "cores": min(chains, thread_count(None)), **given, "chains": chains}
-    if not any(
-        "target_accept" in (given.get(key) or {}) for key in ("nuts", "nuts_sampler_kwargs")
-    ):
-        found.setdefault("target_accept", 0.85)
+    found = {"tune": 400, "cores": min(chains, thread_count(None)), **given, "chains": chains}
     # Our Op is Python that holds the GIL: it needs processes, and nothing is worth compiling.
     if marginal and found.setdefault("nuts_sampler", "pymc") == "pymc" and "backend" not in found:
         found.setdefault("compile_kwargs", {"mode": python_mode()})

@@ -5,6 +5,7 @@ The cuts depend on the data alone, so the number of threads cannot change a resu
 
 import functools
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -181,5 +182,5 @@ def plan(structure: Structure, rows: Rows, width: int = 0, joint: bool = False) 
     return [order[ranges(block_rows[blocks], sizes[blocks])].astype(kind) for blocks in chosen]
 
 
-def make_chunks(structure: Structure, rows: Rows, width: int = 0) -> list[Chunk]:
-    return [Chunk(structure, rows, position) for position in plan(structure, rows, width)]
+def make_chunks(structure: Structure, rows: Rows, width: int = 0) -> Iterator[Chunk]:
+    return (Chunk(structure, rows, position) for position in plan(structure, rows, width))

@@ -88,3 +88,6 @@ class DaskWorkers:
     def run(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
         futures = self._client.map(_Call(function, *arguments), self._shelves, pure=False)
         return [result for results in self._client.gather(futures) for result in results]
+
+    def sample(self) -> None:
+        """A sample would leave most of the workers idle."""

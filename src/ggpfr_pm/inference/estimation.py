@@ -1,5 +1,6 @@
 """Empirical Bayes: from a starting point to the maximum, and the curvature there."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -72,6 +73,11 @@ class Search:
         self._axes = np.hstack([whitening, np.eye(len(space))[:, self._logs]])
         self._is_length = self._named("_lengthscale")
         self._is_variance = self._named("_variance")
+        if not self._is_length.any():
+            # A user's kernel has its own words for a lengthscale.
+            self._is_length = (
+                self._named(*(n for n in space.names if "_" in n)) & ~self._is_variance
+            )
         reach = np.where(self._is_length, _LENGTHSCALE_REACH, np.inf)
         is_log = np.arange(self._axes.shape[1]) >= self._first_log
         self._box = Box(
@@ -80,11 +86,11 @@ class Search:
             np.where(is_log, np.where(self._is_length, 1.0, 1.5), 10.0),
         )
 
-    def _named(self, suffix: str) -> Flags:
+    def _named(self, *suffixes: str) -> Flags:
         """The coordinates of the parameters whose names end so."""
         flags = np.zeros(len(self.space), dtype=bool)
         for name, own in self.space.slices.items():
-            flags[own] = name.endswith(suffix)
+            flags[own] = name.endswith(suffixes)
         return np.concatenate([np.zeros(self._first_log, dtype=bool), flags[self._logs]])
 
     def _whiten_mean(self, in_mean: Flags, scale: float) -> Floats:
@@ -157,7 +163,13 @@ class Search:
         found[mean, mean] = information
         return optimiser.positive_definite(found + self._prior_curvature(), 0.25)
 
-    def climb(self, method: Method, start: Floats, curvature: Floats | None = None) -> Summit:
+    def climb(
+        self,
+        method: Method,
+        start: Floats,
+        curvature: Floats | None = None,
+        tolerance: float = 2e-6,
+    ) -> Summit:
         first, totals = self._evaluate(method, start, gauge=curvature is None)
         if not np.isfinite(first.value):
             return Summit(start, -np.inf, np.eye(len(start)), converged=False)
@@ -177,7 +189,7 @@ class Search:
             start,
             replace(first, curvature=guess),
             self._box,
-            tolerance=2e-3 if method.is_sampled else 2e-6 + 1e-9 * totals.n_blocks,
+            tolerance=2e-3 if method.is_sampled else tolerance + 1e-9 * totals.n_blocks,
             noise=noise + 2 * np.sqrt(totals.log_z_variance),
             max_iterations=self._max_iterations,
             gauges=_GAUGES if curvature is None and has_scores else 0,
@@ -188,7 +200,11 @@ class Search:
         return scaled.T @ scaled if self.surface.with_prior else 0.0
 
     def _first_start(self, method: Method) -> Floats:
-        """The origin; but an unknown period has many peaks, so it is scanned."""
+        """The peak of a sample of a large table, or the origin with any unknown period scanned."""
+        if (sample := self.surface.sample()) is not None:
+            pilot = copy.copy(self)
+            pilot.surface = sample
+            return pilot.climb(method, pilot._first_start(method), tolerance=0.1).point
         start = np.zeros(self._axes.shape[1])
         for coordinate in np.flatnonzero(self._named("_period")):
             trials = np.tile(start, (60, 1))

@@ -29,9 +29,9 @@ SEARCH = Accuracy(rank=1e-4, mode=2e-4, sites=1e-4)
 HESSIAN = Accuracy(rank=1e-7, mode=1e-6, sites=1e-5)
 FINAL = Accuracy(rank=1e-9, mode=1e-8, sites=1e-7)
 # For work that is repeated at every draw of the parameters.
-DRAW = Accuracy(rank=1e-8, mode=1e-3, sites=3e-3)
+DRAW = Accuracy(rank=1e-6, mode=1e-3, sites=3e-3)
 # For a proposal, which importance weights then correct.
-PROPOSAL = Accuracy(rank=1e-8, mode=1e-2, sites=0.15)
+PROPOSAL = Accuracy(rank=1e-4, mode=1e-2, sites=0.15)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ggpfr_pm.arrays import Floats, Ints
+from ggpfr_pm.compiled import blocks
+from ggpfr_pm.compiled.elementary import exp, softplus
 from ggpfr_pm.inference.approximation import Approximation, Slopes
 from ggpfr_pm.inference.field import Field
 
@@ -92,7 +94,7 @@ class Weighted:
 
 def _normalize(log_weights: Floats) -> tuple[Floats, Floats]:
     top = log_weights.max(axis=1, keepdims=True)
-    weights = np.exp(log_weights - top)
+    weights = exp(np.maximum(log_weights - top, -300.0))
     mass = weights.sum(axis=1, keepdims=True)
     return weights / mass, (top + np.log(mass))[:, 0]
 
@@ -100,18 +102,16 @@ def _normalize(log_weights: Floats) -> tuple[Floats, Floats]:
 def _curve_sums(gaussian: Approximation, shift: Floats) -> Floats:
     """For each curve and draw: log(likelihood / site), and the sites' quadratic form."""
     edges, likelihood = gaussian.field.chunk.curve_start, gaussian.field.likelihood
-    sums = np.empty((2, len(edges) - 1, shift.shape[1]))
+    sums = np.zeros((2, len(edges) - 1, shift.shape[1]))
     first = 0
     while first < len(edges) - 1:
         reach = edges[first] + _SLAB_ENTRIES // shift.shape[1]
         last = max(first + 1, int(np.searchsorted(edges, reach, side="right")) - 1)
-        rows, cuts = slice(edges[first], edges[last]), edges[first:last] - edges[first]
-        own = shift[rows]
-        log_p = likelihood.log_density(gaussian.eta[rows, None] + own, rows)
-        np.add.reduceat(log_p - gaussian.score[rows, None] * own, cuts, out=sums[0, first:last])
-        np.add.reduceat(gaussian.precision[rows, None] * own * own, cuts, out=sums[1, first:last])
+        rows = slice(edges[first], edges[last])
+        log_p = likelihood.log_density(gaussian.eta[rows, None] + shift[rows], rows)
+        terms = (np.require(log_p, float, "CW"), shift, gaussian.score, gaussian.precision)
+        blocks.sum_curves(edges[first : last + 1], *terms, sums[0, first:last], sums[1, first:last])
         first = last
-    sums[0] += 0.5 * sums[1]
     return sums
 
 
@@ -120,14 +120,16 @@ def weigh(gaussian: Approximation, draws: int, seed: int) -> Weighted:
     x = quasi_normals(field, draws, seed)
     shift = field.spread(x, draws - int(draws * _WIDE_SHARE))
     by_curve = _curve_sums(gaussian, shift)
-    log_ratio, quadratic = np.add.reduceat(by_curve, field.chunk.block_start[:-1], axis=1)
+    log_ratio, quadratic = by_curve
+    if len(log_ratio) > field.chunk.n_blocks:
+        log_ratio, quadratic = np.add.reduceat(by_curve, field.chunk.block_start[:-1], axis=1)
     # Both components have the same centre, so |x|^2 cancels in the ratio of their densities.
     wide_odds = (
         0.5 * quadratic - field.half_logdet[:, None] + np.log(_WIDE_SHARE / (1 - _WIDE_SHARE))
     )
-    log_control = -np.maximum(wide_odds, 0) - np.log1p(np.exp(-np.abs(wide_odds)))
+    log_control = -softplus(wide_odds)
     # Far out, both terms are huge and their sum is rounding; those draws have no weight anyway.
-    log_weights = np.nan_to_num(log_ratio + log_control, nan=-np.inf, neginf=-np.inf)
+    log_weights = np.fmax(log_ratio + log_control, -np.inf)
     weights, log_mass = _normalize(log_weights)
     control, log_control_mass = _normalize(log_control)
     log_z = gaussian.gaussian_part() + log_mass - log_control_mass
@@ -155,9 +157,9 @@ def resample(sample: Weighted, count: int, rng: np.random.Generator) -> tuple[Fl
     """Draw x and eta by weight, each block on its own."""
     gaussian, field = sample.gaussian, sample.gaussian.field
     n_blocks, draws = sample.weights.shape
-    blocks = np.arange(n_blocks)[:, None]
-    ladder = (np.cumsum(sample.weights, axis=1) + blocks).ravel()
-    chosen = np.searchsorted(ladder, rng.random((n_blocks, count)) + blocks) - draws * blocks
+    block = np.arange(n_blocks)[:, None]
+    ladder = (np.cumsum(sample.weights, axis=1) + block).ravel()
+    chosen = np.searchsorted(ladder, rng.random((n_blocks, count)) + block) - draws * block
     chosen = np.clip(chosen, 0, draws - 1)
     x = np.take_along_axis(sample.x, chosen[field.block_of_entry], axis=1)
     shift = np.take_along_axis(sample.shift, field.chunk.per_row(chosen), axis=1)

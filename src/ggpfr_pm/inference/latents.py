@@ -1,6 +1,6 @@
 """The latent values given the parameters: marginals and joint draws, for any rows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -112,10 +112,9 @@ class Repeated:
     """A table's chunks, solved again at each of many draws of the parameters."""
 
     def __init__(
-        self, threads: Threads, chunks: list[Chunk], method: Method, centre: Values
+        self, threads: Threads, chunks: Iterable[Chunk], method: Method, centre: Values
     ) -> None:
         self._threads, self.method = threads, method
-        self._accuracy = PROPOSAL if method.is_sampled else DRAW
 
         def anchor(chunk: Chunk) -> Part:
             return Part(chunk, solve(chunk, centre, method, DRAW).sites)
@@ -129,9 +128,9 @@ class Repeated:
         """function(posterior, i) for each chunk at each values[i], in that order."""
 
         def run(part: Part, i: int) -> Any:
-            return function(
-                solve(part.chunk, values[i], self.method, self._accuracy, part.sites), i
-            )
+            if self.method.is_sampled and part.sites is not None:
+                return function(ep.propose(Field(part.chunk, values[i], PROPOSAL), part.sites), i)
+            return function(solve(part.chunk, values[i], self.method, DRAW, part.sites), i)
 
         for part, i, result in over_draws(self._threads, self._parts, run, len(values)):
             yield part.chunk, i, result

@@ -1,12 +1,20 @@
-"""The density of each curve given the rest of its block, with the latent values integrated out."""
+"""The density of a curve or a row given the rest of its block, the latents integrated out."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import logsumexp
 
-from ggpfr_pm.arrays import Floats
-from ggpfr_pm.inference import ep, importance
+from ggpfr_pm.arrays import Floats, Values
+from ggpfr_pm.inference import ep, importance, latents
 from ggpfr_pm.inference.approximation import Approximation
-from ggpfr_pm.inference.field import Sites
+from ggpfr_pm.inference.chunks import Chunk, make_chunks, ranges
+from ggpfr_pm.inference.field import DRAW, Sites
+from ggpfr_pm.inference.marginal import Method
+
+# In a longer block the cavity is accurate, and copies of the block would cost too much.
+_MOST_ROWS_TO_CORRECT = 24
+_CORRECTION_DRAWS = 2048
 
 
 def curve_log_density(state: Approximation, draws: int, seed: int) -> Floats:
@@ -30,3 +38,28 @@ def curve_log_density(state: Approximation, draws: int, seed: int) -> Floats:
         rescaled = chunk.block_sums(kept * shift * (state.score - 0.5 * state.precision * shift))
         result[left_out] += (whole - rest.gaussian_part() - rescaled)[block[left_out]]
     return result
+
+
+def cavity_error(chunk: Chunk, values: Values, seed: int) -> Floats:
+    """What EP's left-out density of each row lacks, by sampling its block with and without it."""
+    method, sizes = Method("ep"), np.diff(chunk.block_rows)
+    block = chunk.per_row(np.arange(chunk.n_blocks))
+    rows = np.flatnonzero(sizes[block] <= _MOST_ROWS_TO_CORRECT)
+    short, error = np.unique(block[rows]), np.zeros(len(chunk))
+    if not len(rows):
+        return error
+    # One copy of its block for each row, which lacks that row; then each block whole.
+    source, absent = np.append(block[rows], short), np.append(rows, np.full(len(short), -1))
+    index = ranges(chunk.block_rows[source], sizes[source])
+    copy, copies = np.repeat(np.arange(len(source)), sizes[source]), chunk.rows.take(index)
+    curve = np.unique(copy.astype(np.int64) << 32 | copies.curve, return_inverse=True)[1]
+    y = np.where(index == absent[copy], np.nan, copies.y)
+    log_z = np.empty(len(source))
+    for own in make_chunks(
+        chunk.structure, replace(copies, y=y, curve=curve, block=copy), _CORRECTION_DRAWS
+    ):
+        state = latents.solve(own, values, method, DRAW)
+        log_z[own.block_id] = importance.weigh(state, _CORRECTION_DRAWS, seed).log_z
+    exact = log_z[len(rows) + np.searchsorted(short, block[rows])] - log_z[: len(rows)]
+    error[rows] = exact - ep.left_out_log_density(latents.solve(chunk, values, method, DRAW))[rows]
+    return error

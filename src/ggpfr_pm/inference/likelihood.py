@@ -1,5 +1,6 @@
 """A family at given parameters, applied to a chunk's rows."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,25 @@ class Likelihood:
     def __init__(self, chunk: Chunk, values: Values) -> None:
         self.chunk, self.family = chunk, chunk.structure.family
         self.params = {name: values[name] for name in chunk.structure.family_parameters}
+        self._noise: dict[str, Floats] = {}
 
     def _call(self, method: Any, eta: Floats, index: Ints | slice = slice(None)) -> Any:
         """Call method(y, eta, **keywords), and blank its results in the unobserved rows."""
         select = (index, None) if eta.ndim == 2 else (index,)
         rows, observed = self.chunk.rows, self.chunk.observed
         data = {name: column[select] for name, column in rows.family_data.items()}
-        results = method(rows.y[select], eta, **data, **self.params)
+        results = method(rows.y[select], eta, **data, **self.params, **self._noise)
         if observed is None:
             return results
         if isinstance(results, np.ndarray):
             return np.where(observed[select], results, 0.0)
         return [np.where(observed[select], result, 0.0) for result in results]
+
+    def in_units_of(self, noise: Floats) -> "Likelihood":
+        """The same with this sd of noise in each row, for an eta that is divided by it."""
+        widened = copy.copy(self)
+        widened._noise = {"noise": noise}
+        return widened
 
     def initial_eta(self) -> Floats:
         return self.family.initial_eta(self.chunk.rows.y, **self.chunk.rows.family_data)

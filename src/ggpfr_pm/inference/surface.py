@@ -24,6 +24,15 @@ class Surface:
         self.workers, self.space, self.with_prior = workers, space, with_prior
         self._on_evaluation = on_evaluation
 
+    def sample(self) -> "Surface | None":
+        """The same over a part of the data. Its priors keep a sample's peak from running off."""
+        few = self.workers.sample()
+        return (
+            None
+            if few is None
+            else Surface(few, self.space, True, lambda _: self._on_evaluation(np.nan))
+        )
+
     def totals(
         self, point: Floats, method: Method, accuracy: Accuracy, with_scores: bool = False
     ) -> Totals:

@@ -1,6 +1,7 @@
 """Run independent work on threads, with BLAS held to one thread meanwhile."""
 
 import contextlib
+import copy
 import functools
 import os
 import threading
@@ -21,6 +22,8 @@ from ggpfr_pm.limits import require_memory
 
 Result = TypeVar("Result")
 _VARIABLE = "GGPFR_THREADS"
+_SAMPLE_STRIDE = 12
+_SAMPLE_BLOCKS = 20
 
 
 def thread_count(threads: int | None) -> int:
@@ -101,6 +104,9 @@ class Workers(Protocol):
     def run(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
         """function(part, *arguments) for every part, always in the same order."""
 
+    def sample(self) -> "Workers | None":
+        """A few of the parts, if there are so many that a search had better begin on those."""
+
 
 def make_part(position: Any, structure: Structure, rows: Rows) -> Part:
     return Part(Chunk(structure, rows, position))
@@ -120,3 +126,9 @@ class LocalWorkers:
 
     def run(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
         return list(self._threads.map(function, self.parts, *arguments))
+
+    def sample(self) -> "LocalWorkers | None":
+        few = copy.copy(self)
+        few.parts = self.parts[_SAMPLE_STRIDE // 2 :: _SAMPLE_STRIDE]
+        enough = len(few.parts) >= 2 and sum(p.chunk.n_blocks for p in few.parts) >= _SAMPLE_BLOCKS
+        return few if enough else None

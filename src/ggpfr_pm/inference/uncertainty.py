@@ -55,7 +55,7 @@ class _StudentT:
     def __init__(self, around: Gaussian) -> None:
         self._centre, self._root = around.centre, around.root
         self._size = len(around.centre)
-        self._freedom = 6.0 + self._size
+        self._freedom = 4.0 + self._size / 3
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         from scipy.stats import qmc

@@ -27,10 +27,18 @@ _LATENT_DRAWS = 128
 class _Densities:
     """Each unit's log density given the others, at every draw so far."""
 
-    def __init__(self, problem: Problem, threads: Threads, by: str, centre: Values, seed: int):
+    def __init__(
+        self, problem: Problem, threads: Threads, by: str, centre: Values, seed: int
+    ) -> None:
         self._by_curve, self._seed = by == "curve", seed
         self._size = len(problem.encoder.groups.curves if self._by_curve else problem.rows)
-        chunks = make_chunks(problem.structure, problem.rows, _LATENT_DRAWS * self._by_curve)
+        chunks = list(make_chunks(problem.structure, problem.rows, _LATENT_DRAWS * self._by_curve))
+        # The cavities' error changes little with the parameters, so it is measured once.
+        self._correction = np.zeros((self._size, 1))
+        if not self._by_curve:
+            errors = threads.map(left_out.cavity_error, chunks, centre, seed)
+            for chunk, error in zip(chunks, errors, strict=True):
+                self._correction[chunk.position, 0] = error
         self._repeated = latents.Repeated(threads, chunks, Method("ep"), centre)
         self.batches: list[Floats] = []
 
@@ -47,7 +55,7 @@ class _Densities:
         for chunk, i, (log_z, own) in self._repeated.each(self._at, values):
             totals[i] += log_z
             table[chunk.curve_id if self._by_curve else chunk.position, i] = own
-        self.batches.append(table)
+        self.batches.append(table + self._correction)
         return totals
 
 

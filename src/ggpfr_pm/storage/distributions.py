@@ -39,13 +39,15 @@ def _write(variable: Any) -> Any:
 def read_prior(saved: Any) -> Any:
     if not isinstance(saved, dict):
         return np.array(saved, dtype=float)
+    import pymc as pm
     import pytensor.tensor as pt
 
     name, arguments = saved["distribution"], [*map(read_prior, saved["arguments"])]
     own = _classes()[name]
     if name == "Truncated":
         return own.dist(arguments[0], *(x if np.isfinite(x).any() else None for x in arguments[1:]))
-    return own.rv_op(*map(pt.as_tensor, arguments))
+    # These are the Op's own arguments, which the class's `dist` would convert a second time.
+    return pm.Distribution.dist.__func__(own, [*map(pt.as_tensor, arguments)])
 
 
 def write_prior(prior: Any) -> Any:

@@ -1,0 +1,35 @@
+import os
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+import ggpfr_pm as gg
+
+matplotlib.use("Agg")
+# The tests already run in several processes.
+os.environ.setdefault("GGPFR_THREADS", "1")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    max_examples=15,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def pbc_model():
+    inputs = ["day", "bili", "albumin", "protime"]
+    arguments = {"response": "hepato", "time": "day", "curve": "id", "family": "bernoulli"}
+    return gg.GGPFR(gg.datasets.load_pbc(), **arguments, inputs=inputs, basis=gg.BSpline(4))
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
