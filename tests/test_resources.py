@@ -65,6 +65,15 @@ def test_a_search_begun_on_part_of_the_chunks_ends_at_the_same_peak(monkeypatch)
     assert own.fit().log_likelihood == pytest.approx(expected.log_likelihood, abs=2e-3)
 
 
+@pytest.fixture
+def _interruptible():
+    """A process that a script starts in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("_interruptible")
 def test_ctrl_c_stops_a_fit_and_leaves_the_model_usable(monkeypatch):
     monkeypatch.setattr(chunks, "_CHUNK_ENTRIES", 500)
     monkeypatch.setattr(chunks, "_LEAST_ENTRIES_TO_SPLIT", 100)

@@ -40,7 +40,8 @@ def test_every_family_predicts_identically_in_a_new_process(tmp_path):
         "import sys, pathlib, numpy, ggpfr_pm\n"
         "for path in pathlib.Path(sys.argv[1]).glob('*.nc'):\n"
         "    result = ggpfr_pm.load(path)\n"
-        "    numpy.save(path.with_suffix('.npy'), result.predict(result.model.data).to_numpy(float))"
+        "    table = result.predict(result.model.data)\n"
+        "    numpy.save(path.with_suffix('.npy'), table.to_numpy(float))"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path], check=True)
     for name, result in results.items():

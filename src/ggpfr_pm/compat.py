@@ -53,9 +53,10 @@ def smoother() -> Any:
 def loo_result(elpd: xr.DataArray, k: xr.DataArray, p: float, n_samples: int) -> Any:
     values: Floats = elpd.to_numpy()
     good_k = min(1 - 1 / np.log10(max(n_samples, 100)), 0.7)
-    shared = {"n_samples": n_samples, "n_data_points": len(values)}
-    shared |= {"warning": bool((k > good_k).any())}
-    se = float(np.sqrt(len(values) * np.var(values, ddof=int(len(values) > 1 > _is_old_stack()))))
+    shared: dict[str, Any] = {"n_samples": n_samples, "n_data_points": len(values)}
+    shared["warning"] = bool((k > good_k).any())
+    ddof = 0 if _is_old_stack() or len(values) == 1 else 1
+    se = float(np.sqrt(len(values) * np.var(values, ddof=ddof)))
     if _is_old_stack():
         fields = {"elpd_loo": float(values.sum()), "se": se, "p_loo": p, **shared}
         fields |= {"loo_i": elpd.rename("loo_i"), "pareto_k": k, "scale": "log", "good_k": good_k}

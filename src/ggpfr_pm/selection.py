@@ -54,11 +54,11 @@ def _models(model: GGPFR, bases: list[Any], kernels: list[Any]) -> list[GGPFR]:
         if isinstance(basis, int | np.integer):
             knots = own.knots if isinstance(own.knots, str) else "uniform"
             basis = BSpline(int(basis), min(3, max(int(basis) - 1, 0)), knots)
-        changed = keywords | {"basis": basis, "kernel": kernel}
-        found = GGPFR(data, **changed | {"priors": None})
+        changed: dict[str, Any] = keywords | {"basis": basis, "kernel": kernel, "priors": None}
+        found = GGPFR(data, **changed)
         names = {p.name for p in found._problem.parameters}
-        priors = {name: prior for name, prior in keywords["priors"].items() if name in names}
-        models.append(GGPFR(data, **changed | {"priors": priors}) if priors else found)
+        changed["priors"] = {name: own for name, own in keywords["priors"].items() if name in names}
+        models.append(GGPFR(data, **changed) if changed["priors"] else found)
     return models
 
 

@@ -1,1 +1,1 @@
-"""Numba routines. Their disk cache follows each routine's own file only: see docs/architecture.md."""
+"""Numba routines. Before editing them, read docs/architecture.md on their disk cache."""

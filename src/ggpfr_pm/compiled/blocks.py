@@ -12,14 +12,14 @@ from ggpfr_pm.compiled.dense import (
     add_product,
     backward,
     backward_rows,
-    combine,
     clear,
+    combine,
     cross,
-    project,
     eliminate,
     forward,
     forward_rows,
     multiply,
+    project,
     scale,
 )
 from ggpfr_pm.compiled.jit import helper, routine

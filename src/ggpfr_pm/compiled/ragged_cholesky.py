@@ -14,12 +14,12 @@ from ggpfr_pm.compiled.dense import (
     clear,
     combine,
     cross,
-    project,
     dot,
     eliminate,
     forward,
     forward_rows,
     multiply,
+    project,
     scale,
 )
 from ggpfr_pm.compiled.jit import helper, routine

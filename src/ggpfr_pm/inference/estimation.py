@@ -108,10 +108,8 @@ class Search:
         columns = columns[np.where(columns < n_beta, "beta" in space.names, "coef" in space.names)]
         self._columns = columns
         slope = np.diag(space.jacobian(self.origin))[:count]
-        gram, target = (
-            sums[np.ix_(columns, columns)] * np.outer(slope, slope),
-            sums[columns, -2] * slope,
-        )
+        gram = sums[np.ix_(columns, columns)] * np.outer(slope, slope)
+        target = sums[columns, -2] * slope
 
         size = np.sqrt(np.diag(gram))
         size = np.where(size > 0, size, 1 / space.spread[:count])
@@ -234,9 +232,8 @@ class Search:
             rival = self.climb(laplace, start)
             if rival.converged and rival.value > best.value + 1e-3:
                 best = rival
-        for stage in {"laplace": [], "ep": [method], "importance": [Method("ep"), method]}[
-            method.name
-        ]:
+        stages = {"laplace": [], "ep": [method], "importance": [Method("ep"), method]}
+        for stage in stages[method.name]:
             # A variance that Laplace lost would have no slope to come back by.
             collapsed = self._is_variance & (best.point < -5) & (not stage.is_sampled)
             curvature = optimiser.positive_definite(best.curvature, 0.25)

@@ -102,12 +102,11 @@ class CompiledFactor(Factor):
     """The same, several times faster, for a sum of kernels that have a compiled form."""
 
     def _diagonal(self) -> Floats:
-        diagonal, table, points = np.zeros(len(self.residual)), [], []
+        diagonal, table = np.zeros(len(self.residual)), []
+        points: list[Floats] = []
         for leaf, own in zip(self.kernel.leaves, self.grids.points, strict=True):
-            code, scales = (
-                leaf.kernel._compiled_code,
-                leaf.arguments(self.values).get("lengthscale"),
-            )
+            code = leaf.kernel._compiled_code
+            scales = leaf.arguments(self.values).get("lengthscale")
             table.append([code, sum(map(len, points)), len(own)])
             points.append(own if scales is None else own / scales[:, None])
             unit = np.einsum("dn,dn->n", own, own) if code == common_kernels.LINEAR else 1.0

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ggpfr_pm.arrays import Flags, Floats, Ints, Values
-from ggpfr_pm.inference.chunks import Chunk, Grids, ranges, starts
 from ggpfr_pm.compiled import blocks
+from ggpfr_pm.inference.chunks import Chunk, Grids, ranges, starts
 from ggpfr_pm.inference.factor import factor
 from ggpfr_pm.inference.likelihood import Likelihood
 

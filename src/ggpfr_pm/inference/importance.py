@@ -109,7 +109,7 @@ def _curve_sums(gaussian: Approximation, shift: Floats) -> Floats:
         last = max(first + 1, int(np.searchsorted(edges, reach, side="right")) - 1)
         rows = slice(edges[first], edges[last])
         log_p = likelihood.log_density(gaussian.eta[rows, None] + shift[rows], rows)
-        terms = (np.require(log_p, float, "CW"), shift, gaussian.score, gaussian.precision)
+        terms = (np.require(log_p, float, ["C", "W"]), shift, gaussian.score, gaussian.precision)
         blocks.sum_curves(edges[first : last + 1], *terms, sums[0, first:last], sums[1, first:last])
         first = last
     return sums

@@ -40,16 +40,16 @@ class Mixture:
 
 def gaussian_marginals(state: Approximation) -> Mixture:
     variance = state.field.marginals(state.precision)[0]
-    columns = (state.eta, variance, state.field.residual())
-    return Mixture(*(column[:, None] for column in columns), weights=np.ones((1, 1)))
+    residual = state.field.residual()
+    return Mixture(state.eta[:, None], variance[:, None], residual[:, None], np.ones((1, 1)))
 
 
 def side_by_side(components: Sequence[Mixture]) -> Mixture:
     """Single normals as the equal components of one mixture."""
-    parts = (
+    mean, variance, residual = (
         np.hstack([getattr(c, n) for c in components]) for n in ("mean", "variance", "residual")
     )
-    return Mixture(*parts, weights=np.full((1, len(components)), 1 / len(components)))
+    return Mixture(mean, variance, residual, np.full((1, len(components)), 1 / len(components)))
 
 
 def solve(

@@ -85,9 +85,8 @@ def _direction(
     room = np.where(step > 0, box.upper - point, box.lower - point)
     moving = step != 0
     # A hair more than the room, so that clipping lands exactly on the bound.
-    return step * min(
-        1.0, 1.000001 * np.min(room[moving] / step[moving], initial=np.inf)
-    ), gain or 0.0
+    reach = 1.000001 * np.min(room[moving] / step[moving], initial=np.inf)
+    return step * min(1.0, reach), gain or 0.0
 
 
 def _search(

@@ -8,9 +8,9 @@ from scipy.special import gammaincinv, logsumexp, ndtri
 
 from ggpfr_pm.arrays import Flags, Floats
 from ggpfr_pm.inference.estimation import Search
-from ggpfr_pm.inference.surface import Surface
 from ggpfr_pm.inference.marginal import Method
 from ggpfr_pm.inference.space import Space
+from ggpfr_pm.inference.surface import Surface
 from ggpfr_pm.inference.threads import Workers
 
 # No direction is given more than twice the sd of its default prior.

@@ -1,5 +1,6 @@
 """The error of an approximation: against importance sampling, and against a reference."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,10 @@ def plot_comparison(details: pd.DataFrame, reference: str, ax: Any) -> Any:
     parameters, curves, latents = axes = canvas.panels(ax, 3)
     shift = f"shift in sd of {canvas.text(reference)}"
     names = list(details.loc[details["kind"] == "parameter", "quantity"].unique())
+    terms = details.loc[details["kind"] == "beta", "quantity"].unique()
+    dashes = dict(zip(terms, itertools.cycle(["-", "--", ":", "-."])))
+    for term in terms if len(terms) > 1 else ():
+        curves.plot([], linestyle=dashes[term], color=canvas.ink(), label=canvas.text(term))
     results = list(details.groupby("result", sort=False))
     for i, (name, rows) in enumerate(results):
         style, kinds = {"color": f"C{i}"}, dict(list(rows.groupby("kind")))
@@ -40,8 +45,9 @@ def plot_comparison(details: pd.DataFrame, reference: str, ax: Any) -> Any:
             own["quantity"].map(names.index).astype(float) + 0.5 * (i + 0.5) / len(results) - 0.25
         )
         parameters.plot(own["shift"], places, "o", markersize=4, label=canvas.text(name), **style)
-        for _, own in kinds.get("beta", rows[:0]).groupby("quantity"):
-            curves.plot(canvas.time_values(own["time"]), own["shift"], **style)
+        for term, own in kinds.get("beta", rows[:0]).groupby("quantity"):
+            time = canvas.time_values(own["time"])
+            curves.plot(time, own["shift"], linestyle=dashes[term], **style)
             canvas.label_time(curves, own["time_name"].iloc[0], own["time"])
         own = kinds.get("eta", rows[:0])
         own = own.iloc[:: max(1, len(own) // _MOST_POINTS)]

@@ -12,7 +12,9 @@ MOST_PANELS = 36
 
 def text(label: Any) -> str:
     """A user's label, which Matplotlib must not read as mathematics or hide from a legend."""
-    shown = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    parts = label if isinstance(label, tuple) else (label,)
+    # One missing value turns a column of whole numbers into floats.
+    shown = ", ".join(str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in parts)
     return ("\u200b" if shown.startswith("_") else "") + shown.replace("$", r"\$")
 
 
@@ -61,7 +63,7 @@ def guide_line(ax: Any, y: float | None = None, x: float | None = None) -> None:
 
 def legend(axes: list[Any]) -> None:
     """One legend for all panels, below a figure that they have to themselves."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax in axes:
         entries |= {label: h for h, label in zip(*ax.get_legend_handles_labels(), strict=True)}
     figure, style = axes[0].figure, {"frameon": False, "fontsize": "small"}

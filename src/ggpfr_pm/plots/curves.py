@@ -48,10 +48,8 @@ def _shown(rows: Rows, prediction: pd.DataFrame, scale: str, ci_prob: float) -> 
 
 
 def _draw_track(result: "Result", ax: Any, track: Track, scale: str, ci_prob: float) -> None:
-    time, (mean, lower, upper) = (
-        _time(result, track.line),
-        _shown(track.line, track.prediction, scale, ci_prob),
-    )
+    time = _time(result, track.line)
+    mean, lower, upper = _shown(track.line, track.prediction, scale, ci_prob)
     ax.fill_between(time, lower, upper, color="C0", alpha=0.2, lw=0, label=f"{ci_prob:.0%} band")
     # The two lines share the last point before the forecast, so that they join.
     seen = int(np.sum(track.line.time <= track.data.time.max(initial=-np.inf) + 1e-9))

@@ -145,7 +145,10 @@ def compare_posteriors(**results: Result) -> Comparison:
             )
     note = ""
     if not reference.converged:
-        note = f"The reference {reference_name!r} has not converged, so a shift may be its own error. Run it longer."
+        note = (
+            f"The reference {reference_name!r} has not converged, so a shift may be its own "
+            "error. Run it longer."
+        )
         warn(note, ConvergenceWarning)
     truth, errors = _answer(reference), _monte_carlo_error(reference)
     base = truth.keys.assign(reference_mean=truth.mean, reference_sd=truth.sd)

@@ -96,8 +96,8 @@ def loo(problem: Problem, belief: Belief, by: str, draws: int, rng: np.random.Ge
     smoothed, k = smooth(log_weights - densities)
     elpd = logsumexp(smoothed + densities, axis=1)
     p = float(np.sum(logsumexp(log_weights + densities, axis=1) - elpd))
-    arrays = (xr.DataArray(own, coords, list(coords)) for own in (elpd, k))
-    result = compat.loo_result(*arrays, p, len(log_weights))
+    pointwise, shapes = (xr.DataArray(own, coords, list(coords)) for own in (elpd, k))
+    result = compat.loo_result(pointwise, shapes, p, len(log_weights))
     if result["warning"]:
         warn(
             f"Pareto k exceeds {result['good_k']:.2f} for {np.sum(k > result['good_k'])} of the "

@@ -10,9 +10,9 @@ from ggpfr_pm.errors import ApproximationWarning, warn
 from ggpfr_pm.inference import importance, latents
 from ggpfr_pm.inference.approximation import Approximation
 from ggpfr_pm.inference.chunks import make_chunks
-from ggpfr_pm.inference.surface import Surface
 from ggpfr_pm.inference.field import SEARCH
 from ggpfr_pm.inference.marginal import Method
+from ggpfr_pm.inference.surface import Surface
 from ggpfr_pm.inference.threads import Threads
 from ggpfr_pm.inference.uncertainty import Gaussian, effective_size, integrate, posterior_peak
 from ggpfr_pm.limits import require_memory

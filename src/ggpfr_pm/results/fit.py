@@ -22,8 +22,8 @@ from ggpfr_pm.errors import (
     warn,
 )
 from ggpfr_pm.inference.beliefs import AtEstimate
-from ggpfr_pm.inference.surface import Surface
 from ggpfr_pm.inference.marginal import Method
+from ggpfr_pm.inference.surface import Surface
 from ggpfr_pm.inference.uncertainty import Gaussian, invert
 from ggpfr_pm.results import drawing, groups
 from ggpfr_pm.results.check import Check, run_check

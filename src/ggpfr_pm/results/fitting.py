@@ -9,9 +9,9 @@ from tqdm import tqdm
 from ggpfr_pm.arrays import Flags
 from ggpfr_pm.errors import ApproximationWarning, ConvergenceWarning, DegenerateFitWarning, listing
 from ggpfr_pm.inference.estimation import Estimate, Search
-from ggpfr_pm.inference.surface import Surface
 from ggpfr_pm.inference.marginal import Method
 from ggpfr_pm.inference.space import Space
+from ggpfr_pm.inference.surface import Surface
 from ggpfr_pm.problem import Problem
 
 _SECONDS_BEFORE_PROGRESS = 2.0
@@ -29,9 +29,8 @@ def search(
     client: Any,
 ) -> Estimate:
     bar = tqdm(
-        desc="Fitting",
+        bar_format="Fitting: pass {n} over the data, {elapsed}{postfix}",
         mininterval=0.5,
-        unit=" passes",
         delay=_SECONDS_BEFORE_PROGRESS,
         disable=not progressbar,
     )

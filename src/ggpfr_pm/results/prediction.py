@@ -104,7 +104,7 @@ def _add_mixtures(
                 f"No fitted curve of cluster {list(groups.clusters)[pool]!r} has a weight. "
                 "Give one a weight, or use new_curves='prior'."
             )
-        donors, index = np.count_nonzero(own), unseen[pools == pool]
+        donors, index = int(np.count_nonzero(own)), unseen[pools == pool]
         thinned = belief.thinned(max(100, _MIXTURE_COMPONENTS // donors))
         step = max(1, _MIXTURE_ENTRIES // (donors * thinned.n_components))
         for first in range(0, len(index), step):
@@ -125,8 +125,8 @@ def _use_ratio(threads: Threads, belief: Belief, request: Request, out: Predicti
 
     def moments(first: int) -> Any:
         part = targets.take(np.arange(first, min(first + step, len(targets))))
-        h = ratio.h_moments(belief.structure, known, part, belief.values)
-        return family.from_h_moments(*h, **belief.family_params(), **part.family_data)
+        mean, spread = ratio.h_moments(belief.structure, known, part, belief.values)
+        return family.from_h_moments(mean, spread, **belief.family_params(), **part.family_data)
 
     found = threads.map(moments, range(0, len(targets), step))
     out.replace_moments(*np.hstack([np.zeros((2, 0)), *found]))

@@ -44,7 +44,9 @@ class Predictions:
         self._shares = np.array([1 - ci_prob, 1 + ci_prob]) / 2
         self._labels = encoder.labels if isinstance(self._family, Ordinal) else ()
         shape = (len(_COLUMNS) + len(self._labels), len(targets.frame))
-        require_memory(np.prod(shape), f"{shape[1]:,} predictions", "Predict a part at a time.")
+        require_memory(
+            shape[0] * shape[1], f"{shape[1]:,} predictions", "Predict a part at a time."
+        )
         self._table = np.full(shape, np.nan)
 
     def add(self, belief: Belief, index: Ints, mixture: Mixture) -> None:

@@ -139,10 +139,8 @@ class Result(Displayed):
             `latent`, `mean` and `response`, over `draw` and the position `row`. Responses are
             on the scale of the column `mean` of `predict`.
         """
-        request, rng = (
-            self._request("predict_draws", new, observed),
-            np.random.default_rng(random_seed),
-        )
+        request = self._request("predict_draws", new, observed)
+        rng = np.random.default_rng(random_seed)
         return prediction.draw_curves(self._belief, request, check_count("draws", draws), rng)
 
     def loo(self, by: str = "point", *, draws: int = 400, random_seed: Any = 0) -> Any:

@@ -60,10 +60,10 @@ def write_prior(prior: Any) -> Any:
         saved, shape = _write(prior), prior.shape.eval(mode=python_mode())
         points = np.multiply.outer([1e-3, 0.3, 1.1, 7.0, 300.0], np.ones(shape))
         with np.errstate(all="ignore"):
-            densities = [
+            given, restored = [
                 pm.logp(d, points).eval(mode=python_mode()) for d in (prior, read_prior(saved))
             ]
-        return saved if np.allclose(*densities, rtol=1e-6, equal_nan=True) else None
+        return saved if np.allclose(given, restored, rtol=1e-6, equal_nan=True) else None
     except Exception:
         # PyMC's distributions are built in too many ways to list how this can fail.
         return None

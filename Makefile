@@ -1,0 +1,49 @@
+# Every target sets up what it needs in $(VENV). Python 3.11 gets PyMC 5, and later ones PyMC 6:
+#   make test PYTHON=python3.13 VENV=.venv-pymc6
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+PYTEST := $(BIN)/pytest -n 2 --dist loadgroup
+
+.PHONY: demo test test-all lint notebooks check-notebooks check-install bench studies bench-all
+
+demo: $(VENV)/has-core
+	$(BIN)/python examples/pbc.py
+
+test: $(VENV)/has-test
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/has-test
+	$(PYTEST)
+
+lint: $(VENV)/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/has-notebooks
+	$(BIN)/python notebooks/run.py
+
+check-notebooks: $(VENV)/has-notebooks
+	$(BIN)/python notebooks/run.py --quick
+
+check-install:
+	PYTHON=$(PYTHON) sh .ci/check-install
+
+bench: $(VENV)/has-bench
+	$(BIN)/python benchmarks/speed.py
+
+studies: $(VENV)/has-bench
+	$(BIN)/python benchmarks/studies.py
+
+bench-all: bench studies
+	for name in scale methods nuts stress; do $(BIN)/python benchmarks/$$name.py || exit; done
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "Python 3.11 or later is needed. Name one: make PYTHON=python3.13"; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.$(if $(filter core,$*),,[$*])'
+	touch $@
