@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 PYTEST := $(BIN)/pytest -n 2 --dist loadgroup
 
-.PHONY: demo test test-all lint notebooks check-notebooks check-install bench studies bench-all
+.PHONY: demo test test-all lint api notebooks check-notebooks check-install bench studies bench-all
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/pbc.py
@@ -20,6 +20,9 @@ lint: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+api: $(VENV)/has-test
+	$(BIN)/python docs/write_api.py
 
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/python notebooks/run.py

@@ -75,7 +75,13 @@ def approximate(field: Field, start: Sites | None = None) -> Approximation:
         warm = _newton(field, start)
         if warm.converged:
             return warm
-    return _newton(field, _cold_sites(field))
+    cold = _newton(field, _cold_sites(field))
+    if cold.converged:
+        return cold
+    # Pulling a far-off mean to the data in one step can throw other rows into a steep tail.
+    zeros = np.zeros(len(field.mean))
+    from_mean = _newton(field, Sites(zeros, zeros))
+    return from_mean if from_mean.converged else cold
 
 
 def differentiate(mode: Approximation) -> tuple[Approximation, Slopes]:

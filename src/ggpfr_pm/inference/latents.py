@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ggpfr_pm.arrays import Floats, Values
+from ggpfr_pm.errors import ConvergenceWarning, warn
 from ggpfr_pm.inference import ep, importance
 from ggpfr_pm.inference.approximation import Approximation
 from ggpfr_pm.inference.chunks import Chunk
@@ -66,6 +67,12 @@ def solve(
 
 def marginals(chunk: Chunk, values: Values, method: Method) -> Mixture:
     state = solve(chunk, values, method, FINAL)
+    if not (state.converged or method.is_sampled):
+        warn(
+            "The latent values of some curves did not converge, so their predictions are "
+            "provisional. Look for extreme responses, or simplify the model.",
+            ConvergenceWarning,
+        )
     if not method.is_sampled:
         return gaussian_marginals(state)
     sample = importance.weigh(state, method.draws, method.seed)
