@@ -20,9 +20,10 @@ model = gg.GGPFR(
 fit = model.fit()
 print(fit, fit.summary().round(3), fit.check(random_seed=0), sep="\n\n")
 
-figure, axes = plt.subplots(1, 3, figsize=(10, 2.9), layout="constrained")
-fit.plot_coefficients(ax=axes[0])
-fit.plot_curves([2, 42], ax=axes[1:])
+figure = plt.figure(figsize=(10.5, 3.2), layout="constrained")
+left, right = figure.subfigures(1, 2, width_ratios=[1, 1.8])
+fit.plot_coefficients(ax=left.subplots())
+fit.plot_curves([7, 192], ax=right.subplots(1, 2, sharey=True))
 path = sys.argv[1] if len(sys.argv) > 1 else "pbc.png"
 figure.savefig(path, dpi=90)
 print(f"\nSaved {path}")

@@ -157,3 +157,15 @@ def test_ordinal_data_without_noise_stay_finite(method):
     assert is_usable(
         model(data, "ordinal", kernel=K.SquaredExponential() + K.Linear()).fit(method, "ml")
     )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_mode_is_found_when_the_mean_is_far_from_the_data(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"id": np.arange(24) % 3, "t": rng.uniform(0, 9, 24)})
+    data["y"] = np.arange(24) % 8 == 0
+    fixed = {"beta": [-190, 190, -120, -40], "se_variance": 750, "se_lengthscale": 30}
+    own = model(data, link="cloglog", basis=gg.BSpline(4), priors=fixed)
+    fit = own.fit()
+    assert fit.converged
+    assert np.isfinite(fit.predict()).all(axis=None)

@@ -34,11 +34,15 @@ def _coding(problem: Problem) -> list[str]:
     return found
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def _counts(problem: Problem) -> str:
     profile = problem.profile
-    text = f"{profile.n_fitted:,} rows in {problem.n_curves:,} curves"
+    text = f"{profile.n_fitted:,} rows in {_counted(problem.n_curves, 'curve')}"
     if problem.spec.cluster:
-        text += f" and {problem.n_blocks:,} clusters"
+        text += f" and {_counted(problem.n_blocks, 'cluster')}"
     if unobserved := profile.n_complete - profile.n_fitted:
         text += f"; {unobserved:,} left out for a missing response"
     if dropped := profile.n_table - profile.n_complete:

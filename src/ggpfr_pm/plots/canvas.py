@@ -74,6 +74,13 @@ def legend(axes: list[Any]) -> None:
         axes[0].legend(entries.values(), entries, **style)
 
 
+def label_left(axes: list[Any], label: str) -> None:
+    """Label the y axis of the first panel, and of each that begins a row."""
+    for ax in axes:
+        if ax is axes[0] or ax.get_subplotspec() is None or ax.get_subplotspec().is_first_col():
+            ax.set_ylabel(label)
+
+
 def time_values(values: Any) -> Any:
     """Matplotlib draws dates, but not durations."""
     values = pd.Series(values)

@@ -70,11 +70,14 @@ def _draw_track(result: "Result", ax: Any, track: Track, scale: str, ci_prob: fl
 
 def _label(result: "Result", ax: Any, track: Track) -> None:
     encoder = result._problem.encoder
-    ax.set_title(f"{canvas.text(encoder.spec.curve)} {canvas.text(track.label)}", fontsize="medium")
+    columns = encoder.spec.curve
+    parts = zip(columns, track.label if len(columns) > 1 else [track.label], strict=True)
+    title = ", ".join(f"{canvas.text(column)} {canvas.text(label)}" for column, label in parts)
+    ax.set_title(title, fontsize="medium")
     canvas.label_time(ax, encoder.spec.time, encoder.time.restore(track.line.time))
 
 
-def _label_response(result: "Result", ax: Any, scale: str) -> None:
+def _label_response(result: "Result", axes: list[Any], scale: str) -> None:
     spec, encoder = result._problem.spec, result._problem.encoder
     name = canvas.text(spec.response)
     if scale == "latent":
@@ -82,11 +85,11 @@ def _label_response(result: "Result", ax: Any, scale: str) -> None:
     elif spec.family.response == "binary":
         name = f"P({name} = {canvas.text(encoder.labels[1])})"
     elif encoder.labels:
-        ax.set_yticks(encoder.scores, [canvas.text(label) for label in encoder.labels])
+        for ax in axes:
+            ax.set_yticks(encoder.scores, [canvas.text(label) for label in encoder.labels])
     elif spec.trials is not None:
         name += f" / {canvas.text(spec.trials)}"
-    if ax.get_subplotspec() is None or ax.get_subplotspec().is_first_col():
-        ax.set_ylabel(name)
+    canvas.label_left(axes, name)
 
 
 def plot_curves(
@@ -128,7 +131,7 @@ def plot_curves(
             mean = _shown(rows, others.iloc[table.positions(index)], scale, ci_prob)[0]
             own.plot(_time(self, rows), mean, "x", color="C1", markersize=4, label="left out")
         _label(self, own, track)
-        _label_response(self, own, scale)
+    _label_response(self, axes, scale)
     canvas.legend(axes)
     return canvas.returned(axes)
 
@@ -161,8 +164,7 @@ def plot_probabilities(
         own.scatter(_time(self, track.data), height, c=seen, s=16, marker="s", linewidths=0)
         own.set_ylim(0, 1.12)
         own.set_yticks([0, 0.25, 0.5, 0.75, 1.06], ["0", "0.25", "0.5", "0.75", "observed"])
-        if own.get_subplotspec() is None or own.get_subplotspec().is_first_col():
-            own.set_ylabel(f"P({canvas.text(spec.response)})")
         _label(self, own, track)
+    canvas.label_left(axes, f"P({canvas.text(spec.response)})")
     canvas.legend(axes)
     return canvas.returned(axes)
