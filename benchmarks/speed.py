@@ -115,7 +115,7 @@ def prediction_race() -> dict[str, Any]:
 
 
 def design() -> None:
-    fit_ours(workload(8, 8, "bernoulli"), {"family": "bernoulli"})
+    fit_ours(workload(60, 20, "bernoulli"), {"family": "bernoulli"})
     rows = [race(name, case) for name, case in DESIGN.items()]
     mean = float(np.exp(np.mean(np.log([row["times faster"] for row in rows]))))
     show("The design's workloads", [*rows, {"workload": "geometric mean", "times faster": mean}])

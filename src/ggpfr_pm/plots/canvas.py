@@ -66,7 +66,8 @@ def legend(axes: list[Any]) -> None:
     entries: dict[str, Any] = {}
     for ax in axes:
         entries |= {label: h for h, label in zip(*ax.get_legend_handles_labels(), strict=True)}
-    figure, style = axes[0].figure, {"frameon": False, "fontsize": "small"}
+    figure = axes[0].figure
+    style = {"frameon": False, "fontsize": "small", "columnspacing": 1.0, "handlelength": 1.6}
     if len(figure.axes) == len(axes) and figure.get_constrained_layout():
         columns = min(len(entries), 3 if len(axes) == 1 else 6)
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, **style)
