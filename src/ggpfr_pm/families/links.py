@@ -108,7 +108,8 @@ class Logit(CdfLink):
         return slope, 1.5 * slope**2 - 0.5
 
     def log_binomial(self, y: Floats, trials: Any, eta: Floats) -> Floats:
-        return y * eta - trials * softplus(eta)
+        penalty = softplus(eta)
+        return y * eta - (penalty if np.ndim(trials) == 0 and trials == 1 else trials * penalty)
 
     def binomial_derivatives(self, y: Floats, trials: Any, eta: Floats) -> Derivatives:
         odds_against = exp(np.minimum(-eta, 700.0))

@@ -148,7 +148,9 @@ def sort_order(rows: Rows) -> Ints:
     return order
 
 
-def plan(structure: Structure, rows: Rows, width: int = 0, joint: bool = False) -> list[Ints]:
+def plan(
+    structure: Structure, rows: Rows, width: int = 0, joint: bool = False, threaded: bool = True
+) -> list[Ints]:
     """The positions of each chunk's rows. `width` is the number of draws kept for each row."""
     if len(rows) == 0:
         return []
@@ -171,7 +173,7 @@ def plan(structure: Structure, rows: Rows, width: int = 0, joint: bool = False) 
     by_length = np.argsort(-longest, kind="stable")
     reached = np.cumsum(entries[by_length])
     count = 1
-    if reached[-1] > _LEAST_ENTRIES_TO_SPLIT:
+    if reached[-1] > (_LEAST_ENTRIES_TO_SPLIT if threaded else _CHUNK_ENTRIES):
         count = 2 * int(np.ceil(reached[-1] / (2 * _CHUNK_ENTRIES)))
     by_size = (reached - entries[by_length] / 2) * count // reached[-1]
     # Nor may one long curve make a chunk of short ones deep.
@@ -183,4 +185,6 @@ def plan(structure: Structure, rows: Rows, width: int = 0, joint: bool = False) 
 
 
 def make_chunks(structure: Structure, rows: Rows, width: int = 0) -> Iterator[Chunk]:
-    return (Chunk(structure, rows, position) for position in plan(structure, rows, width))
+    """For work that is serial, or parallel over draws, and so gains nothing from small chunks."""
+    positions = plan(structure, rows, width, threaded=False)
+    return (Chunk(structure, rows, position) for position in positions)

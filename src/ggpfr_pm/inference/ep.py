@@ -32,9 +32,9 @@ def propose(field: Field, start: Sites) -> Approximation:
     """A proposal from the sites of nearby parameters. One sweep will do unless they are far off."""
     state = under_sites(field, start)
     tilted = tilt(state, field.marginals(start.precision)[0])
-    if not np.abs([tilted.mean, 1 - tilted.variance]).max() < _ONE_SWEEP_ERROR:
-        return approximate(field, start)
-    return under_sites(field, _moved(state, tilted, 0.9))
+    moved = _moved(state, tilted, 0.9)
+    is_near = np.abs([tilted.mean, 1 - tilted.variance]).max() < _ONE_SWEEP_ERROR
+    return under_sites(field, moved) if is_near else approximate(field, moved)
 
 
 def _sweep(field: Field, sites: Sites) -> Approximation:

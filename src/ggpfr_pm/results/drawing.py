@@ -130,6 +130,8 @@ def integrate_parameters(problem: Problem, draws: int, rng: np.random.Generator)
         )
     (smoothed,), (k,) = smooth(log_weights[None])
     values: list[Values] = [problem.prior_space.values(point) for point in points]
+    # Picking one draw of the latents needs fewer candidates than their integral does.
+    method = Method(method.name, method.draws // 4)
     return Integrated(values, np.exp(smoothed), method, float(k), effective_size(smoothed))
 
 
