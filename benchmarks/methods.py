@@ -30,18 +30,24 @@ def pbc_model() -> gg.GGPFR:
 
 
 def compare(name: str, model: gg.GGPFR) -> None:
-    model.fit(progressbar=False).check(draws=128)
+    sampling = {"random_seed": 0, "progressbar": False}
+    with warnings.catch_warnings(action="ignore"):
+        # This fills the compile caches.
+        model.fit("importance", **sampling).posterior(10, "importance")
+        model.sample(10, tune=10, **sampling)
     fits = {
         f"fit, {m}": model.fit(m, random_seed=0, progressbar=False)
         for m in ("laplace", "ep", "importance")
     }
-    sampling = {"random_seed": 0, "progressbar": False}
     results: dict[str, Any] = fits | {
         "posterior, gaussian": fits["fit, laplace"].posterior(random_seed=0),
         "posterior, importance": fits["fit, laplace"].posterior(
             parameters="importance", random_seed=0
         ),
-        "NUTS, marginal": model.sample(400, marginal="laplace", tune=200, chains=2, **sampling),
+        **{
+            f"NUTS, marginal {m}": model.sample(marginal=m, tune=200, chains=2, **sampling)
+            for m in ("laplace", "ep")
+        },
         "NUTS": (nuts := model.sample(**sampling)),
     }
     table, reference, rows = gg.compare_posteriors(**results).table, nuts.summary(), []
@@ -59,6 +65,8 @@ def compare(name: str, model: gg.GGPFR) -> None:
             check = result.check(random_seed=0)
             row["log-likelihood error"] = f"{result.log_likelihood - check.log_likelihood:+.1f}"
             row["check"] = "passes" if check.ok else "fails"
+        elif result.warnings:
+            row["check"] = "warns"
         rows.append(row)
     show(name, [*rows, {"method": "NUTS", "seconds": nuts.seconds}])
     divergent = int(nuts.to_idata().sample_stats["diverging"].sum())

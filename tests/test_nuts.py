@@ -54,6 +54,15 @@ def test_the_marginal_sampler_agrees(counts, nuts):
         250, marginal="laplace", tune=150, chains=1, random_seed=0, progressbar=False
     )
     assert gg.compare_posteriors(marginal=found, nuts=nuts).table["shift"].abs().max() < 0.35
+    assert not any("Laplace's error" in message for message in found.warnings)
+
+
+@pytest.mark.filterwarnings("ignore::ggpfr_pm.ConvergenceWarning")
+def test_the_marginal_sampler_says_when_laplace_distorts_it(pbc_model):
+    with pytest.warns(gg.ApproximationWarning, match="Laplace's error"):
+        pbc_model.sample(
+            40, marginal="laplace", tune=40, chains=1, random_seed=0, progressbar=False
+        )
 
 
 @pytest.mark.filterwarnings("ignore::ggpfr_pm.ConvergenceWarning")

@@ -220,7 +220,10 @@ class GGPFR(Displayed):
         groups = sample(problem, space, check_count("draws", draws), marginal, pm_sample_arguments)
         name = "NUTS" + (f" on the {marginal} marginal" if marginal else "")
         name += " with fixed parameters" if given else ""
-        return Posterior(self, groups, name, time.perf_counter() - started)._warn_of_faults()
+        posterior = Posterior(self, groups, name, time.perf_counter() - started)
+        if marginal == "laplace":
+            posterior._warn_of_laplace()
+        return posterior._warn_of_faults()
 
     def marginal_likelihood(self, method: str = "laplace", /, **params: Any) -> Any:
         """The marginal log-likelihood as a differentiable PyTensor scalar, for ``pm.Potential``.

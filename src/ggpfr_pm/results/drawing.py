@@ -65,6 +65,17 @@ def draw_latents(
     return found | ({"cluster_effect": effects} if problem.spec.cluster else {}) | {"eta": eta}
 
 
+def laplace_tilt(problem: Problem, values: Sequence[Values], centre: Values) -> float:
+    """The sd, over these parameters, of the gap between Laplace's log-likelihood and EP's."""
+    gaps, chunks = np.zeros(len(values)), list(make_chunks(problem.structure, problem.rows))
+    with Threads() as threads:
+        for name, sign in (("laplace", 1), ("ep", -1)):
+            repeated = latents.Repeated(threads, chunks, Method(name), centre)
+            for _, i, log_z in repeated.each(lambda state, _: state.log_z.sum(), values):
+                gaps[i] += sign * log_z
+    return float(gaps.std())
+
+
 def heights(
     problem: Problem, points: Floats, log_likelihoods: Callable[[list[Values]], Floats]
 ) -> Floats:

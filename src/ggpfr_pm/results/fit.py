@@ -19,7 +19,6 @@ from ggpfr_pm.errors import (
     check_count,
     check_probability,
     listing,
-    warn,
 )
 from ggpfr_pm.inference.beliefs import AtEstimate
 from ggpfr_pm.inference.marginal import Method
@@ -97,10 +96,6 @@ class Fit(Result):
     def converged(self) -> bool:
         """Whether both the outer and the inner iterations finished."""
         return self._outcome.converged
-
-    def _warn(self, message: str, category: type[Warning]) -> None:
-        self._warnings.append(message)
-        warn(message, category)
 
     @property
     def _gaussian(self) -> Gaussian:

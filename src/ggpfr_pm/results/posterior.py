@@ -12,11 +12,12 @@ from ggpfr_pm import compat
 from ggpfr_pm.arrays import Floats
 from ggpfr_pm.description import describe
 from ggpfr_pm.display import Card
-from ggpfr_pm.errors import ApproximationWarning, ConvergenceWarning, check_probability, warn
+from ggpfr_pm.errors import ApproximationWarning, ConvergenceWarning, check_probability
 from ggpfr_pm.inference.beliefs import OverDraws
 from ggpfr_pm.inference.space import MEAN_PARAMETERS
 from ggpfr_pm.parameters import element_names, typical_value
 from ggpfr_pm.results.coefficients import coefficient_table
+from ggpfr_pm.results.drawing import laplace_tilt
 from ggpfr_pm.results.result import Result
 
 if TYPE_CHECKING:
@@ -25,6 +26,9 @@ if TYPE_CHECKING:
 _MOST_R_HAT = 1.01
 _MOST_PARETO_K = 0.7
 _LEAST_ESS = 100
+_PROBES = 30
+# An error with this sd, if linear in the parameters, moves them by as many posterior sd.
+_MOST_TILT = 0.5
 
 
 class Posterior(Result):
@@ -125,9 +129,20 @@ class Posterior(Result):
                 "Raise draws, tune or target_accept." if self._is_mcmc else "Use model.sample()."
             )
             message = f"These draws cannot be trusted yet: {'; '.join(self._faults)}. {remedy}"
-            self._warnings.append(message)
-            warn(message, ConvergenceWarning if self._is_mcmc else ApproximationWarning)
+            self._warn(message, ConvergenceWarning if self._is_mcmc else ApproximationWarning)
         return self
+
+    def _warn_of_laplace(self) -> None:
+        """Chains can converge well on a marginal that is wrong, even to a peak that it made up."""
+        few = self._belief.thinned(_PROBES)
+        values = [few.values(i) for i in range(few.n_components)]
+        if (tilt := laplace_tilt(self._problem, values, few.centre)) > _MOST_TILT:
+            self._warn(
+                f"Laplace's error in the log-likelihood varies by {tilt:.1f} (one sd) over these "
+                "draws, which distorts the posterior. Use marginal='ep', or "
+                "fit.posterior(parameters='importance').",
+                ApproximationWarning,
+            )
 
     def summary(self, *, ci_prob: float = 0.95) -> pd.DataFrame:
         """A row for each element of each parameter.

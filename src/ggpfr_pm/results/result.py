@@ -13,7 +13,7 @@ from ggpfr_pm.arrays import Floats
 from ggpfr_pm.data.partitioned import DaskSource
 from ggpfr_pm.data.tables import is_dask
 from ggpfr_pm.display import Displayed
-from ggpfr_pm.errors import check_count
+from ggpfr_pm.errors import check_count, warn
 from ggpfr_pm.inference.beliefs import Belief
 from ggpfr_pm.plots import covariance, curves, diagnostics, mean
 from ggpfr_pm.problem import Problem
@@ -45,6 +45,10 @@ class Result(Displayed):
     def warnings(self) -> tuple[str, ...]:
         """The warnings that it has raised."""
         return tuple(self._warnings)
+
+    def _warn(self, message: str, category: type[Warning]) -> None:
+        self._warnings.append(message)
+        warn(message, category)
 
     @property
     def _problem(self) -> Problem:
