@@ -18,7 +18,7 @@ SETTINGS: dict[str, Any] = {
     "random_seed": 0,
     "progressbar": False,
 }
-DRAWS = 400
+DRAWS = 1000
 
 
 def padded() -> tuple[float, int]:

@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from ggpfr_pm.arrays import Floats, Values
 from ggpfr_pm.graph import ragged
 from ggpfr_pm.graph.building import constant, constrain, observe
-from ggpfr_pm.graph.layout import Layout
+from ggpfr_pm.graph.layout import Layout, times_vector
 from ggpfr_pm.graph.marginal import marginal_likelihood
 from ggpfr_pm.inference import latents
 from ggpfr_pm.inference.chunks import make_chunks
@@ -66,7 +66,7 @@ def _parameters(guide: Guide) -> Values:
     space, values = guide.space, {p.name: constant(p) for p in guide.space.parameters if p.fixed}
     if not len(space):
         return values
-    point = guide.peak.centre + pt.dot(guide.peak.root, pm.Flat(WHITENED, shape=len(space)))
+    point = guide.peak.centre + times_vector(guide.peak.root, pm.Flat(WHITENED, shape=len(space)))
     precision, log_prior = space.spread**-2.0, 0.0
     for p in space.free:
         own = space.slices[p.name]

@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ggpfr_pm.arrays import Ints, Values
+from ggpfr_pm.arrays import Floats, Ints, Values
 from ggpfr_pm.graph.covariance import at_pairs
 from ggpfr_pm.inference.chunks import Chunk, ranges, sort_order, starts
 from ggpfr_pm.limits import require_memory
 from ggpfr_pm.problem import Problem
+
+
+def times_vector(matrix: Floats, vector: Any) -> Any:
+    """Numba takes several times as long to compile a dot as a product and a sum."""
+    return pt.sum(matrix * vector, axis=1)
 
 
 class Layout:
@@ -41,7 +46,7 @@ class Layout:
         """Everything in eta but the GP, along `obs`."""
         rows = self.problem.rows
         parts = [pt.flatten(values[name]) for name in ("beta", "coef") if name in values]
-        mean = pt.dot(self._design, pt.concatenate(parts))
+        mean = times_vector(self._design, pt.concatenate(parts))
         if len(rows.offset):
             mean = mean + rows.offset[0]
         if effects is not None:

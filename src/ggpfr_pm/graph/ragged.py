@@ -26,8 +26,11 @@ class _Routine(Op):
 
     def make_node(self, *inputs: Any) -> Any:
         vectors = [pt.as_tensor(x).astype("float64") for x in inputs[:-1]]
-        outputs = [pt.vector(dtype="float64") for _ in range(self.n_outputs)]
+        outputs = [pt.vector(dtype="float64", shape=shape) for shape in self._shapes(vectors)]
         return Apply(self, [*vectors, pt.as_tensor(inputs[-1])], outputs)
+
+    def _shapes(self, vectors: list[Any]) -> list[tuple[int | None]]:
+        return [(None,)] * self.n_outputs
 
     def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
         results = getattr(ragged_cholesky, self.routine)(*(np.array(x, order="C") for x in inputs))
@@ -38,6 +41,10 @@ class _Routine(Op):
 @compat.with_pullback
 class _Differentiable(_Routine):
     """Its first `n_outputs` inputs have derivatives, which the routine's adjoint gives."""
+
+    def _shapes(self, vectors: list[Any]) -> list[tuple[int | None]]:
+        # A known length for tau saves a check that takes seconds to compile.
+        return [vectors[1].type.shape, *super()._shapes(vectors)[1:]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         incoming = [

@@ -66,7 +66,7 @@ class Stationary(Kernel):
         import pytensor.tensor as pt
 
         squares, scales = pairs.difference[:, 0] ** 2, params["lengthscale"]
-        r2 = pt.dot(scales**-2.0, np.ascontiguousarray(squares)) + _TINY
+        r2 = pt.sum(np.ascontiguousarray(squares.T) * scales**-2.0, axis=1) + _TINY
         return self._profile(r2, pt, len(squares), **params)
 
     def to_pymc(self, inputs: InputSummary, **params: Any) -> Any:
