@@ -33,7 +33,7 @@ def code_of(page):
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "page.py").write_text("\n".join(code_of(page)), "utf-8")
-    assert "gg" in runpy.run_path("page.py")
+    assert "gg" in runpy.run_path(str(tmp_path / "page.py"), run_name="__main__")
 
 
 def test_the_demo_prints_a_summary_and_saves_a_figure(tmp_path, monkeypatch, capsys):
