@@ -4,6 +4,7 @@ import datetime
 import decimal
 import numbers
 import re
+import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -157,12 +158,19 @@ class Numbers:
         return durations if self.origin is None else self.origin + durations
 
 
+def _appearance(label: Any) -> str:
+    """A label without what the eye misses: spaces, Unicode forms and a final full stop."""
+    whole = is_number(label) and np.isfinite(float(label)) and label == int(label)
+    text = unicodedata.normalize("NFKC", str(int(label) if whole else label))
+    text = "".join(filter(str.isprintable, " ".join(text.split())))
+    return text.removesuffix(".") or text
+
+
 def check_distinct(column: Hashable, labels: Iterable[Any], ignore_case: bool) -> None:
-    """Refuse labels that differ only in spaces, in type or (if asked) in case."""
+    """Refuse labels that differ only unseen, in type or (if asked) in case."""
     seen: dict[str, Any] = {}
     for label in labels:
-        whole = is_number(label) and np.isfinite(float(label)) and label == int(label)
-        text = " ".join(str(int(label) if whole else label).split())
+        text = _appearance(label)
         if not text:
             raise DataError(
                 f"Column {column!r} has the blank label {label!r}. Replace blanks with NaN."
@@ -173,7 +181,7 @@ def check_distinct(column: Hashable, labels: Iterable[Any], ignore_case: bool) -
             raise DataError(
                 f"Column {column!r} has labels that look like one: {twin!r} and {label!r} "
                 f"(among {shown}). Spell each label one way, for instance with "
-                ".astype(str).str.strip()."
+                ".astype(str).str.strip().str.normalize('NFKC')."
             )
 
 
