@@ -22,9 +22,8 @@ from numba.extending import (
 )
 
 Pointer: TypeAlias = Any
-Lanes: TypeAlias = Any
-"""WIDTH doubles, with + - * and / among themselves."""
 WIDTH = 4
+"""The doubles in a short vector. Those have + - * and / among themselves."""
 RUN = 16
 """The doubles that a series takes at once. Fewer would leave it waiting for its own steps."""
 

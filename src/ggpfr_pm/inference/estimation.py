@@ -20,6 +20,8 @@ _LENGTHSCALE_REACH = 11.0
 # A direction of the mean's design with less than this share of its size is not in the data.
 _SINGULAR = 1e-13
 _GAUGES = 2
+# A peak is false if a variance is this far up, in logs, and Laplace exceeds EP there by this much.
+_HUGE_VARIANCE, _FALSE_EXCESS = 3.0, 5.0
 
 
 def _normal_equations(part: Part, values: Values) -> Floats:
@@ -55,6 +57,7 @@ class Estimate:
     """The entries that only move rows which are already fitted perfectly."""
     runaway: Flags
     """The entries that head for zero or infinity."""
+    false_peak: bool = False
 
 
 class Search:
@@ -224,14 +227,27 @@ class Search:
         reset = np.where(self._is_length, 0.0, np.where(collapsed, -1.0, logs))
         return [reset + shift * self._is_length for shift in (-1.3, 1.3, -2.8)]
 
+    def _is_false(self, summit: Summit) -> bool:
+        """Under a huge variance a discrete likelihood is flat at the mode, which fools Laplace."""
+        if not (self._is_variance & (summit.point > _HUGE_VARIANCE)).any():
+            return False
+        return bool(
+            summit.value - self._evaluate(Method("ep"), summit.point)[0].value > _FALSE_EXCESS
+        )
+
     def run(self, method: Method) -> Estimate:
         """Laplace finds the region cheaply, and each better method starts where the last ended."""
         laplace = Method()
         best = self.climb(laplace, self._first_start(laplace))
         for start in self._other_starts(best) if best.converged else []:
             rival = self.climb(laplace, start)
-            if rival.converged and rival.value > best.value + 1e-3:
+            is_higher = rival.converged and rival.value > best.value + 1e-3
+            if is_higher and (not self._is_false(rival) or self._is_false(best)):
                 best = rival
+        if self._is_false(best):
+            if method == laplace:
+                return replace(self._finish(best, method), false_peak=True)
+            best = self.climb(Method("ep"), self._first_start(laplace))
         stages = {"laplace": [], "ep": [method], "importance": [Method("ep"), method]}
         for stage in stages[method.name]:
             # A variance that Laplace lost would have no slope to come back by.

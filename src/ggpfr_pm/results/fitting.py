@@ -94,6 +94,12 @@ def complaints(
         rising = (found.point > space.centre)[found.runaway]
         parts = map(_runaway, flagged(space, found.runaway), rising)
         said.append((f"{'; '.join(parts)}.{with_priors}", DegenerateFitWarning))
+    if found.false_peak:
+        message = (
+            "The latent variance is so large that Laplace's approximation overstates the "
+            "likelihood, so these estimates may be far off. Use method='ep' or 'importance'."
+        )
+        said.append((message, ApproximationWarning))
     size, effective = found.totals.largest_dimension, found.totals.least_effective_size
     if method.is_sampled and (
         size > _MOST_DIMENSIONS or effective < _LEAST_EFFECTIVE_SHARE * method.draws
