@@ -93,10 +93,12 @@ def test_comparison_refuses_other_data_and_doubts_a_short_reference():
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", ["per_curve", "stacked"])
 def test_pm_sample_on_a_built_model_agrees(layout):
-    own = model(table(n_curves=20, n_points=6, one_grid=True))
+    # So few binary responses would not identify the variance, and NUTS would not converge.
+    own = model(table("binomial", n_curves=20, n_points=6, one_grid=True), "binomial")
     idata = pm.sample(
         model=own.build(layout), chains=2, random_seed=0, progressbar=False, target_accept=0.9
     )
+    assert az.ess(idata, var_names=["se_variance"])["se_variance"] > 200
     eta = idata.posterior["eta"].to_numpy().reshape(2000, -1)
     expected = own.fit().posterior(2000, "importance", 0).predict()["latent_mean"]
     assert np.abs((eta.mean(axis=0) - expected) / eta.std(axis=0)).mean() < 0.07
