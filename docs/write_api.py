@@ -21,9 +21,9 @@ _SECTIONS = {
     "Results": ["Fit", "Posterior", "Check", "load"],
     "Comparing": ["select", "Selection", "compare_posteriors", "Comparison"],
 }
+_RESULTS = (gg.Fit, gg.Posterior, gg.Check, gg.Selection, gg.Comparison)
 # Users receive these, and never construct them.
-_RECEIVED = (gg.Fit, gg.Posterior, gg.Check, gg.Selection, gg.Comparison)
-_RECEIVED += (gg.kernels.Pairs, gg.kernels.InputSummary, gg.families.ResponseSummary)
+_RECEIVED = (*_RESULTS, gg.kernels.Pairs, gg.kernels.InputSummary, gg.families.ResponseSummary)
 
 
 def _signature(thing: Any) -> str:
@@ -47,7 +47,7 @@ def _prose(thing: Any) -> str:
 
 def _members(owner: Any) -> Iterator[tuple[str, Any]]:
     """A built-in family or kernel has only the methods of its base class."""
-    if not (owner in (gg.GGPFR, gg.families.Family, gg.kernels.Kernel) or owner in _RECEIVED[:5]):
+    if owner not in (gg.GGPFR, gg.families.Family, gg.kernels.Kernel, *_RESULTS):
         return
     for name, member in inspect.getmembers(owner):
         if not name.startswith("_") and (isinstance(member, property) or callable(member)):

@@ -218,6 +218,15 @@ def spread(
 
 
 @routine
+def look_up(quantiles: Floats, points: Ints, dimension: Ints, shift: Ints, out: Floats) -> None:
+    """Give each entry of x the quantiles at its dimension's points, after a digital shift."""
+    for entry in range(len(out)):
+        row, own = dimension[entry], shift[entry]
+        for i in range(out.shape[1]):
+            out[entry, i] = quantiles[points[row, i] ^ own]
+
+
+@routine
 def sum_curves(
     edges: Ints,
     log_p: Floats,

@@ -108,8 +108,7 @@ class Logit(CdfLink):
         return slope, 1.5 * slope**2 - 0.5
 
     def log_binomial(self, y: Floats, trials: Any, eta: Floats) -> Floats:
-        penalty = softplus(eta)
-        return y * eta - (penalty if np.ndim(trials) == 0 and trials == 1 else trials * penalty)
+        return y * eta - trials * softplus(eta)
 
     def binomial_derivatives(self, y: Floats, trials: Any, eta: Floats) -> Derivatives:
         odds_against = exp(np.minimum(-eta, 700.0))

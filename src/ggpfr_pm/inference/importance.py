@@ -14,7 +14,6 @@ from scipy.special import ndtri
 from ggpfr_pm.arrays import Floats, Ints
 from ggpfr_pm.compiled import blocks
 from ggpfr_pm.compiled.elementary import exp, softplus
-from ggpfr_pm.compiled.jit import routine
 from ggpfr_pm.inference.approximation import Approximation, Slopes
 from ggpfr_pm.inference.field import Field
 
@@ -44,14 +43,6 @@ def _scramble(key: Ints) -> Ints:
     return key ^ (key >> np.uint64(31))
 
 
-@routine
-def _look_up(quantiles: Floats, points: Ints, dimension: Ints, shift: Ints, out: Floats) -> None:
-    for entry in range(len(out)):
-        row, own = dimension[entry], shift[entry]
-        for i in range(out.shape[1]):
-            out[entry, i] = quantiles[points[row, i] ^ own]
-
-
 def quasi_normals(field: Field, draws: int, seed: int) -> Floats:
     """Sobol points with a digital shift for each block, so that blocks err independently.
 
@@ -66,7 +57,7 @@ def quasi_normals(field: Field, draws: int, seed: int) -> Floats:
     block = _scramble(chunk.block_id.astype(np.uint64) + _scramble(np.array([seed], np.uint64)))
     shift = _scramble(block[field.block_of_entry] + dimension.astype(np.uint64)).astype(np.uint16)
     x = np.empty((field.n_entries, draws))
-    _look_up(_quantiles(), _sobol(draws), dimension % _SOBOL_DIMENSIONS, shift, x)
+    blocks.look_up(_quantiles(), _sobol(draws), dimension % _SOBOL_DIMENSIONS, shift, x)
     return x
 
 

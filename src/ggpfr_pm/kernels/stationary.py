@@ -66,6 +66,7 @@ class Stationary(Kernel):
         import pytensor.tensor as pt
 
         squares, scales = pairs.difference[:, 0] ** 2, params["lengthscale"]
+        # A dot would take Numba several times as long to compile.
         r2 = pt.sum(np.ascontiguousarray(squares.T) * scales**-2.0, axis=1) + _TINY
         return self._profile(r2, pt, len(squares), **params)
 
