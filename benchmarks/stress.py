@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from common import run, show, timed
 from scipy.special import expit
+from search import search
 
 import ggpfr_pm as gg
 
@@ -126,4 +127,4 @@ def stress() -> None:
 
 
 if __name__ == "__main__":
-    run({"stress": stress})
+    run({"stress": stress, "search": search})

@@ -39,7 +39,7 @@ class Guide:
     @classmethod
     def find(cls, problem: Problem, space: Space) -> "Guide":
         with problem.workers() as workers:
-            peak = posterior_peak(workers, space, problem.structure.scale)
+            peak = posterior_peak(workers, space, problem.structure)
         centre = space.values(peak.centre)
         chunks = make_chunks(problem.structure, problem.rows)
         states = (quietly(latents.solve, chunk, centre, Method("ep"), DRAW) for chunk in chunks)

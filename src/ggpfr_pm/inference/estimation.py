@@ -1,18 +1,23 @@
 """Empirical Bayes: from a starting point to the maximum, and the curvature there."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ggpfr_pm.arrays import Flags, Floats, Values
-from ggpfr_pm.inference import optimiser
+from ggpfr_pm.errors import TooLargeError
+from ggpfr_pm.inference import optimiser, separation
 from ggpfr_pm.inference.field import SEARCH
 from ggpfr_pm.inference.likelihood import Likelihood
 from ggpfr_pm.inference.marginal import Method, Part, Totals
 from ggpfr_pm.inference.optimiser import Box, Reading, Summit
 from ggpfr_pm.inference.space import MEAN_PARAMETERS
+from ggpfr_pm.inference.structure import Structure
 from ggpfr_pm.inference.surface import Surface
+from ggpfr_pm.inference.variogram import Variogram, lag_sums
 
 # In logs, from a parameter's typical value. Past these it is zero or infinite for all purposes.
 _LOWEST, _HIGHEST = -23.0, 16.0
@@ -20,6 +25,10 @@ _LENGTHSCALE_REACH = 11.0
 # A direction of the mean's design with less than this share of its size is not in the data.
 _SINGULAR = 1e-13
 _GAUGES = 2
+# A start is hopeless if it loses this much log-likelihood in each row.
+_HOPELESS = 100.0
+# A lengthscale with this sd, in logs, is not pinned down by the peak that was found.
+_VAGUE = 0.4
 # A peak is false if a variance is this far up, in logs, and Laplace exceeds EP there by this much.
 _HUGE_VARIANCE, _FALSE_EXCESS = 3.0, 5.0
 
@@ -32,11 +41,6 @@ def _normal_equations(part: Part, values: Values) -> Floats:
     working = eta + np.clip(score / np.maximum(curvature, 1e-300), -3, 3) - part.chunk.mean(values)
     augmented = np.vstack([part.chunk.design(), working, np.ones(len(eta))])
     return augmented @ augmented.T
-
-
-def _information(part: Part) -> Floats:
-    design = part.chunk.design()
-    return (design * (1.0 if part.sites is None else part.sites.precision)) @ design.T
 
 
 def _rough_sd(summit: Summit) -> Floats:
@@ -63,9 +67,9 @@ class Estimate:
 class Search:
     """Works in coordinates where a unit step moves the mean by its scale, or a log by one."""
 
-    def __init__(self, surface: Surface, scale: float, max_iterations: int) -> None:
+    def __init__(self, surface: Surface, structure: Structure, max_iterations: int) -> None:
         self.surface, self.space, self._max_iterations = surface, surface.space, max_iterations
-        space = self.space
+        space, scale = self.space, structure.scale
         self.origin, self.undetermined = space.centre.copy(), np.zeros(len(space), dtype=bool)
         in_mean = np.zeros(len(space), dtype=bool)
         for name in MEAN_PARAMETERS:
@@ -81,6 +85,7 @@ class Search:
             self._is_length = (
                 self._named(*(n for n in space.names if "_" in n)) & ~self._is_variance
             )
+        self._lengths = list(self._lengthscales(structure))
         reach = np.where(self._is_length, _LENGTHSCALE_REACH, np.inf)
         is_log = np.arange(self._axes.shape[1]) >= self._first_log
         self._box = Box(
@@ -96,6 +101,19 @@ class Search:
             flags[own] = name.endswith(suffixes)
         return np.concatenate([np.zeros(self._first_log, dtype=bool), flags[self._logs]])
 
+    def _lengthscales(self, structure: Structure) -> Iterator[tuple[Flags, int, float]]:
+        """For each kernel and input: the lengthscale's coordinate, the input, and its log sd."""
+        for leaf in structure.kernel.leaves:
+            own = self._named(*(f"{leaf.name}_{p.name}" for p in leaf.own)) & self._is_length
+            places = np.flatnonzero(own)
+            for i, column in enumerate(leaf.columns if len(places) else ()):
+                one = np.arange(len(own)) == places[i % len(places)]
+                yield (
+                    (one if len(places) == len(leaf.columns) else own),
+                    column,
+                    np.log(leaf.inputs.sd[i]),
+                )
+
     def _whiten_mean(self, in_mean: Flags, scale: float) -> Floats:
         """Move the origin to the least-squares mean, and return axes along which it is white."""
         space, count = self.space, int(in_mean.sum())
@@ -105,6 +123,7 @@ class Search:
         sums = np.sum(
             self.surface.workers.run(_normal_equations, space.values(self.origin)), axis=0
         )
+        self._gram = sums[:-2, :-2].copy()
         sums /= sums[-1, -1] * scale**2
         n_beta = np.size(space.values(self.origin)["beta"])
         columns = np.arange(len(sums) - 2)
@@ -134,6 +153,9 @@ class Search:
 
     def point(self, coordinates: Floats) -> Floats:
         return self.origin + self._axes @ coordinates
+
+    def coordinates(self, point: Floats) -> Floats:
+        return np.linalg.lstsq(self._axes, point - self.origin)[0]
 
     def _evaluate(
         self, method: Method, coordinates: Floats, gauge: bool = False
@@ -169,63 +191,116 @@ class Search:
         method: Method,
         start: Floats,
         curvature: Floats | None = None,
-        tolerance: float = 2e-6,
+        first: tuple[Reading, Totals] | None = None,
+        known: Summit | None = None,
     ) -> Summit:
-        first, totals = self._evaluate(method, start, gauge=curvature is None)
-        if not np.isfinite(first.value):
+        """`first` is the evaluation at `start`. A climb that heads for `known` stops early."""
+        here, totals = first or self._evaluate(method, start, gauge=curvature is None)
+        if not np.isfinite(here.value):
             return Summit(start, -np.inf, np.eye(len(start)), converged=False)
 
         def objective(coordinates: Floats, gauge: bool) -> Reading:
             return self._evaluate(method, coordinates, gauge)[0]
 
         has_scores = totals.n_blocks > 3 * len(self._logs)
-        guess = first.curvature if curvature is None else curvature
+        guess = here.curvature if curvature is None else curvature
         assert guess is not None
         if curvature is None and not has_scores:
-            measured = optimiser.measure_curvature(objective, start, first.gradient, guess)
+            measured = optimiser.measure_curvature(objective, start, here.gradient, guess)
             guess = optimiser.positive_definite(measured, 0.25)
-        noise = 2e-6 * np.sqrt(totals.n_blocks) + 1e-12 * abs(first.value) + 1e-5
+        noise = 2e-6 * np.sqrt(totals.n_blocks) + 1e-12 * abs(here.value) + 1e-5
         return optimiser.maximise(
             objective,
             start,
-            replace(first, curvature=guess),
+            replace(here, curvature=guess),
             self._box,
-            tolerance=2e-3 if method.is_sampled else tolerance + 1e-9 * totals.n_blocks,
+            tolerance=2e-3 if method.is_sampled else 2e-6 + 1e-9 * totals.n_blocks,
             noise=noise + 2 * np.sqrt(totals.log_z_variance),
             max_iterations=self._max_iterations,
             gauges=_GAUGES if curvature is None and has_scores else 0,
+            known=known,
         )
 
     def _prior_curvature(self) -> Floats | float:
         scaled = self._axes / self.space.spread[:, None]
         return scaled.T @ scaled if self.surface.with_prior else 0.0
 
-    def _first_start(self, method: Method) -> Floats:
-        """The peak of a sample of a large table, or the origin with any unknown period scanned."""
-        if (sample := self.surface.sample()) is not None:
-            pilot = copy.copy(self)
-            pilot.surface = sample
-            return pilot.climb(method, pilot._first_start(method), tolerance=0.1).point
+    def _variograms(self, at: Floats | None) -> list[Variogram]:
+        values = None if at is None else self.space.values(self.point(at))
+        return Variogram.of_inputs(self.surface.workers.run(lag_sums, values))
+
+    def _best_of(self, trials: list[Floats]) -> Floats:
+        return max(trials, key=lambda trial: self._evaluate(Method(), trial)[0].value)
+
+    def _first_start(self) -> Floats:
+        """The origin, with any unknown period scanned."""
         start = np.zeros(self._axes.shape[1])
         for coordinate in np.flatnonzero(self._named("_period")):
             trials = np.tile(start, (60, 1))
             trials[:, coordinate] = -np.log(np.linspace(0.4, 15, len(trials)))
-            start = max(trials, key=lambda trial: self._evaluate(method, trial)[0].value)
+            start = self._best_of(list(trials))
         return start
 
+    def _first_climb(self) -> tuple[Floats, Summit]:
+        """Where smooth curves cannot come near the data, the slope leads nowhere: start rough."""
+        start = self._first_start()
+        first = self._evaluate(Method(), start, gauge=True)
+        if self._lengths and not first[1].log_z > -_HOPELESS * first[1].n_rows:
+            start = self._best_of([start - shift * self._is_length for shift in range(10)])
+            return start, self.climb(Method(), start)
+        return start, self.climb(Method(), start, first=first)
+
     def _other_starts(self, summit: Summit) -> list[Floats]:
-        """Where a term has collapsed or a lengthscale has run off, a better peak is often near."""
-        logs, sd = summit.point, _rough_sd(summit)
+        """Where a better peak may lie: at distances within curves that the search has not seen,
+        or near a term that has collapsed or a lengthscale that has run off."""
+        if not self._lengths:
+            return []
+        logs, sd, starts = summit.point, _rough_sd(summit), []
         collapsed = self._is_variance & (logs < -3) & (sd > 1)
+        reset = np.where(self._is_length, 0.0, np.where(collapsed, -1.0, logs))
+        variograms = self._variograms(logs if np.isfinite(summit.value) else None)
+        for own, column, log_sd in self._lengths:
+            distances, now = variograms[column].log_distance - log_sd, logs[own].mean()
+            if not len(distances):
+                continue
+            scales, missed = [], variograms[column].missed_scale()
+            if missed is not None and missed - log_sd < now - 0.7:
+                scales.append(missed - log_sd)
+            if sd[own].max() > _VAGUE or now > distances[-1]:
+                scales += list(np.arange(distances[0] + 0.3, min(distances[-1], now - 1), 2.0))
+            # Visits in bursts have scales of their own, below a jump in the distances.
+            scales += list(
+                distances[:-1][(np.diff(distances) > 1.4) & (distances[:-1] < now - 1)] + 0.5
+            )
+            others = np.where(self._is_variance, np.maximum(logs, -1.0), logs)
+            starts += [np.where(own, scale, others) for scale in scales]
         runaway = self._is_length & (np.abs(logs) > 2) & (sd > 1)
         # Several lengthscales can share out the work in several ways.
         rivals = self._is_length.sum() > 1 and sd[self._is_length].max() > 0.3
-        if self.surface.with_prior:
-            return []
-        if not (self._is_length.any() and (collapsed.any() or runaway.any() or rivals)):
-            return []
-        reset = np.where(self._is_length, 0.0, np.where(collapsed, -1.0, logs))
-        return [reset + shift * self._is_length for shift in (-1.3, 1.3, -2.8)]
+        if not self.surface.with_prior and (collapsed.any() or runaway.any() or rivals):
+            starts += [reset + shift * self._is_length for shift in (-1.3, 1.3, -2.8)]
+        return [np.clip(start, self._box.lower, self._box.upper) for start in starts]
+
+    def _highest_peak(self) -> tuple[Floats, Summit]:
+        """The best start, and its peak by Laplace.
+
+        A large table is searched on a sample, and then climbed once.
+        """
+        if (sample := self.surface.sample()) is not None:
+            pilot = copy.copy(self)
+            pilot.surface = sample
+            start = pilot._highest_peak()[1].point
+            return start, self.climb(Method(), start)
+        best_start, best = self._first_climb()
+        for start in self._other_starts(best) if self._max_iterations > 20 else []:
+            try:
+                rival = self.climb(Method(), start, known=best if best.converged else None)
+            except TooLargeError:
+                continue
+            is_higher = rival.converged and rival.value > best.value + 1e-3
+            if is_higher and (not self._is_false(rival) or self._is_false(best)):
+                best_start, best = start, rival
+        return best_start, best
 
     def _is_false(self, summit: Summit) -> bool:
         """Under a huge variance a discrete likelihood is flat at the mode, which fools Laplace."""
@@ -237,17 +312,13 @@ class Search:
 
     def run(self, method: Method) -> Estimate:
         """Laplace finds the region cheaply, and each better method starts where the last ended."""
-        laplace = Method()
-        best = self.climb(laplace, self._first_start(laplace))
-        for start in self._other_starts(best) if best.converged else []:
-            rival = self.climb(laplace, start)
-            is_higher = rival.converged and rival.value > best.value + 1e-3
-            if is_higher and (not self._is_false(rival) or self._is_false(best)):
-                best = rival
+        start, best = self._highest_peak()
         if self._is_false(best):
-            if method == laplace:
+            if method == Method():
                 return replace(self._finish(best, method), false_peak=True)
-            best = self.climb(Method("ep"), self._first_start(laplace))
+            best = self.climb(
+                Method("ep"), np.where(self._is_variance, np.minimum(start, 0.0), start)
+            )
         stages = {"laplace": [], "ep": [method], "importance": [Method("ep"), method]}
         for stage in stages[method.name]:
             # A variance that Laplace lost would have no slope to come back by.
@@ -271,17 +342,20 @@ class Search:
         runaway[self._logs] = (stuck | adrift)[self._first_log :]
         converged = summit.converged and totals.converged
         curvature = inverse.T @ summit.curvature @ inverse
-        flags = (self.undetermined, self._separated(), runaway)
+        flags = (self.undetermined, self.separated(point), runaway)
         return Estimate(point, curvature, totals, converged, len(summit.point), *flags)
 
-    def _separated(self) -> Flags:
-        flags = np.zeros(len(self.space), dtype=bool)
-        if self.surface.with_prior or self._first_log == 0:
+    def separated(self, point: Floats) -> Flags:
+        """At the last point that was evaluated. A prior of the user's own is meant to hold."""
+        flags, space = np.zeros(len(self.space), dtype=bool), self.space
+        if self._first_log == 0:
             return flags
-        count, chosen = len(self._columns), np.ix_(self._columns, self._columns)
-        information = np.sum(self.surface.workers.run(_information), axis=0)[chosen]
-        axes = self._axes[:count, : self._first_log]
-        values, vectors = np.linalg.eigh(axes.T @ information @ axes)
-        loads = np.abs(axes @ vectors[:, values < 1e-2]) / self.space.spread[:count, None]
-        flags[:count] = (loads > 0.3 * loads.max(axis=0)).any(axis=1)
+        parts = self.surface.workers.run(separation.saturated_gram, space.values(point))
+        saturated: Any = sum(parts, np.zeros(self._gram.shape))
+        if saturated.any():
+            count, chosen = len(self._columns), np.ix_(self._columns, self._columns)
+            grams = self._gram[chosen], saturated[chosen]
+            flags[:count] = separation.separated(*grams, space.spread[:count])
+        for name in set(space.densities) & set(space.names) if self.surface.with_prior else ():
+            flags[space.slices[name]] = False
         return flags

@@ -45,6 +45,7 @@ class Totals:
     log_z: float
     gradient: Floats
     n_blocks: int
+    n_rows: int
     converged: bool
     score_products: Any = 0.0
     """The sum of the outer products of the blocks' gradients, where it was asked for."""
@@ -60,6 +61,7 @@ def add_up(parts: Sequence[Totals]) -> Totals:
         sum(part.log_z for part in parts),
         np.sum([part.gradient for part in parts], axis=0),
         sum(part.n_blocks for part in parts),
+        sum(part.n_rows for part in parts),
         all(part.converged for part in parts),
         sum(part.score_products for part in parts),
         sum(part.information for part in parts),
@@ -69,13 +71,18 @@ def add_up(parts: Sequence[Totals]) -> Totals:
     )
 
 
-def _information(state: Approximation) -> Floats:
-    """X'(W^-1 + C)^-1 X."""
+def unexplained_design(state: Approximation) -> Floats:
+    """X - C (W^-1 + C)^-1 X, transposed: how the latent means follow the mean's coefficients."""
     field, design = state.field, np.ascontiguousarray(state.field.chunk.design())
-    weighted, zeros = design * state.precision, np.zeros(field.n_entries)
-    for own, column in zip(design, weighted, strict=True):
-        own -= field.solve(column, zeros, field.everywhere)[1]
-    return weighted @ design.T
+    zeros = np.zeros(field.n_entries)
+    for own in design:
+        own -= field.solve(own * state.precision, zeros, field.everywhere)[1]
+    return design
+
+
+def fisher_information(state: Approximation) -> Floats:
+    """X'(W^-1 + C)^-1 X."""
+    return (state.field.chunk.design() * state.precision) @ unexplained_design(state).T
 
 
 def evaluate(
@@ -91,9 +98,9 @@ def evaluate(
     try:
         field = Field(chunk, values, accuracy, share_grids=not with_scores)
     except FloatingPointError:
-        return Totals(-np.inf, np.zeros(sum(sizes)), chunk.n_blocks, converged=False)
+        return Totals(-np.inf, np.zeros(sum(sizes)), chunk.n_blocks, len(chunk), converged=False)
     state = method.gaussian(field, part.sites)
-    extras: dict[str, Any] = {"information": _information(state)} if with_scores else {}
+    extras: dict[str, Any] = {"information": fisher_information(state)} if with_scores else {}
     slopes = None
     if method.is_sampled:
         sample = importance.weigh(state, method.draws, method.seed)
@@ -111,4 +118,6 @@ def evaluate(
     gradient = np.zeros(0) if slopes is None else slopes.gradient(field, names, with_scores)
     if gradient.ndim == 2:
         extras["score_products"], gradient = gradient @ gradient.T, gradient.sum(axis=1)
-    return Totals(float(state.log_z.sum()), gradient, chunk.n_blocks, state.converged, **extras)
+    return Totals(
+        float(state.log_z.sum()), gradient, chunk.n_blocks, len(chunk), state.converged, **extras
+    )

@@ -132,6 +132,13 @@ def _is_level(point: Floats, gradient: Floats, curvature: Floats, box: Box, gain
     return bool(np.all((gradient**2 < gain * np.maximum(1, np.diag(curvature)))[inside]))
 
 
+def _is_near(point: Floats, summit: Summit, box: Box) -> bool:
+    gap = point - summit.point
+    return bool(
+        np.all(np.abs(gap) < 0.5 * box.stride) and gap @ summit.curvature @ gap < 4 + len(gap)
+    )
+
+
 def maximise(
     objective: Objective,
     point: Floats,
@@ -142,16 +149,20 @@ def maximise(
     noise: float,
     max_iterations: int,
     gauges: int,
+    known: Summit | None = None,
 ) -> Summit:
     """Climb from `point`, where the objective is `here`, until less than `tolerance` is to gain.
 
     The updates are slow to forget a curvature from far away, so it is gauged anew, up to `gauges`
     times, as the summit comes near. It is measured by differences when they have lost track.
+    A climb that comes close to a `known` summit returns that one.
     """
     assert here.curvature is not None
     curvature, value_at_gauge, value_at_refresh = here.curvature, here.value, -np.inf
     refreshes, since_refresh, earlier_gain = 0, 0, np.inf
     for _ in range(max_iterations):
+        if known is not None and here.value < known.value and _is_near(point, known, box):
+            return known
         try:
             step, gain = _direction(point, here.gradient, curvature, box)
         except np.linalg.LinAlgError:

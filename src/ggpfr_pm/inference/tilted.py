@@ -50,7 +50,8 @@ def _ratios(
     field, observed = state.field, state.field.chunk.observed
     reach, fewest, step = _rule(field.accuracy)
     # A likelihood bends over about one unit of eta, unless eta has units of its own.
-    step *= max(1.0, field.chunk.structure.scale / 3)
+    if field.likelihood.family.link == "identity":
+        step *= max(1.0, field.chunk.structure.scale / 3)
     needed = 2 * np.log2(sd * (2 * reach / fewest / step))
     levels = np.clip(np.ceil(np.nan_to_num(needed)), 0, 2 * _MOST_DOUBLINGS).astype(int)
     if observed is not None:

@@ -10,11 +10,12 @@ from ggpfr_pm.arrays import Flags, Floats
 from ggpfr_pm.inference.estimation import Search
 from ggpfr_pm.inference.marginal import Method
 from ggpfr_pm.inference.space import Space
+from ggpfr_pm.inference.structure import Structure
 from ggpfr_pm.inference.surface import Surface
 from ggpfr_pm.inference.threads import Workers
 
 # No direction is given more than twice the sd of its default prior.
-_LEAST_PRECISION = 0.25
+LEAST_PRECISION = 0.25
 _WANTED_SHARE = 0.25
 
 
@@ -39,14 +40,14 @@ def invert(curvature: Floats, spread: Floats) -> tuple[Floats, Flags]:
     """The covariance, and the entries along which the curvature had to be raised to get one."""
     units = np.outer(spread, spread)
     values, vectors = np.linalg.eigh(curvature * units)
-    flat = (vectors[:, values < _LEAST_PRECISION] ** 2).sum(axis=1) > 0.05
-    return (vectors / np.maximum(values, _LEAST_PRECISION)) @ vectors.T * units, flat
+    flat = (vectors[:, values < LEAST_PRECISION] ** 2).sum(axis=1) > 0.05
+    return (vectors / np.maximum(values, LEAST_PRECISION)) @ vectors.T * units, flat
 
 
-def posterior_peak(workers: Workers, space: Space, scale: float) -> Gaussian:
+def posterior_peak(workers: Workers, space: Space, structure: Structure) -> Gaussian:
     """The mode of the posterior under EP, with the inverse curvature there."""
     surface, method = Surface(workers, space, with_prior=True), Method("ep")
-    found = Search(surface, scale, max_iterations=200).run(method)
+    found = Search(surface, structure, max_iterations=200).run(method)
     curvature = surface.curvature(found.point, found.curvature, method)
     return Gaussian(found.point, invert(curvature, space.spread)[0])
 

@@ -72,7 +72,7 @@ def _weighted_densities(
             log_weights = np.full(belief.n_components, -np.log(belief.n_components))
         else:
             with problem.workers() as workers:
-                peak = posterior_peak(workers, space, problem.structure.scale)
+                peak = posterior_peak(workers, space, problem.structure)
             densities = _Densities(problem, threads, by, space.values(peak.centre), seed)
             _, log_weights = integrate(
                 lambda points: heights(problem, points, densities.add), peak, draws, rng

@@ -99,7 +99,7 @@ def _proposal(problem: Problem, seed: int) -> tuple[Gaussian, Method]:
     """EP's Gaussian, moved by one Newton step toward the exact peak; and the draws needed."""
     space, pilot = problem.prior_space, Method("importance", _PILOT_DRAWS, seed)
     with problem.workers() as workers:
-        peak = posterior_peak(workers, space, problem.structure.scale)
+        peak = posterior_peak(workers, space, problem.structure)
     with problem.workers(width=_PILOT_DRAWS) as workers:
         surface = Surface(workers, space, with_prior=True)
         totals = surface.totals(peak.centre, pilot, SEARCH)

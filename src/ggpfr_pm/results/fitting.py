@@ -16,6 +16,7 @@ from ggpfr_pm.problem import Problem
 
 _SECONDS_BEFORE_PROGRESS = 2.0
 _MOST_DIMENSIONS = 100
+_FEWEST_BLOCKS_FOR_BIC = 10
 _LEAST_EFFECTIVE_SHARE = 0.1
 
 
@@ -42,11 +43,21 @@ def search(
 
     with bar, problem.workers(threads, client, method.draws) as workers:
         surface = Surface(workers, problem.space(estimate), estimate == "map", advance)
-        return Search(surface, problem.structure.scale, max_iterations).run(method)
+        return Search(surface, problem.structure, max_iterations).run(method)
 
 
 def flagged(space: Space, flags: Flags) -> list[str]:
     return list(itertools.compress(space.labels, flags))
+
+
+def bic_caveat(problem: Problem) -> str | None:
+    if problem.n_blocks >= _FEWEST_BLOCKS_FOR_BIC:
+        return None
+    return (
+        f"BIC counts {'clusters' if problem.spec.cluster else 'curves'}, and with "
+        f"{problem.n_blocks} it charges only {math.log(problem.n_blocks):.1f} for a parameter, "
+        "where AIC charges 2. So it favours large models: compare by AIC or by loo()."
+    )
 
 
 def _runaway(label: str, rising: bool) -> str:
@@ -80,14 +91,17 @@ def complaints(
     if found.undetermined.any():
         message = (
             f"The data cannot tell {listing(flagged(space, found.undetermined))} apart: a column "
-            "is constant or repeats others, or basis functions have no data. Predictions are "
-            "sound but these coefficients are not. Drop a column, or use a smaller basis."
+            "is constant or repeats others, or basis functions have no data. These coefficients "
+            "mean nothing, and nor do predictions for rows unlike those that were fitted. Drop a "
+            "column, or use a smaller basis."
         )
         said.append((message, DegenerateFitWarning))
     if found.separated.any():
         message = (
             f"{listing(flagged(space, found.separated))} can grow without bound, because some rows "
-            f"are fitted perfectly. Use a smaller basis or merge rare levels.{with_priors}"
+            "are fitted perfectly, as when a level has no events. The estimate is arbitrary, and "
+            "its intervals and bands reach where the data rule them out. Merge rare levels, use a "
+            "smaller basis, or give it a prior. fit.posterior() gives the one-sided answer."
         )
         said.append((message, DegenerateFitWarning))
     if found.runaway.any():

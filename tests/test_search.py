@@ -1,0 +1,47 @@
+"""The search finds the highest peak, wherever the curves lie in time."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import K, model
+
+TRUTH = {"beta": 0.3, "se_variance": 2.0, "se_lengthscale": 2.0}
+
+
+def times(design, rng):
+    steps = np.ones((4, 250) if design == "long" else (40, 30))
+    if design == "staggered":
+        steps[:, 0] = rng.integers(0, 730, len(steps))
+    if design == "bursts":
+        steps[:, ::5] = 400
+    return steps.cumsum(axis=1)
+
+
+@pytest.mark.filterwarnings("ignore::ggpfr_pm.DegenerateFitWarning")
+@pytest.mark.parametrize("estimate", ["map", "ml"])
+@pytest.mark.parametrize("family", ["bernoulli", "negativebinomial"])
+@pytest.mark.parametrize("design", ["long", "staggered", "bursts"])
+def test_a_short_lengthscale_is_found(design, family, estimate):
+    t = times(design, np.random.default_rng(0))
+    curve = np.repeat(np.arange(len(t)), t.shape[1])
+    layout = pd.DataFrame({"id": curve, "t": t.ravel(), "y": np.arange(t.size) % 2})
+    truth = TRUTH | ({"alpha": 5.0} if family == "negativebinomial" else {})
+    data = model(layout, family).simulate(truth, random_seed=0)
+    kernel = K.SquaredExponential() + K.Linear()
+    fit = model(data, family, kernel=kernel).fit(estimate=estimate)
+    held = model(data, family, kernel=kernel, priors={"se_lengthscale": 2.0}).fit(estimate=estimate)
+    assert fit.log_likelihood > held.log_likelihood - 1
+    # Within bursts binary data say too little to overcome the default prior.
+    if (design, family, estimate) != ("bursts", "bernoulli", "map"):
+        assert 1 < fit.params["se_lengthscale"][0] < 4
+
+
+@pytest.mark.parametrize("method", ["laplace", "ep"])
+@pytest.mark.parametrize("unit", [10**4, 10**6])
+def test_zeros_among_huge_counts_fit(unit, method):
+    rng, curve = np.random.default_rng(0), np.repeat(np.arange(30), 10)
+    y = unit * rng.poisson(np.exp(rng.normal(size=30))[curve])
+    data = pd.DataFrame({"id": curve, "t": rng.uniform(0, 8, len(y)), "y": y})
+    fit = model(data, "poisson").fit(method)
+    assert fit.converged
+    np.testing.assert_allclose(fit.predict()["mean"][y > 0], y[y > 0], rtol=0.01)
