@@ -125,7 +125,7 @@ def test_importance_posterior_equals_quadrature_over_the_parameters():
 def test_fixed_draws_have_the_fits_moments(method):
     fit = model(cluster="site").fit(method, random_seed=0)
     posterior = fit.posterior(4000, "fixed", random_seed=0)
-    found, expected = posterior.predict(), fit.predict()
+    found, expected = posterior.predict(), fit.predict(parameters="fixed")
     assert (
         (found["latent_mean"] - expected["latent_mean"]).abs() < 0.1 * expected["latent_sd"]
     ).all()

@@ -54,7 +54,7 @@ def test_a_large_count_far_from_its_prior_finds_its_mode(count):
 @pytest.mark.parametrize("level", [4.6, 15])
 def test_large_counts_are_predicted_by_the_lognormal_mean(level, method):
     fit = model(table("poisson", level=level), "poisson", linear=["x"]).fit(method)
-    found = fit.predict()
+    found = fit.predict(parameters="fixed")
     assert fit.converged
     np.testing.assert_allclose(
         found["mean"], np.exp(found["latent_mean"] + found["latent_sd"] ** 2 / 2)

@@ -8,6 +8,8 @@ from support import FAMILIES, K, dense_laplace, model, se_matrix, spline_mean, t
 import ggpfr_pm as gg
 
 COLUMNS = ["latent_mean", "latent_sd", "mean", "variance", "lower", "upper"]
+COLUMNS += ["response_lower", "response_upper"]
+PLUG_IN = {"parameters": "fixed"}
 NEW = pd.DataFrame(
     {"id": [0, 0, 3, 99, 99], "site": [0, 0, 0, 1, 1], "t": [1.0, 6.5, 4, 2, 8], "n": 5}
 )
@@ -33,7 +35,9 @@ def dense_prediction(fit, rows, t):
 def test_a_known_curve_follows_section_2_3_also_beyond_the_range(fit):
     data, t = fit.model.data, np.array([0.5, 5.0, 11.0, 14.0])
     with pytest.warns(gg.DataWarning, match="holds its end value"):
-        found = fit.predict(pd.DataFrame({"id": 2, "t": t}, index=list("abca")), ci_prob=0.9)
+        found = fit.predict(
+            pd.DataFrame({"id": 2, "t": t}, index=list("abca")), ci_prob=0.9, **PLUG_IN
+        )
     mean, covariance = dense_prediction(fit, data[data["id"] == 2], t)
     sd = np.sqrt(np.diag(covariance))
     assert list(found.columns) == COLUMNS
@@ -46,14 +50,14 @@ def test_a_known_curve_follows_section_2_3_also_beyond_the_range(fit):
 
 def test_a_new_subject_is_conditioned_without_a_refit(fit):
     seen = pd.DataFrame({"id": 77, "t": [1.0, 2, 3], "y": [1, 1, 0]})
-    found = fit.predict(pd.DataFrame({"id": [77], "t": [4.0]}), observed=seen)
+    found = fit.predict(pd.DataFrame({"id": [77], "t": [4.0]}), observed=seen, **PLUG_IN)
     mean, covariance = dense_prediction(fit, seen, [4.0])
     np.testing.assert_allclose(found.iloc[0, :2], [mean[0], covariance[0, 0] ** 0.5], atol=1e-6)
 
 
 def test_a_new_curve_by_prior_mean_and_mixture(fit):
     new, params = pd.DataFrame({"id": 99, "t": [2.0, 8.0]}), fit.params
-    prior, mean = fit.predict(new), fit.predict(new, new_curves="mean")
+    prior, mean = (fit.predict(new, new_curves=how, **PLUG_IN) for how in ("prior", "mean"))
     for found, sd in [(prior, params["se_variance"] ** 0.5), (mean, 0)]:
         np.testing.assert_allclose(
             found["latent_mean"], spline_mean(fit.model.data, params["beta"], new["t"])
@@ -80,7 +84,7 @@ def test_a_new_curve_borrows_from_its_cluster():
     data["y"] += 3.0 * (data["site"] == 1)
     fit = model(data, "gaussian", cluster="site").fit()
     known, unknown = fit.predict(
-        pd.DataFrame({"id": [98, 99], "site": [1, 50], "t": 5.0})
+        pd.DataFrame({"id": [98, 99], "site": [1, 50], "t": 5.0}), **PLUG_IN
     ).to_numpy()
     assert known[0] > unknown[0] + 1
     assert unknown[1] ** 2 == pytest.approx(
@@ -108,13 +112,15 @@ def test_left_out_predictions_equal_refits():
             data.assign(y=data["y"].mask(data.index == row)), "gaussian", priors=fit.params
         )
         np.testing.assert_allclose(
-            fit.predict_left_out().loc[row], rest.fit().predict().loc[row], rtol=1e-5
+            fit.predict_left_out(**PLUG_IN).loc[row], rest.fit().predict().loc[row], rtol=1e-5
         )
 
 
 def test_joint_draws_have_the_dense_covariance(fit):
     data, t = fit.model.data, np.array([1.0, 2.0, 6.0])
-    draws = fit.predict_draws(pd.DataFrame({"id": 2, "t": t}), draws=20_000, random_seed=0)
+    draws = fit.predict_draws(
+        pd.DataFrame({"id": 2, "t": t}), draws=20_000, random_seed=0, **PLUG_IN
+    )
     mean, covariance = dense_prediction(fit, data[data["id"] == 2], t)
     np.testing.assert_allclose(draws["latent"].mean("draw"), mean, atol=0.04)
     np.testing.assert_allclose(np.cov(draws["latent"].T), covariance, atol=0.04 * covariance.max())
@@ -125,8 +131,9 @@ def test_joint_draws_have_the_dense_covariance(fit):
 def test_moments_and_bands_equal_those_of_joint_draws(family, method):
     fit = model(family=family, cluster="site").fit(method, random_seed=0)
     found, draws = fit.predict(NEW, ci_prob=0.8), fit.predict_draws(NEW, draws=8000, random_seed=0)
+    plug_in = fit.predict_draws(NEW, draws=8000, random_seed=0, **PLUG_IN)["response"]
     assert (
-        abs(found["mean"] - draws["response"].mean("draw").values) < 0.07 * found["variance"] ** 0.5
+        abs(found["mean"] - plug_in.mean("draw").values) < 0.07 * found["variance"] ** 0.5
     ).all()
     inside = (draws["mean"] >= found["lower"].to_numpy()) & (
         draws["mean"] <= found["upper"].to_numpy()
@@ -146,7 +153,7 @@ def test_a_posterior_with_fixed_parameters_predicts_like_its_fit(family, options
         }
     found, expected = (
         fit.posterior(400, "fixed", 0).predict(NEW, **options),
-        fit.predict(NEW, **options),
+        fit.predict(NEW, **options, **PLUG_IN),
     )
     assert (abs(found["latent_mean"] - expected["latent_mean"]) < 0.2 * expected["latent_sd"]).all()
     np.testing.assert_allclose(found["latent_sd"], expected["latent_sd"], rtol=0.15)

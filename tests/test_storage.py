@@ -54,7 +54,8 @@ def test_every_family_predicts_identically_in_a_new_process(tmp_path):
 def test_files_of_format_1_open_whole(name):
     result = gg.load(FORMAT_1 / f"{name}.nc")
     expected = pd.read_csv(FORMAT_1 / f"{name}.csv")
-    np.testing.assert_allclose(result.predict().iloc[:, :-1], expected, rtol=1e-6, atol=1e-9)
+    found = result.predict(parameters="fixed") if name.startswith("fit") else result.predict()
+    np.testing.assert_allclose(found[list(expected)], expected, rtol=1e-6, atol=1e-9)
     assert "matern32_variance" in result.model._problem.prior_space.densities
     assert np.isfinite(result.summary().iloc[:, :4]).all(axis=None)
 

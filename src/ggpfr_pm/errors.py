@@ -36,7 +36,7 @@ class ApproximationWarning(UserWarning):
 
 
 class DataWarning(UserWarning):
-    """The table was used, but perhaps not as its owner expects."""
+    """The table was used, but perhaps not as its owner expects, or it does not suit the model."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -12,12 +12,13 @@ import pandas as pd
 from ggpfr_pm.arrays import Floats, Ints
 from ggpfr_pm.data.basis import default_basis, place_knots
 from ggpfr_pm.data.encoder import Encoded
+from ggpfr_pm.data.gaps import Support, occupied_bins
 from ggpfr_pm.data.partitioned import DaskSource
 from ggpfr_pm.data.profile import LocalSource, learn
 from ggpfr_pm.data.tables import is_dask, read_table
 from ggpfr_pm.errors import DataWarning, check_choice, listing, warn
 from ggpfr_pm.families.base import ResponseSummary
-from ggpfr_pm.inference.cluster import DaskWorkers, chunk_tasks, running_client
+from ggpfr_pm.inference.cluster import DaskWorkers, UnheldWorkers, chunk_tasks, running_client
 from ggpfr_pm.inference.rows import Rows
 from ggpfr_pm.inference.space import Space
 from ggpfr_pm.inference.structure import Structure
@@ -158,6 +159,12 @@ class Problem:
         """Where those rows are in the table."""
         return self.table.positions(np.flatnonzero(self.table.rows.observed))
 
+    @functools.cached_property
+    def support(self) -> Support:
+        spline = self.structure.spline
+        parts = self.source.gather(occupied_bins, self.encoder, spline) if spline.size > 1 else []
+        return Support.merge(spline, parts)
+
     @property
     def element_names(self) -> list[str]:
         return [name for p in self.parameters for name in element_names(p)]
@@ -215,11 +222,18 @@ class Problem:
 
     @contextlib.contextmanager
     def workers(
-        self, threads: int | None = None, client: Any = None, width: int = 0
+        self,
+        threads: int | None = None,
+        client: Any = None,
+        width: int = 0,
+        needs_cluster: bool = True,
     ) -> Iterator[Workers]:
         if client is None and not self.is_distributed:
             with Threads(threads) as pool:
                 yield LocalWorkers(pool, self.structure, self.rows, width)
+            return
+        if client is None and not needs_cluster and isinstance(self.source, DaskSource):
+            yield UnheldWorkers(self.structure, self.source.row_tasks(self.encoder), width)
             return
         client = running_client(client)
         if isinstance(self.source, DaskSource):

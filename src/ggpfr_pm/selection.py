@@ -1,6 +1,7 @@
 """Choose a basis and a kernel by an information criterion."""
 
 import itertools
+import operator
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -10,10 +11,11 @@ import pandas as pd
 
 from ggpfr_pm.data.basis import BSpline
 from ggpfr_pm.display import Card, Displayed
-from ggpfr_pm.errors import DegenerateFitWarning, check_choice, warn
+from ggpfr_pm.errors import DataWarning, DegenerateFitWarning, check_choice, warn
 from ggpfr_pm.kernels import Kernel
 from ggpfr_pm.model import GGPFR
 from ggpfr_pm.results.fit import Fit
+from ggpfr_pm.results.fitting import bic_caveat
 
 
 class Selection(Displayed):
@@ -91,7 +93,10 @@ def select(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DegenerateFitWarning)
         fits = [candidate.fit(**fit_arguments) for candidate in models]
-    fits.sort(key=lambda fit: getattr(fit, criterion))
+    if criterion == "bic" and (caveat := bic_caveat(model._problem)):
+        warn(caveat, DataWarning)
+    score = operator.attrgetter({"bic": "_bic", "aic": "aic"}[criterion])
+    fits.sort(key=score)
     rows = [
         {
             "basis": repr(fit.model.basis),
@@ -99,8 +104,8 @@ def select(
             "n_parameters": fit._outcome.n_parameters,
             "log_likelihood": fit.log_likelihood,
             "aic": fit.aic,
-            "bic": fit.bic,
-            "delta": getattr(fit, criterion) - getattr(fits[0], criterion),
+            "bic": fit._bic,
+            "delta": score(fit) - score(fits[0]),
             "converged": fit.converged,
             "warnings": " ".join(fit.warnings),
         }

@@ -13,6 +13,14 @@ def is_dask(data: Any) -> bool:
     return nw.dependencies.is_dask_dataframe(data)
 
 
+def column_names(data: Any) -> list[Hashable] | None:
+    """Of a table in memory, a pandas index included; None for anything else."""
+    if isinstance(data, pd.DataFrame):
+        return [*data.columns, *data.index.names]
+    frame = nw.from_native(data, pass_through=True)
+    return list(frame.columns) if isinstance(frame, nw.DataFrame) else None
+
+
 def require_columns(present: Sequence[Hashable], wanted: Sequence[Hashable], what: str) -> None:
     present = list(present)
     for column in wanted:

@@ -73,6 +73,10 @@ class Family(ABC):
         """
         return False
 
+    def _cdf(self, y: Floats, eta: Floats, **params: Any) -> Floats:
+        """P(Y <= y | eta), for a response that is not negative. Without it, quantiles are drawn."""
+        raise NotImplementedError
+
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
         """The family's own parameters, such as a dispersion."""
         return []

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import betainc, gammaln
 
 from ggpfr_pm.arrays import Flags, Floats
 from ggpfr_pm.families.base import QuadraticVariance
@@ -41,6 +41,9 @@ class Binomial(QuadraticVariance):
 
     def derivatives(self, y: Floats, eta: Floats, trials: Any = 1.0, **_: Any) -> Derivatives:
         return CDF_LINKS[self.link].binomial_derivatives(y, trials, eta)
+
+    def _cdf(self, y: Floats, eta: Floats, trials: Any = 1.0, **_: Any) -> Floats:
+        return betainc(trials - y, y + 1, np.exp(CDF_LINKS[self.link].log_sf(eta)))
 
     def variance_terms(self, trials: Any = 1.0, **_: Any) -> tuple[Any, Any, Any]:
         return trials, trials, -trials

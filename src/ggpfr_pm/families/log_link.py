@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import betaln, digamma, gammaln
+from scipy.special import betainc, betaln, digamma, gammainc, gammaincc, gammaln
 
 from ggpfr_pm.arrays import Flags, Floats
 from ggpfr_pm.compiled.elementary import exp, softplus
@@ -16,6 +16,7 @@ from ggpfr_pm.parameters import Parameter
 _LARGEST_LOG_COUNT = 34.0
 # The square of exp(this) is still finite.
 _LARGEST_LOG_MEAN = 340.0
+_LONGEST_SERIES = 40
 
 
 class _LogLink(QuadraticVariance):
@@ -63,6 +64,18 @@ class Poisson(_Counts):
         mean = exp(eta)
         return y - mean, mean, mean
 
+    def _cdf(self, y: Floats, eta: Floats, **_: Any) -> Floats:
+        mean = exp(np.minimum(eta, _LARGEST_LOG_MEAN))
+        if y.max() > _LONGEST_SERIES:
+            return gammaincc(y + 1, mean)
+        # For small counts the series is several times faster.
+        term = exp(-mean)
+        total = term.copy()
+        for k in range(1, int(y.max()) + 1):
+            term *= mean * ((y >= k) / k)
+            total += term
+        return np.minimum(total, 1.0)
+
     def variance_terms(self, **_: Any) -> tuple[Any, Any, Any]:
         return 1.0, 1.0, 0.0
 
@@ -106,6 +119,10 @@ class NegativeBinomial(_Counts):
             curvature / alpha - CDF_LINKS["logit"].cdf(log_odds),
             curvature / (y + alpha) - slope / alpha,
         )[:order]
+
+    def _cdf(self, y: Floats, eta: Floats, **params: Any) -> Floats:
+        alpha = params["alpha"]
+        return betainc(alpha, y + 1, CDF_LINKS["logit"].cdf(np.log(alpha) - eta))
 
     def variance_terms(self, **params: Any) -> tuple[Any, Any, Any]:
         return 1.0, 1.0, 1 / params["alpha"]
@@ -158,6 +175,9 @@ class Gamma(_LogLink):
         alpha, log_ratio = params["alpha"], np.log(y) - eta
         excess = np.expm1(log_ratio)
         return (log_ratio - excess + (np.log(alpha) - digamma(alpha)), excess, excess + 1)[:order]
+
+    def _cdf(self, y: Floats, eta: Floats, **params: Any) -> Floats:
+        return gammainc(params["alpha"], params["alpha"] * np.exp(np.log(y) - eta))
 
     def variance_terms(self, **params: Any) -> tuple[Any, Any, Any]:
         return 1.0, 0.0, 1 / params["alpha"]

@@ -14,6 +14,7 @@ from ggpfr_pm.inference.field import DRAW, FINAL
 from ggpfr_pm.inference.latents import Mixture
 from ggpfr_pm.inference.marginal import Method
 from ggpfr_pm.inference.rows import Rows
+from ggpfr_pm.inference.sensitivity import EstimationError
 from ggpfr_pm.inference.structure import Structure
 from ggpfr_pm.inference.threads import Threads
 
@@ -56,6 +57,8 @@ class AtEstimate:
     structure: Structure
     values: Values
     method: Method
+    error: EstimationError | None = None
+    """None takes the values as known."""
 
     @property
     def centre(self) -> Values:
@@ -81,28 +84,47 @@ class AtEstimate:
 
     def predict(self, threads: Threads, scene: Scene, receive: Receiver) -> None:
         def use(chunk: Chunk) -> None:
-            scene.deliver(chunk, latents.marginals(chunk, self.values, self.method), receive)
+            state = latents.solve(chunk, self.values, self.method, FINAL)
+            eta = latents.marginals(state, self.method)
+            if self.error is not None:
+                eta = eta.with_errors(*self.error.variances(state, self.method))
+            scene.deliver(chunk, eta, receive)
 
         self._visit(threads, scene.rows, use, self.method.draws, joint=False)
 
     def leave_out(self, threads: Threads, scene: Scene, receive: Receiver) -> None:
         def use(chunk: Chunk) -> None:
             state = latents.solve(chunk, self.values, _EP, FINAL)
-            scene.deliver(chunk, latents.left_out_marginals(state), receive)
+            eta = latents.left_out_marginals(state)
+            if self.error is not None:
+                eta = eta.with_errors(*self.error.variances(state, _EP, left_out=True))
+            scene.deliver(chunk, eta, receive)
 
         self._visit(threads, scene.rows, use, 0, joint=False)
 
     def draw(self, threads: Threads, scene: Scene, seed: int, out: Floats) -> dict[str, Any]:
         """Fill `out` (target, draw) with joint draws; return the family's parameters for them."""
+        error, count = self.error, out.shape[1]
+        # All blocks share the error of the estimates.
+        size = 0 if error is None else error.root.shape[1]
+        z = np.random.default_rng([seed, 0, 1]).standard_normal((size, count))
 
         def use(chunk: Chunk) -> None:
             state = latents.solve(chunk, self.values, self.method, FINAL)
             rng = np.random.default_rng([seed, chunk.block_id[0]])
-            scene.place(chunk, latents.draw(state, self.method, out.shape[1], rng)[0], out)
+            eta = latents.draw(state, self.method, count, rng)[0]
+            if error is not None:
+                effect, inflation = error.effect(state, self.method)
+                eta += (np.sqrt(1 + inflation) - 1)[:, None] * (eta - state.eta[:, None])
+                eta += effect @ z
+            scene.place(chunk, eta, out)
 
-        width = max(self.method.draws, out.shape[1] * (4 if self.method.is_sampled else 1))
+        width = max(self.method.draws, count * (4 if self.method.is_sampled else 1))
         self._visit(threads, scene.rows, use, width, joint=True)
-        return self.family_params()
+        if error is None:
+            return self.family_params()
+        drawn = error.space.many_values(error.point + (error.root @ z).T)
+        return {name: np.moveaxis(drawn[name], 0, -1) for name in self.family_params()}
 
 
 @dataclass(frozen=True)

@@ -91,3 +91,22 @@ class DaskWorkers:
 
     def sample(self) -> None:
         """A sample would leave most of the workers idle."""
+
+
+class UnheldWorkers:
+    """For a fit whose cluster has closed: each pass reads the table again, on any scheduler."""
+
+    def __init__(self, structure: Structure, pieces: list[Any], width: int) -> None:
+        import dask
+
+        shared = dask.delayed(structure, traverse=False, pure=False)
+        self._shelves = [dask.delayed(_Shelf)(piece, shared, width) for piece in pieces]
+
+    def run(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
+        import dask
+
+        call = dask.delayed(_Call(function, *arguments), pure=False)
+        return [own for results in dask.compute(*map(call, self._shelves)) for own in results]
+
+    def sample(self) -> None:
+        """Only a search samples."""

@@ -1,7 +1,7 @@
 """The latent values given the parameters: marginals and joint draws, for any rows."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,14 +28,32 @@ class Mixture:
     residual: Floats
     """The rest: all the GP's variance, for a curve with no observations."""
     weights: Floats
+    latent_error: Floats = field(default_factory=lambda: np.zeros((1, 1)))
+    """The variance that the error of a fit's estimates adds to eta."""
+    band_error: Floats = field(default_factory=lambda: np.zeros((1, 1)))
+    """The same as E[y | eta] feels it."""
+    inflation: Floats = field(default_factory=lambda: np.zeros((1, 1)))
+    """The share by which it raises the variance that is there."""
+
+    def with_errors(self, latent: Floats, band: Floats, inflation: Floats) -> "Mixture":
+        # Components that are draws hold the variance in their spread.
+        spread = inflation * (self.moments()[1] - np.mean(self.variance + self.residual, axis=1))
+        latent, band = latent + spread, band + spread
+        errors = (own[:, None] for own in (latent, band, inflation))
+        return Mixture(self.mean, self.variance, self.residual, self.weights, *errors)
+
+    def widened(self, error: Floats) -> Floats:
+        """Each component's variance with one of the two errors."""
+        return (self.variance + self.residual) * (1 + self.inflation) + error
 
     def take(self, index: Any) -> "Mixture":
-        weights = self.weights if len(self.weights) == 1 else self.weights[index]
-        return Mixture(self.mean[index], self.variance[index], self.residual[index], weights)
+        shared = (self.weights, self.latent_error, self.band_error, self.inflation)
+        rest = (own if len(own) == 1 else own[index] for own in shared)
+        return Mixture(self.mean[index], self.variance[index], self.residual[index], *rest)
 
     def moments(self) -> tuple[Floats, Floats]:
         mean = np.sum(self.weights * self.mean, axis=1)
-        spread = self.variance + self.residual + (self.mean - mean[:, None]) ** 2
+        spread = self.widened(self.latent_error) + (self.mean - mean[:, None]) ** 2
         return mean, np.sum(self.weights * spread, axis=1)
 
 
@@ -65,8 +83,8 @@ def solve(
     return state
 
 
-def marginals(chunk: Chunk, values: Values, method: Method) -> Mixture:
-    state = solve(chunk, values, method, FINAL)
+def marginals(state: Approximation, method: Method) -> Mixture:
+    chunk = state.field.chunk
     if not (state.converged or method.is_sampled):
         warn(
             "The latent values of some curves did not converge, so their predictions are "
@@ -100,19 +118,19 @@ def draw(
     state: Approximation, method: Method, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Joint draws of eta (row, draw) and of the cluster effects (block, term, draw)."""
-    field = state.field
+    gp = state.field
     if method.is_sampled:
         # With too few candidates the same ones would come up again and again.
         candidates = max(method.draws, 1 << int(np.ceil(np.log2(4 * count))))
         sample = importance.weigh(state, candidates, int(rng.integers(2**63)))
         x, eta = importance.resample(sample, count, rng)
     else:
-        x = rng.standard_normal((field.n_entries, count))
-        x = x[field.source] if field.n_shared else x
-        eta = state.eta[:, None] + field.spread(x, count)
+        x = rng.standard_normal((gp.n_entries, count))
+        x = x[gp.source] if gp.n_shared else x
+        eta = state.eta[:, None] + gp.spread(x, count)
         x += state.x[:, None]
-    sd = np.sqrt(field.values.get("cluster_variance", ()))[:, None]
-    return eta, sd * x[field.shared_entries(field.chunk.block_start[:-1])]
+    sd = np.sqrt(gp.values.get("cluster_variance", ()))[:, None]
+    return eta, sd * x[gp.shared_entries(gp.chunk.block_start[:-1])]
 
 
 class Repeated:

@@ -18,6 +18,8 @@ from ggpfr_pm.plots.tracks import Track, find_tracks
 if TYPE_CHECKING:
     from ggpfr_pm.results.result import Result
 
+_FINE_STEPS = 60
+
 
 def _time(result: "Result", rows: Rows) -> Any:
     return canvas.time_values(result._problem.encoder.time.restore(rows.time))
@@ -27,7 +29,7 @@ def _per_trial(rows: Rows, values: Any) -> Floats:
     return np.asarray(values) / (np.maximum(rows.trials[0], 1) if len(rows.trials) else 1)
 
 
-def _common_mean(result: "Result", rows: Rows, scale: str) -> Floats:
+def _without_random_effects(result: "Result", rows: Rows, scale: str) -> Floats:
     problem, values = result._problem, result._belief.centre
     eta = Chunk(problem.structure, rows, np.arange(len(rows))).mean(values)
     if scale == "latent":
@@ -47,10 +49,22 @@ def _shown(rows: Rows, prediction: pd.DataFrame, scale: str, ci_prob: float) -> 
     return [mean, mean - reach, mean + reach]
 
 
+def _draw_band(ax: Any, track: Track, time: Any, ends: tuple[Floats, Floats], label: str) -> None:
+    """Between distant rows the covariates are unknown, so each of those rows gets a bar."""
+    steps = np.diff(track.line.time)
+    joined = (steps <= np.ptp(track.line.time) / _FINE_STEPS) | track.is_dense
+    for run in np.split(np.arange(len(time)), np.flatnonzero(~joined) + 1):
+        own, (lower, upper) = time.iloc[run], (end[run] for end in ends)
+        if np.ptp(track.line.time[run]) > 0:
+            ax.fill_between(own, lower, upper, color="C0", alpha=0.2, lw=0, label=label)
+        else:
+            ax.vlines(own, lower, upper, color="C0", alpha=0.3, lw=4, label=label)
+
+
 def _draw_track(result: "Result", ax: Any, track: Track, scale: str, ci_prob: float) -> None:
     time = _time(result, track.line)
     mean, lower, upper = _shown(track.line, track.prediction, scale, ci_prob)
-    ax.fill_between(time, lower, upper, color="C0", alpha=0.2, lw=0, label=f"{ci_prob:.0%} band")
+    _draw_band(ax, track, time, (lower, upper), f"{ci_prob:.0%} band")
     # The two lines share the last point before the forecast, so that they join.
     seen = int(np.sum(track.line.time <= track.data.time.max(initial=-np.inf) + 1e-9))
     if seen:
@@ -59,8 +73,8 @@ def _draw_track(result: "Result", ax: Any, track: Track, scale: str, ci_prob: fl
     if seen < len(time):
         ahead = slice(max(seen - 1, 0), None)
         ax.plot(time[ahead], mean[ahead], color="C0", linestyle="--", label="forecast")
-    common = _common_mean(result, track.line, scale)
-    ax.plot(time, common, color=canvas.ink(), linestyle=":", linewidth=1, label="common mean")
+    typical = _without_random_effects(result, track.line, scale)
+    ax.plot(time, typical, color=canvas.ink(), linestyle=":", linewidth=1, label="curve at τ = 0")
     if scale == "response":
         encoder, y = result._problem.encoder, track.data.y
         y = encoder.scores[y.astype(int)] if isinstance(encoder.spec.family, Ordinal) else y
@@ -103,7 +117,10 @@ def plot_curves(
     ci_prob: float = 0.95,
     ax: Any = None,
 ) -> Any:
-    """A panel a curve: its observations, prediction, band and the common mean.
+    """A panel a curve: its observations, prediction, band, and the curve at τ = 0.
+
+    That last curve has no GP and no cluster effects. Under a link it is not the population's
+    average. Where a covariate changes within a curve, the band is drawn at the rows only.
 
     Parameters
     ----------

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _DEFAULT_CURVES = 6
 _GRID_SIZE = 80
+_MOST_POINTS = 1500
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Track:
     """The curve's observations."""
     line: Rows
     prediction: pd.DataFrame
+    is_dense: bool
+    """Whether the line is predicted between the rows too."""
 
 
 def _choose(labels: list[Any], curves: Any, candidates: Floats) -> list[int]:
@@ -44,15 +47,20 @@ def _choose(labels: list[Any], curves: Any, candidates: Floats) -> list[int]:
     return [places[label] for label in chosen]
 
 
-def _dense(result: "Result", frame: pd.DataFrame, time: Floats) -> pd.DataFrame:
+def _dense(result: "Result", frame: pd.DataFrame, time: Floats) -> tuple[pd.DataFrame, bool]:
     """A curve whose other covariates never change can be drawn between its rows too."""
     spec, coding = result._problem.spec, result._problem.encoder.time
     frame = frame.copy()
-    if len(frame.drop(columns=spec.time).drop_duplicates()) == 1:
-        frame = frame.iloc[np.zeros(_GRID_SIZE, dtype=int)].copy()
-        time = np.linspace(time.min(), time.max(), _GRID_SIZE)
+    if spec.trials not in (None, *spec.inputs, *spec.varying, *spec.linear, *spec.random):
+        # The plot is of each trial.
+        frame[spec.trials] = 1
+    is_dense = len(frame.drop(columns=spec.time).drop_duplicates()) == 1
+    if is_dense:
+        grid = np.linspace(time.min(), time.max(), _GRID_SIZE)
+        time = np.union1d(grid, time[:: 1 + len(time) // _MOST_POINTS])
+        frame = frame.iloc[np.zeros(len(time), dtype=int)].copy()
     frame[spec.time] = coding.restore(time)
-    return frame
+    return frame, is_dense
 
 
 def find_tracks(
@@ -72,7 +80,7 @@ def find_tracks(
             raise ValueError(f"Curve {labels[curve]!r} has no rows to predict. Pass them as new=.")
         time = np.concatenate([table.rows.time[i] for table, i in pairs])
         pieces.append(_dense(result, pd.concat(frames), time))
-    frame = pd.concat(pieces, ignore_index=True)
+    frame = pd.concat([piece for piece, _ in pieces], ignore_index=True)
     prediction = result.predict(frame, observed=observed, ci_prob=ci_prob)
     line = encoder.encode(frame, with_response=False).rows
     data = request.own.rows.take(
@@ -80,7 +88,7 @@ def find_tracks(
     )
     data = data if request.further is None else join([data, request.further])
     tracks = []
-    for curve in chosen:
+    for curve, (_, is_dense) in zip(chosen, pieces, strict=True):
         own = np.flatnonzero(line.curve == curve)
         own = own[np.argsort(line.time[own], kind="stable")]
         tracks.append(
@@ -90,6 +98,7 @@ def find_tracks(
                 data.take(data.curve == curve),
                 line.take(own),
                 prediction.iloc[own],
+                is_dense,
             )
         )
     return tracks

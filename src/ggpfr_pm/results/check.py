@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm import compat
+from ggpfr_pm import compat, families
 from ggpfr_pm.arrays import Floats, Ints
 from ggpfr_pm.display import Card, Displayed
 from ggpfr_pm.inference import accuracy
@@ -105,7 +105,10 @@ class Check(Displayed):
         if faults := self._faults():
             found = "; ".join(faults)
             return f"The approximation is not accurate here: {found}. {_NEXT_STEP[self._method]}"
-        return "The approximation is accurate on these data. Use the fit as it is."
+        return (
+            "The approximation is accurate on these data. That covers the integration only: to "
+            "see whether the model suits the data, look at plot_residuals() and plot_calibration()."
+        )
 
     def plot(self, *, ax: Any = None) -> Any:
         """Each curve's error of the latent mean and sd, against its length. Takes two axes."""
@@ -125,6 +128,21 @@ class Check(Displayed):
         return Card(
             f"Check of the {self._method} approximation: {state}", facts, None, [self.verdict]
         )
+
+
+def is_exact(problem: Problem) -> bool:
+    """Whether the latents' posterior is normal, or there are none."""
+    spec = problem.spec
+    return type(spec.family) is families.Gaussian or (spec.kernel is None and not spec.cluster)
+
+
+def exact_check(problem: Problem, log_likelihood: float, method: Method, draws: int) -> Check:
+    sizes = problem.profile.rows_of_curve
+    columns = {"pareto_k": 0.0, "ess": float(draws), "mean_error": 0.0, "sd_ratio": 1.0}
+    table = pd.DataFrame({"n": sizes, **columns, "trusted": True}, index=problem.curve_index)
+    shifts = pd.DataFrame({"in_sd": [], "relative": []})
+    totals = (log_likelihood, log_likelihood, 0.0)
+    return Check(table[sizes > 0], shifts, totals, method.name, draws)
 
 
 def _shifts(space: Space, gaussian: Gaussian, gradient: Floats) -> pd.DataFrame:

@@ -2,7 +2,8 @@
 
 import functools
 import time
-from dataclasses import asdict, dataclass
+from contextlib import AbstractContextManager
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,20 +15,26 @@ from ggpfr_pm.arrays import Floats
 from ggpfr_pm.description import describe
 from ggpfr_pm.display import Card
 from ggpfr_pm.errors import (
+    DataWarning,
     DegenerateFitWarning,
     check_choice,
     check_count,
     check_probability,
     listing,
+    warn,
 )
 from ggpfr_pm.inference.beliefs import AtEstimate
+from ggpfr_pm.inference.estimation import Search
 from ggpfr_pm.inference.marginal import Method
+from ggpfr_pm.inference.sensitivity import EstimationError, full_root, mean_root
+from ggpfr_pm.inference.space import Space
 from ggpfr_pm.inference.surface import Surface
+from ggpfr_pm.inference.threads import Workers
 from ggpfr_pm.inference.uncertainty import Gaussian, invert
 from ggpfr_pm.results import drawing, groups
-from ggpfr_pm.results.check import Check, run_check
+from ggpfr_pm.results.check import Check, exact_check, is_exact, run_check
 from ggpfr_pm.results.coefficients import coefficient_table
-from ggpfr_pm.results.fitting import flagged
+from ggpfr_pm.results.fitting import bic_caveat, flagged
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.result import Result
 
@@ -36,6 +43,7 @@ if TYPE_CHECKING:
 
 _METHOD_NAMES = {"laplace": "Laplace", "ep": "EP", "importance": "importance sampling"}
 _DRAWS_FOR_BANDS = 4000
+_MANY_ROWS, _MANY_BLOCKS = 20_000, 500
 
 
 @dataclass(frozen=True)
@@ -88,7 +96,16 @@ class Fit(Result):
 
     @property
     def bic(self) -> float:
-        """-2 log-likelihood + G log M, for M curves (clusters, in a clustered model)."""
+        """-2 log-likelihood + G log M, for M curves (clusters, in a clustered model).
+
+        With fewer than 10 of them it warns, because the penalty is then next to none.
+        """
+        if caveat := bic_caveat(self._problem):
+            warn(caveat, DataWarning)
+        return self._bic
+
+    @property
+    def _bic(self) -> float:
         penalty = self._outcome.n_parameters * np.log(self._problem.n_blocks)
         return float(-2 * self.log_likelihood + penalty)
 
@@ -97,13 +114,45 @@ class Fit(Result):
         """Whether both the outer and the inner iterations finished."""
         return self._outcome.converged
 
+    def _workers(self, width: int = 0) -> AbstractContextManager[Workers]:
+        client = self._client if getattr(self._client, "status", "") == "running" else None
+        return self._problem.workers(self._threads, client, width, needs_cluster=False)
+
+    @functools.cached_property
+    def _estimation_error(self) -> EstimationError:
+        problem, space = self._problem, self._space
+        if problem.profile.n_fitted < _MANY_ROWS or problem.n_blocks < _MANY_BLOCKS:
+            root = full_root(space, self._gaussian)
+        else:
+            # Here only the mean's error counts, and one pass gives it in place of a Hessian.
+            with_prior = self._outcome.estimate == "map"
+            root = mean_root(space, self._point, self._scores.information, with_prior)
+        # Without PyMC's densities it can travel to a Dask worker.
+        return EstimationError(Space(space.parameters, {}), self._point, root)
+
+    def _predictor(self, parameters: str) -> AtEstimate:
+        check_choice("setting of parameters", parameters, ("gaussian", "fixed"))
+        if parameters == "fixed" or not len(self._space):
+            return self._belief
+        self._warn_of_standard_errors()
+        return replace(self._belief, error=self._estimation_error)
+
+    @functools.cached_property
+    def _is_separated(self) -> bool:
+        with self._workers() as workers:
+            surface = Surface(workers, self._space, self._outcome.estimate == "map")
+            search = Search(surface, self._problem.structure, max_iterations=0)
+            surface.final(
+                self._point, Method() if self._belief.method == Method() else Method("ep")
+            )
+            return bool(search.separated(self._point).any())
+
     @property
     def _gaussian(self) -> Gaussian:
         """The Hessian costs more than the fit, so it waits until it is needed."""
         if self._covariance is None:
             method, space = self._belief.method, self._space
-            client = self._client if getattr(self._client, "status", "") == "running" else None
-            with self._problem.workers(self._threads, client, method.draws) as workers:
+            with self._workers(method.draws) as workers:
                 surface = Surface(workers, space, self._outcome.estimate == "map")
                 curvature = surface.curvature(self._point, self._rough_curvature, method)
             self._covariance, flat = invert(curvature, space.spread)
@@ -119,6 +168,7 @@ class Fit(Result):
 
     def _element_covariance(self) -> Floats:
         """Of every element of every parameter in its own units, by the delta method."""
+        self._warn_of_standard_errors()
         space = self._space
         free = np.concatenate([np.full(p.shape, not p.fixed).ravel() for p in space.parameters])
         jacobian = np.zeros((len(free), len(space)))
@@ -176,6 +226,8 @@ class Fit(Result):
     def check(self, random_seed: Any = None, *, draws: int | None = None) -> Check:
         """Measure the error of the fit's approximation by importance sampling, curve by curve.
 
+        It tests how the latents were integrated out, and not whether the model suits the data.
+
         Parameters
         ----------
         random_seed : int or numpy.random.Generator, optional
@@ -186,6 +238,8 @@ class Fit(Result):
         default = 2048 if self._problem.profile.n_fitted <= 100_000 else 512
         draws = default if draws is None else check_count("draws", draws, least=128)
         exact = Method("importance", draws, int(np.random.default_rng(random_seed).integers(2**63)))
+        if is_exact(self._problem):
+            return exact_check(self._problem, self.log_likelihood, self._belief.method, draws)
         fitted = (self._belief, self._space, self._gaussian, self.log_likelihood)
         return run_check(self._problem, *fitted, exact, self._threads)
 
@@ -201,7 +255,8 @@ class Fit(Result):
             ``"fixed"`` holds the parameters at their estimates, and ``"gaussian"`` draws them
             from the normal distribution of `summary`; both draw the latents by the fit's method.
             ``"importance"`` samples the exact posterior under the model's priors, with
-            Pareto-smoothed weights, whatever the fit's method.
+            Pareto-smoothed weights, whatever the fit's method. It stands in for ``"gaussian"``
+            where a coefficient is separated.
         random_seed : int or numpy.random.Generator, optional
         """
         started, problem, method = time.perf_counter(), self._problem, self._belief.method
@@ -209,6 +264,9 @@ class Fit(Result):
         problem.require_local("posterior")
         drawing.require_room_for_draws(problem, check_count("draws", draws))
         rng, quality = np.random.default_rng(random_seed), {}
+        if parameters == "gaussian" and self._is_separated:
+            # A normal distribution would put half its mass where the data rule it out.
+            parameters = "importance"
         name = f"{_METHOD_NAMES[method.name]} with {parameters} parameters"
         values, chosen = [self._belief.values], np.zeros(draws, dtype=int)
         if parameters == "gaussian":
@@ -250,7 +308,12 @@ class Fit(Result):
         return f"Fit by {method} and {estimate}, in {self._seconds:.3g} s"
 
     def _card(self) -> Card:
-        score = f"{self.log_likelihood:,.2f} (AIC {self.aic:,.1f}, BIC {self.bic:,.1f})"
+        bic = (
+            "too few curves or clusters for BIC"
+            if bic_caveat(self._problem)
+            else f"BIC {self._bic:,.1f}"
+        )
+        score = f"{self.log_likelihood:,.2f} (AIC {self.aic:,.1f}; {bic})"
         facts = {"log-likelihood": score, "converged": "yes" if self.converged else "NO"}
         table = pd.DataFrame(
             {"estimate": self._flat(self._belief.values)}, self._problem.element_names

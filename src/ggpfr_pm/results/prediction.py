@@ -11,6 +11,7 @@ import xarray as xr
 
 from ggpfr_pm.arrays import Floats, Ints
 from ggpfr_pm.data.encoder import Encoded, Encoder
+from ggpfr_pm.data.gaps import Support
 from ggpfr_pm.data.tables import read_table
 from ggpfr_pm.errors import check_choice, check_probability, listing
 from ggpfr_pm.families.base import QuadraticVariance
@@ -77,15 +78,17 @@ def _mix_donors(
     copies = as_passengers(request.targets.rows.take(np.repeat(index, len(donors))))
     curve = np.tile(donors, len(index))
     copies = replace(copies, curve=curve, block=request.encoder.groups.block_of_curve[curve])
-    mean, variance, mass = np.zeros((3, len(copies), belief.n_components))
+    parts = np.zeros((6, len(copies), belief.n_components))
 
     def receive(own: Ints, eta: Mixture) -> None:
-        mean[own], variance[own], mass[own] = eta.mean, eta.variance + eta.residual, eta.weights
+        found = eta.mean, eta.variance + eta.residual, eta.weights, eta.latent_error, eta.band_error
+        for part, values in zip(parts, [*found, eta.inflation], strict=True):
+            part[own] = values
 
     belief.predict(threads, request.scene(copies), receive)
-    mass *= weights[curve, None] / weights.sum()
-    mean, variance, mass = (part.reshape(len(index), -1) for part in (mean, variance, mass))
-    return Mixture(mean, variance, np.zeros((len(index), 1)), mass)
+    parts[2] *= weights[curve, None] / weights.sum()
+    mean, variance, *rest = parts.reshape(len(parts), len(index), -1)
+    return Mixture(mean, variance, np.zeros((len(index), 1)), *rest)
 
 
 def _add_mixtures(
@@ -137,7 +140,7 @@ def predict(
 ) -> pd.DataFrame:
     if options.moments == "ratio" and options.new_curves != "prior":
         raise ValueError("moments='ratio' works with new_curves='prior' only.")
-    request.warn_of_extrapolation(belief.structure)
+    request.warn_of_extrapolation()
     out = Predictions(request.encoder, request.targets, options.ci_prob)
     seen, curve = request.seen_curves(), request.targets.rows.curve
 
@@ -158,6 +161,7 @@ def predict(
 def predict_piece(
     belief: Belief,
     encoder: Encoder,
+    support: Support,
     options: Options,
     piece: pd.DataFrame,
     new: Any = None,
@@ -166,10 +170,12 @@ def predict_piece(
     """The predictions of a Dask partition. They keep its labels and times, as order is lost."""
     spec = encoder.spec
     own = encoder.encode(read_table(piece, spec.columns), with_response=True)
-    request = Request.read(encoder, own, new, observed)
+    request = Request.read(encoder, support, own, new, observed)
     table = predict(belief, request, options, threads=1)
     keys = dict.fromkeys([*spec.cluster, *spec.curve, spec.time])
     for place, key in enumerate(keys):
+        if key in table.index.names:
+            continue
         name = f"{key}_" if key in table.columns else key
         table.insert(place, name, request.targets.frame[key].array)
     return table
@@ -186,7 +192,7 @@ def predict_left_out(belief: Belief, request: Request, ci_prob: float) -> pd.Dat
 def draw_curves(
     belief: Belief, request: Request, draws: int, rng: np.random.Generator
 ) -> xr.Dataset:
-    request.warn_of_extrapolation(belief.structure)
+    request.warn_of_extrapolation()
     targets: Encoded = request.targets
     size = len(targets.frame)
     require_memory(

@@ -3,6 +3,7 @@
 import functools
 import os
 from abc import abstractmethod
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,12 +14,15 @@ from ggpfr_pm.arrays import Floats
 from ggpfr_pm.data.partitioned import DaskSource
 from ggpfr_pm.data.tables import is_dask
 from ggpfr_pm.display import Displayed
-from ggpfr_pm.errors import check_count, warn
-from ggpfr_pm.inference.beliefs import Belief
+from ggpfr_pm.errors import DataWarning, check_count, warn
+from ggpfr_pm.inference.beliefs import AtEstimate, Belief
+from ggpfr_pm.inference.marginal import Method
+from ggpfr_pm.inference.sandwich import Scores, block_scores
+from ggpfr_pm.inference.threads import Workers
 from ggpfr_pm.plots import covariance, curves, diagnostics, mean
 from ggpfr_pm.problem import Problem
-from ggpfr_pm.results import cross_validation, prediction
-from ggpfr_pm.results.scenes import Request
+from ggpfr_pm.results import cross_validation, guard, prediction
+from ggpfr_pm.results.scenes import Request, without_labels
 from ggpfr_pm.storage import files
 
 if TYPE_CHECKING:
@@ -47,7 +51,8 @@ class Result(Displayed):
         return tuple(self._warnings)
 
     def _warn(self, message: str, category: type[Warning]) -> None:
-        self._warnings.append(message)
+        if message not in self._warnings:
+            self._warnings.append(message)
         warn(message, category)
 
     @property
@@ -74,7 +79,32 @@ class Result(Displayed):
 
     def _request(self, what: str, new: Any = None, observed: Any = None) -> Request:
         self._problem.require_local(what)
-        return Request.read(self._problem.encoder, self._problem.table, new, observed)
+        problem = self._problem
+        return Request.read(problem.encoder, problem.support, problem.table, new, observed)
+
+    def _predictor(self, parameters: str) -> Belief:
+        """What predicts, with or without the uncertainty of the parameters."""
+        if parameters != "gaussian":
+            raise ValueError(
+                "A Posterior averages over its own draws, so it takes no setting of parameters. "
+                "For the plug-in use fit.predict(parameters='fixed')."
+            )
+        return self._belief
+
+    def _workers(self, width: int = 0) -> AbstractContextManager[Workers]:
+        return self._problem.workers(width=width)
+
+    @functools.cached_property
+    def _scores(self) -> Scores:
+        belief = self._belief
+        is_laplace = isinstance(belief, AtEstimate) and belief.method == Method()
+        with self._workers() as workers:
+            method = Method("laplace" if is_laplace else "ep")
+            return Scores.join(workers.run(block_scores, belief.centre, method))
+
+    def _warn_of_standard_errors(self) -> None:
+        if message := guard.understated(self._problem, self._scores):
+            self._warn(message, DataWarning)
 
     def predict(
         self,
@@ -85,6 +115,7 @@ class Result(Displayed):
         weights: Any = None,
         ci_prob: float = 0.95,
         moments: str = "gaussian",
+        parameters: str = "gaussian",
     ) -> pd.DataFrame:
         """Predict the latent value and the response of each row.
 
@@ -96,46 +127,63 @@ class Result(Displayed):
             Further rows with responses, to condition on without a refit.
         new_curves : {"prior", "mean", "mixture"}
             For a curve with no observations: the GP's prior, a GP of zero, or a mixture of the
-            fitted curves.
+            fitted curves. With ``"mean"``, `new` needs no labels and none of the GP's inputs.
         weights : mapping or sequence, optional
             The mixture's weight for each fitted curve, by label. By default they are equal.
         ci_prob : float
             The mass between `lower` and `upper`.
         moments : {"gaussian", "ratio"}
             ``"ratio"`` computes `mean` and `variance` as ratios of Laplace approximations.
+        parameters : {"gaussian", "fixed"}
+            Whether a `Fit` adds the uncertainty of its estimates to `latent_sd` and the
+            intervals, or takes them as known, as the paper does.
 
         Returns
         -------
         pandas.DataFrame
             With the index of `new`: `latent_mean` and `latent_sd` of eta, `mean` and `variance`
             of the response, and the band `lower`, `upper` of its mean. An ordinal model adds
-            ``p_<label>`` and `mode`. The model of a Dask DataFrame returns a Dask DataFrame.
+            ``p_<label>`` and `mode`. Last come `response_lower` and `response_upper`, the interval
+            of one observation. The model of a Dask DataFrame returns a Dask DataFrame.
         """
         options = prediction.Options(new_curves, weights, ci_prob, moments)
         source, encoder = self._problem.source, self._problem.encoder
+        belief = self._predictor(parameters)
+        if new_curves == "mean" and new is not None:
+            new = without_labels(encoder, new)
         if not isinstance(source, DaskSource):
             if is_dask(new) or is_dask(observed):
                 raise NotImplementedError(
                     "Only the model of a Dask DataFrame predicts for one. Call .compute() on it."
                 )
-            return prediction.predict(self._belief, self._request("", new, observed), options)
+            return prediction.predict(belief, self._request("", new, observed), options)
         if new_curves == "mixture":
             self._problem.require_local("new_curves='mixture'")
-        function = functools.partial(prediction.predict_piece, self._belief, encoder, options)
+        support = self._problem.support
+        function = functools.partial(prediction.predict_piece, belief, encoder, support, options)
         others = {"new": new, "observed": observed}
         return source.map_blocks(function, {k: v for k, v in others.items() if v is not None})
 
-    def predict_left_out(self, *, ci_prob: float = 0.95) -> pd.DataFrame:
+    def predict_left_out(
+        self, *, ci_prob: float = 0.95, parameters: str = "gaussian"
+    ) -> pd.DataFrame:
         """Predict each row of the model's table from all the others, by EP's cavities.
 
-        The parameters are not estimated again. The columns are those of `predict`.
+        The parameters are not estimated again. The arguments and columns are those of `predict`.
         """
-        return prediction.predict_left_out(self._belief, self._request("predict_left_out"), ci_prob)
+        request = self._request("predict_left_out")
+        return prediction.predict_left_out(self._predictor(parameters), request, ci_prob)
 
     def predict_draws(
-        self, new: Any = None, *, observed: Any = None, draws: int = 1000, random_seed: Any = None
+        self,
+        new: Any = None,
+        *,
+        observed: Any = None,
+        draws: int = 1000,
+        random_seed: Any = None,
+        parameters: str = "gaussian",
     ) -> xr.Dataset:
-        """Draw whole curves jointly. `new` and `observed` are as for `predict`.
+        """Draw whole curves jointly. `new`, `observed` and `parameters` are as for `predict`.
 
         Returns
         -------
@@ -145,7 +193,9 @@ class Result(Displayed):
         """
         request = self._request("predict_draws", new, observed)
         rng = np.random.default_rng(random_seed)
-        return prediction.draw_curves(self._belief, request, check_count("draws", draws), rng)
+        return prediction.draw_curves(
+            self._predictor(parameters), request, check_count("draws", draws), rng
+        )
 
     def loo(self, by: str = "point", *, draws: int = 400, random_seed: Any = 0) -> Any:
         """Cross-validate by Pareto smoothing over the parameters, the latents integrated out.

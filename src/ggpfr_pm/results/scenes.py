@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from ggpfr_pm.arrays import Flags
+from ggpfr_pm.data.columns import Numbers
 from ggpfr_pm.data.encoder import Encoded, Encoder
-from ggpfr_pm.data.tables import read_table
+from ggpfr_pm.data.gaps import Support
+from ggpfr_pm.data.groups import row_keys
+from ggpfr_pm.data.tables import column_names, read_table
 from ggpfr_pm.errors import DataWarning, warn
 from ggpfr_pm.inference.beliefs import Scene
 from ggpfr_pm.inference.rows import Rows, join
-from ggpfr_pm.inference.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -19,13 +21,16 @@ class Request:
     """What is to be predicted, and from what."""
 
     encoder: Encoder
+    support: Support
     own: Encoded
     """The model's table."""
     further: Rows | None
     new: Encoded | None
 
     @classmethod
-    def read(cls, encoder: Encoder, own: Encoded, new: Any, observed: Any) -> "Request":
+    def read(
+        cls, encoder: Encoder, support: Support, own: Encoded, new: Any, observed: Any
+    ) -> "Request":
         spec, further, wanted = encoder.spec, None, None
         if observed is not None:
             frame = read_table(observed, spec.columns, "`observed`")
@@ -37,7 +42,7 @@ class Request:
             frame = read_table(new, spec.covariates, "`new`")
             encoder = encoder.knowing(frame)
             wanted = encoder.encode(frame, with_response=False)
-        return cls(encoder, own, further, wanted)
+        return cls(encoder, support, own, further, wanted)
 
     @property
     def targets(self) -> Encoded:
@@ -73,11 +78,12 @@ class Request:
         )
         return Scene(join([part.rows for part in parts]), *places)
 
-    def warn_of_extrapolation(self, structure: Structure) -> None:
-        low, high = structure.spline.knots[[0, -1]]
+    def warn_of_extrapolation(self) -> None:
+        self._warn_of_gaps()
+        low, high = self.support.spline.knots[[0, -1]]
         times = [rows.time for rows in (self.targets.rows, self.further) if rows is not None]
         outside = sum(np.count_nonzero((time < low) | (time > high)) for time in times)
-        if outside and structure.spline.size > 1:
+        if outside and self.support.spline.size > 1:
             first, last = self.encoder.time.restore(np.array([low, high]))
             warn(
                 f"Column {self.encoder.spec.time!r} lies outside the fitted range, {first} to "
@@ -85,6 +91,44 @@ class Request:
                 "the GP forecasts.",
                 DataWarning,
             )
+
+    def _warn_of_gaps(self) -> None:
+        spec, targets = self.encoder.spec, self.targets
+        for place, far in self.support.gaps(self.encoder, targets.rows):
+            if not far.any():
+                continue
+            first = targets.frame.iloc[targets.positions(np.flatnonzero(far))[:1]]
+            where = f"{spec.time} = {first[spec.time].iloc[0]}"
+            if place >= 0:
+                where += f" for {spec.varying[place]} = {first[spec.varying[place]].iloc[0]}"
+            warn(
+                f"No data lie near {far.sum():,} of the rows (first: {where}). There β(t) is the "
+                "spline's guess, which can be far off, even outside the band. Predict nearer to "
+                "the data, or join the visits by lines: gg.BSpline(degree=1, knots=<visits>).",
+                DataWarning,
+            )
+            return
+
+
+def without_labels(encoder: Encoder, new: Any) -> Any:
+    """A table for the common mean may lack the labels, and the columns that only the GP reads."""
+    spec, present = encoder.spec, column_names(new)
+    if present is None or set(spec.curve) - set(spec.cluster) <= set(present):
+        return new
+    needed = [spec.time, spec.offset, spec.trials, *spec.varying, *spec.linear, *spec.random]
+    absent = [c for c in spec.covariates if c not in present and c not in needed]
+    frame = read_table(new, [c for c in spec.covariates if c not in absent], "`new`")
+    known = [c for c in spec.cluster if c not in absent]
+    # One curve may not lie in two clusters.
+    codes = row_keys(frame, known)[0] if known else np.zeros(len(frame), dtype=int)
+    labels = np.char.add("(no label) ", codes.astype(str)).astype(object)
+    for column in absent:
+        coding = encoder.codings.get(column)
+        if isinstance(coding, Numbers) and column not in encoder.groups.columns:
+            frame[column] = coding.restore(np.zeros(len(frame)))
+        else:
+            frame[column] = labels
+    return frame
 
 
 def _nowhere(rows: Rows) -> Any:

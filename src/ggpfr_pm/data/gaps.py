@@ -1,0 +1,80 @@
+"""The times at which each coefficient curve has data, and the rows that lie far from them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.arrays import Flags, Floats
+from ggpfr_pm.data.encoder import Encoder
+from ggpfr_pm.inference.rows import Rows
+from ggpfr_pm.inference.structure import Spline
+
+_BINS = 1000
+_MOST_LEVELS = 12
+# A time is far if it lies this share of a knot interval from the data, and this many usual
+# spacings: more between two visits than beyond the last.
+_FAR_IN_KNOTS, _FAR_BETWEEN, _FAR_BEYOND = 0.15, 1.5, 0.5
+
+Level = tuple[int, float]
+"""A varying column's place and its value. The place -1 stands for all rows."""
+
+
+def _values(encoder: Encoder, rows: Rows) -> Iterator[tuple[int, Floats]]:
+    """All rows as one level, and then each varying column: its number, or its level's code."""
+    yield -1, np.zeros(len(rows))
+    first = 0
+    for place, column in enumerate(encoder.spec.varying):
+        width = len(encoder.names([column]))
+        yield place, np.arange(1, width + 1) @ rows.varying[first : first + width]
+        first += width
+
+
+def _bins(time: Floats, spline: Spline) -> Floats:
+    return _BINS * (time - spline.knots[0]) / np.ptp(spline.knots)
+
+
+def occupied_bins(frame: pd.DataFrame, encoder: Encoder, spline: Spline) -> dict[Level, Flags]:
+    """For one piece of a table. A column with many values has the single level NaN."""
+    rows = encoder.encode(frame, with_response=True).rows
+    bins, found = np.round(_bins(rows.time[rows.observed], spline)).astype(int), {}
+    for place, values in _values(encoder, rows):
+        values = values[rows.observed]
+        levels = pd.unique(values)
+        is_numeric = place >= 0 and len(encoder.names([encoder.spec.varying[place]])) == 1
+        for level in [np.nan] if is_numeric and len(levels) > _MOST_LEVELS else levels.tolist():
+            found[place, level] = np.bincount(bins[values == level], minlength=_BINS + 1) > 0
+    return found
+
+
+@dataclass(frozen=True)
+class Support:
+    spline: Spline
+    bins: dict[Level, Floats]
+
+    @classmethod
+    def merge(cls, spline: Spline, parts: Sequence[dict[Level, Flags]]) -> "Support":
+        merged: dict[Level, Flags] = {}
+        for level, own in (item for part in parts for item in part.items()):
+            merged[level] = merged.get(level, False) | own
+        many = {place for place, level in merged if np.isnan(level)}
+        return cls(spline, {k: np.flatnonzero(v) for k, v in merged.items() if k[0] not in many})
+
+    def gaps(self, encoder: Encoder, rows: Rows) -> Iterator[tuple[int, Flags]]:
+        """For each place, the rows within the fitted range that lie far from their level's data."""
+        if not self.bins:
+            return
+        at = _bins(rows.time, self.spline)
+        spacing = np.median(np.diff(self.bins[-1, 0.0]))
+        least = _FAR_IN_KNOTS * _BINS / (self.spline.size - self.spline.degree)
+        for place, values in _values(encoder, rows):
+            far = np.zeros(len(rows), dtype=bool)
+            for (_, level), seen in (item for item in self.bins.items() if item[0][0] == place):
+                own = (values == level) & (at >= 0) & (at <= _BINS)
+                edges = np.concatenate([[-np.inf], seen, [np.inf]])
+                after = np.searchsorted(edges, at[own])
+                before, ahead = at[own] - edges[after - 1], edges[after] - at[own]
+                usual = spacing * np.where(np.isinf(before + ahead), _FAR_BEYOND, _FAR_BETWEEN)
+                far[own] = np.minimum(before, ahead) > np.maximum(usual, least)
+            yield place, far

@@ -1,0 +1,82 @@
+"""Quantiles of one response whose eta is uncertain."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from ggpfr_pm.arrays import Floats, Ints
+from ggpfr_pm.families.base import Family
+
+_REACH = 4.5
+_MOST_STEPS = 100
+
+
+def _of_rows(params: Mapping[str, Any], index: Ints | int) -> dict[str, Any]:
+    return {name: own[index] if name == "trials" else own for name, own in params.items()}
+
+
+def _cdf(family: Family, y: Floats, mean: Floats, sd: Floats, params: Mapping[str, Any]) -> Floats:
+    """E[F(y | eta)] by the trapezoid rule, with steps that resolve the response's own noise."""
+    eta = family.initial_eta(y, **params)
+    sharpness = sd * np.sqrt(family.derivatives(y, eta, **params)[1] + 1)
+    levels = np.clip(np.ceil(2 * np.log2(np.hypot(1, sharpness[:, 0]))), 0, 12).astype(int)
+    found = np.empty(len(y))
+    for level in np.unique(levels):
+        z = np.linspace(-_REACH, _REACH, 1 + round(6 * 2 ** (level / 2)))
+        index, weights = np.flatnonzero(levels == level), np.exp(-0.5 * z * z)
+        eta = mean[index] + sd[index] * z
+        found[index] = (
+            family._cdf(y[index], eta, **_of_rows(params, index)) @ weights / weights.sum()
+        )
+    return found[:, None]
+
+
+@np.errstate(all="ignore")
+def by_search(family: Family, mean: Floats, sd: Floats, share: float, **params: Any) -> Floats:
+    """The least y with P(Y <= y) >= share, for columns of normal eta and a family with `_cdf`.
+
+    Normal scores are nearly linear in log y, so secants find it in a few steps, within a bracket.
+    """
+    z, offset = ndtri(share), float(family.is_discrete)
+    centre = family.mean(mean, **params) + offset / 2
+    spread = (family.mean(mean + sd / 2, **params) + offset / 2) / centre
+    noise = np.log1p(family.variance(mean, **params) / centre / centre)
+    width = np.sqrt(np.nan_to_num(4 * np.log(spread) ** 2 + noise, posinf=1e3) + 1e-20)
+    y = np.exp(np.clip(np.log(centre) - noise / 2 + z * width, -690, 690)) - offset / 2
+    low, high = np.full(y.shape, -offset), params.get("trials", np.inf) + np.zeros(y.shape)
+    last_log, last_score = np.full((2, *y.shape), np.nan)
+    index = np.flatnonzero(high - low > offset)
+    for _ in range(_MOST_STEPS):
+        if not len(index):
+            break
+        here, below, above = y[index], low[index], high[index]
+        here = np.clip(np.round(here), below + 1, above - 1) if offset else here
+        score = ndtri(_cdf(family, here, mean[index], sd[index], _of_rows(params, index)))
+        below, above = np.where(score < z, here, below), np.where(score < z, above, here)
+        log = np.log(here + offset)
+        secant = (log - last_log[index]) / (score - last_score[index])
+        # Where the score did not move, the step was too short.
+        longer = width[index] * np.where(np.isnan(last_log[index]), 1, 4)
+        slope = np.where((secant > 0) & (secant < np.inf), np.minimum(secant, longer), longer)
+        guess = np.exp(np.clip(log + slope * np.clip(z - score, -5, 5), -690, 690)) - offset
+        middle = (
+            np.sqrt(np.maximum(below + offset, 1e-9 * above)) * np.sqrt(above + offset) - offset
+        )
+        y[index] = np.where((guess >= below) & (guess <= above), guess, middle)
+        close = (np.abs(score - z) < 1e-6) & (here > 1e6 * offset) | (np.abs(log) > 689)
+        low[index], high[index] = below, np.where(close, here, above)
+        last_log[index], last_score[index], width[index] = log, score, slope
+        index = index[(~close & (above - below > offset + 1e-9 * np.abs(below)))[:, 0]]
+    return high[:, 0]
+
+
+def by_simulation(family: Family, eta: Floats, **params: Any) -> Floats:
+    """A response for each eta. All rows share their random numbers, so none depends on others."""
+    rng = np.random.default_rng(0)
+    start, found = rng.bit_generator.state, np.empty(eta.shape)
+    for i, own in enumerate(eta):
+        rng.bit_generator.state = start
+        found[i] = family.draw(rng, own, **_of_rows(params, i))
+    return found
