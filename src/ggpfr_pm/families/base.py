@@ -74,7 +74,7 @@ class Family(ABC):
         return False
 
     def _cdf(self, y: Floats, eta: Floats, **params: Any) -> Floats:
-        """P(Y <= y | eta), for a response that is not negative. Without it, quantiles are drawn."""
+        """P(Y <= y | eta) for a column y >= 0. Without it, quantiles are found from draws."""
         raise NotImplementedError
 
     def parameters(self, response: ResponseSummary) -> list[Parameter]:

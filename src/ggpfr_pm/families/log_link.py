@@ -16,7 +16,7 @@ from ggpfr_pm.parameters import Parameter
 _LARGEST_LOG_COUNT = 34.0
 # The square of exp(this) is still finite.
 _LARGEST_LOG_MEAN = 340.0
-_LONGEST_SERIES = 40
+_LONGEST_SERIES = 20
 
 
 class _LogLink(QuadraticVariance):
@@ -66,15 +66,19 @@ class Poisson(_Counts):
 
     def _cdf(self, y: Floats, eta: Floats, **_: Any) -> Floats:
         mean = exp(np.minimum(eta, _LARGEST_LOG_MEAN))
-        if y.max() > _LONGEST_SERIES:
-            return gammaincc(y + 1, mean)
-        # For small counts the series is several times faster.
-        term = exp(-mean)
-        total = term.copy()
-        for k in range(1, int(y.max()) + 1):
-            term *= mean * ((y >= k) / k)
-            total += term
-        return np.minimum(total, 1.0)
+        found, counts = np.empty(mean.shape), np.minimum(y[:, 0], _LONGEST_SERIES).astype(int)
+        for count in np.flatnonzero(np.bincount(counts)):
+            index = np.flatnonzero(counts == count)
+            own = mean[index]
+            if count == _LONGEST_SERIES:
+                found[index] = gammaincc(y[index] + 1, own)
+                continue
+            # For small counts the series is many times faster.
+            own, series = np.minimum(own, 600.0), np.ones(own.shape)
+            for k in range(count, 0, -1):
+                series = 1 + series * own * (1 / k)
+            found[index] = np.minimum(series * exp(-own), 1.0)
+        return found
 
     def variance_terms(self, **_: Any) -> tuple[Any, Any, Any]:
         return 1.0, 1.0, 0.0
