@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,9 @@ from support import K, model, table
 from threadpoolctl import threadpool_info
 
 import ggpfr_pm as gg
+from ggpfr_pm import limits
 from ggpfr_pm.inference import chunks, surface
+from ggpfr_pm.inference.threads import thread_count
 
 
 def test_requests_that_cannot_fit_are_refused_with_a_way_out():
@@ -38,6 +41,67 @@ def test_the_memory_limit_is_the_users_to_set(monkeypatch):
     monkeypatch.setenv("GGPFR_MEMORY_GIB", "0.000001")
     with pytest.raises(gg.TooLargeError, match="GGPFR_MEMORY_GIB"):
         own.fit()
+
+
+V1, V2 = "4:memory:/job/step\n2:cpu,cpuacct:/job/step\n0::/\n", "0::/job/step\n"
+CGROUPS = {
+    "none": ("", {}, 64, 16),
+    "v2 container": ("0::/\n", {"memory.max": 2**31, "cpu.max": "150000 100000"}, 2, 2),
+    "v2 unlimited": (V2, {"job/step/memory.max": "max", "job/cpu.max": "max 100000"}, 64, 16),
+    "v2 nested": (
+        V2,
+        {
+            "job/step/memory.max": 2**33,
+            "job/memory.max": 2**32,
+            "other/memory.max": 2**20,
+            "job/step/cpu.max": "300000 100000",
+            "job/cpu.max": "800000 100000",
+        },
+        4,
+        3,
+    ),
+    "v1 container, which sees its own group at the root": (
+        V1,
+        {
+            "memory/memory.limit_in_bytes": 2**30,
+            "cpu/cpu.cfs_quota_us": 20000,
+            "cpu/cpu.cfs_period_us": 100000,
+        },
+        1,
+        1,
+    ),
+    "v1 nested": (
+        V1,
+        {
+            "memory/job/step/memory.limit_in_bytes": 2**63 - 4096,
+            "memory/job/memory.limit_in_bytes": 2**33,
+            "cpu/job/step/cpu.cfs_quota_us": -1,
+            "cpu/job/step/cpu.cfs_period_us": 100000,
+            "cpu/job/cpu.cfs_quota_us": 200000,
+            "cpu/job/cpu.cfs_period_us": 50000,
+        },
+        8,
+        4,
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", CGROUPS)
+def test_the_tightest_cgroup_sets_memory_and_threads(kind, tmp_path, monkeypatch):
+    membership, settings, gib, cores = CGROUPS[kind]
+    for name, value in (settings | {"membership": membership.strip()}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{value}\n")
+    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(limits, "_machine_memory", limits._machine_memory.__wrapped__)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=64 * 2**30))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
+    for variable in ("GGPFR_MEMORY_GIB", "GGPFR_THREADS"):
+        monkeypatch.delenv(variable, raising=False)
+    assert limits.memory_limit() == gib * 2**30 / 2
+    assert thread_count(None) == cores
+    assert thread_count(32) == 32
 
 
 @pytest.mark.parametrize("method", ["laplace", "importance"])

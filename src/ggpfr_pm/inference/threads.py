@@ -18,7 +18,7 @@ from ggpfr_pm.inference.chunks import Chunk, plan
 from ggpfr_pm.inference.marginal import Part
 from ggpfr_pm.inference.rows import Rows
 from ggpfr_pm.inference.structure import Structure
-from ggpfr_pm.limits import require_memory
+from ggpfr_pm.limits import require_memory, usable_cores
 
 Result = TypeVar("Result")
 _VARIABLE = "GGPFR_THREADS"
@@ -31,7 +31,7 @@ def thread_count(threads: int | None) -> int:
         return check_count("threads", threads)
     if (setting := os.environ.get(_VARIABLE)) is not None:
         return check_count(_VARIABLE, int(setting) if setting.isdigit() else setting)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return usable_cores()
 
 
 class _SerialBlas(contextlib.ContextDecorator):
