@@ -1,5 +1,7 @@
 """One layout for every repr, in text and in HTML. All that users wrote is escaped."""
 
+import re
+import sys
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -9,9 +11,24 @@ from typing import Any
 
 import pandas as pd
 
+_SPELLINGS = {"β": "beta", "γ": "gamma", "η": "eta", "τ": "tau", "→": "->", "≤": "<=", "≥": ">="}
+# Within a word, such as a user's "β-blocker", a letter is no symbol of ours.
+_SYMBOL = re.compile(rf"(?<![\w-])[{''.join(_SPELLINGS)}](?![\w-])")
+
 
 def number(value: float) -> str:
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"
+
+
+def _printable(text: str) -> str:
+    """Spell out our symbols, which Windows' code pages lack, and escape what stdout cannot take."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    spelt = _SYMBOL.sub(lambda found: _SPELLINGS[found[0]], text)
+    return spelt.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _printable_label(label: object) -> object:
+    return _printable(label) if isinstance(label, str) else label
 
 
 @dataclass(frozen=True)
@@ -25,8 +42,11 @@ class Card:
         width = max(map(len, self.facts), default=0)
         lines = [self.title, *(f"  {key:<{width}}  {fact}" for key, fact in self.facts.items())]
         if self.table is not None and len(self.table):
-            lines += ["", self.table.to_string(float_format=number, max_rows=30)]
-        return "\n".join([*lines, *(f"\n{textwrap.fill(note, 96)}" for note in self.notes)])
+            # The labels change first, so that the columns stay in line.
+            table = self.table.rename(index=_printable_label, columns=_printable_label)
+            lines += ["", table.to_string(float_format=number, max_rows=30)]
+        lines += [f"\n{textwrap.fill(note, 96)}" for note in self.notes]
+        return _printable("\n".join(lines))
 
     def html(self) -> str:
         cell = 'style="text-align:left;padding:1px 8px"'
