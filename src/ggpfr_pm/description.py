@@ -1,6 +1,11 @@
 """A model in words: its formula, coding and counts."""
 
+import math
+from collections.abc import Sequence
+
+from ggpfr_pm.arrays import Floats
 from ggpfr_pm.data.columns import Levels
+from ggpfr_pm.kernels import Linear
 from ggpfr_pm.problem import Problem
 
 
@@ -34,6 +39,28 @@ def _coding(problem: Problem) -> list[str]:
     return found
 
 
+def _per_unit(slopes: str, names: Sequence[str], centres: Floats, units: Floats) -> str:
+    terms = []
+    for name, centre, unit in zip(names, centres.flat, units.flat, strict=True):
+        shown = round(centre, 3 - math.floor(math.log10(unit)))
+        terms.append(f"({name} {'+' if shown < 0 else '-'} {abs(shown):.15g}) / {unit:.4g}")
+    return f"{slopes} per unit of {', '.join(terms)}"
+
+
+def _standardised(problem: Problem) -> list[str]:
+    spec, encoder = problem.spec, problem.encoder
+    if not spec.standardize:
+        return []
+    found = []
+    if names := encoder.names(spec.random):
+        found.append(_per_unit("random slopes", names, encoder.random_origin, encoder.random_unit))
+    for leaf in problem.structure.kernel.leaves:
+        if isinstance(leaf.kernel, Linear):
+            slopes = f"the slopes of {leaf.variance}"
+            found.append(_per_unit(slopes, leaf.inputs.names, leaf.origin, leaf.unit))
+    return found
+
+
 def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
@@ -59,6 +86,7 @@ def describe(problem: Problem) -> dict[str, str]:
         "kernel": repr(spec.kernel),
         "basis": f"{basis.size} B-splines of degree {basis.degree}, {knots} knots",
         "coding": "; ".join(_coding(problem)),
+        "standardised": "; ".join(_standardised(problem)),
         "own priors": ", ".join(spec.priors),
         "data": _counts(problem),
     }
