@@ -66,14 +66,16 @@ def _counted(count: int, noun: str) -> str:
 
 
 def _counts(problem: Problem) -> str:
-    profile = problem.profile
+    profile, empty = problem.profile, problem.encoder.n_empty
     text = f"{profile.n_fitted:,} rows in {_counted(problem.n_curves, 'curve')}"
     if problem.spec.cluster:
         text += f" and {_counted(problem.n_blocks, 'cluster')}"
     if unobserved := profile.n_complete - profile.n_fitted:
         text += f"; {unobserved:,} left out for a missing response"
-    if dropped := profile.n_table - profile.n_complete:
+    if dropped := profile.n_table - profile.n_complete - empty:
         text += f"; {dropped:,} dropped for a missing covariate"
+    if empty:
+        text += f"; {_counted(empty, 'empty row')} skipped"
     return text
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ggpfr_pm.arrays import Flags, Floats, Ints
+from ggpfr_pm.data.dates import parse_iso
 from ggpfr_pm.errors import DataError, listing
 
 _DAY = np.timedelta64(1, "D")
@@ -80,6 +81,8 @@ def _native(column: pd.Series) -> pd.Series:
     if inferred in ("date", "datetime", "datetime64"):
         aware = getattr(column.dropna().iloc[0], "tzinfo", None) is not None
         return pd.to_datetime(column, utc=aware)
+    if inferred == "period":
+        return pd.to_datetime(column.map(pd.Period.to_timestamp, na_action="ignore"))
     if inferred == "time":
         return pd.to_timedelta(column.map(datetime.time.isoformat, na_action="ignore"))
     return pd.to_timedelta(column) if inferred.startswith("timedelta") else column
@@ -107,8 +110,38 @@ def text_error(column: pd.Series) -> DataError:
     return DataError(
         f"Column {column.name!r} must hold numbers, but was read as text "
         f"({where(column, bad if bad.any() else present)}). Convert it with pd.to_numeric or "
-        "pd.to_datetime, or read the file with na_values=, decimal=',' or parse_dates=."
+        "pd.to_datetime(..., format=...), or read the file with na_values= or decimal=','. "
+        "Dates may stay text only in the form 2025-03-31."
     )
+
+
+def _from_text(column: pd.Series) -> pd.Series:
+    """Text where numbers or times are wanted must be ISO dates, all with a time zone or none."""
+    codes, labels = factorize(column)
+    moments, zoned = parse_iso(labels)
+    if moments.isna().all():
+        raise text_error(column)
+    if (bad := np.append(moments.isna(), False)[codes]).any():
+        raise DataError(
+            f"Column {column.name!r} holds dates as text, but {rows_do(bad, 'is', 'are')} no date "
+            f"like 2025-03-31 or 2025-03-31T14:30 ({where(column, bad)}). Correct that, replace "
+            "a code for a missing value with NaN, or convert the column with pd.to_datetime."
+        )
+    if zoned.any() != zoned.all():
+        bare = np.append(~zoned, False)[codes]
+        raise DataError(
+            f"Column {column.name!r} holds dates with a time zone, but {rows_do(bare)} not "
+            f"give one ({where(column, bare)}). Give every date its zone, or none of them."
+        )
+    moments = moments if zoned.any() else moments.tz_localize(None)
+    return pd.Series(moments.array.take(codes, allow_fill=True), column.index)
+
+
+def _quantity(column: pd.Series) -> tuple[pd.Series, str]:
+    """A column that is not one of labels, and its kind."""
+    native = _native(column)
+    native = _from_text(column) if _kind(native) == "text" else native
+    return native, _kind(native)
 
 
 @dataclass(frozen=True)
@@ -121,10 +154,7 @@ class Numbers:
 
     @classmethod
     def learn(cls, column: pd.Series) -> "Numbers":
-        native = _native(column)
-        kind = _kind(native)
-        if kind == "text":
-            raise text_error(column)
+        native, kind = _quantity(column)
         return cls(column.name, kind, native.min() if kind.startswith("dates") else None)
 
     @property
@@ -132,10 +162,7 @@ class Numbers:
         return [str(self.column)]
 
     def read(self, column: pd.Series) -> Floats:
-        native = _native(column)
-        kind = _kind(native)
-        if kind == "text":
-            raise text_error(column)
+        native, kind = _quantity(column)
         if kind != self.kind:
             if native.isna().all():
                 return np.full(len(native), np.nan)

@@ -9,7 +9,8 @@ import pandas as pd
 
 from ggpfr_pm.arrays import Flags, Floats, Ints
 from ggpfr_pm.data.columns import Levels, Numbers, is_number, rows_do, where
-from ggpfr_pm.data.groups import Groups, row_keys
+from ggpfr_pm.data.groups import Groups
+from ggpfr_pm.data.tables import empty_rows
 from ggpfr_pm.errors import DataError
 from ggpfr_pm.inference.rows import Rows
 from ggpfr_pm.limits import require_memory
@@ -35,6 +36,8 @@ class Encoder:
     response: Numbers | Levels
     codings: Mapping[Hashable, Numbers | Levels]
     groups: Groups
+    n_empty: int = 0
+    """The rows of the model's table that hold nothing."""
     random_origin: Any = 0.0
     random_unit: Any = 1.0
 
@@ -61,7 +64,7 @@ class Encoder:
 
     def knowing(self, frame: pd.DataFrame) -> "Encoder":
         """The same coding, with this table's new curves and clusters added."""
-        return replace(self, groups=self.groups.with_keys(row_keys(frame, self.groups.columns)[1]))
+        return replace(self, groups=self.groups.with_table(frame))
 
     def encode(self, frame: pd.DataFrame, with_response: bool) -> Encoded:
         spec, size = self.spec, len(frame)
@@ -72,7 +75,7 @@ class Encoder:
         )
         y = self.response.read(frame[spec.response]) if with_response else np.full(size, np.nan)
         # A row with no response cannot harm the fit, whatever else it lacks.
-        needed = ~np.isnan(y) if with_response else np.ones(size, dtype=bool)
+        needed = ~np.isnan(y) if with_response else ~empty_rows(frame)
         designs = {column: coding.design(frame[column]) for column, coding in self.codings.items()}
         gaps = {column: frame[column].isna().to_numpy() for column in self.groups.columns}
         gaps |= {column: ~np.isfinite(design).all(axis=0) for column, design in designs.items()}

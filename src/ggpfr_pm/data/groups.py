@@ -1,6 +1,8 @@
 """Which curve and which cluster each row belongs to."""
 
 import datetime
+import decimal
+import operator
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.arrays import Ints
-from ggpfr_pm.data.columns import check_distinct, factorize, sort_key
+from ggpfr_pm.arrays import Flags, Ints
+from ggpfr_pm.data.columns import check_distinct, factorize, is_number, sort_key, where
 from ggpfr_pm.errors import DataError
 
 Key = tuple[Any, ...]
+_EXACT = 2**53
 
 
 def row_keys(frame: pd.DataFrame, columns: Sequence[Hashable]) -> tuple[Ints, list[Key]]:
@@ -35,9 +38,36 @@ def loose(label: Any) -> str:
     if isinstance(label, datetime.date):
         return text.removesuffix(" 00:00:00")
     try:
-        return repr(float(label))
-    except (TypeError, ValueError, OverflowError):
+        if _EXACT <= abs(number := float(label)) < np.inf:
+            return str(int(label if is_number(label) else decimal.Decimal(text)))
+        return repr(number + 0.0)
+    except (TypeError, ValueError, ArithmeticError):
         return text
+
+
+def rounded_labels(column: pd.Series) -> Flags:
+    """The rows whose label is a float too large to tell neighbouring integers apart."""
+    if column.dtype.kind not in "fO":
+        return np.zeros(len(column), dtype=bool)
+    codes, labels = factorize(column)
+    dtype = getattr(column.dtype, "categories", column).dtype
+    is_short = dtype.kind == "f" and dtype.itemsize < 8
+    limit = 2 ** (np.finfo(f"f{dtype.itemsize}").nmant + 1) if is_short else _EXACT
+    flags = [isinstance(label, float) and limit <= abs(label) < np.inf for label in labels]
+    return np.array([*flags, False])[codes]
+
+
+def check_exact(column: pd.Series, known: Iterable[Any] = ()) -> None:
+    """Refuse labels that floats may have merged, except those that the model was fitted to."""
+    if (bad := rounded_labels(column)).any():
+        bad &= ~column.isin([label for label in known if isinstance(label, float)]).to_numpy()
+    if bad.any():
+        raise DataError(
+            f"Column {column.name!r} holds labels as floats too large to be exact "
+            f"({where(column, bad)}), so different labels may have become one. Read the column "
+            f"again as integers or text, with dtype={{{column.name!r}: 'Int64'}} or "
+            "dtype_backend='numpy_nullable'."
+        )
 
 
 def _in_order(keys: set[Key]) -> list[Key]:
@@ -50,9 +80,11 @@ def _check_new(column: Hashable, old: Iterable[Any], new: Iterable[Any]) -> None
     known = set(old)
     unseen = set(new) - known if known else ()
     by_text = {loose(label): label for label in known} if unseen else {}
+    floats = {label: label for label in known if isinstance(label, float)} if unseen else {}
     for label in unseen:
-        twin = by_text.get(loose(label))
-        # Two large integers, or "1.1" and "1.10", are different labels that only read alike.
+        rounded = floats.get(float(label)) if floats and isinstance(label, int) else None
+        twin = by_text.get(loose(label), rounded)
+        # "1.1" and "1.10" are different labels that only read alike.
         same_type = type(twin) is type(label) and str(twin).strip() != str(label).strip()
         if twin is not None and not same_type:
             raise DataError(
@@ -74,6 +106,16 @@ class Groups:
     @property
     def columns(self) -> list[Hashable]:
         return [*self.curve_columns, *self.cluster_columns]
+
+    def with_table(self, frame: pd.DataFrame) -> "Groups":
+        """Add the curves of a later table."""
+        for columns, keys in (
+            (self.curve_columns, self.curves),
+            (self.cluster_columns, self.clusters),
+        ):
+            for i, column in enumerate(columns):
+                check_exact(frame[column], map(operator.itemgetter(i), keys))
+        return self.with_keys(row_keys(frame, self.columns)[1])
 
     def with_keys(self, keys: Iterable[Key]) -> "Groups":
         """Add the curves that these keys (a curve's labels, then its cluster's) name."""

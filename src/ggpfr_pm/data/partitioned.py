@@ -27,6 +27,13 @@ def _buckets(piece: pd.DataFrame, columns: list[Any], count: int) -> list[pd.Dat
     return [piece[bucket == i] for i in range(count)]
 
 
+def _join(pieces: list[pd.DataFrame]) -> pd.DataFrame:
+    """Partitions may differ in a column's type, and pandas would round integers to floats."""
+    kinds = {name: {piece[name].dtype.kind for piece in pieces} for name in pieces[0]}
+    mixed = {name: object for name, own in kinds.items() if len(own) > 1 and own & {"i", "u"}}
+    return pd.concat([piece.astype(mixed) if mixed else piece for piece in pieces])
+
+
 def _fitted_rows(frame: pd.DataFrame, encoder: Encoder) -> Rows:
     rows = encoder.encode(frame, with_response=True).rows
     return rows.take(rows.observed)
@@ -69,7 +76,7 @@ class DaskSource:
         count, keys = self.frame.npartitions, list(self.spec.cluster or self.spec.curve)
         pieces = frame.to_delayed() if is_dask(frame) else [_opaque(frame)]
         split = [dask.delayed(_buckets, nout=count)(piece, keys, count) for piece in pieces]
-        return [dask.delayed(pd.concat)([parts[i] for parts in split]) for i in range(count)]
+        return [dask.delayed(_join)([parts[i] for parts in split]) for i in range(count)]
 
     def row_tasks(self, encoder: Encoder) -> list[Any]:
         import dask

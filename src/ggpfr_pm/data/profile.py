@@ -11,7 +11,8 @@ from ggpfr_pm.arrays import Floats
 from ggpfr_pm.data import census
 from ggpfr_pm.data.columns import Levels, Numbers, kind_of
 from ggpfr_pm.data.encoder import Encoded, Encoder
-from ggpfr_pm.data.groups import Groups, row_keys
+from ggpfr_pm.data.groups import Groups, Key, check_exact, row_keys
+from ggpfr_pm.data.tables import ROUNDED_LABELS, empty_rows
 from ggpfr_pm.errors import DataError
 from ggpfr_pm.specification import Specification
 
@@ -89,20 +90,24 @@ class Profile:
         return int(self.rows_of_curve.sum())
 
 
-def _survey(frame: pd.DataFrame, spec: Specification) -> dict[Any, Any]:
-    response = frame[spec.response]
-    found: dict[Any, Any] = {None: row_keys(frame, [*spec.curve, *spec.cluster])[1]}
+def _survey(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], list[Key], int]:
+    """What each column holds, the keys of the curves, and the number of empty rows."""
+    response, labels = frame[spec.response], [*spec.curve, *spec.cluster]
+    if ROUNDED_LABELS not in frame.attrs:
+        for column in labels:
+            check_exact(frame[column])
+    found: dict[Any, Any] = {}
     for column in [*spec.numeric_columns, *spec.varying, *spec.linear, *spec.random]:
         found[column] = census.survey(frame[column], column not in spec.numeric_columns)
-    for column in (spec.offset, spec.trials, spec.response):
-        kind = "numbers" if column is None else kind_of(frame[column])
-        if kind not in ("numbers", "text"):
-            raise DataError(f"Column {column!r} must hold numbers, not {kind}. Convert it.")
-    if spec.family.response == "number" or response.isna().all():
+    is_number = spec.family.response == "number" or response.isna().all()
+    if is_number or kind_of(response) not in ("numbers", "text"):
         found[spec.response] = census.survey(response, may_be_labels=False)
     else:
         found[spec.response] = census.count_labels(response, as_covariate=False)
-    return found
+    for column in (spec.offset, spec.trials, spec.response):
+        if (kind := getattr(found.get(column), "kind", "numbers")) != "numbers":
+            raise DataError(f"Column {column!r} must hold numbers, not {kind}. Convert it.")
+    return found, row_keys(frame, labels)[1], int(empty_rows(frame).sum())
 
 
 def _measure(frame: pd.DataFrame, encoder: Encoder) -> Profile:
@@ -126,7 +131,7 @@ def _measure(frame: pd.DataFrame, encoder: Encoder) -> Profile:
 
 
 def _learn_coding(spec: Specification, source: Source) -> Encoder:
-    surveys = source.gather(_survey, spec)
+    surveys, keys, n_empty = zip(*source.gather(_survey, spec), strict=True)
     responses = [found[spec.response] for found in surveys if found[spec.response] is not None]
     if not responses:
         raise DataError(
@@ -136,13 +141,13 @@ def _learn_coding(spec: Specification, source: Source) -> Encoder:
     response: Numbers | Levels = Numbers(spec.response)
     if spec.family.response != "number":
         response = census.response_levels(spec.response, spec.family, responses)
-    columns = [column for column in surveys[0] if column not in (None, spec.response)]
+    columns = [column for column in surveys[0] if column != spec.response]
     codings = {c: census.merge(c, [found[c] for found in surveys]) for c in columns}
     groups = Groups(spec.curve, spec.cluster, {}, {}, np.zeros(0, dtype=np.int32))
-    groups = groups.with_keys(key for found in surveys for key in found[None])
+    groups = groups.with_keys(key for own in keys for key in own)
     if not groups.curves:
         raise DataError(f"No row has a label in each of the columns {groups.columns}. Fill them.")
-    return Encoder(spec, response, codings, groups)
+    return Encoder(spec, response, codings, groups, sum(n_empty))
 
 
 def _check(encoder: Encoder, profile: Profile) -> None:

@@ -4,9 +4,15 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
+import numpy as np
 import pandas as pd
 
+from ggpfr_pm.arrays import Flags
+from ggpfr_pm.data.columns import sort_key
 from ggpfr_pm.errors import DataError, unknown
+
+ROUNDED_LABELS = "ggpfr_pm_rounded_labels"
+"""In the `attrs` of a saved table whose model was fitted to labels that floats may have merged."""
 
 
 def is_dask(data: Any) -> bool:
@@ -33,23 +39,61 @@ def require_columns(present: Sequence[Hashable], wanted: Sequence[Hashable], wha
             raise DataError(f"Several columns of {what} are called {column!r}. Rename all but one.")
 
 
-def _from_narwhals(column: Any) -> Any:
-    if nw.is_ordered_categorical(column):
-        order = column.cat.get_categories().to_list()
-        return pd.Categorical(column.to_list(), order, ordered=True)
-    if column.dtype.is_numeric() and not column.null_count():
-        return column.to_numpy()
+def empty_rows(frame: pd.DataFrame) -> Flags:
+    """The rows with no value at all, such as a spreadsheet leaves."""
+    return frame.isna().all(axis=1).to_numpy()
+
+
+def _categorical(column: nw.Series[Any]) -> pd.Categorical:
+    values, ordered = column.to_list(), nw.is_ordered_categorical(column)
     # An unordered dictionary lists its labels as they came, which must not pass for an order.
+    order = column.cat.get_categories().to_list() if ordered else sorted({*values}, key=sort_key)
+    categories = pd.Index([label for label in order if not pd.isna(label)])
+    return pd.Categorical(pd.Series(values, dtype=object), categories, ordered=ordered)
+
+
+def _from_narwhals(column: nw.Series[Any]) -> pd.Series:
+    dtype = column.dtype
+    if isinstance(dtype, nw.Categorical | nw.Enum):
+        return pd.Series(_categorical(column))
+    if isinstance(dtype, nw.Datetime | nw.Duration):
+        # Python's own times would drop the nanoseconds.
+        times, zone = pd.Series(column.to_numpy()), getattr(dtype, "time_zone", None)
+        return times if zone is None else times.dt.tz_localize("UTC").dt.tz_convert(zone)
+    if isinstance(dtype, nw.Int128 | nw.UInt128):
+        return pd.Series(column.to_list(), dtype=object)
+    if dtype.is_integer() and column.null_count():
+        # Floats would merge labels above 2**53.
+        values, gaps = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(values, gaps))
+    if dtype.is_integer() or dtype.is_float():
+        return pd.Series(column.to_numpy())
     return pd.Series(column.to_list())
 
 
 def _plain(column: pd.Series) -> pd.Series:
-    """Arrow's dictionaries and times become the pandas types that the coding understands."""
-    if not isinstance(column.dtype, pd.ArrowDtype) or column.dtype.kind in "iufb":
-        return column
-    return pd.Series(_from_narwhals(nw.from_native(column, series_only=True))).set_axis(
-        column.index
-    )
+    """Other ways to store a column become the pandas types that the coding understands."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        gaps = dtype.kind in "iub" and column.isna().any()
+        return column.astype(object) if gaps else column.sparse.to_dense()
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "iub":
+        arrow = nw.from_native(column.array.__arrow_array__(), series_only=True)
+        return _from_narwhals(arrow).set_axis(column.index)
+    if isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize > 8:
+        return column.astype(float)
+    if isinstance(dtype, np.dtype) and not dtype.isnative:
+        return column.astype(dtype.newbyteorder("="))
+    return column
+
+
+def index_level(index: pd.Index, position: int) -> pd.Series:
+    """One level of an index as a column. pandas would make floats of integers beside a gap."""
+    values = index.get_level_values(position)
+    if isinstance(index, pd.MultiIndex) and values.dtype != index.levels[position].dtype:
+        exact = pd.array(index.levels[position].to_numpy())
+        values = exact.take(index.codes[position], allow_fill=True)
+    return _plain(pd.Series(values, name=index.names[position]))
 
 
 def read_table(data: Any, columns: Sequence[Hashable], what: str = "the table") -> pd.DataFrame:
@@ -58,11 +102,14 @@ def read_table(data: Any, columns: Sequence[Hashable], what: str = "the table") 
         levels = [name for name in data.index.names if name in columns and name not in data.columns]
         require_columns([*data.columns, *levels], columns, what)
         found = [
-            pd.Series(data.index.get_level_values(c), data.index) if c in levels else data[c]
+            index_level(data.index, data.index.names.index(c)) if c in levels else _plain(data[c])
             for c in columns
         ]
-        arrays = {c: _plain(own).array for c, own in zip(columns, found, strict=True)}
-        return pd.DataFrame(arrays, index=data.index.copy(deep=True), copy=True)
+        series = {c: own.reset_index(drop=True) for c, own in zip(columns, found, strict=True)}
+        table = pd.DataFrame(series, copy=True)
+        table.index = data.index.copy(deep=True)
+        table.attrs = {ROUNDED_LABELS: True} if ROUNDED_LABELS in data.attrs else {}
+        return table
     frame = nw.from_native(data, pass_through=True)
     if not isinstance(frame, nw.DataFrame):
         remedy = (

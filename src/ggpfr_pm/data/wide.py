@@ -77,7 +77,7 @@ def from_wide(columns: Mapping[str, Any], *, time: Any = None, curve: Any = None
         raise DataError(f"{response!r} comes first, so it must be a matrix of curves by times.")
     first, labelled = pd.DataFrame(given), isinstance(given, pd.DataFrame)
     curves = first.index.to_flat_index() if curve is None else curve
-    if pd.Series(curves).duplicated().any():
+    if pd.Series(curves).dropna().duplicated().any():
         raise DataError("Several rows have the same curve label. Pass distinct ones as curve=.")
     if isinstance(time, pd.DataFrame):
         time = _aligned("time", time, first, labelled)

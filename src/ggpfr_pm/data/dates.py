@@ -1,0 +1,23 @@
+"""Dates that were left as text. Only ISO 8601 is read, since 01/02/2024 has two meanings."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.arrays import Flags
+
+# 2010-11 may be a season and 20240103 a number, so neither counts.
+_ISO = re.compile(
+    r"\d{4}-\d\d-\d\d|(\d{4}-\d\d-\d\d[T ]\d\d(:\d\d){0,2}|\d{8}T\d{4}(\d\d)?)"
+    r"((?<=:\d\d:\d\d)\.\d+|(?<=T\d{6})\.\d+)?(?P<zone> ?(Z|[+-]\d\d(:?\d\d)?))?",
+    re.ASCII,
+)
+
+
+def parse_iso(labels: list[object]) -> tuple[pd.DatetimeIndex, Flags]:
+    """Each label as a moment in UTC, or NaT if it is none; and whether it gives its time zone."""
+    matches = [_ISO.fullmatch(str(label).strip().upper().replace(",", ".")) for label in labels]
+    zoned = np.array([bool(match and match["zone"]) for match in matches], dtype=bool)
+    texts = [match and match[0] for match in matches]
+    return pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce"), zoned
