@@ -1,11 +1,17 @@
+import datetime
+import decimal
+import fractions
 import subprocess
 import sys
+import uuid
 from pathlib import Path
 
 import arviz as az
+import dateutil.tz
 import h5py
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pymc as pm
 import pytest
 import xarray as xr
@@ -122,6 +128,88 @@ def test_a_loaded_file_can_be_saved_over(path):
     summary = fit.summary()
     fit.save(path)
     assert gg.load(path).summary().equals(summary)
+
+
+def test_load_reads_the_new_file_while_the_old_one_is_open_elsewhere(path):
+    with xr.open_datatree(path, engine="h5netcdf"):
+        fit = model(family="poisson").fit()
+        fit.save(path)
+        assert gg.load(path).predict().equals(fit.predict())
+
+
+def test_a_format_1_file_keeps_the_labels_that_it_was_fitted_to(tmp_path):
+    """Its curves are floats above 2**53, and its covariates ISO dates as text and sparse."""
+    fit, expected = gg.load(FORMAT_1 / "fit-labels.nc"), pd.read_csv(FORMAT_1 / "fit-labels.csv")
+    fit.save(tmp_path / "fit.nc")
+    rows = fit.model.data
+    for found in (fit.predict(), fit.predict(rows), gg.load(tmp_path / "fit.nc").predict()):
+        np.testing.assert_allclose(found["latent_mean"], expected["latent_mean"], atol=1e-7)
+    with pytest.raises(gg.DataError, match="the model knows"):
+        fit.predict(rows.assign(id=rows["id"].astype(int) + 1))
+
+
+NUMBERS = pd.Series(range(16))
+MOMENTS = pd.Series(pd.date_range("2024-03-25", periods=16))
+LABELS = {
+    "mixed numbers": pd.Series([0.5, *(2**60 + i for i in range(15))], dtype=object),
+    "mixed categories": pd.Series([0.5, *range(15)], dtype=object).astype("category"),
+    "mixed types": pd.Series(["a", (1, "b"), *range(14)]),
+    "unsigned": NUMBERS.astype("uint64") + 2**63,
+    "half floats": NUMBERS.astype("float16[pyarrow]"),
+    "nullable floats": (NUMBERS / 3).astype("Float32"),
+    "sparse": NUMBERS.astype("Sparse[int]"),
+    "strings": ("é/" + NUMBERS.astype(str)).astype("string"),
+    "bytes": NUMBERS.map(lambda i: bytes([i, 255])).astype(pd.ArrowDtype(pa.binary())),
+    "decimals": NUMBERS.map(decimal.Decimal).astype(pd.ArrowDtype(pa.decimal128(5, 2))),
+    "uuids": NUMBERS.map(lambda i: uuid.UUID(int=i)),
+    "seconds": MOMENTS.astype("datetime64[s]"),
+    "offset": MOMENTS.dt.tz_localize(dateutil.tz.tzoffset(None, 19800)),
+    "local zone": MOMENTS.dt.tz_localize(dateutil.tz.tzlocal()),
+    "times of day": NUMBERS.map(datetime.time),
+    "durations": (MOMENTS - MOMENTS[0]).astype("duration[ms][pyarrow]"),
+    "periods": MOMENTS.dt.to_period("D"),
+    "intervals": pd.Series(pd.interval_range(MOMENTS[0], periods=16)),
+}
+
+
+@pytest.mark.parametrize("kind", LABELS)
+def test_labels_and_indexes_of_every_type_come_back(kind, tmp_path):
+    data = table()
+    labels = LABELS[kind].take(data["id"]).reset_index(drop=True)
+    data = data.assign(id=labels)
+    if kind != "half floats":
+        data.index = pd.Index(labels, name="key", tupleize_cols=False)
+    fit = model(data).fit()
+    fit.save(tmp_path / "fit.nc")
+    loaded = gg.load(tmp_path / "fit.nc")
+    assert loaded.model.data["id"].tolist() == labels.tolist()
+    assert loaded.predict().index.tolist() == data.index.tolist()
+    np.testing.assert_array_equal(loaded.predict(data), fit.predict(data))
+
+
+@pytest.mark.parametrize("name", [0, np.int64(7), "", "..", " y ", "row", "a/b", "free", "term"])
+def test_any_column_name_comes_back(name, tmp_path):
+    for role, column in (("response", "y"), ("time", "t")):
+        kernel = K.Matern32([name if role == "time" else "t"])
+        fit = model(table().rename(columns={column: name}), **{role: name}, kernel=kernel).fit()
+        for result in (fit, fit.posterior(4, "fixed", random_seed=0)):
+            result.save(tmp_path / "result.nc")
+            assert gg.load(tmp_path / "result.nc").predict().equals(result.predict())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.assign(id=d["id"].map(fractions.Fraction)), "Column 'id'.*Fraction.*astype"),
+        (lambda d: d.set_axis([frozenset([i]) for i in d.index]), "index.*reset_index"),
+        (lambda d: d.assign(id="a\0" + d["id"].astype(str)), "netCDF has no character"),
+    ],
+)
+def test_what_cannot_come_back_is_not_saved(change, message, path):
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        model(change(table())).fit().save(path)
+    assert path.read_bytes() == before
 
 
 def test_truncated_foreign_and_newer_files_are_told_apart(path):

@@ -11,7 +11,11 @@ import ggpfr_pm as gg
 
 CLEAN = table().assign(t=lambda d: (10 * d["t"]).round())
 DAYS = pd.to_timedelta(CLEAN["t"], unit="D")
+DATES = pd.Timestamp("2024-03-01") + DAYS
+ZONED = DATES.dt.tz_localize("UTC").dt.tz_convert("Europe/Paris")
+ISO = CLEAN.assign(t=DATES.dt.strftime("%Y-%m-%d"))
 WORDS = CLEAN["y"].map({0: "no", 1: "yes"})
+GRADES = {"y": pl.Enum(["none", "mild", "bad", "worst"])}
 
 
 @pytest.fixture(scope="module")
@@ -22,6 +26,10 @@ def clean():
 def changed(column, value, row=17, data=CLEAN):
     own = data[column].astype(object if isinstance(value, str) else float)
     return data.assign(**{column: own.mask(data.index == row, value)})
+
+
+def arrow_backed(data):
+    return pa.Table.from_pandas(data).to_pandas(types_mapper=pd.ArrowDtype)
 
 
 EQUIVALENT = {
@@ -42,6 +50,26 @@ EQUIVALENT = {
     "dates": lambda: CLEAN.assign(t=pd.Timestamp("2024-01-01") + DAYS),
     "date objects": lambda: CLEAN.assign(t=(pd.Timestamp("2024-01-01") + DAYS).dt.date),
     "zoned dates": lambda: CLEAN.assign(t=pd.Timestamp("2024-03-01", tz="Europe/Paris") + DAYS),
+    "ISO dates": lambda: ISO,
+    "ISO dates, padded": lambda: ISO.assign(t=" " + ISO["t"] + " "),
+    "ISO dates as categories": lambda: ISO.astype({"t": "category"}),
+    "ISO dates in polars": lambda: pl.from_pandas(ISO),
+    "ISO dates with times": lambda: ISO.assign(
+        t=ISO["t"] + np.resize(["", "T00:00", " 00:00:00.000"], len(ISO))
+    ),
+    "ISO dates across summer time": lambda: ISO.assign(t=ZONED.map(pd.Timestamp.isoformat)),
+    "ISO dates, basic": lambda: ISO.assign(t=DATES.dt.strftime("%Y%m%dT%H%M%SZ")),
+    "polars zoned dates": lambda: pl.from_pandas(CLEAN.assign(t=ZONED)),
+    "arrow zoned dates": lambda: arrow_backed(CLEAN.assign(t=ZONED)),
+    "arrow date32": lambda: arrow_backed(CLEAN.assign(t=DATES.dt.date)),
+    "period objects as dates": lambda: CLEAN.assign(t=DATES.dt.to_period("D").astype(object)),
+    "arrow categoricals": lambda: arrow_backed(
+        CLEAN.assign(y=WORDS).astype(dict.fromkeys(["id", "arm", "y", "t"], "category"))
+    ),
+    "sparse": lambda: CLEAN.astype(
+        {"x": "Sparse[float]", "id": "Sparse[int]", "y": "Sparse[bool]", "arm": "Sparse[object]"}
+    ),
+    "foreign numbers": lambda: CLEAN.astype({"id": ">i4", "t": ">f8", "x": np.longdouble}),
     "durations": lambda: CLEAN.assign(t=DAYS),
     "index levels": lambda: CLEAN.set_index(["id", "t"]),
     "text labels": lambda: CLEAN.assign(id="patient " + CLEAN["id"].astype(str)),
@@ -98,6 +126,16 @@ REFUSED = [
     (changed("y", 2), {}, "two values.*the rarest, 2"),
     (changed("x", "n/a"), {"linear": ["x"]}, "'x' must hold numbers.*row 17, value 'n/a'"),
     (COMMAS, {"varying": ["x"]}, "'t' must hold numbers.*decimal=','"),
+    (ISO.assign(t=DATES.dt.strftime("%d/%m/%Y")), {}, "read as text.*format="),
+    (ISO.assign(t=DATES.dt.strftime("%Y-%m")), {}, "only in the form 2025-03-31"),
+    (changed("t", "03/04/2024", data=ISO), {}, "no date.*row 17, value '03/04/2024'"),
+    (changed("t", "2024-02-30", data=ISO), {}, "no date.*row 17, value '2024-02-30'"),
+    (changed("t", "2024-03-05T10:00Z", data=ISO), {}, "every date its zone"),
+    (CLEAN.assign(o=ISO["t"]), {"offset": "o"}, "'o' must hold numbers, not dates"),
+    (CLEAN.assign(y=ISO["t"]), {"family": "gaussian"}, "'y' must hold numbers, not dates"),
+    (CLEAN.assign(id=CLEAN["id"] + 2.0**53), {}, "'id' holds labels as floats.*Int64"),
+    (CLEAN.assign(id=np.float32(CLEAN["id"] + 2**24)), {}, "too large to be exact"),
+    (CLEAN.assign(site=pd.Categorical(CLEAN["site"] - 1e17)), {"cluster": "site"}, "'site' holds"),
     (CLEAN.assign(y=WORDS), {"family": "ordinal"}, "order is not known"),
     (changed("x", np.nan), {"inputs": ["t", "x"]}, "'x' must be complete.*row 17.*missing='drop'"),
     (changed("t", np.inf), {}, "'t' must be complete"),
@@ -125,6 +163,106 @@ REFUSED = [
 def test_bad_input_is_refused_with_its_cause(data, arguments, message):
     with pytest.raises(ValueError, match=message):
         model(data, **arguments)
+
+
+def test_iso_dates_serve_wherever_times_do():
+    dated, knot = CLEAN.assign(t=DATES), "2024-04-20"
+    found = model(ISO[5:], basis=gg.BSpline(knots=[knot])).fit()
+    expected = model(dated[5:], basis=gg.BSpline(knots=[pd.Timestamp(knot)])).fit()
+    wanted = expected.predict(dated[5:9], observed=dated[:2])
+    for fit in (found, expected):
+        pd.testing.assert_frame_equal(fit.predict(ISO[5:9], observed=ISO[:2]), wanted)
+        assert fit.coefficients([knot]).equals(fit.coefficients([pd.Timestamp(knot)]))
+
+
+def test_iso_dates_in_a_column_of_labels_stay_labels():
+    batch = np.array(["2024-01-01", "2024-01-02", "2024-06-01"])[CLEAN["id"] % 3]
+    names = model(CLEAN.assign(batch=batch), linear="batch").fit().summary().index
+    assert {"coef[batch[2024-01-02]]", "coef[batch[2024-06-01]]"} <= set(names)
+
+
+def test_empty_rows_are_skipped_and_predicted_as_nan(clean):
+    gap = "," * (CLEAN.shape[1] - 1) + "\n"
+    data = pd.read_csv(io.StringIO(ISO.to_csv(index=False) + 2 * gap))
+    fit = model(data, linear=["arm", "x"]).fit()
+    assert fit.log_likelihood == pytest.approx(clean.log_likelihood, abs=1e-6)
+    assert "2 empty rows skipped" in repr(fit)
+    assert "dropped" not in repr(fit)
+    for found in (fit.predict(), fit.predict(data), fit.predict(data, observed=data[-2:])):
+        np.testing.assert_allclose(found[:-2], clean.predict(), atol=1e-5)
+        assert found[-2:].isna().all(axis=None)
+    assert fit.predict(data[-2:]).isna().all(axis=None)
+    with pytest.raises(gg.DataError, match="'t' must be complete"):
+        fit.predict(data.assign(id=data["id"].fillna(3)))
+
+
+def test_empty_rows_of_a_matrix_are_padding():
+    wide = pd.read_csv(io.StringIO("id,0,7\na,1,0\nb,0,1\n,,\n,,\n"), index_col="id")
+    assert gg.from_wide({"y": wide})["curve"].tolist() == ["a", "a", "b", "b"]
+
+
+LARGE = CLEAN.assign(id=(CLEAN["id"] + 2**62).astype("Int64").mask(CLEAN.index == 17))
+LARGE_LABELS = {
+    "nullable": lambda: LARGE,
+    "objects": lambda: LARGE.astype({"id": object}),
+    "categorical": lambda: LARGE.astype({"id": "category"}),
+    "index level": lambda: LARGE.astype({"id": object}).set_index(["id", "t"]),
+    "arrow columns": lambda: arrow_backed(LARGE),
+    "arrow dictionary": lambda: arrow_backed(LARGE.astype({"id": "category"})),
+    "pyarrow": lambda: pa.Table.from_pandas(LARGE),
+    "polars": lambda: pl.from_pandas(LARGE),
+    "polars unsigned": lambda: pl.from_pandas(LARGE).with_columns(pl.col("id").cast(pl.UInt64) * 3),
+    "polars 128 bits": lambda: pl.from_pandas(LARGE).with_columns(pl.col("id").cast(pl.Int128) * 9),
+    "nanoseconds": lambda: pl.from_pandas(LARGE).cast({"id": pl.Datetime("ns")}),
+}
+
+
+@pytest.mark.parametrize("kind", LARGE_LABELS)
+def test_large_labels_beside_a_gap_stay_apart(kind, tmp_path):
+    data, expected = LARGE_LABELS[kind](), model(changed("id", np.nan), missing="drop").fit()
+    fit = model(data, missing="drop").fit()
+    fit.save(tmp_path / "fit.nc")
+    for result in (fit, gg.load(tmp_path / "fit.nc")):
+        assert "in 16 curves" in repr(result)
+        np.testing.assert_allclose(result.predict(data), expected.predict(), atol=1e-5)
+
+
+def test_a_large_label_is_not_matched_through_a_float():
+    data = CLEAN.assign(id=CLEAN["id"] + 2**62)
+    fit, row = model(data).fit(), data[-1:]
+    with pytest.raises(gg.DataError, match="too large to be exact"):
+        fit.predict(row.astype({"id": float}))
+    with pytest.raises(gg.DataError, match=f"the model knows {2**62 + 15}"):
+        fit.predict(row.astype({"id": str}))
+    assert fit.predict(row.assign(id=str(2**62 + 16))).equals(fit.predict(row.assign(id="new")))
+
+
+def test_partitions_of_different_types_keep_large_labels_apart():
+    import dask.dataframe as dd
+
+    data = CLEAN.assign(id=CLEAN["id"] + 2**62 * (CLEAN["id"] >= 8))
+    pieces = [data.query("id < 8").astype({"id": float}), data.query("id >= 8")]
+    spread = model(dd.from_map(lambda i: pieces[i], [0, 1], enforce_metadata=False))._problem
+    rows = [task.compute(scheduler="sync") for task in spread.source.row_tasks(spread.encoder)]
+    curves = np.concatenate([own.curve for own in rows])
+    np.testing.assert_array_equal(np.sort(curves), CLEAN["id"])
+
+
+@pytest.mark.parametrize(
+    "convert", [arrow_backed, pa.Table.from_pandas, lambda data: pl.from_pandas(data).cast(GRADES)]
+)
+def test_an_ordered_categorical_keeps_its_order_in_any_library(convert):
+    data = table("ordinal")
+    data["y"] = pd.Categorical.from_codes(data["y"], GRADES["y"].categories.to_list(), ordered=True)
+    data.loc[3, "y"] = np.nan
+    found, expected = (model(own, "ordinal").fit().predict() for own in (convert(data), data))
+    pd.testing.assert_frame_equal(found, expected)
+
+
+def test_an_arrow_categorical_of_numbers_holds_labels():
+    data = CLEAN.astype({"site": "category"})
+    found, expected = (model(own, linear="site").fit() for own in (arrow_backed(data), data))
+    assert found.summary().equals(expected.summary())
 
 
 def test_a_constant_input_is_named():

@@ -6,6 +6,8 @@ from typing import Any
 
 import xarray as xr
 
+from ggpfr_pm.data.groups import rounded_labels
+from ggpfr_pm.data.tables import ROUNDED_LABELS
 from ggpfr_pm.errors import FileFormatError
 from ggpfr_pm.families import Family
 from ggpfr_pm.inference.beliefs import AtEstimate
@@ -16,21 +18,14 @@ from ggpfr_pm.results.fit import Fit, Outcome
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.storage import files
 from ggpfr_pm.storage.arguments import read_arguments
+from ggpfr_pm.storage.fingerprint import saved_values
 from ggpfr_pm.storage.table import read_table
-
-
-def _check_parameters(model: GGPFR, saved: dict[str, Any]) -> None:
-    found = {p.name: list(p.shape) for p in model._problem.parameters}
-    if found != saved:
-        raise ValueError(
-            f"The file holds the parameters {saved}, but the kernel and family given to load "
-            f"have {found}. Give those that the model was fitted with."
-        )
+from ggpfr_pm.storage.verification import verify
 
 
 def _fit(model: GGPFR, facts: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
     problem, state = model._problem, groups["optimiser"]
-    values = {p.name: groups["estimate"][p.name].to_numpy()[()] for p in problem.parameters}
+    values = saved_values(problem, groups)
     belief = AtEstimate(problem.structure, values, Method(**facts["method"]))
     arrays = state["point"].to_numpy(), state["curvature"].to_numpy()
     fit = Fit(model, belief, Outcome(**facts["outcome"]), *arrays, facts["seconds"])
@@ -52,7 +47,7 @@ def load(
     path : str or path
     kernel, family, priors : optional
         As they were given to `GGPFR`, if they hold code of your own: a subclass, `FromPyMC`, or
-        a ``pm.CustomDist``. The error says when one is needed.
+        a ``pm.CustomDist``. The error says when one is needed. One with other settings is refused.
 
     Returns
     -------
@@ -62,8 +57,12 @@ def load(
     result: Fit | Posterior
     try:
         facts, table = saved["result"], read_table(saved["table"], groups.pop("table"))
-        model = GGPFR(table, **read_arguments(saved["model"], kernel, family, priors))
-        _check_parameters(model, saved["parameters"])
+        arguments = read_arguments(saved["model"], kernel, family, priors)
+        # A new model refuses such labels, but the first release fitted them.
+        if any(rounded_labels(table[c]).any() for c in arguments["curve"] + arguments["cluster"]):
+            table.attrs[ROUNDED_LABELS] = True
+        model = GGPFR(table, **arguments)
+        verify(model._problem, saved, groups)
         if facts["kind"] == "Fit":
             result = _fit(model, facts, groups)
         else:

@@ -6,14 +6,20 @@ from typing import Any
 from ggpfr_pm import kernels
 from ggpfr_pm.data.basis import BSpline
 from ggpfr_pm.errors import listing
+from ggpfr_pm.families.base import Family
 from ggpfr_pm.families.registry import FAMILIES
 from ggpfr_pm.kernels.base import Combination, Kernel
 from ggpfr_pm.problem import Problem
-from ggpfr_pm.storage.distributions import read_prior, write_prior
+from ggpfr_pm.storage.distributions import read_prior, same_prior, write_prior
 from ggpfr_pm.storage.labels import from_json, to_json
 
 _OWN_CODE = ("FromPyMC", "InputSummary", "Kernel", "Pairs")
 _KERNELS = {name: getattr(kernels, name) for name in kernels.__all__ if name not in _OWN_CODE}
+
+
+def is_own_kernel(kernel: Kernel) -> bool:
+    """Whether a single kernel is the user's code, which a file cannot hold."""
+    return type(kernel) not in _KERNELS.values()
 
 
 def _write_kernel(kernel: Kernel | None) -> Any:
@@ -21,7 +27,7 @@ def _write_kernel(kernel: Kernel | None) -> Any:
         return None
     if isinstance(kernel, Combination):
         return {"operator": kernel.operator, "parts": [*map(_write_kernel, kernel.parts)]}
-    if type(kernel) in _KERNELS.values():
+    if not is_own_kernel(kernel):
         return {"class": type(kernel).__name__, "settings": kernel._settings()}
     return {"custom": repr(kernel) if type(kernel) is kernels.FromPyMC else type(kernel).__name__}
 
@@ -44,18 +50,55 @@ def _read_kernel(saved: Any) -> Any:
     return _KERNELS[saved["class"]](**saved["settings"])
 
 
+def _write_family(family: Family) -> str | dict[str, str]:
+    return family.name if type(family) in FAMILIES.values() else {"custom": type(family).__name__}
+
+
+def _write_knots(knots: Any) -> Any:
+    try:
+        return knots if isinstance(knots, str) else [*map(to_json, knots)]
+    except (ValueError, OverflowError) as error:
+        raise ValueError(
+            f"The knots cannot be saved: {error}. Give them as floats or dates, and fit again."
+        ) from error
+
+
 def write_arguments(problem: Problem) -> dict[str, Any]:
     spec, basis = problem.spec, problem.basis
-    knots = basis.knots if isinstance(basis.knots, str) else [*map(to_json, basis.knots)]
-    is_ours = type(spec.family) in FAMILIES.values()
     return spec.keywords() | {
-        "family": spec.family.name if is_ours else {"custom": type(spec.family).__name__},
+        "family": _write_family(spec.family),
         "link": spec.family.link,
         "kernel": _write_kernel(spec.kernel),
-        "basis": {"size": basis.size, "degree": basis.degree, "knots": knots},
+        "basis": {"size": basis.size, "degree": basis.degree, "knots": _write_knots(basis.knots)},
         "priors": {name: write_prior(prior) for name, prior in spec.priors.items()},
         "standardize": bool(spec.standardize),
     }
+
+
+def own_code(saved: dict[str, Any]) -> dict[str, list[str]]:
+    """The arguments that the file cannot hold, each with the names of its missing parts."""
+    found = {
+        "kernel": _custom_names(saved["kernel"]),
+        "family": [saved["family"]["custom"]] if isinstance(saved["family"], dict) else [],
+        "priors": [name for name, prior in saved["priors"].items() if prior is None],
+    }
+    return {argument: names for argument, names in found.items() if names}
+
+
+def _same_family(saved: dict[str, Any], family: Any) -> bool:
+    if not isinstance(family, Family):
+        return isinstance(family, str) and family == saved["family"]
+    return (_write_family(family), family.link) == (saved["family"], saved["link"])
+
+
+def _same_priors(saved: dict[str, Any], priors: Mapping[str, Any]) -> bool:
+    """Those that the file holds may be left out."""
+    return set(priors) <= set(saved) and all(
+        name in priors
+        if prior is None
+        else name not in priors or same_prior(write_prior(priors[name]), prior)
+        for name, prior in saved.items()
+    )
 
 
 def _hand_over(argument: str, needed: list[str], given: Any, matches: bool) -> None:
@@ -72,17 +115,15 @@ def _hand_over(argument: str, needed: list[str], given: Any, matches: bool) -> N
 def read_arguments(
     saved: dict[str, Any], kernel: Any, family: Any, priors: Mapping[str, Any] | None
 ) -> dict[str, Any]:
+    own = own_code(saved)
     same = isinstance(kernel, Kernel) and _write_kernel(kernel) == saved["kernel"]
-    _hand_over("kernel", _custom_names(saved["kernel"]), kernel, same)
-    own = [saved["family"]["custom"]] if isinstance(saved["family"], dict) else []
-    same = [type(family).__name__] == own or getattr(family, "name", family) == saved["family"]
-    _hand_over("family", own, family, same)
-    lost = [name for name, prior in saved["priors"].items() if prior is None]
-    _hand_over("priors", lost, priors, set(lost) <= set(priors or ()) <= set(saved["priors"]))
+    _hand_over("kernel", own.get("kernel", []), kernel, same)
+    _hand_over("family", own.get("family", []), family, _same_family(saved, family))
+    _hand_over("priors", own.get("priors", []), priors, _same_priors(saved["priors"], priors or {}))
     knots = saved["basis"]["knots"]
     knots = knots if isinstance(knots, str) else [*map(from_json, knots)]
     return saved | {
-        "family": family if own else saved["family"],
+        "family": family if "family" in own else saved["family"],
         "kernel": kernel or _read_kernel(saved["kernel"]),
         "basis": BSpline(**saved["basis"] | {"knots": knots}),
         "priors": {

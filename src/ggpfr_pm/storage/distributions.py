@@ -50,6 +50,18 @@ def read_prior(saved: Any) -> Any:
     return pm.Distribution.dist.__func__(own, [*map(pt.as_tensor, arguments)])
 
 
+def same_prior(first: Any, second: Any) -> bool:
+    """Of two priors as they are written. PyMC 5 rounds some constants to single precision."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        pairs = first["arguments"], second["arguments"]
+        alike = first["distribution"] == second["distribution"] and len({*map(len, pairs)}) == 1
+        return alike and all(map(same_prior, *pairs))
+    try:
+        return np.allclose(first, second, rtol=1e-6, atol=0)
+    except (TypeError, ValueError):
+        return False
+
+
 def write_prior(prior: Any) -> Any:
     """None for a distribution that does not come back with the same density."""
     if not is_distribution(prior):
@@ -58,7 +70,7 @@ def write_prior(prior: Any) -> Any:
 
     try:
         saved, shape = _write(prior), prior.shape.eval(mode=python_mode())
-        points = np.multiply.outer([1e-3, 0.3, 1.1, 7.0, 300.0], np.ones(shape))
+        points = np.multiply.outer([-7.0, -0.3, 1e-3, 0.3, 1.1, 7.0, 300.0], np.ones(shape))
         with np.errstate(all="ignore"):
             given, restored = [
                 pm.logp(d, points).eval(mode=python_mode()) for d in (prior, read_prior(saved))

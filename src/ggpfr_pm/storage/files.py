@@ -6,6 +6,7 @@ HDF5 can crash on a damaged file or read wrong numbers from it, so the seal is c
 import hashlib
 import json
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Mapping
@@ -14,15 +15,18 @@ from typing import Any, BinaryIO
 
 import xarray as xr
 
+from ggpfr_pm.data.columns import plain
 from ggpfr_pm.errors import FileFormatError
 from ggpfr_pm.problem import Problem
-from ggpfr_pm.storage.arguments import write_arguments
+from ggpfr_pm.storage.arguments import own_code, write_arguments
+from ggpfr_pm.storage.fingerprint import fingerprint, saved_values
 from ggpfr_pm.storage.table import write_table
 
 FORMAT_VERSION = 1
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SEAL = b"ggpfr_pm sha256:"
 _SEAL_SIZE = len(_SEAL) + 32
+_UNWRITABLE = re.compile(r"[\0\ud800-\udfff]")
 
 
 def _digest(file: BinaryIO, size: int) -> bytes:
@@ -43,6 +47,19 @@ def seal(path: Path) -> None:
         os.fsync(file.fileno())
 
 
+def _check_text(problem: Problem) -> None:
+    """Names and labels are also written as netCDF's own text, for ArviZ."""
+    if problem.observed_name == ".":
+        raise ValueError("netCDF has no variable called '.'. Rename the response, and fit again.")
+    texts = [problem.observed_name, *problem.curve_names, *problem.element_names]
+    for text in [*texts, *problem.coords.get("cluster", ())]:
+        if found := _UNWRITABLE.search(text):
+            raise ValueError(
+                f"{text!r} cannot be saved, because netCDF has no character {found[0]!r}. "
+                "Remove that from the label or the column's name, and fit again."
+            )
+
+
 def write(
     path: str | os.PathLike[str],
     problem: Problem,
@@ -55,9 +72,13 @@ def write(
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder of {path} does not exist. Create it first.")
     columns, table = write_table(problem.source.frame)
-    facts = {"model": write_arguments(problem), "table": columns, "result": result}
+    facts: dict[str, Any] = {"model": write_arguments(problem), "table": columns, "result": result}
     facts["parameters"] = {p.name: p.shape for p in problem.parameters}
-    root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, "ggpfr_pm": json.dumps(facts)})
+    if own := own_code(facts["model"]):
+        facts["fingerprint"] = fingerprint(problem, saved_values(problem, groups), own)
+    _check_text(problem)
+    text = json.dumps(facts, default=plain)
+    root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, "ggpfr_pm": text})
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         # Python names a folder that cannot be written to more clearly than HDF5 does.
@@ -85,38 +106,45 @@ def _check_version(path: Path, attrs: Mapping[str, Any]) -> None:
         )
 
 
-def _explain_unsealed(path: Path) -> None:
+def _explain_unsealed(path: Path, handle: BinaryIO) -> None:
     import h5py
 
     try:
-        with h5py.File(path, "r") as file:
+        with h5py.File(handle, "r") as file:
             attrs = dict.fromkeys(file.attrs) | {"format_version": file.attrs.get("format_version")}
     except (OSError, RuntimeError, KeyError):
         return
     _check_version(path, attrs)
 
 
+def _check_seal(path: Path, file: BinaryIO) -> None:
+    start, size = file.read(len(_HDF5)), os.fstat(file.fileno()).st_size - _SEAL_SIZE
+    file.seek(max(size, 0))
+    end = file.read()
+    if end == _SEAL + _digest(file, size):
+        return
+    if not end.startswith(_SEAL):
+        if not _HDF5.startswith(start):
+            raise FileFormatError(f"{path} is not a netCDF file written by ggpfr_pm's save().")
+        _explain_unsealed(path, file)
+    raise FileFormatError(
+        f"{path} is truncated or damaged, or another program has changed it: its checksum "
+        "does not match. Restore a copy, or fit and save again."
+    )
+
+
 def read(given: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     path = Path(given).expanduser()
+    # Given the path, xarray may answer from its handle on a file that has since been replaced.
     with path.open("rb") as file:
-        start, size = file.read(len(_HDF5)), path.stat().st_size - _SEAL_SIZE
-        file.seek(max(size, 0))
-        end = file.read()
-        whole = end == _SEAL + _digest(file, size)
-    if not whole:
-        if not end.startswith(_SEAL):
-            if not _HDF5.startswith(start):
-                raise FileFormatError(f"{path} is not a netCDF file written by ggpfr_pm's save().")
-            _explain_unsealed(path)
-        raise FileFormatError(
-            f"{path} is truncated or damaged, or another program has changed it: its checksum "
-            "does not match. Restore a copy, or fit and save again."
-        )
-    with xr.open_datatree(
-        path, engine="h5netcdf", decode_times=False, decode_timedelta=False
-    ) as tree:
-        _check_version(path, tree.attrs)
-        groups = {
-            name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()
-        }
-        return json.loads(tree.attrs["ggpfr_pm"]), groups
+        _check_seal(path, file)
+        file.seek(0)
+        with xr.open_datatree(
+            file, engine="h5netcdf", decode_times=False, decode_timedelta=False
+        ) as tree:
+            _check_version(path, tree.attrs)
+            groups = {
+                name: node.to_dataset().load().drop_encoding()
+                for name, node in tree.children.items()
+            }
+            return json.loads(tree.attrs["ggpfr_pm"]), groups

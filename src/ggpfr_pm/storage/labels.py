@@ -19,12 +19,16 @@ def zone_to_json(zone: Any) -> Any:
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
     if name is None and hasattr(zone, "_filename"):
         name = zone._filename.rpartition("zoneinfo/")[2]
-    return name or zone.utcoffset(None).total_seconds()
+    return name or (zone.utcoffset(None) or datetime.timedelta()).total_seconds()
 
 
 def zone_from_json(saved: Any) -> Any:
+    """UTC stands in for a zone that this machine does not know. The moments stay the same."""
     if isinstance(saved, str):
-        return zoneinfo.ZoneInfo(saved)
+        try:
+            return zoneinfo.ZoneInfo(saved)
+        except (zoneinfo.ZoneInfoNotFoundError, ValueError):
+            return datetime.UTC
     return datetime.timezone(datetime.timedelta(seconds=saved)) if saved else datetime.UTC
 
 
@@ -64,10 +68,7 @@ def to_json(label: Any) -> Any:
     for tag, (kind, write, _) in _CODECS.items():
         if isinstance(label, kind):
             return {tag: write(label)}
-    raise ValueError(
-        f"The label {label!r} is a {type(label).__name__}, which cannot be saved. Convert its "
-        "column to text with .astype(str), and fit again."
-    )
+    raise ValueError(f"the format has no type for the {type(label).__name__} {label!r}")
 
 
 def from_json(saved: Any) -> Any:

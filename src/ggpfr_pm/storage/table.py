@@ -1,12 +1,15 @@
 """A model's table as numeric arrays and a JSON description of them."""
 
+import json
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ggpfr_pm.data.columns import factorize
+from ggpfr_pm.data.columns import factorize, is_number
+from ggpfr_pm.data.tables import index_level
 from ggpfr_pm.storage.labels import from_json, to_json, zone_from_json, zone_to_json
 
 
@@ -29,6 +32,15 @@ def _write(column: pd.Series) -> tuple[dict[str, Any], Any]:
     return {"kind": "labels", "labels": [*map(to_json, labels)], "dtype": name}, codes
 
 
+def _own_dtype(name: str | None) -> str | None:
+    """Arrow's and sparse numbers become pandas' own, so that a file opens without PyArrow."""
+    if name is None or "[" not in name:
+        return name
+    if whole := re.search(r"(u?)int(\d+)", name):
+        return f"{whole[1].upper()}Int{whole[2]}"
+    return "boolean" if "bool" in name else None
+
+
 def _read(facts: dict[str, Any], values: Any) -> pd.Series:
     if facts["kind"] == "time":
         column, zone = pd.Series(values.view(facts["dtype"])), facts["zone"]
@@ -37,29 +49,58 @@ def _read(facts: dict[str, Any], values: Any) -> pd.Series:
             if zone is None
             else column.dt.tz_localize("UTC").dt.tz_convert(zone_from_json(zone))
         )
-    # The Arrow flavour of a number is dropped, so that a file opens without PyArrow.
-    dtype = None if "pyarrow" in (facts.get("dtype") or "") else facts.get("dtype")
+    dtype = _own_dtype(facts.get("dtype"))
     if facts["kind"] == "number":
         return pd.Series(values, dtype=dtype)
     labels = [*map(from_json, facts["labels"])]
     if facts["kind"] == "categorical":
-        categories = pd.Index(labels, tupleize_cols=False)
+        is_mixed = len({*map(type, labels)}) > 1
+        categories = pd.Index(labels, dtype=object if is_mixed else None, tupleize_cols=False)
         return pd.Series(pd.Categorical.from_codes(values, categories, facts["ordered"]))
     column = pd.Series([*labels, None], dtype=object).take(values).reset_index(drop=True)
-    return column.astype(dtype) if dtype else column.infer_objects()
+    if dtype:
+        return column.astype(dtype)
+    # Inference would make floats of integers that stand beside a gap or a float.
+    return column if any(map(is_number, labels)) else column.infer_objects()
+
+
+def _same(column: pd.Series, restored: pd.Series) -> bool:
+    if column.array.equals(restored.array):
+        return True
+    (codes, labels), (new_codes, new_labels) = factorize(column), factorize(restored)
+    return np.array_equal(codes, new_codes) and labels == new_labels
+
+
+def _write_checked(column: pd.Series, what: str, remedy: str) -> tuple[dict[str, Any], Any]:
+    """Read back what is to be written, since pandas has more types than can be listed."""
+    try:
+        facts, values = _write(column)
+        facts = json.loads(json.dumps({"name": to_json(column.name), **facts}))
+        if not _same(column, _read(facts, values)):
+            raise ValueError(f"its {column.dtype} values would not come back the same")
+    except (ValueError, TypeError, OverflowError, NotImplementedError) as error:
+        raise ValueError(f"{what} cannot be saved: {error}. {remedy}, and fit again.") from error
+    return facts, values
 
 
 def write_table(frame: pd.DataFrame) -> tuple[dict[str, Any], xr.Dataset]:
-    index = frame.index
-    levels = [pd.Series(index.get_level_values(i)) for i in range(index.nlevels)]
-    facts: dict[str, Any] = {"index": [], "column": []}
-    variables = {}
-    for part, columns in (("index", levels), ("column", [frame[name] for name in frame])):
-        for i, column in enumerate(columns):
-            own, values = _write(column)
-            facts[part].append({"name": to_json(column.name), **own})
-            variables[f"{part}_{i}"] = ("row", values)
-    return facts, xr.Dataset(variables)
+    levels = [index_level(frame.index, i) for i in range(frame.index.nlevels)]
+    written = {
+        "index": [
+            _write_checked(level, "The table's index", "Call .reset_index()") for level in levels
+        ],
+        "column": [
+            _write_checked(frame[name], f"Column {name!r}", "Convert it with .astype(str)")
+            for name in frame
+        ],
+    }
+    facts: dict[str, Any] = {part: [own for own, _ in columns] for part, columns in written.items()}
+    variables = {
+        f"{part}_{i}": ("row", values)
+        for part, columns in written.items()
+        for i, (_, values) in enumerate(columns)
+    }
+    return facts | {"multi_index": isinstance(frame.index, pd.MultiIndex)}, xr.Dataset(variables)
 
 
 def read_table(facts: dict[str, Any], group: xr.Dataset) -> pd.DataFrame:
@@ -70,5 +111,6 @@ def read_table(facts: dict[str, Any], group: xr.Dataset) -> pd.DataFrame:
         ]
         for part in ("index", "column")
     )
-    index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
+    is_multiple = facts.get("multi_index", len(levels) > 1)
+    index = pd.MultiIndex.from_arrays(levels) if is_multiple else pd.Index(levels[0])
     return pd.DataFrame({column.name: column for column in columns}).set_axis(index)

@@ -1,0 +1,95 @@
+"""A few values of the user's own code, by which `load` tells whether it was handed the same."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+import xarray as xr
+
+from ggpfr_pm.arrays import Floats, Ints, Values
+from ggpfr_pm.families.ordinal import Ordinal
+from ggpfr_pm.parameters import Parameter, typical_value
+from ggpfr_pm.problem import Problem
+from ggpfr_pm.storage.arguments import is_own_kernel
+
+_PLACES = 8
+_MULTIPLES = (1e-3, 0.1, 0.5, 1.0, 2.0, 10.0, 1e3)
+# JSON has no infinity.
+_HUGE = 1e300
+
+
+def saved_values(problem: Problem, groups: Mapping[str, xr.Dataset]) -> Values:
+    """The parameters at a fit's estimate, or at a posterior's first draw."""
+    if "estimate" in groups:
+        return {p.name: groups["estimate"][p.name].to_numpy()[()] for p in problem.parameters}
+    return {
+        p.name: typical_value(p) if p.fixed else groups["posterior"][p.name].to_numpy()[0, 0]
+        for p in problem.parameters
+    }
+
+
+def _some_rows(order: Ints) -> Ints:
+    """Pairs of neighbours, spread over the whole order, to probe short and long distances."""
+    places = np.arange(_PLACES) * max(len(order) - 2, 0) // (_PLACES - 1)
+    return order.take(np.append(places, places + 1), mode="clip")
+
+
+def _default_priors(parameters: Iterable[Parameter]) -> Iterator[Floats]:
+    for p in parameters:
+        yield from (np.asarray(own, dtype=float) for own in (p.typical, p.spread, p.lower, p.upper))
+
+
+def _kernel(problem: Problem, values: Values, _: list[str]) -> Iterator[Floats]:
+    kernel, rows = problem.structure.kernel, problem.rows
+    some = _some_rows(np.lexsort((rows.time, rows.curve)))
+    left, right = np.indices((len(some), len(some))).reshape(2, -1)
+    pairs = kernel.pairs(kernel.prepare(rows.inputs[:, some]), left[None], right)
+    for leaf, own in zip(kernel.leaves, pairs, strict=True):
+        if is_own_kernel(leaf.kernel):
+            yield leaf.kernel.evaluate(own, **leaf.arguments(values))
+            yield from _default_priors(leaf.own)
+
+
+def _family(problem: Problem, values: Values, _: list[str]) -> Iterator[Floats]:
+    structure, family = problem.structure, problem.spec.family
+    rows = problem.rows.take(_some_rows(np.argsort(problem.rows.y, kind="stable")))
+    keywords = {name: values[name] for name in structure.family_parameters} | rows.family_data
+    eta = problem.profile.moments["eta"].mean + structure.scale * np.linspace(1, -1, len(rows))
+    yield family.log_density(rows.y, eta, **keywords) + family.log_constant(rows.y, **keywords)
+    if isinstance(family, Ordinal):
+        keywords["scores"] = problem.encoder.scores
+    yield from (family.mean(eta, **keywords), family.variance(eta, **keywords))
+    yield from _default_priors(p for p in problem.parameters if p.name in keywords)
+
+
+def _priors(problem: Problem, values: Values, names: list[str]) -> Iterator[Floats]:
+    for name in names:
+        if (density := problem.prior_space.densities.get(name)) is not None:
+            for multiple in _MULTIPLES:
+                # The 1 keeps the tolerance from vanishing where a log density is near 0.
+                yield np.array([density(multiple * np.ravel(values[name]))[0], 1.0])
+
+
+_PROBES = {"kernel": _kernel, "family": _family, "priors": _priors}
+
+
+def fingerprint(
+    problem: Problem, values: Values, own_code: Mapping[str, list[str]]
+) -> dict[str, list[list[float]]]:
+    with np.errstate(all="ignore"):
+        return {
+            argument: [
+                np.nan_to_num(np.ravel(part), nan=_HUGE, posinf=_HUGE, neginf=-_HUGE).tolist()
+                for part in _PROBES[argument](problem, values, names)
+            ]
+            for argument, names in own_code.items()
+        }
+
+
+def same_fingerprint(found: list[list[float]], saved: list[list[float]]) -> bool:
+    """Up to the rounding of another machine, or of PyMC 5's single-precision constants."""
+
+    def close(one: Floats, two: Floats) -> bool:
+        size = np.abs(two).max(initial=0.0, where=np.abs(two) < _HUGE)
+        return one.shape == two.shape and np.allclose(one, two, rtol=0, atol=1e-6 * size)
+
+    return len(found) == len(saved) and all(map(close, map(np.array, found), map(np.array, saved)))

@@ -1,0 +1,86 @@
+"""Whether the kernel, family and priors that `load` was handed are those of the saved result."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ggpfr_pm.arrays import Values
+from ggpfr_pm.inference.field import FINAL
+from ggpfr_pm.inference.marginal import Method, add_up, evaluate
+from ggpfr_pm.inference.surface import Surface
+from ggpfr_pm.problem import Problem
+from ggpfr_pm.storage.arguments import own_code
+from ggpfr_pm.storage.fingerprint import fingerprint, same_fingerprint, saved_values
+
+Groups = Mapping[str, xr.Dataset]
+# In log-likelihood. Both lie well above the error that a converged search leaves.
+_MOST_CHANGE, _MOST_GAIN = 1e-3, 0.02
+
+
+def _same_likelihood(problem: Problem, values: Values, result: dict[str, Any]) -> bool:
+    method, outcome = Method(**result["method"]), result["outcome"]
+    with problem.workers(width=method.draws) as workers:
+        totals = add_up(workers.run(evaluate, values, (), method, FINAL))
+    if not (totals.converged or outcome["converged"]):
+        return True
+    saved = outcome["log_likelihood"]
+    noise = 1e-8 * abs(saved) + 5 * np.sqrt(totals.log_z_variance)
+    return bool(abs(totals.log_z - saved) <= _MOST_CHANGE + noise)
+
+
+def _same_peak(problem: Problem, groups: Groups, result: dict[str, Any], names: list[str]) -> bool:
+    """Under other priors a MAP estimate is no longer at the top."""
+    method, outcome, space = Method(**result["method"]), result["outcome"], problem.prior_space
+    if outcome["estimate"] != "map" or not outcome["converged"] or method.is_sampled:
+        return True
+    point, curvature = (groups["optimiser"][name].to_numpy() for name in ("point", "curvature"))
+    with problem.workers() as workers:
+        surface = Surface(workers, space, with_prior=True)
+        height, slope = surface.height(point, surface.totals(point, method, FINAL))
+    own = [i for name in names for i in range(len(space))[space.slices.get(name, slice(0))]]
+    gain = slope[own] @ np.linalg.pinv(curvature[np.ix_(own, own)]) @ slope[own] / 2
+    return bool(np.isfinite(height) and gain <= _MOST_GAIN)
+
+
+def _same_density(problem: Problem, values: Values, groups: Groups) -> bool:
+    family, rows = problem.spec.family, problem.rows
+    keywords = {name: values[name] for name in problem.structure.family_parameters}
+    keywords |= rows.family_data
+    eta = groups["posterior"]["eta"].to_numpy()[0, 0]
+    found = family.log_density(rows.y, eta, **keywords) + family.log_constant(rows.y, **keywords)
+    saved = groups["log_likelihood"][problem.observed_name].to_numpy()[0, 0]
+    return np.allclose(found, saved, rtol=1e-6, atol=1e-6, equal_nan=True)
+
+
+def _differing(problem: Problem, saved: dict[str, Any], groups: Groups) -> list[str]:
+    own, values, result = own_code(saved["model"]), saved_values(problem, groups), saved["result"]
+    if "fingerprint" in saved:
+        found = fingerprint(problem, values, own)
+        return [key for key in own if not same_fingerprint(found[key], saved["fingerprint"][key])]
+    # The first release wrote no fingerprint, so the numbers that it did write are computed again.
+    if result["kind"] != "Fit":
+        return ["family"] if "family" in own and not _same_density(problem, values, groups) else []
+    suspects = [key for key in own if key != "priors"]
+    if suspects and not _same_likelihood(problem, values, result):
+        return suspects
+    if "priors" in own and not _same_peak(problem, groups, result, own["priors"]):
+        return ["priors"]
+    return []
+
+
+def verify(problem: Problem, saved: dict[str, Any], groups: Groups) -> None:
+    found = {p.name: list(p.shape) for p in problem.parameters}
+    if found != saved["parameters"]:
+        raise ValueError(
+            f"The file holds the parameters {saved['parameters']}, but the kernel and family "
+            f"given to load have {found}. Give those that the model was fitted with."
+        )
+    with np.errstate(all="ignore"):
+        differing = _differing(problem, saved, groups)
+    if differing:
+        raise ValueError(
+            f"The {' or '.join(differing)} given to load is not the saved one: it gives other "
+            "numbers than the file records. Give it the settings that the model was fitted with."
+        )
