@@ -202,7 +202,7 @@ def test_any_column_name_comes_back(name, tmp_path):
     [
         (lambda d: d.assign(id=d["id"].map(fractions.Fraction)), "Column 'id'.*Fraction.*astype"),
         (lambda d: d.set_axis([frozenset([i]) for i in d.index]), "index.*reset_index"),
-        (lambda d: d.assign(id="a\0" + d["id"].astype(str)), "netCDF has no character"),
+        (lambda d: d.assign(id=d["id"].map("a\0{}".format)), "netCDF has no character"),
     ],
 )
 def test_what_cannot_come_back_is_not_saved(change, message, path):

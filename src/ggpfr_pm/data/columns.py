@@ -17,6 +17,7 @@ from ggpfr_pm.data.dates import parse_iso
 from ggpfr_pm.errors import DataError, listing
 
 _DAY = np.timedelta64(1, "D")
+_GAP = np.array([None])
 _LOOKS_NUMERIC = re.compile(r"[<>~$€£+\-−\s]*[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?\s*[%€]?")
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty")
 
@@ -49,13 +50,16 @@ def rows_do(bad: Flags, one: str = "does", many: str = "do") -> str:
 
 def factorize(column: pd.Series) -> tuple[Ints, list[Any]]:
     """Each row's position among the distinct labels, or -1 where it is missing."""
+    in_python = column.dtype == object or getattr(column.dtype, "storage", None) == "python"
     try:
-        codes, labels = pd.factorize(column)
+        # In a column of nothing but text, pandas 2 compares labels only up to a NUL character.
+        codes, labels = pd.factorize(np.append(column.to_numpy(), _GAP) if in_python else column)
     except TypeError:
         raise DataError(
             f"Column {column.name!r} holds lists or other containers. Give each row one value, "
             "for instance with DataFrame.explode."
         ) from None
+    codes = codes[: len(column)]
     if labels.dtype.kind in "iufb":
         return codes, labels.tolist()
     return codes, [plain(label) for label in labels.tolist()]

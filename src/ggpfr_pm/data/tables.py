@@ -45,9 +45,14 @@ def empty_rows(frame: pd.DataFrame) -> Flags:
 
 
 def _categorical(column: nw.Series[Any]) -> pd.Categorical:
-    values, ordered = column.to_list(), nw.is_ordered_categorical(column)
-    # An unordered dictionary lists its labels as they came, which must not pass for an order.
-    order = column.cat.get_categories().to_list() if ordered else sorted({*values}, key=sort_key)
+    values, dtype, ordered = column.to_list(), column.dtype, True
+    if isinstance(dtype, nw.Enum):
+        order = list(dtype.categories)
+    elif column.implementation.is_pyarrow() and nw.is_ordered_categorical(column):
+        order = column.cat.get_categories().to_list()
+    else:
+        # An unordered dictionary lists its labels as they came, which must not pass for an order.
+        order, ordered = sorted({*values}, key=sort_key), False
     categories = pd.Index([label for label in order if not pd.isna(label)])
     return pd.Categorical(pd.Series(values, dtype=object), categories, ordered=ordered)
 
@@ -105,7 +110,10 @@ def read_table(data: Any, columns: Sequence[Hashable], what: str = "the table") 
             index_level(data.index, data.index.names.index(c)) if c in levels else _plain(data[c])
             for c in columns
         ]
-        series = {c: own.reset_index(drop=True) for c, own in zip(columns, found, strict=True)}
+        series = {
+            c: pd.Series(own.array, dtype=own.dtype, copy=False)
+            for c, own in zip(columns, found, strict=True)
+        }
         table = pd.DataFrame(series, copy=True)
         table.index = data.index.copy(deep=True)
         table.attrs = {ROUNDED_LABELS: True} if ROUNDED_LABELS in data.attrs else {}
