@@ -4,8 +4,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 PYTEST := $(BIN)/pytest -n 2 --dist loadgroup
+OLDEST_PYTHON ?= python3.11
+LOWEST ?= .venv-lowest
+LOWEST_INSTALL := $(LOWEST)/bin/uv pip install --quiet --python $(LOWEST)
 
-.PHONY: demo test test-all lint api notebooks check-notebooks check-install bench studies bench-all
+.PHONY: demo test test-all test-lowest lint api notebooks check-notebooks check-install bench studies bench-all
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/pbc.py
@@ -15,6 +18,14 @@ test: $(VENV)/has-test
 
 test-all: $(VENV)/has-test
 	$(PYTEST)
+
+# The tools of the tests have no lower bounds, so they come second, and leave the rest as it is.
+test-lowest:
+	$(OLDEST_PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST_INSTALL) --resolution lowest-direct --editable '.[dask]'
+	$(LOWEST_INSTALL) --editable '.[test]'
+	$(LOWEST)/bin/pytest -m "not slow"
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .
