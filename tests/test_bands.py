@@ -34,6 +34,8 @@ def test_the_added_variance_is_the_delta_method_over_refits(family, left_out):
     slopes = [(moments(fit._point + s) - moments(fit._point - s)) / 2e-3 for s in steps]
     found, plug_in = predict(fit), predict(fit, parameters="fixed")
     of_mean, of_log = np.sum(np.square(slopes), axis=0)
+    step = 1e-3 * fit._estimation_error.shift * (np.arange(len(fit._point)) >= 5)
+    of_log += np.maximum(moments(fit._point + step) - moments(fit._point), 0)[1] / 1e-3
     expected = np.sqrt(of_mean + (1 + of_log) * plug_in["latent_sd"] ** 2)
     # The sites are held while the parameters move, which is exact only for Gaussian responses.
     np.testing.assert_allclose(
@@ -41,6 +43,13 @@ def test_the_added_variance_is_the_delta_method_over_refits(family, left_out):
     )
     points = ["latent_mean", "mean", "variance"]
     pd.testing.assert_frame_equal(found[points], plug_in[points])
+
+
+def test_the_reml_step_gives_a_linear_model_its_unbiased_variance():
+    data = table("gaussian", 5, 8, one_grid=True)
+    fit = model(data, "gaussian", kernel=None).fit(estimate="ml")
+    shifted = fit._space.values(fit._point + fit._estimation_error.shift)
+    assert (shifted["sigma"] / fit.params["sigma"]) ** 2 == pytest.approx(40 / 36, rel=0.01)
 
 
 def test_the_common_mean_needs_no_label_and_has_the_band_of_beta():

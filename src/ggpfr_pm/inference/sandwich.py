@@ -31,6 +31,7 @@ class Scores:
 
 def block_scores(part: Part, values: Values, method: Method) -> Scores:
     state = method.gaussian(Field(part.chunk, values, HESSIAN), part.sites)
+    part.sites = state.sites if state.converged else None
     by_block = part.chunk.block_sums(part.chunk.design() * state.score, axis=1)
     return Scores(fisher_information(state), by_block)
 

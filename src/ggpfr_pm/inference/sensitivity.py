@@ -3,9 +3,10 @@
 With estimates θ + R z for standard normal z, the latent means move by J R z, where J is their
 derivative by θ. That adds the diagonal of J R R' J' to their variance. The latent variance is an
 estimate too: if its log has the variance s², it grows by 1 + s², as that of Student's t does.
+And with few curves it is biased low, because the mean was fitted too, which one REML step mends.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,12 +50,30 @@ def full_root(space: Space, gaussian: Gaussian) -> Floats:
     return np.column_stack([gaussian.root, in_mean * drift * space.spread])
 
 
+def reml_shift(space: Space, gaussian: Gaussian, information: Callable[[Values], Floats]) -> Floats:
+    """One Newton step on -log|I| / 2, where I is Fisher's information of the mean."""
+    free, point = _is_free(space), gaussian.centre
+    count, slope = int(free.sum()), np.zeros(len(point))
+    jacobian, prior = np.diag(space.jacobian(point))[:count], np.diag(space.spread[:count] ** -2.0)
+
+    def half_logdet(at: Floats) -> float:
+        own = information(space.values(at))[np.ix_(free, free)] * np.outer(jacobian, jacobian)
+        return 0.5 * np.linalg.slogdet(own + prior)[1]
+
+    if 0 < count < len(point):
+        moved = [half_logdet(point + _STEP * unit) for unit in np.eye(len(point))[count:]]
+        slope[count:] = (half_logdet(point) - np.array(moved)) / _STEP
+    return np.clip(np.nan_to_num(gaussian.covariance @ slope), -1.0, 1.0)
+
+
 @dataclass(frozen=True)
 class EstimationError:
     space: Space
     point: Floats
     root: Floats
     """R, on the unconstrained scale."""
+    shift: Floats
+    """From the estimates to their REML values."""
 
     def _mean_root(self) -> Floats:
         """The rows of R for the mean's coefficients, in their own units."""
@@ -64,17 +83,25 @@ class EstimationError:
         return root
 
     def _steps(self) -> Iterator[tuple[str, Values, Floats]]:
-        """For each other coordinate: its parameter, the values a step on, and its row of R."""
+        """For each other coordinate: its parameter, the values a step on, and its rows of R
+        and of the shift."""
         for name, own in self.space.slices.items():
             for i in range(own.start, own.stop) if name not in MEAN_PARAMETERS else ():
                 if self.root[i].any():
                     moved = self.point + _STEP * (np.arange(len(self.point)) == i)
-                    yield name, self.space.values(moved), self.root[i] / _STEP
+                    yield (
+                        name,
+                        self.space.values(moved),
+                        np.append(self.root[i], self.shift[i]) / _STEP,
+                    )
 
     def effect(
         self, state: Approximation, method: Method, left_out: bool = False
     ) -> tuple[Floats, Floats]:
-        """J R, a row for each row, and s². With `left_out`, without each row's own response."""
+        """J R, a row for each row, and the share by which the variance grows.
+
+        With `left_out` they are without each row's own response.
+        """
         field, design = state.field, unexplained_design(state)
         if left_out:
             design /= np.maximum(1 - field.marginals(state.precision)[0] * state.precision, 1e-14)
@@ -99,12 +126,13 @@ class EstimationError:
             own = method.gaussian(moved, sites) if in_family else ep.under_sites(moved, sites)
             changes.append(moments(own) - centre)
         by_mean, by_log = np.transpose(changes, (1, 2, 0)) @ np.array([row for *_, row in steps])
-        return effect + by_mean, np.minimum(np.einsum("nk,nk->n", by_log, by_log), 1.0)
+        inflation = np.sum(by_log[:, :-1] ** 2, axis=1) + np.maximum(by_log[:, -1], 0.0)
+        return effect + by_mean[:, :-1], np.minimum(inflation, 1.0)
 
     def variances(
         self, state: Approximation, method: Method, left_out: bool = False
     ) -> tuple[Floats, Floats, Floats]:
-        """The variances that are added to eta and for the band of E[y | eta], and s².
+        """The variances that are added to eta and for the band of E[y | eta], and that share.
 
         The first two differ where that mean depends on the family's parameters, as on thresholds.
         """
@@ -122,5 +150,5 @@ class EstimationError:
         slope = (mean(state.eta + step, likelihood.params) - centre) / step
         for name, values, row in self._steps():
             if name in likelihood.params and (change := mean(state.eta, values) - centre).any():
-                effect += np.outer(np.where(np.abs(slope) > 1e-9, change / slope, 0.0), row)
+                effect += np.outer(np.where(np.abs(slope) > 1e-9, change / slope, 0.0), row[:-1])
         return latent, np.einsum("nk,nk->n", effect, effect), inflation

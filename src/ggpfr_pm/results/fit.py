@@ -26,7 +26,7 @@ from ggpfr_pm.errors import (
 from ggpfr_pm.inference.beliefs import AtEstimate
 from ggpfr_pm.inference.estimation import Search
 from ggpfr_pm.inference.marginal import Method
-from ggpfr_pm.inference.sensitivity import EstimationError, full_root, mean_root
+from ggpfr_pm.inference.sensitivity import EstimationError, full_root, mean_root, reml_shift
 from ggpfr_pm.inference.space import Space
 from ggpfr_pm.inference.surface import Surface
 from ggpfr_pm.inference.threads import Workers
@@ -123,12 +123,17 @@ class Fit(Result):
         problem, space = self._problem, self._space
         if problem.profile.n_fitted < _MANY_ROWS or problem.n_blocks < _MANY_BLOCKS:
             root = full_root(space, self._gaussian)
+            with self._workers() as workers:
+                shift = reml_shift(
+                    space, self._gaussian, lambda at: self._scores_at(workers, at).information
+                )
         else:
             # Here only the mean's error counts, and one pass gives it in place of a Hessian.
             with_prior = self._outcome.estimate == "map"
             root = mean_root(space, self._point, self._scores.information, with_prior)
+            shift = np.zeros(len(space))
         # Without PyMC's densities it can travel to a Dask worker.
-        return EstimationError(Space(space.parameters, {}), self._point, root)
+        return EstimationError(Space(space.parameters, {}), self._point, root, shift)
 
     def _predictor(self, parameters: str) -> AtEstimate:
         check_choice("setting of parameters", parameters, ("gaussian", "fixed"))

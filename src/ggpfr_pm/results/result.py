@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ggpfr_pm.arrays import Floats
+from ggpfr_pm.arrays import Floats, Values
 from ggpfr_pm.data.partitioned import DaskSource
 from ggpfr_pm.data.tables import is_dask
 from ggpfr_pm.display import Displayed
@@ -94,13 +94,16 @@ class Result(Displayed):
     def _workers(self, width: int = 0) -> AbstractContextManager[Workers]:
         return self._problem.workers(width=width)
 
+    def _scores_at(self, workers: Workers, values: Values) -> Scores:
+        is_laplace = isinstance(self._belief, AtEstimate) and self._belief.method == Method()
+        return Scores.join(
+            workers.run(block_scores, values, Method("laplace" if is_laplace else "ep"))
+        )
+
     @functools.cached_property
     def _scores(self) -> Scores:
-        belief = self._belief
-        is_laplace = isinstance(belief, AtEstimate) and belief.method == Method()
         with self._workers() as workers:
-            method = Method("laplace" if is_laplace else "ep")
-            return Scores.join(workers.run(block_scores, belief.centre, method))
+            return self._scores_at(workers, self._belief.centre)
 
     def _warn_of_standard_errors(self) -> None:
         if message := guard.understated(self._problem, self._scores):
