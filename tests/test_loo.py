@@ -1,8 +1,12 @@
+import pickle
+
 import arviz as az
 import numpy as np
 import pytest
 from scipy.special import logsumexp
 from support import K, intercept_posterior, model, table
+
+import ggpfr_pm as gg
 
 pytestmark = pytest.mark.filterwarnings("ignore::ggpfr_pm.ApproximationWarning")
 FIXED = {"beta": [0.2, 0.4, -0.1, 0.3], "se_variance": 1.0, "se_lengthscale": 2.0}
@@ -68,3 +72,43 @@ def test_arviz_compares_the_results(by):
     }
     assert list(az.compare(results).index) == ["gp", "none"]
     assert "elpd" in str(results["gp"])
+
+
+def loo_of(data, by="point", **arguments):
+    return model(data, "poisson", priors=FIXED, **arguments).fit().loo(by)
+
+
+def test_pointwise_values_keep_the_tables_order_and_name_their_rows():
+    data = table("poisson", 6)
+    shuffled = data.sample(frac=1, random_state=0)
+    found = loo_of(shuffled)
+    np.testing.assert_allclose(pointwise(found), pointwise(loo_of(data))[shuffled.index])
+    rows = pickle.loads(pickle.dumps(found))["pareto_k"]
+    assert list(rows["curve"].to_numpy()) == list(shuffled["id"].astype(str))
+    np.testing.assert_array_equal(rows["time"], shuffled["t"])
+
+
+@pytest.mark.parametrize(
+    ("by", "first", "second"),
+    [
+        ("point", lambda d: d, lambda d: d[::-1]),
+        ("point", lambda d: d.drop(index=0), lambda d: d.drop(index=1)),
+        ("curve", lambda d: d.drop(index=0), lambda d: d),
+        ("curve", lambda d: d.query("id != 0"), lambda d: d.query("id != 1")),
+    ],
+)
+def test_comparing_other_rows_warns(by, first, second):
+    data = table("poisson", 6, one_grid=True)
+    results = {"a": loo_of(first(data), by), "b": loo_of(second(data), by, offset="o")}
+    with pytest.warns(gg.DataWarning, match="pairs them by position"):
+        az.compare(results)
+
+
+@pytest.mark.filterwarnings("error::ggpfr_pm.DataWarning")
+def test_comparing_the_same_rows_does_not():
+    data = table("poisson", 6).eval("days = 7 * t").sample(frac=1, random_state=0)
+    results = {"a": loo_of(data), "b": loo_of(data, time="days", curve=["site", "id"])}
+    gaps = pointwise(results["a"]) - pointwise(results["b"])
+    expected = np.sqrt(len(gaps)) * gaps.std()
+    assert az.compare(results)["dse"].max() == pytest.approx(expected, rel=0.05)
+    az.compare({"a": loo_of(data, "curve"), "b": loo_of(data[::-1], "curve", offset="o")})

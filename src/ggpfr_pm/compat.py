@@ -1,10 +1,13 @@
 """Every difference between PyMC 5 with ArviZ 0.23, and PyMC 6 with ArviZ 1."""
 
+import contextlib
+import copy
 import functools
 import importlib.metadata
 import importlib.util
+import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -50,7 +53,22 @@ def smoother() -> Any:
     return lambda log_ratios: array_stats.psislw(-log_ratios, axis=-1)
 
 
-def loo_result(elpd: xr.DataArray, k: xr.DataArray, p: float, n_samples: int) -> Any:
+def loo_class() -> Any:
+    if _is_old_stack():
+        return _arviz().ELPDData
+    from arviz_stats import utils
+
+    return getattr(utils, "ELPDDataLOO", utils.ELPDData)
+
+
+def copy_of_loo(result: Any, memo: dict[Any, Any]) -> Any:
+    if _is_old_stack():
+        return type(result)(result.copy(deep=True))
+    return type(result)(**copy.deepcopy(vars(result), memo))
+
+
+def loo_result(kind: type, elpd: xr.DataArray, k: xr.DataArray, p: float, n_samples: int) -> Any:
+    """`kind` is a subclass of `loo_class`."""
     values: Floats = elpd.to_numpy()
     good_k = min(1 - 1 / np.log10(max(n_samples, 100)), 0.7)
     shared: dict[str, Any] = {"n_samples": n_samples, "n_data_points": len(values)}
@@ -60,18 +78,50 @@ def loo_result(elpd: xr.DataArray, k: xr.DataArray, p: float, n_samples: int) ->
     if _is_old_stack():
         fields = {"elpd_loo": float(values.sum()), "se": se, "p_loo": p, **shared}
         fields |= {"loo_i": elpd.rename("loo_i"), "pareto_k": k, "scale": "log", "good_k": good_k}
-        return _arviz().ELPDData(data=list(fields.values()), index=list(fields))
+        return kind(data=list(fields.values()), index=list(fields))
     from arviz_stats import utils
 
     fields = {"elpd": float(values.sum()), "se": se, "p": p, "elpd_i": elpd, "pareto_k": k}
     fields |= {"scale": "log", "good_k": good_k, **shared}
-    if hasattr(utils, "ELPDDataLOO"):
-        return utils.ELPDDataLOO(**fields)
-    return utils.ELPDData(kind="loo", **fields)
+    return kind(**fields) if hasattr(utils, "ELPDDataLOO") else kind(kind="loo", **fields)
 
 
 def default_sampler() -> str:
     return "nutpie" if importlib.util.find_spec("nutpie") else "pymc"
+
+
+def sample_arguments() -> set[str]:
+    import pymc as pm
+
+    return set(inspect.signature(pm.sample).parameters) - {"draws", "kwargs"}
+
+
+def nutpie_arguments() -> set[str]:
+    """The arguments of `pm.sample` that reach nutpie, besides those that reach every sampler."""
+    newer = set() if _is_old_stack() else {"progressbar_theme", "backend", "compile_kwargs"}
+    return {"cores", "discard_tuned_samples", *newer}
+
+
+def nuts_arguments(sampler: str, options: Mapping[str, Any], cores: int) -> dict[str, Any]:
+    """The arguments of `pm.sample` that choose a sampler and hand it its own options."""
+    if sampler == "pymc" or not _is_old_stack():
+        return {"nuts_sampler": sampler, "nuts": dict(options)}
+    own = dict(options)
+    shared = {key: own.pop(key) for key in {"target_accept"} & set(own)}
+    if sampler == "nutpie":
+        own = {"maxdepth" if key == "max_treedepth" else key: x for key, x in own.items()}
+        own.setdefault("cores", cores)
+    return {"nuts_sampler": sampler, "nuts_sampler_kwargs": own, **shared}
+
+
+@contextlib.contextmanager
+def double_precision() -> Iterator[str]:
+    """Make graphs in float64, without which no jitter saves a Cholesky factor. Yields floatX."""
+    import pytensor
+
+    outer = pytensor.config.floatX
+    with pytensor.config.change_flags(floatX="float64"):
+        yield outer
 
 
 def with_pullback(op: type) -> type:

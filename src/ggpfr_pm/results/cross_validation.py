@@ -81,7 +81,24 @@ def _weighted_densities(
     return np.hstack(densities.batches)[:, usable], log_weights[usable]
 
 
+def _coordinates(problem: Problem, by: str) -> tuple[str, dict[str, Any]]:
+    """The dimension of the pointwise values, and what tells their rows or curves apart."""
+    rows, spec, counts = problem.rows, problem.spec, problem.profile.rows_of_curve
+    dim, curves = ("obs", rows.curve) if by == "point" else ("curve", np.flatnonzero(counts))
+
+    def read_from(columns: Any, values: Any) -> xr.Variable:
+        return xr.Variable(dim, np.array(values), {"column": ", ".join(map(str, columns))})
+
+    coords = {"curve": read_from(spec.curve, problem.curve_names[curves])}
+    if by == "curve":
+        return dim, coords | {"n_rows": read_from([spec.response], counts[curves])}
+    coords["time"] = read_from([spec.time], rows.time)
+    return dim, {dim: problem.obs, **coords, "response": read_from([spec.response], rows.y)}
+
+
 def loo(problem: Problem, belief: Belief, by: str, draws: int, rng: np.random.Generator) -> Any:
+    from ggpfr_pm.results.pairing import ELPDData
+
     check_choice("setting of by", by, ("point", "curve"))
     problem.require_local("loo")
     units = problem.profile.n_fitted if by == "point" else problem.n_curves
@@ -89,15 +106,14 @@ def loo(problem: Problem, belief: Belief, by: str, draws: int, rng: np.random.Ge
         8 * units * draws, f"loo with {draws:,} draws", "Use by='curve', or fewer draws."
     )
     densities, log_weights = _weighted_densities(problem, belief, by, draws, rng)
-    coords: dict[str, Any] = {"obs": problem.obs}
     if by == "curve":
-        fitted = np.flatnonzero(problem.profile.rows_of_curve)
-        densities, coords = densities[fitted], {"curve": problem.curve_names[fitted]}
+        densities = densities[np.flatnonzero(problem.profile.rows_of_curve)]
     smoothed, k = smooth(log_weights - densities)
     elpd = logsumexp(smoothed + densities, axis=1)
     p = float(np.sum(logsumexp(log_weights + densities, axis=1) - elpd))
-    pointwise, shapes = (xr.DataArray(own, coords, list(coords)) for own in (elpd, k))
-    result = compat.loo_result(pointwise, shapes, p, len(log_weights))
+    dim, coords = _coordinates(problem, by)
+    pointwise, shapes = (xr.DataArray(own, coords, [dim]) for own in (elpd, k))
+    result = compat.loo_result(ELPDData, pointwise, shapes, p, len(log_weights))
     if result["warning"]:
         warn(
             f"Pareto k exceeds {result['good_k']:.2f} for {np.sum(k > result['good_k'])} of the "
