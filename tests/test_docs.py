@@ -14,7 +14,7 @@ LAYERS = [
     "arrays errors limits parameters compat display compiled",
     "families kernels",
     "inference",
-    "data priors specification",
+    "data densities priors specification",
     "problem description datasets",
     "plots storage",
     "results",

@@ -1,13 +1,13 @@
 """A parameter: its range, its default prior, and its map to the real line."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
 
-from ggpfr_pm.arrays import Floats
+from ggpfr_pm.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -63,11 +63,27 @@ def typical_value(parameter: Parameter) -> Floats:
     return np.broadcast_to(np.asarray(parameter.typical, dtype=float), parameter.shape).copy()
 
 
+def mixed_ranges(parameter: Parameter) -> list[tuple[Ints, Parameter]]:
+    """If only some elements have a bound: each set that is bounded alike, as a parameter."""
+    if isinstance(parameter.lower, float) and isinstance(parameter.upper, float):
+        return []
+    lower, upper = np.broadcast_arrays(np.ravel(parameter.lower), np.ravel(parameter.upper))
+    kinds = np.isfinite(lower) + 2 * np.isfinite(upper)
+    if (kinds == kinds[0]).all():
+        return []
+    sets = (np.flatnonzero(kinds == kind) for kind in np.unique(kinds))
+    return [(own, replace(parameter, lower=lower[own], upper=upper[own])) for own in sets]
+
+
 def unconstrain(parameter: Parameter, value: Any) -> Floats:
     """Map a value to a flat vector on the real line."""
     flat, lower, upper = np.ravel(value).astype(float), parameter.lower, parameter.upper
     if parameter.ordered:
         return np.log(np.diff(flat))
+    if parts := mixed_ranges(parameter):
+        for own, part in parts:
+            flat[own] = unconstrain(part, flat[own])
+        return flat
     if np.isfinite(lower).all() and np.isfinite(upper).all():
         return logit((flat - lower) / (upper - lower))
     if np.isfinite(lower).all():
@@ -83,6 +99,11 @@ def constrain(parameter: Parameter, free: Floats) -> tuple[Floats, Floats, Float
     lower, upper, ones = parameter.lower, parameter.upper, np.ones(free.shape)
     if parameter.ordered:
         return np.cumulative_sum(np.exp(free), axis=-1, include_initial=True), np.exp(free), ones
+    if parts := mixed_ranges(parameter):
+        found = np.empty((3, *free.shape))
+        for own, part in parts:
+            found[..., own] = constrain(part, free[..., own])
+        return found[0], found[1], found[2]
     if np.isfinite(lower).all() and np.isfinite(upper).all():
         share, width = expit(free), upper - lower
         return lower + width * share, width * share * expit(-free), 1 - 2 * share

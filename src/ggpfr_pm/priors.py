@@ -1,14 +1,22 @@
 """The user's priors and fixed values, in the forms that the optimiser and PyMC both need."""
 
-import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
 from ggpfr_pm.arrays import Floats
+from ggpfr_pm.compat import double_precision
+from ggpfr_pm.densities import (
+    Density,
+    default_transform,
+    python_mode,
+    search_support,
+    sized,
+    transform_ends,
+)
 from ggpfr_pm.errors import unknown
 from ggpfr_pm.inference.space import Space
 from ggpfr_pm.parameters import Parameter, constrain, typical_value
@@ -55,72 +63,6 @@ def checked_value(parameter: Parameter, given: Any) -> Floats:
     return value
 
 
-def python_mode() -> Any:
-    """Small graphs are evaluated without waiting for a compiler."""
-    from pytensor.compile.mode import Mode
-
-    return Mode(linker="py", optimizer="fast_compile")
-
-
-@dataclass(frozen=True)
-class Density:
-    """A PyMC distribution of the parameter's shape, less an ordered parameter's leading 0."""
-
-    dist: Any
-    shape: tuple[int, ...]
-    skip: int
-
-    @functools.cached_property
-    def _function(self) -> Any:
-        import pymc as pm
-        import pytensor
-        import pytensor.tensor as pt
-
-        flat = pt.vector(dtype="float64")
-        logp = pm.logp(self.dist, flat[self.skip :].reshape(self.shape)).sum()
-        gradient = pt.grad(logp, flat, disconnected_inputs="ignore")
-        return pytensor.function([flat], [logp, gradient], mode=python_mode())
-
-    def __call__(self, flat: Floats) -> tuple[float, Floats]:
-        with np.errstate(all="ignore"):
-            logp, gradient = self._function(flat)
-        return float(logp), gradient
-
-    def draw(self, rng: np.random.Generator) -> Floats:
-        import pymc as pm
-
-        draws = pm.draw(self.dist, 10_000 if self.skip else 2, random_seed=rng, mode=python_mode())
-        if not self.skip:
-            return draws[0]
-        # The prior of thresholds is the distribution given that they increase.
-        rising = draws[np.all(np.diff(draws, axis=1) > 0, axis=1)]
-        if not len(rising):
-            raise ValueError("The prior of the thresholds hardly ever increases. Give them values.")
-        return np.append(0.0, rising[0])
-
-
-def sized(dist: Any, shape: tuple[int, ...]) -> Any:
-    """A fresh copy of a distribution, broadcast to a shape."""
-    from pymc.distributions.shape_utils import change_dist_size
-
-    return change_dist_size(dist, shape[: len(shape) - dist.owner.op.ndim_supp])
-
-
-def _support(dist: Any) -> tuple[Floats, Floats]:
-    """Where PyMC's own transform of this distribution ends."""
-    import pymc as pm
-    import pytensor.tensor as pt
-
-    model = pm.Model(model=None)
-    transform = model.rvs_to_transforms[model.register_rv(dist, "prior")]
-    if transform is None:
-        return np.array(-np.inf), np.array(np.inf)
-    ends = [transform.backward(pt.constant(np.float64(x)), *dist.owner.inputs) for x in (-800, 800)]
-    with np.errstate(all="ignore"):
-        first, second = (np.asarray(end.eval(mode=python_mode()), dtype=float) for end in ends)
-    return np.minimum(first, second), np.maximum(first, second)
-
-
 def _check_distribution(name: str, dist: Any, shape: tuple[int, ...]) -> None:
     import pymc as pm
     from pymc.pytensorf import rvs_in_graph
@@ -138,6 +80,12 @@ def _check_distribution(name: str, dist: Any, shape: tuple[int, ...]) -> None:
         raise ValueError(
             f"The prior of {name!r} depends on another random variable. Give it constants, or "
             "write the hierarchy in your own PyMC model around model.marginal_likelihood()."
+        )
+    if dist.owner.op.ndim_supp and (transform := default_transform(dist)) is not None:
+        raise ValueError(
+            f"The prior of {name!r} ties its elements together by a constraint ({transform.name}), "
+            "and here each must be free to move. Use a prior such as pm.MvNormal.dist(), or "
+            "write your own PyMC model around model.marginal_likelihood()."
         )
 
 
@@ -163,19 +111,35 @@ def _truncated(dist: Any, parameter: Parameter) -> Any:
 
 
 def _with_density(parameter: Parameter, dist: Any) -> tuple[Parameter, Density]:
+    shape = (parameter.shape[0] - 1,) if parameter.ordered else parameter.shape
+    with double_precision():
+        _check_distribution(parameter.name, dist, shape)
+        # The ends of PyMC's transform come first: they set the scale on which files store a fit.
+        try:
+            return _within(parameter, dist, shape, transform_ends(sized(dist, shape)))
+        except ValueError:
+            usual = typical_value(parameter)[1:] if parameter.ordered else typical_value(parameter)
+            if (found := search_support(sized(dist, shape), usual)) is None:
+                raise
+        start = parameter.typical if parameter.ordered else found[2]
+        return _within(replace(parameter, typical=start), dist, shape, found[:2])
+
+
+def _within(
+    parameter: Parameter, dist: Any, shape: tuple[int, ...], ends: tuple[Floats, Floats]
+) -> tuple[Parameter, Density]:
     name, skip = parameter.name, int(parameter.ordered)
-    shape = (parameter.shape[0] - 1,) if skip else parameter.shape
-    _check_distribution(name, dist, shape)
-    low, high = (np.broadcast_to(end, shape).ravel() for end in _support(sized(dist, shape)))
+    low, high = (np.broadcast_to(end, shape).ravel() for end in ends)
     lower, upper = np.maximum(low, parameter.lower), np.minimum(high, parameter.upper)
     if np.any(lower >= upper) or (skip and (np.any(lower > 0) or np.isfinite(upper).any())):
         raise ValueError(
             f"The prior of {name!r} does not suit its range, {parameter.lower} to "
             f"{parameter.upper}. Use a distribution that covers it, such as pm.LogNormal.dist()."
         )
+    identical = not dist.owner.op.ndim_supp and all(n == 1 for n in dist.type.shape)
     if np.any(lower > low) or np.any(upper < high):
         dist = _truncated(dist, parameter)
-    density = Density(sized(dist, shape), shape, skip)
+    density = Density(sized(dist, shape), shape, skip, identical)
     if not skip:
         typical = typical_value(parameter).ravel()
         parameter = replace(parameter, lower=lower, upper=upper)

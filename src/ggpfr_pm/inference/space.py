@@ -18,6 +18,10 @@ class LogDensity(Protocol):
     def __call__(self, flat: Floats) -> tuple[float, Floats]:
         """From a parameter's flat value to its log prior and the gradient of that."""
 
+    def terms(self, flat: Floats) -> Floats: ...
+
+    def variable(self) -> Any: ...
+
     def draw(self, rng: np.random.Generator) -> Floats: ...
 
 
@@ -43,6 +47,15 @@ class Space:
 
     def __len__(self) -> int:
         return len(self.centre)
+
+    def variable_name(self, p: Parameter) -> str:
+        """The free variable that stands for a parameter in the PyMC model."""
+        if p.name in self.densities:
+            return f"{p.name}_free" if p.ordered else p.name
+        is_plain = np.all(p.upper == np.inf) and (
+            np.all(p.lower == 0) or np.all(p.lower == -np.inf)
+        )
+        return p.name if is_plain and not p.ordered else f"{p.name}_unconstrained"
 
     def values(self, point: Floats) -> dict[str, Any]:
         """Every parameter in its own units, in the model's order."""
