@@ -1,19 +1,24 @@
 """The model as PyMC users would write it."""
 
+import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions import transforms
 
 from ggpfr_pm.arrays import Values
+from ggpfr_pm.compat import double_precision
+from ggpfr_pm.densities import default_transform
 from ggpfr_pm.graph import ragged
 from ggpfr_pm.graph.covariance import covariance_function
 from ggpfr_pm.graph.layout import Layout
-from ggpfr_pm.inference.space import Space
-from ggpfr_pm.parameters import Parameter, typical_value
-from ggpfr_pm.priors import sized
+from ggpfr_pm.inference.space import LogDensity, Space
+from ggpfr_pm.parameters import Parameter, mixed_ranges, typical_value
 from ggpfr_pm.problem import Problem
+from ggpfr_pm.results.layout import STACKED_NOISE
 
 # Each further pm.gp.Latent adds several seconds of compilation.
 _MOST_GPS = 2
@@ -32,7 +37,12 @@ def constrain(parameter: Parameter, free: Any) -> tuple[Any, Any]:
     lower, upper = np.float64(parameter.lower), np.float64(parameter.upper)
     if parameter.ordered:
         return after_zero(pt.cumsum(pt.exp(free))), free.sum()
-    if np.isfinite(lower).all() and np.isfinite(upper).all():
+    if parts := mixed_ranges(parameter):
+        value, slope = pt.zeros_like(free), pt.zeros(())
+        for own, part in parts:
+            elements, more = constrain(replace(part, dims={"part": [""] * len(own)}), free[own])
+            value, slope = value[own].set(elements), slope + more
+    elif np.isfinite(lower).all() and np.isfinite(upper).all():
         value = lower + (upper - lower) * pt.sigmoid(free)
         slope = np.log(upper - lower) - pt.softplus(free) - pt.softplus(-free)
     elif np.isfinite(lower).all() or np.isfinite(upper).all():
@@ -43,46 +53,83 @@ def constrain(parameter: Parameter, free: Any) -> tuple[Any, Any]:
     return (value.reshape(parameter.shape) if parameter.shape else value[0]), slope.sum()
 
 
-def _custom_variable(model: Any, p: Parameter, density: Any) -> Any:
-    dist, start = sized(density.dist, density.shape), typical_value(p)
-    if not p.ordered:
-        return model.register_rv(dist, p.name, dims=tuple(p.dims) or None, initval=start)
-    transform = pm.distributions.transforms.Ordered(positive=True)
-    rising = model.register_rv(
-        dist, f"{p.name}_free", default_transform=transform, initval=start[1:]
+def _double(variable: Any) -> Any:
+    """PyMC's samplers need free variables in floatX, but all that follows them is in float64."""
+    return variable.astype("float64")
+
+
+def _transform(p: Parameter, density: LogDensity) -> Any:
+    if p.ordered:
+        return transforms.Ordered(positive=True)
+    if (usual := default_transform(density.dist)) is not None and usual.name != "interval":
+        same = {"log": (0, np.inf), "logodds": (0, 1)}.get(usual.name, (p.lower, p.upper))
+        if np.all(p.lower == same[0]) and np.all(p.upper == same[1]):
+            return usual
+    ends = [np.reshape(x, p.shape) if np.isfinite(x).any() else None for x in (p.lower, p.upper)]
+    if usual is None and all(end is None for end in ends):
+        return None
+    return transforms.Interval(bounds_fn=lambda *_: ends)
+
+
+def _own_prior(name: str, p: Parameter, density: LogDensity, dtype: str) -> Any:
+    """The start is the variable's support point, since PyMC cannot copy a model with an initval."""
+    dist, start = density.dist, typical_value(p)[1:] if p.ordered else typical_value(p)
+    core = ",".join("ij"[: dist.owner.op.ndim_supp])
+    return pm.CustomDist(
+        name,
+        start,
+        dist=lambda start, size: density.variable().astype(dtype),
+        logp=lambda value, start: pm.logp(dist, _double(value)),
+        support_point=lambda rv, size, start: start,
+        signature=f"({core})->({core})",
+        class_name=getattr(dist.owner.op, "_print_name", ["Prior"])[0],
+        default_transform=_transform(p, density),
+        dims=None if p.ordered else tuple(p.dims) or None,
     )
-    return pm.Deterministic(p.name, after_zero(rising), dims=tuple(p.dims))
 
 
-def _variable(model: Any, space: Space, p: Parameter) -> Any:
+def _variable(space: Space, p: Parameter, dtype: str) -> Any:
     if p.fixed:
         return constant(p)
-    if p.name in space.densities:
-        return _custom_variable(model, p, space.densities[p.name])
-    dims, own = tuple(p.dims) or None, space.slices[p.name]
+    name, dims, own = space.variable_name(p), tuple(p.dims) or None, space.slices[p.name]
     centre, spread = space.centre[own], space.spread[own]
-    if not p.ordered and np.all(p.upper == np.inf) and np.all(np.isin(p.lower, (0, -np.inf))):
-        family = pm.LogNormal if np.all(p.lower == 0) else pm.Normal
-        return family(p.name, centre.reshape(p.shape), spread.reshape(p.shape), dims=dims)
-    free = pm.Normal(f"{p.name}_unconstrained", centre, spread, shape=len(centre))
-    return pm.Deterministic(p.name, constrain(p, free)[0], dims=dims)
+    if p.name in space.densities:
+        value = _double(_own_prior(name, p, space.densities[p.name], dtype))
+        return pm.Deterministic(p.name, after_zero(value), dims=dims) if p.ordered else value
+    if name == p.name:
+        family, shape = pm.LogNormal if np.all(p.lower == 0) else pm.Normal, p.shape
+        return _double(
+            family(name, centre.reshape(shape), spread.reshape(shape), dims=dims, dtype=dtype)
+        )
+    free = pm.Normal(name, centre, spread, shape=len(centre), dtype=dtype)
+    return pm.Deterministic(p.name, constrain(p, _double(free))[0], dims=dims)
 
 
-def _separate_gps(model: Any, layout: Layout) -> Any:
-    grids, problem, pieces = layout.grids, layout.problem, []
-    gps = [pm.gp.Latent(cov_func=model.covariance) for _ in layout.counts]
-    for i, (gp, count) in enumerate(zip(gps, layout.counts.tolist(), strict=True)):
-        inputs = np.ascontiguousarray(grids.inputs[:, grids.start[i] : grids.start[i + 1]].T)
-        tau = gp.prior(f"tau_{i}", inputs, n_outputs=count, jitter=np.float64(problem.jitter))
-        pieces.append(tau.ravel())
+def _separate_gps(model: Any, layout: Layout, dtype: str) -> Any:
+    grids, problem, gps = layout.grids, layout.problem, []
+    jitter = np.float64(problem.jitter)
+    stacked = None if layout.has_own_noises else pm.Normal(STACKED_NOISE, dims="obs", dtype=dtype)
+    for i, (name, places) in enumerate(layout.noises().items()):
+        if stacked is None:
+            z = pm.Normal(name, size=places.shape, dtype=dtype)
+        else:
+            z = pm.Deterministic(name, stacked[places])
+        # This is `gp.prior`, which cannot be handed its noise.
+        gp = pm.gp.Latent(cov_func=model.covariance)
+        gp.X = np.ascontiguousarray(grids.inputs[:, grids.start[i] : grids.start[i + 1]].T)
+        root = pt.linalg.cholesky(pm.gp.util.stabilize(gp.cov_func(gp.X), jitter))
+        gp.f = pm.Deterministic(f"tau_{i}", root.dot(_double(z).T).T)
+        # PyMC's own jitter is absolute, and swamps a response in small units.
+        gp.conditional = functools.partial(gp.conditional, jitter=jitter)
+        gps.append(gp)
     labels = problem.encoder.groups.curve_labels
     owners = sorted(zip(layout.curve_id, layout.grid_of_curve, strict=True))
     model.gps = {labels[curve]: gps[grid] for curve, grid in owners}
-    return pt.concatenate(pieces)
+    return pt.concatenate([gp.f.ravel() for gp in gps])
 
 
-def _stacked_gps(layout: Layout, values: Values) -> Any:
-    z = pm.Normal("tau_rotated_", dims="obs")
+def _stacked_gps(layout: Layout, values: Values, dtype: str) -> Any:
+    z = pm.Normal(STACKED_NOISE, dims="obs", dtype=dtype)
     return ragged.correlate(layout.packed_covariance(values), z[layout.order], layout.table)[0]
 
 
@@ -95,12 +142,12 @@ def observe(problem: Problem, eta: Any, values: Values) -> None:
 
 def build(problem: Problem, choice: str) -> Any:
     layout, space, kernel = Layout(problem), problem.prior_space, problem.structure.kernel
-    with pm.Model(coords=problem.coords, model=None) as model:
+    with double_precision() as dtype, pm.Model(coords=problem.coords, model=None) as model:
         model.gps, model.covariance, effects = {}, None, None
-        values = {p.name: _variable(model, space, p) for p in space.parameters}
+        values = {p.name: _variable(space, p, dtype) for p in space.parameters}
         if problem.spec.cluster:
             dims = ("cluster", "cluster_term")
-            standard = pm.Normal("cluster_effect_raw", dims=dims)
+            standard = pm.Normal("cluster_effect_raw", dims=dims, dtype=dtype)
             scaled = standard * pt.sqrt(values["cluster_variance"])
             effects = pm.Deterministic("cluster_effect", scaled, dims=dims)
         eta = layout.mean(values, effects)
@@ -109,7 +156,11 @@ def build(problem: Problem, choice: str) -> Any:
             separate = (
                 len(layout.counts) <= _MOST_GPS if choice == "auto" else choice == "per_curve"
             )
-            tau = _separate_gps(model, layout) if separate else _stacked_gps(layout, values)
+            tau = (
+                _separate_gps(model, layout, dtype)
+                if separate
+                else _stacked_gps(layout, values, dtype)
+            )
             eta = eta + tau[layout.places]
         observe(problem, eta, values)
     return model

@@ -70,11 +70,13 @@ class LeafCovariance(pm.gp.cov.Covariance):
     def _call(self, points: Any, left: Any, right: Any) -> Any:
         return _KernelValues(self._leaf)(points.T, left, right, *self._params.values())
 
+    @compat.double_precision()
     def diag(self, X: Any) -> Any:
         if self.cov_func is not None:
             return self.cov_func(self._seen(X), diag=True)
         return self._call(self._seen(X), pt.arange(X.shape[0]), pt.arange(X.shape[0]))
 
+    @compat.double_precision()
     def full(self, X: Any, Xs: Any = None) -> Any:
         if self.cov_func is not None:
             return self.cov_func(self._seen(X), self._seen(Xs))

@@ -70,6 +70,7 @@ def _shaped(parameter: Parameter, value: Any) -> Any:
     return tensor + np.zeros(shape)
 
 
+@compat.double_precision()
 def marginal_likelihood(
     problem: Problem, method: Method, values: Values, parts: list[Part] | None = None
 ) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ggpfr_pm.arrays import Floats
+from ggpfr_pm.compat import double_precision
 from ggpfr_pm.kernels.base import InputSummary, Kernel, Pairs, lengthscale
 from ggpfr_pm.parameters import Parameter
 
@@ -137,7 +138,8 @@ class FromPyMC(Kernel):
         sides = [side.reshape(size, -1).T for side in np.broadcast_arrays(pairs.left, pairs.right)]
         with _LOCK:
             if size not in self._compiled:
-                self._compiled[size] = self._compile(size, params)
+                with double_precision():
+                    self._compiled[size] = self._compile(size, params)
             function = self._compiled[size][with_slopes]
             outputs = function(*sides, pairs.same.ravel().astype(float), *params.values())
         return [np.reshape(output, (*shape, -1)) for output in outputs]

@@ -66,8 +66,8 @@ class Stationary(Kernel):
         import pytensor.tensor as pt
 
         squares, scales = pairs.difference[:, 0] ** 2, params["lengthscale"]
-        # A dot would take Numba several times as long to compile.
-        r2 = pt.sum(np.ascontiguousarray(squares.T) * scales**-2.0, axis=1) + _TINY
+        # Numba compiles a dot slowly, and PyTensor 3.4 fails in ADVI on a sum over one input.
+        r2 = sum(own * scales[i] ** -2.0 for i, own in enumerate(squares)) + _TINY
         return self._profile(r2, pt, len(squares), **params)
 
     def to_pymc(self, inputs: InputSummary, **params: Any) -> Any:
