@@ -36,7 +36,7 @@ def test_both_routes_use_the_same_names_and_dims(counts, nuts):
     assert {k: v.dims for k, v in ours.posterior.items()} == {
         k: v.dims for k, v in theirs.posterior.items()
     }
-    summary = az.summary(theirs, var_names=["~eta"])
+    summary = az.summary(theirs, var_names=["~^eta$", "~_rotated_$"], filter_vars="regex")
     assert set(summary.index) == set(nuts.summary().index)
     assert getattr(az, "plot_ppc_dist", getattr(az, "plot_ppc", None))(theirs) is not None
 

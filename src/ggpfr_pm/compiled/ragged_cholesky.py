@@ -84,6 +84,21 @@ def correlate(packed: Floats, z: Floats, grids: Ints) -> tuple[Floats, Floats]:
 
 
 @routine
+def decorrelate(packed: Floats, tau: Floats, grids: Ints) -> Floats:
+    """The inverse of `correlate`, for any number of draws of tau laid end to end."""
+    z, r = tau.copy(), np.zeros(_sizes(grids)[0] ** 2)
+    n, count, first, _, _ = _layout(grids, len(grids) - 1)
+    size = first + count * n
+    for g in range(len(grids)):
+        n, count, first, entry, _ = _layout(grids, g)
+        _factor(at(packed, entry), n, at(r, 0))
+        for start in range(first, len(z), size):
+            for row in range(start, start + count * n, n):
+                forward(at(r, 0), n, n, n, at(z, row))
+    return z
+
+
+@routine
 def correlate_adjoint(
     factors: Floats, by_tau: Floats, z: Floats, grids: Ints
 ) -> tuple[Floats, Floats]:

@@ -13,7 +13,7 @@ from ggpfr_pm import compat
 from ggpfr_pm.compiled import ragged_cholesky
 
 # Part of PyTensor's cache key: raise it when a routine changes.
-_REVISION = 1
+_REVISION = 2
 
 
 class _Routine(Op):

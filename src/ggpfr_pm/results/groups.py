@@ -21,6 +21,13 @@ def dataset(problem: Problem, variables: Mapping[str, Floats], leading: tuple[st
     )
 
 
+def by_chain(problem: Problem, draws: Mapping[str, Floats], chains: int) -> xr.Dataset:
+    """Split and label draws whose chains follow one another, without the fixed parameters."""
+    fixed = {p.name for p in problem.parameters if p.fixed}
+    split = {k: v.reshape(chains, len(v) // chains, *v.shape[1:]) for k, v in draws.items()}
+    return dataset(problem, {k: v for k, v in split.items() if k not in fixed}, ("chain", "draw"))
+
+
 def data_groups(problem: Problem) -> dict[str, xr.Dataset]:
     rows, family = problem.rows, problem.spec.family
     observed = {problem.observed_name: rows.y.astype(np.int64 if family.is_discrete else float)}
@@ -34,30 +41,31 @@ def data_groups(problem: Problem) -> dict[str, xr.Dataset]:
     }
 
 
+def with_labels(problem: Problem, group: xr.Dataset) -> xr.Dataset:
+    """Say what the codes of a categorical response stand for: code i is ``labels[i]``."""
+    name, labels = problem.observed_name, [str(label) for label in problem.encoder.labels]
+    return group.assign({name: group[name].assign_attrs(labels=labels)}) if labels else group
+
+
 def posterior_groups(
     problem: Problem, draws: Mapping[str, Floats], chains: int, rng: np.random.Generator
 ) -> dict[str, xr.Dataset]:
     """`draws` has the chains one after another along its first axis."""
     structure, rows, eta = problem.structure, problem.rows, draws["eta"]
-    family, y = structure.family, rows.y
+    family, y, name = structure.family, rows.y, problem.observed_name
     predicted, log_likelihood = [], np.empty(eta.shape)
     with np.errstate(all="ignore"):
         for i, own in enumerate(eta):
-            keywords = {name: draws[name][i] for name in structure.family_parameters}
+            keywords = {key: draws[key][i] for key in structure.family_parameters}
             keywords |= rows.family_data
             predicted.append(family.draw(rng, own, **keywords))
             if i == 0 or structure.family_parameters:
                 constant = family.log_constant(y, **keywords)
             log_likelihood[i] = family.log_density(y, own, **keywords) + constant
 
-    def labelled(variables: Mapping[str, Floats]) -> xr.Dataset:
-        split = {k: v.reshape(chains, len(v) // chains, *v.shape[1:]) for k, v in variables.items()}
-        return dataset(problem, split, ("chain", "draw"))
-
-    fixed = {p.name for p in problem.parameters if p.fixed}
     return {
-        "posterior": labelled({name: own for name, own in draws.items() if name not in fixed}),
-        "posterior_predictive": labelled({problem.observed_name: np.array(predicted)}),
-        "log_likelihood": labelled({problem.observed_name: log_likelihood}),
+        "posterior": by_chain(problem, draws, chains),
+        "posterior_predictive": by_chain(problem, {name: np.array(predicted)}, chains),
+        "log_likelihood": by_chain(problem, {name: log_likelihood}, chains),
         **data_groups(problem),
     }

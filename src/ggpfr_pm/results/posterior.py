@@ -18,6 +18,8 @@ from ggpfr_pm.inference.space import MEAN_PARAMETERS
 from ggpfr_pm.parameters import element_names, typical_value
 from ggpfr_pm.results.coefficients import coefficient_table
 from ggpfr_pm.results.drawing import laplace_tilt
+from ggpfr_pm.results.free_variables import pymc_groups
+from ggpfr_pm.results.groups import with_labels
 from ggpfr_pm.results.result import Result
 
 if TYPE_CHECKING:
@@ -166,9 +168,15 @@ class Posterior(Result):
     def to_idata(self) -> Any:
         """A copy of the draws in ArviZ's container, with the data and posterior predictions.
 
-        Its ``log_likelihood`` is given the latents, so prefer `loo` to ``az.loo``.
+        The posterior also holds the free variables of ``model.build()``, so PyMC's functions take
+        the two together. ``log_prior`` is that of the parameters. ``log_likelihood`` is given the
+        latents, so prefer `loo` to ``az.loo``. A categorical response is in codes, which are
+        positions in its ``attrs["labels"]``.
         """
-        return compat.pack({name: group.copy(deep=True) for name, group in self._groups.items()})
+        groups = {name: group.copy(deep=True) for name, group in self._groups.items()}
+        for name in ("observed_data", "posterior_predictive"):
+            groups[name] = with_labels(self._problem, groups[name])
+        return compat.pack(groups | pymc_groups(self._problem, self._belief, groups["posterior"]))
 
     def _parameter_draws(self, count: int) -> dict[str, Floats]:
         return dict(self._belief.thinned(count).draws)

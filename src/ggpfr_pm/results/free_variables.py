@@ -1,0 +1,161 @@
+"""Our draws as the free variables of the PyMC model, so that PyMC's tools can read them."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.core import indexing
+
+from ggpfr_pm.arrays import Floats, Ints
+from ggpfr_pm.compiled.ragged_cholesky import decorrelate
+from ggpfr_pm.errors import TooLargeError
+from ggpfr_pm.inference.beliefs import OverDraws
+from ggpfr_pm.inference.threads import serial_blas
+from ggpfr_pm.limits import require_memory
+from ggpfr_pm.parameters import unconstrain
+from ggpfr_pm.problem import Problem
+from ggpfr_pm.results.layout import STACKED_NOISE, LatentOrder
+
+_SAMPLE = ("chain", "draw")
+# In entries of a covariance matrix over all the draws: about a second of work.
+_MOST_WORK_AT_ONCE = 3e7
+
+
+class _Whitening:
+    """The standard normal z that gives each draw of eta in the PyMC model, with its jitter.
+
+    Draws of low rank have no jitter, so their z is small where only the jitter acts.
+    """
+
+    def __init__(self, layout: LatentOrder, belief: OverDraws, effects: Floats | None) -> None:
+        self.layout, self.belief, self.effects = layout, belief, effects
+        prefixes = tuple(f"{leaf.name}_" for leaf in belief.structure.kernel.leaves)
+        own = [x.reshape(len(x), -1) for k, x in belief.draws.items() if k.startswith(prefixes)]
+        # Draws that share the kernel's parameters share its factors.
+        _, which, counts = np.unique(
+            np.hstack(own), return_inverse=True, return_counts=True, axis=0
+        )
+        self.batches = np.split(np.argsort(which.ravel(), kind="stable"), np.cumsum(counts)[:-1])
+
+    @property
+    def work(self) -> float:
+        n = self.layout.grids.size.astype(float)
+        return float(len(self.batches) * np.sum(n**2 * (1 + n / 1000)) + self.belief.eta.size)
+
+    def _tau(self, batch: Ints) -> Floats:
+        draws, rows = self.belief.draws, self.layout.problem.rows
+        parts = [draws[k][batch].reshape(len(batch), -1) for k in ("beta", "coef") if k in draws]
+        tau = self.belief.eta[batch] - np.hstack(parts) @ self.layout.design.T - rows.offset.sum(0)
+        if self.effects is not None:
+            for term, column in enumerate(rows.random):
+                tau -= self.effects[batch, :, term][:, rows.block] * column
+        return tau
+
+    @functools.cached_property
+    def z(self) -> Floats:
+        layout, belief, kernel = self.layout, self.belief, self.belief.structure.kernel
+        remedy = "Ask for fewer draws, or name other variables in var_names."
+        require_memory(3 * belief.eta.size, f"The draws of {STACKED_NOISE!r}", remedy)
+        left, right = layout.packed_pairs()
+        pairs = kernel.pairs(layout.grids.points, left[None], right)
+        z, jitter = np.empty(belief.eta.shape), belief.jitter * (left == right)
+        with serial_blas, np.errstate(all="ignore"):
+            for batch in self.batches:
+                packed = kernel.evaluate(pairs, belief.values(batch[0]))[0] + jitter
+                tau = self._tau(batch).take(layout.order, axis=1).ravel()
+                found = decorrelate(packed, tau, layout.table)
+                z[batch] = found.reshape(len(batch), -1)[:, layout.places]
+        return z
+
+    def take(self, places: Ints | slice) -> Floats:
+        return self.z[:, places]
+
+
+class _Deferred(xr.backends.BackendArray):
+    """An array that is computed when it is first read."""
+
+    def __init__(self, compute: Callable[[], Floats], shape: tuple[int, ...]) -> None:
+        self._compute, self.shape, self.dtype = compute, shape, np.dtype(float)
+
+    def __getitem__(self, key: Any) -> Floats:
+        whole, support = self._compute().reshape(self.shape), indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, whole.__getitem__)
+
+
+def _noises(problem: Problem, belief: OverDraws, posterior: xr.Dataset) -> dict[str, xr.Variable]:
+    try:
+        layout = LatentOrder(problem)
+    except TooLargeError:
+        # Then there is no PyMC model either.
+        return {}
+    effects = None
+    if problem.spec.cluster:
+        effects = np.concatenate(posterior["cluster_effect"].to_numpy())
+    whitening, leading = _Whitening(layout, belief, effects), posterior["eta"].shape[:2]
+
+    def variable(dims: list[str], places: Ints | slice, shape: tuple[int, ...]) -> xr.Variable:
+        array = _Deferred(functools.partial(whitening.take, places), (*leading, *shape))
+        lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(array))
+        found = xr.Variable((*_SAMPLE, *dims), lazy)
+        return found.load() if whitening.work <= _MOST_WORK_AT_ONCE else found
+
+    found = {STACKED_NOISE: variable(["obs"], slice(None), layout.order.shape)}
+    for name, places in layout.noises().items() if layout.has_own_noises else ():
+        found[name] = variable(_own_dims(name, places.ndim), places, places.shape)
+    return found
+
+
+def _own_dims(name: str, count: int) -> list[str]:
+    """What PyMC calls the dimensions of a variable that was given none."""
+    return [f"{name}_dim_{i}" for i in range(count)]
+
+
+def _parameters(
+    problem: Problem, draws: Mapping[str, Floats], leading: tuple[int, ...]
+) -> tuple[dict[str, xr.Variable], dict[str, xr.Variable]]:
+    """The parameters that PyMC samples in another form, and the log prior of every free one."""
+    space, renamed, log_prior = problem.prior_space, {}, {}
+    for p in space.free:
+        name, flat = space.variable_name(p), draws[p.name].reshape(len(draws[p.name]), -1)
+        own, density = space.slices[p.name], space.densities.get(p.name)
+        if density:
+            value, terms = flat[:, p.ordered :], np.array([density.terms(row) for row in flat])
+        else:
+            value, spread = np.array([unconstrain(p, row) for row in flat]), space.spread[own]
+            distance = (value - space.centre[own]) / spread
+            terms = -0.5 * distance**2 - np.log(spread * np.sqrt(2 * np.pi))
+            if name == p.name:
+                terms = np.where(flat > p.lower, terms - value * (p.lower == 0), -np.inf)
+                terms = terms.reshape(-1, *p.shape)
+        dims = [*_SAMPLE, *(p.dims if name == p.name else _own_dims(name, 1))]
+        if name != p.name:
+            renamed[name] = xr.Variable(dims, value.reshape(*leading, -1).copy())
+        log_prior[name] = xr.Variable(
+            dims[: terms.ndim + 1], terms.reshape(leading + terms.shape[1:])
+        )
+    return renamed, log_prior
+
+
+def pymc_groups(
+    problem: Problem, belief: OverDraws, posterior: xr.Dataset
+) -> dict[str, xr.Dataset]:
+    """The posterior with every free variable of every layout, and the parameters' log prior."""
+    with np.errstate(all="ignore"):
+        found, log_prior = _parameters(problem, belief.draws, posterior["eta"].shape[:2])
+    if problem.spec.cluster:
+        effects = posterior["cluster_effect"].variable
+        sd = np.sqrt(belief.draws["cluster_variance"]).reshape(*effects.shape[:2], 1, -1)
+        found["cluster_effect_raw"] = effects / np.where(sd > 0, sd, 1.0)
+    if problem.structure.kernel.leaves:
+        found |= _noises(problem, belief, posterior)
+
+    def labelled(group: xr.Dataset) -> xr.Dataset:
+        numbered = {dim: np.arange(size) for dim, size in group.sizes.items()}
+        return group.assign_coords(
+            numbered | {d: x for d, x in posterior.coords.items() if d in numbered}
+        )
+
+    groups = {"posterior": labelled(posterior.assign(found))}
+    return groups | ({"log_prior": labelled(xr.Dataset(log_prior))} if log_prior else {})
