@@ -223,7 +223,8 @@ class GGPFR(Displayed):
         posterior = Posterior(self, groups, name, time.perf_counter() - started)
         if marginal == "laplace":
             posterior._warn_of_laplace()
-        return posterior._warn_of_faults()
+        checked = pm_sample_arguments.get("compute_convergence_checks") is not False
+        return posterior._warn_of_faults() if checked else posterior
 
     def marginal_likelihood(self, method: str = "laplace", /, **params: Any) -> Any:
         """The marginal log-likelihood as a differentiable PyTensor scalar, for ``pm.Potential``.

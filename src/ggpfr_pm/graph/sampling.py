@@ -12,17 +12,14 @@ import xarray as xr
 
 from ggpfr_pm import compat
 from ggpfr_pm.arrays import Floats
-from ggpfr_pm.errors import check_count
 from ggpfr_pm.graph import guided
+from ggpfr_pm.graph.arguments import sampler_arguments
 from ggpfr_pm.inference.marginal import Method
 from ggpfr_pm.inference.space import Space
-from ggpfr_pm.inference.threads import serial_blas, thread_count
-from ggpfr_pm.priors import python_mode
+from ggpfr_pm.inference.threads import serial_blas
 from ggpfr_pm.problem import Problem
 from ggpfr_pm.results import drawing
-from ggpfr_pm.results.groups import posterior_groups
-
-_NOT_OURS = ("model", "step", "trace", "var_names", "initvals")
+from ggpfr_pm.results.groups import by_chain, posterior_groups
 
 
 @contextlib.contextmanager
@@ -39,28 +36,33 @@ def _without_notices() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _arguments(given: dict[str, Any], marginal: str | None) -> dict[str, Any]:
-    refused = [key for key in _NOT_OURS if given.get(key) is not None]
-    if refused or given.get("return_inferencedata") is False:
-        raise ValueError(
-            f"sample() works in its own coordinates and keeps every variable, so it cannot take "
-            f"{(refused or ['return_inferencedata'])[0]}. Call pm.sample on model.build() instead."
-        )
-    chains = check_count("chains", given.get("chains") or 4)
-    found = {"tune": 400, "cores": min(chains, thread_count(None)), **given, "chains": chains}
-    # Our Op is Python that holds the GIL: it needs processes, and nothing is worth compiling.
-    if marginal and found.setdefault("nuts_sampler", "pymc") == "pymc" and "backend" not in found:
-        found.setdefault("compile_kwargs", {"mode": python_mode()})
-    if not {"init", "callback", "backend", "compile_kwargs"} & set(found):
-        found.setdefault("nuts_sampler", compat.default_sampler())
-    # The Posterior runs the checks itself, and always has a log-likelihood.
-    return found | {"compute_convergence_checks": False, "idata_kwargs": None}
+def _variables(guide: guided.Guide, draws: xr.Dataset) -> dict[str, Floats]:
+    """The parameters and whatever latents were sampled, the chains one after another."""
+    kept = (name for name in (guided.WHITENED, "cluster_effect", "eta") if name in draws)
+    flat = {name: np.concatenate(draws[name].to_numpy()) for name in kept}
+    whitened = flat.pop(guided.WHITENED, np.zeros((draws.sizes["chain"] * draws.sizes["draw"], 0)))
+    return guide.space.many_values(guide.peak.centre + whitened @ guide.peak.root.T) | flat
 
 
+def _numeric(stats: xr.Dataset) -> xr.Dataset:
+    return stats[[k for k, own in stats.data_vars.items() if own.dtype.kind in "biuf"]].drop_attrs()
+
+
+def _check_held(problem: Problem, space: Space) -> None:
+    for p, held in zip(problem.parameters, space.parameters, strict=True):
+        if p.fixed and not np.allclose(p.typical, held.typical, rtol=1e-12, atol=0):
+            raise ValueError(
+                f"fixed gives {p.name!r} the value {held.typical}, but the model holds it at "
+                f"{p.typical}. Make a model with that value in priors instead."
+            )
+
+
+@compat.double_precision()
 def sample(
     problem: Problem, space: Space, draws: int, marginal: str | None, given: dict[str, Any]
 ) -> dict[str, xr.Dataset]:
-    arguments = _arguments(given, marginal)
+    _check_held(problem, space)
+    arguments = sampler_arguments(given, bool(marginal), bool(problem.structure.kernel.leaves))
     rng = np.random.default_rng(arguments.pop("random_seed", None))
     if not len(space) and (marginal or not (problem.spec.cluster or problem.spec.kernel)):
         raise ValueError("Every parameter is fixed, so there is nothing for NUTS to sample.")
@@ -73,19 +75,15 @@ def sample(
     with _without_notices():
         trace = pm.sample(draws, model=model, random_seed=int(rng.integers(2**31)), **arguments)
     posterior = compat.unpack(trace, "posterior")
-    chains, count = posterior.sizes["chain"], posterior.sizes["chain"] * posterior.sizes["draw"]
-
-    def flat(name: str) -> Floats:
-        return posterior[name].to_numpy().reshape(count, *posterior[name].shape[2:])
-
-    whitened = flat(guided.WHITENED) if len(space) else np.zeros((count, 0))
-    points = guide.peak.centre + whitened @ guide.peak.root.T
+    chains, found = posterior.sizes["chain"], _variables(guide, posterior)
     if marginal:
-        values = [space.values(point) for point in points]
-        found = drawing.draw_latents(problem, values, np.arange(count), Method(marginal), rng)
-    else:
-        found = space.many_values(points)
-        found |= {name: flat(name) for name in ("cluster_effect", "eta") if name in posterior}
-    stats = compat.unpack(trace, "sample_stats").drop_attrs()
-    stats = stats[[name for name, own in stats.data_vars.items() if own.dtype.kind in "biuf"]]
-    return posterior_groups(problem, found, chains, rng) | {"sample_stats": stats}
+        each = np.arange(chains * posterior.sizes["draw"])
+        values = [{name: own[i] for name, own in found.items()} for i in each]
+        found = drawing.draw_latents(problem, values, each, Method(marginal), rng)
+    groups = posterior_groups(problem, found, chains, rng)
+    groups["sample_stats"] = _numeric(compat.unpack(trace, "sample_stats"))
+    if arguments["tune"] and not arguments.get("discard_tuned_samples", True):
+        tuning = _variables(guide, compat.unpack(trace, "warmup_posterior"))
+        groups["warmup_posterior"] = by_chain(problem, tuning, chains)
+        groups["warmup_sample_stats"] = _numeric(compat.unpack(trace, "warmup_sample_stats"))
+    return groups
