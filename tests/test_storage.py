@@ -66,6 +66,13 @@ def test_files_of_format_1_open_whole(name):
     assert np.isfinite(result.summary().iloc[:, :4]).all(axis=None)
 
 
+def test_an_old_fit_whose_prior_bounds_some_elements_keeps_its_standard_errors():
+    old = gg.load(FORMAT_1 / "fit-some-bounds.nc")
+    found, expected = (own.summary().loc["coef[x]"] for own in (old, old.model.fit()))
+    assert found["lower"] < found["estimate"] < found["upper"]
+    assert found["sd"] == pytest.approx(expected["sd"], rel=0.1)
+
+
 def test_arviz_opens_the_files(path):
     assert "se_variance" in az.from_netcdf(path)["estimate"]
     other = path.with_name("posterior.nc")

@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ggpfr_pm.data.groups import rounded_labels
@@ -14,6 +15,7 @@ from ggpfr_pm.inference.beliefs import AtEstimate
 from ggpfr_pm.inference.marginal import Method
 from ggpfr_pm.kernels import Kernel
 from ggpfr_pm.model import GGPFR
+from ggpfr_pm.parameters import mixed_ranges
 from ggpfr_pm.results.fit import Fit, Outcome
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.storage import files
@@ -22,14 +24,24 @@ from ggpfr_pm.storage.fingerprint import saved_values
 from ggpfr_pm.storage.table import read_table
 from ggpfr_pm.storage.verification import verify
 
+_ON_A_BOUND = -20.0
+
 
 def _fit(model: GGPFR, facts: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
     problem, state = model._problem, groups["optimiser"]
     values = saved_values(problem, groups)
     belief = AtEstimate(problem.structure, values, Method(**facts["method"]))
-    arrays = state["point"].to_numpy(), state["curvature"].to_numpy()
-    fit = Fit(model, belief, Outcome(**facts["outcome"]), *arrays, facts["seconds"])
-    fit._covariance = state["covariance"].to_numpy() if "covariance" in state else None
+    outcome, point = Outcome(**facts["outcome"]), state["point"].to_numpy()
+    covariance = state["covariance"].to_numpy() if "covariance" in state else None
+    space = problem.space(outcome.estimate)
+    if any(mixed_ranges(p) for p in space.free):
+        # The first release left such a parameter unconstrained, so its point was on another scale.
+        with np.errstate(all="ignore"):
+            now = np.nan_to_num(space.point(values), nan=_ON_A_BOUND, neginf=_ON_A_BOUND)
+        if not np.allclose(now, point):
+            point, covariance = now, None
+    fit = Fit(model, belief, outcome, point, state["curvature"].to_numpy(), facts["seconds"])
+    fit._covariance = covariance
     return fit
 
 

@@ -70,7 +70,12 @@ def _answer(result: Result) -> _Answer:
     if isinstance(result, Posterior):
         eta = result._belief.eta.mean(axis=0), result._belief.eta.std(axis=0)
     else:
-        eta = result.predict().iloc[problem.obs][["latent_mean", "latent_sd"]].to_numpy().T
+        eta = (
+            result.predict(parameters="fixed")
+            .iloc[problem.obs][["latent_mean", "latent_sd"]]
+            .to_numpy()
+            .T
+        )
     order = _canonical(result)[0]
     keys = [
         pd.DataFrame({"kind": "parameter", "quantity": summary.index, "place": 0}),

@@ -125,7 +125,12 @@ class Posterior(Result):
             faults.append(f"{share:.1%} of the transitions diverged")
         return faults
 
+    def _warn_of_standard_errors(self) -> None:
+        if any(np.ptp(self._belief.draws.get(name, [0]), axis=0).any() for name in MEAN_PARAMETERS):
+            super()._warn_of_standard_errors()
+
     def _warn_of_faults(self) -> "Posterior":
+        self._warn_of_standard_errors()
         if self._faults:
             remedy = (
                 "Raise draws, tune or target_accept." if self._is_mcmc else "Use model.sample()."
@@ -152,6 +157,7 @@ class Posterior(Result):
         The columns are the posterior mean `estimate`, `sd` and the central interval `lower`,
         `upper`; for NUTS also `ess_bulk` and `r_hat`.
         """
+        self._warn_of_standard_errors()
         shares = np.array([1 - check_probability("ci_prob", ci_prob), 1 + ci_prob]) / 2
         draws = np.hstack([own.reshape(len(own), -1) for own in self._belief.draws.values()])
         lower, upper = np.quantile(draws, shares, axis=0)
@@ -163,6 +169,7 @@ class Posterior(Result):
 
     def coefficients(self, times: Any = None, *, ci_prob: float = 0.95) -> pd.DataFrame:
         """Each β(t) with its bands, from the draws. See `Fit.coefficients`."""
+        self._warn_of_standard_errors()
         return coefficient_table(self._problem, times, ci_prob, self._belief.draws["beta"])
 
     def to_idata(self) -> Any:

@@ -217,7 +217,9 @@ class Result(Displayed):
         Returns
         -------
         arviz.ELPDData
-            ``az.compare`` takes a dict of these.
+            ``az.compare`` takes a dict of these. The pointwise values are in the table's order, and
+            it pairs them by position, so fit every model to the same rows in the same order. A
+            `DataWarning` says when they differ.
         """
         draws, rng = check_count("draws", draws, least=50), np.random.default_rng(random_seed)
         return cross_validation.loo(self._problem, self._belief, by, draws, rng)
