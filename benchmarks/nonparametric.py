@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from ggpfr_pm.arrays import Flags, Floats
+from ggpfr_pm.support.arrays import Flags, Floats
 
 _FOLDS = 5
 _BANDWIDTHS = (0.04, 0.06, 0.09, 0.13, 0.2, 0.3)

@@ -12,9 +12,9 @@ from common import model_of, run, show, timed, workload
 from scipy.special import expit
 
 import ggpfr_pm as gg
-from ggpfr_pm.inference.field import SEARCH
-from ggpfr_pm.inference.marginal import Method
-from ggpfr_pm.inference.surface import Surface
+from ggpfr_pm.estimation.objective import Objective
+from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.latents.model import SEARCH
 
 
 def cost(table: pd.DataFrame, **arguments: Any) -> tuple[float, float]:
@@ -88,8 +88,8 @@ def survey() -> None:
 
 def one_iteration(model: gg.GGPFR, **where: Any) -> float:
     space = model._problem.prior_space
-    with model._problem.workers(**where) as workers:
-        surface, steps = Surface(workers, space, with_prior=True), iter(np.arange(9) / 100)
+    with model._problem.workload.workers(**where) as workers:
+        surface, steps = Objective(workers, space, with_prior=True), iter(np.arange(9) / 100)
         return timed(lambda: surface.totals(space.centre + next(steps), Method(), SEARCH), 6)[0]
 
 

@@ -9,10 +9,10 @@ import pandas as pd
 from common import show, timed
 
 import ggpfr_pm as gg
-from ggpfr_pm.inference.estimation import Search
-from ggpfr_pm.inference.field import SEARCH
-from ggpfr_pm.inference.marginal import Method
-from ggpfr_pm.inference.surface import Surface
+from ggpfr_pm.estimation.objective import Objective
+from ggpfr_pm.estimation.search import Search
+from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.latents.model import SEARCH
 
 N_DESIGNS = 600
 K = gg.kernels
@@ -69,12 +69,14 @@ def shortfall(seed: int) -> dict[str, Any]:
     problem, estimate = model._problem, case["estimate"]
     seconds, fit = timed(lambda: model.fit(estimate=estimate, progressbar=False, threads=1))
     space = problem.space(estimate)
-    with problem.workers(1) as workers:
-        surface = Surface(workers, space, with_prior=estimate == "map")
-        search = Search(surface, problem.structure, 300)
-        start = search.coordinates(space.point(problem.checked_values(truth, complete=True)))
-        best = search.climb(Method(), start).value
-        reached = surface.height(fit._point, surface.totals(fit._point, Method(), SEARCH))[0]
+    with problem.workload.workers(1) as workers:
+        objective = Objective(workers, space, with_prior=estimate == "map")
+        search = Search(objective, problem.structure, 300)
+        start = search.frame.of(space.point(problem.checked_values(truth, complete=True)))
+        best = search.maximise(Method(), start).value
+        reached = objective.log_density(fit._point, objective.totals(fit._point, Method(), SEARCH))[
+            0
+        ]
     if best - reached > 1:
         print(f"seed {seed}: {best - reached:.1f} short, {case}", flush=True)
     return case | {"short": best - reached, "seconds": seconds}

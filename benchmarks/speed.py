@@ -1,5 +1,6 @@
 """Our time against GPBoost's, from DataFrame to fitted model; and the cost of first use."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -14,9 +15,9 @@ from scipy.interpolate import BSpline
 from threadpoolctl import threadpool_limits
 
 import ggpfr_pm as gg
-from ggpfr_pm.inference import laplace
-from ggpfr_pm.inference.chunks import make_chunks
-from ggpfr_pm.inference.field import SEARCH, Field
+from ggpfr_pm.blocks.chunks import make_chunks
+from ggpfr_pm.latents import laplace
+from ggpfr_pm.latents.model import SEARCH, LatentModel
 
 DESIGN: dict[str, dict[str, Any]] = {
     "60 × 40 Bernoulli, one grid": {
@@ -136,14 +137,20 @@ def hot_loop() -> None:
             case = (DESIGN | OTHERS)[name]
             fit = fit_ours(workload(**case), case)
             chunk = next(make_chunks(fit._problem.structure, fit._problem.rows))
-            field = Field(chunk, fit._belief.values, SEARCH)
-            precision = laplace.approximate(field).precision
-            seconds = timed(lambda f=field, w=precision: f.factorize(w, f.everywhere), 30)[0]
-            rate = np.sum(chunk.curve_size * field.rank**2 + field.rank**3 / 3) / seconds / 1e9
+            latent = LatentModel(chunk, fit._predictor.values, SEARCH)
+            precision = laplace.approximate(latent).precision
+            seconds = timed(
+                functools.partial(latent.solver.factorize, precision, chunk.all_blocks), 30
+            )[0]
+            rate = (
+                np.sum(chunk.curve_size * latent.solver.rank**2 + latent.solver.rank**3 / 3)
+                / seconds
+                / 1e9
+            )
             rows.append(
                 {
                     "workload": name,
-                    "mean rank": field.rank.mean(),
+                    "mean rank": latent.solver.rank.mean(),
                     "GFLOP/s": rate,
                     "share": f"{rate / peak:.0%}",
                 }

@@ -14,7 +14,7 @@ from scipy.special import expit, softmax
 from threadpoolctl import threadpool_limits
 
 import ggpfr_pm as gg
-from ggpfr_pm.arrays import Flags, Floats
+from ggpfr_pm.support.arrays import Flags, Floats
 
 K, designs = gg.kernels, gg.datasets
 N_TEST = 30

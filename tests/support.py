@@ -12,10 +12,10 @@ from scipy.interpolate import BSpline
 from scipy.special import expit, ndtr
 
 import ggpfr_pm as gg
-from ggpfr_pm.inference.field import FINAL
-from ggpfr_pm.inference.marginal import Method
-from ggpfr_pm.inference.surface import Surface
-from ggpfr_pm.priors import python_mode
+from ggpfr_pm.estimation.objective import Objective
+from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.latents.model import FINAL
+from ggpfr_pm.parameters.densities import python_mode
 
 K = gg.kernels
 CASES = {
@@ -89,9 +89,9 @@ def reference_model(name):
 def marginal(own, point, method=None):
     """The log marginal likelihood and its gradient, from a cold start."""
     method, problem = method or Method(), own._problem
-    with problem.workers() as workers:
-        surface = Surface(workers, problem.space("ml"), with_prior=False)
-        return surface.height(point, surface.totals(point, method, FINAL))
+    with problem.workload.workers() as workers:
+        objective = Objective(workers, problem.space("ml"), with_prior=False)
+        return objective.log_density(point, objective.totals(point, method, FINAL))
 
 
 def some_point(own, seed=0):

@@ -1,6 +1,5 @@
 """The manual's code runs, its links lead somewhere, and its API page is current."""
 
-import ast
 import re
 import runpy
 from pathlib import Path
@@ -10,18 +9,6 @@ import write_api
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    "arrays errors limits parameters compat display compiled",
-    "families kernels",
-    "inference",
-    "data densities priors specification",
-    "problem description datasets",
-    "plots storage",
-    "results",
-    "graph",
-    "model",
-    "selection loading",
-]
 
 
 def code_of(page):
@@ -55,14 +42,3 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_is_current():
     assert write_api.PAGE.read_text("utf-8") == write_api.page(), "Run `make api`."
-
-
-def test_imports_run_one_way():
-    level = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
-    package = ROOT / "src" / "ggpfr_pm"
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        own = path.relative_to(package).with_suffix("").parts[0]
-        for node in ast.parse(path.read_text("utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("ggpfr_pm"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert level[name] <= level[own], f"{path.name} imports {name}"

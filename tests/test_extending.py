@@ -6,7 +6,7 @@ import pytest
 from support import K, differences, marginal, model, some_point, table
 
 import ggpfr_pm as gg
-from ggpfr_pm.priors import python_mode
+from ggpfr_pm.parameters.densities import python_mode
 
 
 class Exponential(gg.families.Family):

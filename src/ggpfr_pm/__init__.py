@@ -3,7 +3,15 @@
 from ggpfr_pm import datasets, families, kernels
 from ggpfr_pm.data.basis import BSpline
 from ggpfr_pm.data.wide import from_wide
-from ggpfr_pm.errors import (
+from ggpfr_pm.loading import load
+from ggpfr_pm.model import GGPFR
+from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.results.check import Check
+from ggpfr_pm.results.comparison import Comparison, compare_posteriors
+from ggpfr_pm.results.fit import Fit
+from ggpfr_pm.results.posterior import Posterior
+from ggpfr_pm.selection import Selection, select
+from ggpfr_pm.support.errors import (
     ApproximationWarning,
     ConvergenceWarning,
     DataError,
@@ -12,14 +20,6 @@ from ggpfr_pm.errors import (
     FileFormatError,
     TooLargeError,
 )
-from ggpfr_pm.loading import load
-from ggpfr_pm.model import GGPFR
-from ggpfr_pm.parameters import Parameter
-from ggpfr_pm.results.check import Check
-from ggpfr_pm.results.comparison import Comparison, compare_posteriors
-from ggpfr_pm.results.fit import Fit
-from ggpfr_pm.results.posterior import Posterior
-from ggpfr_pm.selection import Selection, select
 
 __version__ = "0.1.0"
 

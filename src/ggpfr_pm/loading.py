@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ggpfr_pm.data.groups import rounded_labels
+from ggpfr_pm.data.grouping import rounded_labels
 from ggpfr_pm.data.tables import ROUNDED_LABELS
-from ggpfr_pm.errors import FileFormatError
 from ggpfr_pm.families import Family
-from ggpfr_pm.inference.beliefs import AtEstimate
-from ggpfr_pm.inference.marginal import Method
 from ggpfr_pm.kernels import Kernel
+from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.latents.predictors import PointPredictor
 from ggpfr_pm.model import GGPFR
-from ggpfr_pm.parameters import mixed_ranges
+from ggpfr_pm.parameters.parameter import mixed_ranges
 from ggpfr_pm.results.fit import Fit, Outcome
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.storage import files
@@ -23,6 +22,7 @@ from ggpfr_pm.storage.arguments import read_arguments
 from ggpfr_pm.storage.fingerprint import saved_values
 from ggpfr_pm.storage.table import read_table
 from ggpfr_pm.storage.verification import verify
+from ggpfr_pm.support.errors import FileFormatError
 
 _ON_A_BOUND = -20.0
 
@@ -30,7 +30,7 @@ _ON_A_BOUND = -20.0
 def _fit(model: GGPFR, facts: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
     problem, state = model._problem, groups["optimiser"]
     values = saved_values(problem, groups)
-    belief = AtEstimate(problem.structure, values, Method(**facts["method"]))
+    predictor = PointPredictor(problem.structure, values, Method(**facts["method"]))
     outcome, point = Outcome(**facts["outcome"]), state["point"].to_numpy()
     covariance = state["covariance"].to_numpy() if "covariance" in state else None
     space = problem.space(outcome.estimate)
@@ -40,9 +40,8 @@ def _fit(model: GGPFR, facts: dict[str, Any], groups: dict[str, xr.Dataset]) -> 
             now = np.nan_to_num(space.point(values), nan=_ON_A_BOUND, neginf=_ON_A_BOUND)
         if not np.allclose(now, point):
             point, covariance = now, None
-    fit = Fit(model, belief, outcome, point, state["curvature"].to_numpy(), facts["seconds"])
-    fit._covariance = covariance
-    return fit
+    curvature = state["curvature"].to_numpy()
+    return Fit(model, predictor, outcome, point, curvature, facts["seconds"], covariance=covariance)
 
 
 def load(

@@ -8,19 +8,21 @@ import numpy as np
 import pandas as pd
 
 from ggpfr_pm.data.basis import BSpline
-from ggpfr_pm.description import describe
-from ggpfr_pm.display import Card, Displayed
-from ggpfr_pm.errors import check_choice, check_count
+from ggpfr_pm.data.specification import specify
+from ggpfr_pm.estimation.fitting import Settings, estimate_parameters
+from ggpfr_pm.estimation.warnings import search_warnings
 from ggpfr_pm.families.base import Family
-from ggpfr_pm.inference.beliefs import AtEstimate
-from ggpfr_pm.inference.marginal import METHODS, Method
 from ggpfr_pm.kernels import Kernel, Linear, SquaredExponential
-from ggpfr_pm.problem import Problem
-from ggpfr_pm.results import fitting
+from ggpfr_pm.latents.marginal import METHODS, Method
+from ggpfr_pm.latents.predictors import PointPredictor
+from ggpfr_pm.parallel.dask_workers import running_client
+from ggpfr_pm.problem.description import describe
+from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.fit import Fit, Outcome
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.simulation import simulate
-from ggpfr_pm.specification import specify
+from ggpfr_pm.support.display import Card, Displayed
+from ggpfr_pm.support.errors import check_choice, check_count
 
 _PAPER_KERNEL = SquaredExponential() + Linear()
 _IMPORTANCE_DRAWS = 512
@@ -153,14 +155,16 @@ class GGPFR(Displayed):
         elif draws is not None:
             raise ValueError("draws belongs to method='importance'. For draws use fit.posterior().")
         limit = check_count("max_iterations", max_iterations)
-        found = fitting.search(problem, how, estimate, limit, progressbar, threads, client)
+        if client is not None or problem.is_distributed:
+            client = running_client(client)
+        settings = Settings(estimate == "map", limit, progressbar, threads, client)
         space = problem.space(estimate)
-        belief = AtEstimate(problem.structure, space.values(found.point), how)
+        found = estimate_parameters(problem.workload, space, how, settings)
+        predictor = PointPredictor(problem.structure, space.values(found.point), how)
         outcome = Outcome(estimate, found.totals.log_z, bool(found.converged), found.n_parameters)
-        seconds = time.perf_counter() - started
-        fit = Fit(self, belief, outcome, found.point, found.curvature, seconds)
-        fit._threads, fit._client = threads, client
-        for message, category in fitting.complaints(space, found, how, estimate):
+        state = (predictor, outcome, found.point, found.curvature, time.perf_counter() - started)
+        fit = Fit(self, *state, threads=threads, client=client)
+        for message, category in search_warnings(space, found, estimate):
             fit._warn(message, category)
         return fit
 

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ggpfr_pm.data.basis import BSpline
-from ggpfr_pm.display import Card, Displayed
-from ggpfr_pm.errors import DataWarning, DegenerateFitWarning, check_choice, warn
 from ggpfr_pm.kernels import Kernel
 from ggpfr_pm.model import GGPFR
+from ggpfr_pm.problem.description import bic_caveat
 from ggpfr_pm.results.fit import Fit
-from ggpfr_pm.results.fitting import bic_caveat
+from ggpfr_pm.support.display import Card, Displayed
+from ggpfr_pm.support.errors import DataWarning, DegenerateFitWarning, check_choice, warn
 
 
 class Selection(Displayed):

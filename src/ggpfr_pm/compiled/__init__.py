@@ -1,1 +1,1 @@
-"""Numba routines. Before editing them, read docs/architecture.md on their disk cache."""
+"""Numba routines. A change to any of these files renews the disk cache of all."""

@@ -4,10 +4,10 @@ A row of `leaves` holds a kernel's code, its first row in `points`, and its numb
 `points` has the inputs in units of their lengthscales.
 """
 
-from ggpfr_pm.arrays import Floats, Ints
 from ggpfr_pm.compiled.dense import dot
 from ggpfr_pm.compiled.jit import helper, routine
-from ggpfr_pm.compiled.machine import (
+from ggpfr_pm.compiled.pivoting import absorb, next_pivot
+from ggpfr_pm.compiled.simd import (
     RUN,
     WIDTH,
     Pointer,
@@ -22,7 +22,7 @@ from ggpfr_pm.compiled.machine import (
     store_some,
     total,
 )
-from ggpfr_pm.compiled.pivoting import absorb, next_pivot
+from ggpfr_pm.support.arrays import Floats, Ints
 
 CONSTANT, LINEAR, SQUARED_EXPONENTIAL, MATERN12, MATERN32, MATERN52 = range(6)
 

@@ -3,7 +3,7 @@
 import math
 
 from ggpfr_pm.compiled.jit import helper
-from ggpfr_pm.compiled.machine import (
+from ggpfr_pm.compiled.simd import (
     WIDTH,
     Pointer,
     at,

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ggpfr_pm.arrays import Floats
 from ggpfr_pm.compiled.jit import routine
-from ggpfr_pm.compiled.machine import (
+from ggpfr_pm.compiled.simd import (
     RUN,
     WIDTH,
     at,
@@ -18,6 +17,7 @@ from ggpfr_pm.compiled.machine import (
     splat,
     store,
 )
+from ggpfr_pm.support.arrays import Floats
 
 _STRETCH = 32 * RUN
 

@@ -1,8 +1,10 @@
 """How our routines are compiled: cached on disk, free of the GIL, and announced."""
 
 import functools
+import hashlib
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -11,6 +13,10 @@ from numba.extending import register_jitable
 
 # Reassociation only: NaN and infinity must keep their meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
+
+SOURCE_DIGEST = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:12]
 
 helper: Callable[[Callable[..., Any]], Callable[..., Any]] = register_jitable(**_OPTIONS)
 
@@ -29,6 +35,8 @@ class _Announcer(event.Listener):
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls. Other compiled code calls its `compiled`."""
+    # Numba's cache watches only a routine's own file, but the name of its entry can hold the rest.
+    function.__qualname__ += f"_{SOURCE_DIGEST}"
     try:
         compiled = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
     except RuntimeError:

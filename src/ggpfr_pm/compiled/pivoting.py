@@ -6,10 +6,10 @@ Row k of `factor` holds the k-th basis function of every grid, side by side. Onl
 
 import math
 
-from ggpfr_pm.arrays import Floats, Ints
 from ggpfr_pm.compiled.dense import add_product, backward_rows, combine, cross
 from ggpfr_pm.compiled.jit import helper, routine
-from ggpfr_pm.compiled.machine import Pointer, at
+from ggpfr_pm.compiled.simd import Pointer, at
+from ggpfr_pm.support.arrays import Floats, Ints
 
 
 @helper

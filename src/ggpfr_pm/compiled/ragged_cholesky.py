@@ -7,7 +7,6 @@ forward routine ends its results with the factors, which its adjoint takes first
 
 import numpy as np
 
-from ggpfr_pm.arrays import Floats, Ints
 from ggpfr_pm.compiled.dense import (
     backward,
     backward_rows,
@@ -23,7 +22,8 @@ from ggpfr_pm.compiled.dense import (
     scale,
 )
 from ggpfr_pm.compiled.jit import helper, routine
-from ggpfr_pm.compiled.machine import Pointer, at, gemm
+from ggpfr_pm.compiled.simd import Pointer, at, gemm
+from ggpfr_pm.support.arrays import Floats, Ints
 
 
 @helper

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ggpfr_pm.arrays import Floats
-from ggpfr_pm.errors import DataError, check_choice, check_count
-from ggpfr_pm.inference.structure import Spline
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.errors import DataError, check_choice, check_count
+from ggpfr_pm.terms.varying import Spline
 
 
 @dataclass(frozen=True, init=False, repr=False)

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.arrays import Flags, Floats, Ints
 from ggpfr_pm.data.dates import parse_iso
-from ggpfr_pm.errors import DataError, listing
+from ggpfr_pm.support.arrays import Flags, Floats, Ints
+from ggpfr_pm.support.errors import DataError, listing
 
 _DAY = np.timedelta64(1, "D")
 _GAP = np.array([None])

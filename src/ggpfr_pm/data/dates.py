@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.arrays import Flags
+from ggpfr_pm.support.arrays import Flags
 
 # 2010-11 may be a season and 20240103 a number, so neither counts.
 _ISO = re.compile(

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.arrays import Flags, Floats, Ints
 from ggpfr_pm.data.columns import Levels, Numbers, is_number, rows_do, where
-from ggpfr_pm.data.groups import Groups
+from ggpfr_pm.data.grouping import Groups
+from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import empty_rows
-from ggpfr_pm.errors import DataError
-from ggpfr_pm.inference.rows import Rows
-from ggpfr_pm.limits import require_memory
-from ggpfr_pm.specification import Specification
+from ggpfr_pm.support.arrays import Flags, Floats, Ints
+from ggpfr_pm.support.errors import DataError
+from ggpfr_pm.support.limits import require_memory
+from ggpfr_pm.support.rows import Rows
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.arrays import Flags, Floats
 from ggpfr_pm.data.encoder import Encoder
-from ggpfr_pm.inference.rows import Rows
-from ggpfr_pm.inference.structure import Spline
+from ggpfr_pm.support.arrays import Flags, Floats
+from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.terms.varying import Spline
 
 _BINS = 1000
 _MOST_LEVELS = 12

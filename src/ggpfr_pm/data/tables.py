@@ -7,9 +7,9 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.arrays import Flags
 from ggpfr_pm.data.columns import sort_key
-from ggpfr_pm.errors import DataError, unknown
+from ggpfr_pm.support.arrays import Flags
+from ggpfr_pm.support.errors import DataError, unknown
 
 ROUNDED_LABELS = "ggpfr_pm_rounded_labels"
 """In the `attrs` of a saved table whose model was fitted to labels that floats may have merged."""

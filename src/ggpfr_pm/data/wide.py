@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.errors import DataError
+from ggpfr_pm.support.errors import DataError
 
 
 def _aligned(name: str, values: Any, first: pd.DataFrame, labelled: bool) -> Any:

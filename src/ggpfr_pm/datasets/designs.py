@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from ggpfr_pm.arrays import Floats
 from ggpfr_pm.data.wide import from_wide
-from ggpfr_pm.errors import check_count
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.errors import check_count
 
 _PHASES = ["sitting", "rising", "stabilising"]
 

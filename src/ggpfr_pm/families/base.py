@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ggpfr_pm.arrays import Flags, Floats
-from ggpfr_pm.errors import check_choice
-from ggpfr_pm.parameters import Parameter, central_differences
+from ggpfr_pm.parameters.parameter import Parameter, central_differences
+from ggpfr_pm.support.arrays import Flags, Floats
+from ggpfr_pm.support.errors import check_choice
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.special import betainc, gammaln
 
-from ggpfr_pm.arrays import Flags, Floats
 from ggpfr_pm.families.base import QuadraticVariance
 from ggpfr_pm.families.links import CDF_LINKS, Derivatives
+from ggpfr_pm.support.arrays import Flags, Floats
 
 
 class Binomial(QuadraticVariance):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ggpfr_pm.arrays import Floats
 from ggpfr_pm.families.base import Family, ResponseSummary
-from ggpfr_pm.parameters import Parameter
+from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.support.arrays import Floats
 
 
 class Gaussian(Family):
@@ -16,7 +16,7 @@ class Gaussian(Family):
     name = "gaussian"
 
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
-        return [Parameter("sigma", typical=response.scale / 2, spread=1.5)]
+        return [Parameter("sigma", typical=response.scale / 2, spread=1.5, role="shape")]
 
     def initial_eta(self, y: Floats, **_: Any) -> Floats:
         return y

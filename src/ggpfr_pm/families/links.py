@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import special
 
-from ggpfr_pm.arrays import Floats
 from ggpfr_pm.compiled.elementary import exp, softplus
 from ggpfr_pm.families.base import normal_quadrature
+from ggpfr_pm.support.arrays import Floats
 
 Derivatives: TypeAlias = tuple[Floats, Floats, Floats]
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)

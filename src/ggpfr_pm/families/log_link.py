@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.special import betainc, betaln, digamma, gammainc, gammaincc, gammaln
 
-from ggpfr_pm.arrays import Flags, Floats
 from ggpfr_pm.compiled.elementary import exp, softplus
 from ggpfr_pm.families.base import QuadraticVariance, ResponseSummary
 from ggpfr_pm.families.links import CDF_LINKS, Derivatives
-from ggpfr_pm.parameters import Parameter
+from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.support.arrays import Flags, Floats
 
 # NumPy cannot draw counts near 2^63, which a prior draw of eta can ask for.
 _LARGEST_LOG_COUNT = 34.0
@@ -99,7 +99,7 @@ class NegativeBinomial(_Counts):
     name = "negativebinomial"
 
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
-        return [Parameter("alpha", typical=5.0, spread=2.0)]
+        return [Parameter("alpha", typical=5.0, spread=2.0, role="dispersion")]
 
     def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
         log_odds = eta - np.log(params["alpha"])
@@ -149,7 +149,7 @@ class Gamma(_LogLink):
     support = "positive numbers"
 
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
-        return [Parameter("alpha", typical=4 / response.scale**2, spread=2.5)]
+        return [Parameter("alpha", typical=4 / response.scale**2, spread=2.5, role="dispersion")]
 
     def is_valid(self, y: Floats, **_: Any) -> Flags:
         return (y > 0) & np.isfinite(y)

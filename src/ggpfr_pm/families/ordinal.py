@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ggpfr_pm.arrays import Floats
 from ggpfr_pm.compiled.elementary import exp
 from ggpfr_pm.families.base import Family, ResponseSummary
 from ggpfr_pm.families.links import CDF_LINKS, Derivatives
-from ggpfr_pm.parameters import Parameter
+from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.support.arrays import Floats
 
 # Stands for an infinite outer threshold, without 0 * inf in the derivatives.
 _FAR = 1e8
@@ -34,7 +34,7 @@ class Ordinal(Family):
         cuts = 1.5 * CDF_LINKS[self.link].quantile(np.cumsum(response.shares)[:-1])
         names = [f"{low}|{high}" for low, high in itertools.pairwise(response.labels)]
         dims = {"threshold": names}
-        return [Parameter("thresholds", cuts - cuts[0], spread=1.5, dims=dims, ordered=True)]
+        return [Parameter("thresholds", cuts - cuts[0], 1.5, dims=dims, ordered=True, role="shape")]
 
     def latent_scale(self, spread: float) -> float:
         return CDF_LINKS[self.link].sd

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from ggpfr_pm.arrays import Floats, Ints
 from ggpfr_pm.families.base import Family
+from ggpfr_pm.support.arrays import Floats, Ints
 
 _REACH = 4.5
 _MOST_STEPS = 100

@@ -1,11 +1,11 @@
 """From a family's name to an instance."""
 
-from ggpfr_pm.errors import check_choice
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.families.binomial import Bernoulli, Binomial
 from ggpfr_pm.families.gaussian import Gaussian
 from ggpfr_pm.families.log_link import Gamma, NegativeBinomial, Poisson
 from ggpfr_pm.families.ordinal import Ordinal
+from ggpfr_pm.support.errors import check_choice
 
 FAMILIES: dict[str, type[Family]] = {
     "bernoulli": Bernoulli,

@@ -5,10 +5,10 @@ from typing import Any, NoReturn
 
 from pytensor.compile.mode import get_mode
 
-from ggpfr_pm import compat
-from ggpfr_pm.errors import check_choice, check_count
-from ggpfr_pm.inference.threads import thread_count
-from ggpfr_pm.priors import python_mode
+from ggpfr_pm.parallel.threads import thread_count
+from ggpfr_pm.parameters.densities import python_mode
+from ggpfr_pm.support import compat
+from ggpfr_pm.support.errors import check_choice, check_count
 
 _JAX_SAMPLERS = ("numpyro", "blackjax")
 _NUTS_OPTIONS = {"target_accept", "max_treedepth", "early_max_treedepth", "step_scale", "Emax"}

@@ -9,16 +9,16 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 
-from ggpfr_pm.arrays import Values
-from ggpfr_pm.compat import double_precision
-from ggpfr_pm.densities import default_transform
 from ggpfr_pm.graph import ragged
 from ggpfr_pm.graph.covariance import covariance_function
-from ggpfr_pm.graph.layout import Layout
-from ggpfr_pm.inference.space import LogDensity, Space
-from ggpfr_pm.parameters import Parameter, mixed_ranges, typical_value
-from ggpfr_pm.problem import Problem
-from ggpfr_pm.results.layout import STACKED_NOISE
+from ggpfr_pm.graph.terms import LatentTensors
+from ggpfr_pm.parameters.densities import default_transform
+from ggpfr_pm.parameters.parameter import Parameter, mixed_ranges, typical_value
+from ggpfr_pm.parameters.space import LogDensity, Space
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.latent_order import STACKED_NOISE
+from ggpfr_pm.support.arrays import Values
+from ggpfr_pm.support.compat import double_precision
 
 # Each further pm.gp.Latent adds several seconds of compilation.
 _MOST_GPS = 2
@@ -105,7 +105,7 @@ def _variable(space: Space, p: Parameter, dtype: str) -> Any:
     return pm.Deterministic(p.name, constrain(p, _double(free))[0], dims=dims)
 
 
-def _separate_gps(model: Any, layout: Layout, dtype: str) -> Any:
+def _separate_gps(model: Any, layout: LatentTensors, dtype: str) -> Any:
     grids, problem, gps = layout.grids, layout.problem, []
     jitter = np.float64(problem.jitter)
     stacked = None if layout.has_own_noises else pm.Normal(STACKED_NOISE, dims="obs", dtype=dtype)
@@ -128,7 +128,7 @@ def _separate_gps(model: Any, layout: Layout, dtype: str) -> Any:
     return pt.concatenate([gp.f.ravel() for gp in gps])
 
 
-def _stacked_gps(layout: Layout, values: Values, dtype: str) -> Any:
+def _stacked_gps(layout: LatentTensors, values: Values, dtype: str) -> Any:
     z = pm.Normal(STACKED_NOISE, dims="obs", dtype=dtype)
     return ragged.correlate(layout.packed_covariance(values), z[layout.order], layout.table)[0]
 
@@ -136,13 +136,16 @@ def _stacked_gps(layout: Layout, values: Values, dtype: str) -> Any:
 def observe(problem: Problem, eta: Any, values: Values) -> None:
     rows, structure = problem.rows, problem.structure
     eta = pm.Deterministic("eta", pt.specify_shape(eta, len(rows)), dims="obs")
-    keywords = {name: values[name] for name in structure.family_parameters} | rows.family_data
-    structure.family.node(problem.observed_name, eta, rows.y, "obs", **keywords)
+    keywords = structure.family_values(values) | rows.family_data
+    structure.family.node(problem.names.observed, eta, rows.y, "obs", **keywords)
 
 
 def build(problem: Problem, choice: str) -> Any:
-    layout, space, kernel = Layout(problem), problem.prior_space, problem.structure.kernel
-    with double_precision() as dtype, pm.Model(coords=problem.coords, model=None) as model:
+    layout, space, kernel = LatentTensors(problem), problem.prior_space, problem.structure.kernel
+    with (
+        double_precision() as dtype,
+        pm.Model(coords=problem.names.coords(problem.obs), model=None) as model,
+    ):
         model.gps, model.covariance, effects = {}, None, None
         values = {p.name: _variable(space, p, dtype) for p in space.parameters}
         if problem.spec.cluster:

@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph import Apply, Op
 
-from ggpfr_pm import compat
-from ggpfr_pm.arrays import Floats, Ints, Values
 from ggpfr_pm.kernels.base import Pairs
 from ggpfr_pm.kernels.bound import BoundKernel, Leaf
+from ggpfr_pm.support import compat
+from ggpfr_pm.support.arrays import Floats, Ints, Values
 
 
 class _KernelCall(Op):

@@ -8,14 +8,15 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 
-from ggpfr_pm import compat
-from ggpfr_pm.arrays import Values
-from ggpfr_pm.inference.chunks import make_chunks
-from ggpfr_pm.inference.field import Accuracy
-from ggpfr_pm.inference.marginal import Method, Part, add_up, evaluate
-from ggpfr_pm.inference.threads import quietly
-from ggpfr_pm.parameters import Parameter
-from ggpfr_pm.problem import Problem
+from ggpfr_pm.blocks.chunks import make_chunks
+from ggpfr_pm.latents.marginal import Method, add_up, evaluate
+from ggpfr_pm.latents.model import Accuracy
+from ggpfr_pm.parallel.threads import quietly
+from ggpfr_pm.parallel.workers import WarmChunk
+from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.support import compat
+from ggpfr_pm.support.arrays import Values
 
 _ACCURACY = Accuracy(rank=1e-8, mode=1e-5, sites=1e-6)
 
@@ -32,7 +33,7 @@ def _is_allowed(parameter: Parameter, value: Any) -> bool:
 class MarginalLikelihood(Op):
     """Returns the value, and then its gradient by each parameter. It keeps no state."""
 
-    def __init__(self, parts: list[Part], parameters: list[Parameter], method: Method) -> None:
+    def __init__(self, parts: list[WarmChunk], parameters: list[Parameter], method: Method) -> None:
         self.parts, self.parameters, self.method = parts, parameters, method
 
     def make_node(self, *inputs: Any) -> Any:
@@ -45,7 +46,7 @@ class MarginalLikelihood(Op):
         if all(_is_allowed(p, values[p.name]) for p in self.parameters):
             arguments = (values, list(values), self.method, _ACCURACY)
             totals = add_up(
-                [quietly(evaluate, Part(p.chunk, p.sites), *arguments) for p in self.parts]
+                [quietly(evaluate, WarmChunk(p.chunk, p.sites), *arguments) for p in self.parts]
             )
             if totals.converged and np.isfinite(totals.gradient).all():
                 value, gradient = totals.log_z, totals.gradient
@@ -72,9 +73,9 @@ def _shaped(parameter: Parameter, value: Any) -> Any:
 
 @compat.double_precision()
 def marginal_likelihood(
-    problem: Problem, method: Method, values: Values, parts: list[Part] | None = None
+    problem: Problem, method: Method, values: Values, parts: list[WarmChunk] | None = None
 ) -> Any:
     """The sites of `parts`, if they are given, start every evaluation."""
-    parts = parts or [Part(chunk) for chunk in make_chunks(problem.structure, problem.rows)]
+    parts = parts or [WarmChunk(chunk) for chunk in make_chunks(problem.structure, problem.rows)]
     inputs = [_shaped(p, values[p.name]) for p in problem.parameters]
     return MarginalLikelihood(parts, problem.parameters, method)(*inputs)[0]

@@ -9,10 +9,11 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import basic as numba_backend
 
-from ggpfr_pm import compat
 from ggpfr_pm.compiled import ragged_cholesky
+from ggpfr_pm.compiled.jit import SOURCE_DIGEST
+from ggpfr_pm.support import compat
 
-# Part of PyTensor's cache key: raise it when a routine changes.
+# WarmChunk of PyTensor's cache key: raise it when a routine changes.
 _REVISION = 2
 
 
@@ -75,4 +76,5 @@ def _to_numba(op: _Routine, node: Any, **_: Any) -> Any:
     }
     call = by_count[len(node.inputs)]
     call.__name__ = op.routine
-    return numba_backend.numba_njit(call), _REVISION
+    # The number goes into PyTensor's cache key.
+    return numba_backend.numba_njit(call), int(SOURCE_DIGEST, 16)

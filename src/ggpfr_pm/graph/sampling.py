@@ -10,16 +10,16 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from ggpfr_pm import compat
-from ggpfr_pm.arrays import Floats
-from ggpfr_pm.graph import guided
+from ggpfr_pm.graph import whitened
 from ggpfr_pm.graph.arguments import sampler_arguments
-from ggpfr_pm.inference.marginal import Method
-from ggpfr_pm.inference.space import Space
-from ggpfr_pm.inference.threads import serial_blas
-from ggpfr_pm.problem import Problem
-from ggpfr_pm.results import drawing
-from ggpfr_pm.results.groups import by_chain, posterior_groups
+from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.parallel.threads import serial_blas
+from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results import posterior_draws
+from ggpfr_pm.results.idata import by_chain, posterior_groups
+from ggpfr_pm.support import compat
+from ggpfr_pm.support.arrays import Floats
 
 
 @contextlib.contextmanager
@@ -36,12 +36,12 @@ def _without_notices() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _variables(guide: guided.Guide, draws: xr.Dataset) -> dict[str, Floats]:
+def _variables(guide: whitened.Whitening, draws: xr.Dataset) -> dict[str, Floats]:
     """The parameters and whatever latents were sampled, the chains one after another."""
-    kept = (name for name in (guided.WHITENED, "cluster_effect", "eta") if name in draws)
+    kept = (name for name in (whitened.WHITENED, "cluster_effect", "eta") if name in draws)
     flat = {name: np.concatenate(draws[name].to_numpy()) for name in kept}
-    whitened = flat.pop(guided.WHITENED, np.zeros((draws.sizes["chain"] * draws.sizes["draw"], 0)))
-    return guide.space.many_values(guide.peak.centre + whitened @ guide.peak.root.T) | flat
+    z = flat.pop(whitened.WHITENED, np.zeros((draws.sizes["chain"] * draws.sizes["draw"], 0)))
+    return guide.space.many_values(guide.peak.centre + z @ guide.peak.root.T) | flat
 
 
 def _numeric(stats: xr.Dataset) -> xr.Dataset:
@@ -66,12 +66,14 @@ def sample(
     rng = np.random.default_rng(arguments.pop("random_seed", None))
     if not len(space) and (marginal or not (problem.spec.cluster or problem.spec.kernel)):
         raise ValueError("Every parameter is fixed, so there is nothing for NUTS to sample.")
-    drawing.require_room_for_draws(problem, 2 * (draws + arguments["tune"]) * arguments["chains"])
-    guide = guided.Guide.find(problem, space)
+    posterior_draws.require_room_for_draws(
+        problem, 2 * (draws + arguments["tune"]) * arguments["chains"]
+    )
+    guide = whitened.Whitening.find(problem, space)
     if marginal:
-        model = guided.marginal_model(problem, guide, Method(marginal))
+        model = whitened.marginal_model(problem, guide, Method(marginal))
     else:
-        model = guided.full_model(problem, guide)
+        model = whitened.full_model(problem, guide)
     with _without_notices():
         trace = pm.sample(draws, model=model, random_seed=int(rng.integers(2**31)), **arguments)
     posterior = compat.unpack(trace, "posterior")
@@ -79,7 +81,7 @@ def sample(
     if marginal:
         each = np.arange(chains * posterior.sizes["draw"])
         values = [{name: own[i] for name, own in found.items()} for i in each]
-        found = drawing.draw_latents(problem, values, each, Method(marginal), rng)
+        found = posterior_draws.draw_latents(problem, values, each, Method(marginal), rng)
     groups = posterior_groups(problem, found, chains, rng)
     groups["sample_stats"] = _numeric(compat.unpack(trace, "sample_stats"))
     if arguments["tune"] and not arguments.get("discard_tuned_samples", True):

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ggpfr_pm.arrays import Flags, Floats, Ints
-from ggpfr_pm.parameters import Parameter, central_differences
+from ggpfr_pm.parameters.parameter import Parameter, central_differences
+from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -173,4 +173,4 @@ def lengthscale(inputs: InputSummary, stretch: float = 1.0) -> Parameter:
     # Distances grow with the root of the number of inputs, and the prior follows them.
     typical = stretch * np.sqrt(len(inputs.names)) * inputs.sd
     dims: dict[str, Sequence[str]] = {"input": inputs.names}
-    return Parameter("lengthscale", typical, dims=dims)
+    return Parameter("lengthscale", typical, dims=dims, role="lengthscale")

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ggpfr_pm.arrays import Floats, Ints, Values
-from ggpfr_pm.errors import unknown
 from ggpfr_pm.kernels.base import Combination, InputSummary, Kernel, Pairs
-from ggpfr_pm.parameters import Parameter
+from ggpfr_pm.parameters.parameter import Parameter, with_roles
+from ggpfr_pm.support.arrays import Floats, Ints, Values
+from ggpfr_pm.support.errors import unknown
 
 
 @dataclass(frozen=True)
@@ -105,11 +105,11 @@ class BoundKernel:
             term = next(term for term in self.terms if i in term)
             share = scale**2 / (2 * len(self.terms) * np.prod([sizes[j] for j in term]))
             typical = 1.0 if i in held else share
-            found.append(Parameter(leaf.variance, typical, spread=2.0, fixed=i in held))
+            found.append(Parameter(leaf.variance, typical, 2.0, fixed=i in held, role="variance"))
             for p in leaf.own:
                 dims = {f"{leaf.name}_{dim}": labels for dim, labels in p.dims.items()}
                 found.append(replace(p, name=f"{leaf.name}_{p.name}", dims=dims))
-        return found
+        return with_roles(found, of_kernel=True)
 
     def prepare(self, inputs: Floats) -> list[Floats]:
         """The points, an input a row, as each leaf sees them."""

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ggpfr_pm.arrays import Floats
-from ggpfr_pm.compat import double_precision
 from ggpfr_pm.kernels.base import InputSummary, Kernel, Pairs, lengthscale
-from ggpfr_pm.parameters import Parameter
+from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.compat import double_precision
 
 # A PyTensor function keeps its inputs in itself, so two threads must not share one call.
 _LOCK = threading.Lock()

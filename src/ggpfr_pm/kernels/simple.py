@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ggpfr_pm.arrays import Floats
 from ggpfr_pm.compiled import common_kernels
 from ggpfr_pm.kernels.base import InputSummary, Kernel, Pairs
+from ggpfr_pm.support.arrays import Floats
 
 
 class Linear(Kernel):

@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ggpfr_pm.arrays import Floats
 from ggpfr_pm.compiled import common_kernels
 from ggpfr_pm.kernels.base import InputSummary, Kernel, Pairs, contract, lengthscale
-from ggpfr_pm.parameters import Parameter
+from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.support.arrays import Floats
 
 # Stands in for r^2 = 0 wherever it divides; the product is then with a zero distance.
 _TINY = 1e-100
@@ -157,7 +157,7 @@ class RationalQuadratic(Stationary):
     smooth = True
 
     def parameters(self, inputs: InputSummary) -> list[Parameter]:
-        return [*super().parameters(inputs), Parameter("alpha", 2.0)]
+        return [*super().parameters(inputs), Parameter("alpha", 2.0, role="shape")]
 
     def _profile(self, r2: Any, xp: Any, n_inputs: int, **params: Any) -> Any:
         return xp.exp(-params["alpha"] * xp.log1p(r2 / (2 * params["alpha"])))
@@ -195,7 +195,10 @@ class PoweredExponential(Stationary):
     stretch = 1.5
 
     def parameters(self, inputs: InputSummary) -> list[Parameter]:
-        return [*super().parameters(inputs), Parameter("power", 1.5, spread=1.5, upper=2.0)]
+        return [
+            *super().parameters(inputs),
+            Parameter("power", 1.5, spread=1.5, upper=2.0, role="shape"),
+        ]
 
     @staticmethod
     def _powered(r2: Any, xp: Any, power: Any) -> Any:
@@ -247,8 +250,8 @@ class Periodic(Kernel):
     def parameters(self, inputs: InputSummary) -> list[Parameter]:
         period, dims = self.period or 2 * inputs.sd, {"input": inputs.names}
         return [
-            Parameter("lengthscale", period / 4, dims=dims),
-            Parameter("period", period, dims=dims, fixed=self.period is not None),
+            Parameter("lengthscale", period / 4, dims=dims, role="lengthscale"),
+            Parameter("period", period, dims=dims, fixed=self.period is not None, role="period"),
         ]
 
     @staticmethod

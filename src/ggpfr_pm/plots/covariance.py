@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ggpfr_pm.arrays import Floats
-from ggpfr_pm.errors import check_probability
 from ggpfr_pm.plots import canvas
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.errors import check_probability
 
 if TYPE_CHECKING:
     from ggpfr_pm.results.result import Result
@@ -27,14 +27,14 @@ def _along(result: "Result", column: int, distances: Floats, draws: dict[str, Fl
     The second axis holds the estimate and then the draws.
     """
     kernel, count = result._problem.structure.kernel, len(distances)
-    points = np.tile(result._problem.profile.moments["inputs"].mean[:, None], 2 * count)
+    points = np.tile(result._problem.summary.moments["inputs"].mean[:, None], 2 * count)
     points[column] += np.append(-distances, distances) / 2
     first, second = np.arange(count), count + np.arange(count)
     left, right = np.concatenate([first, first, second]), np.concatenate([second, first, second])
     pairs = kernel.pairs(kernel.prepare(points), left[None], right)
     values = [{name: own[i] for name, own in draws.items()} for i in range(len(draws["beta"]))]
     found = [
-        kernel.evaluate(pairs, own).reshape(3, count) for own in [result._belief.centre, *values]
+        kernel.evaluate(pairs, own).reshape(3, count) for own in [result._predictor.centre, *values]
     ]
     return np.stack(found, axis=1)
 
@@ -46,7 +46,7 @@ def _shares(ci_prob: float) -> Floats:
 def plot_relevance(self: "Result", *, ci_prob: float = 0.95, ax: Any = None) -> Any:
     """How much a curve's GP typically changes when one input moves by one sd about its mean."""
     columns, draws, problem = _inputs(self), self._parameter_draws(_DRAWS), self._problem
-    sd, changes = problem.profile.moments["inputs"].sd, []
+    sd, changes = problem.summary.moments["inputs"].sd, []
     for column in columns:
         between, first, second = _along(self, column, sd[[column]], draws)[..., 0]
         changes.append(np.sqrt(np.maximum(first + second - 2 * between, 0.0)))
@@ -64,7 +64,7 @@ def plot_relevance(self: "Result", *, ci_prob: float = 0.95, ax: Any = None) -> 
 def plot_correlation(self: "Result", *, ci_prob: float = 0.95, ax: Any = None) -> Any:
     """The GP's correlation against distance, a panel an input, the others held at their means."""
     columns, draws, problem = _inputs(self), self._parameter_draws(_DRAWS), self._problem
-    axes, inputs = canvas.panels(ax, len(columns), share_y=True), problem.profile.moments["inputs"]
+    axes, inputs = canvas.panels(ax, len(columns), share_y=True), problem.summary.moments["inputs"]
     for own, column in zip(axes, columns, strict=True):
         reach = min(inputs.high[column] - inputs.low[column], 4 * inputs.sd[column]) or 1.0
         distances = np.linspace(1e-6, 1, 100) * reach

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ggpfr_pm.arrays import Floats
-from ggpfr_pm.errors import check_choice
+from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.families.ordinal import Ordinal
-from ggpfr_pm.inference.chunks import Chunk
-from ggpfr_pm.inference.rows import Rows
 from ggpfr_pm.plots import canvas
 from ggpfr_pm.plots.tracks import Track, find_tracks
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.errors import check_choice
+from ggpfr_pm.support.rows import Rows
 
 if TYPE_CHECKING:
     from ggpfr_pm.results.result import Result
@@ -30,11 +30,11 @@ def _per_trial(rows: Rows, values: Any) -> Floats:
 
 
 def _without_random_effects(result: "Result", rows: Rows, scale: str) -> Floats:
-    problem, values = result._problem, result._belief.centre
+    problem, values = result._problem, result._predictor.centre
     eta = Chunk(problem.structure, rows, np.arange(len(rows))).mean(values)
     if scale == "latent":
         return eta
-    keywords = {name: values[name] for name in problem.structure.family_parameters}
+    keywords = problem.structure.family_values(values)
     keywords |= (
         {"scores": problem.encoder.scores} if isinstance(problem.spec.family, Ordinal) else {}
     )

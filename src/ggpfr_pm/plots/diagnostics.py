@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ggpfr_pm.arrays import Floats, Values
-from ggpfr_pm.errors import check_count
 from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.plots import canvas
-from ggpfr_pm.problem import Problem
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.errors import check_count
 
 if TYPE_CHECKING:
     from ggpfr_pm.results.result import Result
@@ -60,7 +60,7 @@ def _deviance_residuals(problem: Problem, values: Values, mean: Floats, sd: Floa
     Far out in a tail, where ranks among replicates end, it is nearly the quantile residual.
     """
     rows, family = problem.rows, problem.spec.family
-    keywords = {name: values[name] for name in problem.structure.family_parameters}
+    keywords = problem.structure.family_values(values)
     keywords |= rows.family_data
     rough, reach = family.initial_eta(rows.y, **rows.family_data), 20 * problem.structure.scale
     precision = np.array([0 * sd, np.maximum(sd, 1e-8 * reach) ** -2.0])
@@ -77,7 +77,7 @@ def _deviance_residuals(problem: Problem, values: Values, mean: Floats, sd: Floa
 def quantile_residuals(result: "Result", rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
     """The times, each response's rank among its replicates with ties broken at random, and the
     number of rows that each stands for. A sample of a large table keeps the farthest rows."""
-    problem, values = result._problem, result._belief.centre
+    problem, values = result._problem, result._predictor.centre
     table = result.predict_left_out().iloc[problem.obs]
     mean, sd = table[["latent_mean", "latent_sd"]].to_numpy().T
     far = _deviance_residuals(problem, values, mean, sd)
@@ -87,7 +87,7 @@ def quantile_residuals(result: "Result", rng: np.random.Generator) -> tuple[Floa
     weights = np.where(np.isin(index, kept), 1.0, max(len(rest) / (_MOST_POINTS - _FARTHEST), 1.0))
     rows, far = problem.rows.take(index), far[index]
     eta = mean[index] + sd[index] * rng.standard_normal((_REPLICATES, len(rows)))
-    keywords = {name: values[name] for name in problem.structure.family_parameters}
+    keywords = problem.structure.family_values(values)
     replicates = problem.spec.family.draw(rng, eta, **keywords, **rows.family_data)
     below, tied = np.sum(replicates < rows.y, axis=0), np.sum(replicates == rows.y, axis=0)
     ranks = ndtri((below + rng.random(len(rows)) * (tied + 1)) / (_REPLICATES + 1))

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from ggpfr_pm.errors import check_choice
 from ggpfr_pm.plots import canvas
+from ggpfr_pm.support.errors import check_choice
 
 if TYPE_CHECKING:
     from ggpfr_pm.results.result import Result

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.arrays import Floats
-from ggpfr_pm.errors import unknown
-from ggpfr_pm.inference.rows import Rows, join
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.errors import unknown
+from ggpfr_pm.support.rows import Rows, join
 
 if TYPE_CHECKING:
     from ggpfr_pm.results.result import Result

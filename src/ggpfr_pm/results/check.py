@@ -5,19 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm import compat, families
-from ggpfr_pm.arrays import Floats, Ints
-from ggpfr_pm.display import Card, Displayed
-from ggpfr_pm.inference import accuracy
-from ggpfr_pm.inference.beliefs import AtEstimate
-from ggpfr_pm.inference.chunks import Chunk, plan
-from ggpfr_pm.inference.marginal import Method
-from ggpfr_pm.inference.space import MEAN_PARAMETERS, Space
-from ggpfr_pm.inference.threads import Threads
-from ggpfr_pm.inference.uncertainty import Gaussian
+from ggpfr_pm import families
+from ggpfr_pm.blocks.chunks import Chunk, plan
+from ggpfr_pm.estimation.uncertainty import NormalApproximation
+from ggpfr_pm.latents import discrepancy
+from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.latents.predictors import PointPredictor
+from ggpfr_pm.parallel.threads import Threads
+from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.plots.accuracy import plot_check
-from ggpfr_pm.problem import COEFFICIENT_SPREAD, Problem
-from ggpfr_pm.results.smoothing import smooth
+from ggpfr_pm.problem.defaults import COEFFICIENT_SPREAD
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.pareto import smooth
+from ggpfr_pm.support import compat
+from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.display import Card, Displayed
 
 # Every limit is on an average or a share, so that more curves alone cannot cross it.
 _MOST_ERROR = 0.1
@@ -137,29 +139,28 @@ def is_exact(problem: Problem) -> bool:
 
 
 def exact_check(problem: Problem, log_likelihood: float, method: Method, draws: int) -> Check:
-    sizes = problem.profile.rows_of_curve
+    sizes = problem.summary.rows_of_curve
     columns = {"pareto_k": 0.0, "ess": float(draws), "mean_error": 0.0, "sd_ratio": 1.0}
-    table = pd.DataFrame({"n": sizes, **columns, "trusted": True}, index=problem.curve_index)
+    table = pd.DataFrame({"n": sizes, **columns, "trusted": True}, index=problem.names.curve_index)
     shifts = pd.DataFrame({"in_sd": [], "relative": []})
     totals = (log_likelihood, log_likelihood, 0.0)
     return Check(table[sizes > 0], shifts, totals, method.name, draws)
 
 
-def _shifts(space: Space, gaussian: Gaussian, gradient: Floats) -> pd.DataFrame:
+def _shifts(space: Space, gaussian: NormalApproximation, gradient: Floats) -> pd.DataFrame:
     """One Newton step toward the exact estimate. It is relative in logs, or to a typical size."""
     shift = np.abs(gaussian.covariance @ (gradient @ space.jacobian(gaussian.centre)))
     size = np.ones(len(space))
-    for name in set(MEAN_PARAMETERS) & set(space.names):
-        size[space.slices[name]] = space.spread[space.slices[name]] / COEFFICIENT_SPREAD
+    size[: space.n_coefficients] = space.spread[: space.n_coefficients] / COEFFICIENT_SPREAD
     columns = {"in_sd": shift / np.sqrt(np.diag(gaussian.covariance)), "relative": shift / size}
     return pd.DataFrame(columns, index=space.labels)
 
 
 def run_check(
     problem: Problem,
-    belief: AtEstimate,
+    predictor: PointPredictor,
     space: Space,
-    gaussian: Gaussian,
+    gaussian: NormalApproximation,
     log_likelihood: float,
     exact: Method,
     threads: int | None,
@@ -168,16 +169,18 @@ def run_check(
     # Imported here, so that the threads do not race to do it.
     compat.smoother()
 
-    def measure(position: Ints) -> accuracy.Discrepancy:
+    def measure(position: Ints) -> discrepancy.Discrepancy:
         chunk = Chunk(structure, rows, position)
-        methods = (belief.method, exact)
-        return accuracy.measure(chunk, belief.values, space.names, *methods, lambda w: smooth(w)[1])
+        methods = (predictor.method, exact)
+        return discrepancy.measure(
+            chunk, predictor.values, space.names, *methods, lambda w: smooth(w)[1]
+        )
 
     with Threads(threads) as pool:
         parts = list(pool.map(measure, plan(structure, rows, exact.draws)))
     curve = np.concatenate([part.curve for part in parts])
     columns = {key: np.concatenate([p.columns[key] for p in parts]) for key in parts[0].columns}
-    table = pd.DataFrame(columns, index=problem.curve_index[curve]).iloc[np.argsort(curve)]
+    table = pd.DataFrame(columns, index=problem.names.curve_index[curve]).iloc[np.argsort(curve)]
     # The weights are bounded, so a heavy-looking tail matters only where few draws carry them.
     heavy = (table["pareto_k"] > 0.7) & (table["ess"] < exact.draws / 4)
     table["trusted"] = ~heavy & (table["ess"] >= min(100, exact.draws / 4))
@@ -185,4 +188,4 @@ def run_check(
     mcse = float(np.sqrt(sum(part.log_z_variance for part in parts)))
     totals = (log_likelihood, sum(part.log_z for part in parts), mcse)
     shifts = _shifts(space, gaussian, gradient)
-    return Check(table, shifts, totals, belief.method.name, exact.draws)
+    return Check(table, shifts, totals, predictor.method.name, exact.draws)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ggpfr_pm.arrays import Floats
-from ggpfr_pm.errors import DataError, DataWarning, check_probability, warn
-from ggpfr_pm.problem import Problem
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.errors import DataError, DataWarning, check_probability, warn
 
 _GRID_SIZE = 101
 
@@ -40,7 +40,7 @@ def coefficient_table(
     # The simultaneous band covers the whole range, whichever times are asked for.
     basis, size = spline(np.append(time, _read_times(problem, None))), spline.size
     tables = []
-    for j, term in enumerate(problem.parameters[0].dims["term"]):
+    for j, term in enumerate(problem.structure.curves.names):
         curves = draws[:, j] @ basis.T
         if exact is None:
             mean, sd = curves.mean(axis=0), curves.std(axis=0)

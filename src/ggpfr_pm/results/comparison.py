@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.arrays import Floats
-from ggpfr_pm.display import Card, Displayed
-from ggpfr_pm.errors import ConvergenceWarning, warn
 from ggpfr_pm.plots.accuracy import plot_comparison
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.result import Result
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.display import Card, Displayed
+from ggpfr_pm.support.errors import ConvergenceWarning, warn
 
 _LATENTS_FOR_ERROR = 100
 
@@ -65,10 +65,10 @@ class _Answer:
 
 def _answer(result: Result) -> _Answer:
     problem = result._problem
-    summary = result.summary().iloc[np.prod(problem.parameters[0].shape) :]
+    summary = result.summary().iloc[np.prod(problem.structure.curves.coefficients.shape) :]
     curves = result.coefficients()
     if isinstance(result, Posterior):
-        eta = result._belief.eta.mean(axis=0), result._belief.eta.std(axis=0)
+        eta = result._predictor.eta.mean(axis=0), result._predictor.eta.std(axis=0)
     else:
         eta = (
             result.predict(parameters="fixed")
@@ -111,16 +111,16 @@ def _same_data(first: Result, second: Result) -> bool:
 def _monte_carlo_error(reference: Result) -> dict[str, float]:
     if not isinstance(reference, Posterior):
         return {}
-    problem, belief = reference._problem, reference._belief
-    flat = np.hstack([own.reshape(len(own), -1) for own in belief.draws.values()])
-    sizes = dict(zip(problem.element_names, reference._effective_size(flat), strict=True))
+    problem, predictor = reference._problem, reference._predictor
+    flat = np.hstack([own.reshape(len(own), -1) for own in predictor.draws.values()])
+    sizes = dict(zip(problem.names.elements, reference._effective_size(flat), strict=True))
     knots = problem.structure.spline.knots
     basis = problem.structure.spline(np.linspace(knots[0], knots[-1], 5))
-    for j, term in enumerate(problem.parameters[0].dims["term"]):
+    for j, term in enumerate(problem.structure.curves.names):
         sizes[f"β(t): {term}"] = reference._effective_size(
-            belief.draws["beta"][:, j] @ basis.T
+            predictor.draws[reference._curves][:, j] @ basis.T
         ).mean()
-    some = belief.eta[:, :: max(1, belief.eta.shape[1] // _LATENTS_FOR_ERROR)]
+    some = predictor.eta[:, :: max(1, predictor.eta.shape[1] // _LATENTS_FOR_ERROR)]
     sizes["eta"] = reference._effective_size(some).mean()
     return {quantity: float(size**-0.5) for quantity, size in sizes.items()}
 

@@ -6,20 +6,20 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from ggpfr_pm import compat
-from ggpfr_pm.arrays import Floats, Values
-from ggpfr_pm.errors import ApproximationWarning, check_choice, warn
-from ggpfr_pm.inference import ep, latents, left_out
-from ggpfr_pm.inference.approximation import Approximation
-from ggpfr_pm.inference.beliefs import Belief, OverDraws
-from ggpfr_pm.inference.chunks import make_chunks
-from ggpfr_pm.inference.marginal import Method
-from ggpfr_pm.inference.threads import Threads
-from ggpfr_pm.inference.uncertainty import integrate, posterior_peak
-from ggpfr_pm.limits import require_memory
-from ggpfr_pm.problem import Problem
-from ggpfr_pm.results.drawing import heights
-from ggpfr_pm.results.smoothing import smooth
+from ggpfr_pm.blocks.chunks import make_chunks
+from ggpfr_pm.estimation.uncertainty import integrate, posterior_peak
+from ggpfr_pm.latents import conditional, ep, left_out
+from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.marginal import EP
+from ggpfr_pm.latents.predictors import DrawsPredictor, Predictor
+from ggpfr_pm.parallel.threads import Threads
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.pareto import smooth
+from ggpfr_pm.results.posterior_draws import log_posteriors
+from ggpfr_pm.support import compat
+from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.errors import ApproximationWarning, check_choice, warn
+from ggpfr_pm.support.limits import require_memory
 
 _LATENT_DRAWS = 128
 
@@ -39,14 +39,14 @@ class _Densities:
             errors = threads.map(left_out.cavity_error, chunks, centre, seed)
             for chunk, error in zip(chunks, errors, strict=True):
                 self._correction[chunk.position, 0] = error
-        self._repeated = latents.Repeated(threads, chunks, Method("ep"), centre)
+        self._repeated = conditional.ChunksOverDraws(threads, chunks, EP, centre)
         self.batches: list[Floats] = []
 
     def _at(self, state: Approximation, _: int) -> tuple[float, Floats]:
         if not self._by_curve:
             return float(state.log_z.sum()), ep.left_out_log_density(state)
         own = left_out.curve_log_density(state, _LATENT_DRAWS, self._seed)
-        independent = len(own) == state.field.chunk.n_blocks
+        independent = len(own) == state.latent.chunk.n_blocks
         return float(own.sum() if independent else state.log_z.sum()), own
 
     def add(self, values: list[Values]) -> Floats:
@@ -60,22 +60,22 @@ class _Densities:
 
 
 def _weighted_densities(
-    problem: Problem, belief: Belief, by: str, draws: int, rng: np.random.Generator
+    problem: Problem, predictor: Predictor, by: str, draws: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     seed, space = int(rng.integers(2**63)), problem.prior_space
     with Threads() as threads:
-        if isinstance(belief, OverDraws):
-            varies = any(np.ptp(own, axis=0).any() for own in belief.draws.values())
-            belief = belief.thinned(draws if varies else 1)
-            densities = _Densities(problem, threads, by, belief.centre, seed)
-            densities.add([belief.values(i) for i in range(belief.n_components)])
-            log_weights = np.full(belief.n_components, -np.log(belief.n_components))
+        if isinstance(predictor, DrawsPredictor):
+            varies = any(np.ptp(own, axis=0).any() for own in predictor.draws.values())
+            predictor = predictor.thinned(draws if varies else 1)
+            densities = _Densities(problem, threads, by, predictor.centre, seed)
+            densities.add([predictor.values(i) for i in range(predictor.n_components)])
+            log_weights = np.full(predictor.n_components, -np.log(predictor.n_components))
         else:
-            with problem.workers() as workers:
+            with problem.workload.workers() as workers:
                 peak = posterior_peak(workers, space, problem.structure)
             densities = _Densities(problem, threads, by, space.values(peak.centre), seed)
             _, log_weights = integrate(
-                lambda points: heights(problem, points, densities.add), peak, draws, rng
+                lambda points: log_posteriors(problem, points, densities.add), peak, draws, rng
             )
     usable = np.isfinite(log_weights)
     return np.hstack(densities.batches)[:, usable], log_weights[usable]
@@ -83,31 +83,33 @@ def _weighted_densities(
 
 def _coordinates(problem: Problem, by: str) -> tuple[str, dict[str, Any]]:
     """The dimension of the pointwise values, and what tells their rows or curves apart."""
-    rows, spec, counts = problem.rows, problem.spec, problem.profile.rows_of_curve
+    rows, spec, counts = problem.rows, problem.spec, problem.summary.rows_of_curve
     dim, curves = ("obs", rows.curve) if by == "point" else ("curve", np.flatnonzero(counts))
 
     def read_from(columns: Any, values: Any) -> xr.Variable:
         return xr.Variable(dim, np.array(values), {"column": ", ".join(map(str, columns))})
 
-    coords = {"curve": read_from(spec.curve, problem.curve_names[curves])}
+    coords = {"curve": read_from(spec.curve, problem.names.curves[curves])}
     if by == "curve":
         return dim, coords | {"n_rows": read_from([spec.response], counts[curves])}
     coords["time"] = read_from([spec.time], rows.time)
     return dim, {dim: problem.obs, **coords, "response": read_from([spec.response], rows.y)}
 
 
-def loo(problem: Problem, belief: Belief, by: str, draws: int, rng: np.random.Generator) -> Any:
-    from ggpfr_pm.results.pairing import ELPDData
+def loo(
+    problem: Problem, predictor: Predictor, by: str, draws: int, rng: np.random.Generator
+) -> Any:
+    from ggpfr_pm.results.loo_result import ELPDData
 
     check_choice("setting of by", by, ("point", "curve"))
     problem.require_local("loo")
-    units = problem.profile.n_fitted if by == "point" else problem.n_curves
+    units = problem.summary.n_fitted if by == "point" else problem.n_curves
     require_memory(
         8 * units * draws, f"loo with {draws:,} draws", "Use by='curve', or fewer draws."
     )
-    densities, log_weights = _weighted_densities(problem, belief, by, draws, rng)
+    densities, log_weights = _weighted_densities(problem, predictor, by, draws, rng)
     if by == "curve":
-        densities = densities[np.flatnonzero(problem.profile.rows_of_curve)]
+        densities = densities[np.flatnonzero(problem.summary.rows_of_curve)]
     smoothed, k = smooth(log_weights - densities)
     elpd = logsumexp(smoothed + densities, axis=1)
     p = float(np.sum(logsumexp(log_weights + densities, axis=1) - elpd))

@@ -11,10 +11,27 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from ggpfr_pm.arrays import Floats
-from ggpfr_pm.description import describe
-from ggpfr_pm.display import Card
-from ggpfr_pm.errors import (
+from ggpfr_pm.estimation.coordinates import Coordinates
+from ggpfr_pm.estimation.errors import full_root, mean_root, reml_shift
+from ggpfr_pm.estimation.objective import Objective
+from ggpfr_pm.estimation.separation import separated
+from ggpfr_pm.estimation.uncertainty import NormalApproximation, invert
+from ggpfr_pm.estimation.warnings import flagged
+from ggpfr_pm.latents.delta_method import EstimationError
+from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.latents.predictors import PointPredictor
+from ggpfr_pm.parallel.dask_workers import Client
+from ggpfr_pm.parallel.workers import Workers
+from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.problem.description import bic_caveat, describe
+from ggpfr_pm.results import idata, posterior_draws
+from ggpfr_pm.results.check import Check, exact_check, is_exact, run_check
+from ggpfr_pm.results.coefficients import coefficient_table
+from ggpfr_pm.results.posterior import Posterior
+from ggpfr_pm.results.result import Result
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.display import Card
+from ggpfr_pm.support.errors import (
     DataWarning,
     DegenerateFitWarning,
     check_choice,
@@ -23,20 +40,6 @@ from ggpfr_pm.errors import (
     listing,
     warn,
 )
-from ggpfr_pm.inference.beliefs import AtEstimate
-from ggpfr_pm.inference.estimation import Search
-from ggpfr_pm.inference.marginal import Method
-from ggpfr_pm.inference.sensitivity import EstimationError, full_root, mean_root, reml_shift
-from ggpfr_pm.inference.space import Space
-from ggpfr_pm.inference.surface import Surface
-from ggpfr_pm.inference.threads import Workers
-from ggpfr_pm.inference.uncertainty import Gaussian, invert
-from ggpfr_pm.results import drawing, groups
-from ggpfr_pm.results.check import Check, exact_check, is_exact, run_check
-from ggpfr_pm.results.coefficients import coefficient_table
-from ggpfr_pm.results.fitting import bic_caveat, flagged
-from ggpfr_pm.results.posterior import Posterior
-from ggpfr_pm.results.result import Result
 
 if TYPE_CHECKING:
     from ggpfr_pm.model import GGPFR
@@ -57,23 +60,30 @@ class Outcome:
 class Fit(Result):
     """Point estimates of the parameters and the latents' posterior, from `GGPFR.fit`."""
 
-    _belief: AtEstimate
+    _predictor: PointPredictor
 
     def __init__(
         self,
         model: "GGPFR",
-        belief: AtEstimate,
+        predictor: PointPredictor,
         outcome: Outcome,
         point: Floats,
         curvature: Floats,
         seconds: float,
+        *,
+        covariance: Floats | None = None,
+        threads: int | None = None,
+        client: Client = None,
     ) -> None:
-        self._model, self._belief, self._outcome, self._seconds = model, belief, outcome, seconds
+        self._model, self._predictor, self._outcome, self._seconds = (
+            model,
+            predictor,
+            outcome,
+            seconds,
+        )
         self._point, self._rough_curvature, self._warnings = point, curvature, []
         self._space = model._problem.space(outcome.estimate)
-        self._covariance: Floats | None = None
-        self._threads: int | None = None
-        self._client: Any = None
+        self._covariance, self._threads, self._client = covariance, threads, client
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_client": None}
@@ -81,7 +91,7 @@ class Fit(Result):
     @property
     def params(self) -> dict[str, Any]:
         """Each parameter's value in the data's own units: a float or an array."""
-        values = self._belief.values
+        values = self._predictor.values
         return {k: np.array(v) if np.ndim(v) else float(v) for k, v in values.items()}
 
     @property
@@ -116,12 +126,12 @@ class Fit(Result):
 
     def _workers(self, width: int = 0) -> AbstractContextManager[Workers]:
         client = self._client if getattr(self._client, "status", "") == "running" else None
-        return self._problem.workers(self._threads, client, width, needs_cluster=False)
+        return self._problem.workload.workers(self._threads, client, width)
 
     @functools.cached_property
     def _estimation_error(self) -> EstimationError:
         problem, space = self._problem, self._space
-        if problem.profile.n_fitted < _MANY_ROWS or problem.n_blocks < _MANY_BLOCKS:
+        if problem.summary.n_fitted < _MANY_ROWS or problem.n_blocks < _MANY_BLOCKS:
             root = full_root(space, self._gaussian)
             with self._workers() as workers:
                 shift = reml_shift(
@@ -135,31 +145,29 @@ class Fit(Result):
         # Without PyMC's densities it can travel to a Dask worker.
         return EstimationError(Space(space.parameters, {}), self._point, root, shift)
 
-    def _predictor(self, parameters: str) -> AtEstimate:
+    def _predictor_for(self, parameters: str) -> PointPredictor:
         check_choice("setting of parameters", parameters, ("gaussian", "fixed"))
         if parameters == "fixed" or not len(self._space):
-            return self._belief
+            return self._predictor
         self._warn_of_standard_errors()
-        return replace(self._belief, error=self._estimation_error)
+        return replace(self._predictor, error=self._estimation_error)
 
     @functools.cached_property
     def _is_separated(self) -> bool:
         with self._workers() as workers:
-            surface = Surface(workers, self._space, self._outcome.estimate == "map")
-            search = Search(surface, self._problem.structure, max_iterations=0)
-            surface.final(
-                self._point, Method() if self._belief.method == Method() else Method("ep")
-            )
-            return bool(search.separated(self._point).any())
+            objective = Objective(workers, self._space, self._outcome.estimate == "map")
+            objective.final(self._point, self._predictor.method.gaussian_method)
+            gram = Coordinates(objective, self._problem.structure.scale).gram
+            return bool(separated(objective, gram, self._point).any())
 
     @property
-    def _gaussian(self) -> Gaussian:
+    def _gaussian(self) -> NormalApproximation:
         """The Hessian costs more than the fit, so it waits until it is needed."""
         if self._covariance is None:
-            method, space = self._belief.method, self._space
+            method, space = self._predictor.method, self._space
             with self._workers(method.draws) as workers:
-                surface = Surface(workers, space, self._outcome.estimate == "map")
-                curvature = surface.curvature(self._point, self._rough_curvature, method)
+                objective = Objective(workers, space, self._outcome.estimate == "map")
+                curvature = objective.curvature(self._point, self._rough_curvature, method)
             self._covariance, flat = invert(curvature, space.spread)
             said = " ".join(self._warnings)
             if labels := [label for label in flagged(space, flat) if label not in said]:
@@ -169,7 +177,7 @@ class Fit(Result):
                     "parameter, give it a prior, or use model.sample().",
                     DegenerateFitWarning,
                 )
-        return Gaussian(self._point, self._covariance)
+        return NormalApproximation(self._point, self._covariance)
 
     def _element_covariance(self) -> Floats:
         """Of every element of every parameter in its own units, by the delta method."""
@@ -190,7 +198,10 @@ class Fit(Result):
         as the log of a variance. A fixed parameter has an sd of 0.
         """
         z = ndtri((1 + check_probability("ci_prob", ci_prob)) / 2)
-        estimate, sd = self._flat(self._belief.values), np.sqrt(np.diag(self._element_covariance()))
+        estimate, sd = (
+            self._flat(self._predictor.values),
+            np.sqrt(np.diag(self._element_covariance())),
+        )
         reach = z * np.sqrt(np.diag(self._gaussian.covariance))
         ends = np.sort(
             [self._flat(self._space.values(self._point + r)) for r in (-reach, reach)], 0
@@ -203,7 +214,7 @@ class Fit(Result):
             np.outer([-z, z], sd[ordered] / estimate[ordered])
         )
         columns = {"estimate": estimate, "sd": sd, "lower": ends[0], "upper": ends[1]}
-        return pd.DataFrame(columns, index=self._problem.element_names)
+        return pd.DataFrame(columns, index=self._problem.names.elements)
 
     def coefficients(self, times: Any = None, *, ci_prob: float = 0.95) -> pd.DataFrame:
         """Each coefficient curve β(t) with its bands.
@@ -220,9 +231,9 @@ class Fit(Result):
             A row for each `term` and `time`: `mean`, `sd`, the pointwise band `lower`, `upper`,
             and `simultaneous_lower`, `simultaneous_upper`, which cover the whole curve.
         """
-        beta = self._belief.values["beta"]
+        beta = self._predictor.values[self._curves]
         exact = beta, self._element_covariance()[: beta.size, : beta.size]
-        draws = self._parameter_draws(_DRAWS_FOR_BANDS)["beta"]
+        draws = self._parameter_draws(_DRAWS_FOR_BANDS)[self._curves]
         return coefficient_table(self._problem, times, ci_prob, draws, exact)
 
     def _parameter_draws(self, count: int) -> dict[str, Floats]:
@@ -240,12 +251,12 @@ class Fit(Result):
             For each curve: by default 2,048, and 512 beyond 100,000 rows.
         """
         self._problem.require_local("check")
-        default = 2048 if self._problem.profile.n_fitted <= 100_000 else 512
+        default = 2048 if self._problem.summary.n_fitted <= 100_000 else 512
         draws = default if draws is None else check_count("draws", draws, least=128)
         exact = Method("importance", draws, int(np.random.default_rng(random_seed).integers(2**63)))
         if is_exact(self._problem):
-            return exact_check(self._problem, self.log_likelihood, self._belief.method, draws)
-        fitted = (self._belief, self._space, self._gaussian, self.log_likelihood)
+            return exact_check(self._problem, self.log_likelihood, self._predictor.method, draws)
+        fitted = (self._predictor, self._space, self._gaussian, self.log_likelihood)
         return run_check(self._problem, *fitted, exact, self._threads)
 
     def posterior(
@@ -264,26 +275,26 @@ class Fit(Result):
             where a coefficient is separated.
         random_seed : int or numpy.random.Generator, optional
         """
-        started, problem, method = time.perf_counter(), self._problem, self._belief.method
+        started, problem, method = time.perf_counter(), self._problem, self._predictor.method
         check_choice("setting of parameters", parameters, ("fixed", "gaussian", "importance"))
         problem.require_local("posterior")
-        drawing.require_room_for_draws(problem, check_count("draws", draws))
+        posterior_draws.require_room_for_draws(problem, check_count("draws", draws))
         rng, quality = np.random.default_rng(random_seed), {}
         if parameters == "gaussian" and self._is_separated:
             # A normal distribution would put half its mass where the data rule it out.
             parameters = "importance"
         name = f"{_METHOD_NAMES[method.name]} with {parameters} parameters"
-        values, chosen = [self._belief.values], np.zeros(draws, dtype=int)
+        values, chosen = [self._predictor.values], np.zeros(draws, dtype=int)
         if parameters == "gaussian":
             values = [self._space.values(point) for point in self._gaussian.draw(draws, rng)]
             chosen, method = np.arange(draws), Method(method.name, min(method.draws, 256))
         elif parameters == "importance":
-            found = drawing.integrate_parameters(problem, draws, rng)
+            found = posterior_draws.integrate_parameters(problem, draws, rng)
             values, method, name = found.values, found.method, _METHOD_NAMES["importance"]
-            chosen = drawing.resample(found.weights, draws, rng)
+            chosen = posterior_draws.resample(found.weights, draws, rng)
             quality = {"pareto_k": found.pareto_k, "ess": found.ess if len(values) > 1 else draws}
-        variables = drawing.draw_latents(problem, values, chosen, method, rng)
-        labelled = groups.posterior_groups(problem, variables, 1, rng)
+        variables = posterior_draws.draw_latents(problem, values, chosen, method, rng)
+        labelled = idata.posterior_groups(problem, variables, 1, rng)
         seconds = self._seconds + time.perf_counter() - started
         return Posterior(self._model, labelled, name, seconds, **quality)._warn_of_faults()
 
@@ -299,17 +310,17 @@ class Fit(Result):
         if self._covariance is not None:
             state["covariance"] = (matrix, self._covariance)
         saved = {
-            "estimate": groups.dataset(self._problem, self._belief.values, ()),
+            "estimate": idata.dataset(self._problem, self._predictor.values, ()),
             "optimiser": xr.Dataset(state),
-            **groups.data_groups(self._problem),
+            **idata.data_groups(self._problem),
         }
-        facts = {"method": asdict(self._belief.method), "outcome": asdict(self._outcome)}
+        facts = {"method": asdict(self._predictor.method), "outcome": asdict(self._outcome)}
         return {"kind": "Fit", **facts}, saved
 
     @functools.cached_property
     def _title(self) -> str:
         estimate = {"map": "MAP-II", "ml": "maximum likelihood"}[self._outcome.estimate]
-        method = _METHOD_NAMES[self._belief.method.name]
+        method = _METHOD_NAMES[self._predictor.method.name]
         return f"Fit by {method} and {estimate}, in {self._seconds:.3g} s"
 
     def _card(self) -> Card:
@@ -321,8 +332,8 @@ class Fit(Result):
         score = f"{self.log_likelihood:,.2f} (AIC {self.aic:,.1f}; {bic})"
         facts = {"log-likelihood": score, "converged": "yes" if self.converged else "NO"}
         table = pd.DataFrame(
-            {"estimate": self._flat(self._belief.values)}, self._problem.element_names
+            {"estimate": self._flat(self._predictor.values)}, self._problem.names.elements
         )
         notes = [f"Warning: {message}" for message in self._warnings]
-        shown = table.iloc[np.size(self._belief.values["beta"]) :]
+        shown = table.iloc[np.size(self._predictor.values[self._curves]) :]
         return Card(self._title, describe(self._problem) | facts, shown, notes)

@@ -8,15 +8,15 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
-from ggpfr_pm.arrays import Floats, Ints
 from ggpfr_pm.compiled.ragged_cholesky import decorrelate
-from ggpfr_pm.errors import TooLargeError
-from ggpfr_pm.inference.beliefs import OverDraws
-from ggpfr_pm.inference.threads import serial_blas
-from ggpfr_pm.limits import require_memory
-from ggpfr_pm.parameters import unconstrain
-from ggpfr_pm.problem import Problem
-from ggpfr_pm.results.layout import STACKED_NOISE, LatentOrder
+from ggpfr_pm.latents.predictors import DrawsPredictor
+from ggpfr_pm.parallel.threads import serial_blas
+from ggpfr_pm.parameters.parameter import unconstrain
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.latent_order import STACKED_NOISE, LatentOrder
+from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.errors import TooLargeError
+from ggpfr_pm.support.limits import require_memory
 
 _SAMPLE = ("chain", "draw")
 # In entries of a covariance matrix over all the draws: about a second of work.
@@ -29,10 +29,12 @@ class _Whitening:
     Draws of low rank have no jitter, so their z is small where only the jitter acts.
     """
 
-    def __init__(self, layout: LatentOrder, belief: OverDraws, effects: Floats | None) -> None:
-        self.layout, self.belief, self.effects = layout, belief, effects
-        prefixes = tuple(f"{leaf.name}_" for leaf in belief.structure.kernel.leaves)
-        own = [x.reshape(len(x), -1) for k, x in belief.draws.items() if k.startswith(prefixes)]
+    def __init__(
+        self, layout: LatentOrder, predictor: DrawsPredictor, effects: Floats | None
+    ) -> None:
+        self.layout, self.predictor, self.effects = layout, predictor, effects
+        prefixes = tuple(f"{leaf.name}_" for leaf in predictor.structure.kernel.leaves)
+        own = [x.reshape(len(x), -1) for k, x in predictor.draws.items() if k.startswith(prefixes)]
         # Draws that share the kernel's parameters share its factors.
         _, which, counts = np.unique(
             np.hstack(own), return_inverse=True, return_counts=True, axis=0
@@ -42,12 +44,15 @@ class _Whitening:
     @property
     def work(self) -> float:
         n = self.layout.grids.size.astype(float)
-        return float(len(self.batches) * np.sum(n**2 * (1 + n / 1000)) + self.belief.eta.size)
+        return float(len(self.batches) * np.sum(n**2 * (1 + n / 1000)) + self.predictor.eta.size)
 
     def _tau(self, batch: Ints) -> Floats:
-        draws, rows = self.belief.draws, self.layout.problem.rows
-        parts = [draws[k][batch].reshape(len(batch), -1) for k in ("beta", "coef") if k in draws]
-        tau = self.belief.eta[batch] - np.hstack(parts) @ self.layout.design.T - rows.offset.sum(0)
+        draws, rows = self.predictor.draws, self.layout.problem.rows
+        names = self.predictor.structure.coefficient_names
+        parts = [draws[name][batch].reshape(len(batch), -1) for name in names]
+        tau = (
+            self.predictor.eta[batch] - np.hstack(parts) @ self.layout.design.T - rows.offset.sum(0)
+        )
         if self.effects is not None:
             for term, column in enumerate(rows.random):
                 tau -= self.effects[batch, :, term][:, rows.block] * column
@@ -55,15 +60,15 @@ class _Whitening:
 
     @functools.cached_property
     def z(self) -> Floats:
-        layout, belief, kernel = self.layout, self.belief, self.belief.structure.kernel
+        layout, predictor, kernel = self.layout, self.predictor, self.predictor.structure.kernel
         remedy = "Ask for fewer draws, or name other variables in var_names."
-        require_memory(3 * belief.eta.size, f"The draws of {STACKED_NOISE!r}", remedy)
+        require_memory(3 * predictor.eta.size, f"The draws of {STACKED_NOISE!r}", remedy)
         left, right = layout.packed_pairs()
         pairs = kernel.pairs(layout.grids.points, left[None], right)
-        z, jitter = np.empty(belief.eta.shape), belief.jitter * (left == right)
+        z, jitter = np.empty(predictor.eta.shape), predictor.jitter * (left == right)
         with serial_blas, np.errstate(all="ignore"):
             for batch in self.batches:
-                packed = kernel.evaluate(pairs, belief.values(batch[0]))[0] + jitter
+                packed = kernel.evaluate(pairs, predictor.values(batch[0]))[0] + jitter
                 tau = self._tau(batch).take(layout.order, axis=1).ravel()
                 found = decorrelate(packed, tau, layout.table)
                 z[batch] = found.reshape(len(batch), -1)[:, layout.places]
@@ -84,7 +89,9 @@ class _Deferred(xr.backends.BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, whole.__getitem__)
 
 
-def _noises(problem: Problem, belief: OverDraws, posterior: xr.Dataset) -> dict[str, xr.Variable]:
+def _noises(
+    problem: Problem, predictor: DrawsPredictor, posterior: xr.Dataset
+) -> dict[str, xr.Variable]:
     try:
         layout = LatentOrder(problem)
     except TooLargeError:
@@ -93,7 +100,7 @@ def _noises(problem: Problem, belief: OverDraws, posterior: xr.Dataset) -> dict[
     effects = None
     if problem.spec.cluster:
         effects = np.concatenate(posterior["cluster_effect"].to_numpy())
-    whitening, leading = _Whitening(layout, belief, effects), posterior["eta"].shape[:2]
+    whitening, leading = _Whitening(layout, predictor, effects), posterior["eta"].shape[:2]
 
     def variable(dims: list[str], places: Ints | slice, shape: tuple[int, ...]) -> xr.Variable:
         array = _Deferred(functools.partial(whitening.take, places), (*leading, *shape))
@@ -139,17 +146,17 @@ def _parameters(
 
 
 def pymc_groups(
-    problem: Problem, belief: OverDraws, posterior: xr.Dataset
+    problem: Problem, predictor: DrawsPredictor, posterior: xr.Dataset
 ) -> dict[str, xr.Dataset]:
     """The posterior with every free variable of every layout, and the parameters' log prior."""
     with np.errstate(all="ignore"):
-        found, log_prior = _parameters(problem, belief.draws, posterior["eta"].shape[:2])
+        found, log_prior = _parameters(problem, predictor.draws, posterior["eta"].shape[:2])
     if problem.spec.cluster:
         effects = posterior["cluster_effect"].variable
-        sd = np.sqrt(belief.draws["cluster_variance"]).reshape(*effects.shape[:2], 1, -1)
+        sd = np.sqrt(predictor.draws["cluster_variance"]).reshape(*effects.shape[:2], 1, -1)
         found["cluster_effect_raw"] = effects / np.where(sd > 0, sd, 1.0)
     if problem.structure.kernel.leaves:
-        found |= _noises(problem, belief, posterior)
+        found |= _noises(problem, predictor, posterior)
 
     def labelled(group: xr.Dataset) -> xr.Dataset:
         numbered = {dim: np.arange(size) for dim, size in group.sizes.items()}

@@ -8,19 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ggpfr_pm import compat
-from ggpfr_pm.arrays import Floats
-from ggpfr_pm.description import describe
-from ggpfr_pm.display import Card
-from ggpfr_pm.errors import ApproximationWarning, ConvergenceWarning, check_probability
-from ggpfr_pm.inference.beliefs import OverDraws
-from ggpfr_pm.inference.space import MEAN_PARAMETERS
-from ggpfr_pm.parameters import element_names, typical_value
+from ggpfr_pm.latents.predictors import DrawsPredictor
+from ggpfr_pm.parameters.parameter import element_names, typical_value
+from ggpfr_pm.problem.description import describe
 from ggpfr_pm.results.coefficients import coefficient_table
-from ggpfr_pm.results.drawing import laplace_tilt
 from ggpfr_pm.results.free_variables import pymc_groups
-from ggpfr_pm.results.groups import with_labels
+from ggpfr_pm.results.idata import with_labels
+from ggpfr_pm.results.posterior_draws import laplace_tilt
 from ggpfr_pm.results.result import Result
+from ggpfr_pm.support import compat
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.display import Card
+from ggpfr_pm.support.errors import ApproximationWarning, ConvergenceWarning, check_probability
 
 if TYPE_CHECKING:
     from ggpfr_pm.model import GGPFR
@@ -36,7 +35,7 @@ _MOST_TILT = 0.5
 class Posterior(Result):
     """Draws of the parameters and the latents, from `GGPFR.sample` or `Fit.posterior`."""
 
-    _belief: OverDraws
+    _predictor: DrawsPredictor
 
     def __init__(
         self,
@@ -58,7 +57,7 @@ class Posterior(Result):
             for p in problem.parameters
         }
         eta = posterior["eta"].to_numpy().reshape(count, -1)
-        self._belief = OverDraws(problem.structure, draws, eta, problem.jitter)
+        self._predictor = DrawsPredictor(problem.structure, draws, eta, problem.jitter)
 
     @property
     def pareto_k(self) -> float | None:
@@ -96,7 +95,7 @@ class Posterior(Result):
             if posterior
             else {}
         )
-        table = pd.DataFrame(index=self._problem.element_names)
+        table = pd.DataFrame(index=self._problem.names.elements)
         for column, name in (("ess_bulk", "ess"), ("r_hat", "rhat")):
             usable = posterior and (name == "ess" or posterior.sizes["chain"] > 1)
             found = self._by_element(compat.diagnostic(name, posterior) if usable else {})
@@ -114,7 +113,7 @@ class Posterior(Result):
             return faults
         table, stats = self._chain_diagnostics, self._groups["sample_stats"]
         if table["ess_bulk"].isna().all():
-            eta = self._belief.eta[:, :: max(1, self._belief.eta.shape[1] // 50)]
+            eta = self._predictor.eta[:, :: max(1, self._predictor.eta.shape[1] // 50)]
             table = pd.DataFrame({"ess_bulk": self._effective_size(eta), "r_hat": np.nan})
             table.index = ["eta"] * len(table)
         if table["r_hat"].max() > _MOST_R_HAT:
@@ -126,7 +125,8 @@ class Posterior(Result):
         return faults
 
     def _warn_of_standard_errors(self) -> None:
-        if any(np.ptp(self._belief.draws.get(name, [0]), axis=0).any() for name in MEAN_PARAMETERS):
+        draws, names = self._predictor.draws, self._problem.structure.coefficient_names
+        if any(np.ptp(draws[name], axis=0).any() for name in names):
             super()._warn_of_standard_errors()
 
     def _warn_of_faults(self) -> "Posterior":
@@ -141,7 +141,7 @@ class Posterior(Result):
 
     def _warn_of_laplace(self) -> None:
         """Chains can converge well on a marginal that is wrong, even to a peak that it made up."""
-        few = self._belief.thinned(_PROBES)
+        few = self._predictor.thinned(_PROBES)
         values = [few.values(i) for i in range(few.n_components)]
         if (tilt := laplace_tilt(self._problem, values, few.centre)) > _MOST_TILT:
             self._warn(
@@ -159,18 +159,18 @@ class Posterior(Result):
         """
         self._warn_of_standard_errors()
         shares = np.array([1 - check_probability("ci_prob", ci_prob), 1 + ci_prob]) / 2
-        draws = np.hstack([own.reshape(len(own), -1) for own in self._belief.draws.values()])
+        draws = np.hstack([own.reshape(len(own), -1) for own in self._predictor.draws.values()])
         lower, upper = np.quantile(draws, shares, axis=0)
         columns = {"estimate": draws.mean(axis=0), "sd": (draws - draws[0]).std(axis=0)}
         table = pd.DataFrame(
-            columns | {"lower": lower, "upper": upper}, self._problem.element_names
+            columns | {"lower": lower, "upper": upper}, self._problem.names.elements
         )
         return table.join(self._chain_diagnostics) if self._is_mcmc else table
 
     def coefficients(self, times: Any = None, *, ci_prob: float = 0.95) -> pd.DataFrame:
         """Each β(t) with its bands, from the draws. See `Fit.coefficients`."""
         self._warn_of_standard_errors()
-        return coefficient_table(self._problem, times, ci_prob, self._belief.draws["beta"])
+        return coefficient_table(self._problem, times, ci_prob, self._predictor.draws[self._curves])
 
     def to_idata(self) -> Any:
         """A copy of the draws in ArviZ's container, with the data and posterior predictions.
@@ -183,10 +183,12 @@ class Posterior(Result):
         groups = {name: group.copy(deep=True) for name, group in self._groups.items()}
         for name in ("observed_data", "posterior_predictive"):
             groups[name] = with_labels(self._problem, groups[name])
-        return compat.pack(groups | pymc_groups(self._problem, self._belief, groups["posterior"]))
+        return compat.pack(
+            groups | pymc_groups(self._problem, self._predictor, groups["posterior"])
+        )
 
     def _parameter_draws(self, count: int) -> dict[str, Floats]:
-        return dict(self._belief.thinned(count).draws)
+        return dict(self._predictor.thinned(count).draws)
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         facts = {"method": self._method, "pareto_k": self._pareto_k, "ess": self._ess}
@@ -201,7 +203,7 @@ class Posterior(Result):
             draws += f", {int(stats['diverging'].sum())} divergent" if "diverging" in stats else ""
         if self._pareto_k is not None:
             draws += f", Pareto k {self._pareto_k:.2f}, effective size {self._ess:.0f}"
-        shown = [p for p in self._problem.parameters if p.name != MEAN_PARAMETERS[0]]
+        shown = [p for p in self._problem.parameters if p.name != self._curves]
         table = self.summary().loc[[name for p in shown for name in element_names(p)]]
         title = f"Posterior by {self._method}, in {self._seconds:.3g} s"
         notes = [f"Warning: {message}" for message in self._warnings]

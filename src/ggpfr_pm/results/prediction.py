@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ggpfr_pm.arrays import Floats, Ints
 from ggpfr_pm.data.encoder import Encoded, Encoder
 from ggpfr_pm.data.gaps import Support
 from ggpfr_pm.data.tables import read_table
-from ggpfr_pm.errors import check_choice, check_probability, listing
 from ggpfr_pm.families.base import QuadraticVariance
-from ggpfr_pm.inference import ratio
-from ggpfr_pm.inference.beliefs import AtEstimate, Belief
-from ggpfr_pm.inference.latents import Mixture
-from ggpfr_pm.inference.rows import join
-from ggpfr_pm.inference.threads import Threads, quietly
-from ggpfr_pm.limits import require_memory
-from ggpfr_pm.results.response import Predictions, family_keywords
-from ggpfr_pm.results.scenes import Request, as_passengers
+from ggpfr_pm.latents import ratio
+from ggpfr_pm.latents.conditional import Mixture
+from ggpfr_pm.latents.predictors import PointPredictor, Predictor
+from ggpfr_pm.parallel.threads import Threads, quietly
+from ggpfr_pm.results.prediction_table import Predictions, family_keywords
+from ggpfr_pm.results.requests import Request, without_responses
+from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.errors import check_choice, check_probability, listing
+from ggpfr_pm.support.limits import require_memory
+from ggpfr_pm.support.rows import join
 
 _MIXTURE_ENTRIES = 4_000_000
 _MIXTURE_COMPONENTS = 16_384
@@ -71,28 +71,28 @@ def _donor_weights(request: Request, given: Any) -> Floats:
 
 
 def _mix_donors(
-    threads: Threads, belief: Belief, request: Request, index: Ints, weights: Floats
+    threads: Threads, predictor: Predictor, request: Request, index: Ints, weights: Floats
 ) -> Mixture:
     """Predict each of these targets as if it belonged to each curve that has a weight."""
     donors = np.flatnonzero(weights)
-    copies = as_passengers(request.targets.rows.take(np.repeat(index, len(donors))))
+    copies = without_responses(request.targets.rows.take(np.repeat(index, len(donors))))
     curve = np.tile(donors, len(index))
     copies = replace(copies, curve=curve, block=request.encoder.groups.block_of_curve[curve])
-    parts = np.zeros((6, len(copies), belief.n_components))
+    parts = np.zeros((6, len(copies), predictor.n_components))
 
     def receive(own: Ints, eta: Mixture) -> None:
         found = eta.mean, eta.variance + eta.residual, eta.weights, eta.latent_error, eta.band_error
         for part, values in zip(parts, [*found, eta.inflation], strict=True):
             part[own] = values
 
-    belief.predict(threads, request.scene(copies), receive)
+    predictor.predict(threads, request.rows(copies), receive)
     parts[2] *= weights[curve, None] / weights.sum()
     mean, variance, *rest = parts.reshape(len(parts), len(index), -1)
     return Mixture(mean, variance, np.zeros((len(index), 1)), *rest)
 
 
 def _add_mixtures(
-    threads: Threads, belief: Belief, request: Request, given: Any, out: Predictions
+    threads: Threads, predictor: Predictor, request: Request, given: Any, out: Predictions
 ) -> None:
     """A new curve of a known cluster is mixed over its siblings, and any other over all curves."""
     rows, groups = request.targets.rows, request.encoder.groups
@@ -108,16 +108,16 @@ def _add_mixtures(
                 "Give one a weight, or use new_curves='prior'."
             )
         donors, index = int(np.count_nonzero(own)), unseen[pools == pool]
-        thinned = belief.thinned(max(100, _MIXTURE_COMPONENTS // donors))
+        thinned = predictor.thinned(max(100, _MIXTURE_COMPONENTS // donors))
         step = max(1, _MIXTURE_ENTRIES // (donors * thinned.n_components))
         for first in range(0, len(index), step):
             part = index[first : first + step]
             quietly(out.add, thinned, part, _mix_donors(threads, thinned, request, part, own))
 
 
-def _use_ratio(threads: Threads, belief: Belief, request: Request, out: Predictions) -> None:
-    family, targets = belief.structure.family, as_passengers(request.targets.rows)
-    if not (isinstance(belief, AtEstimate) and isinstance(family, QuadraticVariance)):
+def _use_ratio(threads: Threads, predictor: Predictor, request: Request, out: Predictions) -> None:
+    family, targets = predictor.structure.family, without_responses(request.targets.rows)
+    if not (isinstance(predictor, PointPredictor) and isinstance(family, QuadraticVariance)):
         raise ValueError(
             "moments='ratio' takes the log of the mean at one estimate, so it needs a Fit of a "
             "binary, count or gamma model. Use the default."
@@ -128,15 +128,15 @@ def _use_ratio(threads: Threads, belief: Belief, request: Request, out: Predicti
 
     def moments(first: int) -> Any:
         part = targets.take(np.arange(first, min(first + step, len(targets))))
-        mean, spread = ratio.h_moments(belief.structure, known, part, belief.values)
-        return family.from_h_moments(mean, spread, **belief.family_params(), **part.family_data)
+        mean, spread = ratio.h_moments(predictor.structure, known, part, predictor.values)
+        return family.from_h_moments(mean, spread, **predictor.family_params(), **part.family_data)
 
     found = threads.map(moments, range(0, len(targets), step))
     out.replace_moments(*np.hstack([np.zeros((2, 0)), *found]))
 
 
 def predict(
-    belief: Belief, request: Request, options: Options, threads: int | None = None
+    predictor: Predictor, request: Request, options: Options, threads: int | None = None
 ) -> pd.DataFrame:
     if options.moments == "ratio" and options.new_curves != "prior":
         raise ValueError("moments='ratio' works with new_curves='prior' only.")
@@ -147,19 +147,19 @@ def predict(
     def receive(index: Ints, eta: Mixture) -> None:
         if options.new_curves == "mean":
             eta = replace(eta, residual=eta.residual * seen[curve[index], None])
-        out.add(belief, index, eta)
+        out.add(predictor, index, eta)
 
     with Threads(threads) as pool:
-        belief.predict(pool, request.scene(), receive)
+        predictor.predict(pool, request.rows(), receive)
         if options.new_curves == "mixture":
-            _add_mixtures(pool, belief, request, options.weights, out)
+            _add_mixtures(pool, predictor, request, options.weights, out)
         if options.moments == "ratio":
-            _use_ratio(pool, belief, request, out)
+            _use_ratio(pool, predictor, request, out)
     return out.frame()
 
 
 def predict_piece(
-    belief: Belief,
+    predictor: Predictor,
     encoder: Encoder,
     support: Support,
     options: Options,
@@ -171,7 +171,7 @@ def predict_piece(
     spec = encoder.spec
     own = encoder.encode(read_table(piece, spec.columns), with_response=True)
     request = Request.read(encoder, support, own, new, observed)
-    table = predict(belief, request, options, threads=1)
+    table = predict(predictor, request, options, threads=1)
     keys = dict.fromkeys([*spec.cluster, *spec.curve, spec.time])
     for place, key in enumerate(keys):
         if key in table.index.names:
@@ -181,16 +181,16 @@ def predict_piece(
     return table
 
 
-def predict_left_out(belief: Belief, request: Request, ci_prob: float) -> pd.DataFrame:
+def predict_left_out(predictor: Predictor, request: Request, ci_prob: float) -> pd.DataFrame:
     out = Predictions(request.encoder, request.own, check_probability("ci_prob", ci_prob))
-    belief = belief.thinned(_LEFT_OUT_DRAWS)
+    predictor = predictor.thinned(_LEFT_OUT_DRAWS)
     with Threads() as threads:
-        belief.leave_out(threads, request.scene(), functools.partial(out.add, belief))
+        predictor.leave_out(threads, request.rows(), functools.partial(out.add, predictor))
     return out.frame()
 
 
 def draw_curves(
-    belief: Belief, request: Request, draws: int, rng: np.random.Generator
+    predictor: Predictor, request: Request, draws: int, rng: np.random.Generator
 ) -> xr.Dataset:
     request.warn_of_extrapolation()
     targets: Encoded = request.targets
@@ -198,9 +198,9 @@ def draw_curves(
     require_memory(
         8 * size * draws, f"{draws:,} draws of {size:,} rows", "Ask for fewer draws or rows."
     )
-    eta, family = np.empty((len(targets.rows), draws)), belief.structure.family
+    eta, family = np.empty((len(targets.rows), draws)), predictor.structure.family
     with Threads() as threads:
-        params = belief.draw(threads, request.scene(), int(rng.integers(2**63)), eta)
+        params = predictor.draw(threads, request.rows(), int(rng.integers(2**63)), eta)
     keywords = family_keywords(request.encoder, params, targets.rows.trials)
     response = quietly(functools.partial(family.draw, rng, eta, **keywords))
     parts = {

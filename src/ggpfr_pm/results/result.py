@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ggpfr_pm.arrays import Floats, Values
-from ggpfr_pm.data.partitioned import DaskSource
+from ggpfr_pm.data.dask_table import DaskSource
 from ggpfr_pm.data.tables import is_dask
-from ggpfr_pm.display import Displayed
-from ggpfr_pm.errors import DataWarning, check_count, warn
-from ggpfr_pm.inference.beliefs import AtEstimate, Belief
-from ggpfr_pm.inference.marginal import Method
-from ggpfr_pm.inference.sandwich import Scores, block_scores
-from ggpfr_pm.inference.threads import Workers
+from ggpfr_pm.estimation.sandwich import Scores, block_scores
+from ggpfr_pm.latents.marginal import EP
+from ggpfr_pm.latents.predictors import PointPredictor, Predictor
+from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.plots import covariance, curves, diagnostics, mean
-from ggpfr_pm.problem import Problem
-from ggpfr_pm.results import cross_validation, guard, prediction
-from ggpfr_pm.results.scenes import Request, without_labels
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results import cross_validation, prediction, standard_errors
+from ggpfr_pm.results.requests import Request, without_labels
 from ggpfr_pm.storage import files
+from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.display import Displayed
+from ggpfr_pm.support.errors import DataWarning, check_count, warn
 
 if TYPE_CHECKING:
     from ggpfr_pm.model import GGPFR
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 class Result(Displayed):
     _model: "GGPFR"
-    _belief: Belief
+    _predictor: Predictor
     _seconds: float
     _warnings: list[str]
 
@@ -60,6 +60,11 @@ class Result(Displayed):
         return self._model._problem
 
     @property
+    def _curves(self) -> str:
+        """The parameter that holds the coefficient curves."""
+        return self._problem.structure.curves.coefficients.name
+
+    @property
     @abstractmethod
     def converged(self) -> bool: ...
 
@@ -82,31 +87,30 @@ class Result(Displayed):
         problem = self._problem
         return Request.read(problem.encoder, problem.support, problem.table, new, observed)
 
-    def _predictor(self, parameters: str) -> Belief:
+    def _predictor_for(self, parameters: str) -> Predictor:
         """What predicts, with or without the uncertainty of the parameters."""
         if parameters != "gaussian":
             raise ValueError(
                 "A Posterior averages over its own draws, so it takes no setting of parameters. "
                 "For the plug-in use fit.predict(parameters='fixed')."
             )
-        return self._belief
+        return self._predictor
 
     def _workers(self, width: int = 0) -> AbstractContextManager[Workers]:
-        return self._problem.workers(width=width)
+        return self._problem.workload.workers(width=width)
 
     def _scores_at(self, workers: Workers, values: Values) -> Scores:
-        is_laplace = isinstance(self._belief, AtEstimate) and self._belief.method == Method()
-        return Scores.join(
-            workers.run(block_scores, values, Method("laplace" if is_laplace else "ep"))
-        )
+        predictor = self._predictor
+        method = predictor.method.gaussian_method if isinstance(predictor, PointPredictor) else EP
+        return Scores.join(workers.run(block_scores, values, method))
 
     @functools.cached_property
     def _scores(self) -> Scores:
         with self._workers() as workers:
-            return self._scores_at(workers, self._belief.centre)
+            return self._scores_at(workers, self._predictor.centre)
 
     def _warn_of_standard_errors(self) -> None:
-        if message := guard.understated(self._problem, self._scores):
+        if message := standard_errors.understated(self._problem, self._scores):
             self._warn(message, DataWarning)
 
     def predict(
@@ -151,7 +155,7 @@ class Result(Displayed):
         """
         options = prediction.Options(new_curves, weights, ci_prob, moments)
         source, encoder = self._problem.source, self._problem.encoder
-        belief = self._predictor(parameters)
+        predictor = self._predictor_for(parameters)
         if new_curves == "mean" and new is not None:
             new = without_labels(encoder, new)
         if not isinstance(source, DaskSource):
@@ -159,11 +163,11 @@ class Result(Displayed):
                 raise NotImplementedError(
                     "Only the model of a Dask DataFrame predicts for one. Call .compute() on it."
                 )
-            return prediction.predict(belief, self._request("", new, observed), options)
+            return prediction.predict(predictor, self._request("", new, observed), options)
         if new_curves == "mixture":
             self._problem.require_local("new_curves='mixture'")
         support = self._problem.support
-        function = functools.partial(prediction.predict_piece, belief, encoder, support, options)
+        function = functools.partial(prediction.predict_piece, predictor, encoder, support, options)
         others = {"new": new, "observed": observed}
         return source.map_blocks(function, {k: v for k, v in others.items() if v is not None})
 
@@ -175,7 +179,7 @@ class Result(Displayed):
         The parameters are not estimated again. The arguments and columns are those of `predict`.
         """
         request = self._request("predict_left_out")
-        return prediction.predict_left_out(self._predictor(parameters), request, ci_prob)
+        return prediction.predict_left_out(self._predictor_for(parameters), request, ci_prob)
 
     def predict_draws(
         self,
@@ -197,7 +201,7 @@ class Result(Displayed):
         request = self._request("predict_draws", new, observed)
         rng = np.random.default_rng(random_seed)
         return prediction.draw_curves(
-            self._predictor(parameters), request, check_count("draws", draws), rng
+            self._predictor_for(parameters), request, check_count("draws", draws), rng
         )
 
     def loo(self, by: str = "point", *, draws: int = 400, random_seed: Any = 0) -> Any:
@@ -222,7 +226,7 @@ class Result(Displayed):
             `DataWarning` says when they differ.
         """
         draws, rng = check_count("draws", draws, least=50), np.random.default_rng(random_seed)
-        return cross_validation.loo(self._problem, self._belief, by, draws, rng)
+        return cross_validation.loo(self._problem, self._predictor, by, draws, rng)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the specification, the data and the results to one netCDF file, for `load`.

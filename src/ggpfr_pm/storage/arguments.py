@@ -5,13 +5,13 @@ from typing import Any
 
 from ggpfr_pm import kernels
 from ggpfr_pm.data.basis import BSpline
-from ggpfr_pm.errors import listing
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.families.registry import FAMILIES
 from ggpfr_pm.kernels.base import Combination, Kernel
-from ggpfr_pm.problem import Problem
+from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.storage.distributions import read_prior, same_prior, write_prior
 from ggpfr_pm.storage.labels import from_json, to_json
+from ggpfr_pm.support.errors import listing
 
 _OWN_CODE = ("FromPyMC", "InputSummary", "Kernel", "Pairs")
 _KERNELS = {name: getattr(kernels, name) for name in kernels.__all__ if name not in _OWN_CODE}

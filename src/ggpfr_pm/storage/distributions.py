@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ggpfr_pm.priors import is_distribution, python_mode
+from ggpfr_pm.parameters.densities import python_mode
+from ggpfr_pm.parameters.priors import is_distribution
 
 
 def _classes() -> dict[str, Any]:

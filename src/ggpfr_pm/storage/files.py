@@ -16,11 +16,11 @@ from typing import Any, BinaryIO
 import xarray as xr
 
 from ggpfr_pm.data.columns import plain
-from ggpfr_pm.errors import FileFormatError
-from ggpfr_pm.problem import Problem
+from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.storage.arguments import own_code, write_arguments
 from ggpfr_pm.storage.fingerprint import fingerprint, saved_values
 from ggpfr_pm.storage.table import write_table
+from ggpfr_pm.support.errors import FileFormatError
 
 FORMAT_VERSION = 1
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -49,10 +49,10 @@ def seal(path: Path) -> None:
 
 def _check_text(problem: Problem) -> None:
     """Names and labels are also written as netCDF's own text, for ArviZ."""
-    if problem.observed_name == ".":
+    if problem.names.observed == ".":
         raise ValueError("netCDF has no variable called '.'. Rename the response, and fit again.")
-    texts = [problem.observed_name, *problem.curve_names, *problem.element_names]
-    for text in [*texts, *problem.coords.get("cluster", ())]:
+    texts = [problem.names.observed, *problem.names.curves, *problem.names.elements]
+    for text in [*texts, *problem.names.coords(problem.obs).get("cluster", ())]:
         if found := _UNWRITABLE.search(text):
             raise ValueError(
                 f"{text!r} cannot be saved, because netCDF has no character {found[0]!r}. "

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 import xarray as xr
 
-from ggpfr_pm.arrays import Floats, Ints, Values
 from ggpfr_pm.families.ordinal import Ordinal
-from ggpfr_pm.parameters import Parameter, typical_value
-from ggpfr_pm.problem import Problem
+from ggpfr_pm.parameters.parameter import Parameter, typical_value
+from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.storage.arguments import is_own_kernel
+from ggpfr_pm.support.arrays import Floats, Ints, Values
 
 _PLACES = 8
 _MULTIPLES = (1e-3, 0.1, 0.5, 1.0, 2.0, 10.0, 1e3)
@@ -52,8 +52,8 @@ def _kernel(problem: Problem, values: Values, _: list[str]) -> Iterator[Floats]:
 def _family(problem: Problem, values: Values, _: list[str]) -> Iterator[Floats]:
     structure, family = problem.structure, problem.spec.family
     rows = problem.rows.take(_some_rows(np.argsort(problem.rows.y, kind="stable")))
-    keywords = {name: values[name] for name in structure.family_parameters} | rows.family_data
-    eta = problem.profile.moments["eta"].mean + structure.scale * np.linspace(1, -1, len(rows))
+    keywords = structure.family_values(values) | rows.family_data
+    eta = problem.summary.moments["eta"].mean + structure.scale * np.linspace(1, -1, len(rows))
     yield family.log_density(rows.y, eta, **keywords) + family.log_constant(rows.y, **keywords)
     if isinstance(family, Ordinal):
         keywords["scores"] = problem.encoder.scores

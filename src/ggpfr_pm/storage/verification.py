@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ggpfr_pm.arrays import Values
-from ggpfr_pm.inference.field import FINAL
-from ggpfr_pm.inference.marginal import Method, add_up, evaluate
-from ggpfr_pm.inference.surface import Surface
-from ggpfr_pm.problem import Problem
+from ggpfr_pm.estimation.objective import Objective
+from ggpfr_pm.latents.marginal import Method, add_up, evaluate
+from ggpfr_pm.latents.model import FINAL
+from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.storage.arguments import own_code
 from ggpfr_pm.storage.fingerprint import fingerprint, same_fingerprint, saved_values
+from ggpfr_pm.support.arrays import Values
 
 Groups = Mapping[str, xr.Dataset]
 # In log-likelihood. Both lie well above the error that a converged search leaves.
@@ -21,7 +21,7 @@ _MOST_CHANGE, _MOST_GAIN = 1e-3, 0.02
 
 def _same_likelihood(problem: Problem, values: Values, result: dict[str, Any]) -> bool:
     method, outcome = Method(**result["method"]), result["outcome"]
-    with problem.workers(width=method.draws) as workers:
+    with problem.workload.workers(width=method.draws) as workers:
         totals = add_up(workers.run(evaluate, values, (), method, FINAL))
     if not (totals.converged or outcome["converged"]):
         return True
@@ -36,9 +36,9 @@ def _same_peak(problem: Problem, groups: Groups, result: dict[str, Any], names: 
     if outcome["estimate"] != "map" or not outcome["converged"] or method.is_sampled:
         return True
     point, curvature = (groups["optimiser"][name].to_numpy() for name in ("point", "curvature"))
-    with problem.workers() as workers:
-        surface = Surface(workers, space, with_prior=True)
-        height, slope = surface.height(point, surface.totals(point, method, FINAL))
+    with problem.workload.workers() as workers:
+        objective = Objective(workers, space, with_prior=True)
+        height, slope = objective.log_density(point, objective.totals(point, method, FINAL))
     own = [i for name in names for i in range(len(space))[space.slices.get(name, slice(0))]]
     gain = slope[own] @ np.linalg.pinv(curvature[np.ix_(own, own)]) @ slope[own] / 2
     return bool(np.isfinite(height) and gain <= _MOST_GAIN)
@@ -46,11 +46,11 @@ def _same_peak(problem: Problem, groups: Groups, result: dict[str, Any], names: 
 
 def _same_density(problem: Problem, values: Values, groups: Groups) -> bool:
     family, rows = problem.spec.family, problem.rows
-    keywords = {name: values[name] for name in problem.structure.family_parameters}
+    keywords = problem.structure.family_values(values)
     keywords |= rows.family_data
     eta = groups["posterior"]["eta"].to_numpy()[0, 0]
     found = family.log_density(rows.y, eta, **keywords) + family.log_constant(rows.y, **keywords)
-    saved = groups["log_likelihood"][problem.observed_name].to_numpy()[0, 0]
+    saved = groups["log_likelihood"][problem.names.observed].to_numpy()[0, 0]
     return np.allclose(found, saved, rtol=1e-6, atol=1e-6, equal_nan=True)
 
 

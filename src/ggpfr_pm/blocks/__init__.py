@@ -1,0 +1,1 @@
+"""A table as arrays, cut into independent blocks and packed into chunks."""

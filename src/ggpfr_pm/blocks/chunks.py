@@ -1,0 +1,182 @@
+"""Rows sorted into curves and blocks, and cut into chunks that are solved independently.
+
+The cuts depend on the data alone, so the number of threads cannot change a result.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
+from ggpfr_pm.support.limits import require_memory
+from ggpfr_pm.support.rows import Rows
+
+# A chunk's rows times its expected rank: enough to pay for its Python calls, yet near the cache.
+_CHUNK_ENTRIES = 500_000
+_LEAST_ENTRIES_TO_SPLIT = 150_000
+_SMOOTH_RANK = 32
+
+
+def starts(sizes: Ints) -> Ints:
+    """Where each of several runs begins, and then where the last one ends."""
+    result = np.zeros(len(sizes) + 1, dtype=np.int64)
+    np.cumsum(sizes, out=result[1:])
+    return result
+
+
+def run_starts(labels: Ints) -> Ints:
+    return np.concatenate([[0], np.flatnonzero(labels[1:] != labels[:-1]) + 1, [len(labels)]])
+
+
+def ranges(first: Ints, sizes: Ints) -> Ints:
+    """The concatenation of arange(f, f + n)."""
+    begin = starts(sizes)
+    return np.arange(begin[-1]) + np.repeat(first - begin[:-1], sizes)
+
+
+class Grids:
+    """The distinct sets of inputs among a chunk's curves. Curves on one grid share a factor."""
+
+    def __init__(self, chunk: "Chunk", share: bool) -> None:
+        first, sizes, inputs = chunk.curve_start[:-1], chunk.curve_size, chunk.rows.inputs
+        eligible = np.add.reduceat(chunk.eligible.astype(np.int64), first)
+        owner = np.arange(len(sizes))
+        if share and len(sizes) > 1:
+            # Equal sums are cheap to find, and only those curves are compared in full.
+            sums = np.add.reduceat(inputs.sum(axis=0), first)
+            _, group, counts = np.unique(sums, return_inverse=True, return_counts=True)
+            seen: dict[tuple[int, bytes], int] = {}
+            for c in np.flatnonzero(counts[group] > 1).tolist():
+                key = (eligible[c], inputs[:, first[c] : first[c] + sizes[c]].tobytes())
+                owner[c] = seen.setdefault(key, c)
+        kept, self.of_curve = np.unique(owner, return_inverse=True)
+        self.size, self.eligible = sizes[kept], eligible[kept]
+        self.start = starts(self.size)
+        shared = len(kept) < len(sizes)
+        own = inputs[:, ranges(first[kept], self.size)] if shared else inputs
+        self.inputs = own
+        self.points = chunk.structure.kernel.prepare(own)
+
+
+class Chunk:
+    """Whole blocks, their rows in order of curve and time. Unobserved rows end their curve."""
+
+    def __init__(
+        self, structure: Structure, table: Rows, position: Ints, joint: bool = False
+    ) -> None:
+        rows = table.take(position)
+        self.structure, self.position, self._joint = structure, position, joint
+        observed = rows.observed
+        self.observed: Flags | None = None if observed.all() else observed
+        self.curve_start = run_starts(rows.curve)
+        self.curve_size = np.diff(self.curve_start)
+        self.curve_id = rows.curve[self.curve_start[:-1]]
+        block_of_curve = rows.block[self.curve_start[:-1]]
+        self.block_start = run_starts(block_of_curve)
+        """In curves; `block_rows` is in rows."""
+        self.block_id = block_of_curve[self.block_start[:-1]]
+        self.block_rows = self.curve_start[self.block_start]
+        self.n_blocks = len(self.block_id)
+        self.data_terms: tuple[Floats, Floats] | None = None
+        """Kept for `LatentModel`, where no parameter can change them."""
+        # 1 is a valid response in every built-in family; its terms are masked in any case.
+        self.rows = replace(rows, y=np.where(observed, rows.y, 1.0))
+
+        self.all_blocks = np.ones(self.n_blocks, dtype=bool)
+        self._columns = {t.coefficients.name: t.columns(self.rows) for t in structure.terms}
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def eligible(self) -> Flags:
+        """The rows that may be pivots. Joint draws need all; marginals only the observed."""
+        everything = self._joint or self.observed is None
+        return np.ones(len(self), dtype=bool) if everything else np.asarray(self.observed)
+
+    @functools.cached_property
+    def grids(self) -> Grids:
+        return Grids(self, share=True)
+
+    def block_sums(self, by_row: Floats, axis: int = 0) -> Floats:
+        return np.add.reduceat(by_row, self.block_rows[:-1], axis=axis)
+
+    def per_row(self, by_block: Floats) -> Floats:
+        return np.repeat(by_block, np.diff(self.block_rows), axis=0)
+
+    def mean(self, values: Values) -> Floats:
+        """Everything in eta but the GP and the cluster effects."""
+        parts = [own.times(values[name]) for name, own in self._columns.items()]
+        return functools.reduce(np.add, [*parts, *self.rows.offset])
+
+    def mean_adjoint(self, by_mean: Floats, per_block: bool) -> dict[str, Floats]:
+        """From derivatives by the mean to those by its coefficients: one column, or one a block."""
+        return {
+            name: self.block_sums(own.matrix() * by_mean, axis=1)
+            if per_block
+            else own.transpose_times(by_mean)[:, None]
+            for name, own in self._columns.items()
+        }
+
+    def design(self) -> Floats:
+        """The mean's design matrix, transposed."""
+        return np.vstack([own.matrix() for own in self._columns.values()])
+
+
+def sort_order(rows: Rows) -> Ints:
+    """The order by block, curve, whether unobserved, and time."""
+    key = (rows.block.astype(np.int64) << 32) + (rows.curve.astype(np.int64) << 1) + ~rows.observed
+    tied = key[1:] == key[:-1]
+    if np.all((key[1:] > key[:-1]) | (tied & (rows.time[1:] > rows.time[:-1]))):
+        return np.arange(len(rows))
+    order = np.lexsort((rows.time, key))
+    if np.any((np.diff(key[order]) == 0) & (np.diff(rows.time[order]) == 0)):
+        # Ties are broken by the data, so that the order of the table cannot matter.
+        return np.lexsort((rows.y, *rows.linear, *rows.varying, *rows.inputs, rows.time, key))
+    return order
+
+
+def plan(
+    structure: Structure, rows: Rows, width: int = 0, joint: bool = False, threaded: bool = True
+) -> list[Ints]:
+    """The positions of each chunk's rows. `width` is the number of draws kept for each row."""
+    if len(rows) == 0:
+        return []
+    order = sort_order(rows)
+    curve_start = run_starts(rows.curve[order])
+    block_start = run_starts(rows.block[order[curve_start[:-1]]])
+    block_rows = curve_start[block_start]
+    sizes, pivots = np.diff(block_rows), np.diff(curve_start)
+    if not joint:
+        pivots = np.add.reduceat(rows.observed[order], curve_start[:-1], dtype=np.int64)
+    longest = np.maximum.reduceat(pivots, block_start[:-1])
+    rank = np.minimum(longest, _SMOOTH_RANK) if structure.kernel.smooth else longest
+    entries = sizes * (np.maximum(rank, 8) + width)
+    require_memory(
+        4 * entries.max(),
+        f"The largest block (a curve or a cluster, of {sizes[entries.argmax()]:,} rows)",
+        "Use a smooth kernel such as SquaredExponential, bin the rows, or ask for fewer draws.",
+    )
+    # Like lengths together: the factor of a chunk is as deep as its deepest curve.
+    by_length = np.argsort(-longest, kind="stable")
+    reached = np.cumsum(entries[by_length])
+    count = 1
+    if reached[-1] > (_LEAST_ENTRIES_TO_SPLIT if threaded else _CHUNK_ENTRIES):
+        count = 2 * int(np.ceil(reached[-1] / (2 * _CHUNK_ENTRIES)))
+    by_size = (reached - entries[by_length] / 2) * count // reached[-1]
+    # Nor may one long curve make a chunk of short ones deep.
+    deep = np.maximum(rank[by_length], _SMOOTH_RANK)
+    cuts = np.union1d(run_starts(by_size), run_starts(np.log(deep[0] / deep) // np.log(4)))
+    chosen = (by_length[a:b] for a, b in itertools.pairwise(cuts))
+    kind = np.int32 if len(rows) < 2**31 else np.int64
+    return [order[ranges(block_rows[blocks], sizes[blocks])].astype(kind) for blocks in chosen]
+
+
+def make_chunks(structure: Structure, rows: Rows, width: int = 0) -> Iterator[Chunk]:
+    """For work that is serial, or parallel over draws, and so gains nothing from small chunks."""
+    positions = plan(structure, rows, width, threaded=False)
+    return (Chunk(structure, rows, position) for position in positions)

@@ -1,0 +1,124 @@
+"""Decide how each column is coded, from small summaries that partitions of a table can merge."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.data.columns import (
+    Levels,
+    Numbers,
+    check_distinct,
+    factorize,
+    is_number,
+    kind_of,
+    looks_numeric,
+    plain,
+    sort_key,
+    text_error,
+)
+from ggpfr_pm.families.base import Family
+from ggpfr_pm.support.errors import DataError, DataWarning, listing, warn
+
+MOST_LEVELS = 200
+
+
+@dataclass(frozen=True)
+class LabelCounts:
+    counts: Counter[Any]
+    declared: tuple[Any, ...] | None
+    """A categorical's own order."""
+    ordered: bool
+
+
+def count_labels(column: pd.Series, as_covariate: bool) -> LabelCounts:
+    codes, labels = factorize(column)
+    declared, ordered = None, False
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        declared, ordered = tuple(map(plain, column.cat.categories)), bool(column.cat.ordered)
+    elif as_covariate and 2 * sum(map(looks_numeric, labels)) > len(labels) - 1:
+        raise DataError(f"{text_error(column)} If they are labels, use .astype('category').")
+    if len(labels) > MOST_LEVELS and (declared is None or not as_covariate):
+        raise DataError(
+            f"Column {column.name!r} has {len(labels):,} distinct values ({listing(labels, 3)}), "
+            "too many for categories. Convert it to numbers or dates, group its values, or "
+            "choose another family. Many groups are better served by cluster=."
+        )
+    counts = np.bincount(codes + 1, minlength=len(labels) + 1)[1:].tolist()
+    return LabelCounts(Counter(dict(zip(labels, counts, strict=True))), declared, ordered)
+
+
+def survey(column: pd.Series, may_be_labels: bool) -> Numbers | LabelCounts | None:
+    """None if this part of the column says nothing."""
+    if column.isna().all():
+        return None
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if may_be_labels and (categorical or kind_of(column) == "text"):
+        return count_labels(column, as_covariate=True)
+    return Numbers.learn(column)
+
+
+def _merge_labels(column: Hashable, parts: Sequence[LabelCounts]) -> tuple[list[Any], LabelCounts]:
+    counts: Counter[Any] = sum((part.counts for part in parts), Counter())
+    check_distinct(column, list(counts), ignore_case=True)
+    declared = parts[0].declared if len({part.declared for part in parts}) == 1 else None
+    levels = [x for x in declared if x in counts] if declared else sorted(counts, key=sort_key)
+    return levels, LabelCounts(counts, declared, declared is not None and parts[0].ordered)
+
+
+def merge(column: Hashable, surveys: Sequence[Any]) -> Numbers | Levels:
+    parts = [part for part in surveys if part is not None]
+    if not parts:
+        raise DataError(f"Column {column!r} has no values. Fill it, or leave it out of the model.")
+    if len({getattr(part, "kind", "labels") for part in parts}) > 1:
+        raise DataError(f"Column {column!r} changes its type between partitions. Convert it.")
+    if isinstance(parts[0], Numbers):
+        return parts[0] if parts[0].origin is None else min(parts, key=lambda part: part.origin)
+    levels, _ = _merge_labels(column, parts)
+    if len(levels) < 2:
+        raise DataError(
+            f"Column {column!r} is {levels[0]!r} in every row, so it only repeats the intercept. "
+            "Leave it out of the model."
+        )
+    return Levels(column, levels)
+
+
+def constant_response(column: Hashable, value: Any) -> DataError:
+    return DataError(
+        f"Every response in column {column!r} is the same ({value}), so there is nothing to fit. "
+        "Check the column, and any filter that made this table."
+    )
+
+
+def response_levels(column: Hashable, family: Family, parts: Sequence[LabelCounts]) -> Levels:
+    """The labels of a binary or an ordered response, lowest first."""
+    levels, found = _merge_labels(column, parts)
+    if len(levels) < 2:
+        raise constant_response(column, repr(levels[0]))
+    if family.response == "binary":
+        if len(levels) > 2:
+            rarest = min(levels, key=found.counts.__getitem__)
+            raise DataError(
+                f"Column {column!r} must hold two values for the {family.name} family, but holds "
+                f"{len(levels)}: {listing(levels)} (the rarest, {rarest!r}, in "
+                f"{found.counts[rarest]:,} of the rows). Replace any code for a missing value "
+                "with NaN, or choose the binomial, poisson or ordinal family."
+            )
+        return Levels(column, levels)
+    if not found.ordered:
+        if not all(is_number(level) and np.isfinite(float(level)) for level in levels):
+            raise DataError(
+                f"Column {column!r} holds the labels {listing(levels)}, whose order is not known. "
+                "Give it with pd.Categorical(..., categories=[lowest, ..., highest], ordered=True)."
+            )
+        levels = sorted(levels)
+    elif unused := [level for level in found.declared or () if level not in levels]:
+        warn(
+            f"No row of column {column!r} is {listing(unused)}, so the model leaves that out. "
+            "Merge it with a neighbour, or call .cat.remove_unused_categories().",
+            DataWarning,
+        )
+    return Levels(column, levels)

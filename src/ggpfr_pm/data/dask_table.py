@@ -1,0 +1,111 @@
+"""A Dask DataFrame as a model's table. Only summaries and labels ever reach the client."""
+
+import zlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.data.encoder import Encoder
+from ggpfr_pm.data.grouping import loose, row_keys
+from ggpfr_pm.data.specification import Specification
+from ggpfr_pm.data.tables import is_dask, read_table, require_columns
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.rows import Rows
+
+
+def _apply(piece: pd.DataFrame, columns: list[Any], function: Any, *arguments: Any) -> Any:
+    return function(read_table(piece, columns), *arguments)
+
+
+def _buckets(piece: pd.DataFrame, columns: list[Any], count: int) -> list[pd.DataFrame]:
+    """Split by block. The hash ignores a label's type, so 7 and 7.0 land together."""
+    codes, keys = row_keys(read_table(piece, list(dict.fromkeys(columns))), columns)
+    hashes = [zlib.crc32("\0".join(map(loose, key)).encode()) % count for key in keys]
+    bucket = np.array([*hashes, 0])[codes]
+    return [piece[bucket == i] for i in range(count)]
+
+
+def _join(pieces: list[pd.DataFrame]) -> pd.DataFrame:
+    """Partitions may differ in a column's type, and pandas would round integers to floats."""
+    kinds = {name: {piece[name].dtype.kind for piece in pieces} for name in pieces[0]}
+    mixed = {name: object for name, own in kinds.items() if len(own) > 1 and own & {"i", "u"}}
+    return pd.concat([piece.astype(mixed) if mixed else piece for piece in pieces])
+
+
+def _fitted_rows(frame: pd.DataFrame, encoder: Encoder) -> Rows:
+    rows = encoder.encode(frame, with_response=True).rows
+    return rows.take(rows.observed)
+
+
+def _opaque(value: Any) -> Any:
+    """One task that many others share, which Dask neither walks through nor hashes."""
+    import dask
+
+    return dask.delayed(value, traverse=False, pure=False)
+
+
+class DaskSource:
+    def __init__(self, data: Any, spec: Specification) -> None:
+        self.spec, self.frame = spec, self._select(data, spec.columns, "the table")
+
+    @staticmethod
+    def _select(data: Any, columns: list[Any], what: str) -> Any:
+        in_index = [data.index.name] if data.index.name not in data.columns else []
+        require_columns([*data.columns, *filter(None, in_index)], columns, what)
+        return data[[column for column in columns if column in data.columns]]
+
+    def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        import dask
+
+        shared = [_opaque(argument) for argument in arguments]
+        apply, pieces = dask.delayed(_apply), self.frame.to_delayed()
+        return list(dask.compute(*(apply(p, self.spec.columns, function, *shared) for p in pieces)))
+
+    def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats:
+        raise NotImplementedError(
+            "knots='quantile' cannot run on a Dask DataFrame. Pass the inner knots themselves, "
+            "for instance from table[time].quantile([...]).compute()."
+        )
+
+    def _by_block(self, frame: Any) -> list[Any]:
+        """Delayed pieces that each hold whole blocks. Plain tasks survive a worker's death."""
+        import dask
+
+        count, keys = self.frame.npartitions, list(self.spec.cluster or self.spec.curve)
+        pieces = frame.to_delayed() if is_dask(frame) else [_opaque(frame)]
+        split = [dask.delayed(_buckets, nout=count)(piece, keys, count) for piece in pieces]
+        return [dask.delayed(_join)([parts[i] for parts in split]) for i in range(count)]
+
+    def row_tasks(self, encoder: Encoder) -> list[Any]:
+        import dask
+
+        apply, shared = dask.delayed(_apply), _opaque(encoder)
+        return [
+            apply(p, self.spec.columns, _fitted_rows, shared) for p in self._by_block(self.frame)
+        ]
+
+    def map_blocks(self, function: Callable[..., pd.DataFrame], others: Mapping[str, Any]) -> Any:
+        """A Dask DataFrame of function(piece, **pieces of `others` with the same blocks)."""
+        import dask
+        import dask.dataframe as dd
+
+        pieces, empty = {}, {}
+        for name, table in others.items():
+            columns = self.spec.covariates if name == "new" else self.spec.columns
+            read = self._select if is_dask(table) else read_table
+            frame = read(table, columns, f"`{name}`")
+            pieces[name] = self._by_block(frame)
+            empty[name] = frame._meta if is_dask(frame) else frame.iloc[:0]
+        shared = _opaque(function)
+        tasks = [
+            dask.delayed(_call)(shared, piece, {name: own[i] for name, own in pieces.items()})
+            for i, piece in enumerate(self._by_block(self.frame))
+        ]
+        meta = function(self.frame._meta, **{name: empty[name] for name in others})
+        return dd.from_delayed(tasks, meta=meta, verify_meta=False)
+
+
+def _call(function: Any, piece: pd.DataFrame, others: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    return function(piece, **others)

@@ -1,0 +1,161 @@
+"""Which curve and which cluster each row belongs to."""
+
+import datetime
+import decimal
+import operator
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.data.columns import check_distinct, factorize, is_number, sort_key, where
+from ggpfr_pm.support.arrays import Flags, Ints
+from ggpfr_pm.support.errors import DataError
+
+Key = tuple[Any, ...]
+_EXACT = 2**53
+
+
+def row_keys(frame: pd.DataFrame, columns: Sequence[Hashable]) -> tuple[Ints, list[Key]]:
+    """Each row's position among the distinct combinations of these columns, or -1."""
+    codes, labels = factorize(frame[columns[0]])
+    keys: list[Key] = [(label,) for label in labels]
+    for column in columns[1:]:
+        more, labels = factorize(frame[column])
+        present, width = (codes >= 0) & (more >= 0), len(labels)
+        found, pairs = pd.factorize((codes * width + more)[present])
+        codes = np.full(len(frame), -1)
+        codes[present] = found
+        keys = [(*keys[pair // width], labels[pair % width]) for pair in pairs.tolist()]
+    return codes, keys
+
+
+def loose(label: Any) -> str:
+    """The same text for 7, 7.0 and " 7", or for a date however it is held."""
+    text = str(label).strip()
+    if isinstance(label, datetime.date):
+        return text.removesuffix(" 00:00:00")
+    try:
+        if _EXACT <= abs(number := float(label)) < np.inf:
+            return str(int(label if is_number(label) else decimal.Decimal(text)))
+        return repr(number + 0.0)
+    except (TypeError, ValueError, ArithmeticError):
+        return text
+
+
+def rounded_labels(column: pd.Series) -> Flags:
+    """The rows whose label is a float too large to tell neighbouring integers apart."""
+    if column.dtype.kind not in "fO":
+        return np.zeros(len(column), dtype=bool)
+    codes, labels = factorize(column)
+    dtype = getattr(column.dtype, "categories", column).dtype
+    is_short = dtype.kind == "f" and dtype.itemsize < 8
+    limit = 2 ** (np.finfo(f"f{dtype.itemsize}").nmant + 1) if is_short else _EXACT
+    flags = [isinstance(label, float) and limit <= abs(label) < np.inf for label in labels]
+    return np.array([*flags, False])[codes]
+
+
+def check_exact(column: pd.Series, known: Iterable[Any] = ()) -> None:
+    """Refuse labels that floats may have merged, except those that the model was fitted to."""
+    if (bad := rounded_labels(column)).any():
+        bad &= ~column.isin([label for label in known if isinstance(label, float)]).to_numpy()
+    if bad.any():
+        raise DataError(
+            f"Column {column.name!r} holds labels as floats too large to be exact "
+            f"({where(column, bad)}), so different labels may have become one. Read the column "
+            f"again as integers or text, with dtype={{{column.name!r}: 'Int64'}} or "
+            "dtype_backend='numpy_nullable'."
+        )
+
+
+def _in_order(keys: set[Key]) -> list[Key]:
+    if {type(label) for key in keys for label in key} <= {int, float}:
+        return sorted(keys)
+    return sorted(keys, key=sort_key)
+
+
+def _check_new(column: Hashable, old: Iterable[Any], new: Iterable[Any]) -> None:
+    known = set(old)
+    unseen = set(new) - known if known else ()
+    by_text = {loose(label): label for label in known} if unseen else {}
+    floats = {label: label for label in known if isinstance(label, float)} if unseen else {}
+    for label in unseen:
+        rounded = floats.get(float(label)) if floats and isinstance(label, int) else None
+        twin = by_text.get(loose(label), rounded)
+        # "1.1" and "1.10" are different labels that only read alike.
+        same_type = type(twin) is type(label) and str(twin).strip() != str(label).strip()
+        if twin is not None and not same_type:
+            raise DataError(
+                f"Column {column!r} has the label {label!r}, and the model knows {twin!r}. If they "
+                "are the same, give the column the same type and spelling; if not, rename one."
+            )
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Curves and clusters, numbered in the order of their labels; later additions come last."""
+
+    curve_columns: tuple[Hashable, ...]
+    cluster_columns: tuple[Hashable, ...]
+    curves: dict[Key, int]
+    clusters: dict[Key, int]
+    block_of_curve: Ints
+
+    @property
+    def columns(self) -> list[Hashable]:
+        return [*self.curve_columns, *self.cluster_columns]
+
+    def with_table(self, frame: pd.DataFrame) -> "Groups":
+        """Add the curves of a later table."""
+        for columns, keys in (
+            (self.curve_columns, self.curves),
+            (self.cluster_columns, self.clusters),
+        ):
+            for i, column in enumerate(columns):
+                check_exact(frame[column], map(operator.itemgetter(i), keys))
+        return self.with_keys(row_keys(frame, self.columns)[1])
+
+    def with_keys(self, keys: Iterable[Key]) -> "Groups":
+        """Add the curves that these keys (a curve's labels, then its cluster's) name."""
+        keys, width = _in_order(set(keys)), len(self.curve_columns)
+        old = [*zip(*self.curves, strict=True), *zip(*self.clusters, strict=True)]
+        for i, column in enumerate(self.columns):
+            labels = {key[i] for key in keys}
+            if any(isinstance(label, str) for label in labels):
+                check_distinct(column, labels, ignore_case=False)
+            _check_new(column, old[i] if old else (), labels)
+        curves, clusters = dict(self.curves), dict(self.clusters)
+        blocks = self.block_of_curve.tolist()
+        if self.cluster_columns:
+            for cluster in _in_order({key[width:] for key in keys}):
+                clusters.setdefault(cluster, len(clusters))
+        for key in keys:
+            curve = curves.setdefault(key[:width], len(curves))
+            block = clusters[key[width:]] if clusters else curve
+            if curve == len(blocks):
+                blocks.append(block)
+            elif blocks[curve] != block:
+                both = [label_of(list(clusters)[blocks[curve]]), label_of(key[width:])]
+                raise DataError(
+                    f"Curve {label_of(key[:width])!r} lies in two clusters, {both[0]!r} and "
+                    f"{both[1]!r}. If labels repeat between clusters, pass "
+                    f"curve={[*self.cluster_columns, *self.curve_columns]!r}."
+                )
+        block_of_curve = np.array(blocks, dtype=np.int32)
+        return Groups(self.curve_columns, self.cluster_columns, curves, clusters, block_of_curve)
+
+    def curve_of_rows(self, frame: pd.DataFrame) -> Ints:
+        """Each row's curve, or -1."""
+        codes, keys = row_keys(frame, self.columns)
+        found = [self.curves.get(key[: len(self.curve_columns)], -1) for key in keys]
+        return np.array([*found, -1], dtype=np.int32)[codes]
+
+    @property
+    def curve_labels(self) -> list[Any]:
+        return [label_of(key) for key in self.curves]
+
+
+def label_of(key: Key) -> Any:
+    return key[0] if len(key) == 1 else key

@@ -1,0 +1,128 @@
+"""The arguments of a model, checked and frozen."""
+
+import copy
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from ggpfr_pm.data.basis import BSpline
+from ggpfr_pm.families.base import Family
+from ggpfr_pm.families.registry import resolve_family
+from ggpfr_pm.kernels.base import Kernel
+from ggpfr_pm.support.errors import check_choice
+
+Columns = tuple[Hashable, ...]
+
+
+@dataclass(frozen=True)
+class Specification:
+    """Its fields are the keywords of `GGPFR`, less `link`, which the family carries."""
+
+    response: Hashable
+    time: Hashable
+    curve: Columns
+    family: Family
+    inputs: Columns
+    varying: Columns = ()
+    linear: Columns = ()
+    offset: Hashable | None = None
+    trials: Hashable | None = None
+    cluster: Columns = ()
+    random: Columns = ()
+    kernel: Kernel | None = None
+    basis: BSpline | None = None
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    standardize: bool = True
+    missing: str = "raise"
+
+    @property
+    def numeric_columns(self) -> list[Hashable]:
+        extras = [column for column in (self.offset, self.trials) if column is not None]
+        return list(dict.fromkeys([self.time, *self.inputs, *extras]))
+
+    @property
+    def covariates(self) -> list[Hashable]:
+        """Every column that a prediction needs."""
+        terms = [*self.varying, *self.linear, *self.random]
+        return list(dict.fromkeys([*self.curve, *self.cluster, *self.numeric_columns, *terms]))
+
+    @property
+    def columns(self) -> list[Hashable]:
+        return [*self.covariates, self.response]
+
+    def keywords(self) -> dict[str, Any]:
+        found = {part.name: getattr(self, part.name) for part in fields(self)}
+        return {key: list(v) if isinstance(v, tuple) else v for key, v in found.items()}
+
+
+def _one(argument: str, given: Any) -> Hashable:
+    if not isinstance(given, str | int | np.integer):
+        raise ValueError(f"{argument} takes a column's name, not {type(given).__name__}.")
+    return given if isinstance(given, str) else int(given)
+
+
+def _several(argument: str, given: Any) -> Columns:
+    if given is None:
+        return ()
+    listed = [given] if isinstance(given, str) or not np.iterable(given) else given
+    columns = tuple(_one(argument, column) for column in listed)
+    if repeated := [column for column in columns if columns.count(column) > 1]:
+        raise ValueError(f"{argument} lists {repeated[0]!r} twice. Name each column once.")
+    return columns
+
+
+def specify(link: str | None = None, **given: Any) -> Specification:
+    given["family"] = copy.copy(resolve_family(given["family"], link))
+    if given["inputs"] is None:
+        given["inputs"] = [given["time"]]
+    for name in ("response", "time", "offset", "trials"):
+        if given[name] is not None or name in ("response", "time"):
+            given[name] = _one(name, given[name])
+    for name in ("curve", "inputs", "varying", "linear", "cluster", "random"):
+        given[name] = _several(name, given[name])
+    if not isinstance(given["priors"], Mapping | None):
+        raise ValueError("priors must be a dict from a parameter's name to a .dist() or a number.")
+    given["priors"] = {
+        name: np.array(prior) if isinstance(prior, list | np.ndarray) else prior
+        for name, prior in (given["priors"] or {}).items()
+    }
+    spec = Specification(**given)
+    _check(spec)
+    return spec
+
+
+def _check(spec: Specification) -> None:
+    check_choice("setting of missing", spec.missing, ("raise", "drop"))
+    family = spec.family
+    problems = {
+        "curve must name the column that says which curve a row belongs to.": not spec.curve,
+        "inputs is empty. Name a column, or pass kernel=None for no GP.": (
+            not spec.inputs and spec.kernel is not None
+        ),
+        "random slopes belong to clusters: name the cluster column too.": (
+            spec.random and not spec.cluster
+        ),
+        f"The {family.name} family needs trials=, the column with the number of trials. "
+        "For single trials use family='bernoulli'.": family.uses_trials and spec.trials is None,
+        f"The {family.name} family has no trials. Use family='binomial', or leave trials out.": (
+            spec.trials is not None and not family.uses_trials
+        ),
+        f"Column {spec.response!r} is the response, so it cannot also be a covariate.": (
+            spec.response in spec.covariates
+        ),
+        f"kernel must be None or come from gg.kernels, such as gg.kernels.Matern32(), not "
+        f"{spec.kernel!r}. Wrap a pm.gp.cov function in FromPyMC.": (
+            not isinstance(spec.kernel, Kernel | None)
+        ),
+        f"basis must be a gg.BSpline, such as gg.BSpline(8), not {spec.basis!r}.": (
+            not isinstance(spec.basis, BSpline | None)
+        ),
+        f"standardize must be True or False, not {spec.standardize!r}.": (
+            not isinstance(spec.standardize, bool | np.bool_)
+        ),
+    }
+    for message, found in problems.items():
+        if found:
+            raise ValueError(message)

@@ -1,0 +1,200 @@
+"""Learn a table's coding and scales, in two passes that work partition by partition."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.data import coding
+from ggpfr_pm.data.columns import Levels, Numbers, kind_of
+from ggpfr_pm.data.encoder import Encoded, Encoder
+from ggpfr_pm.data.grouping import Groups, Key, check_exact, row_keys
+from ggpfr_pm.data.specification import Specification
+from ggpfr_pm.data.tables import ROUNDED_LABELS, empty_rows
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.errors import DataError
+
+# More distinct times than the largest default basis needs are not worth counting.
+_MOST_TIMES = 64
+
+
+class Source(Protocol):
+    """A table in one or several pandas pieces."""
+
+    def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """function(piece, *arguments) for each piece."""
+
+    def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class LocalSource:
+    frame: pd.DataFrame
+
+    def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return [function(self.frame, *arguments)]
+
+    def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats:
+        rows = encoder.encode(self.frame, with_response=True).rows
+        return np.quantile(rows.time[rows.observed], shares)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of each of several variables, over the rows that are fitted."""
+
+    count: int
+    mean: Floats
+    spread: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, values: Floats) -> "Moments":
+        mean, spread = values.mean(axis=1), values.std(axis=1)
+        return cls(values.shape[1], mean, spread, values.min(axis=1), values.max(axis=1))
+
+    @classmethod
+    def merge(cls, parts: Sequence["Moments"]) -> "Moments":
+        count = sum(part.count for part in parts)
+        mean = np.sum([part.count / count * part.mean for part in parts], axis=0)
+        squares = [p.count / count * (p.spread**2 + (p.mean - mean) ** 2) for p in parts]
+        low, high = np.min([p.low for p in parts], 0), np.max([p.high for p in parts], 0)
+        return cls(count, mean, np.sqrt(np.sum(squares, axis=0)), low, high)
+
+    @property
+    def constant(self) -> Floats:
+        return self.high - self.low <= 1e-15 * np.abs(self.mean)
+
+    @property
+    def sd(self) -> Floats:
+        """Safe to divide by."""
+        return np.where(self.constant, 1.0, self.spread)
+
+
+@dataclass(frozen=True)
+class TableSummary:
+    """All that the defaults of a model depend on."""
+
+    moments: dict[str, Moments]
+    times: Floats
+    category_counts: Floats
+    rows_of_curve: Floats
+    n_table: int
+    n_complete: int
+
+    @property
+    def n_fitted(self) -> int:
+        return int(self.rows_of_curve.sum())
+
+
+def _survey(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], list[Key], int]:
+    """What each column holds, the keys of the curves, and the number of empty rows."""
+    response, labels = frame[spec.response], [*spec.curve, *spec.cluster]
+    if ROUNDED_LABELS not in frame.attrs:
+        for column in labels:
+            check_exact(frame[column])
+    found: dict[Any, Any] = {}
+    for column in [*spec.numeric_columns, *spec.varying, *spec.linear, *spec.random]:
+        found[column] = coding.survey(frame[column], column not in spec.numeric_columns)
+    is_number = spec.family.response == "number" or response.isna().all()
+    if is_number or kind_of(response) not in ("numbers", "text"):
+        found[spec.response] = coding.survey(response, may_be_labels=False)
+    else:
+        found[spec.response] = coding.count_labels(response, as_covariate=False)
+    for column in (spec.offset, spec.trials, spec.response):
+        if (kind := getattr(found.get(column), "kind", "numbers")) != "numbers":
+            raise DataError(f"Column {column!r} must hold numbers, not {kind}. Convert it.")
+    return found, row_keys(frame, labels)[1], int(empty_rows(frame).sum())
+
+
+def _measure(frame: pd.DataFrame, encoder: Encoder) -> TableSummary:
+    encoded: Encoded = encoder.encode(frame, with_response=True)
+    observed = encoded.rows.observed
+    rows = encoded.rows if observed.all() else encoded.rows.take(observed)
+    moments, categories = {}, np.zeros(len(encoder.labels))
+    if len(rows):
+        eta = encoder.spec.family.initial_eta(rows.y, **rows.family_data) - rows.offset.sum(axis=0)
+        share = rows.y / np.maximum(rows.trials[0], 1) if len(rows.trials) else rows.y
+        variables = {"eta": eta[None], "y": share[None], "time": rows.time[None]}
+        variables |= {name: getattr(rows, name) for name in ("inputs", "varying", "linear")}
+        variables["random"] = rows.random[1:]
+        with np.errstate(over="ignore", invalid="ignore"):
+            moments = {name: Moments.of(values) for name, values in variables.items()}
+    if len(categories):
+        categories += np.bincount(rows.y.astype(np.intp), minlength=len(categories))
+    by_curve = np.bincount(rows.curve, minlength=len(encoder.groups.curves))
+    times = pd.unique(rows.time)[:_MOST_TIMES].copy()
+    return TableSummary(moments, times, categories, by_curve, len(frame), len(encoded.rows))
+
+
+def _learn_coding(spec: Specification, source: Source) -> Encoder:
+    surveys, keys, n_empty = zip(*source.gather(_survey, spec), strict=True)
+    responses = [found[spec.response] for found in surveys if found[spec.response] is not None]
+    if not responses:
+        raise DataError(
+            f"Column {spec.response!r} has no responses: the table is empty, or they are all "
+            "missing. Check any filter that made this table."
+        )
+    response: Numbers | Levels = Numbers(spec.response)
+    if spec.family.response != "number":
+        response = coding.response_levels(spec.response, spec.family, responses)
+    columns = [column for column in surveys[0] if column != spec.response]
+    codings = {c: coding.merge(c, [found[c] for found in surveys]) for c in columns}
+    groups = Groups(spec.curve, spec.cluster, {}, {}, np.zeros(0, dtype=np.int32))
+    groups = groups.with_keys(key for own in keys for key in own)
+    if not groups.curves:
+        raise DataError(f"No row has a label in each of the columns {groups.columns}. Fill them.")
+    return Encoder(spec, response, codings, groups, sum(n_empty))
+
+
+def _check(encoder: Encoder, summary: TableSummary) -> None:
+    spec, response = encoder.spec, summary.moments["y"]
+    if response.constant[0]:
+        raise coding.constant_response(spec.response, f"{response.low[0]:g}")
+    if unused := [x for x, n in zip(encoder.labels, summary.category_counts, strict=True) if not n]:
+        raise DataError(
+            f"Every row where column {spec.response!r} is {unused[0]!r} lacks a covariate. "
+            "Remove those rows, or merge the category with a neighbour."
+        )
+    names = {"eta": [str(spec.response)], "time": [str(spec.time)]}
+    names |= {
+        part: encoder.names(getattr(spec, part))
+        for part in ("inputs", "varying", "linear", "random")
+    }
+    for part, own in names.items():
+        moments = summary.moments[part]
+        size = np.maximum(np.abs(moments.low), np.abs(moments.high))
+        if (extreme := (size > 1e40) | ((size < 1e-40) & (size > 0))).any():
+            raise DataError(
+                f"Column {own[np.argmax(extreme)]!r} has values of size {size[extreme][0]:.1e}, "
+                "too extreme to compute with. Change its units, or replace a code for a missing "
+                "value with NaN."
+            )
+
+
+def learn(spec: Specification, source: Source) -> tuple[Encoder, TableSummary]:
+    encoder = _learn_coding(spec, source)
+    parts: list[TableSummary] = source.gather(_measure, encoder)
+    filled = [part.moments for part in parts if part.moments]
+    if not filled:
+        raise DataError(
+            "No row has both a response and all its covariates. Leave out the emptiest column."
+        )
+    summary = TableSummary(
+        {name: Moments.merge([moments[name] for moments in filled]) for name in filled[0]},
+        np.unique(np.concatenate([part.times for part in parts])),
+        np.sum([part.category_counts for part in parts], axis=0),
+        np.sum([part.rows_of_curve for part in parts], axis=0),
+        sum(part.n_table for part in parts),
+        sum(part.n_complete for part in parts),
+    )
+    _check(encoder, summary)
+    if spec.standardize:
+        slopes = summary.moments["random"]
+        encoder = replace(
+            encoder, random_origin=slopes.mean[:, None], random_unit=slopes.sd[:, None]
+        )
+    return encoder, summary

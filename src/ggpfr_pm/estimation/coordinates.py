@@ -1,0 +1,101 @@
+"""The optimiser's coordinates, in which a unit step moves the mean by its scale or a log by one.
+
+The mean's coefficients come first, whitened by the design and centred on one GLM step. Every other
+parameter is measured on its unconstrained scale, from its typical value.
+"""
+
+import numpy as np
+
+from ggpfr_pm.estimation.objective import Objective
+from ggpfr_pm.estimation.optimiser import Box
+from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.parallel.workers import WarmChunk
+from ggpfr_pm.parameters.parameter import Role
+from ggpfr_pm.support.arrays import Flags, Floats, Values
+
+# In logs, from a parameter's typical value. Past these it is zero or infinite for all purposes.
+_LOWEST, _HIGHEST = -23.0, 16.0
+_LENGTHSCALE_REACH = 11.0
+# A direction of the mean's design with less than this share of its size is not in the data.
+_SINGULAR = 1e-13
+
+
+def _normal_equations(part: WarmChunk, values: Values) -> Floats:
+    """[X, z, 1]'[X, z, 1], with z the working response of one GLM step, less the starting mean."""
+    likelihood = Likelihood(part.chunk, values)
+    eta = likelihood.initial_eta()
+    score, curvature, _ = likelihood.derivatives(eta)
+    working = eta + np.clip(score / np.maximum(curvature, 1e-300), -3, 3) - part.chunk.mean(values)
+    augmented = np.vstack([part.chunk.design(), working, np.ones(len(eta))])
+    return augmented @ augmented.T
+
+
+class Coordinates:
+    """point = origin + axes @ coordinates."""
+
+    def __init__(self, objective: Objective, scale: float) -> None:
+        space = self.space = objective.space
+        self.origin = space.centre.copy()
+        self.undetermined = np.zeros(len(space), dtype=bool)
+        """The entries of a point that the design of the mean cannot tell apart."""
+        self.gram = np.zeros((0, 0))
+        """X'X of the free coefficients."""
+        whitening = self._whiten_mean(objective, scale)
+        self.n_mean = whitening.shape[1]
+        self.axes = np.hstack([whitening, np.eye(len(space))[:, space.n_coefficients :]])
+        self.is_length, self.is_variance = (
+            self.with_role("lengthscale", "scale"),
+            self.with_role("variance"),
+        )
+        reach = np.where(self.is_length, _LENGTHSCALE_REACH, np.inf)
+        is_log = np.arange(len(self)) >= self.n_mean
+        self.box = Box(
+            np.where(is_log, np.maximum(_LOWEST, -reach), -np.inf),
+            np.where(is_log, np.minimum(_HIGHEST, reach), np.inf),
+            np.where(is_log, np.where(self.is_length, 1.0, 1.5), 10.0),
+        )
+
+    def __len__(self) -> int:
+        return self.axes.shape[1]
+
+    def select(self, entries: Flags) -> Flags:
+        """The coordinates of these entries of a point, apart from the mean's."""
+        return np.append(np.zeros(self.n_mean, dtype=bool), entries[self.space.n_coefficients :])
+
+    def with_role(self, *roles: Role) -> Flags:
+        return self.select(self.space.where(lambda p: p.role in roles))
+
+    def point(self, coordinates: Floats) -> Floats:
+        return self.origin + self.axes @ coordinates
+
+    def of(self, point: Floats) -> Floats:
+        return np.linalg.lstsq(self.axes, point - self.origin)[0]
+
+    def _whiten_mean(self, objective: Objective, scale: float) -> Floats:
+        """Move the origin to the least-squares mean, and return axes along which it is white."""
+        space, count = self.space, self.space.n_coefficients
+        if count == 0:
+            return np.zeros((len(space), 0))
+        sums = np.sum(objective.workers.run(_normal_equations, space.values(self.origin)), axis=0)
+        free = space.free_columns
+        self.gram = sums[np.ix_(free, free)]
+        sums /= sums[-1, -1] * scale**2
+        gram = space.on_free_scale(sums, self.origin)
+        target = sums[free, -2] * np.diag(space.jacobian(self.origin))[:count]
+
+        size = np.sqrt(np.diag(gram))
+        size = np.where(size > 0, size, 1 / space.spread[:count])
+        values, vectors = np.linalg.eigh(gram / np.outer(size, size))
+        known = values > _SINGULAR * max(values.max(), 1.0)
+        self.undetermined[:count] = (vectors[:, ~known] ** 2).sum(axis=1) > 1e-4
+        prior = np.diag((space.spread[:count] * size) ** -2.0)
+        # A little of the prior keeps a coefficient that few rows touch from starting far out.
+        ridged = gram / np.outer(size, size) + 1e-3 * prior + 1e-12 * np.eye(count)
+        if objective.with_prior:
+            values, vectors = np.linalg.eigh(ridged)
+            known[:] = True
+        # A prior of the user's own has already said where to start.
+        if not space.where(lambda p: p.name in space.densities)[:count].any():
+            self.origin[:count] += np.linalg.solve(ridged, target / size) / size
+        axes = vectors[:, known] / np.sqrt(values[known]) / size[:, None]
+        return np.pad(axes, [(0, len(space) - count), (0, 0)])

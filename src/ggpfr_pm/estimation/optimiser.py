@@ -1,0 +1,198 @@
+"""BFGS in a box, started from a good guess of the curvature and tolerant of a noisy objective.
+
+SciPy's L-BFGS-B cannot take a starting curvature together with bounds, and needs two to three
+times the evaluations without one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ggpfr_pm.support.arrays import Flags, Floats
+
+_BACKTRACKS = 12
+_MOST_REFRESHES = 8
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    value: float
+    gradient: Floats
+    curvature: Floats | None = None
+
+
+Function = Callable[[Floats, bool], Evaluation]
+"""The flag asks it to estimate the curvature too, which costs a fraction more."""
+
+
+@dataclass(frozen=True)
+class Box:
+    lower: Floats
+    upper: Floats
+    stride: Floats
+    """The longest step in each coordinate."""
+
+
+@dataclass(frozen=True)
+class Optimum:
+    point: Floats
+    value: float
+    curvature: Floats
+    converged: bool
+
+    def rough_sd(self) -> Floats:
+        return np.sqrt(np.diag(np.linalg.inv(positive_definite(self.curvature, 1e-8))))
+
+
+def positive_definite(matrix: Floats, floor: float) -> Floats:
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    least = max(floor, 1e-13 * np.abs(values).max(initial=0.0))
+    return (vectors * np.maximum(np.abs(values), least)) @ vectors.T
+
+
+def measure_curvature(function: Function, point: Floats, gradient: Floats, guess: Floats) -> Floats:
+    """Minus the Hessian, by forward differences over a tenth of an sd as `guess` has it."""
+    rows = []
+    for step in np.diag(0.1 / np.sqrt(np.maximum(np.diag(guess), 4.0))):
+        moved = function(point + step, False)
+        change = gradient - moved.gradient if np.isfinite(moved.value) else step @ guess
+        rows.append(change / step.sum())
+    return positive_definite(np.array(rows), 1e-6)
+
+
+def _direction(
+    point: Floats, gradient: Floats, curvature: Floats, box: Box
+) -> tuple[Floats, float]:
+    """The quasi-Newton step within the box and the strides, and the gain that the model offers."""
+    at_lower, at_upper = point <= box.lower, point >= box.upper
+    free: Flags = ~((at_lower & (gradient < 0)) | (at_upper & (gradient > 0)))
+    step, gain, damping = np.zeros(len(point)), None, np.zeros(len(point))
+    for _ in range(100):
+        step[:] = 0.0
+        system = curvature[np.ix_(free, free)] + np.diag(damping[free])
+        step[free] = np.linalg.solve(system, gradient[free])
+        gain = 0.5 * float(gradient @ step) if gain is None else gain
+        blocked, long = (at_lower & (step < 0)) | (at_upper & (step > 0)), np.abs(step) > box.stride
+        if blocked.any():
+            free &= ~blocked
+        elif long.any():
+            # Damping only the runaway coordinates leaves the others their full step.
+            excess = np.abs(step[long]) / box.stride[long]
+            stiffness = 1 / np.diag(np.linalg.inv(system))[long[free]]
+            damping[long] += np.abs(stiffness) * (1.2 * excess - 1)
+        else:
+            break
+    room = np.where(step > 0, box.upper - point, box.lower - point)
+    moving = step != 0
+    # A hair more than the room, so that clipping lands exactly on the bound.
+    reach = 1.000001 * np.min(room[moving] / step[moving], initial=np.inf)
+    return step * min(1.0, reach), gain or 0.0
+
+
+def _search(
+    function: Function,
+    with_curvature: bool,
+    point: Floats,
+    here: Evaluation,
+    step: Floats,
+    box: Box,
+    noise: float,
+) -> tuple[Floats, Evaluation] | None:
+    slope, length = float(here.gradient @ step), 1.0
+    for _ in range(_BACKTRACKS):
+        trial = np.clip(point + length * step, box.lower, box.upper)
+        there = function(trial, with_curvature)
+        if not np.isfinite(there.value):
+            length *= 0.2
+            continue
+        rise = there.value - here.value
+        # Within the noise of the values, the slopes alone say whether the step went too far.
+        if abs(rise) <= noise:
+            rise = 0.5 * length * (slope + float(there.gradient @ step))
+        if rise >= 1e-4 * length * slope:
+            return trial, there
+        length *= np.clip(0.5 * length * slope / (length * slope - rise), 0.1, 0.6)
+    return None
+
+
+def _update(curvature: Floats, step: Floats, change: Floats) -> Floats:
+    """The BFGS update with Powell's damping, which keeps the matrix positive definite."""
+    expected = curvature @ step
+    assumed, found = float(step @ expected), float(step @ change)
+    if not assumed > 0:
+        return curvature
+    if found < 0.1 * assumed:
+        mix = 0.9 * assumed / (assumed - found)
+        change, found = mix * change + (1 - mix) * expected, 0.1 * assumed
+    return curvature - np.outer(expected, expected) / assumed + np.outer(change, change) / found
+
+
+def _is_level(point: Floats, gradient: Floats, curvature: Floats, box: Box, gain: float) -> bool:
+    inside = (point > box.lower) & (point < box.upper)
+    return bool(np.all((gradient**2 < gain * np.maximum(1, np.diag(curvature)))[inside]))
+
+
+def _is_near(point: Floats, optimum: Optimum, box: Box) -> bool:
+    gap = point - optimum.point
+    return bool(
+        np.all(np.abs(gap) < 0.5 * box.stride) and gap @ optimum.curvature @ gap < 4 + len(gap)
+    )
+
+
+def maximise(
+    function: Function,
+    point: Floats,
+    here: Evaluation,
+    box: Box,
+    *,
+    tolerance: float,
+    noise: float,
+    max_iterations: int,
+    updates: int,
+    known: Optimum | None = None,
+) -> Optimum:
+    """Ascend from `point`, where the function is `here`, until less than `tolerance` is to gain.
+
+    BFGS is slow to forget a curvature from far away, so it is estimated anew, up to `updates`
+    times, as the optimum comes near. It is measured by differences when BFGS has lost track.
+    A search that comes close to a `known` optimum returns that one.
+    """
+    assert here.curvature is not None
+    curvature, value_at_update, value_at_refresh = here.curvature, here.value, -np.inf
+    refreshes, since_refresh, earlier_gain = 0, 0, np.inf
+    for _ in range(max_iterations):
+        if known is not None and here.value < known.value and _is_near(point, known, box):
+            return known
+        try:
+            step, gain = _direction(point, here.gradient, curvature, box)
+        except np.linalg.LinAlgError:
+            step, gain = 0 * point, np.nan
+        # A curvature that is far too large would promise no gain too, so the slope is asked too.
+        settled = 0 <= gain < (tolerance if earlier_gain < 1e3 * tolerance else 1e-2 * tolerance)
+        if settled and _is_level(point, here.gradient, curvature, box, 1e2 * tolerance):
+            return Optimum(point, here.value, curvature, converged=True)
+        earlier_gain, risen, found = gain, here.value - value_at_update, None
+        with_curvature = updates > 0 and risen > max(10 * gain, 2.0 * len(point))
+        if gain > 0 and here.gradient @ step > 0:
+            found = _search(function, with_curvature, point, here, step, box, noise)
+        since_refresh += 1
+        if found is not None:
+            if found[1].curvature is None:
+                curvature = _update(curvature, found[0] - point, here.gradient - found[1].gradient)
+            else:
+                curvature, updates, value_at_update = (
+                    found[1].curvature,
+                    updates - 1,
+                    found[1].value,
+                )
+            point, here = found
+        if found is None or since_refresh > 25 + 2 * len(point):
+            stalled = here.value - value_at_refresh < max(noise, 1e-4)
+            if found is None and (stalled or refreshes >= _MOST_REFRESHES):
+                return Optimum(point, here.value, curvature, bool(gain < max(noise, 1e-3)))
+            if stalled:
+                return Optimum(point, here.value, curvature, converged=True)
+            curvature = measure_curvature(function, point, here.gradient, curvature)
+            refreshes, since_refresh, value_at_refresh = refreshes + 1, 0, here.value
+    return Optimum(point, here.value, curvature, converged=len(point) == 0)

@@ -1,0 +1,59 @@
+"""Where else to start, when the peak that a search found may be a local one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ggpfr_pm.estimation.coordinates import Coordinates
+from ggpfr_pm.estimation.objective import Objective
+from ggpfr_pm.estimation.optimiser import Optimum
+from ggpfr_pm.estimation.variogram import Variogram, lag_sums
+from ggpfr_pm.kernels.bound import BoundKernel
+from ggpfr_pm.support.arrays import Flags, Floats
+
+# A lengthscale with this sd, in logs, is not pinned down by the peak that was found.
+_VAGUE = 0.4
+# In logs. Between two lags of evenly spaced rows the distance only doubles.
+_JUMP = 1.4
+
+
+def _lengthscales(frame: Coordinates, kernel: BoundKernel) -> Iterator[tuple[Flags, int, float]]:
+    """For each kernel and input: the lengthscale's coordinates, the input, and its log sd."""
+    for leaf in kernel.leaves:
+        names = [f"{leaf.name}_{p.name}" for p in leaf.own]
+        own = frame.select(frame.space.where(lambda p, names=names: p.name in names))  # type: ignore[misc]
+        places = np.flatnonzero(own & frame.is_length)
+        for i, column in enumerate(leaf.columns if len(places) else ()):
+            chosen = places[i : i + 1] if len(places) == len(leaf.columns) else places
+            yield np.isin(np.arange(len(frame)), chosen), column, np.log(leaf.inputs.sd[i])
+
+
+def other_starts(
+    objective: Objective, frame: Coordinates, kernel: BoundKernel, optimum: Optimum
+) -> list[Floats]:
+    """At distances within curves that the search has not seen; and, without priors, near a term
+    that has collapsed or a lengthscale that has run off."""
+    if not frame.is_length.any():
+        return []
+    logs, sd, starts = optimum.point, optimum.rough_sd(), []
+    values = frame.space.values(frame.point(logs)) if np.isfinite(optimum.value) else None
+    variograms = Variogram.of_inputs(objective.workers.run(lag_sums, values))
+    revived = np.where(frame.is_variance, np.maximum(logs, -1.0), logs)
+    for own, column, log_sd in _lengthscales(frame, kernel):
+        distances, now = variograms[column].log_distance - log_sd, logs[own].mean()
+        scales, missed = [], variograms[column].missed_scale()
+        if missed is not None and missed - log_sd < now - 0.7:
+            scales.append(missed - log_sd)
+        if len(distances) and (sd[own].max() > _VAGUE or now > distances[-1]):
+            scales += list(np.arange(distances[0] + 0.3, min(distances[-1], now - 1), 2.0))
+        # Visits in bursts have scales of their own, below a jump in the distances.
+        below = distances[:-1][np.diff(distances) > _JUMP]
+        starts += [np.where(own, x, revived) for x in [*scales, *below[below < now - 1] + 0.5]]
+    collapsed = frame.is_variance & (logs < -3) & (sd > 1)
+    runaway = frame.is_length & (np.abs(logs) > 2) & (sd > 1)
+    # Several lengthscales can share out the work in several ways.
+    rivals = frame.is_length.sum() > 1 and sd[frame.is_length].max() > 0.3
+    if not objective.with_prior and (collapsed.any() or runaway.any() or rivals):
+        reset = np.where(frame.is_length, 0.0, np.where(collapsed, -1.0, logs))
+        starts += [reset + shift * frame.is_length for shift in (-1.3, 1.3, -2.8)]
+    return [np.clip(start, frame.box.lower, frame.box.upper) for start in starts]

@@ -1,0 +1,188 @@
+"""Empirical Bayes (Section 2.2): from a start to the maximum of the marginal likelihood."""
+
+import contextlib
+import copy
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.estimation import optimiser
+from ggpfr_pm.estimation.coordinates import Coordinates
+from ggpfr_pm.estimation.objective import Objective
+from ggpfr_pm.estimation.optimiser import Evaluation, Optimum, positive_definite
+from ggpfr_pm.estimation.restarts import other_starts
+from ggpfr_pm.estimation.separation import separated
+from ggpfr_pm.latents.marginal import EP, LAPLACE, Method, Totals
+from ggpfr_pm.latents.model import SEARCH
+from ggpfr_pm.support.arrays import Flags, Floats
+from ggpfr_pm.support.errors import TooLargeError
+
+_CURVATURE_UPDATES = 2
+# A start is hopeless if it loses this much log-likelihood in each row.
+_HOPELESS = 100.0
+# A peak is false if a variance is this far up, in logs, and Laplace exceeds EP there by this much.
+_HUGE_VARIANCE, _FALSE_EXCESS = 3.0, 5.0
+_FEWEST_ITERATIONS_TO_RESTART = 20
+
+
+@dataclass(frozen=True)
+class Estimate:
+    point: Floats
+    curvature: Floats
+    """A rough curvature, from the optimiser's updates."""
+    method: Method
+    totals: Totals
+    converged: bool
+    n_parameters: int
+    undetermined: Flags
+    """The entries of the point that the design of the mean cannot tell apart."""
+    separated: Flags
+    """The entries that only move rows which are already fitted perfectly."""
+    runaway: Flags
+    """The entries that head for zero or infinity."""
+    false_peak: bool = False
+
+
+class Search:
+    """Maximises an objective, in the coordinates `frame`."""
+
+    def __init__(self, objective: Objective, structure: Structure, max_iterations: int) -> None:
+        self.objective, self.space, self._kernel = objective, objective.space, structure.kernel
+        self.frame, self._max_iterations = Coordinates(objective, structure.scale), max_iterations
+
+    def _evaluate(
+        self, method: Method, at: Floats, with_curvature: bool = False
+    ) -> tuple[Evaluation, Totals]:
+        point = self.frame.point(at)
+        totals = self.objective.totals(point, method, SEARCH, with_scores=with_curvature)
+        value, gradient = self.objective.log_density(point, totals)
+        wanted = with_curvature and value > -np.inf
+        curvature = self._expected_curvature(point, totals) if wanted else None
+        return Evaluation(value, gradient @ self.frame.axes, curvature), totals
+
+    def _expected_curvature(self, point: Floats, totals: Totals) -> Floats:
+        """The covariance of the blocks' scores, with Fisher's information for the mean's part."""
+        space, axes, mean = self.space, self.frame.axes, slice(self.frame.n_mean)
+        chain, gradient = space.jacobian(point) @ axes, totals.gradient
+        centred = totals.score_products - np.outer(gradient, gradient) / totals.n_blocks
+        found = positive_definite(chain.T @ centred @ chain, 1e-6)
+        own = axes[: space.n_coefficients, mean]
+        information = own.T @ space.on_free_scale(totals.information, point) @ own
+        information = positive_definite(information, 1e-6)
+        # The scores keep their correlation with the other parameters, if there are enough of them.
+        change, enough = np.eye(len(found)), totals.n_blocks > 5 * len(found)
+        roots = [np.linalg.cholesky(part) for part in (found[mean, mean], information)]
+        change[mean, mean] = np.linalg.solve(roots[0].T, roots[1].T) * enough
+        found = change.T @ found @ change
+        found[mean, mean] = information
+        scaled = axes / space.spread[:, None]
+        return positive_definite(found + self.objective.with_prior * scaled.T @ scaled, 0.25)
+
+    def maximise(
+        self,
+        method: Method,
+        start: Floats,
+        curvature: Floats | None = None,
+        first: tuple[Evaluation, Totals] | None = None,
+        known: Optimum | None = None,
+    ) -> Optimum:
+        """`first` is the evaluation at `start`. A search that heads for `known` stops early."""
+        here, totals = first or self._evaluate(method, start, with_curvature=curvature is None)
+        if not np.isfinite(here.value):
+            return Optimum(start, -np.inf, np.eye(len(start)), converged=False)
+
+        def function(at: Floats, with_curvature: bool) -> Evaluation:
+            return self._evaluate(method, at, with_curvature)[0]
+
+        has_scores = totals.n_blocks > 3 * (len(self.frame) - self.frame.n_mean)
+        guess = here.curvature if curvature is None else curvature
+        assert guess is not None
+        if curvature is None and not has_scores:
+            measured = optimiser.measure_curvature(function, start, here.gradient, guess)
+            guess = positive_definite(measured, 0.25)
+        noise = 2e-6 * np.sqrt(totals.n_blocks) + 1e-12 * abs(here.value) + 1e-5
+        return optimiser.maximise(
+            function,
+            start,
+            replace(here, curvature=guess),
+            self.frame.box,
+            tolerance=2e-3 if method.is_sampled else 2e-6 + 1e-9 * totals.n_blocks,
+            noise=noise + 2 * np.sqrt(totals.log_z_variance),
+            max_iterations=self._max_iterations,
+            updates=_CURVATURE_UPDATES if curvature is None and has_scores else 0,
+            known=known,
+        )
+
+    def _best_of(self, trials: Iterable[Floats]) -> Floats:
+        return max(trials, key=lambda trial: self._evaluate(LAPLACE, trial)[0].value)
+
+    def _first_search(self) -> tuple[Floats, Optimum]:
+        """From the origin, with any unknown period scanned. Where smooth curves cannot come near
+        the data, the slope leads nowhere, so it starts rough."""
+        start, is_length = np.zeros(len(self.frame)), self.frame.is_length
+        for period in np.eye(len(start))[self.frame.with_role("period")]:
+            start = self._best_of([start - x * period for x in np.log(np.linspace(0.4, 15, 60))])
+        first = self._evaluate(LAPLACE, start, with_curvature=True)
+        if is_length.any() and not first[1].log_z > -_HOPELESS * first[1].n_rows:
+            start = self._best_of([start - shift * is_length for shift in range(10)])
+            return start, self.maximise(LAPLACE, start)
+        return start, self.maximise(LAPLACE, start, first=first)
+
+    def _highest_peak(self) -> tuple[Floats, Optimum]:
+        """The best start, and its peak by Laplace. A large table's restarts use a sample."""
+        if (sample := self.objective.sample()) is not None:
+            pilot = copy.copy(self)
+            pilot.objective = sample
+            start = pilot._highest_peak()[1].point
+            return start, self.maximise(LAPLACE, start)
+        best_start, best = self._first_search()
+        if self._max_iterations <= _FEWEST_ITERATIONS_TO_RESTART:
+            return best_start, best
+        for start in other_starts(self.objective, self.frame, self._kernel, best):
+            with contextlib.suppress(TooLargeError):
+                rival = self.maximise(LAPLACE, start, known=best if best.converged else None)
+                is_higher = rival.converged and rival.value > best.value + 1e-3
+                if is_higher and (not self._is_false(rival) or self._is_false(best)):
+                    best_start, best = start, rival
+        return best_start, best
+
+    def _is_false(self, optimum: Optimum) -> bool:
+        """Under a huge variance a discrete likelihood is flat at the mode, which fools Laplace."""
+        if not (self.frame.is_variance & (optimum.point > _HUGE_VARIANCE)).any():
+            return False
+        return bool(optimum.value - self._evaluate(EP, optimum.point)[0].value > _FALSE_EXCESS)
+
+    def run(self, method: Method) -> Estimate:
+        """Laplace finds the region cheaply, and each better method starts where the last ended."""
+        (start, best), is_variance = self._highest_peak(), self.frame.is_variance
+        if self._is_false(best):
+            if method == LAPLACE:
+                return replace(self._finish(best, method), false_peak=True)
+            best = self.maximise(EP, np.where(is_variance, np.minimum(start, 0.0), start))
+        for stage in {"laplace": [], "ep": [EP], "importance": [EP, method]}[method.name]:
+            # A variance that Laplace lost would have no slope to come back by.
+            collapsed = is_variance & (best.point < -5) & (not stage.is_sampled)
+            curvature = positive_definite(best.curvature, 0.25)
+            best = self.maximise(stage, np.where(collapsed, -3.0, best.point), curvature)
+        return self._finish(best, method)
+
+    def _finish(self, optimum: Optimum, method: Method) -> Estimate:
+        frame, spread, at = self.frame, self.space.spread, optimum.point
+        point = frame.point(at)
+        totals = self.objective.final(point, method)
+        if not np.isfinite(totals.log_z):
+            raise ValueError(
+                "The likelihood is not finite at the starting values. Check that any fixed "
+                "parameters, priors and offset are on the scale of the data and of the link."
+            )
+        inverse = np.linalg.pinv(frame.axes / spread[:, None]) / spread
+        stuck = (at <= frame.box.lower) | (at >= frame.box.upper)
+        adrift = (np.abs(at) > 2.5) & (optimum.rough_sd() > 3)
+        runaway = np.zeros(len(point), dtype=bool)
+        runaway[self.space.n_coefficients :] = (stuck | adrift)[frame.n_mean :]
+        converged = optimum.converged and totals.converged
+        curvature = inverse.T @ optimum.curvature @ inverse
+        flags = (frame.undetermined, separated(self.objective, frame.gram, point), runaway)
+        return Estimate(point, curvature, method, totals, converged, len(at), *flags)

@@ -1,0 +1,58 @@
+"""Coefficients that can grow without bound, because they only move rows that are fitted perfectly.
+
+Priors stop such a coefficient at a finite value, so it is found from the design and not from its
+size: it is a direction that the other rows do not determine.
+"""
+
+import numpy as np
+
+from ggpfr_pm.estimation.objective import Objective
+from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.parallel.workers import WarmChunk
+from ggpfr_pm.support.arrays import Flags, Floats, Values
+
+# A site this weak comes from a response that is predicted at about 90% or more.
+_WEAK_PRECISION, _WEAK_LOCATION = 0.3, 0.5
+
+
+def _is_saturated(part: WarmChunk, values: Values) -> Flags:
+    """The rows whose likelihood is near its top, and keeps rising as eta runs off."""
+    assert part.sites is not None
+    scale = part.chunk.structure.scale
+    weak = part.sites.precision * min(scale, 2.0) ** 2 < _WEAK_PRECISION
+    weak &= np.abs(part.sites.location) < _WEAK_LOCATION
+    if not weak.any():
+        return weak
+    likelihood = Likelihood(part.chunk, values)
+    eta = likelihood.initial_eta()
+    far = np.fmax(*(likelihood.log_density(eta + side * 30 * scale) for side in (-1, 1)))
+    return weak & (far >= likelihood.log_density(eta))
+
+
+def _saturated_gram(part: WarmChunk, values: Values) -> Floats:
+    """X'X over the saturated rows."""
+    if part.sites is None or not (rows := _is_saturated(part, values)).any():
+        return np.zeros(())
+    design = part.chunk.design()[:, rows]
+    return design @ design.T
+
+
+def separated(objective: Objective, gram: Floats, point: Floats) -> Flags:
+    """The entries of the point that take part in a direction which only saturated rows see.
+
+    `gram` is X'X, and the objective was last evaluated at `point`.
+    """
+    space, flags = objective.space, np.zeros(len(point), dtype=bool)
+    parts = objective.workers.run(_saturated_gram, space.values(point))
+    saturated = sum(parts, np.zeros((space.n_columns,) * 2))[np.ix_(*[space.free_columns] * 2)]
+    if not saturated.any():
+        return flags
+    size = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    values, vectors = np.linalg.eigh(gram / np.outer(size, size))
+    known = values > 1e-9
+    axes = vectors[:, known] / np.sqrt(values[known]) / size[:, None]
+    share, directions = np.linalg.eigh(axes.T @ saturated @ axes)
+    loads = np.abs(axes @ directions[:, share > 1 - 1e-6]) / space.spread[: len(gram), None]
+    flags[: len(gram)] = (loads > 0.3 * loads.max(axis=0, initial=0.0)).any(axis=1)
+    # A prior of the user's own is meant to hold its coefficient.
+    return flags & ~space.where(lambda p: objective.with_prior and p.name in space.densities)

@@ -1,0 +1,83 @@
+"""The distances that occur within curves, and the correlation that a fit leaves at each.
+
+The search starts from the inputs' pooled sd, which says little about long curves or curves that
+begin at different times. These summaries tell it where else to look.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ggpfr_pm.latents import ep
+from ggpfr_pm.latents.model import SEARCH, LatentModel
+from ggpfr_pm.parallel.workers import WarmChunk
+from ggpfr_pm.support.arrays import Floats, Values
+
+_MOST_LAGS = 20
+
+
+def _factors(part: WarmChunk, values: Values | None) -> Floats:
+    """Rows g, a and b, such that g_i g_j + a_i b_j has mean zero under the model.
+
+    The scores g have the covariance -W S W off the diagonal, for the posterior covariance S.
+    With random signs e, a = W S W^½ e and b = W^½ e cancel that.
+    """
+    if values is None or part.sites is None:
+        return np.zeros((3, len(part.chunk)))
+    latent, precision = LatentModel(part.chunk, values, SEARCH), part.sites.precision
+    score = ep.under_sites(latent, part.sites).score
+    probe = np.sqrt(precision) * np.random.default_rng(0).choice([-1.0, 1.0], len(score))
+    shift = latent.solver.solve(probe)[1]
+    return np.array([score, precision * shift, probe])
+
+
+def lag_sums(part: WarmChunk, values: Values | None) -> Floats:
+    """For each input and each lag 1, 2, 4, ... along it, sums over pairs of one curve's rows.
+
+    They are the pairs' count, log distance, excess product of scores, and the square of that.
+    """
+    chunk, factors = part.chunk, _factors(part, values)
+    curve = np.repeat(np.arange(len(chunk.curve_size)), chunk.curve_size)
+    lags = 2 ** np.arange(min(_MOST_LAGS, int(chunk.curve_size.max() - 1).bit_length()))
+    sums = np.zeros((4, len(chunk.rows.inputs), _MOST_LAGS))
+    for j, x in enumerate(chunk.rows.inputs):
+        order = slice(None) if np.array_equal(x, chunk.rows.time) else np.lexsort((x, curve))
+        x, (g, a, b) = x[order], factors[:, order]
+        for k, lag in enumerate(lags):
+            distance = x[lag:] - x[:-lag]
+            paired = (curve[lag:] == curve[:-lag]) & (distance > 0)
+            if not paired.any():
+                continue
+            # A pair across a long gap says nothing of this lag's usual distance.
+            paired &= distance < 4 * np.median(distance[paired][:1000])
+            products = (g[lag:] * g[:-lag] + a[lag:] * b[:-lag])[paired]
+            logs = np.log(distance[paired]).sum()
+            sums[:, j, k] = len(products), logs, products.sum(), products @ products
+    return sums
+
+
+@dataclass(frozen=True)
+class Variogram:
+    """Of one input, at the lags that occur, shortest first."""
+
+    log_distance: Floats
+    z: Floats
+    """The scores' correlation over its standard error. A kernel that fits leaves it near 0,
+    and one that misses faster variation leaves it high."""
+
+    @classmethod
+    def of_inputs(cls, parts: Sequence[Floats]) -> list["Variogram"]:
+        found = []
+        for count, logs, products, squares in np.sum(parts, axis=0).swapaxes(0, 1):
+            z, seen = products / np.sqrt(squares + 1e-300), count > 0
+            found.append(cls(logs[seen] / count[seen], np.nan_to_num(z[seen])))
+        return found
+
+    def missed_scale(self) -> float | None:
+        """The log of the distance over which correlation is left, if any is."""
+        if not len(self.z) or self.z.max() < 2.0:
+            return None
+        strongest = int(self.z.argmax())
+        fading = np.append(self.z[strongest:] < self.z.max() / 2, True)
+        return float(self.log_distance[strongest + fading.argmax() - 1])

@@ -1,0 +1,90 @@
+"""Put what went wrong in a search into words, each with its remedy."""
+
+import itertools
+
+from ggpfr_pm.estimation.search import Estimate
+from ggpfr_pm.parameters.parameter import Role, element_names
+from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.support.arrays import Flags
+from ggpfr_pm.support.errors import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    DegenerateFitWarning,
+    listing,
+)
+
+_MOST_DIMENSIONS = 100
+_LEAST_EFFECTIVE_SHARE = 0.1
+
+
+def flagged(space: Space, flags: Flags) -> list[str]:
+    return list(itertools.compress(space.labels, flags))
+
+
+def _runaway(label: str, role: Role | None, rising: bool) -> str:
+    if role == "variance" and not rising:
+        return f"{label} is at zero: the data show no such variation, so drop that term"
+    if role == "lengthscale" and rising:
+        return f"{label} runs off to infinity: the curves do not bend along that input, so drop it"
+    if role == "lengthscale":
+        return f"{label} runs off to zero: the term acts as noise, which White() says directly"
+    if role == "dispersion" and rising:
+        return (
+            f"{label} runs off to infinity: no dispersion is left, so simplify the family or kernel"
+        )
+    return (
+        f"{label} runs off to the {'top' if rising else 'bottom'} of its range, so fix it in priors"
+    )
+
+
+def search_warnings(
+    space: Space, found: Estimate, estimate: str
+) -> list[tuple[str, type[Warning]]]:
+    said: list[tuple[str, type[Warning]]] = []
+    with_priors = " Or use estimate='map', whose priors hold it." if estimate == "ml" else ""
+    if not found.converged:
+        message = (
+            "The fit stopped before it converged, so its estimates are provisional. Raise "
+            f"max_iterations, or simplify the kernel or the basis.{with_priors}"
+        )
+        said.append((message, ConvergenceWarning))
+    if found.undetermined.any():
+        message = (
+            f"The data cannot tell {listing(flagged(space, found.undetermined))} apart: a column "
+            "is constant or repeats others, or basis functions have no data. These coefficients "
+            "mean nothing, and nor do predictions for rows unlike those that were fitted. Drop a "
+            "column, or use a smaller basis."
+        )
+        said.append((message, DegenerateFitWarning))
+    if found.separated.any():
+        message = (
+            f"{listing(flagged(space, found.separated))} can grow without bound, because some rows "
+            "are fitted perfectly, as when a level has no events. The estimate is arbitrary, and "
+            "its intervals and bands reach where the data rule them out. Merge rare levels, use a "
+            "smaller basis, or give it a prior. fit.posterior() gives the one-sided answer."
+        )
+        said.append((message, DegenerateFitWarning))
+    if found.runaway.any():
+        rising = (found.point > space.centre)[found.runaway]
+        roles = {label: p.role for p in space.free for label in element_names(p)}
+        labels = flagged(space, found.runaway)
+        parts = map(_runaway, labels, map(roles.get, labels), rising)
+        said.append((f"{'; '.join(parts)}.{with_priors}", DegenerateFitWarning))
+    if found.false_peak:
+        message = (
+            "The latent variance is so large that Laplace's approximation overstates the "
+            "likelihood, so these estimates may be far off. Use method='ep' or 'importance'."
+        )
+        said.append((message, ApproximationWarning))
+    method = found.method
+    size, effective = found.totals.largest_dimension, found.totals.least_effective_size
+    if method.is_sampled and (
+        size > _MOST_DIMENSIONS or effective < _LEAST_EFFECTIVE_SHARE * method.draws
+    ):
+        message = (
+            f"The blocks are too large for importance sampling: up to {size} latent dimensions, "
+            f"and as few as {effective:.0f} effective draws of {method.draws}. Use method='ep', "
+            "which is accurate on long curves, or raise draws."
+        )
+        said.append((message, ApproximationWarning))
+    return said

@@ -1,0 +1,117 @@
+"""The model in the coordinates that NUTS samples. The posterior is exactly that of `build`.
+
+The parameters are whitened by their Gaussian approximation. Each curve's latents are whitened,
+at the current parameters, by their posterior under EP's sites. So the coordinates stay close to
+independent standard normals whether the data say little about a curve or pin it down.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from ggpfr_pm.blocks.chunks import make_chunks
+from ggpfr_pm.estimation.uncertainty import NormalApproximation, posterior_peak
+from ggpfr_pm.graph import ragged
+from ggpfr_pm.graph.building import constant, constrain, observe
+from ggpfr_pm.graph.marginal import marginal_likelihood
+from ggpfr_pm.graph.terms import LatentTensors, times_vector
+from ggpfr_pm.latents import conditional
+from ggpfr_pm.latents.marginal import EP, Method
+from ggpfr_pm.latents.model import DRAW
+from ggpfr_pm.parallel.threads import quietly
+from ggpfr_pm.parallel.workers import WarmChunk
+from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.support.arrays import Floats, Values
+
+WHITENED = "parameters_whitened"
+_EFFECT_DRAWS = 200
+
+
+@dataclass(frozen=True)
+class Whitening:
+    space: Space
+    peak: NormalApproximation
+    parts: list[WarmChunk]
+
+    @classmethod
+    def find(cls, problem: Problem, space: Space) -> "Whitening":
+        with problem.workload.workers() as workers:
+            peak = posterior_peak(workers, space, problem.structure)
+        centre = space.values(peak.centre)
+        chunks = make_chunks(problem.structure, problem.rows)
+        states = (quietly(conditional.solve, chunk, centre, EP, DRAW) for chunk in chunks)
+        return cls(space, peak, [WarmChunk(state.latent.chunk, state.sites) for state in states])
+
+    def along_obs(self, name: str) -> Floats:
+        found = np.concatenate([getattr(part.sites, name) for part in self.parts])
+        return found[np.argsort(np.concatenate([part.chunk.position for part in self.parts]))]
+
+    def effects(self, n_clusters: int) -> tuple[Floats, Floats]:
+        """What the data say of each cluster effect, as the location and precision of a site."""
+        centre, rng = self.space.values(self.peak.centre), np.random.default_rng(0)
+        prior = np.maximum(centre["cluster_variance"], 1e-300)
+        mean, variance = np.zeros((n_clusters, len(prior))), np.tile(prior, (n_clusters, 1))
+        for part in self.parts:
+            state = quietly(conditional.solve, part.chunk, centre, EP, DRAW, part.sites)
+            draws = conditional.draw(state, EP, _EFFECT_DRAWS, rng)[1]
+            mean[part.chunk.block_id], variance[part.chunk.block_id] = draws.mean(2), draws.var(2)
+        variance = np.maximum(variance, 1e-300)
+        return mean / variance, np.maximum(1 / variance - 1 / prior, 0.0)
+
+
+def _parameters(guide: Whitening) -> Values:
+    space, values = guide.space, {p.name: constant(p) for p in guide.space.parameters if p.fixed}
+    if not len(space):
+        return values
+    point = guide.peak.centre + times_vector(guide.peak.root, pm.Flat(WHITENED, shape=len(space)))
+    precision, log_prior = space.spread**-2.0, 0.0
+    for p in space.free:
+        own = space.slices[p.name]
+        value, log_jacobian = constrain(p, point[own])
+        values[p.name] = value
+        if p.name in space.densities:
+            density = pm.logp(space.densities[p.name].dist, value[1:] if p.ordered else value)
+            precision[own], log_prior = 0.0, log_prior + density.sum() + log_jacobian
+    pm.Potential("log_prior", log_prior - 0.5 * pt.sum(precision * (point - space.centre) ** 2))
+    return values
+
+
+def _cluster_effects(problem: Problem, guide: Whitening, variance: Any) -> Any:
+    location, precision = guide.effects(len(problem.encoder.groups.clusters))
+    dims, sd = ("cluster", "cluster_term"), pt.sqrt(variance)
+    width = (1 + precision * variance) ** -0.5
+    standard = width * (width * sd * location + pm.Flat("cluster_whitened", dims=dims))
+    pm.Potential("cluster_prior", pt.sum(pt.log(width) - 0.5 * standard**2))
+    return pm.Deterministic("cluster_effect", standard * sd, dims=dims)
+
+
+def full_model(problem: Problem, guide: Whitening) -> Any:
+    layout = LatentTensors(problem)
+    with pm.Model(coords=problem.names.coords(problem.obs), model=None) as model:
+        values, effects = _parameters(guide), None
+        if problem.spec.cluster:
+            effects = _cluster_effects(problem, guide, values["cluster_variance"])
+        eta = layout.mean(values, effects)
+        if problem.structure.kernel.leaves:
+            precision, location = (guide.along_obs(name) for name in ("precision", "location"))
+            pull, order = location - precision * eta, layout.order
+            noise = pm.Normal("tau_whitened", shape=len(order))
+            tau, correction, _ = ragged.guide(
+                layout.packed_covariance(values), noise, pull[order], precision[order], layout.table
+            )
+            pm.Potential("tau_prior", correction.sum())
+            eta = eta + tau[layout.places]
+        observe(problem, eta, values)
+    return model
+
+
+def marginal_model(problem: Problem, guide: Whitening, method: Method) -> Any:
+    with pm.Model(model=None) as model:
+        pm.Potential(
+            "marginal", marginal_likelihood(problem, method, _parameters(guide), guide.parts)
+        )
+    return model

@@ -1,0 +1,1 @@
+"""The latent values given the parameters: Laplace, EP, importance sampling, prediction."""

@@ -1,0 +1,54 @@
+"""What every approximation returns for a chunk."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ggpfr_pm.latents.model import LatentModel
+from ggpfr_pm.solvers.protocol import Adjoint, Sites
+from ggpfr_pm.support.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A Gaussian posterior, whose precision `latent` holds factored, and each block's log Z."""
+
+    latent: LatentModel
+    x: Floats
+    eta: Floats
+    score: Floats
+    """The slope of each site at `eta`."""
+    precision: Floats
+    log_z: Floats
+    converged: bool
+
+    @property
+    def sites(self) -> Sites:
+        return Sites(self.precision, self.score + self.precision * self.eta)
+
+    def gaussian_part(self) -> Floats:
+        """log Z, less the expected log ratio of the likelihood to the sites."""
+        solver = self.latent.solver
+        return self.latent.constant - solver.half_logdet - 0.5 * solver.inner(self.x, self.x)
+
+
+@dataclass(frozen=True)
+class Gradients:
+    """The derivatives of log Z by the mean, by the prior's factors and by the family."""
+
+    mean: Floats
+    prior: Adjoint
+    family: dict[str, Floats]
+
+    def by_elements(self, latent: LatentModel, names: Sequence[str]) -> Floats:
+        """A row for each element of these parameters, with one column or one for each block."""
+        chunk, per_block = latent.chunk, latent.per_block
+        found = self.prior.by_parameter() | chunk.mean_adjoint(self.mean, per_block)
+        if per_block:
+            found |= {name: chunk.block_sums(own, axis=1) for name, own in self.family.items()}
+        else:
+            found = {k: own.sum(axis=1, keepdims=True) for k, own in (found | self.family).items()}
+        width = chunk.n_blocks if per_block else 1
+        pieces = (found.get(n, np.zeros((np.size(latent.values[n]), width))) for n in names)
+        return np.concatenate([np.zeros((0, width)), *pieces])

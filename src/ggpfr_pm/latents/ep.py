@@ -1,0 +1,89 @@
+"""Expectation propagation, with all the sites of a chunk updated in parallel."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ggpfr_pm.latents import laplace
+from ggpfr_pm.latents.approximation import Approximation, Gradients
+from ggpfr_pm.latents.model import LatentModel
+from ggpfr_pm.latents.tilted import Tilted, cavity, family_scores, tilt
+from ggpfr_pm.solvers.protocol import Sites
+from ggpfr_pm.support.arrays import Floats
+
+_ONE_SWEEP_ERROR = 0.7
+
+
+def under_sites(latent: LatentModel, sites: Sites) -> Approximation:
+    """The Gaussian posterior that these sites give. Its log Z is not yet known."""
+    x, eta = latent.condition(sites)
+    score, unknown = sites.location - sites.precision * eta, np.zeros(latent.chunk.n_blocks)
+    return Approximation(latent, x, eta, score, sites.precision, unknown, converged=False)
+
+
+def _moved(state: Approximation, tilted: Tilted, share: Floats | float) -> Sites:
+    """The sites, moved this share of the way to matching the tilted moments."""
+    width = tilted.variance * tilted.sd
+    change = share * (1 - tilted.variance) / (width * tilted.sd)
+    precision = np.maximum(state.precision + change, 0.0)
+    return Sites(precision, state.score + share * tilted.mean / width + precision * state.eta)
+
+
+def propose(latent: LatentModel, start: Sites) -> Approximation:
+    """A proposal from the sites of nearby parameters. One sweep will do unless they are far off."""
+    state = under_sites(latent, start)
+    tilted = tilt(state, latent.solver.variance())
+    moved = _moved(state, tilted, 0.9)
+    is_near = np.abs([tilted.mean, 1 - tilted.variance]).max() < _ONE_SWEEP_ERROR
+    return under_sites(latent, moved) if is_near else approximate(latent, moved)
+
+
+def _sweep(latent: LatentModel, sites: Sites) -> Approximation:
+    chunk = latent.chunk
+    damping, previous = np.ones(chunk.n_blocks), np.zeros((2, len(chunk)))
+    for remaining in reversed(range(2 * latent.accuracy.iterations)):
+        state = under_sites(latent, sites)
+        tilted = tilt(state, latent.solver.variance())
+        change = np.stack([tilted.mean, 1 - tilted.variance])
+        noise = 1e-14 * (np.abs(state.eta) / tilted.sd + np.abs(tilted.log_ratio))
+        error = np.max(np.abs(change) - noise)
+        if not (remaining and error > latent.accuracy.sites):
+            break
+        # Sites that pull on the same latent value overshoot together. Successive changes then
+        # oppose each other, and their ratio tells how much damping cancels that.
+        overlap, size = chunk.block_sums((np.stack([change, previous]) * previous).sum(axis=1), 1)
+        ratio = np.clip(overlap / np.maximum(size, 1e-300), -3.0, 0.3)
+        damping, previous = np.clip(damping / (1 - ratio), 0.02, 1.0), change
+        sites = _moved(state, tilted, chunk.per_row(damping))
+    log_z = state.gaussian_part() + chunk.block_sums(tilted.log_ratio)
+    converged = bool(error <= latent.accuracy.sites and np.isfinite(log_z).all())
+    return replace(state, log_z=log_z, converged=converged)
+
+
+def approximate(latent: LatentModel, start: Sites | None = None) -> Approximation:
+    """Find EP's fixed point. Laplace gives the first sites, which centres the quadrature."""
+    if start is not None:
+        warm = _sweep(latent, start)
+        if warm.converged:
+            return warm
+    return _sweep(latent, laplace.approximate(latent).sites)
+
+
+def differentiate(state: Approximation) -> tuple[Approximation, Gradients]:
+    """At the fixed point the sites' own movement drops out."""
+    latent = state.latent
+    variance, adjoint = latent.solver.adjoint(state.precision)
+    adjoint.add_pairs([state.x], [state.score])
+    return state, Gradients(state.score, adjoint, family_scores(state, variance))
+
+
+def cavities(state: Approximation) -> tuple[Floats, Floats]:
+    """The mean and variance of each row's eta without its own response."""
+    return cavity(state, state.latent.solver.variance())[:2]
+
+
+def left_out_log_density(state: Approximation) -> Floats:
+    """log p(y_i | the other rows): the likelihood's expectation under the cavity."""
+    variance = state.latent.solver.variance()
+    log_site = cavity(state, variance)[2]
+    return tilt(state, variance).log_ratio + log_site + state.latent.likelihood.constant()

@@ -1,0 +1,111 @@
+"""The Laplace approximation: Newton's method on all the blocks of a chunk in step."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ggpfr_pm.latents.approximation import Approximation, Gradients
+from ggpfr_pm.latents.model import LatentModel
+from ggpfr_pm.solvers.protocol import Sites
+from ggpfr_pm.support.arrays import Flags, Floats
+
+_HALVINGS = 60
+# A shift this small, in units of the scale, is within the quadratic model and needs no check.
+_SAFE_SHIFT = 0.3
+
+
+def _cold_sites(latent: LatentModel) -> Sites:
+    eta = latent.likelihood.initial_eta()
+    score, curvature, _ = latent.likelihood.derivatives(eta)
+    return Sites(curvature, score + curvature * eta)
+
+
+def _objective(latent: LatentModel, x: Floats, eta: Floats) -> Floats:
+    return latent.chunk.block_sums(latent.likelihood.log_density(eta)) - 0.5 * latent.solver.inner(
+        x, x
+    )
+
+
+def _advance(
+    latent: LatentModel,
+    x: Floats,
+    eta: Floats,
+    step: Floats,
+    shift: Floats,
+    moving: Flags,
+    risky: Flags,
+) -> tuple[Floats, Floats]:
+    """Step the moving blocks, halving a risky one's step until its objective does not fall."""
+    length = moving.astype(float)
+    before = _objective(latent, x, eta) if risky.any() else None
+    for _ in range(_HALVINGS):
+        if length.min() == 1:
+            new_x, new_eta = x + step, eta + shift
+        else:
+            new_x = x + length[latent.solver.block_of_entry] * step
+            new_eta = eta + latent.chunk.per_row(length) * shift
+        if before is None:
+            break
+        # Written so that NaN counts as worse.
+        worse = risky & ~(_objective(latent, new_x, new_eta) >= before - 1e-12 * np.abs(before))
+        if not worse.any():
+            break
+        length[worse] *= 0.5
+    return new_x, new_eta
+
+
+def _newton(latent: LatentModel, start: Sites) -> Approximation:
+    chunk, likelihood, accuracy = latent.chunk, latent.likelihood, latent.accuracy
+    x, eta = latent.condition(start)
+    scale = chunk.structure.scale
+    # Eta cannot be known beyond its own rounding.
+    tolerance = accuracy.mode * scale + 1e-14 * np.abs(latent.mean).max()
+    step, shift, active = np.zeros(len(x)), np.zeros(len(eta)), chunk.all_blocks
+    for remaining in reversed(range(accuracy.iterations)):
+        score, curvature, _ = likelihood.derivatives(eta)
+        latent.solver.factorize(curvature, active)
+        largest = latent.solver.solve(score, x, active, out=(step, shift))[2]
+        active = largest > tolerance
+        if not (active.any() and remaining and np.isfinite(latent.solver.half_logdet).all()):
+            break
+        x, eta = _advance(
+            latent, x, eta, step, shift, active, largest > _SAFE_SHIFT * min(scale, 1)
+        )
+    # The last step is taken on the quadratic model, which squares the error at no cost.
+    gain = 0.5 * (chunk.block_sums(score * shift) - latent.solver.inner(x, step))
+    log_z = latent.constant + _objective(latent, x, eta) + gain - latent.solver.half_logdet
+    converged = bool(np.isfinite(log_z).all()) and not active.any()
+    return Approximation(
+        latent, x + step, eta + shift, score - curvature * shift, curvature, log_z, converged
+    )
+
+
+def approximate(latent: LatentModel, start: Sites | None = None) -> Approximation:
+    """Find each block's mode. A warm start saves time and has no other effect."""
+    if start is not None:
+        warm = _newton(latent, start)
+        if warm.converged:
+            return warm
+    cold = _newton(latent, _cold_sites(latent))
+    if cold.converged:
+        return cold
+    # Pulling a far-off mean to the data in one step can throw other rows into a steep tail.
+    zeros = np.zeros(len(latent.mean))
+    from_mean = _newton(latent, Sites(zeros, zeros))
+    return from_mean if from_mean.converged else cold
+
+
+def differentiate(mode: Approximation) -> tuple[Approximation, Gradients]:
+    """The total derivatives, with the mode's own movement included."""
+    latent, likelihood = mode.latent, mode.latent.likelihood
+    variance, adjoint = latent.solver.adjoint(mode.precision)
+    _, curvature, slope = likelihood.derivatives(mode.eta)
+    by_curvature = -0.5 * variance
+    by_mode = by_curvature * slope
+    pull, pull_on_eta, _ = latent.solver.solve(by_mode)
+    by_mean = mode.score + by_mode - mode.precision * pull_on_eta
+    adjoint.add_pairs([mode.x, pull], [by_mean, mode.score])
+    by_family = likelihood.parameter_adjoint(mode.eta, [1.0, pull_on_eta, by_curvature])
+    # The log-determinant was taken one small step short of the mode.
+    log_z = mode.log_z + latent.chunk.block_sums(by_curvature * (curvature - mode.precision))
+    return replace(mode, log_z=log_z), Gradients(by_mean, adjoint, by_family)

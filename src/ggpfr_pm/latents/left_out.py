@@ -1,0 +1,68 @@
+"""The density of a curve or a row given the rest of its block, the latents integrated out."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ggpfr_pm.blocks.chunks import Chunk, make_chunks, ranges
+from ggpfr_pm.latents import conditional, ep, importance
+from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.marginal import EP
+from ggpfr_pm.latents.model import DRAW
+from ggpfr_pm.solvers.protocol import Sites
+from ggpfr_pm.support.arrays import Floats, Values
+
+# In a longer block the cavity is accurate, and copies of the block would cost too much.
+_MOST_ROWS_TO_CORRECT = 24
+_CORRECTION_DRAWS = 2048
+
+
+def curve_log_density(state: Approximation, draws: int, seed: int) -> Floats:
+    """In a cluster the siblings enter through their EP sites. This uses up `state`."""
+    latent, chunk = state.latent, state.latent.chunk
+    sample = importance.weigh(state, draws, seed)
+    sizes = np.diff(chunk.block_start)
+    if sizes.max() == 1:
+        return sample.log_z
+    block = np.repeat(np.arange(chunk.n_blocks), sizes)
+    place = np.arange(len(block)) - chunk.block_start[block]
+    constant = np.add.reduceat(latent.likelihood.constant(), chunk.curve_start[:-1])
+    result = constant + logsumexp(sample.log_ratio, b=sample.control[block], axis=1)
+    whole, sites = state.gaussian_part(), state.sites
+    for position in range(sizes.max()):
+        left_out = place == position
+        kept = np.repeat(~left_out, chunk.curve_size)
+        rest = ep.under_sites(latent, Sites(kept * sites.precision, kept * sites.location))
+        # The sites are scaled to be 1 at the whole block's mean, which is no longer the mean.
+        shift = rest.eta - state.eta
+        rescaled = chunk.block_sums(kept * shift * (state.score - 0.5 * state.precision * shift))
+        result[left_out] += (whole - rest.gaussian_part() - rescaled)[block[left_out]]
+    return result
+
+
+def cavity_error(chunk: Chunk, values: Values, seed: int) -> Floats:
+    """What EP's left-out density of each row lacks, by sampling its block with and without it."""
+    method, sizes = EP, np.diff(chunk.block_rows)
+    block = chunk.per_row(np.arange(chunk.n_blocks))
+    rows = np.flatnonzero(sizes[block] <= _MOST_ROWS_TO_CORRECT)
+    short, error = np.unique(block[rows]), np.zeros(len(chunk))
+    if not len(rows):
+        return error
+    # One copy of its block for each row, which lacks that row; then each block whole.
+    source, absent = np.append(block[rows], short), np.append(rows, np.full(len(short), -1))
+    index = ranges(chunk.block_rows[source], sizes[source])
+    copy, copies = np.repeat(np.arange(len(source)), sizes[source]), chunk.rows.take(index)
+    curve = np.unique(copy.astype(np.int64) << 32 | copies.curve, return_inverse=True)[1]
+    y = np.where(index == absent[copy], np.nan, copies.y)
+    log_z = np.empty(len(source))
+    for own in make_chunks(
+        chunk.structure, replace(copies, y=y, curve=curve, block=copy), _CORRECTION_DRAWS
+    ):
+        state = conditional.solve(own, values, method, DRAW)
+        log_z[own.block_id] = importance.weigh(state, _CORRECTION_DRAWS, seed).log_z
+    exact = log_z[len(rows) + np.searchsorted(short, block[rows])] - log_z[: len(rows)]
+    error[rows] = (
+        exact - ep.left_out_log_density(conditional.solve(chunk, values, method, DRAW))[rows]
+    )
+    return error

@@ -1,0 +1,75 @@
+"""A family at given parameters, applied to a chunk's rows."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.support.arrays import Floats, Ints, Values
+
+
+class Likelihood:
+    """Eta is a value a row, or has a second axis of draws. Unobserved rows contribute zero."""
+
+    def __init__(self, chunk: Chunk, values: Values) -> None:
+        self.chunk, self.family = chunk, chunk.structure.family
+        self.params = chunk.structure.family_values(values)
+        self._noise: dict[str, Floats] = {}
+
+    def _call(self, method: Any, eta: Floats, index: Ints | slice = slice(None)) -> Any:
+        """Call method(y, eta, **keywords), and blank its results in the unobserved rows."""
+        select = (index, None) if eta.ndim == 2 else (index,)
+        rows, observed = self.chunk.rows, self.chunk.observed
+        data = {name: column[select] for name, column in rows.family_data.items()}
+        results = method(rows.y[select], eta, **data, **self.params, **self._noise)
+        if observed is None:
+            return results
+        if isinstance(results, np.ndarray):
+            return np.where(observed[select], results, 0.0)
+        return [np.where(observed[select], result, 0.0) for result in results]
+
+    def in_units_of(self, noise: Floats) -> "Likelihood":
+        """The same with this sd of noise in each row, for an eta that is divided by it."""
+        widened = copy.copy(self)
+        widened._noise = {"noise": noise}
+        return widened
+
+    def initial_eta(self) -> Floats:
+        return self.family.initial_eta(self.chunk.rows.y, **self.chunk.rows.family_data)
+
+    def constant(self) -> Floats:
+        def method(y: Floats, _: Floats, **keywords: Any) -> Floats:
+            return self.family.log_constant(y, **keywords)
+
+        return self._call(method, self.chunk.rows.y)
+
+    def log_density(self, eta: Floats, index: Ints | slice = slice(None)) -> Floats:
+        return self._call(self.family.log_density, eta, index)
+
+    def derivatives(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
+        results = self._call(self.family.derivatives, eta)
+        score, curvature, slope = (_filled(result, eta.shape) for result in results)
+        return score, curvature, slope
+
+    def parameter_adjoint(
+        self, eta: Floats, weights: list[Any], index: Ints | slice = slice(None)
+    ) -> dict[str, Floats]:
+        """Weigh the derivatives of (log p, g, W) by each parameter: an element by a row."""
+        sums = {}
+        for name in self.params:
+
+            def method(y: Floats, eta: Floats, name: str = name, **keywords: Any) -> Any:
+                return self.family.parameter_derivatives(name, y, eta, len(weights), **keywords)
+
+            terms = zip(weights, self._call(method, eta, index), strict=True)
+            total = np.reshape(sum(w * term for w, term in terms), (-1, *eta.shape))
+            sums[name] = total.sum(axis=2) if eta.ndim == 2 else total
+        return sums
+
+
+def _filled(values: Any, shape: tuple[int, ...]) -> Floats:
+    """Compiled code reads every element, so a user's family may not broadcast."""
+    if np.shape(values) != shape:
+        return np.array(np.broadcast_to(values, shape), dtype=float)
+    return np.ascontiguousarray(values, dtype=float)

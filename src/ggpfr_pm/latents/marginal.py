@@ -1,0 +1,122 @@
+"""The seam: the log marginal likelihood of a chunk and its derivatives, by any method."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ggpfr_pm.latents import ep, importance, laplace
+from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.model import Accuracy, LatentModel
+from ggpfr_pm.parallel.workers import WarmChunk
+from ggpfr_pm.solvers.protocol import Sites
+from ggpfr_pm.support.arrays import Floats, Values
+
+METHODS = ("laplace", "ep", "importance")
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str = "laplace"
+    draws: int = 0
+    seed: int = 0
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.name == "importance"
+
+    @property
+    def gaussian_method(self) -> "Method":
+        return EP if self.is_sampled else self
+
+    def gaussian(self, latent: LatentModel, start: Sites | None = None) -> Approximation:
+        """The method's Gaussian posterior, or its proposal."""
+        return (laplace if self.name == "laplace" else ep).approximate(latent, start)
+
+
+LAPLACE, EP = Method("laplace"), Method("ep")
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Sums over blocks: all that ever travels from a worker."""
+
+    log_z: float
+    gradient: Floats
+    n_blocks: int
+    n_rows: int
+    converged: bool
+    score_products: Any = 0.0
+    """The sum of the outer products of the blocks' gradients, where it was asked for."""
+    information: Any = 0.0
+    """Likewise the Fisher information of the mean's coefficients."""
+    least_effective_size: float = np.inf
+    log_z_variance: float = 0.0
+    largest_dimension: int = 0
+
+
+def add_up(parts: Sequence[Totals]) -> Totals:
+    return Totals(
+        sum(part.log_z for part in parts),
+        np.sum([part.gradient for part in parts], axis=0),
+        sum(part.n_blocks for part in parts),
+        sum(part.n_rows for part in parts),
+        all(part.converged for part in parts),
+        sum(part.score_products for part in parts),
+        sum(part.information for part in parts),
+        min(part.least_effective_size for part in parts),
+        sum(part.log_z_variance for part in parts),
+        max(part.largest_dimension for part in parts),
+    )
+
+
+def unexplained_design(state: Approximation) -> Floats:
+    """X - C (W^-1 + C)^-1 X, transposed: how the latent means follow the mean's coefficients."""
+    design = np.ascontiguousarray(state.latent.chunk.design())
+    for own in design:
+        own -= state.latent.solver.solve(own * state.precision)[1]
+    return design
+
+
+def fisher_information(state: Approximation) -> Floats:
+    """X'(W^-1 + C)^-1 X."""
+    return (state.latent.chunk.design() * state.precision) @ unexplained_design(state).T
+
+
+def evaluate(
+    part: WarmChunk,
+    values: Values,
+    names: Sequence[str],
+    method: Method,
+    accuracy: Accuracy,
+    with_scores: bool = False,
+) -> Totals:
+    """The gradient runs over the elements of `names`, in order."""
+    chunk, sizes = part.chunk, [np.size(values[name]) for name in names]
+    try:
+        latent = LatentModel(chunk, values, accuracy, per_block=with_scores)
+    except FloatingPointError:
+        return Totals(-np.inf, np.zeros(sum(sizes)), chunk.n_blocks, len(chunk), converged=False)
+    state = method.gaussian(latent, part.sites)
+    extras: dict[str, Any] = {"information": fisher_information(state)} if with_scores else {}
+    slopes = None
+    if method.is_sampled:
+        sample = importance.weigh(state, method.draws, method.seed)
+        extras["largest_dimension"] = int(latent.solver.dimensions.max())
+        extras["least_effective_size"] = sample.effective_size.min()
+        extras["log_z_variance"] = sample.log_z_variance.sum()
+        slopes = importance.differentiate(sample) if names else None
+        # EP only made the proposal, so whether it converged is of no account.
+        state = replace(state, log_z=sample.log_z, converged=bool(np.isfinite(sample.log_z).all()))
+    elif names:
+        state, slopes = (laplace if method.name == "laplace" else ep).differentiate(state)
+    if state.converged:
+        part.sites = state.sites
+    scores = np.zeros((0, 1)) if slopes is None else slopes.by_elements(latent, names)
+    gradient = scores.sum(axis=1)
+    if with_scores:
+        extras["score_products"] = scores @ scores.T
+    return Totals(
+        float(state.log_z.sum()), gradient, chunk.n_blocks, len(chunk), state.converged, **extras
+    )

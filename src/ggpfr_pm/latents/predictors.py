@@ -1,0 +1,247 @@
+"""What a result believes about eta: at one estimate of the parameters, or over draws of them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ggpfr_pm.blocks.chunks import Chunk, plan
+from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.latents import conditional
+from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.conditional import Mixture
+from ggpfr_pm.latents.delta_method import EstimationError
+from ggpfr_pm.latents.marginal import EP, Method
+from ggpfr_pm.latents.model import DRAW, FINAL
+from ggpfr_pm.parallel.threads import Threads
+from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
+from ggpfr_pm.support.rows import Rows
+
+Receiver: TypeAlias = Callable[[Ints, Mixture], None]
+"""Takes some of the targets and their eta. Several threads may call it at once."""
+
+# Each draw costs a round of Python calls for each chunk, so those chunks are made larger.
+_DRAWS_A_UNIT_OF_WIDTH = 16
+
+
+@dataclass(frozen=True)
+class PredictionRows:
+    """Rows to condition on and rows to predict, together."""
+
+    rows: Rows
+    target: Ints
+    """Each row's place in the output, or -1."""
+    fitted: Ints
+    """Each row's place along `obs`, or -1."""
+
+    def take(self, chosen: Flags) -> "PredictionRows":
+        return PredictionRows(self.rows.take(chosen), self.target[chosen], self.fitted[chosen])
+
+    def blocks_with(self, chosen: Flags) -> Flags:
+        return np.isin(self.rows.block, np.unique(self.rows.block[chosen]))
+
+    def deliver(self, chunk: Chunk, mixture: Mixture, receive: Receiver) -> None:
+        target = self.target[chunk.position]
+        wanted = target >= 0
+        receive(target[wanted], mixture if wanted.all() else mixture.take(wanted))
+
+    def place(self, chunk: Chunk, eta: Floats, out: Floats) -> None:
+        target = self.target[chunk.position]
+        out[target[target >= 0]] = eta[target >= 0]
+
+
+@dataclass(frozen=True)
+class PointPredictor:
+    structure: Structure
+    values: Values
+    method: Method
+    error: EstimationError | None = None
+    """None takes the values as known."""
+
+    @property
+    def centre(self) -> Values:
+        return self.values
+
+    @property
+    def n_components(self) -> int:
+        return max(self.method.draws, 1)
+
+    def family_params(self, repeats: int = 1) -> dict[str, Any]:
+        return {name: self.values[name] for name in self.structure.family_parameters}
+
+    def thinned(self, count: int) -> "PointPredictor":
+        return self
+
+    def _visit(
+        self, threads: Threads, rows: Rows, use: Callable[[Chunk], None], width: int, joint: bool
+    ) -> None:
+        def run(position: Ints) -> None:
+            use(Chunk(self.structure, rows, position, joint))
+
+        list(threads.map(run, plan(self.structure, rows, width, joint)))
+
+    def predict(self, threads: Threads, table: PredictionRows, receive: Receiver) -> None:
+        def use(chunk: Chunk) -> None:
+            state = conditional.solve(chunk, self.values, self.method, FINAL)
+            eta = conditional.marginals(state, self.method)
+            if self.error is not None:
+                eta = eta.with_errors(*self.error.variances(state, self.method))
+            table.deliver(chunk, eta, receive)
+
+        self._visit(threads, table.rows, use, self.method.draws, joint=False)
+
+    def leave_out(self, threads: Threads, table: PredictionRows, receive: Receiver) -> None:
+        def use(chunk: Chunk) -> None:
+            state = conditional.solve(chunk, self.values, EP, FINAL)
+            eta = conditional.left_out_marginals(state)
+            if self.error is not None:
+                eta = eta.with_errors(*self.error.variances(state, EP, left_out=True))
+            table.deliver(chunk, eta, receive)
+
+        self._visit(threads, table.rows, use, 0, joint=False)
+
+    def draw(
+        self, threads: Threads, table: PredictionRows, seed: int, out: Floats
+    ) -> dict[str, Any]:
+        """Fill `out` (target, draw) with joint draws; return the family's parameters for them."""
+        error, count = self.error, out.shape[1]
+        # All blocks share the error of the estimates.
+        size = 0 if error is None else error.root.shape[1]
+        z = np.random.default_rng([seed, 0, 1]).standard_normal((size, count))
+
+        def use(chunk: Chunk) -> None:
+            state = conditional.solve(chunk, self.values, self.method, FINAL)
+            rng = np.random.default_rng([seed, chunk.block_id[0]])
+            eta = conditional.draw(state, self.method, count, rng)[0]
+            if error is not None:
+                effect, inflation = error.effect(state, self.method)
+                eta += (np.sqrt(1 + inflation) - 1)[:, None] * (eta - state.eta[:, None])
+                eta += effect @ z
+            table.place(chunk, eta, out)
+
+        width = max(self.method.draws, count * (4 if self.method.is_sampled else 1))
+        self._visit(threads, table.rows, use, width, joint=True)
+        if error is None:
+            return self.family_params()
+        drawn = error.space.many_values(error.point + (error.root @ z).T)
+        return {name: np.moveaxis(drawn[name], 0, -1) for name in self.family_params()}
+
+
+@dataclass(frozen=True)
+class DrawsPredictor:
+    """Other rows follow from each draw of eta. A block with further responses is solved by EP."""
+
+    structure: Structure
+    draws: Mapping[str, Floats]
+    """Every parameter, the draws along the first axis."""
+    eta: Floats
+    jitter: float
+
+    @property
+    def centre(self) -> Values:
+        return {name: np.median(draws, axis=0) for name, draws in self.draws.items()}
+
+    @property
+    def n_components(self) -> int:
+        return len(self.eta)
+
+    def values(self, i: int) -> Values:
+        return {name: draws[i] for name, draws in self.draws.items()}
+
+    def family_params(self, repeats: int = 1) -> dict[str, Any]:
+        """With the draws along the last axis, `repeats` times over."""
+        names = self.structure.family_parameters
+        return {name: np.tile(np.moveaxis(self.draws[name], 0, -1), repeats) for name in names}
+
+    def _spaced(self, count: int) -> "DrawsPredictor":
+        index = np.arange(count) * len(self.eta) // count
+        draws = {name: draws[index] for name, draws in self.draws.items()}
+        return replace(self, draws=draws, eta=self.eta[index])
+
+    def thinned(self, count: int) -> "DrawsPredictor":
+        return self if count >= len(self.eta) else self._spaced(count)
+
+    def _solver(
+        self, table: PredictionRows, chunk: Chunk, afresh: bool
+    ) -> Callable[[int], Approximation]:
+        if afresh:
+            start = conditional.solve(chunk, self.centre, EP, DRAW).sites
+            return lambda i: conditional.solve(chunk, self.values(i), EP, DRAW, start)
+        fitted = table.fitted[chunk.position]
+        return lambda i: conditional.given_eta(
+            chunk, self.values(i), self.eta[i, fitted], self.jitter
+        )
+
+    def _visit(
+        self,
+        threads: Threads,
+        table: PredictionRows,
+        afresh: Flags,
+        at_draw: Callable[[Approximation, int], Any],
+        use: Callable[[PredictionRows, Chunk, list[Any]], None],
+        joint: bool = False,
+    ) -> None:
+        count = len(self.eta)
+        for solved, chosen in ((True, afresh), (False, ~afresh)):
+            part = table.take(chosen)
+            for position in plan(self.structure, part.rows, count // _DRAWS_A_UNIT_OF_WIDTH, joint):
+                chunk = Chunk(self.structure, part.rows, position, joint)
+                (solver,) = threads.map(lambda c, p=part, s=solved: self._solver(p, c, s), [chunk])
+                found = conditional.over_draws(
+                    threads, [solver], lambda f, i: at_draw(f(i), i), count
+                )
+                use(part, chunk, [result for _, _, result in found])
+
+    def _mix(
+        self,
+        threads: Threads,
+        table: PredictionRows,
+        afresh: Flags,
+        marginals: Any,
+        receive: Receiver,
+    ) -> None:
+        def use(part: PredictionRows, chunk: Chunk, components: list[Mixture]) -> None:
+            part.deliver(chunk, conditional.side_by_side(components), receive)
+
+        self._visit(threads, table, afresh, lambda state, _: marginals(state), use)
+
+    @staticmethod
+    def _updated(table: PredictionRows) -> Flags:
+        return table.blocks_with(table.rows.observed & (table.fitted < 0))
+
+    def predict(self, threads: Threads, table: PredictionRows, receive: Receiver) -> None:
+        stored = (table.target >= 0) & (table.fitted >= 0) & ~self._updated(table)
+        weights = np.full((1, len(self.eta)), 1 / len(self.eta))
+
+        def look_up(index: Ints) -> None:
+            zeros = np.zeros((len(index), 1))
+            eta = np.ascontiguousarray(self.eta[:, table.fitted[index]].T)
+            receive(table.target[index], Mixture(eta, zeros, zeros, weights))
+
+        index = np.flatnonzero(stored)
+        list(threads.map(look_up, [index[i : i + 256] for i in range(0, len(index), 256)]))
+        rest = replace(table, target=np.where(stored, -1, table.target))
+        rest = rest.take(rest.blocks_with(rest.target >= 0))
+        self._mix(threads, rest, self._updated(rest), conditional.gaussian_marginals, receive)
+
+    def leave_out(self, threads: Threads, table: PredictionRows, receive: Receiver) -> None:
+        everywhere = np.ones(len(table.rows), dtype=bool)
+        self._mix(threads, table, everywhere, conditional.left_out_marginals, receive)
+
+    def draw(
+        self, threads: Threads, table: PredictionRows, seed: int, out: Floats
+    ) -> dict[str, Any]:
+        def at_draw(state: Approximation, i: int) -> Floats:
+            rng = np.random.default_rng([seed, state.latent.chunk.block_id[0], i])
+            return conditional.draw(state, EP, 1, rng)[0]
+
+        def use(part: PredictionRows, chunk: Chunk, columns: list[Floats]) -> None:
+            part.place(chunk, np.hstack(columns), out)
+
+        spaced = self._spaced(out.shape[1])
+        spaced._visit(threads, table, self._updated(table), at_draw, use, joint=True)
+        return spaced.family_params()
+
+
+Predictor: TypeAlias = PointPredictor | DrawsPredictor

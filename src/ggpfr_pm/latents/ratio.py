@@ -1,0 +1,52 @@
+"""Appendix C: a predictive moment as a ratio of two Laplace approximations."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ggpfr_pm.blocks.chunks import Chunk, plan, ranges
+from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.families.base import QuadraticVariance
+from ggpfr_pm.latents import laplace
+from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.latents.model import FINAL, LatentModel
+from ggpfr_pm.support.arrays import Floats, Ints, Values
+from ggpfr_pm.support.rows import Rows, join
+
+
+class _WithPower(Likelihood):
+    """The unobserved rows contribute power * log h(eta)."""
+
+    def __init__(self, chunk: Chunk, values: Values, power: float) -> None:
+        super().__init__(chunk, values)
+        assert isinstance(self.family, QuadraticVariance) and chunk.observed is not None
+        self._log_h, self._power = self.family.log_h, power * ~chunk.observed
+
+    def log_density(self, eta: Floats, index: Ints | slice = slice(None)) -> Floats:
+        return super().log_density(eta) + self._power * self._log_h(eta)[0]
+
+    def derivatives(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
+        pairs = zip(super().derivatives(eta), self._log_h(eta)[1:], strict=True)
+        score, curvature, slope = (own + self._power * extra for own, extra in pairs)
+        return score, curvature, slope
+
+
+def h_moments(
+    structure: Structure, known: Rows, targets: Rows, values: Values
+) -> tuple[Floats, Floats]:
+    """The mean and variance of h(eta) at each target, which gets its own copy of its block."""
+    order = np.argsort(known.block, kind="stable")
+    first, last = (np.searchsorted(known.block[order], targets.block, s) for s in ("left", "right"))
+    rows = join([known.take(order[ranges(first, last - first)]), targets])
+    index = np.arange(len(targets))
+    block = np.append(np.repeat(index, last - first), index)
+    curve = np.unique(block.astype(np.int64) << 32 | rows.curve, return_inverse=True)[1]
+    rows = replace(rows, block=block, curve=curve)
+    log_z = np.empty((3, len(targets)))
+    for position in plan(structure, rows, joint=True):
+        chunk = Chunk(structure, rows, position, joint=True)
+        for power in range(3):
+            latent = LatentModel(chunk, values, FINAL, _WithPower(chunk, values, power))
+            log_z[power, chunk.block_id] = laplace.approximate(latent).log_z
+    mean, square = np.exp(log_z[1:] - log_z[0])
+    return mean, np.maximum(square - mean**2, 0.0)

@@ -1,0 +1,121 @@
+"""Each row's tilted distribution: its marginal, with its site swapped for its likelihood."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ggpfr_pm.compiled.elementary import exp
+from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.model import Accuracy
+from ggpfr_pm.support.arrays import Floats, Ints
+
+# The trapezoid rule converges geometrically once its step in eta resolves the likelihood.
+_STEP_IN_ETA = 0.75
+_MOST_DOUBLINGS = 6
+_SLAB_ENTRIES = 40_000
+
+
+@functools.cache
+def _nodes(reach: float, intervals: int) -> tuple[Floats, Floats]:
+    """Standard normal nodes, and their weights times z^0, z^1 and z^2."""
+    z = np.linspace(-reach, reach, intervals + 1)
+    weight = np.exp(-0.5 * z * z)
+    return z, np.stack([weight, weight * z, weight * z * z], axis=1) / weight.sum()
+
+
+@dataclass(frozen=True)
+class Tilted:
+    """The moments are in units of the marginal."""
+
+    sd: Floats
+    log_ratio: Floats
+    """The log of the marginal's expectation of likelihood / site."""
+    mean: Floats
+    variance: Floats
+
+
+def _rule(accuracy: Accuracy) -> tuple[float, int, float]:
+    """The reach in sd, the fewest intervals, and the longest step in eta."""
+    if accuracy.sites > 0.1:
+        return 4.5, 10, 2.5 * _STEP_IN_ETA
+    return (6.5, 16, 1.5 * _STEP_IN_ETA) if accuracy.sites > 1e-3 else (8.5, 24, _STEP_IN_ETA)
+
+
+def _ratios(
+    state: Approximation, sd: Floats
+) -> Iterator[tuple[Ints, Floats, Floats, Floats, Floats]]:
+    """Slabs of rows: their index, weights, eta at the nodes, likelihood / site, its log scale."""
+    latent, observed = state.latent, state.latent.chunk.observed
+    reach, fewest, step = _rule(latent.accuracy)
+    # A likelihood bends over about one unit of eta, unless eta has units of its own.
+    if latent.likelihood.family.link == "identity":
+        step *= max(1.0, latent.chunk.structure.scale / 3)
+    needed = 2 * np.log2(sd * (2 * reach / fewest / step))
+    levels = np.clip(np.ceil(np.nan_to_num(needed)), 0, 2 * _MOST_DOUBLINGS).astype(int)
+    if observed is not None:
+        levels[~observed] = -1
+    for level in np.flatnonzero(np.bincount(levels + 1)[1:]).tolist():
+        z, weights = _nodes(reach, 2 * round(fewest / 2 * 2 ** (level / 2)))
+        rows, powers = np.flatnonzero(levels == level), np.array([z**0, z, z * z])
+        for first in range(0, len(rows), _SLAB_ENTRIES // len(z)):
+            index = rows[first : first + _SLAB_ENTRIES // len(z)]
+            own = sd[index]
+            eta = np.array([state.eta[index], own]).T @ powers[:2]
+            log_p = latent.likelihood.log_density(eta, index)
+            at_mean = log_p[:, len(z) // 2].copy()
+            site = [at_mean, state.score[index] * own, -0.5 * state.precision[index] * own**2]
+            ratio = exp(np.clip(log_p - np.array(site).T @ powers, -200, 200))
+            yield index, weights, eta, ratio, at_mean
+
+
+def cavity(state: Approximation, variance: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each row's mean and variance without its site, and the log of the site's expectation."""
+    kept = np.maximum(1 - variance * state.precision, 1e-14)
+    widened = variance / kept
+    log_site = 0.5 * np.log(kept) - 0.5 * widened * state.score**2
+    return state.eta - widened * state.score, widened, log_site
+
+
+def _in_closed_form(state: Approximation, sd: Floats) -> Tilted:
+    mean, variance, log_site = cavity(state, sd * sd)
+    noise = np.sqrt(1 + variance)
+    likelihood = state.latent.likelihood.in_units_of(noise)
+    score, curvature, _ = likelihood.derivatives(mean / noise)
+    shift = variance * (score / noise - state.score) / sd
+    spread = variance * (1 - variance * curvature / noise**2) / sd**2
+    return Tilted(
+        sd, likelihood.log_density(mean / noise) - log_site, shift, np.maximum(spread, 1e-3)
+    )
+
+
+def tilt(state: Approximation, variance: Floats) -> Tilted:
+    """Integrate around the current marginal, which at the fixed point has the tilted moments."""
+    # A row that the prior pins down still needs a width to be differentiated over.
+    floor = 1e-7 / max(state.latent.typical_curvature, 1e-300)
+    sd = np.sqrt(np.maximum(variance, min(floor, 1e-4 * state.latent.chunk.structure.scale**2)))
+    if state.latent.likelihood.family._has_normal_noise:
+        return _in_closed_form(state, sd)
+    log_ratio, mean, spread = np.zeros(len(sd)), np.zeros(len(sd)), np.ones(len(sd))
+    for index, weights, _, ratio, log_scale in _ratios(state, sd):
+        mass, first, second = (ratio @ weights).T
+        log_ratio[index], mean[index] = log_scale + np.log(mass), first / mass
+        spread[index] = np.maximum(second / mass - (first / mass) ** 2, 1e-3)
+    return Tilted(sd, log_ratio, mean, spread)
+
+
+def family_scores(state: Approximation, variance: Floats) -> dict[str, Floats]:
+    """The tilted expectation of each row's score for each of the family's parameters."""
+    likelihood = state.latent.likelihood
+    if likelihood.params and likelihood.family._has_normal_noise:
+        mean, widened, _ = cavity(state, variance)
+        noise = np.sqrt(1 + widened)
+        return likelihood.in_units_of(noise).parameter_adjoint(mean / noise, [1 / noise])
+    found = {name: np.zeros((np.size(x), len(variance))) for name, x in likelihood.params.items()}
+    for index, rule, eta, ratio, _ in _ratios(state, np.sqrt(variance + 1e-300)) if found else ():
+        weights = ratio * rule[:, 0]
+        weights /= weights.sum(axis=1, keepdims=True)
+        for name, part in likelihood.parameter_adjoint(eta, [weights], index).items():
+            found[name][:, index] = part
+    return found

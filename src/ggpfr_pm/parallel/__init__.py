@@ -1,0 +1,1 @@
+"""Running work over the chunks, on threads or on a Dask cluster."""

@@ -1,0 +1,102 @@
+"""Chunks that live on the workers of a Dask cluster."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from ggpfr_pm.blocks.chunks import plan
+from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.parallel.threads import quietly
+from ggpfr_pm.parallel.workers import WarmChunk
+from ggpfr_pm.support.rows import Rows
+
+# Dask is optional, so its types have no other names here.
+Client: TypeAlias = Any
+Delayed: TypeAlias = Any
+Result = TypeVar("Result")
+_PIECES_A_THREAD = 2
+
+
+def running_client(client: Client) -> Client:
+    """The client that was given, or else the current one."""
+    try:
+        import distributed
+    except ImportError:
+        raise ImportError(
+            "Fitting on a cluster needs the extra: install 'ggpfr-pm[dask]'."
+        ) from None
+    if client is None:
+        try:
+            client = distributed.get_client()
+        except ValueError:
+            raise ValueError(
+                "A model of a Dask DataFrame needs a running cluster. Start one with "
+                "client = distributed.Client(), and pass fit(client=client)."
+            ) from None
+    if not isinstance(client, distributed.Client) or client.status != "running":
+        raise ValueError(f"client must be a running distributed.Client, not {client!r}.")
+    return client
+
+
+def chunk_tasks(structure: Structure, rows: Rows, width: int, n_threads: int) -> list[Delayed]:
+    """Pieces of a local table. They travel in the graph, so the scheduler can send them again."""
+    import dask
+
+    chunks = plan(structure, rows, width)
+    count = min(len(chunks), _PIECES_A_THREAD * max(n_threads, 1))
+    pieces = (rows.take(np.concatenate(chunks[i::count])) for i in range(count))
+    return [dask.delayed(piece, traverse=False, pure=False) for piece in pieces]
+
+
+class _Partition:
+    """A piece's parts. Their warm starts change in place, and are only lost time if lost."""
+
+    def __init__(self, rows: Rows, structure: Structure, width: int) -> None:
+        self.parts: list[WarmChunk] = [
+            WarmChunk.of(p, structure, rows) for p in plan(structure, rows, width)
+        ]
+
+    def __sizeof__(self) -> int:
+        # Dask moves a task to its data only if it knows that the data are large.
+        return sum(2**20 + 100 * len(part.chunk) for part in self.parts)
+
+
+class _Call:
+    """Keeps Dask from reading a tuple of arguments as a task."""
+
+    def __init__(self, *call: Any) -> None:
+        self._call = call
+
+    def __call__(self, partition: _Partition) -> list[Any]:
+        function, *arguments = self._call
+        return [quietly(function, part, *arguments) for part in partition.parts]
+
+
+class DaskWorkers:
+    """`Workers` whose partitions are results of tasks, so the scheduler can rebuild lost ones.
+
+    Without a client, as for a fit whose cluster has closed, each pass makes them again.
+    """
+
+    def __init__(
+        self, client: Client, structure: Structure, pieces: list[Delayed], width: int
+    ) -> None:
+        import dask
+
+        shared = dask.delayed(structure, traverse=False, pure=False)
+        tasks = [dask.delayed(_Partition)(piece, shared, width) for piece in pieces]
+        self._client, self._partitions = client, tasks if client is None else client.compute(tasks)
+
+    def run(self, function: Callable[..., Result], *arguments: object) -> list[Result]:
+        import dask
+
+        call, client = _Call(function, *arguments), self._client
+        if client is None:
+            found = dask.compute(*map(dask.delayed(call, pure=False), self._partitions))
+        else:
+            found = client.gather(client.map(call, self._partitions, pure=False))
+        return [result for results in found for result in results]
+
+    def sample(self) -> None:
+        """A sample would leave most of the workers idle."""

@@ -1,0 +1,64 @@
+"""The chunks of a fit, held with their warm starts wherever they are run."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from ggpfr_pm.blocks.chunks import Chunk, plan
+from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.parallel.threads import Threads
+from ggpfr_pm.solvers.protocol import Sites
+from ggpfr_pm.support.arrays import Ints
+from ggpfr_pm.support.limits import require_memory
+from ggpfr_pm.support.rows import Rows
+
+Result = TypeVar("Result")
+_SAMPLE_STRIDE = 12
+_SAMPLE_BLOCKS = 20
+
+
+@dataclass
+class WarmChunk:
+    """A chunk, and the sites of its last solution, from which the next one starts."""
+
+    chunk: Chunk
+    sites: Sites | None = None
+
+    @classmethod
+    def of(cls, position: Ints, structure: Structure, rows: Rows) -> "WarmChunk":
+        return cls(Chunk(structure, rows, position))
+
+
+class Workers(Protocol):
+    """Whatever holds the chunks: threads here, or a Dask cluster."""
+
+    def run(self, function: Callable[..., Result], *arguments: object) -> list[Result]:
+        """function(warm chunk, *arguments) for every chunk, always in the same order."""
+
+    def sample(self) -> "Workers | None":
+        """A few of the chunks, if there are so many that a search had better begin on those."""
+
+
+class LocalWorkers:
+    def __init__(self, threads: Threads, structure: Structure, rows: Rows, width: int = 0) -> None:
+        self._threads = threads
+        off_grid = len(np.unique(rows.time[:100_000])) > min(len(rows), 100_000) / 2
+        require_memory(
+            len(rows)
+            * (6 + 2 * len(rows.inputs) + len(rows.linear) + off_grid * structure.spline.size),
+            f"The design of {len(rows):,} rows",
+            "Use a smaller basis, round the times, or pass the table as a Dask DataFrame.",
+        )
+        self.parts = list(threads.map(WarmChunk.of, plan(structure, rows, width), structure, rows))
+
+    def run(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
+        return list(self._threads.map(function, self.parts, *arguments))
+
+    def sample(self) -> "LocalWorkers | None":
+        few = copy.copy(self)
+        few.parts = self.parts[_SAMPLE_STRIDE // 2 :: _SAMPLE_STRIDE]
+        enough = len(few.parts) >= 2 and sum(p.chunk.n_blocks for p in few.parts) >= _SAMPLE_BLOCKS
+        return few if enough else None

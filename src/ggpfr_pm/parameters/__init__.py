@@ -1,0 +1,1 @@
+"""Parameters: their roles and ranges, their map to the real line, and their priors."""

@@ -1,0 +1,149 @@
+"""A parameter: its range, its default prior, and its map to the real line."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from scipy.special import expit, logit
+
+from ggpfr_pm.support.arrays import Floats, Ints
+
+Role: TypeAlias = Literal[
+    "coefficient", "variance", "lengthscale", "scale", "period", "dispersion", "shape"
+]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter of a family or a kernel.
+
+    Its default prior is normal on the unconstrained scale: log-normal for a positive
+    parameter, logit-normal for one with two bounds.
+
+    Parameters
+    ----------
+    name : str
+    typical : float or array
+        The median of the default prior, and where the optimiser starts.
+    spread : float or array
+        The sd of the default prior on the unconstrained scale.
+    lower, upper : float
+        The range. The default is a positive parameter.
+    dims : mapping
+        Dimension name -> labels, for a parameter that is an array.
+    fixed : bool
+        Hold it at `typical` unless `priors` says otherwise.
+    ordered : bool
+        An increasing vector whose first element is 0.
+    role : str, optional
+        How the search and the warnings treat it: as a ``"variance"``, which may be 0; a
+        ``"lengthscale"``, another ``"scale"`` or a ``"period"``, which restarts vary; a
+        ``"dispersion"``; or a ``"shape"``. By default the end of its name decides.
+    """
+
+    name: str
+    typical: Any = 1.0
+    spread: Any = 1.0
+    lower: Any = 0.0
+    upper: Any = np.inf
+    dims: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    fixed: bool = False
+    ordered: bool = False
+    role: Role | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(labels) for labels in self.dims.values())
+
+
+def with_roles(parameters: list[Parameter], of_kernel: bool) -> list[Parameter]:
+    """Give a role to those that declare none, as users' own kernels and families may not.
+
+    A kernel without a lengthscale probably has its own word for one.
+    """
+    by_ending: dict[str, Role] = {"_variance": "variance", "_lengthscale": "lengthscale"}
+    by_ending |= {"_period": "period"} if of_kernel else {"alpha": "dispersion"}
+    roles = [
+        p.role or next((role for end, role in by_ending.items() if p.name.endswith(end)), None)
+        for p in parameters
+    ]
+    rest: Role = "scale" if of_kernel and "lengthscale" not in roles else "shape"
+    return [replace(p, role=role or rest) for p, role in zip(parameters, roles, strict=True)]
+
+
+def element_names(parameter: Parameter) -> list[str]:
+    """Name each element as ArviZ does, such as ``se_lengthscale[day]``."""
+    if not parameter.dims:
+        return [parameter.name]
+    axes = list(parameter.dims.values())
+    return [
+        f"{parameter.name}[{', '.join(axis[i] for axis, i in zip(axes, index, strict=True))}]"
+        for index in np.ndindex(parameter.shape)
+    ]
+
+
+def typical_value(parameter: Parameter) -> Floats:
+    return np.broadcast_to(np.asarray(parameter.typical, dtype=float), parameter.shape).copy()
+
+
+def mixed_ranges(parameter: Parameter) -> list[tuple[Ints, Parameter]]:
+    """If only some elements have a bound: each set that is bounded alike, as a parameter."""
+    if isinstance(parameter.lower, float) and isinstance(parameter.upper, float):
+        return []
+    lower, upper = np.broadcast_arrays(np.ravel(parameter.lower), np.ravel(parameter.upper))
+    kinds = np.isfinite(lower) + 2 * np.isfinite(upper)
+    if (kinds == kinds[0]).all():
+        return []
+    sets = (np.flatnonzero(kinds == kind) for kind in np.unique(kinds))
+    return [(own, replace(parameter, lower=lower[own], upper=upper[own])) for own in sets]
+
+
+def unconstrain(parameter: Parameter, value: Any) -> Floats:
+    """Map a value to a flat vector on the real line."""
+    flat, lower, upper = np.ravel(value).astype(float), parameter.lower, parameter.upper
+    if parameter.ordered:
+        return np.log(np.diff(flat))
+    if parts := mixed_ranges(parameter):
+        for own, part in parts:
+            flat[own] = unconstrain(part, flat[own])
+        return flat
+    if np.isfinite(lower).all() and np.isfinite(upper).all():
+        return logit((flat - lower) / (upper - lower))
+    if np.isfinite(lower).all():
+        return np.log(flat - lower)
+    return np.log(upper - flat) if np.isfinite(upper).all() else flat
+
+
+def constrain(parameter: Parameter, free: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the flat value, its slope by `free`, and the slope of the log of that slope.
+
+    An ordered parameter's slopes are those of its gaps.
+    """
+    lower, upper, ones = parameter.lower, parameter.upper, np.ones(free.shape)
+    if parameter.ordered:
+        return np.cumulative_sum(np.exp(free), axis=-1, include_initial=True), np.exp(free), ones
+    if parts := mixed_ranges(parameter):
+        found = np.empty((3, *free.shape))
+        for own, part in parts:
+            found[..., own] = constrain(part, free[..., own])
+        return found[0], found[1], found[2]
+    if np.isfinite(lower).all() and np.isfinite(upper).all():
+        share, width = expit(free), upper - lower
+        return lower + width * share, width * share * expit(-free), 1 - 2 * share
+    if np.isfinite(lower).all():
+        return lower + np.exp(free), np.exp(free), ones
+    if np.isfinite(upper).all():
+        return upper - np.exp(free), -np.exp(free), ones
+    return free, ones, 0 * ones
+
+
+def central_differences(function: Callable[[Any], Floats], value: Any) -> Floats:
+    """Differentiate by each element of `value`, for classes that give no derivative."""
+    value = np.asarray(value, dtype=float)
+    slopes = []
+    for index in np.ndindex(value.shape):
+        step = np.zeros(value.shape)
+        step[index] = 1e-5 * (abs(value[index]) or 1.0)
+        slopes.append((function(value + step) - function(value - step)) / (2 * step[index]))
+    return np.stack(slopes)

@@ -1,0 +1,123 @@
+"""The free parameters as one vector on the real line, with their priors."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from ggpfr_pm.parameters.parameter import (
+    Parameter,
+    constrain,
+    element_names,
+    typical_value,
+    unconstrain,
+)
+from ggpfr_pm.support.arrays import Flags, Floats, Values
+
+
+class LogDensity(Protocol):
+    @property
+    def dist(self) -> Any: ...
+
+    def __call__(self, flat: Floats) -> tuple[float, Floats]:
+        """From a parameter's flat value to its log prior and the gradient of that."""
+
+    def terms(self, flat: Floats) -> Floats: ...
+
+    def variable(self) -> Any: ...
+
+    def draw(self, rng: np.random.Generator) -> Floats: ...
+
+
+class Space:
+    """Where a parameter has no density of its own, its prior is normal in this space."""
+
+    def __init__(
+        self, parameters: Sequence[Parameter], densities: Mapping[str, LogDensity]
+    ) -> None:
+        self.parameters, self.densities = list(parameters), densities
+        self.free = [p for p in parameters if not p.fixed]
+        self.names = [p.name for p in self.free]
+        self._fixed = {p.name: typical_value(p) for p in parameters if p.fixed}
+        centres = [unconstrain(p, typical_value(p)) for p in self.free]
+        self.centre = np.concatenate([np.zeros(0), *centres])
+        self.slices: dict[str, slice] = {}
+        self.labels: list[str] = []
+        self.spread = np.ones(len(self.centre))
+        for p, centre in zip(self.free, centres, strict=True):
+            own = self.slices[p.name] = slice(len(self.labels), len(self.labels) + len(centre))
+            self.labels += element_names(p)[p.ordered :]
+            self.spread[own] = np.broadcast_to(p.spread, p.shape).ravel()[p.ordered :]
+        in_mean = [
+            not p.fixed for p in parameters if p.role == "coefficient" for _ in np.ndindex(p.shape)
+        ]
+        self.free_columns = np.flatnonzero(in_mean)
+        """The columns of the mean's design whose coefficients are free. They begin a point."""
+        self.n_columns, self.n_coefficients = len(in_mean), len(self.free_columns)
+
+    def where(self, test: Callable[[Parameter], bool]) -> Flags:
+        """The entries of a point whose parameter passes the test."""
+        sizes = [own.stop - own.start for own in self.slices.values()]
+        return np.repeat(np.array([test(p) for p in self.free], dtype=bool), sizes)
+
+    def on_free_scale(self, matrix: Floats, point: Floats) -> Floats:
+        """A matrix such as X'WX, for the free coefficients on their unconstrained scale."""
+        slope = np.diag(self.jacobian(point))[: self.n_coefficients]
+        return matrix[np.ix_(self.free_columns, self.free_columns)] * np.outer(slope, slope)
+
+    def __len__(self) -> int:
+        return len(self.centre)
+
+    def variable_name(self, p: Parameter) -> str:
+        """The free variable that stands for a parameter in the PyMC model."""
+        if p.name in self.densities:
+            return f"{p.name}_free" if p.ordered else p.name
+        is_plain = np.all(p.upper == np.inf) and (
+            np.all(p.lower == 0) or np.all(p.lower == -np.inf)
+        )
+        return p.name if is_plain and not p.ordered else f"{p.name}_unconstrained"
+
+    def values(self, point: Floats) -> dict[str, Any]:
+        """Every parameter in its own units, in the model's order."""
+        found = {p.name: constrain(p, point[self.slices[p.name]])[0] for p in self.free}
+        found |= self._fixed
+        return {p.name: found[p.name].reshape(p.shape)[()] for p in self.parameters}
+
+    def many_values(self, points: Floats) -> dict[str, Floats]:
+        """The same for each row of `points`, along a new first axis."""
+        found = {p.name: constrain(p, points[:, self.slices[p.name]])[0] for p in self.free}
+        found |= {name: np.tile(own.ravel(), (len(points), 1)) for name, own in self._fixed.items()}
+        return {p.name: found[p.name].reshape(len(points), *p.shape) for p in self.parameters}
+
+    def point(self, values: Values) -> Floats:
+        return np.concatenate([np.zeros(0), *(unconstrain(p, values[p.name]) for p in self.free)])
+
+    def jacobian(self, point: Floats) -> Floats:
+        """The derivatives of the free parameters' elements (rows) by the point (columns)."""
+        jacobian = np.zeros((sum(int(np.prod(p.shape)) for p in self.free), len(self)))
+        row = 0
+        for p in self.free:
+            own = self.slices[p.name]
+            block = _own_jacobian(p, point[own])
+            jacobian[row : row + len(block), own] = block
+            row += len(block)
+        return jacobian
+
+    def log_prior(self, point: Floats) -> tuple[float, Floats]:
+        """The density of the point, as NUTS sees it, and its gradient."""
+        distance = (point - self.centre) / self.spread
+        terms = -0.5 * distance**2 - np.log(self.spread * np.sqrt(2 * np.pi))
+        gradient, custom = -distance / self.spread, 0.0
+        for p in self.free:
+            if p.name in self.densities:
+                own = self.slices[p.name]
+                value, slope, bend = constrain(p, point[own])
+                density, by_value = self.densities[p.name](value)
+                terms[own], custom = np.log(np.abs(slope)), custom + density
+                gradient[own] = by_value @ _own_jacobian(p, point[own]) + bend
+        return float(terms.sum() + custom), gradient
+
+
+def _own_jacobian(parameter: Parameter, free: Floats) -> Floats:
+    slope = constrain(parameter, free)[1]
+    return np.tri(len(free) + 1, len(free), -1) * slope if parameter.ordered else np.diag(slope)

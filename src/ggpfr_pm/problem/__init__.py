@@ -1,0 +1,1 @@
+"""A specification together with its table: default priors, names and description."""

@@ -1,0 +1,107 @@
+"""A model in words: its formula, coding and counts."""
+
+import math
+from collections.abc import Sequence
+
+from ggpfr_pm.data.columns import Levels
+from ggpfr_pm.kernels import Linear
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.support.arrays import Floats
+
+_FEWEST_BLOCKS_FOR_BIC = 10
+
+
+def _formula(problem: Problem) -> str:
+    spec, names = problem.spec, problem.encoder.names
+    terms = [] if spec.offset is None else [f"offset({spec.offset})"]
+    terms += [f"β({spec.time})", *(f"{name} β({spec.time})" for name in names(spec.varying))]
+    terms += names(spec.linear)
+    if spec.cluster:
+        slopes = " + ".join(["1", *names(spec.random)])
+        terms.append(f"({slopes} || {':'.join(map(str, spec.cluster))})")
+    if spec.kernel is not None:
+        terms.append(f"GP({', '.join(names(spec.inputs))} | {':'.join(map(str, spec.curve))})")
+    trials = "" if spec.trials is None else f" of {spec.trials}"
+    return f"{spec.response}{trials} ~ {' + '.join(terms)}"
+
+
+def _coding(problem: Problem) -> list[str]:
+    spec, encoder = problem.spec, problem.encoder
+    found = []
+    if spec.family.response == "binary":
+        found.append(f"{spec.response}: {encoder.labels[0]!r} → 0, {encoder.labels[1]!r} → 1")
+    elif encoder.labels:
+        found.append(f"{spec.response}: {' < '.join(map(repr, encoder.labels))}")
+    for column, coding in encoder.codings.items():
+        if isinstance(coding, Levels):
+            found.append(f"{column}: against {coding.levels[0]!r}")
+        elif coding.kind != "numbers":
+            since = "" if coding.origin is None else f" since {coding.origin}"
+            found.append(f"{column}: in days{since}, as are its lengthscales")
+    return found
+
+
+def _per_unit(slopes: str, names: Sequence[str], centres: Floats, units: Floats) -> str:
+    terms = []
+    for name, centre, unit in zip(names, centres.flat, units.flat, strict=True):
+        shown = round(centre, 3 - math.floor(math.log10(unit)))
+        terms.append(f"({name} {'+' if shown < 0 else '-'} {abs(shown):.15g}) / {unit:.4g}")
+    return f"{slopes} per unit of {', '.join(terms)}"
+
+
+def _standardised(problem: Problem) -> list[str]:
+    spec, encoder = problem.spec, problem.encoder
+    if not spec.standardize:
+        return []
+    found = []
+    if names := encoder.names(spec.random):
+        found.append(_per_unit("random slopes", names, encoder.random_origin, encoder.random_unit))
+    for leaf in problem.structure.kernel.leaves:
+        if isinstance(leaf.kernel, Linear):
+            slopes = f"the slopes of {leaf.variance}"
+            found.append(_per_unit(slopes, leaf.inputs.names, leaf.origin, leaf.unit))
+    return found
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def bic_caveat(problem: Problem) -> str | None:
+    if problem.n_blocks >= _FEWEST_BLOCKS_FOR_BIC:
+        return None
+    return (
+        f"BIC counts {'clusters' if problem.spec.cluster else 'curves'}, and with "
+        f"{problem.n_blocks} it charges only {math.log(problem.n_blocks):.1f} for a parameter, "
+        "where AIC charges 2. So it favours large models: compare by AIC or by loo()."
+    )
+
+
+def _counts(problem: Problem) -> str:
+    summary, empty = problem.summary, problem.encoder.n_empty
+    text = f"{summary.n_fitted:,} rows in {_counted(problem.n_curves, 'curve')}"
+    if problem.spec.cluster:
+        text += f" and {_counted(problem.n_blocks, 'cluster')}"
+    if unobserved := summary.n_complete - summary.n_fitted:
+        text += f"; {unobserved:,} left out for a missing response"
+    if dropped := summary.n_table - summary.n_complete - empty:
+        text += f"; {dropped:,} dropped for a missing covariate"
+    if empty:
+        text += f"; {_counted(empty, 'empty row')} skipped"
+    return text
+
+
+def describe(problem: Problem) -> dict[str, str]:
+    spec, basis = problem.spec, problem.basis
+    knots = basis.knots if isinstance(basis.knots, str) else "given"
+    facts = {
+        "formula": _formula(problem),
+        "family": f"{spec.family.name}, {spec.family.link} link",
+        "kernel": repr(spec.kernel),
+        "basis": f"{basis.size} B-splines of degree {basis.degree}, {knots} knots",
+        "coding": "; ".join(_coding(problem)),
+        "standardised": "; ".join(_standardised(problem)),
+        "own priors": ", ".join(spec.priors),
+        "data": _counts(problem),
+    }
+    return {key: fact for key, fact in facts.items() if fact}

@@ -1,0 +1,164 @@
+"""A specification and its table, resolved into all that inference and results work from."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.data.basis import default_basis, place_knots
+from ggpfr_pm.data.dask_table import DaskSource
+from ggpfr_pm.data.encoder import Encoded
+from ggpfr_pm.data.gaps import Support, occupied_bins
+from ggpfr_pm.data.specification import Specification
+from ggpfr_pm.data.summary import LocalSource, learn
+from ggpfr_pm.data.tables import is_dask, read_table
+from ggpfr_pm.families.base import ResponseSummary
+from ggpfr_pm.kernels.base import InputSummary
+from ggpfr_pm.kernels.bound import BoundKernel
+from ggpfr_pm.parallel.workload import Workload
+from ggpfr_pm.parameters.parameter import typical_value, with_roles
+from ggpfr_pm.parameters.priors import apply_priors, checked_value, is_distribution, is_symbolic
+from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.problem.defaults import cluster_parameters, mean_terms
+from ggpfr_pm.problem.names import Names
+from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.errors import DataWarning, check_choice, listing, warn
+from ggpfr_pm.support.limits import require_memory
+from ggpfr_pm.support.rows import Rows
+
+
+class Problem:
+    def __init__(self, spec: Specification, data: Any) -> None:
+        self.spec = spec
+        self.source: DaskSource | LocalSource = (
+            DaskSource(data, spec) if is_dask(data) else LocalSource(read_table(data, spec.columns))
+        )
+        self.encoder, self.summary = learn(spec, self.source)
+        summary, eta = self.summary, self.summary.moments["eta"]
+        self.basis = spec.basis or default_basis(summary.n_fitted, len(summary.times))
+        self._check_size()
+        spline = place_knots(
+            self.basis,
+            (summary.moments["time"].low[0], summary.moments["time"].high[0]),
+            lambda knots: self.encoder.time.read(pd.Series(knots, name="knots")),
+            functools.partial(self.source.time_quantiles, self.encoder),
+        )
+        scale = float(spec.family.latent_scale(eta.sd[0]))
+        shares = summary.category_counts / summary.n_fitted
+        own = spec.family.parameters(ResponseSummary(scale, self.encoder.labels, shares.tolist()))
+        kernel = self._bind_kernel()
+        terms = mean_terms(self.encoder, summary, spline, scale)
+        self.structure = Structure(spec.family, tuple(p.name for p in own), kernel, *terms, scale)
+        fixed = [name for name, prior in spec.priors.items() if not is_distribution(prior)]
+        parameters = [term.coefficients for term in self.structure.terms]
+        parameters += kernel.parameters(scale, fixed)
+        parameters += [*cluster_parameters(self.encoder, summary, scale), *with_roles(own, False)]
+        self._plain_space, self.prior_space = apply_priors(parameters, spec.priors)
+        self.parameters = self._plain_space.parameters
+        self.names = Names(self.encoder, self.parameters)
+
+    def _check_size(self) -> None:
+        names, rows = self.encoder.names, self.summary.n_fitted
+        width = self.basis.size * (1 + len(names(self.spec.varying))) + len(names(self.spec.linear))
+        require_memory(
+            20 * width**2 + 3 * width * min(rows, 60_000),
+            f"A mean with {width:,} coefficients",
+            "Use a smaller basis, or fewer varying columns and levels.",
+        )
+
+    def _bind_kernel(self) -> BoundKernel:
+        spec, inputs = self.spec, self.summary.moments["inputs"]
+        names = tuple(self.encoder.names(spec.inputs))
+        kernel = BoundKernel(
+            spec.kernel, InputSummary(names, inputs.mean, inputs.sd, spec.standardize)
+        )
+        for i in sorted({column for leaf in kernel.leaves for column in leaf.columns}):
+            if inputs.constant[i]:
+                warn(
+                    f"The input {names[i]!r} is the same in every row, so the GP can learn "
+                    "nothing from it. Leave it out of inputs.",
+                    DataWarning,
+                )
+        return kernel
+
+    def space(self, estimate: str) -> Space:
+        return self.prior_space if estimate == "map" else self._plain_space
+
+    @property
+    def is_distributed(self) -> bool:
+        return isinstance(self.source, DaskSource)
+
+    @property
+    def n_curves(self) -> int:
+        return int(np.count_nonzero(self.summary.rows_of_curve))
+
+    @property
+    def n_blocks(self) -> int:
+        return len(np.unique(self.encoder.groups.block_of_curve[self.summary.rows_of_curve > 0]))
+
+    @property
+    def jitter(self) -> float:
+        """What the PyMC model adds to the diagonal of each covariance."""
+        return 1e-7 * self.structure.scale**2
+
+    def require_local(self, what: str) -> None:
+        if self.is_distributed:
+            raise NotImplementedError(
+                f"{what} cannot run on a Dask DataFrame; fit, summary, coefficients and predict "
+                "can. Build a model on a part that fits in memory, with .compute()."
+            )
+
+    @functools.cached_property
+    def table(self) -> Encoded:
+        self.require_local("This")
+        return self.encoder.encode(self.source.frame, with_response=True)
+
+    @functools.cached_property
+    def rows(self) -> Rows:
+        """The rows that are fitted, in the table's order: the `obs` dimension."""
+        rows = self.table.rows
+        return rows if rows.observed.all() else rows.take(rows.observed)
+
+    @property
+    def obs(self) -> Ints:
+        """Where those rows are in the table."""
+        return self.table.positions(np.flatnonzero(self.table.rows.observed))
+
+    @functools.cached_property
+    def support(self) -> Support:
+        spline = self.structure.spline
+        parts = self.source.gather(occupied_bins, self.encoder, spline) if spline.size > 1 else []
+        return Support.merge(spline, parts)
+
+    @property
+    def workload(self) -> Workload:
+        if isinstance(self.source, DaskSource):
+            return Workload(self.structure, functools.partial(self.source.row_tasks, self.encoder))
+        return Workload(self.structure, self.rows)
+
+    def checked_values(self, given: Mapping[str, Any], complete: bool) -> dict[str, Any]:
+        """A user's parameter values. If they must be complete, the fixed ones may be left out."""
+        by_name = {p.name: p for p in self.parameters}
+        for name in given:
+            check_choice("parameter", name, by_name)
+        if complete:
+            given = {p.name: typical_value(p) for p in self.parameters if p.fixed} | dict(given)
+            if missing := [name for name in by_name if name not in given]:
+                raise ValueError(f"Give values for {listing(missing)} too.")
+        return {
+            name: given[name] if is_symbolic(given[name]) else checked_value(p, given[name])[()]
+            for name, p in by_name.items()
+            if name in given
+        }
+
+    def with_values(self, values: dict[str, Floats]) -> Space:
+        """The space of the priors, with these parameters fixed."""
+        fixed = [
+            replace(p, typical=values[p.name], fixed=True) if p.name in values else p
+            for p in self.prior_space.parameters
+        ]
+        return Space(fixed, self.prior_space.densities)

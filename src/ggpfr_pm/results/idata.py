@@ -1,0 +1,71 @@
+"""Draws as the groups of an ArviZ container."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.support.arrays import Floats
+
+
+def dataset(problem: Problem, variables: Mapping[str, Floats], leading: tuple[str, ...]) -> Any:
+    """Label parameters and latent values. Any other variable runs over `obs`."""
+    dims = {p.name: tuple(p.dims) for p in problem.parameters}
+    dims["cluster_effect"] = ("cluster", "cluster_term")
+    found = xr.Dataset({k: (leading + dims.get(k, ("obs",)), v) for k, v in variables.items()})
+    coords = {dim: np.arange(found.sizes[dim]) for dim in leading if dim in found.dims}
+    return found.assign_coords(
+        coords | {k: v for k, v in problem.names.coords(problem.obs).items() if k in found.dims}
+    )
+
+
+def by_chain(problem: Problem, draws: Mapping[str, Floats], chains: int) -> xr.Dataset:
+    """Split and label draws whose chains follow one another, without the fixed parameters."""
+    fixed = {p.name for p in problem.parameters if p.fixed}
+    split = {k: v.reshape(chains, len(v) // chains, *v.shape[1:]) for k, v in draws.items()}
+    return dataset(problem, {k: v for k, v in split.items() if k not in fixed}, ("chain", "draw"))
+
+
+def data_groups(problem: Problem) -> dict[str, xr.Dataset]:
+    rows, family = problem.rows, problem.spec.family
+    observed = {problem.names.observed: rows.y.astype(np.int64 if family.is_discrete else float)}
+    constant = {"curve": problem.names.curves[rows.curve], "time": rows.time.copy()}
+    constant |= {
+        p.name: np.broadcast_to(p.typical, p.shape).copy() for p in problem.parameters if p.fixed
+    }
+    return {
+        "observed_data": dataset(problem, observed, ()),
+        "constant_data": dataset(problem, constant, ()),
+    }
+
+
+def with_labels(problem: Problem, group: xr.Dataset) -> xr.Dataset:
+    """Say what the codes of a categorical response stand for: code i is ``labels[i]``."""
+    name, labels = problem.names.observed, [str(label) for label in problem.encoder.labels]
+    return group.assign({name: group[name].assign_attrs(labels=labels)}) if labels else group
+
+
+def posterior_groups(
+    problem: Problem, draws: Mapping[str, Floats], chains: int, rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    """`draws` has the chains one after another along its first axis."""
+    structure, rows, eta = problem.structure, problem.rows, draws["eta"]
+    family, y, name = structure.family, rows.y, problem.names.observed
+    predicted, log_likelihood = [], np.empty(eta.shape)
+    with np.errstate(all="ignore"):
+        for i, own in enumerate(eta):
+            keywords = {key: draws[key][i] for key in structure.family_parameters}
+            keywords |= rows.family_data
+            predicted.append(family.draw(rng, own, **keywords))
+            if i == 0 or structure.family_parameters:
+                constant = family.log_constant(y, **keywords)
+            log_likelihood[i] = family.log_density(y, own, **keywords) + constant
+
+    return {
+        "posterior": by_chain(problem, draws, chains),
+        "posterior_predictive": by_chain(problem, {name: np.array(predicted)}, chains),
+        "log_likelihood": by_chain(problem, {name: log_likelihood}, chains),
+        **data_groups(problem),
+    }

@@ -1,0 +1,65 @@
+"""The fitted rows in the order of the PyMC model's latent values. This part needs no PyMC."""
+
+import functools
+
+import numpy as np
+
+from ggpfr_pm.blocks.chunks import Chunk, ranges, sort_order, starts
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.support.arrays import Ints
+from ggpfr_pm.support.limits import require_memory
+
+STACKED_NOISE = "tau_rotated_"
+# Each GP's own variable is a further variable of every posterior, and hundreds would stall ArviZ.
+_MOST_OWN_NOISES = 32
+
+
+class LatentOrder:
+    """The latent values run grid by grid, then curve by curve, then in time."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, rows = problem, problem.rows
+        chunk = Chunk(problem.structure, rows, sort_order(rows))
+        self.grids = chunk.grids
+        curves = np.argsort(self.grids.of_curve, kind="stable")
+        self.curve_id, self.grid_of_curve = chunk.curve_id[curves], self.grids.of_curve[curves]
+        self.counts = np.bincount(self.grid_of_curve)
+        self.order: Ints = chunk.position[
+            ranges(chunk.curve_start[curves], chunk.curve_size[curves])
+        ]
+        """The place along `obs` of each latent value; `places` is its inverse."""
+        self.places: Ints = np.argsort(self.order)
+        size, inputs = chunk.curve_size.astype(float), len(rows.inputs)
+        dense = (4 * inputs + 8) * np.sum(self.grids.size.astype(float) ** 2) + 2 * np.sum(size**2)
+        require_memory(
+            dense * bool(problem.structure.kernel.leaves) + 3 * len(rows) * problem.basis.size,
+            "The PyMC model, with its dense covariance for each curve,",
+            "Use model.fit() or sample(marginal='laplace'), whose covariances have low rank.",
+        )
+        self.design = np.ascontiguousarray(chunk.design().T[np.argsort(chunk.position)])
+
+    @functools.cached_property
+    def table(self) -> Ints:
+        """The table of grids that `ragged_cholesky` takes."""
+        n = self.grids.size
+        firsts = [starts(sizes)[:-1] for sizes in (n * self.counts, n * (n + 1) // 2, n * n)]
+        return np.stack([n, self.counts, *firsts], axis=1).astype(np.int64)
+
+    def packed_pairs(self) -> tuple[Ints, Ints]:
+        """The two points of each entry in the upper triangles of the grids' covariances."""
+        point = np.arange(self.grids.start[-1])
+        later = np.repeat(self.grids.start[1:], self.grids.size) - point
+        return np.repeat(point, later), ranges(point, later)
+
+    @property
+    def has_own_noises(self) -> bool:
+        """Whether each ``pm.gp.Latent`` has a free variable, or takes a part of the stacked one."""
+        return len(self.counts) <= _MOST_OWN_NOISES
+
+    def noises(self) -> dict[str, Ints]:
+        """Each GP's standard normal variable, as places along `obs` in that variable's shape."""
+        pieces = zip(np.split(self.order, self.table[1:, 2]), self.counts, strict=True)
+        return {
+            f"tau_{i}_rotated_": own.reshape(count, -1) if count > 1 else own
+            for i, (own, count) in enumerate(pieces)
+        }

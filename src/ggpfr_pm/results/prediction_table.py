@@ -1,0 +1,143 @@
+"""From the distribution of eta to the columns of a prediction."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ggpfr_pm.data.encoder import Encoded, Encoder
+from ggpfr_pm.families import Gaussian, Ordinal, quantiles
+from ggpfr_pm.families.registry import FAMILIES
+from ggpfr_pm.latents.conditional import Mixture
+from ggpfr_pm.latents.predictors import DrawsPredictor, Predictor
+from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.limits import require_memory
+
+_COLUMNS = ("latent_mean", "latent_sd", "mean", "variance", "lower", "upper")
+_RESPONSE_COLUMNS = ("response_lower", "response_upper")
+_SLAB_ENTRIES = 30_000
+_BAND_POINTS = 2048
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+def family_keywords(encoder: Encoder, params: Mapping[str, Any], trials: Floats) -> dict[str, Any]:
+    """For rows along the first axis and draws along the second."""
+    keywords = dict(params) | ({"trials": trials[0][:, None]} if len(trials) else {})
+    if isinstance(encoder.spec.family, Ordinal):
+        keywords["scores"] = encoder.scores
+    return keywords
+
+
+def _weighted_quantiles(values: Floats, weights: Floats, shares: Floats) -> list[Floats]:
+    order = np.argsort(values, axis=1)
+    values = np.take_along_axis(values, order, axis=1)
+    ladder = np.take_along_axis(np.broadcast_to(weights, order.shape), order, axis=1).cumsum(axis=1)
+    rows = np.arange(len(values))
+    return [values[rows, np.argmax(ladder >= share * ladder[:, -1:], axis=1)] for share in shares]
+
+
+def _points(
+    eta: Mixture, sd: Floats, keywords: dict[str, Any], drawn: list[str]
+) -> tuple[Floats, Floats, dict[str, Any]]:
+    """Points that stand for the mixture, their weights, and the family's keywords at them."""
+    # Each component stands at evenly spread quantiles, in an order unrelated to its place.
+    count = eta.mean.shape[1]
+    copies = -(-_BAND_POINTS // count)
+    size = copies * count
+    z = ndtri((np.argsort(np.argsort(np.arange(size) * _GOLDEN % 1)) + 0.5) / size)
+    points = eta.mean[:, None] + sd[:, None] * z.reshape(count, copies).T
+    tiled = {name: np.tile(keywords[name], copies) for name in drawn}
+    return points.reshape(len(sd), size), np.tile(eta.weights, copies), keywords | tiled
+
+
+class Predictions:
+    """The table of predictions, filled piece by piece."""
+
+    def __init__(self, encoder: Encoder, targets: Encoded, ci_prob: float) -> None:
+        self._encoder, self._targets, self._family = encoder, targets, encoder.spec.family
+        self._shares = np.array([1 - ci_prob, 1 + ci_prob]) / 2
+        self._labels = encoder.labels if isinstance(self._family, Ordinal) else ()
+        shape = (len(_COLUMNS) + len(self._labels) + len(_RESPONSE_COLUMNS), len(targets.frame))
+        require_memory(
+            shape[0] * shape[1], f"{shape[1]:,} predictions", "Predict a part at a time."
+        )
+        self._table = np.full(shape, np.nan)
+
+    def add(self, predictor: Predictor, index: Ints, mixture: Mixture) -> None:
+        count = mixture.mean.shape[1]
+        params = predictor.family_params(repeats=max(1, count // predictor.n_components))
+        drawn = list(params) if isinstance(predictor, DrawsPredictor) else []
+        step = max(1, _SLAB_ENTRIES // (1 if self._is_direct(count) else max(count, _BAND_POINTS)))
+        for first in range(0, len(index), step):
+            slab = slice(first, first + step)
+            trials = self._targets.rows.trials[:, index[slab]]
+            keywords = family_keywords(self._encoder, params, trials)
+            columns = self._columns(mixture.take(slab), keywords, drawn)
+            self._table[:, self._targets.positions(index[slab])] = columns
+
+    def _is_direct(self, n_components: int) -> bool:
+        """Whether a row needs no points drawn. A subclass may have changed the distribution."""
+        return n_components == 1 and type(self._family) in FAMILIES.values()
+
+    def _columns(self, eta: Mixture, keywords: dict[str, Any], drawn: list[str]) -> list[Floats]:
+        family, spread = self._family, eta.variance + eta.residual
+        latent_mean, latent_variance = eta.moments()
+        means, variances = family.moments(eta.mean, spread, **keywords)
+        mean = np.sum(eta.weights * means, axis=1)
+        variance = np.sum(eta.weights * (variances + (means - mean[:, None]) ** 2), axis=1)
+        sd = np.sqrt(eta.widened(eta.band_error))
+        band = self._band(eta, sd, keywords, drawn)
+        columns = [latent_mean, np.sqrt(latent_variance), mean, variance, *band]
+        if self._labels:
+            columns += list(self._probabilities(eta, spread, keywords))
+        return columns + self._response_interval(eta, sd, keywords, drawn)
+
+    def _probabilities(self, eta: Mixture, variance: Floats, keywords: dict[str, Any]) -> Floats:
+        """Of each category of a binary or an ordinal response."""
+        if isinstance(self._family, Ordinal):
+            mass = self._family.probabilities(eta.mean, variance, keywords["thresholds"])
+        else:
+            p = self._family.moments(eta.mean, variance, **keywords)[0]
+            mass = np.array([1 - p, p])
+        return np.sum(eta.weights * mass, axis=2)
+
+    def _band(
+        self, eta: Mixture, sd: Floats, keywords: dict[str, Any], drawn: list[str]
+    ) -> list[Floats]:
+        if eta.mean.shape[1] == 1:
+            ends = self._family.mean(eta.mean + sd * ndtri(self._shares), **keywords)
+            return [ends.min(axis=1), ends.max(axis=1)]
+        points, weights, keywords = _points(eta, sd, keywords, drawn)
+        return _weighted_quantiles(self._family.mean(points, **keywords), weights, self._shares)
+
+    def _response_interval(
+        self, eta: Mixture, sd: Floats, keywords: dict[str, Any], drawn: list[str]
+    ) -> list[Floats]:
+        family, shares = self._family, self._shares
+        if self._labels or family.response == "binary":
+            below = np.cumsum(self._probabilities(eta, sd**2, keywords), axis=0)[:-1]
+            scores = keywords.get("scores", np.arange(2.0))
+            return [scores[np.sum(below < share, axis=0)] for share in shares]
+        if not self._is_direct(eta.mean.shape[1]):
+            points, weights, keywords = _points(eta, sd, keywords, drawn)
+            responses = quantiles.by_simulation(family, points, **keywords)
+            return _weighted_quantiles(responses, weights, shares)
+        if isinstance(family, Gaussian):
+            return list((eta.mean + np.hypot(sd, keywords["sigma"]) * ndtri(shares)).T)
+        return [quantiles.by_search(family, eta.mean, sd, share, **keywords) for share in shares]
+
+    def replace_moments(self, mean: Floats, variance: Floats) -> None:
+        self._table[2:4, self._targets.positions(np.arange(len(mean)))] = mean, variance
+
+    def frame(self) -> pd.DataFrame:
+        names = [*_COLUMNS, *(f"p_{label}" for label in self._labels), *_RESPONSE_COLUMNS]
+        index = self._targets.frame.index.copy()
+        table = pd.DataFrame(self._table.T, index=index, columns=names, copy=False)
+        if self._labels:
+            mass = self._table[len(_COLUMNS) : -len(_RESPONSE_COLUMNS)]
+            codes = np.where(np.isnan(mass[0]), -1, mass.argmax(axis=0))
+            mode = pd.Index(self._labels).take(codes).where(codes >= 0)
+            table.insert(len(_COLUMNS) + len(self._labels), "mode", mode)
+        return table

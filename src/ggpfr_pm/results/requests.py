@@ -1,0 +1,153 @@
+"""From a user's `new` and `observed` tables to the rows that the solvers see."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ggpfr_pm.data.columns import Numbers
+from ggpfr_pm.data.encoder import Encoded, Encoder
+from ggpfr_pm.data.gaps import Support
+from ggpfr_pm.data.grouping import row_keys
+from ggpfr_pm.data.tables import column_names, read_table
+from ggpfr_pm.latents.predictors import PredictionRows
+from ggpfr_pm.support.arrays import Flags
+from ggpfr_pm.support.errors import DataWarning, warn
+from ggpfr_pm.support.rows import Rows, join
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is to be predicted, and from what."""
+
+    encoder: Encoder
+    support: Support
+    own: Encoded
+    """The model's table."""
+    further: Rows | None
+    new: Encoded | None
+
+    @classmethod
+    def read(
+        cls, encoder: Encoder, support: Support, own: Encoded, new: Any, observed: Any
+    ) -> "Request":
+        spec, further, wanted = encoder.spec, None, None
+        if observed is not None:
+            frame = read_table(observed, spec.columns, "`observed`")
+            encoder = encoder.knowing(frame)
+            further = encoder.encode(frame, with_response=True).rows
+            further = further.take(further.observed)
+            _warn_of_repeats(own.rows, further)
+        if new is not None:
+            frame = read_table(new, spec.covariates, "`new`")
+            encoder = encoder.knowing(frame)
+            wanted = encoder.encode(frame, with_response=False)
+        return cls(encoder, support, own, further, wanted)
+
+    @property
+    def targets(self) -> Encoded:
+        return self.own if self.new is None else self.new
+
+    def seen_curves(self) -> Flags:
+        """For each curve, whether it has a response."""
+        seen = np.zeros(len(self.encoder.groups.curves), dtype=bool)
+        for rows in (self.own.rows, self.further):
+            if rows is not None:
+                seen[rows.curve[rows.observed]] = True
+        return seen
+
+    def rows(self, targets: Rows | None = None) -> PredictionRows:
+        """By default the targets, which are predicted and not observed, are those of `new`."""
+        rows, observed = self.own.rows, self.own.rows.observed
+        fitted = np.where(observed, np.cumsum(observed, dtype=np.int32) - 1, -1)
+        if targets is None and self.new is not None:
+            targets = self.new.rows
+        if targets is None:
+            parts = [PredictionRows(rows, np.arange(len(rows), dtype=np.int32), fitted)]
+        else:
+            needed = observed & np.isin(rows.block, np.unique(targets.block))
+            parts = [PredictionRows(rows.take(needed), np.full(needed.sum(), -1), fitted[needed])]
+            parts.append(PredictionRows(targets, np.arange(len(targets)), _nowhere(targets)))
+        if self.further is not None:
+            further = self.further.take(np.isin(self.further.block, parts[-1].rows.block))
+            parts.append(PredictionRows(further, _nowhere(further), _nowhere(further)))
+        if len(parts) == 1:
+            return parts[0]
+        places = (
+            np.concatenate([getattr(p, name) for p in parts]) for name in ("target", "fitted")
+        )
+        return PredictionRows(join([part.rows for part in parts]), *places)
+
+    def warn_of_extrapolation(self) -> None:
+        self._warn_of_gaps()
+        low, high = self.support.spline.knots[[0, -1]]
+        times = [rows.time for rows in (self.targets.rows, self.further) if rows is not None]
+        outside = sum(np.count_nonzero((time < low) | (time > high)) for time in times)
+        if outside and self.support.spline.size > 1:
+            first, last = self.encoder.time.restore(np.array([low, high]))
+            warn(
+                f"Column {self.encoder.spec.time!r} lies outside the fitted range, {first} to "
+                f"{last}, in {outside:,} of the rows. There β(t) holds its end value, and only "
+                "the GP forecasts.",
+                DataWarning,
+            )
+
+    def _warn_of_gaps(self) -> None:
+        spec, targets = self.encoder.spec, self.targets
+        for place, far in self.support.gaps(self.encoder, targets.rows):
+            if not far.any():
+                continue
+            first = targets.frame.iloc[targets.positions(np.flatnonzero(far))[:1]]
+            where = f"{spec.time} = {first[spec.time].iloc[0]}"
+            if place >= 0:
+                where += f" for {spec.varying[place]} = {first[spec.varying[place]].iloc[0]}"
+            warn(
+                f"No data lie near {far.sum():,} of the rows (first: {where}). There β(t) is the "
+                "spline's guess, which can be far off, even outside the band. Predict nearer to "
+                "the data, or join the visits by lines: gg.BSpline(degree=1, knots=<visits>).",
+                DataWarning,
+            )
+            return
+
+
+def without_labels(encoder: Encoder, new: Any) -> Any:
+    """A table for the common mean may lack the labels, and the columns that only the GP reads."""
+    spec, present = encoder.spec, column_names(new)
+    if present is None or set(spec.curve) - set(spec.cluster) <= set(present):
+        return new
+    needed = [spec.time, spec.offset, spec.trials, *spec.varying, *spec.linear, *spec.random]
+    absent = [c for c in spec.covariates if c not in present and c not in needed]
+    frame = read_table(new, [c for c in spec.covariates if c not in absent], "`new`")
+    known = [c for c in spec.cluster if c not in absent]
+    # One curve may not lie in two clusters.
+    codes = row_keys(frame, known)[0] if known else np.zeros(len(frame), dtype=int)
+    labels = np.char.add("(no label) ", codes.astype(str)).astype(object)
+    for column in absent:
+        coding = encoder.codings.get(column)
+        if isinstance(coding, Numbers) and column not in encoder.groups.columns:
+            frame[column] = coding.restore(np.zeros(len(frame)))
+        else:
+            frame[column] = labels
+    return frame
+
+
+def _nowhere(rows: Rows) -> Any:
+    return np.full(len(rows), -1)
+
+
+def without_responses(rows: Rows) -> Rows:
+    return replace(rows, y=np.full(len(rows), np.nan))
+
+
+def _warn_of_repeats(own: Rows, further: Rows) -> None:
+    def keys(rows: Rows) -> list[tuple[float, ...]]:
+        columns = np.vstack([rows.curve, rows.time, rows.y, rows.inputs, rows.varying, rows.linear])
+        return list(zip(*columns.tolist(), strict=True))
+
+    known = set(keys(own.take(np.isin(own.curve, further.curve) & own.observed)))
+    if repeats := sum(key in known for key in keys(further)):
+        warn(
+            f"{repeats:,} of the rows of `observed` repeat rows that were fitted, and now count "
+            "twice. Unless they are true replicates, pass only the further rows.",
+            DataWarning,
+        )

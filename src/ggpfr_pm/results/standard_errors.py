@@ -1,0 +1,63 @@
+"""Hold the mean's standard errors against the sandwich, which needs no right kernel."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.estimation.sandwich import Scores, variance_ratios
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.support.arrays import Floats
+
+_FALSE_ALARMS = 0.04
+_LEAST_SD_RATIO = 1.2
+
+
+def _effects(problem: Problem) -> dict[str, Floats]:
+    """Directions of the mean's coefficients: a constant effect of each term, and a common trend."""
+    structure, first = problem.structure, 0
+    found: dict[str, Floats] = {}
+    size, width = structure.spline.size, problem.prior_space.n_columns
+    for term in structure.terms:
+        effects = {f"the effect of {name!r}": own for name, own in term.constant_effects().items()}
+        if term is structure.curves:
+            level = effects.pop("the effect of 'Intercept'")
+            trend = {"the mean's trend": level * np.resize(np.linspace(-1, 1, size), len(level))}
+            effects = {"the mean level": level} | effects | (trend if size > 1 else {})
+        last = first + math.prod(term.coefficients.shape)
+        if term.coefficients.name in problem.prior_space.names:
+            found |= {name: np.pad(own, (first, width - last)) for name, own in effects.items()}
+        first = last
+    return found
+
+
+def sandwich_table(problem: Problem, scores: Scores) -> pd.DataFrame:
+    """For each effect, the sandwich's sd over the model's, and a p-value that allows for all."""
+    effects = _effects(problem)
+    if not effects:
+        return pd.DataFrame({"sd_ratio": [], "p": []})
+    axes = np.array(list(effects.values())).T
+    axes /= np.sqrt(np.maximum(np.diag(axes.T @ scores.information @ axes), 1e-300))
+    contrasts = axes @ np.linalg.pinv(axes.T @ scores.information @ axes, 1e-9, hermitian=True)
+    # The level is taken at the covariates' centre. It shows a missed slow part best, so it gets
+    # half of the false alarms.
+    contrasts[:, 0] = axes[:, 0]
+    ratio, p = variance_ratios(scores, contrasts)
+    shares = np.append(1.0, np.full(len(p) - 1, 1 / max(len(p) - 1, 1)))
+    p = np.minimum(p * shares.sum() / shares, 1.0)
+    return pd.DataFrame({"sd_ratio": np.sqrt(ratio), "p": p}, index=list(effects))
+
+
+def understated(problem: Problem, scores: Scores) -> str | None:
+    """The warning, if standard errors are clearly too small."""
+    table = sandwich_table(problem, scores)
+    ratios = table["sd_ratio"][(table["p"] < _FALSE_ALARMS) & (table["sd_ratio"] > _LEAST_SD_RATIO)]
+    if ratios.empty:
+        return None
+    units = "clusters" if problem.spec.cluster else "curves"
+    return (
+        f"The standard errors are too small: judged by the spread between {units}, that of "
+        f"{ratios.idxmax()} should be about {ratios.max():.1f} times as large. The {units} differ "
+        "more than the kernel allows, most often because it misses a slow part. Use a kernel of "
+        "several scales, such as Constant() + Matern32() + Matern12()."
+    )

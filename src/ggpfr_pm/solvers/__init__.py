@@ -1,0 +1,1 @@
+"""The Gaussian algebra of a block's latent values, behind one protocol."""

@@ -1,0 +1,135 @@
+"""The solver for any kernel, by a low-rank factor C ≈ F'F of each curve's covariance.
+
+A stacks F over the cluster's design, and `compiled.low_rank` does the arithmetic.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ggpfr_pm.blocks.chunks import Chunk, Grids, ranges, starts
+from ggpfr_pm.compiled import low_rank
+from ggpfr_pm.solvers.factor import factor
+from ggpfr_pm.solvers.protocol import Adjoint
+from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
+
+
+class LowRankSolver:
+    """A `Solver`. `tolerance` is the variance that each curve's factor may leave out."""
+
+    def __init__(self, chunk: Chunk, values: Values, tolerance: Floats, per_block: bool) -> None:
+        self.chunk, self.per_block = chunk, per_block
+        grids = Grids(chunk, share=False) if per_block else chunk.grids
+        strictest = np.full(len(grids.size), np.inf)
+        np.minimum.at(strictest, grids.of_curve, tolerance)
+        self.factor = factor(chunk.structure.kernel, grids, values, strictest)
+        self.cluster_sd = np.sqrt(values.get("cluster_variance", ()))[:, None]
+        self.prior = self.factor.rows, chunk.rows.random * self.cluster_sd
+
+        self.rank, self._n_shared = self.factor.rank[grids.of_curve], len(self.cluster_sd)
+        size = self.rank + self._n_shared
+        self._entry_start, places = starts(size), starts(size * size)
+        columns = [chunk.curve_start[:-1], chunk.curve_size, grids.start[grids.of_curve]]
+        self.curves = np.stack([*columns, self.rank, self._entry_start[:-1], places[:-1]], axis=1)
+        self._scratch = np.empty(2 * int((size * chunk.curve_size).max()) + self._n_shared**2 + 1)
+        self._cholesky = np.zeros(places[-1] + 1)
+        self._layout = (self.curves, chunk.block_start, *self.prior, self._scratch)
+        self.half_logdet = np.zeros(chunk.n_blocks)
+        self.dimensions = np.add.reduceat(self.rank, chunk.block_start[:-1]) + self._n_shared
+        entries = np.diff(self._entry_start[chunk.block_start])
+        self.block_of_entry = np.repeat(np.arange(chunk.n_blocks), entries)
+
+    def _shared_entries(self, curves: Ints) -> Ints:
+        """Where these curves keep their copy of the cluster's entries of x, a row a curve."""
+        return self._entry_start[curves + 1, None] + np.arange(-self._n_shared, 0)
+
+    @functools.cached_property
+    def _original(self) -> Ints:
+        """For each entry of x, the first entry that holds the same variable."""
+        first, original = self.chunk.block_start, np.arange(len(self.block_of_entry))
+        leader = np.repeat(first[:-1], np.diff(first))
+        original[self._shared_entries(np.arange(len(leader)))] = self._shared_entries(leader)
+        return original
+
+    def factorize(self, precision: Floats, active: Flags) -> None:
+        low_rank.factorize(*self._layout, active, precision, self._cholesky, self.half_logdet)
+
+    def solve(
+        self,
+        score: Floats,
+        x: Floats | None = None,
+        active: Flags | None = None,
+        out: tuple[Floats, Floats] | None = None,
+    ) -> tuple[Floats, Floats, Floats]:
+        x = np.zeros(len(self.block_of_entry)) if x is None else x
+        active = self.chunk.all_blocks if active is None else active
+        step, shift = out or (np.empty(len(x)), np.empty(len(score)))
+        largest = np.zeros(len(active))
+        low_rank.solve(*self._layout, active, self._cholesky, score, x, step, shift, largest)
+        return step, shift, largest
+
+    def inner(self, left: Floats, right: Floats) -> Floats:
+        product = left * right
+        if self._n_shared:
+            product[self._original != np.arange(len(product))] = 0.0
+        return np.bincount(self.block_of_entry, product, self.chunk.n_blocks)
+
+    def _marginals(self, precision: Floats, by_prior: list[Floats]) -> Floats:
+        variance = np.zeros(len(self.chunk))
+        layout = (self.curves, *self.prior, self._scratch, self._cholesky)
+        low_rank.marginals(*layout, precision, variance, len(precision) > 0, *by_prior)
+        return variance
+
+    def variance(self) -> Floats:
+        return self._marginals(np.zeros(0), [np.zeros((0, 0))] * 2)
+
+    def residual_variance(self) -> Floats:
+        return np.maximum(self.factor.residual[ranges(self.curves[:, 2], self.curves[:, 1])], 0)
+
+    def adjoint(self, precision: Floats) -> tuple[Floats, Adjoint]:
+        by_prior = [np.zeros(part.shape) for part in self.prior]
+        return self._marginals(precision, by_prior), _Adjoint(self, *by_prior)
+
+    def variables(self) -> Ints:
+        curve = np.repeat(np.arange(len(self.rank)), np.diff(self._entry_start))
+        within, rank = np.arange(len(curve)) - self._entry_start[curve], self.rank[curve]
+        before = np.cumsum(self.rank) - self.rank
+        earlier = before[curve] - before[self.chunk.block_start[self.block_of_entry]]
+        return np.where(within >= rank, within - rank, self._n_shared + earlier + within)
+
+    def spread(self, x: Floats, n_posterior: int) -> Floats:
+        if self._n_shared:
+            x[:] = x[self._original]
+        shift = np.zeros((len(self.chunk), x.shape[1]))
+        low_rank.spread(self.curves, *self.prior, self._cholesky, x, n_posterior, shift)
+        return shift
+
+    def cluster_effects(self, x: Floats) -> Floats:
+        return self.cluster_sd * x[self._shared_entries(self.chunk.block_start[:-1])]
+
+
+@dataclass(frozen=True)
+class _Adjoint:
+    solver: LowRankSolver
+    by_factor: Floats
+    by_effects: Floats
+
+    def add_pairs(self, x: list[Floats], by_row: list[Floats]) -> None:
+        pairs = np.array(x), np.array(by_row)
+        low_rank.add_pairs(self.solver.curves, self.by_factor, self.by_effects, *pairs)
+
+    def add_draws(self, x: Floats, by_row: Floats) -> None:
+        low_rank.add_draws(self.solver.curves, self.by_factor, self.by_effects, x, by_row)
+
+    def by_parameter(self) -> dict[str, Floats]:
+        solver, chunk = self.solver, self.solver.chunk
+        found = solver.factor.pull_back(self.by_factor)
+        if solver.per_block:
+            found = {
+                k: np.add.reduceat(v, chunk.block_start[:-1], axis=1) for k, v in found.items()
+            }
+        if len(solver.cluster_sd):
+            by_row = self.by_effects * chunk.rows.random / np.maximum(2 * solver.cluster_sd, 1e-150)
+            found["cluster_variance"] = chunk.block_sums(by_row, axis=1)
+        return found

@@ -1,0 +1,1 @@
+"""What every layer shares: errors, limits, display, and the two PyMC stacks."""

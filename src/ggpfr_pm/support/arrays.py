@@ -1,0 +1,13 @@
+"""Names for the array types that pass between the layers."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[Any]
+Ints: TypeAlias = NDArray[Any]
+Flags: TypeAlias = NDArray[Any]
+Labels: TypeAlias = NDArray[Any]
+Values: TypeAlias = Mapping[str, Any]
+"""Parameter name -> value, in the data's own units."""

@@ -1,0 +1,48 @@
+"""A table as numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ggpfr_pm.support.arrays import Flags, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Arrays whose last axis runs over the rows. A part that the model lacks has no first axis."""
+
+    y: Floats
+    """NaN where the response is not observed."""
+    time: Floats
+    inputs: Floats
+    varying: Floats
+    linear: Floats
+    random: Floats
+    """The cluster's design, its column of ones included."""
+    offset: Floats
+    trials: Floats
+    curve: Ints
+    block: Ints
+    """The cluster, or the curve where there are no clusters."""
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    @property
+    def observed(self) -> Flags:
+        return ~np.isnan(self.y)
+
+    @property
+    def family_data(self) -> dict[str, Floats]:
+        return {"trials": self.trials[0]} if len(self.trials) else {}
+
+    def take(self, index: Any) -> "Rows":
+        index = np.flatnonzero(index) if index.dtype == bool else index
+        return Rows(*(getattr(self, part.name).take(index, axis=-1) for part in fields(self)))
+
+
+def join(tables: Sequence[Rows]) -> Rows:
+    columns = ([getattr(rows, part.name) for rows in tables] for part in fields(Rows))
+    return Rows(*(np.concatenate(column, axis=-1) for column in columns))

@@ -1,0 +1,1 @@
+"""The terms of the mean: their columns, parameters, priors and labels."""

@@ -1,0 +1,31 @@
+"""What a term of the mean provides. The mean is the offset plus X b of each term."""
+
+from typing import Protocol
+
+from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.rows import Rows
+
+
+class Columns(Protocol):
+    """A term's design X at some rows."""
+
+    def times(self, coefficients: Floats) -> Floats:
+        """X b, as a new array."""
+
+    def transpose_times(self, by_row: Floats) -> Floats:
+        """X' r, flat."""
+
+    def matrix(self) -> Floats:
+        """X', with a row for each element of b."""
+
+
+class Term(Protocol):
+    @property
+    def coefficients(self) -> Parameter:
+        """b, with its name, its labels and its default prior."""
+
+    def columns(self, rows: Rows) -> Columns: ...
+
+    def constant_effects(self) -> dict[str, Floats]:
+        """For each covariate, the flat b that gives it an effect of 1 at all times."""

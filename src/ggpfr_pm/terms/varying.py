@@ -1,0 +1,75 @@
+"""Coefficient curves: β₀(t) + Σ uⱼ βⱼ(t), each a B-spline Φ(t)'bⱼ (Section 2.1)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.terms.protocol import Columns
+
+
+@dataclass(frozen=True)
+class Spline:
+    """A B-spline basis with all its knots, the repeated outer ones included."""
+
+    knots: Floats
+    degree: int
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) - self.degree - 1
+
+    def __call__(self, time: Floats) -> Floats:
+        """A row for each time. Outside the knots the basis keeps its end values."""
+        if self.size == 1 or len(time) == 0:
+            return np.ones((len(time), self.size))
+        inside = np.clip(time, self.knots[0], self.knots[-1])
+        return BSpline(self.knots, np.eye(self.size), self.degree)(inside)
+
+
+class _SplineColumns:
+    """The products uⱼ Φ(t), which are never formed. Times that repeat share a row of Φ."""
+
+    def __init__(self, spline: Spline, rows: Rows) -> None:
+        times, index = np.unique(rows.time, return_inverse=True)
+        repeats = 2 * len(times) <= len(rows)
+        self._index = index.astype(np.int32) if repeats else None
+        self._basis, self._covariates = spline(times if repeats else rows.time), rows.varying
+
+    def times(self, coefficients: Floats) -> Floats:
+        curves = np.dot(coefficients, self._basis.T)
+        if self._index is not None:
+            curves = curves.take(self._index, axis=1)
+        if len(self._covariates):
+            curves[0] += np.einsum("vn,vn->n", curves[1:], self._covariates)
+        return curves[0]
+
+    def transpose_times(self, by_row: Floats) -> Floats:
+        terms = [by_row, *(by_row * column for column in self._covariates)]
+        if self._index is not None:
+            terms = [np.bincount(self._index, term, len(self._basis)) for term in terms]
+        return np.concatenate([np.dot(term, self._basis) for term in terms])
+
+    def matrix(self) -> Floats:
+        basis = (self._basis if self._index is None else self._basis[self._index]).T
+        return np.vstack([basis, *(basis * u for u in self._covariates)])
+
+
+class VaryingTerm:
+    """A `Term`. `centre` and `spread` give the normal prior of each curve's coefficients."""
+
+    def __init__(self, spline: Spline, names: list[str], centre: Floats, spread: Floats) -> None:
+        self.spline, self.names = spline, ["Intercept", *names]
+        dims = {"term": self.names, "basis": [str(i) for i in range(spline.size)]}
+        prior = centre[:, None], spread[:, None]
+        self.coefficients = Parameter("beta", *prior, -np.inf, dims=dims, role="coefficient")
+
+    def columns(self, rows: Rows) -> Columns:
+        return _SplineColumns(self.spline, rows)
+
+    def constant_effects(self) -> dict[str, Floats]:
+        ones = np.repeat(np.eye(len(self.names)), self.spline.size, axis=1)
+        return dict(zip(self.names, ones, strict=True))

@@ -1,0 +1,112 @@
+import os
+import signal
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from support import model, table
+
+import ggpfr_pm as gg
+from ggpfr_pm.blocks import chunks
+from ggpfr_pm.parallel.dask_workers import DaskWorkers
+
+pytestmark = pytest.mark.xdist_group("dask")
+TERMS = {"linear": ["arm", "x"], "cluster": "site"}
+DATA = table("poisson", 60).sample(frac=1, random_state=0).reset_index(drop=True)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(processes=True, **options) as cluster, Client(cluster) as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def local():
+    return model(DATA, "poisson", **TERMS).fit()
+
+
+@pytest.fixture(scope="module")
+def spread(client, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("parquet")
+    dd.from_pandas(DATA, npartitions=3).to_parquet(folder)
+    return model(dd.read_parquet(folder), "poisson", **TERMS)
+
+
+def assert_same(found, expected):
+    assert found.converged
+    assert found.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-4)
+    pd.testing.assert_frame_equal(found.summary(), expected.summary(), rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["laplace", "importance"])
+def test_a_cluster_gives_the_single_machine_estimate(client, method, monkeypatch):
+    monkeypatch.setattr(chunks, "_LEAST_ENTRIES_TO_SPLIT", 100)
+    own = model(DATA, "poisson", linear=["x"])
+    assert_same(own.fit(method, random_seed=0, client=client), own.fit(method, random_seed=0))
+
+
+def test_curves_may_straddle_the_partitions_of_a_dask_table(client, spread, local):
+    fit = spread.fit(client=client)
+    assert_same(fit, local)
+    found = fit.predict()
+    assert isinstance(found, dd.DataFrame)
+    assert dict(found.dtypes) == dict(found.compute().dtypes)
+    found = DATA[["id", "t"]].merge(found.compute(), on=["id", "t"], how="left")
+    np.testing.assert_allclose(found["mean"], local.predict()["mean"], rtol=1e-3)
+    new = DATA[:20].assign(id=lambda d: d["id"] + 100 * (d.index % 2))
+    for given in (new, dd.from_pandas(new, npartitions=2)):
+        found = fit.predict(given).compute().sort_index()
+        np.testing.assert_allclose(found["mean"], local.predict(new)["mean"], rtol=1e-3)
+
+
+def test_a_bad_partition_gives_the_usual_error(client):
+    bad = dd.from_pandas(DATA.assign(y=DATA["y"].mask(DATA.index == 200, -1)), npartitions=3)
+    with pytest.raises(gg.DataError, match="row 200, value -1"):
+        model(bad, "poisson")
+
+
+def test_what_cannot_run_distributed_says_so(client, spread, tmp_path):
+    fit = spread.fit(client=client)
+    calls = [
+        spread.build,
+        spread.sample,
+        spread.simulate,
+        fit.check,
+        fit.loo,
+        fit.to_idata,
+        fit.plot_curves,
+    ]
+    for call in [
+        *calls,
+        lambda: fit.save(tmp_path / "fit.nc"),
+        lambda: fit.predict(new_curves="mixture"),
+    ]:
+        with pytest.raises(NotImplementedError, match="cannot run on a Dask DataFrame"):
+            call()
+
+
+@pytest.mark.parametrize("is_spread", [False, True])
+def test_a_killed_worker_changes_nothing(client, spread, local, monkeypatch, is_spread):
+    run, passes = DaskWorkers.run, []
+    client.wait_for_workers(2)
+
+    def killing(self, *arguments):
+        passes.append(None)
+        if len(passes) == 4:
+            holder = client.who_has(self._partitions)[self._partitions[0].key][0]
+            os.kill(client.run(os.getpid, workers=[holder])[holder], signal.SIGKILL)
+        return run(self, *arguments)
+
+    monkeypatch.setattr(DaskWorkers, "run", killing)
+    fit = (spread if is_spread else local.model).fit(client=client)
+    assert len(passes) > 4
+    assert_same(fit, local)
