@@ -15,7 +15,7 @@ from ggpfr_pm.families.base import Family
 from ggpfr_pm.kernels import Kernel, Linear, SquaredExponential
 from ggpfr_pm.latents.marginal import METHODS, Method
 from ggpfr_pm.latents.predictors import PointPredictor
-from ggpfr_pm.parallel.dask_workers import running_client
+from ggpfr_pm.parallel.dask_workers import Client, running_client
 from ggpfr_pm.problem.description import describe
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.fit import Fit, Outcome
@@ -23,6 +23,7 @@ from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.simulation import simulate
 from ggpfr_pm.support.display import Card, Displayed
 from ggpfr_pm.support.errors import check_choice, check_count
+from ggpfr_pm.support.probability import Seed
 
 _PAPER_KERNEL = SquaredExponential() + Linear()
 _IMPORTANCE_DRAWS = 512
@@ -116,14 +117,14 @@ class GGPFR(Displayed):
         self,
         method: str = "laplace",
         estimate: str = "map",
-        random_seed: Any = None,
+        random_seed: Seed = None,
         progressbar: bool = True,
-        client: Any = None,
+        client: Client = None,
         *,
         threads: int | None = None,
         draws: int | None = None,
         max_iterations: int = 300,
-    ) -> Fit:
+    ) -> "Fit[GGPFR]":
         """Estimate the parameters by empirical Bayes, with the latents integrated out.
 
         Parameters
@@ -197,7 +198,7 @@ class GGPFR(Displayed):
         fixed: Fit | Mapping[str, Any] | None = None,
         marginal: str | None = None,
         **pm_sample_arguments: Any,
-    ) -> Posterior:
+    ) -> "Posterior[GGPFR]":
         """Sample the posterior by NUTS, in coordinates that an EP fit makes nearly independent.
 
         Parameters
@@ -247,7 +248,7 @@ class GGPFR(Displayed):
         return marginal_likelihood(self._problem, Method(method), values)
 
     def simulate(
-        self, params: Mapping[str, Any] | None = None, *, random_seed: Any = None
+        self, params: Mapping[str, Any] | None = None, *, random_seed: Seed = None
     ) -> pd.DataFrame:
         """Draw new latent curves and responses at the model's rows.
 

@@ -30,7 +30,7 @@ class Selection(Displayed):
         return self._table.copy()
 
     @property
-    def best(self) -> Fit:
+    def best(self) -> Fit[GGPFR]:
         """The fit of the best candidate; its model is ``best.model``."""
         return self._best
 

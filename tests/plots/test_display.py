@@ -8,7 +8,7 @@ from scipy import stats
 from support import FAMILIES, K, model, table
 
 import ggpfr_pm as gg
-from ggpfr_pm.plots.diagnostics import quantile_residuals
+from ggpfr_pm.results.residuals import quantile_residuals
 
 PLOTS = [name for name in dir(gg.Fit) if name.startswith("plot_") and name != "plot_probabilities"]
 

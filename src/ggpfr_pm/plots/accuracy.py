@@ -1,17 +1,17 @@
 """The error of an approximation: against importance sampling, and against a reference."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ggpfr_pm.plots import canvas
+from ggpfr_pm.plots.canvas import Axes
 
 _MOST_POINTS = 3000
 
 
-def plot_check(table: pd.DataFrame, limit: float, ax: Any) -> Any:
+def plot_check(table: pd.DataFrame, limit: float, ax: Axes) -> Axes:
     axes = canvas.panels(ax, 2)
     # Curves of one length are spread sideways, or they would hide each other.
     length = table["n"] + 0.6 * (np.arange(len(table)) * 0.618 % 1 - 0.5)
@@ -29,7 +29,7 @@ def plot_check(table: pd.DataFrame, limit: float, ax: Any) -> Any:
     return canvas.returned(axes)
 
 
-def plot_comparison(details: pd.DataFrame, reference: str, ax: Any) -> Any:
+def plot_comparison(details: pd.DataFrame, reference: str, ax: Axes) -> Axes:
     parameters, curves, latents = axes = canvas.panels(ax, 3)
     shift = f"shift in sd of {canvas.text(reference)}"
     names = list(details.loc[details["kind"] == "parameter", "quantity"].unique())
@@ -48,7 +48,7 @@ def plot_comparison(details: pd.DataFrame, reference: str, ax: Any) -> Any:
         for term, own in kinds.get("beta", rows[:0]).groupby("quantity"):
             time = canvas.time_values(own["time"])
             curves.plot(time, own["shift"], linestyle=dashes[term], **style)
-            canvas.label_time(curves, own["time_name"].iloc[0], own["time"])
+            canvas.label_time(curves, own["time"].rename(own["time_name"].iloc[0]))
         own = kinds.get("eta", rows[:0])
         own = own.iloc[:: max(1, len(own) // _MOST_POINTS)]
         latents.plot(own["reference_mean"], own["shift"], ".", markersize=2, alpha=0.5, **style)

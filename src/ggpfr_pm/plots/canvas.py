@@ -1,24 +1,29 @@
 """Axes, colours and labels, as every plot uses them."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.data.columns import Numbers
-
+Axes: TypeAlias = Any
+"""One Matplotlib Axes, or an array of them. Matplotlib is imported only to draw."""
 MOST_PANELS = 36
 
 
-def text(label: Any) -> str:
-    """A user's label, which Matplotlib must not read as mathematics or hide from a legend."""
+def plain_text(label: Hashable) -> str:
     parts = label if isinstance(label, tuple) else (label,)
     # One missing value turns a column of whole numbers into floats.
-    shown = ", ".join(str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in parts)
+    return ", ".join(str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in parts)
+
+
+def text(label: Hashable) -> str:
+    """A user's label, which Matplotlib must not read as mathematics or hide from a legend."""
+    shown = plain_text(label)
     return ("\u200b" if shown.startswith("_") else "") + shown.replace("$", r"\$")
 
 
-def panels(ax: Any, count: int, share_y: bool = False) -> list[Any]:
+def panels(ax: Axes, count: int, share_y: bool = False) -> list[Axes]:
     """The user's axes, or a new grid of them."""
     if ax is not None:
         given = list(np.ravel(ax))
@@ -42,7 +47,7 @@ def panels(ax: Any, count: int, share_y: bool = False) -> list[Any]:
     return list(grid.ravel()[:count])
 
 
-def returned(axes: list[Any]) -> Any:
+def returned(axes: list[Axes]) -> Axes:
     """As plt.subplots does: one Axes, or an array."""
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
 
@@ -53,7 +58,7 @@ def ink() -> str:
     return str(mpl.rcParams["text.color"])
 
 
-def guide_line(ax: Any, y: float | None = None, x: float | None = None) -> None:
+def guide_line(ax: Axes, y: float | None = None, x: float | None = None) -> None:
     style = {"color": ink(), "linewidth": 0.7, "alpha": 0.4, "zorder": 0}
     if y is not None:
         ax.axhline(y, **style)
@@ -61,9 +66,9 @@ def guide_line(ax: Any, y: float | None = None, x: float | None = None) -> None:
         ax.axvline(x, **style)
 
 
-def legend(axes: list[Any]) -> None:
+def legend(axes: list[Axes]) -> None:
     """One legend for all panels, below a figure that they have to themselves."""
-    entries: dict[str, Any] = {}
+    entries: dict[str, Axes] = {}
     for ax in axes:
         entries |= {label: h for h, label in zip(*ax.get_legend_handles_labels(), strict=True)}
     figure = axes[0].figure
@@ -75,29 +80,24 @@ def legend(axes: list[Any]) -> None:
         axes[0].legend(entries.values(), entries, **style)
 
 
-def label_left(axes: list[Any], label: str) -> None:
+def label_left(axes: list[Axes], label: str) -> None:
     """Label the y axis of the first panel, and of each that begins a row."""
     for ax in axes:
         if ax is axes[0] or ax.get_subplotspec() is None or ax.get_subplotspec().is_first_col():
             ax.set_ylabel(label)
 
 
-def time_values(values: Any) -> Any:
+def time_values(values: pd.Series) -> pd.Series:
     """Matplotlib draws dates, but not durations."""
-    values = pd.Series(values)
     return values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values
 
 
-def label_time(ax: Any, name: Any, values: Any) -> None:
-    values = pd.Series(values)
-    ax.set_xlabel(text(name) + (" (days)" if values.dtype.kind == "m" else ""))
+def label_time(ax: Axes, values: pd.Series) -> None:
+    """Label the x axis with the name of `values`, and tick dates briefly."""
+    ax.set_xlabel(text(values.name) + (" (days)" if values.dtype.kind == "m" else ""))
     if values.dtype.kind == "M":
         from matplotlib import dates
 
         locator = dates.AutoDateLocator(minticks=3, maxticks=6, tz=values.dt.tz)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=values.dt.tz))
-
-
-def unit_label(coding: Numbers) -> str:
-    return text(coding.column) + ("" if coding.kind == "numbers" else " (days)")

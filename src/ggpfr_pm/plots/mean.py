@@ -1,31 +1,19 @@
-"""The coefficient curves."""
+"""Curves over time with their bands, such as the coefficient curves."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+
+import pandas as pd
 
 from ggpfr_pm.plots import canvas
-from ggpfr_pm.support.errors import check_choice
-
-if TYPE_CHECKING:
-    from ggpfr_pm.results.result import Result
+from ggpfr_pm.plots.canvas import Axes
 
 
-def plot_coefficients(
-    self: "Result",
-    terms: str | Sequence[str] | None = None,
-    *,
-    ci_prob: float = 0.95,
-    ax: Any = None,
-) -> Any:
-    """Each β(t) with its pointwise and simultaneous bands, a panel for each of `terms`."""
-    table, spec = self.coefficients(ci_prob=ci_prob), self._problem.spec
-    known = list(table["term"].unique())
-    chosen = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    for term in chosen:
-        check_choice("term", term, known)
-    axes = canvas.panels(ax, len(chosen))
-    for own, term in zip(axes, chosen, strict=True):
-        rows = table[table["term"] == term]
+def plot_bands(
+    tables: dict[str, pd.DataFrame], time_name: Hashable, unit: str, ci_prob: float, ax: Axes
+) -> Axes:
+    """A panel for each table, which has the columns of `coefficients`."""
+    axes = canvas.panels(ax, len(tables))
+    for own, (term, rows) in zip(axes, tables.items(), strict=True):
         time = canvas.time_values(rows["time"])
         for prefix, name, alpha in (
             ("simultaneous_", "simultaneous", 0.15),
@@ -38,7 +26,7 @@ def plot_coefficients(
         own.plot(time, rows["mean"], color="C0", label="estimate")
         if term != "Intercept":
             canvas.guide_line(own, y=0)
-        own.set(title=canvas.text(term), ylabel=f"β(t), {spec.family.link} scale")
-        canvas.label_time(own, spec.time, rows["time"])
+        own.set(title=canvas.text(term), ylabel=unit)
+        canvas.label_time(own, rows["time"].rename(time_name))
     canvas.legend(axes)
     return canvas.returned(axes)

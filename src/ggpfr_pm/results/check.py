@@ -1,7 +1,5 @@
 """Whether a fit's approximation can be trusted, in numbers and in words."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -14,6 +12,7 @@ from ggpfr_pm.latents.predictors import PointPredictor
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.plots.accuracy import plot_check
+from ggpfr_pm.plots.canvas import Axes
 from ggpfr_pm.problem.defaults import COEFFICIENT_SPREAD
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.pareto import smooth
@@ -112,7 +111,7 @@ class Check(Displayed):
             "see whether the model suits the data, look at plot_residuals() and plot_calibration()."
         )
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Axes = None) -> Axes:
         """Each curve's error of the latent mean and sd, against its length. Takes two axes."""
         return plot_check(self._table, _MOST_ERROR, ax)
 

@@ -8,7 +8,8 @@ from scipy.special import ndtri
 
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support.arrays import Floats
-from ggpfr_pm.support.errors import DataError, DataWarning, check_probability, warn
+from ggpfr_pm.support.errors import DataError, DataWarning, warn
+from ggpfr_pm.support.probability import tail_shares
 
 _GRID_SIZE = 101
 
@@ -35,7 +36,7 @@ def coefficient_table(
     exact: tuple[Floats, Floats] | None = None,
 ) -> pd.DataFrame:
     """From draws of beta; `exact` holds its mean and covariance where it is normal."""
-    shares = np.array([1 - check_probability("ci_prob", ci_prob), 1 + ci_prob]) / 2
+    shares = tail_shares(ci_prob)
     spline, time = problem.structure.spline, _read_times(problem, times)
     # The simultaneous band covers the whole range, whichever times are asked for.
     basis, size = spline(np.append(time, _read_times(problem, None))), spline.size

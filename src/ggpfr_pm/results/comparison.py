@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ggpfr_pm.plots.accuracy import plot_comparison
+from ggpfr_pm.plots.canvas import Axes
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.result import Result
 from ggpfr_pm.support.arrays import Floats
@@ -41,7 +42,7 @@ class Comparison(Displayed):
         table["reference_seconds"] = self._seconds[self._reference]
         return table
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Axes = None) -> Axes:
         """The shifts of the parameters, of β(t) and of the latents. Takes three axes."""
         return plot_comparison(self._details, self._reference, ax)
 

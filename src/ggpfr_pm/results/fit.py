@@ -4,7 +4,7 @@ import functools
 import time
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,9 +27,10 @@ from ggpfr_pm.problem.description import bic_caveat, describe
 from ggpfr_pm.results import idata, posterior_draws
 from ggpfr_pm.results.check import Check, exact_check, is_exact, run_check
 from ggpfr_pm.results.coefficients import coefficient_table
+from ggpfr_pm.results.plotting import PlottedResult
 from ggpfr_pm.results.posterior import Posterior
-from ggpfr_pm.results.result import Result
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.results.result import Model
+from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.display import Card
 from ggpfr_pm.support.errors import (
     DataWarning,
@@ -40,9 +41,7 @@ from ggpfr_pm.support.errors import (
     listing,
     warn,
 )
-
-if TYPE_CHECKING:
-    from ggpfr_pm.model import GGPFR
+from ggpfr_pm.support.probability import Seed
 
 _METHOD_NAMES = {"laplace": "Laplace", "ep": "EP", "importance": "importance sampling"}
 _DRAWS_FOR_BANDS = 4000
@@ -57,14 +56,14 @@ class Outcome:
     n_parameters: int
 
 
-class Fit(Result):
+class Fit(PlottedResult[Model]):
     """Point estimates of the parameters and the latents' posterior, from `GGPFR.fit`."""
 
     _predictor: PointPredictor
 
     def __init__(
         self,
-        model: "GGPFR",
+        model: Model,
         predictor: PointPredictor,
         outcome: Outcome,
         point: Floats,
@@ -75,13 +74,8 @@ class Fit(Result):
         threads: int | None = None,
         client: Client = None,
     ) -> None:
-        self._model, self._predictor, self._outcome, self._seconds = (
-            model,
-            predictor,
-            outcome,
-            seconds,
-        )
-        self._point, self._rough_curvature, self._warnings = point, curvature, []
+        super().__init__(model, predictor, seconds)
+        self._outcome, self._point, self._rough_curvature = outcome, point, curvature
         self._space = model._problem.space(outcome.estimate)
         self._covariance, self._threads, self._client = covariance, threads, client
 
@@ -188,7 +182,7 @@ class Fit(Result):
         jacobian[free] = space.jacobian(self._point)
         return jacobian @ self._gaussian.covariance @ jacobian.T
 
-    def _flat(self, values: Any) -> Floats:
+    def _flat(self, values: Values) -> Floats:
         return np.concatenate([np.ravel(value) for value in values.values()])
 
     def summary(self, *, ci_prob: float = 0.95) -> pd.DataFrame:
@@ -198,10 +192,8 @@ class Fit(Result):
         as the log of a variance. A fixed parameter has an sd of 0.
         """
         z = ndtri((1 + check_probability("ci_prob", ci_prob)) / 2)
-        estimate, sd = (
-            self._flat(self._predictor.values),
-            np.sqrt(np.diag(self._element_covariance())),
-        )
+        estimate = self._flat(self._predictor.values)
+        sd = np.sqrt(np.diag(self._element_covariance()))
         reach = z * np.sqrt(np.diag(self._gaussian.covariance))
         ends = np.sort(
             [self._flat(self._space.values(self._point + r)) for r in (-reach, reach)], 0
@@ -239,7 +231,7 @@ class Fit(Result):
     def _parameter_draws(self, count: int) -> dict[str, Floats]:
         return self._space.many_values(self._gaussian.draw(count, np.random.default_rng(0)))
 
-    def check(self, random_seed: Any = None, *, draws: int | None = None) -> Check:
+    def check(self, random_seed: Seed = None, *, draws: int | None = None) -> Check:
         """Measure the error of the fit's approximation by importance sampling, curve by curve.
 
         It tests how the latents were integrated out, and not whether the model suits the data.
@@ -260,8 +252,8 @@ class Fit(Result):
         return run_check(self._problem, *fitted, exact, self._threads)
 
     def posterior(
-        self, draws: int = 1000, parameters: str = "gaussian", random_seed: Any = None
-    ) -> Posterior:
+        self, draws: int = 1000, parameters: str = "gaussian", random_seed: Seed = None
+    ) -> Posterior[Model]:
         """Draw from the posterior without MCMC.
 
         Parameters
@@ -299,7 +291,7 @@ class Fit(Result):
         return Posterior(self._model, labelled, name, seconds, **quality)._warn_of_faults()
 
     def to_idata(
-        self, draws: int = 1000, parameters: str = "gaussian", random_seed: Any = None
+        self, draws: int = 1000, parameters: str = "gaussian", random_seed: Seed = None
     ) -> Any:
         """``posterior(draws, parameters, random_seed).to_idata()``."""
         return self.posterior(draws, parameters, random_seed).to_idata()

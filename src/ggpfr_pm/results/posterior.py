@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,14 @@ from ggpfr_pm.problem.description import describe
 from ggpfr_pm.results.coefficients import coefficient_table
 from ggpfr_pm.results.free_variables import pymc_groups
 from ggpfr_pm.results.idata import with_labels
+from ggpfr_pm.results.plotting import PlottedResult
 from ggpfr_pm.results.posterior_draws import laplace_tilt
-from ggpfr_pm.results.result import Result
+from ggpfr_pm.results.result import Model
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import Card
-from ggpfr_pm.support.errors import ApproximationWarning, ConvergenceWarning, check_probability
-
-if TYPE_CHECKING:
-    from ggpfr_pm.model import GGPFR
+from ggpfr_pm.support.errors import ApproximationWarning, ConvergenceWarning
+from ggpfr_pm.support.probability import tail_shares
 
 _MOST_R_HAT = 1.01
 _MOST_PARETO_K = 0.7
@@ -32,22 +31,21 @@ _PROBES = 30
 _MOST_TILT = 0.5
 
 
-class Posterior(Result):
+class Posterior(PlottedResult[Model]):
     """Draws of the parameters and the latents, from `GGPFR.sample` or `Fit.posterior`."""
 
     _predictor: DrawsPredictor
 
     def __init__(
         self,
-        model: "GGPFR",
+        model: Model,
         groups: dict[str, xr.Dataset],
         method: str,
         seconds: float,
         pareto_k: float | None = None,
         ess: float | None = None,
     ) -> None:
-        self._model, self._groups, self._method, self._seconds = model, groups, method, seconds
-        self._pareto_k, self._ess, self._warnings = pareto_k, ess, []
+        self._groups, self._method, self._pareto_k, self._ess = groups, method, pareto_k, ess
         posterior, problem = groups["posterior"], model._problem
         count = posterior.sizes["chain"] * posterior.sizes["draw"]
         draws = {
@@ -57,7 +55,9 @@ class Posterior(Result):
             for p in problem.parameters
         }
         eta = posterior["eta"].to_numpy().reshape(count, -1)
-        self._predictor = DrawsPredictor(problem.structure, draws, eta, problem.jitter)
+        super().__init__(
+            model, DrawsPredictor(problem.structure, draws, eta, problem.jitter), seconds
+        )
 
     @property
     def pareto_k(self) -> float | None:
@@ -129,7 +129,7 @@ class Posterior(Result):
         if any(np.ptp(draws[name], axis=0).any() for name in names):
             super()._warn_of_standard_errors()
 
-    def _warn_of_faults(self) -> "Posterior":
+    def _warn_of_faults(self) -> Self:
         self._warn_of_standard_errors()
         if self._faults:
             remedy = (
@@ -158,7 +158,7 @@ class Posterior(Result):
         `upper`; for NUTS also `ess_bulk` and `r_hat`.
         """
         self._warn_of_standard_errors()
-        shares = np.array([1 - check_probability("ci_prob", ci_prob), 1 + ci_prob]) / 2
+        shares = tail_shares(ci_prob)
         draws = np.hstack([own.reshape(len(own), -1) for own in self._predictor.draws.values()])
         lower, upper = np.quantile(draws, shares, axis=0)
         columns = {"estimate": draws.mean(axis=0), "sd": (draws - draws[0]).std(axis=0)}

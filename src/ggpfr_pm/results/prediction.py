@@ -45,7 +45,7 @@ class Options:
             raise ValueError("weights belong to the mixture: pass new_curves='mixture' too.")
 
 
-def _donor_weights(request: Request, given: Any) -> Floats:
+def _curve_weights(request: Request, given: Any) -> Floats:
     """A weight for every curve. Only the curves that were fitted can have one."""
     own, labels = request.own.rows, request.encoder.groups.curve_labels
     fitted, weights = np.unique(own.curve[own.observed]), np.zeros(len(labels))
@@ -70,13 +70,13 @@ def _donor_weights(request: Request, given: Any) -> Floats:
     return weights
 
 
-def _mix_donors(
+def _mix_curves(
     threads: Threads, predictor: Predictor, request: Request, index: Ints, weights: Floats
 ) -> Mixture:
     """Predict each of these targets as if it belonged to each curve that has a weight."""
-    donors = np.flatnonzero(weights)
-    copies = without_responses(request.targets.rows.take(np.repeat(index, len(donors))))
-    curve = np.tile(donors, len(index))
+    sources = np.flatnonzero(weights)
+    copies = without_responses(request.targets.rows.take(np.repeat(index, len(sources))))
+    curve = np.tile(sources, len(index))
     copies = replace(copies, curve=curve, block=request.encoder.groups.block_of_curve[curve])
     parts = np.zeros((6, len(copies), predictor.n_components))
 
@@ -96,7 +96,7 @@ def _add_mixtures(
 ) -> None:
     """A new curve of a known cluster is mixed over its siblings, and any other over all curves."""
     rows, groups = request.targets.rows, request.encoder.groups
-    weights, seen = _donor_weights(request, given), request.seen_curves()
+    weights, seen = _curve_weights(request, given), request.seen_curves()
     unseen = np.flatnonzero(~seen[rows.curve])
     known = np.isin(rows.block[unseen], groups.block_of_curve[seen])
     pools = np.where(known, rows.block[unseen], -1)
@@ -107,12 +107,12 @@ def _add_mixtures(
                 f"No fitted curve of cluster {list(groups.clusters)[pool]!r} has a weight. "
                 "Give one a weight, or use new_curves='prior'."
             )
-        donors, index = int(np.count_nonzero(own)), unseen[pools == pool]
-        thinned = predictor.thinned(max(100, _MIXTURE_COMPONENTS // donors))
-        step = max(1, _MIXTURE_ENTRIES // (donors * thinned.n_components))
+        sources, index = int(np.count_nonzero(own)), unseen[pools == pool]
+        thinned = predictor.thinned(max(100, _MIXTURE_COMPONENTS // sources))
+        step = max(1, _MIXTURE_ENTRIES // (sources * thinned.n_components))
         for first in range(0, len(index), step):
             part = index[first : first + step]
-            quietly(out.add, thinned, part, _mix_donors(threads, thinned, request, part, own))
+            quietly(out.add, thinned, part, _mix_curves(threads, thinned, request, part, own))
 
 
 def _use_ratio(threads: Threads, predictor: Predictor, request: Request, out: Predictions) -> None:

@@ -14,6 +14,7 @@ from ggpfr_pm.latents.conditional import Mixture
 from ggpfr_pm.latents.predictors import DrawsPredictor, Predictor
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.limits import require_memory
+from ggpfr_pm.support.probability import tail_shares
 
 _COLUMNS = ("latent_mean", "latent_sd", "mean", "variance", "lower", "upper")
 _RESPONSE_COLUMNS = ("response_lower", "response_upper")
@@ -57,7 +58,7 @@ class Predictions:
 
     def __init__(self, encoder: Encoder, targets: Encoded, ci_prob: float) -> None:
         self._encoder, self._targets, self._family = encoder, targets, encoder.spec.family
-        self._shares = np.array([1 - ci_prob, 1 + ci_prob]) / 2
+        self._shares = tail_shares(ci_prob)
         self._labels = encoder.labels if isinstance(self._family, Ordinal) else ()
         shape = (len(_COLUMNS) + len(self._labels) + len(_RESPONSE_COLUMNS), len(targets.frame))
         require_memory(

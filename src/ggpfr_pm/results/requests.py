@@ -57,7 +57,7 @@ class Request:
         return seen
 
     def rows(self, targets: Rows | None = None) -> PredictionRows:
-        """By default the targets, which are predicted and not observed, are those of `new`."""
+        """The rows to predict, by default those of `new`, with their blocks' observed rows."""
         rows, observed = self.own.rows, self.own.rows.observed
         fitted = np.where(observed, np.cumsum(observed, dtype=np.int32) - 1, -1)
         if targets is None and self.new is not None:

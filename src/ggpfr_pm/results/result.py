@@ -4,7 +4,7 @@ import functools
 import os
 from abc import abstractmethod
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,6 @@ from ggpfr_pm.estimation.sandwich import Scores, block_scores
 from ggpfr_pm.latents.marginal import EP
 from ggpfr_pm.latents.predictors import PointPredictor, Predictor
 from ggpfr_pm.parallel.workers import Workers
-from ggpfr_pm.plots import covariance, curves, diagnostics, mean
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results import cross_validation, prediction, standard_errors
 from ggpfr_pm.results.requests import Request, without_labels
@@ -24,19 +23,26 @@ from ggpfr_pm.storage import files
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.display import Displayed
 from ggpfr_pm.support.errors import DataWarning, check_count, warn
-
-if TYPE_CHECKING:
-    from ggpfr_pm.model import GGPFR
+from ggpfr_pm.support.probability import Seed
 
 
-class Result(Displayed):
-    _model: "GGPFR"
-    _predictor: Predictor
-    _seconds: float
-    _warnings: list[str]
+class HasProblem(Protocol):
+    _problem: Problem
+
+
+Model = TypeVar("Model", bound=HasProblem)
+"""`GGPFR`, which lies above this layer."""
+
+
+class Result(Displayed, Generic[Model]):
+    """Prediction, cross-validation and saving, from whatever `predictor` knows of eta."""
+
+    def __init__(self, model: Model, predictor: Predictor, seconds: float) -> None:
+        self._model, self._predictor, self._seconds = model, predictor, seconds
+        self._warnings: list[str] = []
 
     @property
-    def model(self) -> "GGPFR":
+    def model(self) -> Model:
         """The model that this came from."""
         return self._model
 
@@ -83,8 +89,7 @@ class Result(Displayed):
         """The facts and the groups to save."""
 
     def _request(self, what: str, new: Any = None, observed: Any = None) -> Request:
-        self._problem.require_local(what)
-        problem = self._problem
+        (problem := self._problem).require_local(what)
         return Request.read(problem.encoder, problem.support, problem.table, new, observed)
 
     def _predictor_for(self, parameters: str) -> Predictor:
@@ -187,7 +192,7 @@ class Result(Displayed):
         *,
         observed: Any = None,
         draws: int = 1000,
-        random_seed: Any = None,
+        random_seed: Seed = None,
         parameters: str = "gaussian",
     ) -> xr.Dataset:
         """Draw whole curves jointly. `new`, `observed` and `parameters` are as for `predict`.
@@ -204,7 +209,7 @@ class Result(Displayed):
             self._predictor_for(parameters), request, check_count("draws", draws), rng
         )
 
-    def loo(self, by: str = "point", *, draws: int = 400, random_seed: Any = 0) -> Any:
+    def loo(self, by: str = "point", *, draws: int = 400, random_seed: Seed = 0) -> Any:
         """Cross-validate by Pareto smoothing over the parameters, the latents integrated out.
 
         A `Fit` draws the parameters from their posterior under the model's priors, so its
@@ -237,11 +242,3 @@ class Result(Displayed):
         facts, groups = self._contents()
         shared = {"seconds": self._seconds, "warnings": self._warnings}
         files.write(path, self._problem, shared | facts, groups)
-
-    plot_coefficients = mean.plot_coefficients
-    plot_curves = curves.plot_curves
-    plot_probabilities = curves.plot_probabilities
-    plot_relevance = covariance.plot_relevance
-    plot_correlation = covariance.plot_correlation
-    plot_calibration = diagnostics.plot_calibration
-    plot_residuals = diagnostics.plot_residuals

@@ -1,4 +1,4 @@
-"""Hold the mean's standard errors against the sandwich, which needs no right kernel."""
+"""Warn when the mean's standard errors fall clearly short of the sandwich's."""
 
 import math
 

@@ -38,6 +38,11 @@ class Rows:
     def family_data(self) -> dict[str, Floats]:
         return {"trials": self.trials[0]} if len(self.trials) else {}
 
+    @property
+    def n_trials(self) -> Floats:
+        """What a response is divided by to give that of one trial."""
+        return np.maximum(self.trials[0], 1) if len(self.trials) else np.ones(len(self))
+
     def take(self, index: Any) -> "Rows":
         index = np.flatnonzero(index) if index.dtype == bool else index
         return Rows(*(getattr(self, part.name).take(index, axis=-1) for part in fields(self)))

@@ -1,0 +1,127 @@
+"""The tables from which chosen curves are drawn."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.families.ordinal import Ordinal
+from ggpfr_pm.plots import canvas
+from ggpfr_pm.plots.curves import Panel
+from ggpfr_pm.results.prediction_table import family_keywords
+from ggpfr_pm.results.result import Result
+from ggpfr_pm.support.arrays import Flags, Floats, Ints
+from ggpfr_pm.support.errors import unknown
+from ggpfr_pm.support.probability import tail_shares
+from ggpfr_pm.support.rows import Rows, join
+
+_DEFAULT_CURVES = 6
+_GRID_SIZE = 80
+_MOST_POINTS = 1500
+
+
+def _choose(labels: list[Hashable], curves: Any, candidates: Ints) -> list[int]:
+    if curves is None:
+        spaced = np.linspace(0, len(candidates) - 1, min(_DEFAULT_CURVES, len(candidates)))
+        return candidates[spaced.round().astype(int)].tolist()
+    places = {label: i for i, label in enumerate(labels)}
+    is_one = isinstance(curves, str) or not np.iterable(curves)
+    chosen = (
+        [curves] if is_one or (isinstance(curves, tuple) and curves in places) else list(curves)
+    )
+    for label in chosen:
+        if label not in places:
+            raise ValueError(unknown("curve", label, labels))
+    if not chosen:
+        raise ValueError("curves is empty. List some labels, or leave it out.")
+    return [places[label] for label in chosen]
+
+
+def _dense(result: Result, frame: pd.DataFrame, time: Floats) -> tuple[pd.DataFrame, bool]:
+    """A curve whose other covariates never change can be drawn between its rows too."""
+    spec, coding = result._problem.spec, result._problem.encoder.time
+    frame = frame.copy()
+    if spec.trials not in (None, *spec.inputs, *spec.varying, *spec.linear, *spec.random):
+        # The plot is of each trial.
+        frame[spec.trials] = 1
+    is_dense = len(frame.drop(columns=spec.time).drop_duplicates()) == 1
+    if is_dense:
+        grid = np.linspace(time.min(), time.max(), _GRID_SIZE)
+        time = np.union1d(grid, time[:: 1 + len(time) // _MOST_POINTS])
+        frame = frame.iloc[np.zeros(len(time), dtype=int)].copy()
+    frame[spec.time] = coding.restore(time)
+    return frame, is_dense
+
+
+def _on_scale(rows: Rows, prediction: pd.DataFrame, scale: str, ci_prob: float) -> pd.DataFrame:
+    """With `mean`, `lower` and `upper` for one trial, or of eta."""
+    ends = prediction[["mean", "lower", "upper"]].to_numpy().T / rows.n_trials
+    if scale == "latent":
+        mean, sd = prediction[["latent_mean", "latent_sd"]].to_numpy().T
+        ends = mean + ndtri([0.5, *tail_shares(ci_prob)])[:, None] * sd
+    return prediction.assign(mean=ends[0], lower=ends[1], upper=ends[2])
+
+
+def _without_random_effects(result: Result, rows: Rows, scale: str) -> Floats:
+    problem, values = result._problem, result._predictor.centre
+    eta = Chunk(problem.structure, rows, np.arange(len(rows))).mean(values)
+    keywords = family_keywords(
+        problem.encoder, problem.structure.family_values(values), rows.trials
+    )
+    mean = problem.spec.family.mean(eta[:, None], **keywords)[:, 0] / rows.n_trials
+    return eta if scale == "latent" else mean
+
+
+def curve_panels(
+    result: Result, curves: Any, new: Any, observed: Any, ci_prob: float, scale: str, left_out: bool
+) -> list[Panel]:
+    request, spec = result._request("Plotting curves", new, observed), result._problem.spec
+    encoder, targets = request.encoder, request.targets
+    labels = encoder.groups.curve_labels
+    chosen = _choose(labels, curves, np.unique(targets.rows.curve))
+    tables = [request.own] + ([] if request.new is None else [request.new])
+    pieces = []
+    for curve in chosen:
+        index = [np.flatnonzero(table.rows.curve == curve) for table in tables]
+        pairs = list(zip(tables, index, strict=True))
+        frames = [t.frame.iloc[t.positions(i)][spec.covariates] for t, i in pairs if len(i)]
+        if not frames:
+            raise ValueError(f"Curve {labels[curve]!r} has no rows to predict. Pass them as new=.")
+        time = np.concatenate([table.rows.time[i] for table, i in pairs])
+        pieces.append(_dense(result, pd.concat(frames), time))
+    frame = pd.concat([piece for piece, _ in pieces], ignore_index=True)
+    prediction = result.predict(frame, observed=observed, ci_prob=ci_prob)
+    line, own = encoder.encode(frame, with_response=False).rows, request.own
+    prediction = _on_scale(line, prediction, scale, ci_prob)
+    prediction["typical"] = _without_random_effects(result, line, scale)
+    data = own.rows if request.further is None else join([own.rows, request.further])
+    y = (
+        encoder.scores[np.nan_to_num(data.y).astype(int)]
+        if isinstance(spec.family, Ordinal)
+        else data.y
+    )
+    y = pd.Series(y / data.n_trials if scale == "response" else y * np.nan)
+    if left_out:
+        others = result.predict_left_out().iloc[own.positions(np.arange(len(own.rows)))]
+        others = _on_scale(own.rows, others, scale, ci_prob)["mean"]
+
+    def over_time(table: Any, rows: Rows, chosen: Flags) -> Any:
+        index = np.flatnonzero(chosen)[np.argsort(rows.time[chosen], kind="stable")]
+        time = pd.Index(encoder.time.restore(rows.time[index]), name=spec.time)
+        return table.iloc[index].set_axis(time)
+
+    panels = []
+    for curve, (_, is_dense) in zip(chosen, pieces, strict=True):
+        parts = zip(spec.curve, list(encoder.groups.curves)[curve], strict=True)
+        title = ", ".join(f"{canvas.text(column)} {canvas.text(label)}" for column, label in parts)
+        seen = over_time(y, data, (data.curve == curve) & data.observed)
+        panel = Panel(title, over_time(prediction, line, line.curve == curve), is_dense, seen)
+        if left_out:
+            fitted = (own.rows.curve == curve) & own.rows.observed
+            panel = replace(panel, left_out=over_time(others, own.rows, fitted))
+        panels.append(panel)
+    return panels

@@ -1,0 +1,65 @@
+"""What the fitted kernel says about each input, with intervals."""
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.results.result import Result
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.probability import tail_shares
+
+_DRAWS = 300
+
+
+def _inputs(result: Result) -> list[int]:
+    leaves = result._problem.structure.kernel.leaves
+    if not leaves:
+        raise ValueError("This model has no GP (kernel=None), so it has no inputs to plot.")
+    return sorted({column for leaf in leaves for column in leaf.columns})
+
+
+def _along(result: Result, column: int, distances: Floats, draws: dict[str, Floats]) -> Floats:
+    """The covariance and both variances (first axis) of points this far apart about the mean.
+
+    The second axis holds the estimate and then the draws.
+    """
+    kernel, count = result._problem.structure.kernel, len(distances)
+    points = np.tile(result._problem.summary.moments["inputs"].mean[:, None], 2 * count)
+    points[column] += np.append(-distances, distances) / 2
+    first, second = np.arange(count), count + np.arange(count)
+    left, right = np.concatenate([first, first, second]), np.concatenate([second, first, second])
+    pairs = kernel.pairs(kernel.prepare(points), left[None], right)
+    values = [
+        {name: own[i] for name, own in draws.items()} for i in range(len(draws[result._curves]))
+    ]
+    found = [
+        kernel.evaluate(pairs, own).reshape(3, count) for own in [result._predictor.centre, *values]
+    ]
+    return np.stack(found, axis=1)
+
+
+def _with_interval(values: Floats, ci_prob: float) -> dict[str, Floats]:
+    lower, upper = np.quantile(values[1:], tail_shares(ci_prob), axis=0)
+    return {"estimate": values[0], "lower": lower, "upper": upper}
+
+
+def relevance_table(result: Result, ci_prob: float) -> pd.DataFrame:
+    """For each input, the sd of the GP's change over one sd of it: sqrt(k11 + k22 - 2 k12)."""
+    columns, draws, problem = _inputs(result), result._parameter_draws(_DRAWS), result._problem
+    sd = problem.summary.moments["inputs"].sd
+    between, first, second = np.concatenate([_along(result, c, sd[[c]], draws) for c in columns], 2)
+    changes = np.sqrt(np.maximum(first + second - 2 * between, 0.0))
+    return pd.DataFrame(_with_interval(changes, ci_prob), [problem.spec.inputs[c] for c in columns])
+
+
+def correlation_tables(result: Result, ci_prob: float) -> dict[str, pd.DataFrame]:
+    """For each input's name and unit, the correlation over an index of distances."""
+    columns, draws, problem = _inputs(result), result._parameter_draws(_DRAWS), result._problem
+    inputs, found = problem.summary.moments["inputs"], {}
+    for column in columns:
+        reach = min(inputs.high[column] - inputs.low[column], 4 * inputs.sd[column]) or 1.0
+        distances, name = np.linspace(1e-6, 1, 100) * reach, problem.spec.inputs[column]
+        between, first, second = _along(result, column, distances, draws)
+        correlation = between / np.maximum(np.sqrt(first * second), 1e-300)
+        unit = " (days)" * (getattr(problem.encoder.codings[name], "kind", "") != "numbers")
+        found[f"{name}{unit}"] = pd.DataFrame(_with_interval(correlation, ci_prob), distances)
+    return found
