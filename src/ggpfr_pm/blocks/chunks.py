@@ -57,9 +57,8 @@ class Grids:
         self.size, self.eligible = sizes[kept], eligible[kept]
         self.start = starts(self.size)
         shared = len(kept) < len(sizes)
-        own = inputs[:, ranges(first[kept], self.size)] if shared else inputs
-        self.inputs = own
-        self.points = chunk.structure.kernel.prepare(own)
+        self.inputs = inputs[:, ranges(first[kept], self.size)] if shared else inputs
+        self.points = chunk.structure.kernel.prepare(self.inputs)
 
 
 class Chunk:

@@ -122,10 +122,10 @@ def contract_grids(
                 x = at(points, place * ld + first)
                 _row(code, x, ld, inputs, n, pivot, value, slope)
                 by_variance[leaf, grid] += dot(n, row, value)
-                bend = value if code == SQUARED_EXPONENTIAL else slope
+                derivative = value if code == SQUARED_EXPONENTIAL else slope
                 for j in range(inputs if code >= SQUARED_EXPONENTIAL else 0):
                     found, other = splat(0.0), splat(x[j * ld + pivot])
                     for i in range(0, n, WIDTH):
                         gap = load_some(at(x, j * ld), i, n) - other
-                        found = found + load_some(row, i, n) * load(bend, i) * (gap * gap)
+                        found = found + load_some(row, i, n) * load(derivative, i) * (gap * gap)
                     by_input[place + j, grid] += total(found)

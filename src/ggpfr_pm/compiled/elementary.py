@@ -1,7 +1,5 @@
 """exp and softplus of arrays. Without AVX-512, NumPy computes these one number at a time."""
 
-from typing import Any
-
 import numpy as np
 
 from ggpfr_pm.compiled.jit import routine
@@ -39,17 +37,17 @@ def _apply(x: Floats, soft: bool, padded: Floats) -> None:
                 store(out, i, load(out, i) + at_least(load_some(source, i, n), zero))
 
 
-def _elementwise(x: Any, soft: bool) -> Floats:
+def _elementwise(x: Floats | float, soft: bool) -> Floats:
     x = np.asarray(x, dtype=float, order="C")
     padded = np.empty(x.size + -x.size % RUN)
     _apply((x if x.flags.writeable else x.copy()).reshape(-1), soft, padded)
     return padded[: x.size].reshape(x.shape)
 
 
-def exp(x: Any) -> Floats:
+def exp(x: Floats | float) -> Floats:
     return _elementwise(x, soft=False)
 
 
-def softplus(x: Any) -> Floats:
+def softplus(x: Floats | float) -> Floats:
     """log(1 + exp(x))."""
     return _elementwise(x, soft=True)

@@ -7,20 +7,7 @@ keeps the Cholesky factor of the marginal precision of its own x, so cost is lin
 A row of `curves` holds: first row, rows, first column of F, r, first entry of x, first entry of U.
 """
 
-from ggpfr_pm.compiled.dense import (
-    add_product,
-    backward,
-    backward_rows,
-    clear,
-    combine,
-    cross,
-    eliminate,
-    forward,
-    forward_rows,
-    multiply,
-    project,
-    scale,
-)
+from ggpfr_pm.compiled import dense
 from ggpfr_pm.compiled.jit import helper, routine
 from ggpfr_pm.compiled.simd import Pointer, at, gemm
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
@@ -66,21 +53,21 @@ def factorize(
                 plain, ld = at(weighted, m * n), n
             for k in range(m):
                 source = _row_of(factor, effects, k, r, column, row)
-                multiply(n, source, at(precision, row), at(weighted, k * n))
+                dense.multiply(n, source, at(precision, row), at(weighted, k * n))
                 if q:
-                    scale(n, 1.0, source, at(plain, k * n))
-            cross(u, m, m, n, weighted, n, plain, ld, True)
+                    dense.scale(n, 1.0, source, at(plain, k * n))
+            dense.cross(u, m, m, n, weighted, n, plain, ld, True)
             for k in range(r):
                 u[k * m + k] += 1.0
-            logdet += eliminate(u, m, m, r)
+            logdet += dense.eliminate(u, m, m, r)
             for i in range(q):
                 for j in range(i, q):
                     schur[i * q + j] += u[(r + i) * m + r + j]
-        half_logdet[block] = logdet + eliminate(schur, q, q, q)
+        half_logdet[block] = logdet + dense.eliminate(schur, q, q, q)
         for c in range(blocks[block], blocks[block + 1]):
             r, u = curves[c, 3], at(cholesky, curves[c, 5])
             for i in range(q):
-                scale(q, 1.0, at(schur, i * q), at(u, (r + i) * (r + q) + r))
+                dense.scale(q, 1.0, at(schur, i * q), at(u, (r + i) * (r + q) + r))
 
 
 @routine
@@ -105,28 +92,30 @@ def solve(
             continue
         _, _, _, r, entry, place = _layout(curves, blocks[block])
         corner, stride = at(cholesky, place + r * (r + q) + r), r + q
-        scale(q, -1.0, at(x, entry + r), shared)
+        dense.scale(q, -1.0, at(x, entry + r), shared)
         for c in range(blocks[block], blocks[block + 1]):
             row, n, column, r, entry, place = _layout(curves, c)
             own = at(step, entry)
-            project(own, r, n, at(score, row), at(factor, column), factor.shape[1])
-            project(at(own, r), q, n, at(score, row), at(effects, row), effects.shape[1])
+            dense.project(own, r, n, at(score, row), at(factor, column), factor.shape[1])
+            dense.project(at(own, r), q, n, at(score, row), at(effects, row), effects.shape[1])
             for k in range(r):
                 own[k] -= x[entry + k]
-            forward(at(cholesky, place), r + q, r + q, r, own)
+            dense.forward(at(cholesky, place), r + q, r + q, r, own)
             for i in range(q):
                 shared[i] += own[r + i]
-        forward(corner, stride, q, q, shared)
+        dense.forward(corner, stride, q, q, shared)
         size = 0.0
         for c in range(blocks[block], blocks[block + 1]):
             row, n, column, r, entry, place = _layout(curves, c)
             own, out = at(step, entry), at(shift, row)
-            scale(q, 1.0, shared, at(own, r))
-            backward(at(cholesky, place), r + q, own)
-            clear(n, out)
-            combine(out, n, r, own, 1, at(factor, column), factor.shape[1], 1.0, 1.0)
+            dense.scale(q, 1.0, shared, at(own, r))
+            dense.backward(at(cholesky, place), r + q, own)
+            dense.clear(n, out)
+            dense.combine(out, n, r, own, 1, at(factor, column), factor.shape[1], 1.0, 1.0)
             if q:
-                combine(out, n, q, at(own, r), 1, at(effects, row), effects.shape[1], 1.0, 1.0)
+                dense.combine(
+                    out, n, q, at(own, r), 1, at(effects, row), effects.shape[1], 1.0, 1.0
+                )
             for i in range(n):
                 if abs(out[i]) > size:
                     size = abs(out[i])
@@ -152,15 +141,15 @@ def marginals(
         row, n, column, r, _, place = _layout(curves, c)
         m, u = r + q, at(cholesky, place)
         for k in range(m):
-            scale(n, 1.0, _row_of(factor, effects, k, r, column, row), at(work, k * n))
-        forward_rows(u, m, work, n, n)
+            dense.scale(n, 1.0, _row_of(factor, effects, k, r, column, row), at(work, k * n))
+        dense.forward_rows(u, m, work, n, n)
         for k in range(m):
-            add_product(n, 1.0, at(work, k * n), at(work, k * n), at(variance, row))
+            dense.add_product(n, 1.0, at(work, k * n), at(work, k * n), at(variance, row))
         if with_adjoint:
-            backward_rows(u, m, work, n, n)
+            dense.backward_rows(u, m, work, n, n)
             for k in range(m):
                 out = _row_of(factor_adjoint, effects_adjoint, k, r, column, row)
-                add_product(n, -1.0, at(work, k * n), at(precision, row), out)
+                dense.add_product(n, -1.0, at(work, k * n), at(precision, row), out)
 
 
 @routine
@@ -171,11 +160,9 @@ def add_pairs(
     for c in range(len(curves)):
         row, n, column, r, entry, _ = _layout(curves, c)
         for k in range(r + effects_adjoint.shape[0]):
-            out, coef = (
-                _row_of(factor_adjoint, effects_adjoint, k, r, column, row),
-                at(x, entry + k),
-            )
-            combine(out, n, len(x), coef, x.shape[1], at(by_row, row), by_row.shape[1], 1.0, 1.0)
+            out = _row_of(factor_adjoint, effects_adjoint, k, r, column, row)
+            coef, weights = at(x, entry + k), at(by_row, row)
+            dense.combine(out, n, len(x), coef, x.shape[1], weights, by_row.shape[1], 1.0, 1.0)
 
 
 @routine
@@ -209,7 +196,9 @@ def spread(
     for c in range(len(curves)):
         row, n, column, r, entry, place = _layout(curves, c)
         if n_posterior:
-            backward_rows(at(cholesky, place), r + q, at(x, entry * draws), n_posterior, draws)
+            dense.backward_rows(
+                at(cholesky, place), r + q, at(x, entry * draws), n_posterior, draws
+            )
         for k, count, ld in ((0, r, factor.shape[1]), (r, q, effects.shape[1])):
             if count:
                 left = _row_of(factor, effects, k, r, column, row)
@@ -246,6 +235,6 @@ def sum_curves(
         for row in range(edges[c], edges[c + 1]):
             own, density = at(shift, row * draws), at(log_p, (row - edges[0]) * draws)
             for i in range(draws):
-                bend = precision[row] * own[i]
-                square[i] += bend * own[i]
-                ratio[i] += density[i] + (0.5 * bend - score[row]) * own[i]
+                weighted = precision[row] * own[i]
+                square[i] += weighted * own[i]
+                ratio[i] += density[i] + (0.5 * weighted - score[row]) * own[i]

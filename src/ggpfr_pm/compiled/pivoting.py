@@ -1,7 +1,7 @@
 """The pivoted Cholesky factor C = F'F of many grids at once, and its adjoint.
 
 Row k of `factor` holds the k-th basis function of every grid, side by side. Only a grid's first
-`eligible` points can be pivots; the others ride along.
+`eligible` points can be pivots; F is evaluated at the others too.
 """
 
 import math

@@ -7,20 +7,7 @@ forward routine ends its results with the factors, which its adjoint takes first
 
 import numpy as np
 
-from ggpfr_pm.compiled.dense import (
-    backward,
-    backward_rows,
-    clear,
-    combine,
-    cross,
-    dot,
-    eliminate,
-    forward,
-    forward_rows,
-    multiply,
-    project,
-    scale,
-)
+from ggpfr_pm.compiled import dense
 from ggpfr_pm.compiled.jit import helper, routine
 from ggpfr_pm.compiled.simd import Pointer, at, gemm
 from ggpfr_pm.support.arrays import Floats, Ints
@@ -46,11 +33,11 @@ def _sizes(grids: Ints) -> tuple[int, int, int, int]:
 def _factor(packed: Pointer, n: int, r: Pointer) -> None:
     entry = 0
     for i in range(n):
-        scale(n - i, 1.0, at(packed, entry), at(r, i * n + i))
+        dense.scale(n - i, 1.0, at(packed, entry), at(r, i * n + i))
         entry += n - i
-    eliminate(r, n, n, n)
+    dense.eliminate(r, n, n, n)
     for i in range(n):
-        clear(i, at(r, i * n))
+        dense.clear(i, at(r, i * n))
 
 
 @helper
@@ -58,12 +45,12 @@ def _through_factor(r: Pointer, n: int, work: Pointer, by_packed: Pointer) -> No
     """Murray (2016): from the lower triangle of R (by R)' to the derivative by C."""
     for i in range(n):
         work[i * n + i] *= 0.5
-        clear(n - i - 1, at(work, i * n + i + 1))
-    backward_rows(r, n, work, n, n)
+        dense.clear(n - i - 1, at(work, i * n + i + 1))
+    dense.backward_rows(r, n, work, n, n)
     for i in range(n):
         for j in range(i):
             work[i * n + j], work[j * n + i] = work[j * n + i], work[i * n + j]
-    backward_rows(r, n, work, n, n)
+    dense.backward_rows(r, n, work, n, n)
     entry = 0
     for i in range(n):
         by_packed[entry] = work[i * n + i]
@@ -79,7 +66,7 @@ def correlate(packed: Floats, z: Floats, grids: Ints) -> tuple[Floats, Floats]:
         n, count, first, entry, place = _layout(grids, g)
         _factor(at(packed, entry), n, at(factors, place))
         for row in range(first, first + count * n, n):
-            combine(at(tau, row), n, n, at(z, row), 1, at(factors, place), n, 1.0, 1.0)
+            dense.combine(at(tau, row), n, n, at(z, row), 1, at(factors, place), n, 1.0, 1.0)
     return tau, factors
 
 
@@ -94,7 +81,7 @@ def decorrelate(packed: Floats, tau: Floats, grids: Ints) -> Floats:
         _factor(at(packed, entry), n, at(r, 0))
         for start in range(first, len(z), size):
             for row in range(start, start + count * n, n):
-                forward(at(r, 0), n, n, n, at(z, row))
+                dense.forward(at(r, 0), n, n, n, at(z, row))
     return z
 
 
@@ -108,10 +95,10 @@ def correlate_adjoint(
     for g in range(len(grids)):
         n, count, first, entry, place = _layout(grids, g)
         for row in range(first, first + count * n, n):
-            project(at(by_z, row), n, n, at(by_tau, row), at(factors, place), n)
-        clear(n * n, at(work, 0))
+            dense.project(at(by_z, row), n, n, at(by_tau, row), at(factors, place), n)
+        dense.clear(n * n, at(work, 0))
         for i in range(n):
-            combine(
+            dense.combine(
                 at(work, i * n), i + 1, count, at(by_z, first + i), n, at(z, first), n, 1.0, 1.0
             )
         _through_factor(at(factors, place), n, at(work, 0), at(by_packed, entry))
@@ -120,23 +107,23 @@ def correlate_adjoint(
 
 @helper
 def _solve_z(
-    r: Pointer, u: Pointer, n: int, pull: Pointer, noise: Pointer, v: Pointer, z: Pointer
+    r: Pointer, u: Pointer, n: int, location: Pointer, noise: Pointer, v: Pointer, z: Pointer
 ) -> None:
-    """v = U^-T R pull, and z = U^-1 (v + noise)."""
-    project(v, n, n, pull, r, n)
-    forward(u, n, n, n, v)
+    """v = U^-T R location, and z = U^-1 (v + noise)."""
+    dense.project(v, n, n, location, r, n)
+    dense.forward(u, n, n, n, v)
     for i in range(n):
         z[i] = v[i] + noise[i]
-    backward(u, n, z)
+    dense.backward(u, n, z)
 
 
 @routine
 def guide(
-    packed: Floats, noise: Floats, pull: Floats, precision: Floats, grids: Ints
+    packed: Floats, noise: Floats, location: Floats, precision: Floats, grids: Ints
 ) -> tuple[Floats, Floats, Floats]:
     """Let standard normal `noise` give z its posterior under Gaussian sites on tau.
 
-    The sites are exp(pull * tau - precision * tau^2 / 2), and U'U = I + R diag(precision) R'.
+    The sites are exp(location * tau - precision * tau^2 / 2), and U'U = I + R diag(precision) R'.
     Returns tau, and what turns the log density of `noise` into that of z.
     """
     longest, _, by_grid, by_curve = _sizes(grids)
@@ -148,14 +135,14 @@ def guide(
         _factor(at(packed, entry), n, r)
         for row in range(first, first + count * n, n):
             for i in range(n):
-                multiply(n, at(r, i * n), at(precision, row), at(weighted, i * n))
-            cross(u, n, n, n, weighted, n, r, n, True)
+                dense.multiply(n, at(r, i * n), at(precision, row), at(weighted, i * n))
+            dense.cross(u, n, n, n, weighted, n, r, n, True)
             for i in range(n):
                 u[i * n + i] += 1.0
-            half_logdet, own = eliminate(u, n, n, n), at(noise, row)
-            _solve_z(r, u, n, at(pull, row), own, v, z)
-            combine(at(tau, row), n, n, z, 1, r, n, 1.0, 1.0)
-            correction[0] += 0.5 * (dot(n, own, own) - dot(n, z, z)) - half_logdet
+            half_logdet, own = dense.eliminate(u, n, n, n), at(noise, row)
+            _solve_z(r, u, n, at(location, row), own, v, z)
+            dense.combine(at(tau, row), n, n, z, 1, r, n, 1.0, 1.0)
+            correction[0] += 0.5 * (dense.dot(n, own, own) - dense.dot(n, z, z)) - half_logdet
             u = at(u, n * n)
     return tau, correction, factors
 
@@ -166,44 +153,48 @@ def guide_adjoint(
     by_tau: Floats,
     by_correction: Floats,
     noise: Floats,
-    pull: Floats,
+    location: Floats,
     precision: Floats,
     grids: Ints,
 ) -> tuple[Floats, Floats, Floats]:
-    """The derivatives by `packed`, `noise` and `pull`."""
+    """The derivatives by `packed`, `noise` and `location`."""
     longest, n_packed, by_grid, _ = _sizes(grids)
-    by_packed, by_noise, by_pull = np.zeros(n_packed), np.zeros(len(noise)), np.zeros(len(noise))
+    by_packed, by_noise, by_location = (
+        np.zeros(n_packed),
+        np.zeros(len(noise)),
+        np.zeros(len(noise)),
+    )
     work, u, weight = np.zeros(4 * longest * (longest + 1)), at(factors, by_grid), by_correction[0]
     for g in range(len(grids)):
         n, count, first, entry, place = _layout(grids, g)
         v, z, by_w, by_b = at(work, 0), at(work, n), at(work, 2 * n), at(work, 3 * n)
         r, by_r = at(factors, place), at(work, 4 * n)
         middle, right, product = at(by_r, n * n), at(by_r, 2 * n * n), at(by_r, 3 * n * n)
-        clear(n * n, by_r)
+        dense.clear(n * n, by_r)
         for row in range(first, first + count * n, n):
             own = at(noise, row)
-            _solve_z(r, u, n, at(pull, row), own, v, z)
-            project(by_w, n, n, at(by_tau, row), r, n)
+            _solve_z(r, u, n, at(location, row), own, v, z)
+            dense.project(by_w, n, n, at(by_tau, row), r, n)
             for i in range(n):
                 by_w[i] -= weight * z[i]
-            forward(u, n, n, n, by_w)
+            dense.forward(u, n, n, n, by_w)
             for i in range(n):
                 by_noise[row + i], by_b[i] = by_w[i] + weight * own[i], by_w[i]
-                multiply(n, at(r, i * n), at(precision, row), at(right, i * n))
+                dense.multiply(n, at(r, i * n), at(precision, row), at(right, i * n))
                 for j in range(i, n):
                     value = -by_w[i] * (v[j] + own[j]) - v[i] * by_w[j]
                     middle[i * n + j] = middle[j * n + i] = value
                 middle[i * n + i] -= weight
-            backward(u, n, by_b)
-            combine(at(by_pull, row), n, n, by_b, 1, r, n, 1.0, 1.0)
-            forward_rows(u, n, right, n, n)
+            dense.backward(u, n, by_b)
+            dense.combine(at(by_location, row), n, n, by_b, 1, r, n, 1.0, 1.0)
+            dense.forward_rows(u, n, right, n, n)
             gemm((False, False), (n, n, n), (1.0, 0.0), (middle, right, product), (n, n, n))
-            backward_rows(u, n, product, n, n)
+            dense.backward_rows(u, n, product, n, n)
             for i in range(n):
                 for j in range(i, n):
-                    direct = z[i] * by_tau[row + j] + by_b[i] * pull[row + j]
+                    direct = z[i] * by_tau[row + j] + by_b[i] * location[row + j]
                     by_r[i * n + j] += product[i * n + j] + direct
             u = at(u, n * n)
-        cross(product, n, n, n, r, n, by_r, n, False)
+        dense.cross(product, n, n, n, r, n, by_r, n, False)
         _through_factor(r, n, product, at(by_packed, entry))
-    return by_packed, by_noise, by_pull
+    return by_packed, by_noise, by_location

@@ -16,9 +16,8 @@ def mean_root(space: Space, point: Floats, information: Floats, with_prior: bool
     count = space.n_coefficients
     curvature, spread = space.on_free_scale(information, point), space.spread[:count]
     covariance = invert(curvature + with_prior * np.diag(spread**-2.0), spread)[0]
-    return np.pad(
-        NormalApproximation(point[:count], covariance).root, [(0, len(point) - count), (0, 0)]
-    )
+    root = NormalApproximation(point[:count], covariance).root
+    return np.pad(root, [(0, len(point) - count), (0, 0)])
 
 
 def full_root(space: Space, gaussian: NormalApproximation) -> Floats:
@@ -36,7 +35,7 @@ def reml_shift(
     space: Space, gaussian: NormalApproximation, information: Callable[[Values], Floats]
 ) -> Floats:
     """One Newton step on -log|I| / 2, where I is Fisher's information of the mean."""
-    point, count, slope = gaussian.centre, space.n_coefficients, np.zeros(len(space))
+    point, count, gradient = gaussian.centre, space.n_coefficients, np.zeros(len(space))
     prior = np.diag(space.spread[:count] ** -2.0)
 
     def half_logdet(at: Floats) -> float:
@@ -45,5 +44,5 @@ def reml_shift(
 
     if 0 < count < len(point):
         moved = [half_logdet(point + _STEP * unit) for unit in np.eye(len(point))[count:]]
-        slope[count:] = (half_logdet(point) - np.array(moved)) / _STEP
-    return np.clip(np.nan_to_num(gaussian.covariance @ slope), -1.0, 1.0)
+        gradient[count:] = (half_logdet(point) - np.array(moved)) / _STEP
+    return np.clip(np.nan_to_num(gaussian.covariance @ gradient), -1.0, 1.0)

@@ -90,7 +90,7 @@ def _direction(
     return step * min(1.0, reach), gain or 0.0
 
 
-def _search(
+def _line_search(
     function: Function,
     with_curvature: bool,
     point: Floats,
@@ -107,7 +107,7 @@ def _search(
             length *= 0.2
             continue
         rise = there.value - here.value
-        # Within the noise of the values, the slopes alone say whether the step went too far.
+        # Within the noise of the values, the gradients alone say whether the step went too far.
         if abs(rise) <= noise:
             rise = 0.5 * length * (slope + float(there.gradient @ step))
         if rise >= 1e-4 * length * slope:
@@ -116,7 +116,7 @@ def _search(
     return None
 
 
-def _update(curvature: Floats, step: Floats, change: Floats) -> Floats:
+def _bfgs_update(curvature: Floats, step: Floats, change: Floats) -> Floats:
     """The BFGS update with Powell's damping, which keeps the matrix positive definite."""
     expected = curvature @ step
     assumed, found = float(step @ expected), float(step @ change)
@@ -128,7 +128,9 @@ def _update(curvature: Floats, step: Floats, change: Floats) -> Floats:
     return curvature - np.outer(expected, expected) / assumed + np.outer(change, change) / found
 
 
-def _is_level(point: Floats, gradient: Floats, curvature: Floats, box: Box, gain: float) -> bool:
+def _is_stationary(
+    point: Floats, gradient: Floats, curvature: Floats, box: Box, gain: float
+) -> bool:
     inside = (point > box.lower) & (point < box.upper)
     return bool(np.all((gradient**2 < gain * np.maximum(1, np.diag(curvature)))[inside]))
 
@@ -168,24 +170,23 @@ def maximise(
             step, gain = _direction(point, here.gradient, curvature, box)
         except np.linalg.LinAlgError:
             step, gain = 0 * point, np.nan
-        # A curvature that is far too large would promise no gain too, so the slope is asked too.
+        # A curvature that is far too large would promise no gain too, so the gradient is checked.
         settled = 0 <= gain < (tolerance if earlier_gain < 1e3 * tolerance else 1e-2 * tolerance)
-        if settled and _is_level(point, here.gradient, curvature, box, 1e2 * tolerance):
+        if settled and _is_stationary(point, here.gradient, curvature, box, 1e2 * tolerance):
             return Optimum(point, here.value, curvature, converged=True)
         earlier_gain, risen, found = gain, here.value - value_at_update, None
         with_curvature = updates > 0 and risen > max(10 * gain, 2.0 * len(point))
         if gain > 0 and here.gradient @ step > 0:
-            found = _search(function, with_curvature, point, here, step, box, noise)
+            found = _line_search(function, with_curvature, point, here, step, box, noise)
         since_refresh += 1
         if found is not None:
             if found[1].curvature is None:
-                curvature = _update(curvature, found[0] - point, here.gradient - found[1].gradient)
-            else:
-                curvature, updates, value_at_update = (
-                    found[1].curvature,
-                    updates - 1,
-                    found[1].value,
+                curvature = _bfgs_update(
+                    curvature, found[0] - point, here.gradient - found[1].gradient
                 )
+            else:
+                curvature, value_at_update = found[1].curvature, found[1].value
+                updates -= 1
             point, here = found
         if found is None or since_refresh > 25 + 2 * len(point):
             stalled = here.value - value_at_refresh < max(noise, 1e-4)

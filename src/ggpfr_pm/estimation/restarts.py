@@ -17,29 +17,29 @@ _VAGUE = 0.4
 _JUMP = 1.4
 
 
-def _lengthscales(frame: Coordinates, kernel: BoundKernel) -> Iterator[tuple[Flags, int, float]]:
+def _lengthscales(coords: Coordinates, kernel: BoundKernel) -> Iterator[tuple[Flags, int, float]]:
     """For each kernel and input: the lengthscale's coordinates, the input, and its log sd."""
     for leaf in kernel.leaves:
         names = [f"{leaf.name}_{p.name}" for p in leaf.own]
-        own = frame.select(frame.space.where(lambda p, names=names: p.name in names))  # type: ignore[misc]
-        places = np.flatnonzero(own & frame.is_length)
+        own = coords.select(coords.space.where(lambda p, names=names: p.name in names))  # type: ignore[misc]
+        places = np.flatnonzero(own & coords.is_length)
         for i, column in enumerate(leaf.columns if len(places) else ()):
             chosen = places[i : i + 1] if len(places) == len(leaf.columns) else places
-            yield np.isin(np.arange(len(frame)), chosen), column, np.log(leaf.inputs.sd[i])
+            yield np.isin(np.arange(len(coords)), chosen), column, np.log(leaf.inputs.sd[i])
 
 
 def other_starts(
-    objective: Objective, frame: Coordinates, kernel: BoundKernel, optimum: Optimum
+    objective: Objective, coords: Coordinates, kernel: BoundKernel, optimum: Optimum
 ) -> list[Floats]:
     """At distances within curves that the search has not seen; and, without priors, near a term
     that has collapsed or a lengthscale that has run off."""
-    if not frame.is_length.any():
+    if not coords.is_length.any():
         return []
     logs, sd, starts = optimum.point, optimum.rough_sd(), []
-    values = frame.space.values(frame.point(logs)) if np.isfinite(optimum.value) else None
+    values = coords.space.values(coords.point(logs)) if np.isfinite(optimum.value) else None
     variograms = Variogram.of_inputs(objective.workers.run(lag_sums, values))
-    revived = np.where(frame.is_variance, np.maximum(logs, -1.0), logs)
-    for own, column, log_sd in _lengthscales(frame, kernel):
+    floored = np.where(coords.is_variance, np.maximum(logs, -1.0), logs)
+    for own, column, log_sd in _lengthscales(coords, kernel):
         distances, now = variograms[column].log_distance - log_sd, logs[own].mean()
         scales, missed = [], variograms[column].missed_scale()
         if missed is not None and missed - log_sd < now - 0.7:
@@ -48,12 +48,12 @@ def other_starts(
             scales += list(np.arange(distances[0] + 0.3, min(distances[-1], now - 1), 2.0))
         # Visits in bursts have scales of their own, below a jump in the distances.
         below = distances[:-1][np.diff(distances) > _JUMP]
-        starts += [np.where(own, x, revived) for x in [*scales, *below[below < now - 1] + 0.5]]
-    collapsed = frame.is_variance & (logs < -3) & (sd > 1)
-    runaway = frame.is_length & (np.abs(logs) > 2) & (sd > 1)
+        starts += [np.where(own, x, floored) for x in [*scales, *below[below < now - 1] + 0.5]]
+    collapsed = coords.is_variance & (logs < -3) & (sd > 1)
+    runaway = coords.is_length & (np.abs(logs) > 2) & (sd > 1)
     # Several lengthscales can share out the work in several ways.
-    rivals = frame.is_length.sum() > 1 and sd[frame.is_length].max() > 0.3
-    if not objective.with_prior and (collapsed.any() or runaway.any() or rivals):
-        reset = np.where(frame.is_length, 0.0, np.where(collapsed, -1.0, logs))
-        starts += [reset + shift * frame.is_length for shift in (-1.3, 1.3, -2.8)]
-    return [np.clip(start, frame.box.lower, frame.box.upper) for start in starts]
+    ambiguous = coords.is_length.sum() > 1 and sd[coords.is_length].max() > 0.3
+    if not objective.with_prior and (collapsed.any() or runaway.any() or ambiguous):
+        reset = np.where(coords.is_length, 0.0, np.where(collapsed, -1.0, logs))
+        starts += [reset + shift * coords.is_length for shift in (-1.3, 1.3, -2.8)]
+    return [np.clip(start, coords.box.lower, coords.box.upper) for start in starts]

@@ -30,10 +30,10 @@ class Scores:
         return cls(information, np.hstack([part.by_block for part in parts]))
 
 
-def block_scores(part: WarmChunk, values: Values, method: Method) -> Scores:
-    state = method.gaussian(LatentModel(part.chunk, values, HESSIAN), part.sites)
-    part.sites = state.sites if state.converged else None
-    by_block = part.chunk.block_sums(part.chunk.design() * state.score, axis=1)
+def block_scores(warm: WarmChunk, values: Values, method: Method) -> Scores:
+    state = method.gaussian(LatentModel(warm.chunk, values, HESSIAN), warm.sites)
+    warm.sites = state.sites if state.converged else None
+    by_block = warm.chunk.block_sums(warm.chunk.design() * state.score, axis=1)
     return Scores(fisher_information(state), by_block)
 
 

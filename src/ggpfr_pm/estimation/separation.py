@@ -15,25 +15,25 @@ from ggpfr_pm.support.arrays import Flags, Floats, Values
 _WEAK_PRECISION, _WEAK_LOCATION = 0.3, 0.5
 
 
-def _is_saturated(part: WarmChunk, values: Values) -> Flags:
+def _is_saturated(warm: WarmChunk, values: Values) -> Flags:
     """The rows whose likelihood is near its top, and keeps rising as eta runs off."""
-    assert part.sites is not None
-    scale = part.chunk.structure.scale
-    weak = part.sites.precision * min(scale, 2.0) ** 2 < _WEAK_PRECISION
-    weak &= np.abs(part.sites.location) < _WEAK_LOCATION
+    assert warm.sites is not None
+    scale = warm.chunk.structure.scale
+    weak = warm.sites.precision * min(scale, 2.0) ** 2 < _WEAK_PRECISION
+    weak &= np.abs(warm.sites.location) < _WEAK_LOCATION
     if not weak.any():
         return weak
-    likelihood = Likelihood(part.chunk, values)
+    likelihood = Likelihood(warm.chunk, values)
     eta = likelihood.initial_eta()
     far = np.fmax(*(likelihood.log_density(eta + side * 30 * scale) for side in (-1, 1)))
     return weak & (far >= likelihood.log_density(eta))
 
 
-def _saturated_gram(part: WarmChunk, values: Values) -> Floats:
+def _saturated_gram(warm: WarmChunk, values: Values) -> Floats:
     """X'X over the saturated rows."""
-    if part.sites is None or not (rows := _is_saturated(part, values)).any():
+    if warm.sites is None or not (rows := _is_saturated(warm, values)).any():
         return np.zeros(())
-    design = part.chunk.design()[:, rows]
+    design = warm.chunk.design()[:, rows]
     return design @ design.T
 
 

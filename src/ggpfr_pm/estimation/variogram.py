@@ -17,27 +17,27 @@ from ggpfr_pm.support.arrays import Floats, Values
 _MOST_LAGS = 20
 
 
-def _factors(part: WarmChunk, values: Values | None) -> Floats:
+def _factors(warm: WarmChunk, values: Values | None) -> Floats:
     """Rows g, a and b, such that g_i g_j + a_i b_j has mean zero under the model.
 
     The scores g have the covariance -W S W off the diagonal, for the posterior covariance S.
     With random signs e, a = W S W^½ e and b = W^½ e cancel that.
     """
-    if values is None or part.sites is None:
-        return np.zeros((3, len(part.chunk)))
-    latent, precision = LatentModel(part.chunk, values, SEARCH), part.sites.precision
-    score = ep.under_sites(latent, part.sites).score
+    if values is None or warm.sites is None:
+        return np.zeros((3, len(warm.chunk)))
+    latent, precision = LatentModel(warm.chunk, values, SEARCH), warm.sites.precision
+    score = ep.under_sites(latent, warm.sites).score
     probe = np.sqrt(precision) * np.random.default_rng(0).choice([-1.0, 1.0], len(score))
     shift = latent.solver.solve(probe)[1]
     return np.array([score, precision * shift, probe])
 
 
-def lag_sums(part: WarmChunk, values: Values | None) -> Floats:
+def lag_sums(warm: WarmChunk, values: Values | None) -> Floats:
     """For each input and each lag 1, 2, 4, ... along it, sums over pairs of one curve's rows.
 
     They are the pairs' count, log distance, excess product of scores, and the square of that.
     """
-    chunk, factors = part.chunk, _factors(part, values)
+    chunk, factors = warm.chunk, _factors(warm, values)
     curve = np.repeat(np.arange(len(chunk.curve_size)), chunk.curve_size)
     lags = 2 ** np.arange(min(_MOST_LAGS, int(chunk.curve_size.max() - 1).bit_length()))
     sums = np.zeros((4, len(chunk.rows.inputs), _MOST_LAGS))

@@ -15,6 +15,7 @@ from ggpfr_pm.support.errors import (
 
 _MOST_DIMENSIONS = 100
 _LEAST_EFFECTIVE_SHARE = 0.1
+_Warning = tuple[str, type[Warning]]
 
 
 def flagged(space: Space, flags: Flags) -> list[str]:
@@ -32,15 +33,13 @@ def _runaway(label: str, role: Role | None, rising: bool) -> str:
         return (
             f"{label} runs off to infinity: no dispersion is left, so simplify the family or kernel"
         )
-    return (
-        f"{label} runs off to the {'top' if rising else 'bottom'} of its range, so fix it in priors"
-    )
+    end = "top" if rising else "bottom"
+    return f"{label} runs off to the {end} of its range, so fix it in priors"
 
 
-def search_warnings(
-    space: Space, found: Estimate, estimate: str
-) -> list[tuple[str, type[Warning]]]:
-    said: list[tuple[str, type[Warning]]] = []
+def search_warnings(space: Space, found: Estimate, estimate: str) -> list[_Warning]:
+    """The message and the category of each warning that this estimate calls for."""
+    said: list[_Warning] = []
     with_priors = " Or use estimate='map', whose priors hold it." if estimate == "ml" else ""
     if not found.converged:
         message = (

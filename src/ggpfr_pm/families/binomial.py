@@ -7,7 +7,7 @@ from scipy.special import betainc, gammaln
 
 from ggpfr_pm.families.base import QuadraticVariance
 from ggpfr_pm.families.links import CDF_LINKS, Derivatives
-from ggpfr_pm.support.arrays import Flags, Floats
+from ggpfr_pm.support.arrays import Flags, Floats, Tensor
 
 
 class Binomial(QuadraticVariance):
@@ -60,18 +60,18 @@ class Binomial(QuadraticVariance):
         return rng.binomial(np.asarray(trials, dtype=np.int64), CDF_LINKS[self.link].cdf(eta))
 
     def node(
-        self, name: str, eta: Any, observed: Floats, dims: str, trials: Any = 1, **_: Any
-    ) -> Any:
+        self, name: str, eta: Tensor, observed: Floats, dims: str, trials: Any = 1, **_: Any
+    ) -> Tensor:
         import pymc as pm
         import pytensor.tensor as pt
 
         link = CDF_LINKS[self.link]
 
-        def dist(eta: Any, n: Any, size: Any) -> Any:
+        def dist(eta: Tensor, n: Tensor, size: Tensor) -> Tensor:
             return pm.Binomial.dist(n=n, p=pt.exp(link.tensor_log_cdf(eta)), size=size)
 
         # PyMC's own density goes through p, which rounds to 0 or 1 in the tails.
-        def logp(y: Any, eta: Any, n: Any) -> Any:
+        def logp(y: Tensor, eta: Tensor, n: Tensor) -> Tensor:
             y, n = pt.cast(y, "float64"), pt.cast(n, "float64")
             ways = pt.gammaln(n + 1) - pt.gammaln(y + 1) - pt.gammaln(n - y + 1)
             return ways + y * link.tensor_log_cdf(eta) + (n - y) * link.tensor_log_sf(eta)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ggpfr_pm.families.base import Family, ResponseSummary
 from ggpfr_pm.parameters.parameter import Parameter
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Floats, Tensor
 
 
 class Gaussian(Family):
@@ -54,7 +54,7 @@ class Gaussian(Family):
     def draw(self, rng: np.random.Generator, eta: Floats, **params: Any) -> Floats:
         return rng.normal(eta, params["sigma"])
 
-    def node(self, name: str, eta: Any, observed: Floats, dims: str, **params: Any) -> Any:
+    def node(self, name: str, eta: Tensor, observed: Floats, dims: str, **params: Any) -> Tensor:
         import pymc as pm
 
         return pm.Normal(name, mu=eta, sigma=params["sigma"], observed=observed, dims=dims)

@@ -1,14 +1,14 @@
 """Links that are distribution functions F, with logs that stay finite in both tails."""
 
 from abc import ABC, abstractmethod
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import special
 
 from ggpfr_pm.compiled.elementary import exp, softplus
 from ggpfr_pm.families.base import normal_quadrature
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Floats, Tensor
 
 Derivatives: TypeAlias = tuple[Floats, Floats, Floats]
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
@@ -37,7 +37,7 @@ class CdfLink(ABC):
         """The score, curvature and slope of curvature of log F."""
 
     @abstractmethod
-    def tensor_log_cdf(self, x: Any) -> Any: ...
+    def tensor_log_cdf(self, x: Tensor) -> Tensor: ...
 
     def log_sf(self, x: Floats) -> Floats:
         return self.log_cdf(-x)
@@ -46,17 +46,17 @@ class CdfLink(ABC):
         score, curvature, slope = self.cdf_derivatives(-x)
         return -score, curvature, -slope
 
-    def tensor_log_sf(self, x: Any) -> Any:
+    def tensor_log_sf(self, x: Tensor) -> Tensor:
         return self.tensor_log_cdf(-x)
 
     def pdf_ratios(self, x: Floats) -> tuple[Floats, Floats]:
         """f'/f and f''/f, which the ordinal family needs."""
         raise NotImplementedError
 
-    def log_binomial(self, y: Floats, trials: Any, eta: Floats) -> Floats:
+    def log_binomial(self, y: Floats, trials: Floats | float, eta: Floats) -> Floats:
         return y * self.log_cdf(eta) + (trials - y) * self.log_sf(eta)
 
-    def binomial_derivatives(self, y: Floats, trials: Any, eta: Floats) -> Derivatives:
+    def binomial_derivatives(self, y: Floats, trials: Floats | float, eta: Floats) -> Derivatives:
         pairs = zip(self.cdf_derivatives(eta), self.sf_derivatives(eta), strict=True)
         score, curvature, slope = (y * hit + (trials - y) * miss for hit, miss in pairs)
         return score, curvature, slope
@@ -83,8 +83,7 @@ class Logit(CdfLink):
     sd = np.pi / np.sqrt(3)
     noise_grid = np.arange(-24, 24.1, 0.75)
 
-    def quantile(self, p: Floats) -> Floats:
-        return special.logit(p)
+    quantile = staticmethod(special.logit)
 
     def cdf(self, x: Floats) -> Floats:
         return 1 / (1 + exp(np.minimum(-x, 700.0)))
@@ -98,7 +97,7 @@ class Logit(CdfLink):
     def cdf_derivatives(self, x: Floats) -> Derivatives:
         return self.binomial_derivatives(np.ones(()), 1.0, x)
 
-    def tensor_log_cdf(self, x: Any) -> Any:
+    def tensor_log_cdf(self, x: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
         return -pt.softplus(-x)
@@ -107,10 +106,10 @@ class Logit(CdfLink):
         slope = -np.tanh(x / 2)
         return slope, 1.5 * slope**2 - 0.5
 
-    def log_binomial(self, y: Floats, trials: Any, eta: Floats) -> Floats:
+    def log_binomial(self, y: Floats, trials: Floats | float, eta: Floats) -> Floats:
         return y * eta - trials * softplus(eta)
 
-    def binomial_derivatives(self, y: Floats, trials: Any, eta: Floats) -> Derivatives:
+    def binomial_derivatives(self, y: Floats, trials: Floats | float, eta: Floats) -> Derivatives:
         odds_against = exp(np.minimum(-eta, 700.0))
         p = 1 / (1 + odds_against)
         q, expected = odds_against * p, trials * p
@@ -122,24 +121,19 @@ class Probit(CdfLink):
     sd = 1.0
     noise_grid = np.arange(-7, 7.1, 0.4)
 
-    def quantile(self, p: Floats) -> Floats:
-        return special.ndtri(p)
-
-    def cdf(self, x: Floats) -> Floats:
-        return special.ndtr(x)
+    quantile = staticmethod(special.ndtri)
+    cdf = staticmethod(special.ndtr)
+    log_cdf = staticmethod(special.log_ndtr)
 
     def log_pdf(self, x: Floats) -> Floats:
         return -0.5 * x * x - _LOG_ROOT_2PI
-
-    def log_cdf(self, x: Floats) -> Floats:
-        return special.log_ndtr(x)
 
     def cdf_derivatives(self, x: Floats) -> Derivatives:
         score = np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))
         curvature = np.clip(score * (x + score), 0.0, 1.0)
         return score, curvature, score - curvature * (x + 2 * score)
 
-    def tensor_log_cdf(self, x: Any) -> Any:
+    def tensor_log_cdf(self, x: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
         # Each branch sees only its own half, so that the other cannot put a NaN in the gradient.
@@ -187,13 +181,13 @@ class Cloglog(CdfLink):
         rate = -self.log_sf(x)
         return -rate, rate, rate
 
-    def tensor_log_cdf(self, x: Any) -> Any:
+    def tensor_log_cdf(self, x: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
         inside = pt.log(-pt.expm1(-pt.exp(pt.clip(x, -40.0, 6.5))))
         return pt.switch(x < -40.0, x, inside)
 
-    def tensor_log_sf(self, x: Any) -> Any:
+    def tensor_log_sf(self, x: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
         return -pt.exp(pt.minimum(x, 300.0))

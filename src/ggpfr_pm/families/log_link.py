@@ -10,7 +10,7 @@ from ggpfr_pm.compiled.elementary import exp, softplus
 from ggpfr_pm.families.base import QuadraticVariance, ResponseSummary
 from ggpfr_pm.families.links import CDF_LINKS, Derivatives
 from ggpfr_pm.parameters.parameter import Parameter
-from ggpfr_pm.support.arrays import Flags, Floats
+from ggpfr_pm.support.arrays import Flags, Floats, Tensor
 
 # NumPy cannot draw counts near 2^63, which a prior draw of eta can ask for.
 _LARGEST_LOG_COUNT = 34.0
@@ -43,7 +43,7 @@ class _Counts(_LogLink):
         return np.log(y + 0.5)
 
     @staticmethod
-    def _tensor_mean(eta: Any) -> Any:
+    def _tensor_mean(eta: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
         return pt.exp(pt.clip(eta, -_LARGEST_LOG_MEAN, _LARGEST_LOG_COUNT))
@@ -86,7 +86,7 @@ class Poisson(_Counts):
     def draw(self, rng: np.random.Generator, eta: Floats, **_: Any) -> Floats:
         return rng.poisson(np.exp(np.minimum(eta, _LARGEST_LOG_COUNT)))
 
-    def node(self, name: str, eta: Any, observed: Floats, dims: str, **_: Any) -> Any:
+    def node(self, name: str, eta: Tensor, observed: Floats, dims: str, **_: Any) -> Tensor:
         import pymc as pm
 
         y = observed.astype(np.int64)
@@ -135,7 +135,7 @@ class NegativeBinomial(_Counts):
         rate = rng.gamma(params["alpha"], self.mean(eta, **params) / params["alpha"])
         return rng.poisson(np.minimum(rate, np.exp(_LARGEST_LOG_COUNT)))
 
-    def node(self, name: str, eta: Any, observed: Floats, dims: str, **params: Any) -> Any:
+    def node(self, name: str, eta: Tensor, observed: Floats, dims: str, **params: Any) -> Tensor:
         import pymc as pm
 
         mean, y = self._tensor_mean(eta), observed.astype(np.int64)
@@ -190,7 +190,7 @@ class Gamma(_LogLink):
         draws = rng.gamma(params["alpha"], self.mean(eta, **params) / params["alpha"])
         return np.maximum(draws, np.finfo(float).tiny)
 
-    def node(self, name: str, eta: Any, observed: Floats, dims: str, **params: Any) -> Any:
+    def node(self, name: str, eta: Tensor, observed: Floats, dims: str, **params: Any) -> Tensor:
         import pymc as pm
         import pytensor.tensor as pt
 

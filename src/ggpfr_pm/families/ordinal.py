@@ -10,7 +10,7 @@ from ggpfr_pm.compiled.elementary import exp
 from ggpfr_pm.families.base import Family, ResponseSummary
 from ggpfr_pm.families.links import CDF_LINKS, Derivatives
 from ggpfr_pm.parameters.parameter import Parameter
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Floats, Tensor
 
 # Stands for an infinite outer threshold, without 0 * inf in the derivatives.
 _FAR = 1e8
@@ -45,7 +45,7 @@ class Ordinal(Family):
 
     @staticmethod
     def _edges(
-        y: Floats, eta: Floats, thresholds: Floats, noise: Any = 1.0, **_: Any
+        y: Floats, eta: Floats, thresholds: Floats, noise: Floats | float = 1.0, **_: Any
     ) -> tuple[Floats, Floats]:
         edges, category = np.concatenate([[-_FAR], thresholds, [_FAR]]), y.astype(np.intp)
         return edges[category] / noise - eta, edges[category + 1] / noise - eta
@@ -80,15 +80,15 @@ class Ordinal(Family):
         low, high = self._edge_terms(y, eta, **params)
         score, second = low[0] - high[0], high[1] - low[1]
 
-        def by_edge(density: Floats, slope: Floats, bend: Floats) -> Derivatives:
-            by_score = -slope - score * density
-            return density, by_score, 2 * score * by_score - bend + second * density
+        def by_edge(density: Floats, d1: Floats, d2: Floats) -> Derivatives:
+            by_score = -d1 - score * density
+            return density, by_score, 2 * score * by_score - d2 + second * density
 
         cuts = np.arange(len(params["thresholds"])).reshape((-1,) + (1,) * score.ndim)
         pairs = list(zip(by_edge(*low), by_edge(*high), strict=True))[:order]
         return [(y == cuts) * upper - (y == cuts + 1) * lower for lower, upper in pairs]
 
-    def probabilities(self, mean: Floats, variance: Any, thresholds: Floats) -> Floats:
+    def probabilities(self, mean: Floats, variance: Floats, thresholds: Floats) -> Floats:
         """Each category's probability, along a new first axis, when eta is normal.
 
         The thresholds lie along the first axis too.
@@ -116,19 +116,19 @@ class Ordinal(Family):
         noisy = eta + CDF_LINKS[self.link].quantile(rng.random(np.shape(eta)))
         return np.sum([noisy > cut for cut in params["thresholds"]], axis=0)
 
-    def node(self, name: str, eta: Any, observed: Floats, dims: str, **params: Any) -> Any:
+    def node(self, name: str, eta: Tensor, observed: Floats, dims: str, **params: Any) -> Tensor:
         import pymc as pm
         import pytensor.tensor as pt
 
         link = CDF_LINKS[self.link]
 
-        def dist(eta: Any, cuts: Any, size: Any) -> Any:
+        def dist(eta: Tensor, cuts: Tensor, size: Tensor) -> Tensor:
             noise = pm.Normal if self.link == "probit" else pm.Logistic
             noisy = noise.dist(eta, 1.0, size=size)
             return pt.sum(noisy[..., None] > cuts, axis=-1, dtype="int64")
 
         # PyMC's ordered distributions subtract probabilities, which fails in the tails.
-        def logp(y: Any, eta: Any, cuts: Any) -> Any:
+        def logp(y: Tensor, eta: Tensor, cuts: Tensor) -> Tensor:
             cuts = pt.flatten(cuts)
             edges = pt.concatenate([cuts[:1] - 1, cuts, cuts[-1:] + 1])
             low, high = edges[y] - eta, edges[y + 1] - eta

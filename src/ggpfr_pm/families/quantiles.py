@@ -1,23 +1,22 @@
 """Quantiles of one response whose eta is uncertain."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from ggpfr_pm.families.base import Family
-from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.arrays import Floats, Ints, Values
 
 _REACH = 4.5
 _MOST_STEPS = 100
 
 
-def _of_rows(params: Mapping[str, Any], index: Ints | int) -> dict[str, Any]:
+def _of_rows(params: Values, index: Ints | int) -> dict[str, Any]:
     return {name: own[index] if name == "trials" else own for name, own in params.items()}
 
 
-def _cdf(family: Family, y: Floats, mean: Floats, sd: Floats, params: Mapping[str, Any]) -> Floats:
+def _cdf(family: Family, y: Floats, mean: Floats, sd: Floats, params: Values) -> Floats:
     """E[F(y | eta)] by the trapezoid rule, with steps that resolve the response's own noise."""
     eta = family.initial_eta(y, **params)
     sharpness = sd * np.sqrt(family.derivatives(y, eta, **params)[1] + 1)
@@ -27,9 +26,8 @@ def _cdf(family: Family, y: Floats, mean: Floats, sd: Floats, params: Mapping[st
         z = np.linspace(-_REACH, _REACH, 1 + round(6 * 2 ** (level / 2)))
         index, weights = np.flatnonzero(levels == level), np.exp(-0.5 * z * z)
         eta = mean[index] + sd[index] * z
-        found[index] = (
-            family._cdf(y[index], eta, **_of_rows(params, index)) @ weights / weights.sum()
-        )
+        conditional = family._cdf(y[index], eta, **_of_rows(params, index))
+        found[index] = conditional @ weights / weights.sum()
     return found[:, None]
 
 
@@ -61,9 +59,8 @@ def by_search(family: Family, mean: Floats, sd: Floats, share: float, **params: 
         longer = width[index] * np.where(np.isnan(last_log[index]), 1, 4)
         slope = np.where((secant > 0) & (secant < np.inf), np.minimum(secant, longer), longer)
         guess = np.exp(np.clip(log + slope * np.clip(z - score, -5, 5), -690, 690)) - offset
-        middle = (
-            np.sqrt(np.maximum(below + offset, 1e-9 * above)) * np.sqrt(above + offset) - offset
-        )
+        floor = np.maximum(below + offset, 1e-9 * above)
+        middle = np.sqrt(floor) * np.sqrt(above + offset) - offset
         y[index] = np.where((guess >= below) & (guess <= above), guess, middle)
         close = (np.abs(score - z) < 1e-6) & (here > 1e6 * offset) | (np.abs(log) > 689)
         low[index], high[index] = below, np.where(close, here, above)

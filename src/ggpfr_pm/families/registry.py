@@ -8,13 +8,8 @@ from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.support.errors import check_choice
 
 FAMILIES: dict[str, type[Family]] = {
-    "bernoulli": Bernoulli,
-    "binomial": Binomial,
-    "poisson": Poisson,
-    "negativebinomial": NegativeBinomial,
-    "gamma": Gamma,
-    "gaussian": Gaussian,
-    "ordinal": Ordinal,
+    family.name: family
+    for family in (Bernoulli, Binomial, Poisson, NegativeBinomial, Gamma, Gaussian, Ordinal)
 }
 
 

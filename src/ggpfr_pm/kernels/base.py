@@ -56,9 +56,9 @@ class Pairs:
         return self._left == np.arange(self._size)[self._right]
 
 
-def contract(weights: Floats, slopes: Floats) -> Floats:
-    """Sum weights * slopes over the first axis of the pairs, for each element of a parameter."""
-    return np.einsum("km,pkm->pm", weights, slopes.reshape((-1, *weights.shape)))
+def contract(weights: Floats, derivatives: Floats) -> Floats:
+    """Sum weights * derivatives over the first axis of the pairs, for each element of a parameter."""
+    return np.einsum("km,pkm->pm", weights, derivatives.reshape((-1, *weights.shape)))
 
 
 class Kernel:

@@ -13,6 +13,9 @@ from ggpfr_pm.parameters.parameter import Parameter, with_roles
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import unknown
 
+# A sum of products, each given by the positions of its leaves.
+_Terms = list[tuple[int, ...]]
+
 
 @dataclass(frozen=True)
 class Leaf:
@@ -34,7 +37,7 @@ class Leaf:
         return {p.name: values[f"{self.name}_{p.name}"] for p in self.own}
 
 
-def _expand(kernel: Kernel, leaves: list[Kernel], products: list[Any]) -> list[tuple[int, ...]]:
+def _expand(kernel: Kernel, leaves: list[Kernel], products: list[tuple[_Terms, _Terms]]) -> _Terms:
     """Multiply the expression out into a sum of products of leaves."""
     if not isinstance(kernel, Combination):
         leaves.append(kernel)
@@ -78,7 +81,7 @@ class BoundKernel:
 
     def __init__(self, kernel: Kernel | None, inputs: InputSummary) -> None:
         kernels: list[Kernel] = []
-        self._products: list[Any] = []
+        self._products: list[tuple[_Terms, _Terms]] = []
         self.terms = [] if kernel is None else _expand(kernel, kernels, self._products)
         names = _unique_names(kernels)
         self.leaves = [_bind(k, name, inputs) for k, name in zip(kernels, names, strict=True)]
@@ -140,12 +143,12 @@ class BoundKernel:
         parts = self._leaf_values(pairs, values) if self._products else []
         sums = {}
         for i, (leaf, own) in enumerate(zip(self.leaves, pairs, strict=True)):
-            reaching = weights
+            leaf_weights = weights
             if self._products:
                 others = ([parts[j] for j in term if j != i] for term in self.terms if i in term)
-                reaching = weights * sum(functools.reduce(operator.mul, o, 1.0) for o in others)
-            value, slopes = leaf.kernel.adjoint(own, reaching, **leaf.arguments(values))
-            sums[leaf.variance] = np.einsum("km,km->m", reaching, value)[None]
-            for name, slope in slopes.items():
-                sums[f"{leaf.name}_{name}"] = values[leaf.variance] * slope
+                leaf_weights = weights * sum(functools.reduce(operator.mul, o, 1.0) for o in others)
+            value, gradients = leaf.kernel.adjoint(own, leaf_weights, **leaf.arguments(values))
+            sums[leaf.variance] = np.einsum("km,km->m", leaf_weights, value)[None]
+            for name, gradient in gradients.items():
+                sums[f"{leaf.name}_{name}"] = values[leaf.variance] * gradient
         return sums

@@ -10,7 +10,7 @@ import numpy as np
 
 from ggpfr_pm.kernels.base import InputSummary, Kernel, Pairs, lengthscale
 from ggpfr_pm.parameters.parameter import Parameter
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.compat import double_precision
 
 # A PyTensor function keeps its inputs in itself, so two threads must not share one call.
@@ -86,7 +86,7 @@ class FromPyMC(Kernel):
             found.append(replace(usual, typical=typical, dims=dims))
         return found
 
-    def _make(self, size: int, params: Mapping[str, Any]) -> Any:
+    def _make(self, size: int, params: Values) -> Any:
         if self._is_instance:
             return self.cov
         arguments = {self._arguments[name]: value for name, value in params.items()}
@@ -114,7 +114,7 @@ class FromPyMC(Kernel):
         # PyMC's distances lose their digits far from zero, and a shift changes nothing else.
         return (inputs.mean if is_stationary(made) else 0.0), 1.0
 
-    def _compile(self, size: int, params: Mapping[str, Any]) -> tuple[Any, Any]:
+    def _compile(self, size: int, params: Values) -> tuple[Any, Any]:
         import pytensor
         import pytensor.tensor as pt
         from pytensor.graph.replace import vectorize_graph
@@ -123,33 +123,33 @@ class FromPyMC(Kernel):
         cov, x, z = self._make(size, symbols), pt.tensor(shape=(size,)), pt.tensor(shape=(size,))
         same = pt.scalar()
         value = pt.switch(same, cov(x[None])[0, 0], cov(x[None], z[None])[0, 0])
-        slopes = [pt.grad(value, s, disconnected_inputs="ignore") for s in symbols.values()]
+        gradients = [pt.grad(value, s, disconnected_inputs="ignore") for s in symbols.values()]
         many = {x: pt.tensor(shape=(None, size)), z: pt.tensor(shape=(None, size))}
         many[same] = pt.vector()
-        outputs = vectorize_graph([value, *slopes], many)
+        outputs = vectorize_graph([value, *gradients], many)
         arguments = [*many.values(), *symbols.values()]
         return (
             pytensor.function(arguments, outputs[:1], on_unused_input="ignore"),
             pytensor.function(arguments, outputs, on_unused_input="ignore"),
         )
 
-    def _run(self, pairs: Pairs, params: Mapping[str, Any], with_slopes: bool) -> list[Floats]:
+    def _run(self, pairs: Pairs, params: Values, with_gradients: bool) -> list[Floats]:
         size, *shape = pairs.left.shape
         sides = [side.reshape(size, -1).T for side in np.broadcast_arrays(pairs.left, pairs.right)]
         with _LOCK:
             if size not in self._compiled:
                 with double_precision():
                     self._compiled[size] = self._compile(size, params)
-            function = self._compiled[size][with_slopes]
+            function = self._compiled[size][with_gradients]
             outputs = function(*sides, pairs.same.ravel().astype(float), *params.values())
         return [np.reshape(output, (*shape, -1)) for output in outputs]
 
     def evaluate(self, pairs: Pairs, **params: Any) -> Floats:
-        return self._run(pairs, params, with_slopes=False)[0][..., 0]
+        return self._run(pairs, params, with_gradients=False)[0][..., 0]
 
     def adjoint(
         self, pairs: Pairs, weights: Floats, **params: Any
     ) -> tuple[Floats, dict[str, Floats]]:
-        value, *slopes = self._run(pairs, params, with_slopes=True)
-        sums = [np.einsum("km,kmp->pm", weights, slope) for slope in slopes]
+        value, *gradients = self._run(pairs, params, with_gradients=True)
+        sums = [np.einsum("km,kmp->pm", weights, gradient) for gradient in gradients]
         return value[..., 0], dict(zip(params, sums, strict=True))

@@ -35,7 +35,7 @@ class Stationary(Kernel):
         """-2 dk/d(r^2)."""
         raise NotImplementedError
 
-    def _shape_slopes(self, r2: Floats, value: Floats, **params: Any) -> dict[str, Floats]:
+    def _shape_derivatives(self, r2: Floats, value: Floats, **params: Any) -> dict[str, Floats]:
         return {}
 
     @staticmethod
@@ -57,7 +57,7 @@ class Stationary(Kernel):
         squares, r2 = self._squares(pairs, scales)
         value = self._profile(r2, np, len(scales), **params)
         slope = self._slope(r2, value, len(scales), **params)
-        others = self._shape_slopes(r2, value, **params)
+        others = self._shape_derivatives(r2, value, **params)
         sums = {name: contract(weights, other) for name, other in others.items()}
         sums["lengthscale"] = contract(weights * slope, squares) / scales[:, None] ** 3
         return value, sums
@@ -165,7 +165,7 @@ class RationalQuadratic(Stationary):
     def _slope(self, r2: Floats, value: Floats, n_inputs: int, **params: Any) -> Floats:
         return value / (1 + r2 / (2 * params["alpha"]))
 
-    def _shape_slopes(self, r2: Floats, value: Floats, **params: Any) -> dict[str, Floats]:
+    def _shape_derivatives(self, r2: Floats, value: Floats, **params: Any) -> dict[str, Floats]:
         ratio = r2 / (2 * params["alpha"])
         return {"alpha": value * (ratio / (1 + ratio) - np.log1p(ratio))}
 
@@ -195,10 +195,8 @@ class PoweredExponential(Stationary):
     stretch = 1.5
 
     def parameters(self, inputs: InputSummary) -> list[Parameter]:
-        return [
-            *super().parameters(inputs),
-            Parameter("power", 1.5, spread=1.5, upper=2.0, role="shape"),
-        ]
+        power = Parameter("power", 1.5, spread=1.5, upper=2.0, role="shape")
+        return [*super().parameters(inputs), power]
 
     @staticmethod
     def _powered(r2: Any, xp: Any, power: Any) -> Any:
@@ -211,7 +209,7 @@ class PoweredExponential(Stationary):
     def _slope(self, r2: Floats, value: Floats, n_inputs: int, **params: Any) -> Floats:
         return value * params["power"] * self._powered(r2, np, params["power"]) / (r2 + _TINY)
 
-    def _shape_slopes(self, r2: Floats, value: Floats, **params: Any) -> dict[str, Floats]:
+    def _shape_derivatives(self, r2: Floats, value: Floats, **params: Any) -> dict[str, Floats]:
         return {"power": -0.5 * value * self._powered(r2, np, params["power"]) * np.log(r2 + _TINY)}
 
 

@@ -14,7 +14,7 @@ from ggpfr_pm.latents.model import DRAW, FINAL, PROPOSAL, Accuracy, LatentModel
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.solvers.protocol import Sites
-from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.arrays import Flags, Floats, Values
 from ggpfr_pm.support.errors import ConvergenceWarning, warn
 
 _DRAWS_A_TASK = 8
@@ -33,9 +33,9 @@ class Mixture:
     latent_error: Floats = field(default_factory=lambda: np.zeros((1, 1)))
     """The variance that the error of a fit's estimates adds to eta."""
     band_error: Floats = field(default_factory=lambda: np.zeros((1, 1)))
-    """The same as E[y | eta] feels it."""
+    """The same for the band of E[y | eta], with the error of the family's parameters."""
     inflation: Floats = field(default_factory=lambda: np.zeros((1, 1)))
-    """The share by which it raises the variance that is there."""
+    """The share by which the error of the estimates raises `variance` and `residual`."""
 
     def with_errors(self, latent: Floats, band: Floats, inflation: Floats) -> "Mixture":
         # Components that are draws hold the variance in their spread.
@@ -48,7 +48,7 @@ class Mixture:
         """Each component's variance with one of the two errors."""
         return (self.variance + self.residual) * (1 + self.inflation) + error
 
-    def take(self, index: Any) -> "Mixture":
+    def take(self, index: Ints | Flags) -> "Mixture":
         shared = (self.weights, self.latent_error, self.band_error, self.inflation)
         rest = (own if len(own) == 1 else own[index] for own in shared)
         return Mixture(self.mean[index], self.variance[index], self.residual[index], *rest)
@@ -93,12 +93,12 @@ def marginals(state: Approximation, method: Method) -> Mixture:
             "provisional. Look for extreme responses, or simplify the model.",
             ConvergenceWarning,
         )
+    normal = gaussian_marginals(state)
     if not method.is_sampled:
-        return gaussian_marginals(state)
+        return normal
     sample = importance.weigh(state, method.draws, method.seed)
     # A block with no data is exactly normal, and its draws would only add noise.
     seen = chunk.per_row(chunk.block_sums(state.precision) > 0)[:, None]
-    normal = gaussian_marginals(state)
     weights = np.where(seen, chunk.per_row(sample.weights), 1 / method.draws)
     # The draws are moved to the moments that the control variate gives, which are less noisy.
     mean, variance = (moment[:, None] for moment in sample.moments())
@@ -141,26 +141,25 @@ class ChunksOverDraws:
     ) -> None:
         self._threads, self.method = threads, method
 
-        def anchor(chunk: Chunk) -> WarmChunk:
+        def warm_start(chunk: Chunk) -> WarmChunk:
             return WarmChunk(chunk, solve(chunk, centre, method, DRAW).sites)
 
         # One warm start serves all the draws, so that no draw depends on another.
-        self._parts = list(threads.map(anchor, chunks))
+        self._chunks = list(threads.map(warm_start, chunks))
 
     def each(
         self, function: Callable[[Approximation, int], Any], values: Sequence[Values]
     ) -> Iterator[tuple[Chunk, int, Any]]:
         """function(posterior, i) for each chunk at each values[i], in that order."""
 
-        def run(part: WarmChunk, i: int) -> Any:
-            if self.method.is_sampled and part.sites is not None:
-                return function(
-                    ep.propose(LatentModel(part.chunk, values[i], PROPOSAL), part.sites), i
-                )
-            return function(solve(part.chunk, values[i], self.method, DRAW, part.sites), i)
+        def run(warm: WarmChunk, i: int) -> Any:
+            if self.method.is_sampled and warm.sites is not None:
+                latent = LatentModel(warm.chunk, values[i], PROPOSAL)
+                return function(ep.propose(latent, warm.sites), i)
+            return function(solve(warm.chunk, values[i], self.method, DRAW, warm.sites), i)
 
-        for part, i, result in over_draws(self._threads, self._parts, run, len(values)):
-            yield part.chunk, i, result
+        for warm, i, result in over_draws(self._threads, self._chunks, run, len(values)):
+            yield warm.chunk, i, result
 
 
 def over_draws(

@@ -44,11 +44,8 @@ class EstimationError:
             for i in range(max(own.start, self.space.n_coefficients), own.stop):
                 if self.root[i].any():
                     moved = self.point + _STEP * (np.arange(len(self.point)) == i)
-                    yield (
-                        name,
-                        self.space.values(moved),
-                        np.append(self.root[i], self.shift[i]) / _STEP,
-                    )
+                    row = np.append(self.root[i], self.shift[i]) / _STEP
+                    yield name, self.space.values(moved), row
 
     def effect(
         self, state: Approximation, method: Method, left_out: bool = False

@@ -25,18 +25,18 @@ class Discrepancy:
     """Of the exact log-likelihood, less that of the fit's."""
 
 
-def _own_answer(
+def _fitted_moments(
     chunk: Chunk, values: Values, method: Method, names: Sequence[str]
 ) -> tuple[Floats, Floats, Floats]:
     state = conditional.solve(chunk, values, method, FINAL)
     if method.is_sampled:
         sample = importance.weigh(state, method.draws, method.seed)
         mean, variance = sample.moments()
-        slopes = importance.differentiate(sample)
+        gradients = importance.differentiate(sample)
     else:
         mean, variance = state.eta, state.latent.solver.variance()
-        slopes = (laplace if method.name == "laplace" else ep).differentiate(state)[1]
-    return mean, variance, slopes.by_elements(state.latent, names)[:, 0]
+        gradients = (laplace if method.name == "laplace" else ep).differentiate(state)[1]
+    return mean, variance, gradients.by_elements(state.latent, names)[:, 0]
 
 
 def measure(
@@ -47,7 +47,7 @@ def measure(
     exact: Method,
     pareto_k: Callable[[Floats], Floats],
 ) -> Discrepancy:
-    own_mean, own_variance, own_gradient = _own_answer(chunk, values, method, names)
+    own_mean, own_variance, own_gradient = _fitted_moments(chunk, values, method, names)
     proposal = conditional.solve(chunk, values, exact, _PROPOSAL)
     sample = importance.weigh(proposal, exact.draws, exact.seed)
     mean, variance = sample.moments()
@@ -59,7 +59,7 @@ def measure(
         return np.add.reduceat(by_row, chunk.curve_start[:-1]) / chunk.curve_size
 
     curves = np.diff(chunk.block_start)
-    # Where the Gaussian is exact the weights are the control's, and have no tail to speak of.
+    # Where the Gaussian is exact the weights are the control's, and have no tail to fit.
     uneven = sample.log_z_variance * exact.draws > 1e-2
     k = np.zeros(chunk.n_blocks)
     k[uneven] = pareto_k(np.log(np.maximum(sample.weights[uneven], 1e-300)))
@@ -70,8 +70,6 @@ def measure(
         "mean_error": average(np.abs(own_mean - mean) / sd),
         "sd_ratio": average(own_sd / sd),
     }
-    gradient = (
-        importance.differentiate(sample).by_elements(proposal.latent, names)[:, 0] - own_gradient
-    )
+    gradient = importance.differentiate(sample).by_elements(proposal.latent, names)[:, 0]
     totals = float(sample.log_z.sum()), float(sample.log_z_variance.sum())
-    return Discrepancy(chunk.curve_id, columns, *totals, gradient)
+    return Discrepancy(chunk.curve_id, columns, *totals, gradient - own_gradient)

@@ -21,7 +21,7 @@ def under_sites(latent: LatentModel, sites: Sites) -> Approximation:
     return Approximation(latent, x, eta, score, sites.precision, unknown, converged=False)
 
 
-def _moved(state: Approximation, tilted: Tilted, share: Floats | float) -> Sites:
+def _updated_sites(state: Approximation, tilted: Tilted, share: Floats | float) -> Sites:
     """The sites, moved this share of the way to matching the tilted moments."""
     width = tilted.variance * tilted.sd
     change = share * (1 - tilted.variance) / (width * tilted.sd)
@@ -33,12 +33,12 @@ def propose(latent: LatentModel, start: Sites) -> Approximation:
     """A proposal from the sites of nearby parameters. One sweep will do unless they are far off."""
     state = under_sites(latent, start)
     tilted = tilt(state, latent.solver.variance())
-    moved = _moved(state, tilted, 0.9)
+    moved = _updated_sites(state, tilted, 0.9)
     is_near = np.abs([tilted.mean, 1 - tilted.variance]).max() < _ONE_SWEEP_ERROR
     return under_sites(latent, moved) if is_near else approximate(latent, moved)
 
 
-def _sweep(latent: LatentModel, sites: Sites) -> Approximation:
+def _iterate(latent: LatentModel, sites: Sites) -> Approximation:
     chunk = latent.chunk
     damping, previous = np.ones(chunk.n_blocks), np.zeros((2, len(chunk)))
     for remaining in reversed(range(2 * latent.accuracy.iterations)):
@@ -49,12 +49,12 @@ def _sweep(latent: LatentModel, sites: Sites) -> Approximation:
         error = np.max(np.abs(change) - noise)
         if not (remaining and error > latent.accuracy.sites):
             break
-        # Sites that pull on the same latent value overshoot together. Successive changes then
+        # Sites that inform the same latent value overshoot together. Successive changes then
         # oppose each other, and their ratio tells how much damping cancels that.
         overlap, size = chunk.block_sums((np.stack([change, previous]) * previous).sum(axis=1), 1)
         ratio = np.clip(overlap / np.maximum(size, 1e-300), -3.0, 0.3)
         damping, previous = np.clip(damping / (1 - ratio), 0.02, 1.0), change
-        sites = _moved(state, tilted, chunk.per_row(damping))
+        sites = _updated_sites(state, tilted, chunk.per_row(damping))
     log_z = state.gaussian_part() + chunk.block_sums(tilted.log_ratio)
     converged = bool(error <= latent.accuracy.sites and np.isfinite(log_z).all())
     return replace(state, log_z=log_z, converged=converged)
@@ -63,10 +63,10 @@ def _sweep(latent: LatentModel, sites: Sites) -> Approximation:
 def approximate(latent: LatentModel, start: Sites | None = None) -> Approximation:
     """Find EP's fixed point. Laplace gives the first sites, which centres the quadrature."""
     if start is not None:
-        warm = _sweep(latent, start)
+        warm = _iterate(latent, start)
         if warm.converged:
             return warm
-    return _sweep(latent, laplace.approximate(latent).sites)
+    return _iterate(latent, laplace.approximate(latent).sites)
 
 
 def differentiate(state: Approximation) -> tuple[Approximation, Gradients]:

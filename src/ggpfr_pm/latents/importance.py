@@ -50,9 +50,8 @@ def quasi_normals(latent: LatentModel, draws: int, seed: int) -> Floats:
     """
     chunk, dimension = latent.chunk, latent.solver.variables()
     block = _scramble(chunk.block_id.astype(np.uint64) + _scramble(np.array([seed], np.uint64)))
-    shift = _scramble(block[latent.solver.block_of_entry] + dimension.astype(np.uint64)).astype(
-        np.uint16
-    )
+    key = block[latent.solver.block_of_entry] + dimension.astype(np.uint64)
+    shift = _scramble(key).astype(np.uint16)
     x = np.empty((len(dimension), draws))
     low_rank.look_up(_quantiles(), _sobol(draws), dimension % _SOBOL_DIMENSIONS, shift, x)
     return x
@@ -109,9 +108,7 @@ def _curve_sums(gaussian: Approximation, shift: Floats) -> Floats:
         rows = slice(edges[first], edges[last])
         log_p = likelihood.log_density(gaussian.eta[rows, None] + shift[rows], rows)
         terms = (np.require(log_p, float, ["C", "W"]), shift, gaussian.score, gaussian.precision)
-        low_rank.sum_curves(
-            edges[first : last + 1], *terms, sums[0, first:last], sums[1, first:last]
-        )
+        low_rank.sum_curves(edges[first : last + 1], *terms, *sums[:, first:last])
         first = last
     return sums
 
@@ -125,11 +122,8 @@ def weigh(gaussian: Approximation, draws: int, seed: int) -> WeightedDraws:
     if len(log_ratio) > latent.chunk.n_blocks:
         log_ratio, quadratic = np.add.reduceat(by_curve, latent.chunk.block_start[:-1], axis=1)
     # Both components have the same centre, so |x|^2 cancels in the ratio of their densities.
-    wide_odds = (
-        0.5 * quadratic
-        - latent.solver.half_logdet[:, None]
-        + np.log(_WIDE_SHARE / (1 - _WIDE_SHARE))
-    )
+    prior_odds = np.log(_WIDE_SHARE / (1 - _WIDE_SHARE))
+    wide_odds = 0.5 * quadratic - latent.solver.half_logdet[:, None] + prior_odds
     log_control = -softplus(wide_odds)
     # Far out, both terms are huge and their sum is rounding; those draws have no weight anyway.
     log_weights = np.fmax(log_ratio + log_control, -np.inf)
@@ -161,8 +155,8 @@ def resample(sample: WeightedDraws, count: int, rng: np.random.Generator) -> tup
     gaussian, latent = sample.gaussian, sample.gaussian.latent
     n_blocks, draws = sample.weights.shape
     block = np.arange(n_blocks)[:, None]
-    ladder = (np.cumsum(sample.weights, axis=1) + block).ravel()
-    chosen = np.searchsorted(ladder, rng.random((n_blocks, count)) + block) - draws * block
+    cumulative = (np.cumsum(sample.weights, axis=1) + block).ravel()
+    chosen = np.searchsorted(cumulative, rng.random((n_blocks, count)) + block) - draws * block
     chosen = np.clip(chosen, 0, draws - 1)
     x = np.take_along_axis(sample.x, chosen[latent.solver.block_of_entry], axis=1)
     shift = np.take_along_axis(sample.shift, latent.chunk.per_row(chosen), axis=1)

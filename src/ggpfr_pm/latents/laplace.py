@@ -21,22 +21,22 @@ def _cold_sites(latent: LatentModel) -> Sites:
 
 
 def _objective(latent: LatentModel, x: Floats, eta: Floats) -> Floats:
-    return latent.chunk.block_sums(latent.likelihood.log_density(eta)) - 0.5 * latent.solver.inner(
-        x, x
-    )
+    log_likelihood = latent.chunk.block_sums(latent.likelihood.log_density(eta))
+    return log_likelihood - 0.5 * latent.solver.inner(x, x)
 
 
-def _advance(
+def _line_search(
     latent: LatentModel,
     x: Floats,
     eta: Floats,
     step: Floats,
     shift: Floats,
+    largest: Floats,
     moving: Flags,
-    risky: Flags,
 ) -> tuple[Floats, Floats]:
     """Step the moving blocks, halving a risky one's step until its objective does not fall."""
     length = moving.astype(float)
+    risky = largest > _SAFE_SHIFT * min(latent.chunk.structure.scale, 1)
     before = _objective(latent, x, eta) if risky.any() else None
     for _ in range(_HALVINGS):
         if length.min() == 1:
@@ -57,9 +57,8 @@ def _advance(
 def _newton(latent: LatentModel, start: Sites) -> Approximation:
     chunk, likelihood, accuracy = latent.chunk, latent.likelihood, latent.accuracy
     x, eta = latent.condition(start)
-    scale = chunk.structure.scale
     # Eta cannot be known beyond its own rounding.
-    tolerance = accuracy.mode * scale + 1e-14 * np.abs(latent.mean).max()
+    tolerance = accuracy.mode * chunk.structure.scale + 1e-14 * np.abs(latent.mean).max()
     step, shift, active = np.zeros(len(x)), np.zeros(len(eta)), chunk.all_blocks
     for remaining in reversed(range(accuracy.iterations)):
         score, curvature, _ = likelihood.derivatives(eta)
@@ -68,16 +67,13 @@ def _newton(latent: LatentModel, start: Sites) -> Approximation:
         active = largest > tolerance
         if not (active.any() and remaining and np.isfinite(latent.solver.half_logdet).all()):
             break
-        x, eta = _advance(
-            latent, x, eta, step, shift, active, largest > _SAFE_SHIFT * min(scale, 1)
-        )
+        x, eta = _line_search(latent, x, eta, step, shift, largest, active)
     # The last step is taken on the quadratic model, which squares the error at no cost.
     gain = 0.5 * (chunk.block_sums(score * shift) - latent.solver.inner(x, step))
     log_z = latent.constant + _objective(latent, x, eta) + gain - latent.solver.half_logdet
     converged = bool(np.isfinite(log_z).all()) and not active.any()
-    return Approximation(
-        latent, x + step, eta + shift, score - curvature * shift, curvature, log_z, converged
-    )
+    score = score - curvature * shift
+    return Approximation(latent, x + step, eta + shift, score, curvature, log_z, converged)
 
 
 def approximate(latent: LatentModel, start: Sites | None = None) -> Approximation:
@@ -89,7 +85,7 @@ def approximate(latent: LatentModel, start: Sites | None = None) -> Approximatio
     cold = _newton(latent, _cold_sites(latent))
     if cold.converged:
         return cold
-    # Pulling a far-off mean to the data in one step can throw other rows into a steep tail.
+    # Moving a far-off mean to the data in one step can throw other rows into a steep tail.
     zeros = np.zeros(len(latent.mean))
     from_mean = _newton(latent, Sites(zeros, zeros))
     return from_mean if from_mean.converged else cold
@@ -102,10 +98,10 @@ def differentiate(mode: Approximation) -> tuple[Approximation, Gradients]:
     _, curvature, slope = likelihood.derivatives(mode.eta)
     by_curvature = -0.5 * variance
     by_mode = by_curvature * slope
-    pull, pull_on_eta, _ = latent.solver.solve(by_mode)
-    by_mean = mode.score + by_mode - mode.precision * pull_on_eta
-    adjoint.add_pairs([mode.x, pull], [by_mean, mode.score])
-    by_family = likelihood.parameter_adjoint(mode.eta, [1.0, pull_on_eta, by_curvature])
+    response, response_of_eta, _ = latent.solver.solve(by_mode)
+    by_mean = mode.score + by_mode - mode.precision * response_of_eta
+    adjoint.add_pairs([mode.x, response], [by_mean, mode.score])
+    by_family = likelihood.parameter_adjoint(mode.eta, [1.0, response_of_eta, by_curvature])
     # The log-determinant was taken one small step short of the mode.
     log_z = mode.log_z + latent.chunk.block_sums(by_curvature * (curvature - mode.precision))
     return replace(mode, log_z=log_z), Gradients(by_mean, adjoint, by_family)

@@ -43,7 +43,7 @@ def curve_log_density(state: Approximation, draws: int, seed: int) -> Floats:
 
 def cavity_error(chunk: Chunk, values: Values, seed: int) -> Floats:
     """What EP's left-out density of each row lacks, by sampling its block with and without it."""
-    method, sizes = EP, np.diff(chunk.block_rows)
+    sizes = np.diff(chunk.block_rows)
     block = chunk.per_row(np.arange(chunk.n_blocks))
     rows = np.flatnonzero(sizes[block] <= _MOST_ROWS_TO_CORRECT)
     short, error = np.unique(block[rows]), np.zeros(len(chunk))
@@ -56,13 +56,11 @@ def cavity_error(chunk: Chunk, values: Values, seed: int) -> Floats:
     curve = np.unique(copy.astype(np.int64) << 32 | copies.curve, return_inverse=True)[1]
     y = np.where(index == absent[copy], np.nan, copies.y)
     log_z = np.empty(len(source))
-    for own in make_chunks(
-        chunk.structure, replace(copies, y=y, curve=curve, block=copy), _CORRECTION_DRAWS
-    ):
-        state = conditional.solve(own, values, method, DRAW)
+    copies = replace(copies, y=y, curve=curve, block=copy)
+    for own in make_chunks(chunk.structure, copies, _CORRECTION_DRAWS):
+        state = conditional.solve(own, values, EP, DRAW)
         log_z[own.block_id] = importance.weigh(state, _CORRECTION_DRAWS, seed).log_z
     exact = log_z[len(rows) + np.searchsorted(short, block[rows])] - log_z[: len(rows)]
-    error[rows] = (
-        exact - ep.left_out_log_density(conditional.solve(chunk, values, method, DRAW))[rows]
-    )
+    state = conditional.solve(chunk, values, EP, DRAW)
+    error[rows] = exact - ep.left_out_log_density(state)[rows]
     return error

@@ -1,6 +1,7 @@
 """A family at given parameters, applied to a chunk's rows."""
 
 import copy
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,9 @@ class Likelihood:
         self.params = chunk.structure.family_values(values)
         self._noise: dict[str, Floats] = {}
 
-    def _call(self, method: Any, eta: Floats, index: Ints | slice = slice(None)) -> Any:
+    def _call(
+        self, method: Callable[..., Any], eta: Floats, index: Ints | slice = slice(None)
+    ) -> Any:
         """Call method(y, eta, **keywords), and blank its results in the unobserved rows."""
         select = (index, None) if eta.ndim == 2 else (index,)
         rows, observed = self.chunk.rows, self.chunk.observed
@@ -39,10 +42,7 @@ class Likelihood:
         return self.family.initial_eta(self.chunk.rows.y, **self.chunk.rows.family_data)
 
     def constant(self) -> Floats:
-        def method(y: Floats, _: Floats, **keywords: Any) -> Floats:
-            return self.family.log_constant(y, **keywords)
-
-        return self._call(method, self.chunk.rows.y)
+        return self._call(lambda y, _, **own: self.family.log_constant(y, **own), self.chunk.rows.y)
 
     def log_density(self, eta: Floats, index: Ints | slice = slice(None)) -> Floats:
         return self._call(self.family.log_density, eta, index)
@@ -53,7 +53,7 @@ class Likelihood:
         return score, curvature, slope
 
     def parameter_adjoint(
-        self, eta: Floats, weights: list[Any], index: Ints | slice = slice(None)
+        self, eta: Floats, weights: Sequence[Floats | float], index: Ints | slice = slice(None)
     ) -> dict[str, Floats]:
         """Weigh the derivatives of (log p, g, W) by each parameter: an element by a row."""
         sums = {}
@@ -68,7 +68,7 @@ class Likelihood:
         return sums
 
 
-def _filled(values: Any, shape: tuple[int, ...]) -> Floats:
+def _filled(values: Floats | float, shape: tuple[int, ...]) -> Floats:
     """Compiled code reads every element, so a user's family may not broadcast."""
     if np.shape(values) != shape:
         return np.array(np.broadcast_to(values, shape), dtype=float)

@@ -85,7 +85,7 @@ def fisher_information(state: Approximation) -> Floats:
 
 
 def evaluate(
-    part: WarmChunk,
+    warm: WarmChunk,
     values: Values,
     names: Sequence[str],
     method: Method,
@@ -93,30 +93,28 @@ def evaluate(
     with_scores: bool = False,
 ) -> Totals:
     """The gradient runs over the elements of `names`, in order."""
-    chunk, sizes = part.chunk, [np.size(values[name]) for name in names]
+    chunk, sizes = warm.chunk, [np.size(values[name]) for name in names]
     try:
         latent = LatentModel(chunk, values, accuracy, per_block=with_scores)
     except FloatingPointError:
         return Totals(-np.inf, np.zeros(sum(sizes)), chunk.n_blocks, len(chunk), converged=False)
-    state = method.gaussian(latent, part.sites)
+    state = method.gaussian(latent, warm.sites)
     extras: dict[str, Any] = {"information": fisher_information(state)} if with_scores else {}
-    slopes = None
+    gradients = None
     if method.is_sampled:
         sample = importance.weigh(state, method.draws, method.seed)
         extras["largest_dimension"] = int(latent.solver.dimensions.max())
         extras["least_effective_size"] = sample.effective_size.min()
         extras["log_z_variance"] = sample.log_z_variance.sum()
-        slopes = importance.differentiate(sample) if names else None
+        gradients = importance.differentiate(sample) if names else None
         # EP only made the proposal, so whether it converged is of no account.
         state = replace(state, log_z=sample.log_z, converged=bool(np.isfinite(sample.log_z).all()))
     elif names:
-        state, slopes = (laplace if method.name == "laplace" else ep).differentiate(state)
+        state, gradients = (laplace if method.name == "laplace" else ep).differentiate(state)
     if state.converged:
-        part.sites = state.sites
-    scores = np.zeros((0, 1)) if slopes is None else slopes.by_elements(latent, names)
-    gradient = scores.sum(axis=1)
+        warm.sites = state.sites
+    scores = np.zeros((0, 1)) if gradients is None else gradients.by_elements(latent, names)
+    log_z, gradient = float(state.log_z.sum()), scores.sum(axis=1)
     if with_scores:
         extras["score_products"] = scores @ scores.T
-    return Totals(
-        float(state.log_z.sum()), gradient, chunk.n_blocks, len(chunk), state.converged, **extras
-    )
+    return Totals(log_z, gradient, chunk.n_blocks, len(chunk), state.converged, **extras)

@@ -67,8 +67,8 @@ class PointPredictor:
     def n_components(self) -> int:
         return max(self.method.draws, 1)
 
-    def family_params(self, repeats: int = 1) -> dict[str, Any]:
-        return {name: self.values[name] for name in self.structure.family_parameters}
+    def family_params(self, repeats: int = 1) -> dict[str, Floats]:
+        return self.structure.family_values(self.values)
 
     def thinned(self, count: int) -> "PointPredictor":
         return self
@@ -76,34 +76,33 @@ class PointPredictor:
     def _visit(
         self, threads: Threads, rows: Rows, use: Callable[[Chunk], None], width: int, joint: bool
     ) -> None:
-        def run(position: Ints) -> None:
-            use(Chunk(self.structure, rows, position, joint))
+        positions = plan(self.structure, rows, width, joint)
+        list(threads.map(lambda own: use(Chunk(self.structure, rows, own, joint)), positions))
 
-        list(threads.map(run, plan(self.structure, rows, width, joint)))
+    def predict(
+        self, threads: Threads, table: PredictionRows, receive: Receiver, left_out: bool = False
+    ) -> None:
+        """Give `receive` each target's eta; with `left_out`, EP's cavity distribution of it."""
+        method = EP if left_out else self.method
 
-    def predict(self, threads: Threads, table: PredictionRows, receive: Receiver) -> None:
         def use(chunk: Chunk) -> None:
-            state = conditional.solve(chunk, self.values, self.method, FINAL)
-            eta = conditional.marginals(state, self.method)
+            state = conditional.solve(chunk, self.values, method, FINAL)
+            if left_out:
+                eta = conditional.left_out_marginals(state)
+            else:
+                eta = conditional.marginals(state, method)
             if self.error is not None:
-                eta = eta.with_errors(*self.error.variances(state, self.method))
+                eta = eta.with_errors(*self.error.variances(state, method, left_out))
             table.deliver(chunk, eta, receive)
 
-        self._visit(threads, table.rows, use, self.method.draws, joint=False)
+        self._visit(threads, table.rows, use, method.draws, joint=False)
 
     def leave_out(self, threads: Threads, table: PredictionRows, receive: Receiver) -> None:
-        def use(chunk: Chunk) -> None:
-            state = conditional.solve(chunk, self.values, EP, FINAL)
-            eta = conditional.left_out_marginals(state)
-            if self.error is not None:
-                eta = eta.with_errors(*self.error.variances(state, EP, left_out=True))
-            table.deliver(chunk, eta, receive)
-
-        self._visit(threads, table.rows, use, 0, joint=False)
+        self.predict(threads, table, receive, left_out=True)
 
     def draw(
         self, threads: Threads, table: PredictionRows, seed: int, out: Floats
-    ) -> dict[str, Any]:
+    ) -> dict[str, Floats]:
         """Fill `out` (target, draw) with joint draws; return the family's parameters for them."""
         error, count = self.error, out.shape[1]
         # All blocks share the error of the estimates.
@@ -149,7 +148,7 @@ class DrawsPredictor:
     def values(self, i: int) -> Values:
         return {name: draws[i] for name, draws in self.draws.items()}
 
-    def family_params(self, repeats: int = 1) -> dict[str, Any]:
+    def family_params(self, repeats: int = 1) -> dict[str, Floats]:
         """With the draws along the last axis, `repeats` times over."""
         names = self.structure.family_parameters
         return {name: np.tile(np.moveaxis(self.draws[name], 0, -1), repeats) for name in names}
@@ -162,7 +161,7 @@ class DrawsPredictor:
     def thinned(self, count: int) -> "DrawsPredictor":
         return self if count >= len(self.eta) else self._spaced(count)
 
-    def _solver(
+    def _posteriors(
         self, table: PredictionRows, chunk: Chunk, afresh: bool
     ) -> Callable[[int], Approximation]:
         if afresh:
@@ -187,31 +186,37 @@ class DrawsPredictor:
             part = table.take(chosen)
             for position in plan(self.structure, part.rows, count // _DRAWS_A_UNIT_OF_WIDTH, joint):
                 chunk = Chunk(self.structure, part.rows, position, joint)
-                (solver,) = threads.map(lambda c, p=part, s=solved: self._solver(p, c, s), [chunk])
+                (solve,) = threads.map(
+                    lambda c, p=part, s=solved: self._posteriors(p, c, s), [chunk]
+                )
                 found = conditional.over_draws(
-                    threads, [solver], lambda f, i: at_draw(f(i), i), count
+                    threads, [solve], lambda f, i: at_draw(f(i), i), count
                 )
                 use(part, chunk, [result for _, _, result in found])
 
     def _mix(
-        self,
-        threads: Threads,
-        table: PredictionRows,
-        afresh: Flags,
-        marginals: Any,
-        receive: Receiver,
+        self, threads: Threads, table: PredictionRows, receive: Receiver, left_out: bool
     ) -> None:
+        """Give `receive` each target's eta as a mixture with one normal for each draw."""
+        marginals = conditional.left_out_marginals if left_out else conditional.gaussian_marginals
+
         def use(part: PredictionRows, chunk: Chunk, components: list[Mixture]) -> None:
             part.deliver(chunk, conditional.side_by_side(components), receive)
 
-        self._visit(threads, table, afresh, lambda state, _: marginals(state), use)
+        self._visit(
+            threads,
+            table,
+            self._has_new_responses(table) | left_out,
+            lambda s, _: marginals(s),
+            use,
+        )
 
     @staticmethod
-    def _updated(table: PredictionRows) -> Flags:
+    def _has_new_responses(table: PredictionRows) -> Flags:
         return table.blocks_with(table.rows.observed & (table.fitted < 0))
 
     def predict(self, threads: Threads, table: PredictionRows, receive: Receiver) -> None:
-        stored = (table.target >= 0) & (table.fitted >= 0) & ~self._updated(table)
+        stored = (table.target >= 0) & (table.fitted >= 0) & ~self._has_new_responses(table)
         weights = np.full((1, len(self.eta)), 1 / len(self.eta))
 
         def look_up(index: Ints) -> None:
@@ -223,15 +228,14 @@ class DrawsPredictor:
         list(threads.map(look_up, [index[i : i + 256] for i in range(0, len(index), 256)]))
         rest = replace(table, target=np.where(stored, -1, table.target))
         rest = rest.take(rest.blocks_with(rest.target >= 0))
-        self._mix(threads, rest, self._updated(rest), conditional.gaussian_marginals, receive)
+        self._mix(threads, rest, receive, left_out=False)
 
     def leave_out(self, threads: Threads, table: PredictionRows, receive: Receiver) -> None:
-        everywhere = np.ones(len(table.rows), dtype=bool)
-        self._mix(threads, table, everywhere, conditional.left_out_marginals, receive)
+        self._mix(threads, table, receive, left_out=True)
 
     def draw(
         self, threads: Threads, table: PredictionRows, seed: int, out: Floats
-    ) -> dict[str, Any]:
+    ) -> dict[str, Floats]:
         def at_draw(state: Approximation, i: int) -> Floats:
             rng = np.random.default_rng([seed, state.latent.chunk.block_id[0], i])
             return conditional.draw(state, EP, 1, rng)[0]
@@ -240,7 +244,7 @@ class DrawsPredictor:
             part.place(chunk, np.hstack(columns), out)
 
         spaced = self._spaced(out.shape[1])
-        spaced._visit(threads, table, self._updated(table), at_draw, use, joint=True)
+        spaced._visit(threads, table, self._has_new_responses(table), at_draw, use, joint=True)
         return spaced.family_params()
 
 

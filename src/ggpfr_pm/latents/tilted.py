@@ -85,9 +85,8 @@ def _in_closed_form(state: Approximation, sd: Floats) -> Tilted:
     score, curvature, _ = likelihood.derivatives(mean / noise)
     shift = variance * (score / noise - state.score) / sd
     spread = variance * (1 - variance * curvature / noise**2) / sd**2
-    return Tilted(
-        sd, likelihood.log_density(mean / noise) - log_site, shift, np.maximum(spread, 1e-3)
-    )
+    log_ratio = likelihood.log_density(mean / noise) - log_site
+    return Tilted(sd, log_ratio, shift, np.maximum(spread, 1e-3))
 
 
 def tilt(state: Approximation, variance: Floats) -> Tilted:

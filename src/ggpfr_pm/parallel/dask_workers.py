@@ -1,20 +1,20 @@
 """Chunks that live on the workers of a Dask cluster."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import plan
 from ggpfr_pm.blocks.structure import Structure
-from ggpfr_pm.parallel.threads import quietly
+from ggpfr_pm.parallel.threads import Result, quietly
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.support.rows import Rows
 
 # Dask is optional, so its types have no other names here.
 Client: TypeAlias = Any
 Delayed: TypeAlias = Any
-Result = TypeVar("Result")
+
 _PIECES_A_THREAD = 2
 
 
@@ -53,13 +53,11 @@ class _Partition:
     """A piece's parts. Their warm starts change in place, and are only lost time if lost."""
 
     def __init__(self, rows: Rows, structure: Structure, width: int) -> None:
-        self.parts: list[WarmChunk] = [
-            WarmChunk.of(p, structure, rows) for p in plan(structure, rows, width)
-        ]
+        self.chunks = [WarmChunk.of(p, structure, rows) for p in plan(structure, rows, width)]
 
     def __sizeof__(self) -> int:
         # Dask moves a task to its data only if it knows that the data are large.
-        return sum(2**20 + 100 * len(part.chunk) for part in self.parts)
+        return sum(2**20 + 100 * len(warm.chunk) for warm in self.chunks)
 
 
 class _Call:
@@ -70,7 +68,7 @@ class _Call:
 
     def __call__(self, partition: _Partition) -> list[Any]:
         function, *arguments = self._call
-        return [quietly(function, part, *arguments) for part in partition.parts]
+        return [quietly(function, warm, *arguments) for warm in partition.chunks]
 
 
 class DaskWorkers:

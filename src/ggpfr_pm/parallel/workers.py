@@ -3,19 +3,18 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk, plan
 from ggpfr_pm.blocks.structure import Structure
-from ggpfr_pm.parallel.threads import Threads
+from ggpfr_pm.parallel.threads import Result, Threads
 from ggpfr_pm.solvers.protocol import Sites
 from ggpfr_pm.support.arrays import Ints
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import Rows
 
-Result = TypeVar("Result")
 _SAMPLE_STRIDE = 12
 _SAMPLE_BLOCKS = 20
 
@@ -54,7 +53,7 @@ class LocalWorkers:
         )
         self.parts = list(threads.map(WarmChunk.of, plan(structure, rows, width), structure, rows))
 
-    def run(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
+    def run(self, function: Callable[..., Result], *arguments: object) -> list[Result]:
         return list(self._threads.map(function, self.parts, *arguments))
 
     def sample(self) -> "LocalWorkers | None":

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Floats, Tensor
 from ggpfr_pm.support.compat import double_precision
 
 _CANDIDATES = 10_000
 _MAGNITUDES = np.logspace(-20, 20, 81)
 _BISECTIONS = 60
 # A log density below this is about to underflow.
-_FADED = -690.0
+_UNDERFLOW = -690.0
 
 
 def python_mode() -> Any:
@@ -25,14 +25,14 @@ def python_mode() -> Any:
     return Mode(linker="py", optimizer="fast_compile")
 
 
-def sized(dist: Any, shape: tuple[int, ...]) -> Any:
+def sized(dist: Tensor, shape: tuple[int, ...]) -> Any:
     """A fresh copy of a distribution, broadcast to a shape."""
     from pymc.distributions.shape_utils import change_dist_size
 
     return change_dist_size(dist, shape[: len(shape) - dist.owner.op.ndim_supp])
 
 
-def default_transform(dist: Any) -> Any:
+def default_transform(dist: Tensor) -> Any:
     """The map from the real line that PyMC would sample this distribution through, or None."""
     import pymc as pm
 
@@ -46,7 +46,7 @@ def default_transform(dist: Any) -> Any:
 class Density:
     """A PyMC distribution of the parameter's shape, less an ordered parameter's leading 0."""
 
-    dist: Any
+    dist: Tensor
     shape: tuple[int, ...]
     skip: int
     identical: bool = False
@@ -75,7 +75,7 @@ class Density:
         with np.errstate(all="ignore"):
             return np.array(self._functions[0](flat), dtype=float)
 
-    def variable(self) -> Any:
+    def variable(self) -> Tensor:
         """A fresh random tensor. The prior of thresholds is `dist` given that they increase."""
         import pytensor.tensor as pt
         from pytensor.raise_op import CheckAndRaise
@@ -96,7 +96,7 @@ class Density:
         return np.append(0.0, found) if self.skip else found[()]
 
 
-def transform_ends(dist: Any) -> tuple[Floats, Floats]:
+def transform_ends(dist: Tensor) -> tuple[Floats, Floats]:
     """Where PyMC's own transform of this distribution ends. The support may be narrower."""
     import pytensor.tensor as pt
 
@@ -108,7 +108,7 @@ def transform_ends(dist: Any) -> tuple[Floats, Floats]:
     return np.minimum(first, second), np.maximum(first, second)
 
 
-def search_support(dist: Any, usual: Floats) -> tuple[Floats, Floats, Floats] | None:
+def search_support(dist: Tensor, usual: Floats) -> tuple[Floats, Floats, Floats] | None:
     """Each element's lower end, upper end, and a value with some density: `usual`, if it has any.
 
     None if two ends do not describe the distribution.
@@ -133,8 +133,8 @@ def search_support(dist: Any, usual: Floats) -> tuple[Floats, Floats, Floats] | 
         return None
     grid = np.outer([*-_MAGNITUDES, 0.0, *_MAGNITUDES], np.ones(size))
     probes, elements = np.sort(np.vstack([grid, draws]), axis=0), np.arange(size)
-    log_posteriors = np.array([logp(row) for row in probes])
-    found = log_posteriors > -np.inf
+    log_densities = np.array([logp(row) for row in probes])
+    found = log_densities > -np.inf
     if not found.any(axis=0).all():
         return None
 
@@ -147,12 +147,12 @@ def search_support(dist: Any, usual: Floats) -> tuple[Floats, Floats, Floats] | 
             inside, outside = np.where(within, middle, inside), np.where(within, outside, middle)
         # Where a tail underflows differs between versions of PyMC, so that is no end.
         beyond = np.where(step * inside > 0, 0.0, unbounded)
-        last = np.where(logp(inside) < _FADED, beyond, inside)
+        last = np.where(logp(inside) < _UNDERFLOW, beyond, inside)
         last[np.abs(inside) <= _MAGNITUDES[0]] = 0.0
         return np.where(first == 0, unbounded, last).reshape(usual.shape)
 
     other = (
-        draws[len(draws) // 2] if len(draws) else probes[np.nanargmax(log_posteriors, 0), elements]
+        draws[len(draws) // 2] if len(draws) else probes[np.nanargmax(log_densities, 0), elements]
     )
-    start = np.where(logp(usual.ravel()) > _FADED, usual.ravel(), other)
+    start = np.where(logp(usual.ravel()) > _UNDERFLOW, usual.ravel(), other)
     return end(1), end(-1), start.reshape(usual.shape)

@@ -138,12 +138,12 @@ def constrain(parameter: Parameter, free: Floats) -> tuple[Floats, Floats, Float
     return free, ones, 0 * ones
 
 
-def central_differences(function: Callable[[Any], Floats], value: Any) -> Floats:
+def central_differences(function: Callable[[Floats], Floats], value: Floats | float) -> Floats:
     """Differentiate by each element of `value`, for classes that give no derivative."""
     value = np.asarray(value, dtype=float)
-    slopes = []
+    derivatives = []
     for index in np.ndindex(value.shape):
         step = np.zeros(value.shape)
         step[index] = 1e-5 * (abs(value[index]) or 1.0)
-        slopes.append((function(value + step) - function(value - step)) / (2 * step[index]))
-    return np.stack(slopes)
+        derivatives.append((function(value + step) - function(value - step)) / (2 * step[index]))
+    return np.stack(derivatives)

@@ -17,7 +17,7 @@ from ggpfr_pm.parameters.densities import (
 )
 from ggpfr_pm.parameters.parameter import Parameter, constrain, typical_value
 from ggpfr_pm.parameters.space import Space
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Floats, Tensor
 from ggpfr_pm.support.compat import double_precision
 from ggpfr_pm.support.errors import unknown
 
@@ -63,7 +63,7 @@ def checked_value(parameter: Parameter, given: Any) -> Floats:
     return value
 
 
-def _check_distribution(name: str, dist: Any, shape: tuple[int, ...]) -> None:
+def _check_distribution(name: str, dist: Tensor, shape: tuple[int, ...]) -> None:
     import pymc as pm
     from pymc.pytensorf import rvs_in_graph
 
@@ -89,7 +89,7 @@ def _check_distribution(name: str, dist: Any, shape: tuple[int, ...]) -> None:
         )
 
 
-def _truncated(dist: Any, parameter: Parameter) -> Any:
+def _truncated(dist: Tensor, parameter: Parameter) -> Any:
     import pymc as pm
 
     bounds = [x if np.isfinite(x) else None for x in (parameter.lower, parameter.upper)]
@@ -110,7 +110,7 @@ def _truncated(dist: Any, parameter: Parameter) -> Any:
     return dist
 
 
-def _with_density(parameter: Parameter, dist: Any) -> tuple[Parameter, Density]:
+def _with_density(parameter: Parameter, dist: Tensor) -> tuple[Parameter, Density]:
     shape = (parameter.shape[0] - 1,) if parameter.ordered else parameter.shape
     with double_precision():
         _check_distribution(parameter.name, dist, shape)
@@ -126,7 +126,7 @@ def _with_density(parameter: Parameter, dist: Any) -> tuple[Parameter, Density]:
 
 
 def _within(
-    parameter: Parameter, dist: Any, shape: tuple[int, ...], ends: tuple[Floats, Floats]
+    parameter: Parameter, dist: Tensor, shape: tuple[int, ...], ends: tuple[Floats, Floats]
 ) -> tuple[Parameter, Density]:
     name, skip = parameter.name, int(parameter.ordered)
     low, high = (np.broadcast_to(end, shape).ravel() for end in ends)
@@ -170,11 +170,11 @@ def _recentred(parameter: Parameter, density: Density) -> Parameter:
         )
     with np.errstate(all="ignore"):
         best = minimize(cost, np.zeros(len(default)), jac=True, method="L-BFGS-B").x
-        bends = [
+        curvatures = [
             (cost(best + step)[1] - cost(best)[1]) @ step / 1e-8
             for step in 1e-4 * np.eye(len(best))
         ]
-    spread = default.spread / np.sqrt(np.maximum(np.nan_to_num(bends), 1.0))
+    spread = default.spread / np.sqrt(np.maximum(np.nan_to_num(curvatures), 1.0))
     typical = default.values(default.centre + default.spread * best)[parameter.name]
     spread = np.append(np.ones(int(parameter.ordered)), spread).reshape(parameter.shape)
     return replace(parameter, typical=typical, spread=spread)
@@ -191,9 +191,8 @@ def apply_priors(parameters: Sequence[Parameter], priors: Mapping[str, Any]) -> 
         if is_distribution(prior):
             by_name[name] = replace(by_name[name], fixed=False)
         else:
-            by_name[name] = replace(
-                by_name[name], typical=checked_value(by_name[name], prior), fixed=True
-            )
+            value = checked_value(by_name[name], prior)
+            by_name[name] = replace(by_name[name], typical=value, fixed=True)
     for name, parameter in by_name.items():
         if parameter.ordered and parameter.shape == (1,):
             by_name[name] = replace(parameter, fixed=True)

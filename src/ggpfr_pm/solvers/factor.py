@@ -123,21 +123,19 @@ class CompiledFactor(Factor):
             self._deepen()
 
     def _contract(self, weights: Floats) -> dict[str, Floats]:
-        by_variance, by_input = (
-            np.zeros((len(x), len(self.rank))) for x in (self._leaves, self._points)
-        )
+        by_variance = np.zeros((len(self._leaves), len(self.rank)))
+        by_input = np.zeros((len(self._points), len(self.rank)))
         fixed = (self._leaves, self._points, self.grids.start, self._scratch)
         common_kernels.contract_grids(
             *fixed, weights, self.rank, self._pivots, by_variance, by_input
         )
         sums = {}
-        for i, (leaf, (_, first, count)) in enumerate(
-            zip(self.kernel.leaves, self._leaves, strict=True)
-        ):
+        for i, leaf in enumerate(self.kernel.leaves):
+            _, first, count = self._leaves[i]
             sums[leaf.variance] = by_variance[i : i + 1]
             for scales in leaf.arguments(self.values).values():
-                slopes = by_input[first : first + count] / scales[:, None]
-                sums[f"{leaf.name}_lengthscale"] = self.values[leaf.variance] * slopes
+                gradient = by_input[first : first + count] / scales[:, None]
+                sums[f"{leaf.name}_lengthscale"] = self.values[leaf.variance] * gradient
         return sums
 
 

@@ -126,9 +126,8 @@ class _Adjoint:
         solver, chunk = self.solver, self.solver.chunk
         found = solver.factor.pull_back(self.by_factor)
         if solver.per_block:
-            found = {
-                k: np.add.reduceat(v, chunk.block_start[:-1], axis=1) for k, v in found.items()
-            }
+            first = chunk.block_start[:-1]
+            found = {name: np.add.reduceat(own, first, axis=1) for name, own in found.items()}
         if len(solver.cluster_sd):
             by_row = self.by_effects * chunk.rows.random / np.maximum(2 * solver.cluster_sd, 1e-150)
             found["cluster_variance"] = chunk.block_sums(by_row, axis=1)

@@ -1,7 +1,7 @@
 """What Laplace, EP, importance sampling and prediction ask of the Gaussian algebra.
 
 A solver holds the prior of a chunk's latent values, eta - mean = A'x with x ~ N(0, I), so that
-A'A is the covariance of the GP and the cluster effects. The coordinates x are its own affair:
+A'A is the covariance of the GP and the cluster effects. The coordinates x are private to it:
 callers only add them, scale them by block, and hand them back.
 """
 

@@ -9,5 +9,7 @@ Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Flags: TypeAlias = NDArray[Any]
 Labels: TypeAlias = NDArray[Any]
+Tensor: TypeAlias = Any
+"""A PyTensor variable. PyTensor is imported only when a graph is built."""
 Values: TypeAlias = Mapping[str, Any]
 """Parameter name -> value, in the data's own units."""

@@ -6,9 +6,8 @@ import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = str(Path(__file__).parents[1])
 
 
 class DataError(ValueError):
@@ -47,14 +46,14 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listing(items: Iterable[Any], most: int = 8) -> str:
+def listing(items: Iterable[object], most: int = 8) -> str:
     """Quote the first few items."""
     items = list(items)
     shown = ", ".join(repr(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
-def unknown(what: str, given: Any, known: Iterable[Any]) -> str:
+def unknown(what: str, given: object, known: Iterable[object]) -> str:
     """Word the error for a name that does not exist, with the nearest that does."""
     known = list(known)
     by_text = {str(name).casefold(): name for name in known}
@@ -63,19 +62,19 @@ def unknown(what: str, given: Any, known: Iterable[Any]) -> str:
     return f"There is no {what} {given!r}.{hint} Choose from: {listing(known, 20)}."
 
 
-def check_choice(what: str, given: Any, known: Iterable[Any]) -> None:
+def check_choice(what: str, given: object, known: Iterable[object]) -> None:
     known = list(known)
     if not isinstance(given, str | None) or given not in known:
         raise ValueError(unknown(what, given, known))
 
 
-def check_count(what: str, given: Any, least: int = 1) -> int:
+def check_count(what: str, given: object, least: int = 1) -> int:
     if isinstance(given, bool) or not isinstance(given, numbers.Integral) or given < least:
         raise ValueError(f"{what} must be a whole number of at least {least}, not {given!r}.")
     return int(given)
 
 
-def check_probability(what: str, given: Any) -> float:
+def check_probability(what: str, given: object) -> float:
     if not isinstance(given, numbers.Real) or not 0 < float(given) < 1:
         raise ValueError(f"{what} must lie between 0 and 1, such as 0.95, not {given!r}.")
     return float(given)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 
@@ -43,7 +42,7 @@ class Rows:
         """What a response is divided by to give that of one trial."""
         return np.maximum(self.trials[0], 1) if len(self.trials) else np.ones(len(self))
 
-    def take(self, index: Any) -> "Rows":
+    def take(self, index: Ints | Flags) -> "Rows":
         index = np.flatnonzero(index) if index.dtype == bool else index
         return Rows(*(getattr(self, part.name).take(index, axis=-1) for part in fields(self)))
 
