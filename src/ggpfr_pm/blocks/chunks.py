@@ -29,6 +29,7 @@ def starts(sizes: Ints) -> Ints:
 
 
 def run_starts(labels: Ints) -> Ints:
+    """Where each run of equal labels begins, and then where the last one ends."""
     return np.concatenate([[0], np.flatnonzero(labels[1:] != labels[:-1]) + 1, [len(labels)]])
 
 

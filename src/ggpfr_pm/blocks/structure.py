@@ -11,6 +11,8 @@ from ggpfr_pm.terms.varying import Spline, VaryingTerm
 
 @dataclass(frozen=True)
 class Structure:
+    """A model's family, kernel and terms of the mean."""
+
     family: Family
     family_parameters: tuple[str, ...]
     kernel: BoundKernel

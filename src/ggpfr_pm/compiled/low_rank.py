@@ -156,7 +156,7 @@ def marginals(
 def add_pairs(
     curves: Ints, factor_adjoint: Floats, effects_adjoint: Floats, x: Floats, by_row: Floats
 ) -> None:
-    """Add x' by_row to the derivative by A. Both have a few rows."""
+    """Add x' by_row to the derivative by A. Each pair of vectors is a row of both."""
     for c in range(len(curves)):
         row, n, column, r, entry, _ = _layout(curves, c)
         for k in range(r + effects_adjoint.shape[0]):

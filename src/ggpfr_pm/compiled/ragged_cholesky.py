@@ -61,6 +61,7 @@ def _through_factor(r: Pointer, n: int, work: Pointer, by_packed: Pointer) -> No
 
 @routine
 def correlate(packed: Floats, z: Floats, grids: Ints) -> tuple[Floats, Floats]:
+    """tau = R'z for each curve, and each grid's Cholesky factor R."""
     tau, factors = np.zeros(len(z)), np.zeros(_sizes(grids)[2])
     for g in range(len(grids)):
         n, count, first, entry, place = _layout(grids, g)

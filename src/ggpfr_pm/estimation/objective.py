@@ -36,6 +36,7 @@ class Objective:
     def totals(
         self, point: Floats, method: Method, accuracy: Accuracy, with_scores: bool = False
     ) -> Totals:
+        """One pass over the data: log Z and its gradient by the parameters in their own units."""
         arguments = (self.space.values(point), self.space.names, method, accuracy, with_scores)
         totals = add_up(self.workers.run(evaluate, *arguments))
         self._on_evaluation(totals.log_z)
@@ -46,6 +47,9 @@ class Objective:
         return add_up(self.workers.run(evaluate, self.space.values(point), (), method, FINAL))
 
     def log_density(self, point: Floats, totals: Totals) -> tuple[float, Floats]:
+        """The objective and its gradient by the point. The value is -inf if either is not
+        finite.
+        """
         value, gradient = totals.log_z, totals.gradient @ self.space.jacobian(point)
         if self.with_prior:
             prior, by_prior = self.space.log_prior(point)

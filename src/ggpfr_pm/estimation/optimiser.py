@@ -17,6 +17,8 @@ _MOST_REFRESHES = 8
 
 @dataclass(frozen=True)
 class Evaluation:
+    """The objective at a point, with its gradient and perhaps an estimate of minus its Hessian."""
+
     value: float
     gradient: Floats
     curvature: Floats | None = None
@@ -36,6 +38,8 @@ class Box:
 
 @dataclass(frozen=True)
 class Optimum:
+    """Where a maximisation ended, with its last estimate of minus the Hessian."""
+
     point: Floats
     value: float
     curvature: Floats
@@ -46,6 +50,7 @@ class Optimum:
 
 
 def positive_definite(matrix: Floats, floor: float) -> Floats:
+    """The symmetrised matrix, with each eigenvalue made at least `floor` and positive."""
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     least = max(floor, 1e-13 * np.abs(values).max(initial=0.0))
     return (vectors * np.maximum(np.abs(values), least)) @ vectors.T
@@ -99,6 +104,7 @@ def _line_search(
     box: Box,
     noise: float,
 ) -> tuple[Floats, Evaluation] | None:
+    """Backtrack until Armijo's condition holds. None if it never does."""
     slope, length = float(here.gradient @ step), 1.0
     for _ in range(_BACKTRACKS):
         trial = np.clip(point + length * step, box.lower, box.upper)

@@ -1,4 +1,4 @@
-"""Where else to start, when the peak that a search found may be a local one."""
+"""Further starting points, for a search that may have ended at a local maximum."""
 
 from collections.abc import Iterator
 
@@ -31,8 +31,11 @@ def _lengthscales(coords: Coordinates, kernel: BoundKernel) -> Iterator[tuple[Fl
 def other_starts(
     objective: Objective, coords: Coordinates, kernel: BoundKernel, optimum: Optimum
 ) -> list[Floats]:
-    """At distances within curves that the search has not seen; and, without priors, near a term
-    that has collapsed or a lengthscale that has run off."""
+    """Starting points with other lengthscales.
+
+    They lie at shorter distances within curves. Without priors, the lengthscales are also reset
+    if a variance has collapsed or a lengthscale is poorly determined.
+    """
     if not coords.is_length.any():
         return []
     logs, sd, starts = optimum.point, optimum.rough_sd(), []

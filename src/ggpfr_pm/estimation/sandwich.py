@@ -18,7 +18,7 @@ from ggpfr_pm.support.arrays import Floats, Values
 
 @dataclass(frozen=True)
 class Scores:
-    """Of the mean's coefficients."""
+    """Fisher's information and the blocks' scores, for the mean's coefficients."""
 
     information: Floats
     by_block: Floats

@@ -29,6 +29,8 @@ _FEWEST_ITERATIONS_TO_RESTART = 20
 
 @dataclass(frozen=True)
 class Estimate:
+    """The result of a search, on the unconstrained scale, with what the warnings need."""
+
     point: Floats
     curvature: Floats
     """A rough curvature, from the optimiser's updates."""
@@ -149,7 +151,10 @@ class Search:
         return best_start, best
 
     def _is_false(self, optimum: Optimum) -> bool:
-        """Under a huge variance a discrete likelihood is flat at the mode, which fools Laplace."""
+        """Whether this maximum is an artefact of Laplace's approximation, as judged by EP.
+
+        Under a huge variance a discrete likelihood is flat at the mode, so Laplace overstates Z.
+        """
         if not (self.frame.is_variance & (optimum.point > _HUGE_VARIANCE)).any():
             return False
         return bool(optimum.value - self._evaluate(EP, optimum.point)[0].value > _FALSE_EXCESS)

@@ -74,6 +74,7 @@ class _StudentT:
 
 
 def effective_size(log_weights: Floats) -> float:
+    """(Σ w)² / Σ w²."""
     return float(np.exp(2 * logsumexp(log_weights) - logsumexp(2 * log_weights)))
 
 

@@ -59,7 +59,7 @@ def lag_sums(warm: WarmChunk, values: Values | None) -> Floats:
 
 @dataclass(frozen=True)
 class Variogram:
-    """Of one input, at the lags that occur, shortest first."""
+    """The residual correlation along one input, at the lags that occur, shortest first."""
 
     log_distance: Floats
     z: Floats

@@ -1,4 +1,4 @@
-"""Put what went wrong in a search into words, each with its remedy."""
+"""The warnings about a search for the parameters, each with its remedy."""
 
 import itertools
 

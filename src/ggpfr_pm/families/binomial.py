@@ -1,4 +1,7 @@
-"""Binary responses, and successes out of trials."""
+"""The Bernoulli and binomial families, with success probability F(eta).
+
+log p = log C(n, y) + y log F(eta) + (n - y) log(1 - F(eta)), for n trials.
+"""
 
 from typing import Any
 

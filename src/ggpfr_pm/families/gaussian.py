@@ -1,4 +1,7 @@
-"""Normal responses: the earlier GPFR model, for which Laplace is exact."""
+"""The Gaussian family, for which Laplace's approximation is exact.
+
+log p = -(y - eta)² / (2 sigma²) - log(2π sigma²) / 2.
+"""
 
 from collections.abc import Sequence
 from typing import Any

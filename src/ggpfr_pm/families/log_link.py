@@ -1,4 +1,11 @@
-"""Counts and positive responses, with mean exp(eta)."""
+"""The Poisson, negative binomial and gamma families, with mean m = exp(eta).
+
+Poisson: p = m^y exp(-m) / y!.
+
+Negative binomial: p = Γ(y + a) / (Γ(a) y!) (a / (a + m))^a (m / (a + m))^y, with a = alpha.
+
+Gamma: p = (a / m)^a y^(a - 1) exp(-a y / m) / Γ(a).
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,7 @@
-"""Ordered categories, cut from eta plus noise at estimated thresholds."""
+"""The ordinal family (Appendix E): eta plus noise, cut at thresholds b.
+
+P(y = k) = F(b[k] - eta) - F(b[k - 1] - eta), where the outermost thresholds are infinite.
+"""
 
 import itertools
 from collections.abc import Sequence

@@ -19,7 +19,7 @@ _Terms = list[tuple[int, ...]]
 
 @dataclass(frozen=True)
 class Leaf:
-    """One kernel of the expression."""
+    """One basic kernel in a sum or product, with its input columns and its parameters."""
 
     kernel: Kernel
     name: str

@@ -28,7 +28,10 @@ class Approximation:
         return Sites(self.precision, self.score + self.precision * self.eta)
 
     def gaussian_part(self) -> Floats:
-        """log Z, less the expected log ratio of the likelihood to the sites."""
+        """The family's log constant - log|H| / 2 - x'x / 2, for each block.
+
+        Adding log E[likelihood / sites] gives log Z, with each site scaled to be 1 at `eta`.
+        """
         solver = self.latent.solver
         return self.latent.constant - solver.half_logdet - 0.5 * solver.inner(self.x, self.x)
 

@@ -76,6 +76,7 @@ def side_by_side(components: Sequence[Mixture]) -> Mixture:
 def solve(
     chunk: Chunk, values: Values, method: Method, accuracy: Accuracy, start: Sites | None = None
 ) -> Approximation:
+    """The Gaussian posterior of a chunk's latent values. Raises if it is not finite."""
     state = method.gaussian(LatentModel(chunk, values, accuracy), start)
     if not np.isfinite(state.eta).all():
         raise ValueError(
@@ -86,6 +87,7 @@ def solve(
 
 
 def marginals(state: Approximation, method: Method) -> Mixture:
+    """Each row's posterior of eta: one normal, or weighted draws under importance sampling."""
     chunk = state.latent.chunk
     if not (state.converged or method.is_sampled):
         warn(
@@ -176,5 +178,6 @@ def over_draws(
 
 
 def left_out_marginals(state: Approximation) -> Mixture:
+    """Each row's eta given all the other rows, which is EP's cavity."""
     mean, variance = (column[:, None] for column in ep.cavities(state))
     return Mixture(mean, variance, 0 * mean, weights=np.ones((1, 1)))

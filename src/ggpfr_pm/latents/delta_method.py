@@ -24,6 +24,8 @@ _STEP = 0.01
 
 @dataclass(frozen=True)
 class EstimationError:
+    """The error of the estimates `point`, as R z for standard normal z."""
+
     space: Space
     point: Floats
     root: Floats

@@ -47,6 +47,7 @@ def measure(
     exact: Method,
     pareto_k: Callable[[Floats], Floats],
 ) -> Discrepancy:
+    """Compare a chunk's latent moments and gradient under `method` with those under `exact`."""
     own_mean, own_variance, own_gradient = _fitted_moments(chunk, values, method, names)
     proposal = conditional.solve(chunk, values, exact, _PROPOSAL)
     sample = importance.weigh(proposal, exact.draws, exact.seed)

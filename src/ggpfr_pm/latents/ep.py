@@ -1,4 +1,9 @@
-"""Expectation propagation, with all the sites of a chunk updated in parallel."""
+"""Expectation propagation (EP), with all the sites of a chunk updated in parallel.
+
+A site is a Gaussian factor that stands for one row's likelihood. At the fixed point each row's
+marginal q has the mean and variance of its tilted distribution, q * likelihood / site. Then log
+Z ≈ `gaussian_part` + Σ log E_q[likelihood / site].
+"""
 
 from dataclasses import replace
 
@@ -22,7 +27,11 @@ def under_sites(latent: LatentModel, sites: Sites) -> Approximation:
 
 
 def _updated_sites(state: Approximation, tilted: Tilted, share: Floats | float) -> Sites:
-    """The sites, moved this share of the way to matching the tilted moments."""
+    """EP's update, damped by `share`.
+
+    For tilted moments m and v in units of the marginal's sd, the precision grows by (1 / v - 1)
+    / sd², but stays non-negative, and the site's score at the marginal mean by m / (v sd).
+    """
     width = tilted.variance * tilted.sd
     change = share * (1 - tilted.variance) / (width * tilted.sd)
     precision = np.maximum(state.precision + change, 0.0)
@@ -39,6 +48,7 @@ def propose(latent: LatentModel, start: Sites) -> Approximation:
 
 
 def _iterate(latent: LatentModel, sites: Sites) -> Approximation:
+    """Update the sites, with adaptive damping, until the tilted and marginal moments agree."""
     chunk = latent.chunk
     damping, previous = np.ones(chunk.n_blocks), np.zeros((2, len(chunk)))
     for remaining in reversed(range(2 * latent.accuracy.iterations)):
@@ -70,7 +80,10 @@ def approximate(latent: LatentModel, start: Sites | None = None) -> Approximatio
 
 
 def differentiate(state: Approximation) -> tuple[Approximation, Gradients]:
-    """At the fixed point the sites' own movement drops out."""
+    """The gradient of log Z, which at the fixed point is stationary in the sites.
+
+    By the mean it is the sites' score g, and by A it is x g' - H⁻¹A W.
+    """
     latent = state.latent
     variance, adjoint = latent.solver.adjoint(state.precision)
     adjoint.add_pairs([state.x], [state.score])

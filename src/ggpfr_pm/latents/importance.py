@@ -73,6 +73,7 @@ class WeightedDraws:
 
     @property
     def effective_size(self) -> Floats:
+        """1 / Σ w² of each block's normalised weights."""
         return 1 / np.sum(self.weights**2, axis=1)
 
     @property
@@ -114,6 +115,11 @@ def _curve_sums(gaussian: Approximation, shift: Floats) -> Floats:
 
 
 def weigh(gaussian: Approximation, draws: int, seed: int) -> WeightedDraws:
+    """Draw from the proposal, and estimate each block's log Z.
+
+    For the Gaussian q and the mixture proposal r, a draw has the control weight c = q / r and
+    the weight w = c * likelihood / sites. Then log Z = `gaussian_part` + log(Σ w / Σ c).
+    """
     latent = gaussian.latent
     x = quasi_normals(latent, draws, seed)
     shift = latent.solver.spread(x, draws - int(draws * _WIDE_SHARE))
@@ -134,7 +140,10 @@ def weigh(gaussian: Approximation, draws: int, seed: int) -> WeightedDraws:
 
 
 def differentiate(sample: WeightedDraws) -> Gradients:
-    """The posterior expectations of the scores: the Gaussian's exactly, plus sampled excess."""
+    """The gradient of log Z, as the posterior expectation of the score (Fisher's identity).
+
+    The Gaussian's part is exact, and only the difference from it is sampled.
+    """
     gaussian, latent = sample.gaussian, sample.gaussian.latent
     weights = latent.chunk.per_row(sample.weights)
     # A draw of no weight may be far enough out to overflow.

@@ -1,4 +1,8 @@
-"""The Laplace approximation: Newton's method on all the blocks of a chunk in step."""
+"""Laplace's approximation to each block's marginal likelihood Z (Section 2.2).
+
+With eta = mean + A'x and x ~ N(0, I), log Z ≈ log p(y | eta) - x'x / 2 - log|H| / 2 at the mode
+of x. Here H = I + A W A', and W is minus the second derivative of log p by eta.
+"""
 
 from dataclasses import replace
 
@@ -15,12 +19,14 @@ _SAFE_SHIFT = 0.3
 
 
 def _cold_sites(latent: LatentModel) -> Sites:
+    """Sites from a second-order expansion of log p at the family's initial eta."""
     eta = latent.likelihood.initial_eta()
     score, curvature, _ = latent.likelihood.derivatives(eta)
     return Sites(curvature, score + curvature * eta)
 
 
 def _objective(latent: LatentModel, x: Floats, eta: Floats) -> Floats:
+    """log p(y | eta) - x'x / 2 for each block, without constants."""
     log_likelihood = latent.chunk.block_sums(latent.likelihood.log_density(eta))
     return log_likelihood - 0.5 * latent.solver.inner(x, x)
 
@@ -55,6 +61,7 @@ def _line_search(
 
 
 def _newton(latent: LatentModel, start: Sites) -> Approximation:
+    """Iterate x += H⁻¹(A g - x), for the score g, with a line search (compare Appendix A)."""
     chunk, likelihood, accuracy = latent.chunk, latent.likelihood, latent.accuracy
     x, eta = latent.condition(start)
     # Eta cannot be known beyond its own rounding.
@@ -92,7 +99,12 @@ def approximate(latent: LatentModel, start: Sites | None = None) -> Approximatio
 
 
 def differentiate(mode: Approximation) -> tuple[Approximation, Gradients]:
-    """The total derivatives, with the mode's own movement included."""
+    """The gradient of log Z, including the dependence of the mode on the parameters.
+
+    With the posterior covariance S = A'H⁻¹A, -log|H| / 2 has the derivative s = -diag(S) W' / 2
+    by the mode, where W' = dW/deta. The derivative by the mean is d = g + s - W S s, and that by
+    A is x d' + H⁻¹A s g' - H⁻¹A W.
+    """
     latent, likelihood = mode.latent, mode.latent.likelihood
     variance, adjoint = latent.solver.adjoint(mode.precision)
     _, curvature, slope = likelihood.derivatives(mode.eta)

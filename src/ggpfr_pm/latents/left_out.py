@@ -19,7 +19,10 @@ _CORRECTION_DRAWS = 2048
 
 
 def curve_log_density(state: Approximation, draws: int, seed: int) -> Floats:
-    """In a cluster the siblings enter through their EP sites. This uses up `state`."""
+    """log p(a curve's responses | the rest of its block). Overwrites the solver of `state`.
+
+    The other curves of a cluster enter through their EP sites.
+    """
     latent, chunk = state.latent, state.latent.chunk
     sample = importance.weigh(state, draws, seed)
     sizes = np.diff(chunk.block_start)

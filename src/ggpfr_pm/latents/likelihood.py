@@ -11,7 +11,10 @@ from ggpfr_pm.support.arrays import Floats, Ints, Values
 
 
 class Likelihood:
-    """Eta is a value a row, or has a second axis of draws. Unobserved rows contribute zero."""
+    """log p(y | eta) and its derivatives, which are zero in unobserved rows.
+
+    Eta has a value for each row, or a second axis of draws.
+    """
 
     def __init__(self, chunk: Chunk, values: Values) -> None:
         self.chunk, self.family = chunk, chunk.structure.family

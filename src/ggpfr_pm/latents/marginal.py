@@ -1,4 +1,4 @@
-"""The seam: the log marginal likelihood of a chunk and its derivatives, by any method."""
+"""The log marginal likelihood log Z of a chunk, and its gradient, by any method."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +18,8 @@ METHODS = ("laplace", "ep", "importance")
 
 @dataclass(frozen=True)
 class Method:
+    """An approximation, one of `METHODS`, with the draws and seed of importance sampling."""
+
     name: str = "laplace"
     draws: int = 0
     seed: int = 0
@@ -40,7 +42,7 @@ LAPLACE, EP = Method("laplace"), Method("ep")
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums over blocks: all that ever travels from a worker."""
+    """log Z, its gradient and diagnostics, combined over blocks."""
 
     log_z: float
     gradient: Floats
@@ -92,7 +94,7 @@ def evaluate(
     accuracy: Accuracy,
     with_scores: bool = False,
 ) -> Totals:
-    """The gradient runs over the elements of `names`, in order."""
+    """A chunk's log Z, and its gradient by the elements of `names`. Updates the warm start."""
     chunk, sizes = warm.chunk, [np.size(values[name]) for name in names]
     try:
         latent = LatentModel(chunk, values, accuracy, per_block=with_scores)

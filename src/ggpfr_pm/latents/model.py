@@ -34,7 +34,10 @@ PROPOSAL = Accuracy(rank=1e-4, mode=1e-2, sites=0.15)
 
 
 class LatentModel:
-    """With `per_block`, derivatives are kept apart for each block, which costs more."""
+    """One chunk's model at given parameters: eta = mean + A'x, x ~ N(0, I), y ~ p(y | eta).
+
+    With `per_block`, derivatives are kept apart for each block, which costs more.
+    """
 
     def __init__(
         self,

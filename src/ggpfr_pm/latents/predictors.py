@@ -1,4 +1,4 @@
-"""What a result believes about eta: at one estimate of the parameters, or over draws of them."""
+"""Predict eta in any rows (Section 2.3), at one estimate of the parameters or over draws."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -42,17 +42,21 @@ class PredictionRows:
         return np.isin(self.rows.block, np.unique(self.rows.block[chosen]))
 
     def deliver(self, chunk: Chunk, mixture: Mixture, receive: Receiver) -> None:
+        """Pass the chunk's targets and their eta to `receive`."""
         target = self.target[chunk.position]
         wanted = target >= 0
         receive(target[wanted], mixture if wanted.all() else mixture.take(wanted))
 
     def place(self, chunk: Chunk, eta: Floats, out: Floats) -> None:
+        """Write the eta of the chunk's targets into `out`."""
         target = self.target[chunk.position]
         out[target[target >= 0]] = eta[target >= 0]
 
 
 @dataclass(frozen=True)
 class PointPredictor:
+    """Predicts at one estimate of the parameters, adding its error by the delta method."""
+
     structure: Structure
     values: Values
     method: Method
@@ -129,7 +133,10 @@ class PointPredictor:
 
 @dataclass(frozen=True)
 class DrawsPredictor:
-    """Other rows follow from each draw of eta. A block with further responses is solved by EP."""
+    """Predicts from posterior draws of the parameters and of eta in the fitted rows.
+
+    Other rows are conditioned on each draw of eta. A block with new responses is solved by EP.
+    """
 
     structure: Structure
     draws: Mapping[str, Floats]

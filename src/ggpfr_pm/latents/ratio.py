@@ -1,4 +1,7 @@
-"""Appendix C: a predictive moment as a ratio of two Laplace approximations."""
+"""Predictive moments as ratios of Laplace approximations (Appendix C).
+
+E[h(eta*)^k | y] = Z_k / Z_0, where Z_k integrates h(eta*)^k p(y | eta) over the prior.
+"""
 
 from dataclasses import replace
 

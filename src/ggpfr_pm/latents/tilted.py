@@ -27,7 +27,7 @@ def _nodes(reach: float, intervals: int) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class Tilted:
-    """The moments are in units of the marginal."""
+    """The tilted mean and variance, standardised by the marginal's mean and `sd`."""
 
     sd: Floats
     log_ratio: Floats
@@ -71,7 +71,11 @@ def _ratios(
 
 
 def cavity(state: Approximation, variance: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each row's mean and variance without its site, and the log of the site's expectation."""
+    """The cavity's mean and variance, and the log of the site's expectation under it.
+
+    For a marginal N(eta, v) and a site of precision W and score g, the cavity has the variance c
+    = v / (1 - v W) and the mean eta - c g. The log expectation is (log(1 - v W) - c g²) / 2.
+    """
     kept = np.maximum(1 - variance * state.precision, 1e-14)
     widened = variance / kept
     log_site = 0.5 * np.log(kept) - 0.5 * widened * state.score**2
@@ -79,6 +83,9 @@ def cavity(state: Approximation, variance: Floats) -> tuple[Floats, Floats, Floa
 
 
 def _in_closed_form(state: Approximation, sd: Floats) -> Tilted:
+    """Tilted moments for a probit link, where a cavity of variance c widens the noise to √(1 +
+    c).
+    """
     mean, variance, log_site = cavity(state, sd * sd)
     noise = np.sqrt(1 + variance)
     likelihood = state.latent.likelihood.in_units_of(noise)

@@ -50,7 +50,7 @@ def chunk_tasks(structure: Structure, rows: Rows, width: int, n_threads: int) ->
 
 
 class _Partition:
-    """A piece's parts. Their warm starts change in place, and are only lost time if lost."""
+    """The chunks of one piece of the table. Losing their warm starts costs only time."""
 
     def __init__(self, rows: Rows, structure: Structure, width: int) -> None:
         self.chunks = [WarmChunk.of(p, structure, rows) for p in plan(structure, rows, width)]

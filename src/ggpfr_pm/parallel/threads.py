@@ -54,13 +54,18 @@ serial_blas = _SerialBlas()
 
 
 def quietly(function: Callable[..., Result], *arguments: Any) -> Result:
-    """Call the solvers. They overflow on trial steps, and look for that in their results."""
+    """Call with one BLAS thread and no floating-point warnings.
+
+    Trial steps overflow, and the solvers check their results for that.
+    """
     with serial_blas, np.errstate(all="ignore"):
         return function(*arguments)
 
 
 class Threads:
-    """An ordered map that runs only a little ahead, so Ctrl-C and memory both stay in hand."""
+    """A thread pool with an ordered map. Few tasks are queued, so memory is bounded and Ctrl-C
+    is prompt.
+    """
 
     def __init__(self, threads: int | None = None) -> None:
         self._count = thread_count(threads)

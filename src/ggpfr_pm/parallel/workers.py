@@ -42,6 +42,8 @@ class Workers(Protocol):
 
 
 class LocalWorkers:
+    """`Workers` that keep the chunks in this process and run them on threads."""
+
     def __init__(self, threads: Threads, structure: Structure, rows: Rows, width: int = 0) -> None:
         self._threads = threads
         off_grid = len(np.unique(rows.time[:100_000])) > min(len(rows), 100_000) / 2

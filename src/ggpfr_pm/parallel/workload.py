@@ -13,6 +13,8 @@ from ggpfr_pm.support.rows import Rows
 
 @dataclass(frozen=True)
 class Workload:
+    """A model's structure and rows, from which `Workers` are made."""
+
     structure: Structure
     rows: Rows | Callable[[], list[Delayed]]
     """In memory, or a function that gives tasks which each make the rows of whole blocks."""

@@ -100,7 +100,7 @@ def mixed_ranges(parameter: Parameter) -> list[tuple[Ints, Parameter]]:
 
 
 def unconstrain(parameter: Parameter, value: Any) -> Floats:
-    """Map a value to a flat vector on the real line."""
+    """The inverse of `constrain`: a log for one bound, a logit for two, log gaps if ordered."""
     flat, lower, upper = np.ravel(value).astype(float), parameter.lower, parameter.upper
     if parameter.ordered:
         return np.log(np.diff(flat))
@@ -116,9 +116,11 @@ def unconstrain(parameter: Parameter, value: Any) -> Floats:
 
 
 def constrain(parameter: Parameter, free: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the flat value, its slope by `free`, and the slope of the log of that slope.
+    """From the real line to the flat value v(u), with dv/du and d log|dv/du| / du.
 
-    An ordered parameter's slopes are those of its gaps.
+    v is lower + exp(u) or upper - exp(u) with one bound, lower + (upper - lower) expit(u) with
+    two, and u with none. An ordered parameter is 0 followed by the cumulative sums of exp(u),
+    and its derivatives are those of its gaps.
     """
     lower, upper, ones = parameter.lower, parameter.upper, np.ones(free.shape)
     if parameter.ordered:

@@ -30,7 +30,10 @@ class LogDensity(Protocol):
 
 
 class Space:
-    """Where a parameter has no density of its own, its prior is normal in this space."""
+    """The map between named parameter values and a *point*, the unconstrained free vector.
+
+    A parameter without a density of its own has the prior N(centre, spread²) in this space.
+    """
 
     def __init__(
         self, parameters: Sequence[Parameter], densities: Mapping[str, LogDensity]
@@ -104,7 +107,7 @@ class Space:
         return jacobian
 
     def log_prior(self, point: Floats) -> tuple[float, Floats]:
-        """The density of the point, as NUTS sees it, and its gradient."""
+        """log p(v(u)) + log|dv/du| at the point u, and its gradient."""
         distance = (point - self.centre) / self.spread
         terms = -0.5 * distance**2 - np.log(self.spread * np.sqrt(2 * np.pi))
         gradient, custom = -distance / self.spread, 0.0

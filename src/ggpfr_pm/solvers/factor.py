@@ -72,7 +72,11 @@ class Factor:
         self.rows = deeper
 
     def pull_back(self, adjoint: Floats) -> dict[str, Floats]:
-        """From derivatives by F, which are consumed, to each parameter's: an element by a grid."""
+        """The chain rule from derivatives by F, which are overwritten, to the kernel's
+        parameters.
+
+        Each result has a row for each element and a column for each grid.
+        """
         if not self.rank.any():
             return {}
         scratch = np.empty(2 * len(self.rows) ** 2)

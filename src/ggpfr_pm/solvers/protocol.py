@@ -20,7 +20,7 @@ class Sites:
 
 
 class Adjoint(Protocol):
-    """A sum of derivatives by A, on their way to the covariance's parameters."""
+    """Accumulates derivatives by A, then converts them to those by the covariance's parameters."""
 
     def add_pairs(self, x: list[Floats], by_row: list[Floats]) -> None:
         """Add the derivative of by_row . A'x, for each pair of vectors."""

@@ -1,4 +1,4 @@
-"""A table as numbers."""
+"""The rows of a table, coded as numeric arrays."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
