@@ -25,6 +25,8 @@ from ggpfr_pm.compiled.simd import (
 from ggpfr_pm.support.arrays import Floats, Ints
 
 CONSTANT, LINEAR, SQUARED_EXPONENTIAL, MATERN12, MATERN32, MATERN52 = range(6)
+# The leaves, the points, each grid's first point, scratch space, and each grid's rank.
+_Arrays = tuple[Ints, Floats, Ints, Floats, Ints]
 
 
 @helper
@@ -64,19 +66,16 @@ def _row(
 
 @routine
 def factor_grids(
-    leaves: Ints,
+    arrays: _Arrays,
     variances: Floats,
-    points: Floats,
-    start: Ints,
-    scratch: Floats,
     factor: Floats,
     residual: Floats,
     tolerance: Floats,
     eligible: Ints,
-    rank: Ints,
     pivots: Ints,
 ) -> bool:
     """Go on from each grid's present rank. Returns False if `factor` has too few rows."""
+    leaves, points, start, scratch, rank = arrays
     ld, value, slope = factor.shape[1], at(scratch, 0), at(scratch, len(scratch) // 2)
     for grid in range(len(rank)):
         first, n = start[grid], start[grid + 1] - start[grid]
@@ -101,17 +100,10 @@ def factor_grids(
 
 @routine
 def contract_grids(
-    leaves: Ints,
-    points: Floats,
-    start: Ints,
-    scratch: Floats,
-    weights: Floats,
-    rank: Ints,
-    pivots: Ints,
-    by_variance: Floats,
-    by_input: Floats,
+    arrays: _Arrays, weights: Floats, by_variance: Floats, by_input: Floats, pivots: Ints
 ) -> None:
     """Add, for each grid, the weighted sums of each kernel and of its slope times each square."""
+    leaves, points, start, scratch, rank = arrays
     ld, value, slope = weights.shape[1], at(scratch, 0), at(scratch, len(scratch) // 2)
     for grid in range(len(rank)):
         first, n = start[grid], start[grid + 1] - start[grid]

@@ -12,6 +12,9 @@ from ggpfr_pm.compiled.jit import helper, routine
 from ggpfr_pm.compiled.simd import Pointer, at, gemm
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
+# A solver's curves, first curve of each block, F, Z, scratch space and Cholesky factors.
+_Arrays = tuple[Ints, Ints, Floats, Floats, Floats, Floats]
+
 
 @helper
 def _layout(curves: Ints, c: int) -> tuple[int, int, int, int, int, int]:
@@ -26,18 +29,9 @@ def _row_of(factor: Floats, effects: Floats, k: int, r: int, column: int, row: i
 
 
 @routine
-def factorize(
-    curves: Ints,
-    blocks: Ints,
-    factor: Floats,
-    effects: Floats,
-    scratch: Floats,
-    active: Flags,
-    precision: Floats,
-    cholesky: Floats,
-    half_logdet: Floats,
-) -> None:
+def factorize(arrays: _Arrays, active: Flags, precision: Floats, half_logdet: Floats) -> None:
     """Factor I + A diag(precision) A' for the active blocks."""
+    curves, blocks, factor, effects, scratch, cholesky = arrays
     q, schur = effects.shape[0], at(scratch, 0)
     for block in range(len(active)):
         if not active[block]:
@@ -72,20 +66,11 @@ def factorize(
 
 @routine
 def solve(
-    curves: Ints,
-    blocks: Ints,
-    factor: Floats,
-    effects: Floats,
-    scratch: Floats,
-    active: Flags,
-    cholesky: Floats,
-    score: Floats,
-    x: Floats,
-    step: Floats,
-    shift: Floats,
-    largest: Floats,
+    arrays: _Arrays, active: Flags, score: Floats, x: Floats, out: tuple[Floats, ...]
 ) -> None:
-    """step = H^-1 (A score - x), shift = A'step, and the largest |shift| of each active block."""
+    """Fill `out` with step = H⁻¹(A score - x), shift = A'step, and each block's largest |shift|."""
+    curves, blocks, factor, effects, scratch, cholesky = arrays
+    step, shift, largest = out
     q, shared = effects.shape[0], at(scratch, 0)
     for block in range(len(active)):
         if not active[block]:
@@ -107,35 +92,29 @@ def solve(
         size = 0.0
         for c in range(blocks[block], blocks[block + 1]):
             row, n, column, r, entry, place = _layout(curves, c)
-            own, out = at(step, entry), at(shift, row)
+            own, moved = at(step, entry), at(shift, row)
             dense.scale(q, 1.0, shared, at(own, r))
             dense.backward(at(cholesky, place), r + q, own)
-            dense.clear(n, out)
-            dense.combine(out, n, r, own, 1, at(factor, column), factor.shape[1], 1.0, 1.0)
+            dense.clear(n, moved)
+            dense.combine(moved, n, r, own, 1, at(factor, column), factor.shape[1], 1.0, 1.0)
             if q:
-                dense.combine(
-                    out, n, q, at(own, r), 1, at(effects, row), effects.shape[1], 1.0, 1.0
-                )
+                z = at(effects, row)
+                dense.combine(moved, n, q, at(own, r), 1, z, effects.shape[1], 1.0, 1.0)
             for i in range(n):
-                if abs(out[i]) > size:
-                    size = abs(out[i])
+                if abs(moved[i]) > size:
+                    size = abs(moved[i])
         largest[block] = size
 
 
 @routine
 def marginals(
-    curves: Ints,
-    factor: Floats,
-    effects: Floats,
-    scratch: Floats,
-    cholesky: Floats,
-    precision: Floats,
-    variance: Floats,
-    with_adjoint: bool,
-    factor_adjoint: Floats,
-    effects_adjoint: Floats,
+    arrays: _Arrays, precision: Floats, variance: Floats, adjoints: tuple[Floats, Floats]
 ) -> None:
-    """Add each row's posterior variance and, if asked, the derivative of -logdet(H) / 2 by A."""
+    """Add each row's posterior variance to `variance`.
+
+    Unless `precision` is empty, add the derivatives of -log|H| / 2 by F and Z to `adjoints`.
+    """
+    curves, _, factor, effects, scratch, cholesky = arrays
     q, work = effects.shape[0], at(scratch, 0)
     for c in range(len(curves)):
         row, n, column, r, _, place = _layout(curves, c)
@@ -145,10 +124,10 @@ def marginals(
         dense.forward_rows(u, m, work, n, n)
         for k in range(m):
             dense.add_product(n, 1.0, at(work, k * n), at(work, k * n), at(variance, row))
-        if with_adjoint:
+        if len(precision):
             dense.backward_rows(u, m, work, n, n)
             for k in range(m):
-                out = _row_of(factor_adjoint, effects_adjoint, k, r, column, row)
+                out = _row_of(adjoints[0], adjoints[1], k, r, column, row)
                 dense.add_product(n, -1.0, at(work, k * n), at(precision, row), out)
 
 
@@ -182,23 +161,15 @@ def add_draws(
 
 
 @routine
-def spread(
-    curves: Ints,
-    factor: Floats,
-    effects: Floats,
-    cholesky: Floats,
-    x: Floats,
-    n_posterior: int,
-    shift: Floats,
-) -> None:
+def spread(arrays: _Arrays, x: Floats, n_posterior: int, shift: Floats) -> None:
     """Give the first columns of standard normal x the posterior covariance; add A'x to shift."""
+    curves, _, factor, effects, _, cholesky = arrays
     q, draws = effects.shape[0], x.shape[1]
     for c in range(len(curves)):
         row, n, column, r, entry, place = _layout(curves, c)
         if n_posterior:
-            dense.backward_rows(
-                at(cholesky, place), r + q, at(x, entry * draws), n_posterior, draws
-            )
+            u = at(cholesky, place)
+            dense.backward_rows(u, r + q, at(x, entry * draws), n_posterior, draws)
         for k, count, ld in ((0, r, factor.shape[1]), (r, q, effects.shape[1])):
             if count:
                 left = _row_of(factor, effects, k, r, column, row)

@@ -160,11 +160,8 @@ def guide_adjoint(
 ) -> tuple[Floats, Floats, Floats]:
     """The derivatives by `packed`, `noise` and `location`."""
     longest, n_packed, by_grid, _ = _sizes(grids)
-    by_packed, by_noise, by_location = (
-        np.zeros(n_packed),
-        np.zeros(len(noise)),
-        np.zeros(len(noise)),
-    )
+    by_packed = np.zeros(n_packed)
+    by_noise, by_location = np.zeros(len(noise)), np.zeros(len(noise))
     work, u, weight = np.zeros(4 * longest * (longest + 1)), at(factors, by_grid), by_correction[0]
     for g in range(len(grids)):
         n, count, first, entry, place = _layout(grids, g)

@@ -1,6 +1,7 @@
 """The warnings about a search for the parameters, each with its remedy."""
 
 import itertools
+from collections.abc import Iterator
 
 from ggpfr_pm.estimation.search import Estimate
 from ggpfr_pm.parameters.parameter import Role, element_names
@@ -15,7 +16,6 @@ from ggpfr_pm.support.errors import (
 
 _MOST_DIMENSIONS = 100
 _LEAST_EFFECTIVE_SHARE = 0.1
-_Warning = tuple[str, type[Warning]]
 
 
 def flagged(space: Space, flags: Flags) -> list[str]:
@@ -37,16 +37,17 @@ def _runaway(label: str, role: Role | None, rising: bool) -> str:
     return f"{label} runs off to the {end} of its range, so fix it in priors"
 
 
-def search_warnings(space: Space, found: Estimate, estimate: str) -> list[_Warning]:
+def search_warnings(
+    space: Space, found: Estimate, estimate: str
+) -> Iterator[tuple[str, type[Warning]]]:
     """The message and the category of each warning that this estimate calls for."""
-    said: list[_Warning] = []
     with_priors = " Or use estimate='map', whose priors hold it." if estimate == "ml" else ""
     if not found.converged:
         message = (
             "The fit stopped before it converged, so its estimates are provisional. Raise "
             f"max_iterations, or simplify the kernel or the basis.{with_priors}"
         )
-        said.append((message, ConvergenceWarning))
+        yield message, ConvergenceWarning
     if found.undetermined.any():
         message = (
             f"The data cannot tell {listing(flagged(space, found.undetermined))} apart: a column "
@@ -54,7 +55,7 @@ def search_warnings(space: Space, found: Estimate, estimate: str) -> list[_Warni
             "mean nothing, and nor do predictions for rows unlike those that were fitted. Drop a "
             "column, or use a smaller basis."
         )
-        said.append((message, DegenerateFitWarning))
+        yield message, DegenerateFitWarning
     if found.separated.any():
         message = (
             f"{listing(flagged(space, found.separated))} can grow without bound, because some rows "
@@ -62,19 +63,19 @@ def search_warnings(space: Space, found: Estimate, estimate: str) -> list[_Warni
             "its intervals and bands reach where the data rule them out. Merge rare levels, use a "
             "smaller basis, or give it a prior. fit.posterior() gives the one-sided answer."
         )
-        said.append((message, DegenerateFitWarning))
+        yield message, DegenerateFitWarning
     if found.runaway.any():
         rising = (found.point > space.centre)[found.runaway]
         roles = {label: p.role for p in space.free for label in element_names(p)}
         labels = flagged(space, found.runaway)
         parts = map(_runaway, labels, map(roles.get, labels), rising)
-        said.append((f"{'; '.join(parts)}.{with_priors}", DegenerateFitWarning))
+        yield f"{'; '.join(parts)}.{with_priors}", DegenerateFitWarning
     if found.false_peak:
         message = (
             "The latent variance is so large that Laplace's approximation overstates the "
             "likelihood, so these estimates may be far off. Use method='ep' or 'importance'."
         )
-        said.append((message, ApproximationWarning))
+        yield message, ApproximationWarning
     method = found.method
     size, effective = found.totals.largest_dimension, found.totals.least_effective_size
     if method.is_sampled and (
@@ -85,5 +86,4 @@ def search_warnings(space: Space, found: Estimate, estimate: str) -> list[_Warni
             f"and as few as {effective:.0f} effective draws of {method.draws}. Use method='ep', "
             "which is accurate on long curves, or raise draws."
         )
-        said.append((message, ApproximationWarning))
-    return said
+        yield message, ApproximationWarning

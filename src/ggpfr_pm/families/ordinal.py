@@ -142,13 +142,7 @@ class Ordinal(Family):
             outer = link.tensor_log_cdf(pt.switch(is_first, high, -low))
             return pt.switch(is_first | is_last, outer, upper + pt.log1mexp(lower - upper))
 
+        cuts, y = pt.as_tensor(params["thresholds"]), observed.astype(np.int64)
         return pm.CustomDist(
-            name,
-            eta,
-            pt.as_tensor(params["thresholds"]),
-            dist=dist,
-            logp=logp,
-            signature="(),(k)->()",
-            observed=observed.astype(np.int64),
-            dims=dims,
+            name, eta, cuts, dist=dist, logp=logp, signature="(),(k)->()", observed=y, dims=dims
         )

@@ -10,6 +10,9 @@ import numpy as np
 from ggpfr_pm.parameters.parameter import Parameter, central_differences
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
+# A kernel's values, and the weighted sums of its derivatives by each parameter.
+ValueAndGradients = tuple[Floats, dict[str, Floats]]
+
 
 @dataclass(frozen=True)
 class InputSummary:
@@ -57,7 +60,7 @@ class Pairs:
 
 
 def contract(weights: Floats, derivatives: Floats) -> Floats:
-    """Sum weights * derivatives over the first axis of the pairs, for each element of a parameter."""
+    """Sum weights * derivatives over the left points, for each element of a parameter."""
     return np.einsum("km,pkm->pm", weights, derivatives.reshape((-1, *weights.shape)))
 
 
@@ -102,9 +105,7 @@ class Kernel:
         """The covariance of each pair at unit variance."""
         raise NotImplementedError(f"{type(self).__name__} must define evaluate(pairs, **params).")
 
-    def adjoint(
-        self, pairs: Pairs, weights: Floats, **params: Any
-    ) -> tuple[Floats, dict[str, Floats]]:
+    def adjoint(self, pairs: Pairs, weights: Floats, **params: Any) -> ValueAndGradients:
         """`evaluate`, and for each parameter ``(weights * derivative).sum(axis=-2)``.
 
         A parameter's elements lie along the first axis. The default is numerical.

@@ -1,5 +1,6 @@
 """Any pm.gp.cov function as a kernel."""
 
+import functools
 import inspect
 import threading
 from collections.abc import Mapping
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ggpfr_pm.kernels.base import InputSummary, Kernel, Pairs, lengthscale
+from ggpfr_pm.kernels.base import InputSummary, Kernel, Pairs, ValueAndGradients, lengthscale
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.compat import double_precision
@@ -128,10 +129,8 @@ class FromPyMC(Kernel):
         many[same] = pt.vector()
         outputs = vectorize_graph([value, *gradients], many)
         arguments = [*many.values(), *symbols.values()]
-        return (
-            pytensor.function(arguments, outputs[:1], on_unused_input="ignore"),
-            pytensor.function(arguments, outputs, on_unused_input="ignore"),
-        )
+        function = functools.partial(pytensor.function, arguments, on_unused_input="ignore")
+        return function(outputs[:1]), function(outputs)
 
     def _run(self, pairs: Pairs, params: Values, with_gradients: bool) -> list[Floats]:
         size, *shape = pairs.left.shape
@@ -147,9 +146,7 @@ class FromPyMC(Kernel):
     def evaluate(self, pairs: Pairs, **params: Any) -> Floats:
         return self._run(pairs, params, with_gradients=False)[0][..., 0]
 
-    def adjoint(
-        self, pairs: Pairs, weights: Floats, **params: Any
-    ) -> tuple[Floats, dict[str, Floats]]:
+    def adjoint(self, pairs: Pairs, weights: Floats, **params: Any) -> ValueAndGradients:
         value, *gradients = self._run(pairs, params, with_gradients=True)
         sums = [np.einsum("km,kmp->pm", weights, gradient) for gradient in gradients]
         return value[..., 0], dict(zip(params, sums, strict=True))

@@ -6,7 +6,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ggpfr_pm.compiled import common_kernels
-from ggpfr_pm.kernels.base import InputSummary, Kernel, Pairs, contract, lengthscale
+from ggpfr_pm.kernels.base import (
+    InputSummary,
+    Kernel,
+    Pairs,
+    ValueAndGradients,
+    contract,
+    lengthscale,
+)
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.support.arrays import Floats
 
@@ -50,9 +57,7 @@ class Stationary(Kernel):
         squares, r2 = self._squares(pairs, params["lengthscale"])
         return self._profile(r2, np, len(squares), **params)
 
-    def adjoint(
-        self, pairs: Pairs, weights: Floats, **params: Any
-    ) -> tuple[Floats, dict[str, Floats]]:
+    def adjoint(self, pairs: Pairs, weights: Floats, **params: Any) -> ValueAndGradients:
         scales = params["lengthscale"]
         squares, r2 = self._squares(pairs, scales)
         value = self._profile(r2, np, len(scales), **params)
@@ -261,9 +266,7 @@ class Periodic(Kernel):
     def evaluate(self, pairs: Pairs, **params: Any) -> Floats:
         return np.exp(-0.5 * (self._chords(pairs, params)[1] ** 2).sum(axis=0))
 
-    def adjoint(
-        self, pairs: Pairs, weights: Floats, **params: Any
-    ) -> tuple[Floats, dict[str, Floats]]:
+    def adjoint(self, pairs: Pairs, weights: Floats, **params: Any) -> ValueAndGradients:
         angle, chord = self._chords(pairs, params)
         value = np.exp(-0.5 * (chord**2).sum(axis=0))
         scales, period = params["lengthscale"][:, None], params["period"][:, None]

@@ -14,7 +14,7 @@ from ggpfr_pm.latents.model import DRAW, FINAL, PROPOSAL, Accuracy, LatentModel
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.solvers.protocol import Sites
-from ggpfr_pm.support.arrays import Flags, Floats, Values
+from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.errors import ConvergenceWarning, warn
 
 _DRAWS_A_TASK = 8
@@ -48,7 +48,7 @@ class Mixture:
         """Each component's variance with one of the two errors."""
         return (self.variance + self.residual) * (1 + self.inflation) + error
 
-    def take(self, index: Ints | Flags) -> "Mixture":
+    def take(self, index: Ints | Flags | slice) -> "Mixture":
         shared = (self.weights, self.latent_error, self.band_error, self.inflation)
         rest = (own if len(own) == 1 else own[index] for own in shared)
         return Mixture(self.mean[index], self.variance[index], self.residual[index], *rest)

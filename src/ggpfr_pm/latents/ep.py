@@ -72,10 +72,8 @@ def _iterate(latent: LatentModel, sites: Sites) -> Approximation:
 
 def approximate(latent: LatentModel, start: Sites | None = None) -> Approximation:
     """Find EP's fixed point. Laplace gives the first sites, which centres the quadrature."""
-    if start is not None:
-        warm = _iterate(latent, start)
-        if warm.converged:
-            return warm
+    if start is not None and (warm := _iterate(latent, start)).converged:
+        return warm
     return _iterate(latent, laplace.approximate(latent).sites)
 
 

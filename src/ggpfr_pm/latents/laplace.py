@@ -16,6 +16,8 @@ from ggpfr_pm.support.arrays import Flags, Floats
 _HALVINGS = 60
 # A shift this small, in units of the scale, is within the quadratic model and needs no check.
 _SAFE_SHIFT = 0.3
+# The solver's x with its eta, or a change in both.
+_State = tuple[Floats, Floats]
 
 
 def _cold_sites(latent: LatentModel) -> Sites:
@@ -32,16 +34,10 @@ def _objective(latent: LatentModel, x: Floats, eta: Floats) -> Floats:
 
 
 def _line_search(
-    latent: LatentModel,
-    x: Floats,
-    eta: Floats,
-    step: Floats,
-    shift: Floats,
-    largest: Floats,
-    moving: Flags,
-) -> tuple[Floats, Floats]:
+    latent: LatentModel, start: _State, direction: _State, largest: Floats, moving: Flags
+) -> _State:
     """Step the moving blocks, halving a risky one's step until its objective does not fall."""
-    length = moving.astype(float)
+    (x, eta), (step, shift), length = start, direction, moving.astype(float)
     risky = largest > _SAFE_SHIFT * min(latent.chunk.structure.scale, 1)
     before = _objective(latent, x, eta) if risky.any() else None
     for _ in range(_HALVINGS):
@@ -74,7 +70,7 @@ def _newton(latent: LatentModel, start: Sites) -> Approximation:
         active = largest > tolerance
         if not (active.any() and remaining and np.isfinite(latent.solver.half_logdet).all()):
             break
-        x, eta = _line_search(latent, x, eta, step, shift, largest, active)
+        x, eta = _line_search(latent, (x, eta), (step, shift), largest, active)
     # The last step is taken on the quadratic model, which squares the error at no cost.
     gain = 0.5 * (chunk.block_sums(score * shift) - latent.solver.inner(x, step))
     log_z = latent.constant + _objective(latent, x, eta) + gain - latent.solver.half_logdet
@@ -85,10 +81,8 @@ def _newton(latent: LatentModel, start: Sites) -> Approximation:
 
 def approximate(latent: LatentModel, start: Sites | None = None) -> Approximation:
     """Find each block's mode. A warm start saves time and has no other effect."""
-    if start is not None:
-        warm = _newton(latent, start)
-        if warm.converged:
-            return warm
+    if start is not None and (warm := _newton(latent, start)).converged:
+        return warm
     cold = _newton(latent, _cold_sites(latent))
     if cold.converged:
         return cold

@@ -14,7 +14,7 @@ from ggpfr_pm.latents.conditional import Mixture
 from ggpfr_pm.latents.delta_method import EstimationError
 from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.latents.model import DRAW, FINAL
-from ggpfr_pm.parallel.threads import Threads
+from ggpfr_pm.parallel.threads import Threads, quietly
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.rows import Rows
 
@@ -171,13 +171,13 @@ class DrawsPredictor:
     def _posteriors(
         self, table: PredictionRows, chunk: Chunk, afresh: bool
     ) -> Callable[[int], Approximation]:
+        """From a draw's number to the chunk's posterior: by EP if `afresh`, else given its eta."""
         if afresh:
             start = conditional.solve(chunk, self.centre, EP, DRAW).sites
             return lambda i: conditional.solve(chunk, self.values(i), EP, DRAW, start)
         fitted = table.fitted[chunk.position]
-        return lambda i: conditional.given_eta(
-            chunk, self.values(i), self.eta[i, fitted], self.jitter
-        )
+        eta, jitter = self.eta, self.jitter
+        return lambda i: conditional.given_eta(chunk, self.values(i), eta[i, fitted], jitter)
 
     def _visit(
         self,
@@ -188,17 +188,18 @@ class DrawsPredictor:
         use: Callable[[PredictionRows, Chunk, list[Any]], None],
         joint: bool = False,
     ) -> None:
+        """Call `at_draw` for each chunk and draw, and hand each chunk's results to `use`."""
+
+        def run(solve: Callable[[int], Approximation], i: int) -> Any:
+            return at_draw(solve(i), i)
+
         count = len(self.eta)
         for solved, chosen in ((True, afresh), (False, ~afresh)):
             part = table.take(chosen)
             for position in plan(self.structure, part.rows, count // _DRAWS_A_UNIT_OF_WIDTH, joint):
                 chunk = Chunk(self.structure, part.rows, position, joint)
-                (solve,) = threads.map(
-                    lambda c, p=part, s=solved: self._posteriors(p, c, s), [chunk]
-                )
-                found = conditional.over_draws(
-                    threads, [solve], lambda f, i: at_draw(f(i), i), count
-                )
+                solve = quietly(self._posteriors, part, chunk, solved)
+                found = conditional.over_draws(threads, [solve], run, count)
                 use(part, chunk, [result for _, _, result in found])
 
     def _mix(
@@ -210,13 +211,8 @@ class DrawsPredictor:
         def use(part: PredictionRows, chunk: Chunk, components: list[Mixture]) -> None:
             part.deliver(chunk, conditional.side_by_side(components), receive)
 
-        self._visit(
-            threads,
-            table,
-            self._has_new_responses(table) | left_out,
-            lambda s, _: marginals(s),
-            use,
-        )
+        afresh = self._has_new_responses(table) | left_out
+        self._visit(threads, table, afresh, lambda state, _: marginals(state), use)
 
     @staticmethod
     def _has_new_responses(table: PredictionRows) -> Flags:

@@ -170,10 +170,8 @@ def _recentred(parameter: Parameter, density: Density) -> Parameter:
         )
     with np.errstate(all="ignore"):
         best = minimize(cost, np.zeros(len(default)), jac=True, method="L-BFGS-B").x
-        curvatures = [
-            (cost(best + step)[1] - cost(best)[1]) @ step / 1e-8
-            for step in 1e-4 * np.eye(len(best))
-        ]
+        at_best, steps = cost(best)[1], 1e-4 * np.eye(len(best))
+        curvatures = [(cost(best + step)[1] - at_best) @ step / 1e-8 for step in steps]
     spread = default.spread / np.sqrt(np.maximum(np.nan_to_num(curvatures), 1.0))
     typical = default.values(default.centre + default.spread * best)[parameter.name]
     spread = np.append(np.ones(int(parameter.ordered)), spread).reshape(parameter.shape)

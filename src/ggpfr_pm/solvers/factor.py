@@ -116,23 +116,22 @@ class CompiledFactor(Factor):
             unit = np.einsum("dn,dn->n", own, own) if code == common_kernels.LINEAR else 1.0
             diagonal += self.values[leaf.variance] * unit
         self._leaves, self._points = np.array(table, dtype=np.int64), np.concatenate(points)
-        self._scratch = np.zeros(2 * (int(self.grids.size.max()) + RUN))
+        scratch = np.zeros(2 * (int(self.grids.size.max()) + RUN))
+        self._arrays = (self._leaves, self._points, self.grids.start, scratch, self.rank)
         return diagonal if np.isfinite(self._points).all() else diagonal + np.nan
 
     def _factorize(self, tolerance: Floats) -> None:
         variances = np.array([self.values[leaf.variance] for leaf in self.kernel.leaves], float)
-        fixed = (self._leaves, variances, self._points, self.grids.start, self._scratch)
-        state = (self.residual, tolerance, self.grids.eligible, self.rank)
-        while not common_kernels.factor_grids(*fixed, self.rows, *state, self._pivots):
+        state = (self.residual, tolerance, self.grids.eligible)
+        while not common_kernels.factor_grids(
+            self._arrays, variances, self.rows, *state, self._pivots
+        ):
             self._deepen()
 
     def _contract(self, weights: Floats) -> dict[str, Floats]:
         by_variance = np.zeros((len(self._leaves), len(self.rank)))
         by_input = np.zeros((len(self._points), len(self.rank)))
-        fixed = (self._leaves, self._points, self.grids.start, self._scratch)
-        common_kernels.contract_grids(
-            *fixed, weights, self.rank, self._pivots, by_variance, by_input
-        )
+        common_kernels.contract_grids(self._arrays, weights, by_variance, by_input, self._pivots)
         sums = {}
         for i, leaf in enumerate(self.kernel.leaves):
             _, first, count = self._leaves[i]
@@ -141,7 +140,3 @@ class CompiledFactor(Factor):
                 gradient = by_input[first : first + count] / scales[:, None]
                 sums[f"{leaf.name}_lengthscale"] = self.values[leaf.variance] * gradient
         return sums
-
-
-def factor(kernel: BoundKernel, grids: Grids, values: Values, tolerance: Floats) -> Factor:
-    return (CompiledFactor if kernel.is_compiled else Factor)(kernel, grids, values, tolerance)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk, Grids, ranges, starts
 from ggpfr_pm.compiled import low_rank
-from ggpfr_pm.solvers.factor import factor
+from ggpfr_pm.solvers.factor import CompiledFactor, Factor
 from ggpfr_pm.solvers.protocol import Adjoint
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 
@@ -23,7 +23,9 @@ class LowRankSolver:
         grids = Grids(chunk, share=False) if per_block else chunk.grids
         strictest = np.full(len(grids.size), np.inf)
         np.minimum.at(strictest, grids.of_curve, tolerance)
-        self.factor = factor(chunk.structure.kernel, grids, values, strictest)
+        kernel = chunk.structure.kernel
+        kind = CompiledFactor if kernel.is_compiled else Factor
+        self.factor = kind(kernel, grids, values, strictest)
         self.cluster_sd = np.sqrt(values.get("cluster_variance", ()))[:, None]
         self.prior = self.factor.rows, chunk.rows.random * self.cluster_sd
 
@@ -32,9 +34,9 @@ class LowRankSolver:
         self._entry_start, places = starts(size), starts(size * size)
         columns = [chunk.curve_start[:-1], chunk.curve_size, grids.start[grids.of_curve]]
         self.curves = np.stack([*columns, self.rank, self._entry_start[:-1], places[:-1]], axis=1)
-        self._scratch = np.empty(2 * int((size * chunk.curve_size).max()) + self._n_shared**2 + 1)
-        self._cholesky = np.zeros(places[-1] + 1)
-        self._layout = (self.curves, chunk.block_start, *self.prior, self._scratch)
+        scratch = np.empty(2 * int((size * chunk.curve_size).max()) + self._n_shared**2 + 1)
+        cholesky = np.zeros(places[-1] + 1)
+        self._arrays = (self.curves, chunk.block_start, *self.prior, scratch, cholesky)
         self.half_logdet = np.zeros(chunk.n_blocks)
         self.dimensions = np.add.reduceat(self.rank, chunk.block_start[:-1]) + self._n_shared
         entries = np.diff(self._entry_start[chunk.block_start])
@@ -53,7 +55,7 @@ class LowRankSolver:
         return original
 
     def factorize(self, precision: Floats, active: Flags) -> None:
-        low_rank.factorize(*self._layout, active, precision, self._cholesky, self.half_logdet)
+        low_rank.factorize(self._arrays, active, precision, self.half_logdet)
 
     def solve(
         self,
@@ -66,7 +68,7 @@ class LowRankSolver:
         active = self.chunk.all_blocks if active is None else active
         step, shift = out or (np.empty(len(x)), np.empty(len(score)))
         largest = np.zeros(len(active))
-        low_rank.solve(*self._layout, active, self._cholesky, score, x, step, shift, largest)
+        low_rank.solve(self._arrays, active, score, x, (step, shift, largest))
         return step, shift, largest
 
     def inner(self, left: Floats, right: Floats) -> Floats:
@@ -77,8 +79,7 @@ class LowRankSolver:
 
     def _marginals(self, precision: Floats, by_prior: list[Floats]) -> Floats:
         variance = np.zeros(len(self.chunk))
-        layout = (self.curves, *self.prior, self._scratch, self._cholesky)
-        low_rank.marginals(*layout, precision, variance, len(precision) > 0, *by_prior)
+        low_rank.marginals(self._arrays, precision, variance, tuple(by_prior))
         return variance
 
     def variance(self) -> Floats:
@@ -102,7 +103,7 @@ class LowRankSolver:
         if self._n_shared:
             x[:] = x[self._original]
         shift = np.zeros((len(self.chunk), x.shape[1]))
-        low_rank.spread(self.curves, *self.prior, self._cholesky, x, n_posterior, shift)
+        low_rank.spread(self._arrays, x, n_posterior, shift)
         return shift
 
     def cluster_effects(self, x: Floats) -> Floats:

@@ -39,20 +39,16 @@ def _cgroup_settings(controller: str, *files: str) -> Iterator[list[int]]:
 @functools.cache
 def _machine_memory() -> int:
     # A container is killed at its own limit, which psutil does not see.
-    found = (
-        *_cgroup_settings("", "memory.max"),
-        *_cgroup_settings("memory", "memory.limit_in_bytes"),
-    )
+    found = list(_cgroup_settings("", "memory.max"))
+    found += _cgroup_settings("memory", "memory.limit_in_bytes")
     return min([int(psutil.virtual_memory().total), *(numbers[0] for numbers in found)])
 
 
 def usable_cores() -> int:
     """The cores that this process may run on, or its quota of CPU time if that is less."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quotas = (
-        *_cgroup_settings("", "cpu.max"),
-        *_cgroup_settings("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
-    )
+    quotas = list(_cgroup_settings("", "cpu.max"))
+    quotas += _cgroup_settings("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
     return min([cores or 1, *(math.ceil(numbers[0] / numbers[-1]) for numbers in quotas)])
 
 
