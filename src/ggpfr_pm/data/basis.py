@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from ggpfr_pm.data.columns import Numbers
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataError, check_choice, check_count
 from ggpfr_pm.terms.varying import Spline
@@ -70,10 +72,7 @@ def default_basis(n_rows: int, n_times: int) -> BSpline:
 
 
 def place_knots(
-    basis: BSpline,
-    span: tuple[float, float],
-    read_times: Callable[[Any], Floats],
-    quantiles: Callable[[Floats], Floats],
+    basis: BSpline, span: tuple[float, float], time: Numbers, quantiles: Callable[[Floats], Floats]
 ) -> Spline:
     low, high = span
     if low == high and basis.size > 1:
@@ -82,7 +81,8 @@ def place_knots(
     if basis.knots == "uniform" or len(shares) == 0:
         inner = low + shares * (high - low)
     else:
-        inner = quantiles(shares) if basis.knots == "quantile" else read_times(basis.knots)
+        given = pd.Series(basis.knots, name="knots")
+        inner = quantiles(shares) if basis.knots == "quantile" else time.read(given)
         if not np.all(np.diff([low, *inner, high]) > 0):
             raise DataError(
                 f"The inner knots {np.round(inner, 6).tolist()} must increase and lie strictly "

@@ -8,18 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.data.columns import (
-    Levels,
-    Numbers,
-    check_distinct,
-    factorize,
-    is_number,
-    kind_of,
-    looks_numeric,
-    plain,
-    sort_key,
-    text_error,
-)
+from ggpfr_pm.data import columns
+from ggpfr_pm.data.columns import Label, Levels, Numbers
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.support.errors import DataError, DataWarning, listing, warn
 
@@ -28,19 +18,22 @@ MOST_LEVELS = 200
 
 @dataclass(frozen=True)
 class LabelCounts:
-    counts: Counter[Any]
-    declared: tuple[Any, ...] | None
+    counts: Counter[Label]
+    declared: tuple[Label, ...] | None
     """A categorical's own order."""
     ordered: bool
 
 
 def count_labels(column: pd.Series, as_covariate: bool) -> LabelCounts:
-    codes, labels = factorize(column)
+    codes, labels = columns.factorize(column)
     declared, ordered = None, False
     if isinstance(column.dtype, pd.CategoricalDtype):
-        declared, ordered = tuple(map(plain, column.cat.categories)), bool(column.cat.ordered)
-    elif as_covariate and 2 * sum(map(looks_numeric, labels)) > len(labels) - 1:
-        raise DataError(f"{text_error(column)} If they are labels, use .astype('category').")
+        declared = tuple(map(columns.plain, column.cat.categories))
+        ordered = bool(column.cat.ordered)
+    elif as_covariate and 2 * sum(map(columns.looks_numeric, labels)) > len(labels) - 1:
+        raise DataError(
+            f"{columns.text_error(column)} If they are labels, use .astype('category')."
+        )
     if len(labels) > MOST_LEVELS and (declared is None or not as_covariate):
         raise DataError(
             f"Column {column.name!r} has {len(labels):,} distinct values ({listing(labels, 3)}), "
@@ -51,26 +44,28 @@ def count_labels(column: pd.Series, as_covariate: bool) -> LabelCounts:
     return LabelCounts(Counter(dict(zip(labels, counts, strict=True))), declared, ordered)
 
 
-def survey(column: pd.Series, may_be_labels: bool) -> Numbers | LabelCounts | None:
+def summarise_column(column: pd.Series, may_be_labels: bool) -> Numbers | LabelCounts | None:
     """None if this part of the column says nothing."""
     if column.isna().all():
         return None
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    if may_be_labels and (categorical or kind_of(column) == "text"):
+    if may_be_labels and (categorical or columns.kind_of(column) == "text"):
         return count_labels(column, as_covariate=True)
     return Numbers.learn(column)
 
 
-def _merge_labels(column: Hashable, parts: Sequence[LabelCounts]) -> tuple[list[Any], LabelCounts]:
-    counts: Counter[Any] = sum((part.counts for part in parts), Counter())
-    check_distinct(column, list(counts), ignore_case=True)
+def _merge_labels(name: Hashable, parts: Sequence[LabelCounts]) -> tuple[list[Label], LabelCounts]:
+    counts: Counter[Label] = sum((part.counts for part in parts), Counter())
+    columns.check_distinct(name, list(counts), ignore_case=True)
     declared = parts[0].declared if len({part.declared for part in parts}) == 1 else None
-    levels = [x for x in declared if x in counts] if declared else sorted(counts, key=sort_key)
+    levels = (
+        [x for x in declared if x in counts] if declared else sorted(counts, key=columns.sort_key)
+    )
     return levels, LabelCounts(counts, declared, declared is not None and parts[0].ordered)
 
 
-def merge(column: Hashable, surveys: Sequence[Any]) -> Numbers | Levels:
-    parts = [part for part in surveys if part is not None]
+def merge(column: Hashable, summaries: Sequence[Any]) -> Numbers | Levels:
+    parts = [part for part in summaries if part is not None]
     if not parts:
         raise DataError(f"Column {column!r} has no values. Fill it, or leave it out of the model.")
     if len({getattr(part, "kind", "labels") for part in parts}) > 1:
@@ -86,7 +81,7 @@ def merge(column: Hashable, surveys: Sequence[Any]) -> Numbers | Levels:
     return Levels(column, levels)
 
 
-def constant_response(column: Hashable, value: Any) -> DataError:
+def constant_response(column: Hashable, value: str) -> DataError:
     return DataError(
         f"Every response in column {column!r} is the same ({value}), so there is nothing to fit. "
         "Check the column, and any filter that made this table."
@@ -107,9 +102,8 @@ def response_levels(column: Hashable, family: Family, parts: Sequence[LabelCount
                 f"{found.counts[rarest]:,} of the rows). Replace any code for a missing value "
                 "with NaN, or choose the binomial, poisson or ordinal family."
             )
-        return Levels(column, levels)
-    if not found.ordered:
-        if not all(is_number(level) and np.isfinite(float(level)) for level in levels):
+    elif not found.ordered:
+        if not all(columns.is_number(level) and np.isfinite(float(level)) for level in levels):
             raise DataError(
                 f"Column {column!r} holds the labels {listing(levels)}, whose order is not known. "
                 "Give it with pd.Categorical(..., categories=[lowest, ..., highest], ordered=True)."

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,24 +16,27 @@ from ggpfr_pm.data.dates import parse_iso
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 from ggpfr_pm.support.errors import DataError, listing
 
+Label: TypeAlias = Any
+"""A value that names a curve, a cluster or a category: text, a number, a date and so on."""
+
 _DAY = np.timedelta64(1, "D")
 _GAP = np.array([None])
 _LOOKS_NUMERIC = re.compile(r"[<>~$€£+\-−\s]*[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?\s*[%€]?")
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty")
 
 
-def plain(value: Any) -> Any:
+def plain(value: Label) -> Label:
     """A label as a built-in value, which compares, prints and saves predictably."""
     if isinstance(value, np.datetime64 | np.timedelta64):
         return pd.Series([value]).iloc[0]
     return value.item() if isinstance(value, np.generic) else value
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: Label) -> bool:
     return isinstance(value, numbers.Real | decimal.Decimal)
 
 
-def looks_numeric(value: Any) -> bool:
+def looks_numeric(value: Label) -> bool:
     return is_number(value) or bool(_LOOKS_NUMERIC.fullmatch(str(value).strip()))
 
 
@@ -48,7 +51,7 @@ def rows_do(bad: Flags, one: str = "does", many: str = "do") -> str:
     return f"1 row {one}" if count == 1 else f"{count:,} rows {many}"
 
 
-def factorize(column: pd.Series) -> tuple[Ints, list[Any]]:
+def factorize(column: pd.Series) -> tuple[Ints, list[Label]]:
     """Each row's position among the distinct labels, or -1 where it is missing."""
     in_python = column.dtype == object or getattr(column.dtype, "storage", None) == "python"
     try:
@@ -65,7 +68,7 @@ def factorize(column: pd.Series) -> tuple[Ints, list[Any]]:
     return codes, [plain(label) for label in labels.tolist()]
 
 
-def sort_key(label: Any) -> tuple[Any, ...]:
+def sort_key(label: Label) -> tuple[Any, ...]:
     if isinstance(label, tuple):
         return (2, *map(sort_key, label))
     return (0, label) if is_number(label) else (1, str(label).casefold(), str(label))
@@ -95,13 +98,9 @@ def _native(column: pd.Series) -> pd.Series:
 def _kind(native: pd.Series) -> str:
     if native.dtype.kind == "M":
         return "dates" if native.dt.tz is None else "dates with a time zone"
-    return (
-        "durations"
-        if native.dtype.kind == "m"
-        else "numbers"
-        if native.dtype.kind in "iufb"
-        else "text"
-    )
+    if native.dtype.kind == "m":
+        return "durations"
+    return "numbers" if native.dtype.kind in "iufb" else "text"
 
 
 def kind_of(column: pd.Series) -> str:
@@ -154,7 +153,7 @@ class Numbers:
 
     column: Hashable
     kind: str = "numbers"
-    origin: Any = None
+    origin: pd.Timestamp | None = None
 
     @classmethod
     def learn(cls, column: pd.Series) -> "Numbers":
@@ -181,7 +180,7 @@ class Numbers:
     def design(self, column: pd.Series) -> Floats:
         return self.read(column)[None]
 
-    def restore(self, values: Floats) -> Any:
+    def restore(self, values: Floats) -> Floats | pd.Index:
         """From numbers back to the column's own kind."""
         if self.kind == "numbers":
             return values
@@ -189,7 +188,7 @@ class Numbers:
         return durations if self.origin is None else self.origin + durations
 
 
-def _appearance(label: Any) -> str:
+def _appearance(label: Label) -> str:
     """A label without what the eye misses: spaces, Unicode forms and a final full stop."""
     whole = is_number(label) and np.isfinite(float(label)) and label == int(label)
     text = unicodedata.normalize("NFKC", str(int(label) if whole else label))
@@ -197,9 +196,9 @@ def _appearance(label: Any) -> str:
     return text.removesuffix(".") or text
 
 
-def check_distinct(column: Hashable, labels: Iterable[Any], ignore_case: bool) -> None:
+def check_distinct(column: Hashable, labels: Iterable[Label], ignore_case: bool) -> None:
     """Refuse labels that differ only unseen, in type or (if asked) in case."""
-    seen: dict[str, Any] = {}
+    seen: dict[str, Label] = {}
     for label in labels:
         text = _appearance(label)
         if not text:
@@ -221,7 +220,7 @@ class Levels:
     """A column of labels, matched by value. As a covariate its first level is the reference."""
 
     column: Hashable
-    levels: Sequence[Any]
+    levels: Sequence[Label]
 
     @property
     def names(self) -> list[str]:

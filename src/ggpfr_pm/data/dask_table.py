@@ -1,7 +1,7 @@
 """A Dask DataFrame as a model's table. Only summaries and labels ever reach the client."""
 
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,13 @@ from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
 
 
-def _apply(piece: pd.DataFrame, columns: list[Any], function: Any, *arguments: Any) -> Any:
+def _apply(
+    piece: pd.DataFrame, columns: list[Hashable], function: Callable[..., Any], *arguments: Any
+) -> Any:
     return function(read_table(piece, columns), *arguments)
 
 
-def _buckets(piece: pd.DataFrame, columns: list[Any], count: int) -> list[pd.DataFrame]:
+def _buckets(piece: pd.DataFrame, columns: list[Hashable], count: int) -> list[pd.DataFrame]:
     """Split by block. The hash ignores a label's type, so 7 and 7.0 land together."""
     codes, keys = row_keys(read_table(piece, list(dict.fromkeys(columns))), columns)
     hashes = [zlib.crc32("\0".join(map(loose, key)).encode()) % count for key in keys]
@@ -35,8 +37,7 @@ def _join(pieces: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _fitted_rows(frame: pd.DataFrame, encoder: Encoder) -> Rows:
-    rows = encoder.encode(frame, with_response=True).rows
-    return rows.take(rows.observed)
+    return encoder.encode(frame, with_response=True).fitted
 
 
 def _opaque(value: Any) -> Any:
@@ -51,17 +52,22 @@ class DaskSource:
         self.spec, self.frame = spec, self._select(data, spec.columns, "the table")
 
     @staticmethod
-    def _select(data: Any, columns: list[Any], what: str) -> Any:
+    def _select(data: Any, columns: list[Hashable], what: str) -> Any:
         in_index = [data.index.name] if data.index.name not in data.columns else []
         require_columns([*data.columns, *filter(None, in_index)], columns, what)
         return data[[column for column in columns if column in data.columns]]
 
-    def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    def _tasks(self, pieces: list[Any], function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """A delayed function(piece, *arguments) for each piece."""
         import dask
 
         shared = [_opaque(argument) for argument in arguments]
-        apply, pieces = dask.delayed(_apply), self.frame.to_delayed()
-        return list(dask.compute(*(apply(p, self.spec.columns, function, *shared) for p in pieces)))
+        return [dask.delayed(_apply)(p, self.spec.columns, function, *shared) for p in pieces]
+
+    def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        import dask
+
+        return list(dask.compute(*self._tasks(self.frame.to_delayed(), function, *arguments)))
 
     def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats:
         raise NotImplementedError(
@@ -79,12 +85,7 @@ class DaskSource:
         return [dask.delayed(_join)([parts[i] for parts in split]) for i in range(count)]
 
     def row_tasks(self, encoder: Encoder) -> list[Any]:
-        import dask
-
-        apply, shared = dask.delayed(_apply), _opaque(encoder)
-        return [
-            apply(p, self.spec.columns, _fitted_rows, shared) for p in self._by_block(self.frame)
-        ]
+        return self._tasks(self._by_block(self.frame), _fitted_rows, encoder)
 
     def map_blocks(self, function: Callable[..., pd.DataFrame], others: Mapping[str, Any]) -> Any:
         """A Dask DataFrame of function(piece, **pieces of `others` with the same blocks)."""
@@ -103,9 +104,9 @@ class DaskSource:
             dask.delayed(_call)(shared, piece, {name: own[i] for name, own in pieces.items()})
             for i, piece in enumerate(self._by_block(self.frame))
         ]
-        meta = function(self.frame._meta, **{name: empty[name] for name in others})
+        meta = function(self.frame._meta, **empty)
         return dd.from_delayed(tasks, meta=meta, verify_meta=False)
 
 
-def _call(function: Any, piece: pd.DataFrame, others: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def _call(function: Callable[..., Any], piece: pd.DataFrame, others: dict[str, Any]) -> Any:
     return function(piece, **others)

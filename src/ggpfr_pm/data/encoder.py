@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.data.columns import Levels, Numbers, is_number, rows_do, where
+from ggpfr_pm.data.columns import Label, Levels, Numbers, is_number, rows_do, where
 from ggpfr_pm.data.grouping import Groups
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import empty_rows
@@ -25,6 +25,12 @@ class Encoded:
     rows: Rows
     kept: Ints | None
     """The positions of `rows` in the table; None if they are all there."""
+
+    @property
+    def fitted(self) -> Rows:
+        """The rows that have a response too."""
+        observed = self.rows.observed
+        return self.rows if observed.all() else self.rows.take(observed)
 
     def positions(self, index: Ints) -> Ints:
         return index if self.kept is None else self.kept[index]
@@ -48,7 +54,7 @@ class Encoder:
         return coding
 
     @property
-    def labels(self) -> Sequence[Any]:
+    def labels(self) -> Sequence[Label]:
         """The response's categories, if it has any."""
         return self.response.levels if isinstance(self.response, Levels) else ()
 

@@ -37,10 +37,9 @@ def _bins(time: Floats, spline: Spline) -> Floats:
 
 def occupied_bins(frame: pd.DataFrame, encoder: Encoder, spline: Spline) -> dict[Level, Flags]:
     """For one piece of a table. A column with many values has the single level NaN."""
-    rows = encoder.encode(frame, with_response=True).rows
-    bins, found = np.round(_bins(rows.time[rows.observed], spline)).astype(int), {}
+    rows = encoder.encode(frame, with_response=True).fitted
+    bins, found = np.round(_bins(rows.time, spline)).astype(int), {}
     for place, values in _values(encoder, rows):
-        values = values[rows.observed]
         levels = pd.unique(values)
         is_numeric = place >= 0 and len(encoder.names([encoder.spec.varying[place]])) == 1
         for level in [np.nan] if is_numeric and len(levels) > _MOST_LEVELS else levels.tolist():

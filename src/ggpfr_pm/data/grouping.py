@@ -2,19 +2,17 @@
 
 import datetime
 import decimal
-import operator
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.data.columns import check_distinct, factorize, is_number, sort_key, where
+from ggpfr_pm.data.columns import Label, check_distinct, factorize, is_number, sort_key, where
 from ggpfr_pm.support.arrays import Flags, Ints
 from ggpfr_pm.support.errors import DataError
 
-Key = tuple[Any, ...]
+Key = tuple[Label, ...]
 _EXACT = 2**53
 
 
@@ -32,7 +30,7 @@ def row_keys(frame: pd.DataFrame, columns: Sequence[Hashable]) -> tuple[Ints, li
     return codes, keys
 
 
-def loose(label: Any) -> str:
+def loose(label: Label) -> str:
     """The same text for 7, 7.0 and " 7", or for a date however it is held."""
     text = str(label).strip()
     if isinstance(label, datetime.date):
@@ -57,7 +55,7 @@ def rounded_labels(column: pd.Series) -> Flags:
     return np.array([*flags, False])[codes]
 
 
-def check_exact(column: pd.Series, known: Iterable[Any] = ()) -> None:
+def check_exact(column: pd.Series, known: Iterable[Label] = ()) -> None:
     """Refuse labels that floats may have merged, except those that the model was fitted to."""
     if (bad := rounded_labels(column)).any():
         bad &= ~column.isin([label for label in known if isinstance(label, float)]).to_numpy()
@@ -76,7 +74,7 @@ def _in_order(keys: set[Key]) -> list[Key]:
     return sorted(keys, key=sort_key)
 
 
-def _check_new(column: Hashable, old: Iterable[Any], new: Iterable[Any]) -> None:
+def _check_new(column: Hashable, old: Iterable[Label], new: Iterable[Label]) -> None:
     known = set(old)
     unseen = set(new) - known if known else ()
     by_text = {loose(label): label for label in known} if unseen else {}
@@ -107,25 +105,25 @@ class Groups:
     def columns(self) -> list[Hashable]:
         return [*self.curve_columns, *self.cluster_columns]
 
+    def _known_labels(self) -> list[tuple[Label, ...]]:
+        """The labels met so far, for each of `columns`."""
+        known = [*zip(*self.curves, strict=True), *zip(*self.clusters, strict=True)]
+        return known or [()] * len(self.columns)
+
     def with_table(self, frame: pd.DataFrame) -> "Groups":
         """Add the curves of a later table."""
-        for columns, keys in (
-            (self.curve_columns, self.curves),
-            (self.cluster_columns, self.clusters),
-        ):
-            for i, column in enumerate(columns):
-                check_exact(frame[column], map(operator.itemgetter(i), keys))
+        for column, known in zip(self.columns, self._known_labels(), strict=True):
+            check_exact(frame[column], known)
         return self.with_keys(row_keys(frame, self.columns)[1])
 
     def with_keys(self, keys: Iterable[Key]) -> "Groups":
         """Add the curves that these keys (a curve's labels, then its cluster's) name."""
         keys, width = _in_order(set(keys)), len(self.curve_columns)
-        old = [*zip(*self.curves, strict=True), *zip(*self.clusters, strict=True)]
-        for i, column in enumerate(self.columns):
+        for i, (column, known) in enumerate(zip(self.columns, self._known_labels(), strict=True)):
             labels = {key[i] for key in keys}
             if any(isinstance(label, str) for label in labels):
                 check_distinct(column, labels, ignore_case=False)
-            _check_new(column, old[i] if old else (), labels)
+            _check_new(column, known, labels)
         curves, clusters = dict(self.curves), dict(self.clusters)
         blocks = self.block_of_curve.tolist()
         if self.cluster_columns:
@@ -153,9 +151,9 @@ class Groups:
         return np.array([*found, -1], dtype=np.int32)[codes]
 
     @property
-    def curve_labels(self) -> list[Any]:
+    def curve_labels(self) -> list[Label]:
         return [label_of(key) for key in self.curves]
 
 
-def label_of(key: Key) -> Any:
+def label_of(key: Key) -> Label:
     return key[0] if len(key) == 1 else key

@@ -1,6 +1,6 @@
 """Learn a table's coding and scales, in two passes that work partition by partition."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -9,11 +9,11 @@ import pandas as pd
 
 from ggpfr_pm.data import coding
 from ggpfr_pm.data.columns import Levels, Numbers, kind_of
-from ggpfr_pm.data.encoder import Encoded, Encoder
+from ggpfr_pm.data.encoder import Encoder
 from ggpfr_pm.data.grouping import Groups, Key, check_exact, row_keys
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import ROUNDED_LABELS, empty_rows
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.errors import DataError
 
 # More distinct times than the largest default basis needs are not worth counting.
@@ -37,8 +37,7 @@ class LocalSource:
         return [function(self.frame, *arguments)]
 
     def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats:
-        rows = encoder.encode(self.frame, with_response=True).rows
-        return np.quantile(rows.time[rows.observed], shares)
+        return np.quantile(encoder.encode(self.frame, with_response=True).fitted.time, shares)
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ class Moments:
         return cls(count, mean, np.sqrt(np.sum(squares, axis=0)), low, high)
 
     @property
-    def constant(self) -> Floats:
+    def constant(self) -> Flags:
         return self.high - self.low <= 1e-15 * np.abs(self.mean)
 
     @property
@@ -90,18 +89,18 @@ class TableSummary:
         return int(self.rows_of_curve.sum())
 
 
-def _survey(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], list[Key], int]:
+def _scan(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], list[Key], int]:
     """What each column holds, the keys of the curves, and the number of empty rows."""
     response, labels = frame[spec.response], [*spec.curve, *spec.cluster]
     if ROUNDED_LABELS not in frame.attrs:
         for column in labels:
             check_exact(frame[column])
-    found: dict[Any, Any] = {}
+    found: dict[Hashable, Any] = {}
     for column in [*spec.numeric_columns, *spec.varying, *spec.linear, *spec.random]:
-        found[column] = coding.survey(frame[column], column not in spec.numeric_columns)
+        found[column] = coding.summarise_column(frame[column], column not in spec.numeric_columns)
     is_number = spec.family.response == "number" or response.isna().all()
     if is_number or kind_of(response) not in ("numbers", "text"):
-        found[spec.response] = coding.survey(response, may_be_labels=False)
+        found[spec.response] = coding.summarise_column(response, may_be_labels=False)
     else:
         found[spec.response] = coding.count_labels(response, as_covariate=False)
     for column in (spec.offset, spec.trials, spec.response):
@@ -111,9 +110,8 @@ def _survey(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], l
 
 
 def _measure(frame: pd.DataFrame, encoder: Encoder) -> TableSummary:
-    encoded: Encoded = encoder.encode(frame, with_response=True)
-    observed = encoded.rows.observed
-    rows = encoded.rows if observed.all() else encoded.rows.take(observed)
+    encoded = encoder.encode(frame, with_response=True)
+    rows = encoded.fitted
     moments, categories = {}, np.zeros(len(encoder.labels))
     if len(rows):
         eta = encoder.spec.family.initial_eta(rows.y, **rows.family_data) - rows.offset.sum(axis=0)
@@ -131,8 +129,8 @@ def _measure(frame: pd.DataFrame, encoder: Encoder) -> TableSummary:
 
 
 def _learn_coding(spec: Specification, source: Source) -> Encoder:
-    surveys, keys, n_empty = zip(*source.gather(_survey, spec), strict=True)
-    responses = [found[spec.response] for found in surveys if found[spec.response] is not None]
+    scans, keys, n_empty = zip(*source.gather(_scan, spec), strict=True)
+    responses = [found[spec.response] for found in scans if found[spec.response] is not None]
     if not responses:
         raise DataError(
             f"Column {spec.response!r} has no responses: the table is empty, or they are all "
@@ -141,8 +139,8 @@ def _learn_coding(spec: Specification, source: Source) -> Encoder:
     response: Numbers | Levels = Numbers(spec.response)
     if spec.family.response != "number":
         response = coding.response_levels(spec.response, spec.family, responses)
-    columns = [column for column in surveys[0] if column != spec.response]
-    codings = {c: coding.merge(c, [found[c] for found in surveys]) for c in columns}
+    columns = [column for column in scans[0] if column != spec.response]
+    codings = {c: coding.merge(c, [found[c] for found in scans]) for c in columns}
     groups = Groups(spec.curve, spec.cluster, {}, {}, np.zeros(0, dtype=np.int32))
     groups = groups.with_keys(key for own in keys for key in own)
     if not groups.curves:
@@ -160,10 +158,8 @@ def _check(encoder: Encoder, summary: TableSummary) -> None:
             "Remove those rows, or merge the category with a neighbour."
         )
     names = {"eta": [str(spec.response)], "time": [str(spec.time)]}
-    names |= {
-        part: encoder.names(getattr(spec, part))
-        for part in ("inputs", "varying", "linear", "random")
-    }
+    for part in ("inputs", "varying", "linear", "random"):
+        names[part] = encoder.names(getattr(spec, part))
     for part, own in names.items():
         moments = summary.moments[part]
         size = np.maximum(np.abs(moments.low), np.abs(moments.high))
@@ -193,8 +189,6 @@ def learn(spec: Specification, source: Source) -> tuple[Encoder, TableSummary]:
     )
     _check(encoder, summary)
     if spec.standardize:
-        slopes = summary.moments["random"]
-        encoder = replace(
-            encoder, random_origin=slopes.mean[:, None], random_unit=slopes.sd[:, None]
-        )
+        mean, sd = summary.moments["random"].mean, summary.moments["random"].sd
+        encoder = replace(encoder, random_origin=mean[:, None], random_unit=sd[:, None])
     return encoder, summary

@@ -104,25 +104,22 @@ def index_level(index: pd.Index, position: int) -> pd.Series:
 def read_table(data: Any, columns: Sequence[Hashable], what: str = "the table") -> pd.DataFrame:
     """A copy of these columns. A named level of a pandas index counts as a column."""
     if isinstance(data, pd.DataFrame):
-        levels = [name for name in data.index.names if name in columns and name not in data.columns]
+        index = data.index
+        levels = [name for name in index.names if name in columns and name not in data.columns]
         require_columns([*data.columns, *levels], columns, what)
-        found = [
-            index_level(data.index, data.index.names.index(c)) if c in levels else _plain(data[c])
-            for c in columns
-        ]
-        series = {
-            c: pd.Series(own.array, dtype=own.dtype, copy=False)
-            for c, own in zip(columns, found, strict=True)
-        }
+        series = {}
+        for name in columns:
+            in_index = name in levels
+            own = index_level(index, index.names.index(name)) if in_index else _plain(data[name])
+            series[name] = pd.Series(own.array, dtype=own.dtype, copy=False)
         table = pd.DataFrame(series, copy=True)
-        table.index = data.index.copy(deep=True)
+        table.index = index.copy(deep=True)
         table.attrs = {ROUNDED_LABELS: True} if ROUNDED_LABELS in data.attrs else {}
         return table
     frame = nw.from_native(data, pass_through=True)
     if not isinstance(frame, nw.DataFrame):
-        remedy = (
-            "Collect it first." if isinstance(frame, nw.LazyFrame) else "Try pd.DataFrame(...)."
-        )
+        is_lazy = isinstance(frame, nw.LazyFrame)
+        remedy = "Collect it first." if is_lazy else "Try pd.DataFrame(...)."
         raise DataError(
             f"Expected {what} as a pandas, Polars or PyArrow table with one row an observation, "
             f"not {type(data).__name__}. {remedy} For curves-by-times matrices see gg.from_wide."

@@ -13,11 +13,9 @@ from ggpfr_pm.support.errors import check_count
 _PHASES = ["sitting", "rising", "stabilising"]
 
 
-def _correlated(covariance: Floats, count: int, rng: np.random.Generator) -> Floats:
-    size = len(covariance)
-    return (
-        rng.standard_normal((count, size)) @ np.linalg.cholesky(covariance + 1e-10 * np.eye(size)).T
-    )
+def _draw_normal(covariance: Floats, count: int, rng: np.random.Generator) -> Floats:
+    root = np.linalg.cholesky(covariance + 1e-10 * np.eye(len(covariance)))
+    return rng.standard_normal((count, len(root))) @ root.T
 
 
 def _paper_covariance(t: Floats, v: float, w: float, a: float) -> Floats:
@@ -33,9 +31,10 @@ def _binary(t: Floats, mean: Floats, tau: Floats, rng: np.random.Generator) -> p
     return _table(t, rng.binomial(1, expit(mean + tau)), mean, tau)
 
 
-def _check(n_curves: int, n_points: int) -> None:
+def _grid(n_curves: int, n_points: int, first: float, last: float) -> Floats:
     check_count("n_curves", n_curves)
     check_count("n_points", n_points, least=2)
+    return np.linspace(first, last, n_points)
 
 
 def simulate_binary(
@@ -46,9 +45,8 @@ def simulate_binary(
     τ has `se_variance` 0.04, `se_lengthscale` 1 and `linear_variance` 0.1 on the raw time.
     The columns are `curve`, `t`, `y`, the true `eta`, and its common `mean`.
     """
-    _check(n_curves, n_points)
-    rng, t = np.random.default_rng(random_seed), np.linspace(-4, 4, n_points)
-    tau = _correlated(_paper_covariance(t, 0.04, 1.0, 0.1), n_curves, rng)
+    t, rng = _grid(n_curves, n_points, -4, 4), np.random.default_rng(random_seed)
+    tau = _draw_normal(_paper_covariance(t, 0.04, 1.0, 0.1), n_curves, rng)
     return _binary(t, 0.8 * np.sin(0.5 * t) ** 3, tau, rng)
 
 
@@ -61,14 +59,10 @@ def simulate_chebyshev(
     j^-1.5. Each is scaled to a mean square of 1/5 over the grid, which makes them orthonormal
     on (0, 5). The columns are those of `simulate_binary`.
     """
-    _check(n_curves, n_points)
-    rng, t = np.random.default_rng(random_seed), np.linspace(0, 5, n_points)
-    basis = np.linalg.qr(np.polynomial.legendre.legvander(t / 2.5 - 1, 9))[0] * np.sqrt(
-        n_points / 5
-    )
-    scores = (
-        rng.standard_normal((n_curves, basis.shape[1])) * np.arange(1, basis.shape[1] + 1) ** -0.75
-    )
+    t, rng = _grid(n_curves, n_points, 0, 5), np.random.default_rng(random_seed)
+    orthonormal = np.linalg.qr(np.polynomial.legendre.legvander(t / 2.5 - 1, 9))[0]
+    basis, size = orthonormal * np.sqrt(n_points / 5), orthonormal.shape[1]
+    scores = rng.standard_normal((n_curves, size)) * np.arange(1, size + 1) ** -0.75
     return _binary(t, 2 * np.sqrt(0.4) * np.sin(0.4 * np.pi * t), scores @ basis.T, rng)
 
 
@@ -80,9 +74,9 @@ def simulate_ordinal(
     The grid runs from -4 to 4. τ has `se_variance` 0.0049, `se_lengthscale` 0.33^-0.5 and
     `linear_variance` 0.01 on the raw time. The columns are those of `simulate_binary`.
     """
-    _check(n_curves, n_points)
-    rng, t = np.random.default_rng(random_seed), np.linspace(-4, 4, n_points)
-    mean, tau = expit(1.5 * t), _correlated(_paper_covariance(t, 0.0049, 0.33, 0.01), n_curves, rng)
+    t, rng = _grid(n_curves, n_points, -4, 4), np.random.default_rng(random_seed)
+    mean = expit(1.5 * t)
+    tau = _draw_normal(_paper_covariance(t, 0.0049, 0.33, 0.01), n_curves, rng)
     return _table(t, np.digitize(mean + tau, [0.2, 0.7]), mean, tau)
 
 
@@ -99,17 +93,17 @@ def simulate_standing_up(
     The columns are `patient`, `repetition`, `t`, `height` (in cm from 175), the signals `x1` to
     `x8`, `phase`, and the true `eta`.
     """
-    _check(check_count("n_patients", n_patients), n_points)
+    t = _grid(check_count("n_patients", n_patients), n_points, 0, 1)
     check_count("n_repetitions", n_repetitions)
-    rng, t, tables = np.random.default_rng(random_seed), np.linspace(0, 1, n_points), []
+    rng, tables = np.random.default_rng(random_seed), []
     smooth = _paper_covariance(t, 1.0, 25.0, 0.0)
     shapes = 0.7 * np.sin(np.pi * np.outer(1 + np.arange(8) / 4, t) + np.arange(8)[:, None])
     for patient in range(1, n_patients + 1):
         height, slopes, level = np.round(rng.normal(0, 8)), rng.normal(0, 2, 8), rng.normal(0, 2)
         for repetition in range(1, n_repetitions + 1):
-            x = shapes + 0.7 * _correlated(smooth, 8, rng)
+            x = shapes + 0.7 * _draw_normal(smooth, 8, rng)
             distance = np.sum((x[:3, :, None] - x[:3, None]) ** 2, axis=0)
-            tau = _correlated(2.0 * np.exp(-0.5 * distance / 4), 1, rng)[0]
+            tau = _draw_normal(2.0 * np.exp(-0.5 * distance / 4), 1, rng)[0]
             eta = 4 + (24 + 0.3 * height) * (t - 0.5) + level + slopes @ x + tau
             codes = np.digitize(eta + rng.standard_normal(n_points), [0, 8])
             own = {"patient": patient, "repetition": repetition, "t": t, "height": height}

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions import transforms
 
 from ggpfr_pm.graph import ragged
-from ggpfr_pm.graph.covariance import covariance_function
+from ggpfr_pm.graph.covariance import Tensor, covariance_function
 from ggpfr_pm.graph.terms import LatentTensors
 from ggpfr_pm.parameters.densities import default_transform
 from ggpfr_pm.parameters.parameter import Parameter, mixed_ranges, typical_value
@@ -24,36 +24,36 @@ from ggpfr_pm.support.compat import double_precision
 _MOST_GPS = 2
 
 
-def constant(parameter: Parameter) -> Any:
+def constant(parameter: Parameter) -> Tensor:
     return pt.constant(typical_value(parameter), name=parameter.name, dtype="float64")
 
 
-def after_zero(rising: Any) -> Any:
-    return pt.concatenate([np.zeros(1), rising])
+def prepend_zero(increasing: Tensor) -> Tensor:
+    return pt.concatenate([np.zeros(1), increasing])
 
 
-def constrain(parameter: Parameter, free: Any) -> tuple[Any, Any]:
+def constrain(parameter: Parameter, free: Tensor) -> tuple[Tensor, Tensor]:
     """`parameters.constrain` for a tensor: the value, and the log of the Jacobian."""
     lower, upper = np.float64(parameter.lower), np.float64(parameter.upper)
     if parameter.ordered:
-        return after_zero(pt.cumsum(pt.exp(free))), free.sum()
+        return prepend_zero(pt.cumsum(pt.exp(free))), free.sum()
     if parts := mixed_ranges(parameter):
-        value, slope = pt.zeros_like(free), pt.zeros(())
+        value, log_jacobian = pt.zeros_like(free), pt.zeros(())
         for own, part in parts:
             elements, more = constrain(replace(part, dims={"part": [""] * len(own)}), free[own])
-            value, slope = value[own].set(elements), slope + more
+            value, log_jacobian = value[own].set(elements), log_jacobian + more
     elif np.isfinite(lower).all() and np.isfinite(upper).all():
         value = lower + (upper - lower) * pt.sigmoid(free)
-        slope = np.log(upper - lower) - pt.softplus(free) - pt.softplus(-free)
+        log_jacobian = np.log(upper - lower) - pt.softplus(free) - pt.softplus(-free)
     elif np.isfinite(lower).all() or np.isfinite(upper).all():
         value = lower + pt.exp(free) if np.isfinite(lower).all() else upper - pt.exp(free)
-        slope = free
+        log_jacobian = free
     else:
-        value, slope = free, pt.zeros(1)
-    return (value.reshape(parameter.shape) if parameter.shape else value[0]), slope.sum()
+        value, log_jacobian = free, pt.zeros(1)
+    return (value.reshape(parameter.shape) if parameter.shape else value[0]), log_jacobian.sum()
 
 
-def _double(variable: Any) -> Any:
+def _double(variable: Tensor) -> Tensor:
     """PyMC's samplers need free variables in floatX, but all that follows them is in float64."""
     return variable.astype("float64")
 
@@ -71,7 +71,7 @@ def _transform(p: Parameter, density: LogDensity) -> Any:
     return transforms.Interval(bounds_fn=lambda *_: ends)
 
 
-def _own_prior(name: str, p: Parameter, density: LogDensity, dtype: str) -> Any:
+def _own_prior(name: str, p: Parameter, density: LogDensity, dtype: str) -> Tensor:
     """The start is the variable's support point, since PyMC cannot copy a model with an initval."""
     dist, start = density.dist, typical_value(p)[1:] if p.ordered else typical_value(p)
     core = ",".join("ij"[: dist.owner.op.ndim_supp])
@@ -88,33 +88,32 @@ def _own_prior(name: str, p: Parameter, density: LogDensity, dtype: str) -> Any:
     )
 
 
-def _variable(space: Space, p: Parameter, dtype: str) -> Any:
+def _variable(space: Space, p: Parameter, dtype: str) -> Tensor:
     if p.fixed:
         return constant(p)
     name, dims, own = space.variable_name(p), tuple(p.dims) or None, space.slices[p.name]
     centre, spread = space.centre[own], space.spread[own]
     if p.name in space.densities:
         value = _double(_own_prior(name, p, space.densities[p.name], dtype))
-        return pm.Deterministic(p.name, after_zero(value), dims=dims) if p.ordered else value
+        return pm.Deterministic(p.name, prepend_zero(value), dims=dims) if p.ordered else value
     if name == p.name:
         family, shape = pm.LogNormal if np.all(p.lower == 0) else pm.Normal, p.shape
-        return _double(
-            family(name, centre.reshape(shape), spread.reshape(shape), dims=dims, dtype=dtype)
-        )
+        value = family(name, centre.reshape(shape), spread.reshape(shape), dims=dims, dtype=dtype)
+        return _double(value)
     free = pm.Normal(name, centre, spread, shape=len(centre), dtype=dtype)
     return pm.Deterministic(p.name, constrain(p, _double(free))[0], dims=dims)
 
 
-def _separate_gps(model: Any, layout: LatentTensors, dtype: str) -> Any:
-    grids, problem, gps = layout.grids, layout.problem, []
+def _separate_gps(model: pm.Model, tensors: LatentTensors, dtype: str) -> Tensor:
+    grids, problem, gps = tensors.grids, tensors.problem, []
     jitter = np.float64(problem.jitter)
-    stacked = None if layout.has_own_noises else pm.Normal(STACKED_NOISE, dims="obs", dtype=dtype)
-    for i, (name, places) in enumerate(layout.noises().items()):
+    stacked = None if tensors.has_own_noises else pm.Normal(STACKED_NOISE, dims="obs", dtype=dtype)
+    for i, (name, places) in enumerate(tensors.noises().items()):
         if stacked is None:
             z = pm.Normal(name, size=places.shape, dtype=dtype)
         else:
             z = pm.Deterministic(name, stacked[places])
-        # This is `gp.prior`, which cannot be handed its noise.
+        # This is `gp.prior`, which cannot take its standard normals as an argument.
         gp = pm.gp.Latent(cov_func=model.covariance)
         gp.X = np.ascontiguousarray(grids.inputs[:, grids.start[i] : grids.start[i + 1]].T)
         root = pt.linalg.cholesky(pm.gp.util.stabilize(gp.cov_func(gp.X), jitter))
@@ -123,29 +122,22 @@ def _separate_gps(model: Any, layout: LatentTensors, dtype: str) -> Any:
         gp.conditional = functools.partial(gp.conditional, jitter=jitter)
         gps.append(gp)
     labels = problem.encoder.groups.curve_labels
-    owners = sorted(zip(layout.curve_id, layout.grid_of_curve, strict=True))
+    owners = sorted(zip(tensors.curve_id, tensors.grid_of_curve, strict=True))
     model.gps = {labels[curve]: gps[grid] for curve, grid in owners}
     return pt.concatenate([gp.f.ravel() for gp in gps])
 
 
-def _stacked_gps(layout: LatentTensors, values: Values, dtype: str) -> Any:
-    z = pm.Normal(STACKED_NOISE, dims="obs", dtype=dtype)
-    return ragged.correlate(layout.packed_covariance(values), z[layout.order], layout.table)[0]
-
-
-def observe(problem: Problem, eta: Any, values: Values) -> None:
+def observe(problem: Problem, eta: Tensor, values: Values) -> None:
     rows, structure = problem.rows, problem.structure
     eta = pm.Deterministic("eta", pt.specify_shape(eta, len(rows)), dims="obs")
     keywords = structure.family_values(values) | rows.family_data
     structure.family.node(problem.names.observed, eta, rows.y, "obs", **keywords)
 
 
-def build(problem: Problem, choice: str) -> Any:
-    layout, space, kernel = LatentTensors(problem), problem.prior_space, problem.structure.kernel
-    with (
-        double_precision() as dtype,
-        pm.Model(coords=problem.names.coords(problem.obs), model=None) as model,
-    ):
+def build(problem: Problem, layout: str) -> pm.Model:
+    tensors, space, kernel = LatentTensors(problem), problem.prior_space, problem.structure.kernel
+    coords = problem.names.coords(problem.obs)
+    with double_precision() as dtype, pm.Model(coords=coords, model=None) as model:
         model.gps, model.covariance, effects = {}, None, None
         values = {p.name: _variable(space, p, dtype) for p in space.parameters}
         if problem.spec.cluster:
@@ -153,17 +145,14 @@ def build(problem: Problem, choice: str) -> Any:
             standard = pm.Normal("cluster_effect_raw", dims=dims, dtype=dtype)
             scaled = standard * pt.sqrt(values["cluster_variance"])
             effects = pm.Deterministic("cluster_effect", scaled, dims=dims)
-        eta = layout.mean(values, effects)
+        eta = tensors.mean(values, effects)
         if kernel.leaves:
             model.covariance = covariance_function(kernel, len(problem.spec.inputs), values)
-            separate = (
-                len(layout.counts) <= _MOST_GPS if choice == "auto" else choice == "per_curve"
-            )
-            tau = (
-                _separate_gps(model, layout, dtype)
-                if separate
-                else _stacked_gps(layout, values, dtype)
-            )
-            eta = eta + tau[layout.places]
+            if layout == "per_curve" or (layout == "auto" and len(tensors.counts) <= _MOST_GPS):
+                tau = _separate_gps(model, tensors, dtype)
+            else:
+                z = pm.Normal(STACKED_NOISE, dims="obs", dtype=dtype)[tensors.order]
+                tau = ragged.correlate(tensors.packed_covariance(values), z, tensors.table)[0]
+            eta = eta + tau[tensors.places]
         observe(problem, eta, values)
     return model

@@ -1,7 +1,7 @@
 """A model's kernel in PyTensor: as a pm.gp.cov function, and at listed pairs of points."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -14,6 +14,8 @@ from ggpfr_pm.kernels.bound import BoundKernel, Leaf
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 
+Tensor: TypeAlias = pt.TensorVariable
+
 
 class _KernelCall(Op):
     """A kernel with no PyTensor form. Its inputs begin with the points and two lists of indices."""
@@ -21,16 +23,16 @@ class _KernelCall(Op):
     def __init__(self, leaf: Leaf) -> None:
         self.kernel, self.names = leaf.kernel, [p.name for p in leaf.own]
 
-    def _read(self, inputs: Sequence[Any]) -> tuple[Pairs, dict[str, Any]]:
+    def _read(self, inputs: Sequence[Any]) -> tuple[Pairs, Values]:
         params = zip(self.names, inputs[3:], strict=False)
         return Pairs(inputs[0], inputs[1][None], inputs[2]), {k: v[()] for k, v in params}
 
 
 class _KernelAdjoint(_KernelCall):
-    def make_node(self, *inputs: Any) -> Any:
+    def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, list(inputs), [param.type() for param in inputs[3:-1]])
 
-    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
         pairs, params = self._read(inputs)
         sums = self.kernel.adjoint(pairs, inputs[-1][None], **params)[1]
         for output, (name, value) in zip(outputs, params.items(), strict=True):
@@ -43,10 +45,10 @@ class _KernelValues(_KernelCall):
         super().__init__(leaf)
         self._adjoint = _KernelAdjoint(leaf)
 
-    def make_node(self, *inputs: Any) -> Any:
+    def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.vector(dtype="float64")])
 
-    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
         pairs, params = self._read(inputs)
         outputs[0][0] = np.array(self.kernel.evaluate(pairs, **params)[0], dtype=float)
 
@@ -63,24 +65,24 @@ class LeafCovariance(pm.gp.cov.Covariance):
         self._leaf, self._params = leaf, leaf.arguments(values)
         self.cov_func = leaf.kernel.to_pymc(leaf.inputs, **self._params)
 
-    def _seen(self, X: Any) -> Any:
+    def _scaled_inputs(self, X: Tensor | None) -> Tensor | None:
         leaf = self._leaf
         return None if X is None else (pt.as_tensor(X)[:, leaf.columns] - leaf.origin) / leaf.unit
 
-    def _call(self, points: Any, left: Any, right: Any) -> Any:
+    def _call(self, points: Tensor, left: Tensor, right: Tensor) -> Tensor:
         return _KernelValues(self._leaf)(points.T, left, right, *self._params.values())
 
     @compat.double_precision()
-    def diag(self, X: Any) -> Any:
+    def diag(self, X: Tensor) -> Tensor:
         if self.cov_func is not None:
-            return self.cov_func(self._seen(X), diag=True)
-        return self._call(self._seen(X), pt.arange(X.shape[0]), pt.arange(X.shape[0]))
+            return self.cov_func(self._scaled_inputs(X), diag=True)
+        return self._call(self._scaled_inputs(X), pt.arange(X.shape[0]), pt.arange(X.shape[0]))
 
     @compat.double_precision()
-    def full(self, X: Any, Xs: Any = None) -> Any:
+    def full(self, X: Tensor, Xs: Tensor | None = None) -> Tensor:
         if self.cov_func is not None:
-            return self.cov_func(self._seen(X), self._seen(Xs))
-        points = self._seen(X if Xs is None else pt.concatenate([X, Xs]))
+            return self.cov_func(self._scaled_inputs(X), self._scaled_inputs(Xs))
+        points = self._scaled_inputs(X if Xs is None else pt.concatenate([X, Xs]))
         left = pt.arange(X.shape[0])
         right = left if Xs is None else X.shape[0] + pt.arange(Xs.shape[0])
         n, m = left.shape[0], right.shape[0]
@@ -88,15 +90,13 @@ class LeafCovariance(pm.gp.cov.Covariance):
 
 
 def covariance_function(kernel: BoundKernel, input_dim: int, values: Values) -> Any:
-    parts = [
-        LeafCovariance(input_dim, leaf, values) * values[leaf.variance] for leaf in kernel.leaves
-    ]
+    parts = [LeafCovariance(input_dim, own, values) * values[own.variance] for own in kernel.leaves]
     return kernel.combine(parts)
 
 
 def at_pairs(
     kernel: BoundKernel, points: list[Floats], left: Ints, right: Ints, values: Values
-) -> Any:
+) -> Tensor:
     parts = []
     for leaf, own in zip(kernel.leaves, points, strict=True):
         params = leaf.arguments(values)

@@ -16,38 +16,36 @@ from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support import compat
-from ggpfr_pm.support.arrays import Values
+from ggpfr_pm.support.arrays import Floats, Values
 
 _ACCURACY = Accuracy(rank=1e-8, mode=1e-5, sites=1e-6)
 
 
-def _is_allowed(parameter: Parameter, value: Any) -> bool:
+def _is_allowed(parameter: Parameter, value: Floats) -> bool:
     if parameter.ordered:
         return bool(np.isfinite(value).all() and np.all(np.diff(value) > 0))
-    return bool(
-        np.all(np.isfinite(value) & (value >= parameter.lower) & (value <= parameter.upper))
-    )
+    in_range = (value >= parameter.lower) & (value <= parameter.upper)
+    return bool(np.all(np.isfinite(value) & in_range))
 
 
 @compat.with_pullback
 class MarginalLikelihood(Op):
     """Returns the value, and then its gradient by each parameter. It keeps no state."""
 
-    def __init__(self, parts: list[WarmChunk], parameters: list[Parameter], method: Method) -> None:
-        self.parts, self.parameters, self.method = parts, parameters, method
+    def __init__(self, warm: list[WarmChunk], parameters: list[Parameter], method: Method) -> None:
+        self.chunks, self.parameters, self.method = warm, parameters, method
 
-    def make_node(self, *inputs: Any) -> Any:
+    def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, list(inputs), [pt.scalar(dtype="float64"), *(x.type() for x in inputs)])
 
-    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
         values = {p.name: np.asarray(x)[()] for p, x in zip(self.parameters, inputs, strict=True)}
         sizes = [np.size(x) for x in inputs]
         value, gradient = -np.inf, np.zeros(sum(sizes))
         if all(_is_allowed(p, values[p.name]) for p in self.parameters):
             arguments = (values, list(values), self.method, _ACCURACY)
-            totals = add_up(
-                [quietly(evaluate, WarmChunk(p.chunk, p.sites), *arguments) for p in self.parts]
-            )
+            fresh = (WarmChunk(warm.chunk, warm.sites) for warm in self.chunks)
+            totals = add_up([quietly(evaluate, chunk, *arguments) for chunk in fresh])
             if totals.converged and np.isfinite(totals.gradient).all():
                 value, gradient = totals.log_z, totals.gradient
         outputs[0][0] = np.array(value)
@@ -73,9 +71,9 @@ def _shaped(parameter: Parameter, value: Any) -> Any:
 
 @compat.double_precision()
 def marginal_likelihood(
-    problem: Problem, method: Method, values: Values, parts: list[WarmChunk] | None = None
+    problem: Problem, method: Method, values: Values, chunks: list[WarmChunk] | None = None
 ) -> Any:
-    """The sites of `parts`, if they are given, start every evaluation."""
-    parts = parts or [WarmChunk(chunk) for chunk in make_chunks(problem.structure, problem.rows)]
+    """The sites of `chunks`, if they are given, start every evaluation."""
+    chunks = chunks or [WarmChunk(chunk) for chunk in make_chunks(problem.structure, problem.rows)]
     inputs = [_shaped(p, values[p.name]) for p in problem.parameters]
-    return MarginalLikelihood(parts, problem.parameters, method)(*inputs)[0]
+    return MarginalLikelihood(chunks, problem.parameters, method)(*inputs)[0]

@@ -13,9 +13,6 @@ from ggpfr_pm.compiled import ragged_cholesky
 from ggpfr_pm.compiled.jit import SOURCE_DIGEST
 from ggpfr_pm.support import compat
 
-# WarmChunk of PyTensor's cache key: raise it when a routine changes.
-_REVISION = 2
-
 
 class _Routine(Op):
     """Takes vectors and then the table of grids, and returns vectors."""
@@ -25,7 +22,7 @@ class _Routine(Op):
     def __init__(self, routine: str, n_outputs: int) -> None:
         self.routine, self.n_outputs = routine, n_outputs
 
-    def make_node(self, *inputs: Any) -> Any:
+    def make_node(self, *inputs: Any) -> Apply:
         vectors = [pt.as_tensor(x).astype("float64") for x in inputs[:-1]]
         outputs = [pt.vector(dtype="float64", shape=shape) for shape in self._shapes(vectors)]
         return Apply(self, [*vectors, pt.as_tensor(inputs[-1])], outputs)
@@ -33,7 +30,7 @@ class _Routine(Op):
     def _shapes(self, vectors: list[Any]) -> list[tuple[int | None]]:
         return [(None,)] * self.n_outputs
 
-    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
         results = getattr(ragged_cholesky, self.routine)(*(np.array(x, order="C") for x in inputs))
         for output, result in zip(outputs, results, strict=True):
             output[0] = result
@@ -63,7 +60,7 @@ guide = _Differentiable("guide", 3)
 
 
 @numba_backend.register_funcify_default_op_cache_key(_Routine)
-def _to_numba(op: _Routine, node: Any, **_: Any) -> Any:
+def _to_numba(op: _Routine, node: Apply, **_: Any) -> Any:
     run = getattr(ragged_cholesky, op.routine).compiled
     # The copies are contiguous and writable, so that one compiled version serves every graph.
     by_count = {

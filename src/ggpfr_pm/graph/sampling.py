@@ -23,7 +23,7 @@ from ggpfr_pm.support.arrays import Floats
 
 
 @contextlib.contextmanager
-def _without_notices() -> Iterator[None]:
+def _quiet_pymc() -> Iterator[None]:
     """PyMC would describe the whitened variables, which users never see."""
     logger = logging.getLogger("pymc")
     level = logger.level
@@ -36,19 +36,19 @@ def _without_notices() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _variables(guide: whitened.Whitening, draws: xr.Dataset) -> dict[str, Floats]:
+def _variables(whitening: whitened.Whitening, draws: xr.Dataset) -> dict[str, Floats]:
     """The parameters and whatever latents were sampled, the chains one after another."""
     kept = (name for name in (whitened.WHITENED, "cluster_effect", "eta") if name in draws)
     flat = {name: np.concatenate(draws[name].to_numpy()) for name in kept}
     z = flat.pop(whitened.WHITENED, np.zeros((draws.sizes["chain"] * draws.sizes["draw"], 0)))
-    return guide.space.many_values(guide.peak.centre + z @ guide.peak.root.T) | flat
+    return whitening.space.many_values(whitening.peak.centre + z @ whitening.peak.root.T) | flat
 
 
 def _numeric(stats: xr.Dataset) -> xr.Dataset:
     return stats[[k for k, own in stats.data_vars.items() if own.dtype.kind in "biuf"]].drop_attrs()
 
 
-def _check_held(problem: Problem, space: Space) -> None:
+def _check_fixed(problem: Problem, space: Space) -> None:
     for p, held in zip(problem.parameters, space.parameters, strict=True):
         if p.fixed and not np.allclose(p.typical, held.typical, rtol=1e-12, atol=0):
             raise ValueError(
@@ -61,23 +61,22 @@ def _check_held(problem: Problem, space: Space) -> None:
 def sample(
     problem: Problem, space: Space, draws: int, marginal: str | None, given: dict[str, Any]
 ) -> dict[str, xr.Dataset]:
-    _check_held(problem, space)
+    _check_fixed(problem, space)
     arguments = sampler_arguments(given, bool(marginal), bool(problem.structure.kernel.leaves))
     rng = np.random.default_rng(arguments.pop("random_seed", None))
     if not len(space) and (marginal or not (problem.spec.cluster or problem.spec.kernel)):
         raise ValueError("Every parameter is fixed, so there is nothing for NUTS to sample.")
-    posterior_draws.require_room_for_draws(
-        problem, 2 * (draws + arguments["tune"]) * arguments["chains"]
-    )
-    guide = whitened.Whitening.find(problem, space)
+    n_iterations = (draws + arguments["tune"]) * arguments["chains"]
+    posterior_draws.require_room_for_draws(problem, 2 * n_iterations)
+    whitening = whitened.Whitening.find(problem, space)
     if marginal:
-        model = whitened.marginal_model(problem, guide, Method(marginal))
+        model = whitened.marginal_model(problem, whitening, Method(marginal))
     else:
-        model = whitened.full_model(problem, guide)
-    with _without_notices():
+        model = whitened.full_model(problem, whitening)
+    with _quiet_pymc():
         trace = pm.sample(draws, model=model, random_seed=int(rng.integers(2**31)), **arguments)
     posterior = compat.unpack(trace, "posterior")
-    chains, found = posterior.sizes["chain"], _variables(guide, posterior)
+    chains, found = posterior.sizes["chain"], _variables(whitening, posterior)
     if marginal:
         each = np.arange(chains * posterior.sizes["draw"])
         values = [{name: own[i] for name, own in found.items()} for i in each]
@@ -85,7 +84,7 @@ def sample(
     groups = posterior_groups(problem, found, chains, rng)
     groups["sample_stats"] = _numeric(compat.unpack(trace, "sample_stats"))
     if arguments["tune"] and not arguments.get("discard_tuned_samples", True):
-        tuning = _variables(guide, compat.unpack(trace, "warmup_posterior"))
+        tuning = _variables(whitening, compat.unpack(trace, "warmup_posterior"))
         groups["warmup_posterior"] = by_chain(problem, tuning, chains)
         groups["warmup_sample_stats"] = _numeric(compat.unpack(trace, "warmup_sample_stats"))
     return groups

@@ -1,21 +1,19 @@
 """The terms of eta as tensors."""
 
-from typing import Any
-
 import pytensor.tensor as pt
 
-from ggpfr_pm.graph.covariance import at_pairs
+from ggpfr_pm.graph.covariance import Tensor, at_pairs
 from ggpfr_pm.results.latent_order import LatentOrder
 from ggpfr_pm.support.arrays import Floats, Values
 
 
-def times_vector(matrix: Floats, vector: Any) -> Any:
+def times_vector(matrix: Floats, vector: Tensor) -> Tensor:
     """Numba takes several times as long to compile a dot as a product and a sum."""
     return pt.sum(matrix * vector, axis=1)
 
 
 class LatentTensors(LatentOrder):
-    def mean(self, values: Values, effects: Any) -> Any:
+    def mean(self, values: Values, effects: Tensor | None) -> Tensor:
         """Everything in eta but the GP, along `obs`."""
         rows = self.problem.rows
         parts = [pt.flatten(values[name]) for name in self.problem.structure.coefficient_names]
@@ -26,7 +24,7 @@ class LatentTensors(LatentOrder):
             mean = mean + pt.sum(effects[rows.block] * rows.random.T, axis=1)
         return mean
 
-    def packed_covariance(self, values: Values) -> Any:
+    def packed_covariance(self, values: Values) -> Tensor:
         left, right = self.packed_pairs()
         packed = at_pairs(self.problem.structure.kernel, self.grids.points, left, right, values)
         return packed + self.problem.jitter * (left == right)

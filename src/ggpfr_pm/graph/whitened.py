@@ -6,7 +6,6 @@ independent standard normals whether the data say little about a curve or pin it
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -16,6 +15,7 @@ from ggpfr_pm.blocks.chunks import make_chunks
 from ggpfr_pm.estimation.uncertainty import NormalApproximation, posterior_peak
 from ggpfr_pm.graph import ragged
 from ggpfr_pm.graph.building import constant, constrain, observe
+from ggpfr_pm.graph.covariance import Tensor
 from ggpfr_pm.graph.marginal import marginal_likelihood
 from ggpfr_pm.graph.terms import LatentTensors, times_vector
 from ggpfr_pm.latents import conditional
@@ -35,7 +35,7 @@ _EFFECT_DRAWS = 200
 class Whitening:
     space: Space
     peak: NormalApproximation
-    parts: list[WarmChunk]
+    chunks: list[WarmChunk]
 
     @classmethod
     def find(cls, problem: Problem, space: Space) -> "Whitening":
@@ -47,27 +47,28 @@ class Whitening:
         return cls(space, peak, [WarmChunk(state.latent.chunk, state.sites) for state in states])
 
     def along_obs(self, name: str) -> Floats:
-        found = np.concatenate([getattr(part.sites, name) for part in self.parts])
-        return found[np.argsort(np.concatenate([part.chunk.position for part in self.parts]))]
+        found = np.concatenate([getattr(warm.sites, name) for warm in self.chunks])
+        return found[np.argsort(np.concatenate([warm.chunk.position for warm in self.chunks]))]
 
     def effects(self, n_clusters: int) -> tuple[Floats, Floats]:
         """What the data say of each cluster effect, as the location and precision of a site."""
         centre, rng = self.space.values(self.peak.centre), np.random.default_rng(0)
         prior = np.maximum(centre["cluster_variance"], 1e-300)
         mean, variance = np.zeros((n_clusters, len(prior))), np.tile(prior, (n_clusters, 1))
-        for part in self.parts:
-            state = quietly(conditional.solve, part.chunk, centre, EP, DRAW, part.sites)
+        for warm in self.chunks:
+            state = quietly(conditional.solve, warm.chunk, centre, EP, DRAW, warm.sites)
             draws = conditional.draw(state, EP, _EFFECT_DRAWS, rng)[1]
-            mean[part.chunk.block_id], variance[part.chunk.block_id] = draws.mean(2), draws.var(2)
+            mean[warm.chunk.block_id], variance[warm.chunk.block_id] = draws.mean(2), draws.var(2)
         variance = np.maximum(variance, 1e-300)
         return mean / variance, np.maximum(1 / variance - 1 / prior, 0.0)
 
 
-def _parameters(guide: Whitening) -> Values:
-    space, values = guide.space, {p.name: constant(p) for p in guide.space.parameters if p.fixed}
+def _parameters(whitening: Whitening) -> Values:
+    space, peak = whitening.space, whitening.peak
+    values = {p.name: constant(p) for p in space.parameters if p.fixed}
     if not len(space):
         return values
-    point = guide.peak.centre + times_vector(guide.peak.root, pm.Flat(WHITENED, shape=len(space)))
+    point = peak.centre + times_vector(peak.root, pm.Flat(WHITENED, shape=len(space)))
     precision, log_prior = space.spread**-2.0, 0.0
     for p in space.free:
         own = space.slices[p.name]
@@ -80,8 +81,8 @@ def _parameters(guide: Whitening) -> Values:
     return values
 
 
-def _cluster_effects(problem: Problem, guide: Whitening, variance: Any) -> Any:
-    location, precision = guide.effects(len(problem.encoder.groups.clusters))
+def _cluster_effects(problem: Problem, whitening: Whitening, variance: Tensor) -> Tensor:
+    location, precision = whitening.effects(len(problem.encoder.groups.clusters))
     dims, sd = ("cluster", "cluster_term"), pt.sqrt(variance)
     width = (1 + precision * variance) ** -0.5
     standard = width * (width * sd * location + pm.Flat("cluster_whitened", dims=dims))
@@ -89,29 +90,32 @@ def _cluster_effects(problem: Problem, guide: Whitening, variance: Any) -> Any:
     return pm.Deterministic("cluster_effect", standard * sd, dims=dims)
 
 
-def full_model(problem: Problem, guide: Whitening) -> Any:
-    layout = LatentTensors(problem)
+def full_model(problem: Problem, whitening: Whitening) -> pm.Model:
+    tensors = LatentTensors(problem)
     with pm.Model(coords=problem.names.coords(problem.obs), model=None) as model:
-        values, effects = _parameters(guide), None
+        values, effects = _parameters(whitening), None
         if problem.spec.cluster:
-            effects = _cluster_effects(problem, guide, values["cluster_variance"])
-        eta = layout.mean(values, effects)
+            effects = _cluster_effects(problem, whitening, values["cluster_variance"])
+        eta = tensors.mean(values, effects)
         if problem.structure.kernel.leaves:
-            precision, location = (guide.along_obs(name) for name in ("precision", "location"))
-            pull, order = location - precision * eta, layout.order
+            precision, location = whitening.along_obs("precision"), whitening.along_obs("location")
+            shift, order = location - precision * eta, tensors.order
             noise = pm.Normal("tau_whitened", shape=len(order))
             tau, correction, _ = ragged.guide(
-                layout.packed_covariance(values), noise, pull[order], precision[order], layout.table
+                tensors.packed_covariance(values),
+                noise,
+                shift[order],
+                precision[order],
+                tensors.table,
             )
             pm.Potential("tau_prior", correction.sum())
-            eta = eta + tau[layout.places]
+            eta = eta + tau[tensors.places]
         observe(problem, eta, values)
     return model
 
 
-def marginal_model(problem: Problem, guide: Whitening, method: Method) -> Any:
+def marginal_model(problem: Problem, whitening: Whitening, method: Method) -> pm.Model:
     with pm.Model(model=None) as model:
-        pm.Potential(
-            "marginal", marginal_likelihood(problem, method, _parameters(guide), guide.parts)
-        )
+        values = _parameters(whitening)
+        pm.Potential("marginal", marginal_likelihood(problem, method, values, whitening.chunks))
     return model

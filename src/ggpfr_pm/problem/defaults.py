@@ -20,9 +20,8 @@ def mean_terms(
     varying, linear, spread = moments["varying"], moments["linear"], COEFFICIENT_SPREAD * scale
     # The intercept must have room to cancel covariates that lie far from zero.
     by_varying, by_linear = (np.sum((own.mean / own.sd) ** 2) for own in (varying, linear))
-    spreads = spread * np.append(
-        np.sqrt(1 + (by_varying + spline.size * by_linear)), 1 / varying.sd
-    )
+    intercept = np.sqrt(1 + (by_varying + spline.size * by_linear))
+    spreads = spread * np.append(intercept, 1 / varying.sd)
     centres = np.append(moments["eta"].mean, 0 * varying.sd)
     curves = VaryingTerm(spline, encoder.names(spec.varying), centres, spreads)
     return curves, (LinearTerm(encoder.names(spec.linear), spread / linear.sd),) * bool(spec.linear)

@@ -52,6 +52,5 @@ class Names:
         """The response's name, made safe for PyMC and netCDF."""
         name = str(self.encoder.spec.response).replace("/", "_").replace("::", "_").strip()
         taken = _TAKEN | {x for p in self.parameters for x in (p.name, *p.dims)}
-        return (
-            f"{name}_observed" if name in taken or name.startswith("tau_") else name or "response"
-        )
+        is_taken = name in taken or name.startswith("tau_")
+        return f"{name}_observed" if is_taken else name or "response"

@@ -1,12 +1,10 @@
 """A specification and its table, resolved into all that inference and results work from."""
 
 import functools
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.data.basis import default_basis, place_knots
@@ -25,7 +23,7 @@ from ggpfr_pm.parameters.priors import apply_priors, checked_value, is_distribut
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.defaults import cluster_parameters, mean_terms
 from ggpfr_pm.problem.names import Names
-from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import DataWarning, check_choice, listing, warn
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import Rows
@@ -41,12 +39,9 @@ class Problem:
         summary, eta = self.summary, self.summary.moments["eta"]
         self.basis = spec.basis or default_basis(summary.n_fitted, len(summary.times))
         self._check_size()
-        spline = place_knots(
-            self.basis,
-            (summary.moments["time"].low[0], summary.moments["time"].high[0]),
-            lambda knots: self.encoder.time.read(pd.Series(knots, name="knots")),
-            functools.partial(self.source.time_quantiles, self.encoder),
-        )
+        span = summary.moments["time"].low[0], summary.moments["time"].high[0]
+        quantiles = functools.partial(self.source.time_quantiles, self.encoder)
+        spline = place_knots(self.basis, span, self.encoder.time, quantiles)
         scale = float(spec.family.latent_scale(eta.sd[0]))
         shares = summary.category_counts / summary.n_fitted
         own = spec.family.parameters(ResponseSummary(scale, self.encoder.labels, shares.tolist()))
@@ -73,9 +68,8 @@ class Problem:
     def _bind_kernel(self) -> BoundKernel:
         spec, inputs = self.spec, self.summary.moments["inputs"]
         names = tuple(self.encoder.names(spec.inputs))
-        kernel = BoundKernel(
-            spec.kernel, InputSummary(names, inputs.mean, inputs.sd, spec.standardize)
-        )
+        summary = InputSummary(names, inputs.mean, inputs.sd, spec.standardize)
+        kernel = BoundKernel(spec.kernel, summary)
         for i in sorted({column for leaf in kernel.leaves for column in leaf.columns}):
             if inputs.constant[i]:
                 warn(
@@ -120,8 +114,7 @@ class Problem:
     @functools.cached_property
     def rows(self) -> Rows:
         """The rows that are fitted, in the table's order: the `obs` dimension."""
-        rows = self.table.rows
-        return rows if rows.observed.all() else rows.take(rows.observed)
+        return self.table.fitted
 
     @property
     def obs(self) -> Ints:
@@ -140,7 +133,7 @@ class Problem:
             return Workload(self.structure, functools.partial(self.source.row_tasks, self.encoder))
         return Workload(self.structure, self.rows)
 
-    def checked_values(self, given: Mapping[str, Any], complete: bool) -> dict[str, Any]:
+    def checked_values(self, given: Values, complete: bool) -> dict[str, Any]:
         """A user's parameter values. If they must be complete, the fixed ones may be left out."""
         by_name = {p.name: p for p in self.parameters}
         for name in given:

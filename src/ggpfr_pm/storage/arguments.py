@@ -1,6 +1,5 @@
 """A model's arguments as JSON. Classes are found by name in our own lists, never imported."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from ggpfr_pm import kernels
@@ -10,7 +9,8 @@ from ggpfr_pm.families.registry import FAMILIES
 from ggpfr_pm.kernels.base import Combination, Kernel
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.storage.distributions import read_prior, same_prior, write_prior
-from ggpfr_pm.storage.labels import from_json, to_json
+from ggpfr_pm.storage.labels import Json, from_json, to_json
+from ggpfr_pm.support.arrays import Values
 from ggpfr_pm.support.errors import listing
 
 _OWN_CODE = ("FromPyMC", "InputSummary", "Kernel", "Pairs")
@@ -22,7 +22,7 @@ def is_own_kernel(kernel: Kernel) -> bool:
     return type(kernel) not in _KERNELS.values()
 
 
-def _write_kernel(kernel: Kernel | None) -> Any:
+def _write_kernel(kernel: Kernel | None) -> Json:
     if kernel is None:
         return None
     if isinstance(kernel, Combination):
@@ -32,17 +32,15 @@ def _write_kernel(kernel: Kernel | None) -> Any:
     return {"custom": repr(kernel) if type(kernel) is kernels.FromPyMC else type(kernel).__name__}
 
 
-def _custom_names(saved: Any) -> list[str]:
+def _custom_names(saved: Json) -> list[str]:
     if saved is None or "class" in saved:
         return []
-    return (
-        [saved["custom"]]
-        if "custom" in saved
-        else [n for p in saved["parts"] for n in _custom_names(p)]
-    )
+    if "custom" in saved:
+        return [saved["custom"]]
+    return [name for part in saved["parts"] for name in _custom_names(part)]
 
 
-def _read_kernel(saved: Any) -> Any:
+def _read_kernel(saved: Json) -> Any:
     if saved is None:
         return None
     if "operator" in saved:
@@ -54,7 +52,7 @@ def _write_family(family: Family) -> str | dict[str, str]:
     return family.name if type(family) in FAMILIES.values() else {"custom": type(family).__name__}
 
 
-def _write_knots(knots: Any) -> Any:
+def _write_knots(knots: Any) -> Json:
     try:
         return knots if isinstance(knots, str) else [*map(to_json, knots)]
     except (ValueError, OverflowError) as error:
@@ -63,7 +61,7 @@ def _write_knots(knots: Any) -> Any:
         ) from error
 
 
-def write_arguments(problem: Problem) -> dict[str, Any]:
+def write_arguments(problem: Problem) -> Json:
     spec, basis = problem.spec, problem.basis
     return spec.keywords() | {
         "family": _write_family(spec.family),
@@ -75,7 +73,7 @@ def write_arguments(problem: Problem) -> dict[str, Any]:
     }
 
 
-def own_code(saved: dict[str, Any]) -> dict[str, list[str]]:
+def own_code(saved: Json) -> dict[str, list[str]]:
     """The arguments that the file cannot hold, each with the names of its missing parts."""
     found = {
         "kernel": _custom_names(saved["kernel"]),
@@ -85,23 +83,21 @@ def own_code(saved: dict[str, Any]) -> dict[str, list[str]]:
     return {argument: names for argument, names in found.items() if names}
 
 
-def _same_family(saved: dict[str, Any], family: Any) -> bool:
+def _same_family(saved: Json, family: object) -> bool:
     if not isinstance(family, Family):
         return isinstance(family, str) and family == saved["family"]
     return (_write_family(family), family.link) == (saved["family"], saved["link"])
 
 
-def _same_priors(saved: dict[str, Any], priors: Mapping[str, Any]) -> bool:
+def _same_priors(saved: Json, priors: Values) -> bool:
     """Those that the file holds may be left out."""
-    return set(priors) <= set(saved) and all(
-        name in priors
-        if prior is None
-        else name not in priors or same_prior(write_prior(priors[name]), prior)
-        for name, prior in saved.items()
+    required = {name for name, prior in saved.items() if prior is None}
+    return required <= set(priors) <= set(saved) and all(
+        same_prior(write_prior(priors[name]), saved[name]) for name in set(priors) - required
     )
 
 
-def _hand_over(argument: str, needed: list[str], given: Any, matches: bool) -> None:
+def _check_given(argument: str, needed: list[str], given: object, matches: bool) -> None:
     if needed and given is None:
         raise ValueError(
             f"This model uses your own {argument} ({listing(needed)}), and a file holds no code. "
@@ -112,14 +108,14 @@ def _hand_over(argument: str, needed: list[str], given: Any, matches: bool) -> N
         raise ValueError(f"The {argument} given to load is not the saved one. The file {wanted}.")
 
 
-def read_arguments(
-    saved: dict[str, Any], kernel: Any, family: Any, priors: Mapping[str, Any] | None
-) -> dict[str, Any]:
+def read_arguments(saved: Json, kernel: Any, family: Any, priors: Values | None) -> dict[str, Any]:
     own = own_code(saved)
     same = isinstance(kernel, Kernel) and _write_kernel(kernel) == saved["kernel"]
-    _hand_over("kernel", own.get("kernel", []), kernel, same)
-    _hand_over("family", own.get("family", []), family, _same_family(saved, family))
-    _hand_over("priors", own.get("priors", []), priors, _same_priors(saved["priors"], priors or {}))
+    _check_given("kernel", own.get("kernel", []), kernel, same)
+    _check_given("family", own.get("family", []), family, _same_family(saved, family))
+    _check_given(
+        "priors", own.get("priors", []), priors, _same_priors(saved["priors"], priors or {})
+    )
     knots = saved["basis"]["knots"]
     knots = knots if isinstance(knots, str) else [*map(from_json, knots)]
     return saved | {

@@ -6,23 +6,22 @@ import numpy as np
 
 from ggpfr_pm.parameters.densities import python_mode
 from ggpfr_pm.parameters.priors import is_distribution
+from ggpfr_pm.storage.labels import Json
 
 
 def _classes() -> dict[str, Any]:
     import pymc as pm
 
     found = {name: getattr(pm.distributions, name) for name in pm.distributions.__all__}
-    return {
-        name: own for name, own in found.items() if isinstance(getattr(own, "rv_type", None), type)
-    }
+    return {k: cls for k, cls in found.items() if isinstance(getattr(cls, "rv_type", None), type)}
 
 
-def _describe(op: Any, arguments: Any) -> dict[str, Any]:
+def _describe(op: Any, arguments: Any) -> Json:
     names = [name for name, own in _classes().items() if type(op) is own.rv_type]
     return {"distribution": names[0], "arguments": [*map(_write, arguments)]}
 
 
-def _write(variable: Any) -> Any:
+def _write(variable: Any) -> Json:
     from pytensor.tensor.random.type import RandomType
 
     op: Any = getattr(variable.owner, "op", None)
@@ -37,7 +36,7 @@ def _write(variable: Any) -> Any:
     return _describe(op, op.dist_params(variable.owner))
 
 
-def read_prior(saved: Any) -> Any:
+def read_prior(saved: Json) -> Any:
     if not isinstance(saved, dict):
         return np.array(saved, dtype=float)
     import pymc as pm
@@ -51,7 +50,7 @@ def read_prior(saved: Any) -> Any:
     return pm.Distribution.dist.__func__(own, [*map(pt.as_tensor, arguments)])
 
 
-def same_prior(first: Any, second: Any) -> bool:
+def same_prior(first: Json, second: Json) -> bool:
     """Of two priors as they are written. PyMC 5 rounds some constants to single precision."""
     if isinstance(first, dict) and isinstance(second, dict):
         pairs = first["arguments"], second["arguments"]
@@ -63,7 +62,7 @@ def same_prior(first: Any, second: Any) -> bool:
         return False
 
 
-def write_prior(prior: Any) -> Any:
+def write_prior(prior: Any) -> Json:
     """None for a distribution that does not come back with the same density."""
     if not is_distribution(prior):
         return np.asarray(prior, dtype=float).tolist()

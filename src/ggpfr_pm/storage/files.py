@@ -9,23 +9,23 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import xarray as xr
 
 from ggpfr_pm.data.columns import plain
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.storage.arguments import own_code, write_arguments
-from ggpfr_pm.storage.fingerprint import fingerprint, saved_values
+from ggpfr_pm.storage.fingerprint import Groups, fingerprint, saved_values
+from ggpfr_pm.storage.labels import Json
 from ggpfr_pm.storage.table import write_table
 from ggpfr_pm.support.errors import FileFormatError
 
 FORMAT_VERSION = 1
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_SEAL = b"ggpfr_pm sha256:"
-_SEAL_SIZE = len(_SEAL) + 32
+_CHECKSUM_TAG = b"ggpfr_pm sha256:"
+_TRAILER_SIZE = len(_CHECKSUM_TAG) + 32
 _UNWRITABLE = re.compile(r"[\0\ud800-\udfff]")
 
 
@@ -42,15 +42,13 @@ def seal(path: Path) -> None:
     """HDF5 readers ignore what follows the end that the file's header records."""
     with path.open("r+b") as file:
         digest = _digest(file, path.stat().st_size)
-        file.write(_SEAL + digest)
+        file.write(_CHECKSUM_TAG + digest)
         file.flush()
         os.fsync(file.fileno())
 
 
 def _check_text(problem: Problem) -> None:
     """Names and labels are also written as netCDF's own text, for ArviZ."""
-    if problem.names.observed == ".":
-        raise ValueError("netCDF has no variable called '.'. Rename the response, and fit again.")
     texts = [problem.names.observed, *problem.names.curves, *problem.names.elements]
     for text in [*texts, *problem.names.coords(problem.obs).get("cluster", ())]:
         if found := _UNWRITABLE.search(text):
@@ -60,19 +58,14 @@ def _check_text(problem: Problem) -> None:
             )
 
 
-def write(
-    path: str | os.PathLike[str],
-    problem: Problem,
-    result: Mapping[str, Any],
-    groups: Mapping[str, xr.Dataset],
-) -> None:
+def write(path: str | os.PathLike[str], problem: Problem, result: Json, groups: Groups) -> None:
     target = Path(path).expanduser().resolve()
     if target.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give a file's name, such as fit.nc.")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder of {path} does not exist. Create it first.")
     columns, table = write_table(problem.source.frame)
-    facts: dict[str, Any] = {"model": write_arguments(problem), "table": columns, "result": result}
+    facts: Json = {"model": write_arguments(problem), "table": columns, "result": result}
     facts["parameters"] = {p.name: p.shape for p in problem.parameters}
     if own := own_code(facts["model"]):
         facts["fingerprint"] = fingerprint(problem, saved_values(problem, groups), own)
@@ -93,7 +86,7 @@ def write(
         partial.unlink(missing_ok=True)
 
 
-def _check_version(path: Path, attrs: Mapping[str, Any]) -> None:
+def _check_version(path: Path, attrs: Json) -> None:
     if "ggpfr_pm" not in attrs or "format_version" not in attrs:
         raise FileFormatError(
             f"{path} was not written by ggpfr_pm's save(). If it is an ArviZ file, open it with "
@@ -106,7 +99,7 @@ def _check_version(path: Path, attrs: Mapping[str, Any]) -> None:
         )
 
 
-def _explain_unsealed(path: Path, handle: BinaryIO) -> None:
+def _check_foreign_file(path: Path, handle: BinaryIO) -> None:
     import h5py
 
     try:
@@ -117,34 +110,32 @@ def _explain_unsealed(path: Path, handle: BinaryIO) -> None:
     _check_version(path, attrs)
 
 
-def _check_seal(path: Path, file: BinaryIO) -> None:
-    start, size = file.read(len(_HDF5)), os.fstat(file.fileno()).st_size - _SEAL_SIZE
+def _verify_checksum(path: Path, file: BinaryIO) -> None:
+    start, size = file.read(len(_HDF5)), os.fstat(file.fileno()).st_size - _TRAILER_SIZE
     file.seek(max(size, 0))
     end = file.read()
-    if end == _SEAL + _digest(file, size):
+    if end == _CHECKSUM_TAG + _digest(file, size):
         return
-    if not end.startswith(_SEAL):
+    if not end.startswith(_CHECKSUM_TAG):
         if not _HDF5.startswith(start):
             raise FileFormatError(f"{path} is not a netCDF file written by ggpfr_pm's save().")
-        _explain_unsealed(path, file)
+        _check_foreign_file(path, file)
     raise FileFormatError(
         f"{path} is truncated or damaged, or another program has changed it: its checksum "
         "does not match. Restore a copy, or fit and save again."
     )
 
 
-def read(given: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+def read(given: str | os.PathLike[str]) -> tuple[Json, dict[str, xr.Dataset]]:
     path = Path(given).expanduser()
     # Given the path, xarray may answer from its handle on a file that has since been replaced.
     with path.open("rb") as file:
-        _check_seal(path, file)
+        _verify_checksum(path, file)
         file.seek(0)
         with xr.open_datatree(
             file, engine="h5netcdf", decode_times=False, decode_timedelta=False
         ) as tree:
             _check_version(path, tree.attrs)
-            groups = {
-                name: node.to_dataset().load().drop_encoding()
-                for name, node in tree.children.items()
-            }
+            nodes = tree.children.items()
+            groups = {name: node.to_dataset().load().drop_encoding() for name, node in nodes}
             return json.loads(tree.attrs["ggpfr_pm"]), groups

@@ -11,13 +11,16 @@ from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.storage.arguments import is_own_kernel
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 
+Groups = Mapping[str, xr.Dataset]
+"""The groups of a netCDF file, by name."""
+
 _PLACES = 8
 _MULTIPLES = (1e-3, 0.1, 0.5, 1.0, 2.0, 10.0, 1e3)
 # JSON has no infinity.
 _HUGE = 1e300
 
 
-def saved_values(problem: Problem, groups: Mapping[str, xr.Dataset]) -> Values:
+def saved_values(problem: Problem, groups: Groups) -> Values:
     """The parameters at a fit's estimate, or at a posterior's first draw."""
     if "estimate" in groups:
         return {p.name: groups["estimate"][p.name].to_numpy()[()] for p in problem.parameters}

@@ -5,14 +5,17 @@ import decimal
 import uuid
 import zoneinfo
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
-from ggpfr_pm.data.columns import plain
+from ggpfr_pm.data.columns import Label, plain
+
+Json: TypeAlias = Any
+"""What the json module reads and writes: nested dicts, lists, text, numbers and None."""
 
 
-def zone_to_json(zone: Any) -> Any:
+def zone_to_json(zone: Any) -> str | float | None:
     """A zone's name, or its offset from UTC in seconds."""
     if zone is None:
         return None
@@ -22,7 +25,7 @@ def zone_to_json(zone: Any) -> Any:
     return name or (zone.utcoffset(None) or datetime.timedelta()).total_seconds()
 
 
-def zone_from_json(saved: Any) -> Any:
+def zone_from_json(saved: str | float) -> datetime.tzinfo:
     """UTC stands in for a zone that this machine does not know. The moments stay the same."""
     if isinstance(saved, str):
         try:
@@ -32,12 +35,12 @@ def zone_from_json(saved: Any) -> Any:
     return datetime.timezone(datetime.timedelta(seconds=saved)) if saved else datetime.UTC
 
 
-def _timestamp(saved: list[Any]) -> pd.Timestamp:
+def _timestamp(saved: list[Json]) -> pd.Timestamp:
     moment = pd.Timestamp(saved[0])
     return moment if saved[1] is None else moment.tz_convert(zone_from_json(saved[1]))
 
 
-_Codec = tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]
+_Codec = tuple[type, Callable[[Label], Json], Callable[[Json], Label]]
 _CODECS: dict[str, _Codec] = {
     "float": (float, repr, float),
     "tuple": (tuple, lambda x: [*map(to_json, x)], lambda x: tuple(map(from_json, x))),
@@ -61,7 +64,7 @@ _CODECS: dict[str, _Codec] = {
 }
 
 
-def to_json(label: Any) -> Any:
+def to_json(label: Label) -> Json:
     label = plain(label)
     if label is None or isinstance(label, str | int):
         return label
@@ -71,7 +74,7 @@ def to_json(label: Any) -> Any:
     raise ValueError(f"the format has no type for the {type(label).__name__} {label!r}")
 
 
-def from_json(saved: Any) -> Any:
+def from_json(saved: Json) -> Label:
     if not isinstance(saved, dict):
         return saved
     ((tag, content),) = saved.items()

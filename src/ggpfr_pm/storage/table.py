@@ -2,7 +2,7 @@
 
 import json
 import re
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,10 @@ import xarray as xr
 
 from ggpfr_pm.data.columns import factorize, is_number
 from ggpfr_pm.data.tables import index_level
-from ggpfr_pm.storage.labels import from_json, to_json, zone_from_json, zone_to_json
+from ggpfr_pm.storage.labels import Json, from_json, to_json, zone_from_json, zone_to_json
 
 
-def _write(column: pd.Series) -> tuple[dict[str, Any], Any]:
+def _write(column: pd.Series) -> tuple[Json, np.ndarray]:
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         facts = {"labels": [*map(to_json, dtype.categories)], "ordered": bool(dtype.ordered)}
@@ -41,14 +41,12 @@ def _own_dtype(name: str | None) -> str | None:
     return "boolean" if "bool" in name else None
 
 
-def _read(facts: dict[str, Any], values: Any) -> pd.Series:
+def _read(facts: Json, values: np.ndarray) -> pd.Series:
     if facts["kind"] == "time":
         column, zone = pd.Series(values.view(facts["dtype"])), facts["zone"]
-        return (
-            column
-            if zone is None
-            else column.dt.tz_localize("UTC").dt.tz_convert(zone_from_json(zone))
-        )
+        if zone is None:
+            return column
+        return column.dt.tz_localize("UTC").dt.tz_convert(zone_from_json(zone))
     dtype = _own_dtype(facts.get("dtype"))
     if facts["kind"] == "number":
         return pd.Series(values, dtype=dtype)
@@ -71,7 +69,7 @@ def _same(column: pd.Series, restored: pd.Series) -> bool:
     return np.array_equal(codes, new_codes) and labels == new_labels
 
 
-def _write_checked(column: pd.Series, what: str, remedy: str) -> tuple[dict[str, Any], Any]:
+def _write_checked(column: pd.Series, what: str, remedy: str) -> tuple[Json, np.ndarray]:
     """Read back what is to be written, since pandas has more types than can be listed."""
     try:
         facts, values = _write(column)
@@ -83,34 +81,25 @@ def _write_checked(column: pd.Series, what: str, remedy: str) -> tuple[dict[str,
     return facts, values
 
 
-def write_table(frame: pd.DataFrame) -> tuple[dict[str, Any], xr.Dataset]:
+def write_table(frame: pd.DataFrame) -> tuple[Json, xr.Dataset]:
     levels = [index_level(frame.index, i) for i in range(frame.index.nlevels)]
-    written = {
-        "index": [
-            _write_checked(level, "The table's index", "Call .reset_index()") for level in levels
-        ],
-        "column": [
-            _write_checked(frame[name], f"Column {name!r}", "Convert it with .astype(str)")
-            for name in frame
-        ],
-    }
-    facts: dict[str, Any] = {part: [own for own, _ in columns] for part, columns in written.items()}
-    variables = {
-        f"{part}_{i}": ("row", values)
-        for part, columns in written.items()
-        for i, (_, values) in enumerate(columns)
-    }
+    index = [_write_checked(level, "The table's index", "Call .reset_index()") for level in levels]
+    remedy = "Convert it with .astype(str)"
+    columns = [_write_checked(frame[name], f"Column {name!r}", remedy) for name in frame]
+    facts: Json = {}
+    variables: dict[str, tuple[str, np.ndarray]] = {}
+    for part, written in (("index", index), ("column", columns)):
+        facts[part] = [description for description, _ in written]
+        variables |= {f"{part}_{i}": ("row", values) for i, (_, values) in enumerate(written)}
     return facts | {"multi_index": isinstance(frame.index, pd.MultiIndex)}, xr.Dataset(variables)
 
 
-def read_table(facts: dict[str, Any], group: xr.Dataset) -> pd.DataFrame:
-    levels, columns = (
-        [
-            _read(own, group[f"{part}_{i}"].to_numpy()).rename(from_json(own["name"]))
-            for i, own in enumerate(facts[part])
-        ]
-        for part in ("index", "column")
-    )
+def read_table(facts: Json, group: xr.Dataset) -> pd.DataFrame:
+    def read(part: str) -> Iterator[pd.Series]:
+        for i, own in enumerate(facts[part]):
+            yield _read(own, group[f"{part}_{i}"].to_numpy()).rename(from_json(own["name"]))
+
+    levels, columns = list(read("index")), list(read("column"))
     is_multiple = facts.get("multi_index", len(levels) > 1)
     index = pd.MultiIndex.from_arrays(levels) if is_multiple else pd.Index(levels[0])
     return pd.DataFrame({column.name: column for column in columns}).set_axis(index)

@@ -1,25 +1,21 @@
 """Whether the kernel, family and priors that `load` was handed are those of the saved result."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
-import xarray as xr
 
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.marginal import Method, add_up, evaluate
 from ggpfr_pm.latents.model import FINAL
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.storage.arguments import own_code
-from ggpfr_pm.storage.fingerprint import fingerprint, same_fingerprint, saved_values
+from ggpfr_pm.storage.fingerprint import Groups, fingerprint, same_fingerprint, saved_values
+from ggpfr_pm.storage.labels import Json
 from ggpfr_pm.support.arrays import Values
 
-Groups = Mapping[str, xr.Dataset]
 # In log-likelihood. Both lie well above the error that a converged search leaves.
 _MOST_CHANGE, _MOST_GAIN = 1e-3, 0.02
 
 
-def _same_likelihood(problem: Problem, values: Values, result: dict[str, Any]) -> bool:
+def _same_likelihood(problem: Problem, values: Values, result: Json) -> bool:
     method, outcome = Method(**result["method"]), result["outcome"]
     with problem.workload.workers(width=method.draws) as workers:
         totals = add_up(workers.run(evaluate, values, (), method, FINAL))
@@ -30,7 +26,7 @@ def _same_likelihood(problem: Problem, values: Values, result: dict[str, Any]) -
     return bool(abs(totals.log_z - saved) <= _MOST_CHANGE + noise)
 
 
-def _same_peak(problem: Problem, groups: Groups, result: dict[str, Any], names: list[str]) -> bool:
+def _same_mode(problem: Problem, groups: Groups, result: Json, names: list[str]) -> bool:
     """Under other priors a MAP estimate is no longer at the top."""
     method, outcome, space = Method(**result["method"]), result["outcome"], problem.prior_space
     if outcome["estimate"] != "map" or not outcome["converged"] or method.is_sampled:
@@ -38,23 +34,22 @@ def _same_peak(problem: Problem, groups: Groups, result: dict[str, Any], names: 
     point, curvature = (groups["optimiser"][name].to_numpy() for name in ("point", "curvature"))
     with problem.workload.workers() as workers:
         objective = Objective(workers, space, with_prior=True)
-        height, slope = objective.log_density(point, objective.totals(point, method, FINAL))
+        log_density, slope = objective.log_density(point, objective.totals(point, method, FINAL))
     own = [i for name in names for i in range(len(space))[space.slices.get(name, slice(0))]]
     gain = slope[own] @ np.linalg.pinv(curvature[np.ix_(own, own)]) @ slope[own] / 2
-    return bool(np.isfinite(height) and gain <= _MOST_GAIN)
+    return bool(np.isfinite(log_density) and gain <= _MOST_GAIN)
 
 
 def _same_density(problem: Problem, values: Values, groups: Groups) -> bool:
     family, rows = problem.spec.family, problem.rows
-    keywords = problem.structure.family_values(values)
-    keywords |= rows.family_data
+    keywords = problem.structure.family_values(values) | rows.family_data
     eta = groups["posterior"]["eta"].to_numpy()[0, 0]
     found = family.log_density(rows.y, eta, **keywords) + family.log_constant(rows.y, **keywords)
     saved = groups["log_likelihood"][problem.names.observed].to_numpy()[0, 0]
     return np.allclose(found, saved, rtol=1e-6, atol=1e-6, equal_nan=True)
 
 
-def _differing(problem: Problem, saved: dict[str, Any], groups: Groups) -> list[str]:
+def _differing(problem: Problem, saved: Json, groups: Groups) -> list[str]:
     own, values, result = own_code(saved["model"]), saved_values(problem, groups), saved["result"]
     if "fingerprint" in saved:
         found = fingerprint(problem, values, own)
@@ -65,12 +60,12 @@ def _differing(problem: Problem, saved: dict[str, Any], groups: Groups) -> list[
     suspects = [key for key in own if key != "priors"]
     if suspects and not _same_likelihood(problem, values, result):
         return suspects
-    if "priors" in own and not _same_peak(problem, groups, result, own["priors"]):
+    if "priors" in own and not _same_mode(problem, groups, result, own["priors"]):
         return ["priors"]
     return []
 
 
-def verify(problem: Problem, saved: dict[str, Any], groups: Groups) -> None:
+def verify(problem: Problem, saved: Json, groups: Groups) -> None:
     found = {p.name: list(p.shape) for p in problem.parameters}
     if found != saved["parameters"]:
         raise ValueError(
