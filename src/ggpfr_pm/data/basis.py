@@ -1,4 +1,4 @@
-"""The B-spline basis of the mean."""
+"""The B-spline basis of the coefficient curves: its default size, and where its knots go."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -67,6 +67,7 @@ class BSpline:
 
 
 def default_basis(n_rows: int, n_times: int) -> BSpline:
+    """About n_rows^(1/4) functions, from 4 to 20, and no more than the distinct times."""
     size = min(n_times, int(np.clip(round(n_rows**0.25), 4, 20)))
     return BSpline(size, degree=min(3, size - 1))
 
@@ -74,6 +75,7 @@ def default_basis(n_rows: int, n_times: int) -> BSpline:
 def place_knots(
     basis: BSpline, span: tuple[float, float], time: Numbers, quantiles: Callable[[Floats], Floats]
 ) -> Spline:
+    """The spline over `span`, with each end knot repeated degree + 1 times."""
     low, high = span
     if low == high and basis.size > 1:
         raise DataError("Every row has the same time. Use basis=gg.BSpline(1, degree=0).")

@@ -1,4 +1,7 @@
-"""Decide how each column is coded, from small summaries that partitions of a table can merge."""
+"""Decide whether each column is numeric or categorical, and find its levels.
+
+Each partition of a table is summarised separately, and the summaries are then merged.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -18,6 +21,8 @@ MOST_LEVELS = 200
 
 @dataclass(frozen=True)
 class LabelCounts:
+    """How often each label occurs in one partition of a categorical column."""
+
     counts: Counter[Label]
     declared: tuple[Label, ...] | None
     """A categorical's own order."""
@@ -25,6 +30,7 @@ class LabelCounts:
 
 
 def count_labels(column: pd.Series, as_covariate: bool) -> LabelCounts:
+    """Count the labels, refusing numbers stored as text and too many distinct values."""
     codes, labels = columns.factorize(column)
     declared, ordered = None, False
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -45,7 +51,7 @@ def count_labels(column: pd.Series, as_covariate: bool) -> LabelCounts:
 
 
 def summarise_column(column: pd.Series, may_be_labels: bool) -> Numbers | LabelCounts | None:
-    """None if this part of the column says nothing."""
+    """One partition's numeric coding or label counts; None if all its values are missing."""
     if column.isna().all():
         return None
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
@@ -55,6 +61,7 @@ def summarise_column(column: pd.Series, may_be_labels: bool) -> Numbers | LabelC
 
 
 def _merge_labels(name: Hashable, parts: Sequence[LabelCounts]) -> tuple[list[Label], LabelCounts]:
+    """The levels in their declared order, or else sorted, and the total counts."""
     counts: Counter[Label] = sum((part.counts for part in parts), Counter())
     columns.check_distinct(name, list(counts), ignore_case=True)
     declared = parts[0].declared if len({part.declared for part in parts}) == 1 else None
@@ -65,6 +72,7 @@ def _merge_labels(name: Hashable, parts: Sequence[LabelCounts]) -> tuple[list[La
 
 
 def merge(column: Hashable, summaries: Sequence[Any]) -> Numbers | Levels:
+    """A covariate's coding, from the results of `summarise_column` on each partition."""
     parts = [part for part in summaries if part is not None]
     if not parts:
         raise DataError(f"Column {column!r} has no values. Fill it, or leave it out of the model.")

@@ -1,4 +1,4 @@
-"""One column as numbers: what kind it is, and how to read it."""
+"""Convert one column to numbers: numeric values, dates, durations or categorical levels."""
 
 import datetime
 import decimal
@@ -41,12 +41,13 @@ def looks_numeric(value: Label) -> bool:
 
 
 def where(column: pd.Series, bad: Flags) -> str:
-    """Point at the first of the offending rows."""
+    """The first offending row and its value, as text for an error message."""
     first = int(np.argmax(bad))
     return f"first: row {plain(column.index[first])!r}, value {plain(column.iloc[first])!r}"
 
 
 def rows_do(bad: Flags, one: str = "does", many: str = "do") -> str:
+    """The subject and verb of an error message, such as "3 rows do"."""
     count = int(np.sum(bad))
     return f"1 row {one}" if count == 1 else f"{count:,} rows {many}"
 
@@ -69,13 +70,14 @@ def factorize(column: pd.Series) -> tuple[Ints, list[Label]]:
 
 
 def sort_key(label: Label) -> tuple[Any, ...]:
+    """Order labels of mixed types: numbers, then text, then tuples."""
     if isinstance(label, tuple):
         return (2, *map(sort_key, label))
     return (0, label) if is_number(label) else (1, str(label).casefold(), str(label))
 
 
 def _native(column: pd.Series) -> pd.Series:
-    """Numbers and times out of the categorical and object columns that can hide them."""
+    """Convert a categorical or object column to a numeric or time dtype, if its values allow."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if isinstance(column.dtype, pd.PeriodDtype):
@@ -104,6 +106,7 @@ def _kind(native: pd.Series) -> str:
 
 
 def kind_of(column: pd.Series) -> str:
+    """One of "numbers", "dates", "dates with a time zone", "durations" and "text"."""
     return _kind(_native(column))
 
 
@@ -141,7 +144,7 @@ def _from_text(column: pd.Series) -> pd.Series:
 
 
 def _quantity(column: pd.Series) -> tuple[pd.Series, str]:
-    """A column that is not one of labels, and its kind."""
+    """A column that must be numeric or temporal, in its proper dtype, and its kind."""
     native = _native(column)
     native = _from_text(column) if _kind(native) == "text" else native
     return native, _kind(native)
@@ -189,7 +192,7 @@ class Numbers:
 
 
 def _appearance(label: Label) -> str:
-    """A label without what the eye misses: spaces, Unicode forms and a final full stop."""
+    """A label as it looks in print: spaces, Unicode forms and a final full stop are normalised."""
     whole = is_number(label) and np.isfinite(float(label)) and label == int(label)
     text = unicodedata.normalize("NFKC", str(int(label) if whole else label))
     text = "".join(filter(str.isprintable, " ".join(text.split())))
@@ -197,7 +200,7 @@ def _appearance(label: Label) -> str:
 
 
 def check_distinct(column: Hashable, labels: Iterable[Label], ignore_case: bool) -> None:
-    """Refuse labels that differ only unseen, in type or (if asked) in case."""
+    """Refuse blank labels, and those that differ only in spacing, type or (if asked) case."""
     seen: dict[str, Label] = {}
     for label in labels:
         text = _appearance(label)
@@ -239,5 +242,6 @@ class Levels:
         return values
 
     def design(self, column: pd.Series) -> Floats:
+        """Dummy variables, one row for each level but the reference."""
         codes = self.read(column)
         return np.where(np.isnan(codes), np.nan, codes == np.arange(1, len(self.levels))[:, None])

@@ -1,4 +1,7 @@
-"""A Dask DataFrame as a model's table. Only summaries and labels ever reach the client."""
+"""Read a model's table from a Dask DataFrame, partition by partition.
+
+Only summaries and labels are sent back to the client.
+"""
 
 import zlib
 from collections.abc import Callable, Hashable, Mapping
@@ -48,6 +51,8 @@ def _opaque(value: Any) -> Any:
 
 
 class DaskSource:
+    """A Dask DataFrame as a `Source`, which can also be regrouped into whole blocks."""
+
     def __init__(self, data: Any, spec: Specification) -> None:
         self.spec, self.frame = spec, self._select(data, spec.columns, "the table")
 
@@ -85,6 +90,7 @@ class DaskSource:
         return [dask.delayed(_join)([parts[i] for parts in split]) for i in range(count)]
 
     def row_tasks(self, encoder: Encoder) -> list[Any]:
+        """The delayed `Rows` to fit, in pieces that each hold whole blocks."""
         return self._tasks(self._by_block(self.frame), _fitted_rows, encoder)
 
     def map_blocks(self, function: Callable[..., pd.DataFrame], others: Mapping[str, Any]) -> Any:

@@ -1,4 +1,4 @@
-"""Dates that were left as text. Only ISO 8601 is read, since 01/02/2024 has two meanings."""
+"""Parse dates stored as text. Only ISO 8601 is read, since 01/02/2024 has two meanings."""
 
 import re
 

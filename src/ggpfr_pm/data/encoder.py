@@ -1,4 +1,4 @@
-"""The coding of a model's table, which then reads every later table in the same way."""
+"""Turn a table into response and design arrays, with the coding of the fitted table."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -33,11 +33,14 @@ class Encoded:
         return self.rows if observed.all() else self.rows.take(observed)
 
     def positions(self, index: Ints) -> Ints:
+        """Where these elements of `rows` are in the table."""
         return index if self.kept is None else self.kept[index]
 
 
 @dataclass(frozen=True)
 class Encoder:
+    """Each column's coding and the numbering of the curves, shared by fitting and prediction."""
+
     spec: Specification
     response: Numbers | Levels
     codings: Mapping[Hashable, Numbers | Levels]
@@ -66,6 +69,7 @@ class Encoder:
         return np.arange(len(self.labels), dtype=float)
 
     def names(self, columns: Sequence[Hashable]) -> list[str]:
+        """The names of the design columns that these table columns expand to."""
         return [name for column in columns for name in self.codings[column].names]
 
     def knowing(self, frame: pd.DataFrame) -> "Encoder":
@@ -73,6 +77,7 @@ class Encoder:
         return replace(self, groups=self.groups.with_table(frame))
 
     def encode(self, frame: pd.DataFrame, with_response: bool) -> Encoded:
+        """Code a table's rows, checking missing covariates and the support of the response."""
         spec, size = self.spec, len(frame)
         require_memory(
             2 * size * (4 + len(self.names(list(self.codings)))),

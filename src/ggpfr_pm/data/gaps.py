@@ -1,4 +1,4 @@
-"""The times at which each coefficient curve has data, and the rows that lie far from them."""
+"""Find where in time each coefficient curve has data, so that predictions can warn of gaps."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -36,7 +36,10 @@ def _bins(time: Floats, spline: Spline) -> Floats:
 
 
 def occupied_bins(frame: pd.DataFrame, encoder: Encoder, spline: Spline) -> dict[Level, Flags]:
-    """For one piece of a table. A column with many values has the single level NaN."""
+    """For each level, the time bins that hold data in one piece of a table.
+
+    A column with many values has the single level NaN.
+    """
     rows = encoder.encode(frame, with_response=True).fitted
     bins, found = np.round(_bins(rows.time, spline)).astype(int), {}
     for place, values in _values(encoder, rows):
@@ -49,6 +52,8 @@ def occupied_bins(frame: pd.DataFrame, encoder: Encoder, spline: Spline) -> dict
 
 @dataclass(frozen=True)
 class Support:
+    """The time bins that hold data, overall and for each level of each varying column."""
+
     spline: Spline
     bins: dict[Level, Floats]
 

@@ -1,4 +1,4 @@
-"""Which curve and which cluster each row belongs to."""
+"""Number the curves and clusters, and find those to which each row belongs."""
 
 import datetime
 import decimal
@@ -75,6 +75,7 @@ def _in_order(keys: set[Key]) -> list[Key]:
 
 
 def _check_new(column: Hashable, old: Iterable[Label], new: Iterable[Label]) -> None:
+    """Refuse a new label that is a known one in another type or spelling, such as "7" for 7."""
     known = set(old)
     unseen = set(new) - known if known else ()
     by_text = {loose(label): label for label in known} if unseen else {}

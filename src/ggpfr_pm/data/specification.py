@@ -1,4 +1,4 @@
-"""The arguments of a model, checked and frozen."""
+"""Check the arguments of `GGPFR`, and keep them in an immutable record."""
 
 import copy
 from collections.abc import Hashable, Mapping
@@ -74,6 +74,7 @@ def _several(argument: str, given: Any) -> Columns:
 
 
 def specify(link: str | None = None, **given: Any) -> Specification:
+    """Check and normalise the keywords of `GGPFR`. This does not look at the table."""
     given["family"] = copy.copy(resolve_family(given["family"], link))
     if given["inputs"] is None:
         given["inputs"] = [given["time"]]

@@ -1,4 +1,7 @@
-"""Learn a table's coding and scales, in two passes that work partition by partition."""
+"""Learn a table's coding and summary statistics, in two passes over its partitions.
+
+The first pass finds each column's type and levels. The second codes the rows and measures them.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -31,6 +34,8 @@ class Source(Protocol):
 
 @dataclass(frozen=True)
 class LocalSource:
+    """A table in memory, as a `Source` of one piece."""
+
     frame: pd.DataFrame
 
     def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
@@ -42,7 +47,7 @@ class LocalSource:
 
 @dataclass(frozen=True)
 class Moments:
-    """Of each of several variables, over the rows that are fitted."""
+    """The mean, standard deviation (`spread`) and range of variables, over the fitted rows."""
 
     count: int
     mean: Floats
@@ -57,6 +62,10 @@ class Moments:
 
     @classmethod
     def merge(cls, parts: Sequence["Moments"]) -> "Moments":
+        """Pool partitions: mean = Σ wᵢ meanᵢ and variance = Σ wᵢ (sdᵢ² + (meanᵢ - mean)²).
+
+        The weight wᵢ is the partition's share of the rows.
+        """
         count = sum(part.count for part in parts)
         mean = np.sum([part.count / count * part.mean for part in parts], axis=0)
         squares = [p.count / count * (p.spread**2 + (p.mean - mean) ** 2) for p in parts]
@@ -69,13 +78,13 @@ class Moments:
 
     @property
     def sd(self) -> Floats:
-        """Safe to divide by."""
+        """The standard deviation, or 1 for a constant, so that it is safe to divide by."""
         return np.where(self.constant, 1.0, self.spread)
 
 
 @dataclass(frozen=True)
 class TableSummary:
-    """All that the defaults of a model depend on."""
+    """The statistics of a table from which the default basis and priors are set."""
 
     moments: dict[str, Moments]
     times: Floats
@@ -110,6 +119,7 @@ def _scan(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], lis
 
 
 def _measure(frame: pd.DataFrame, encoder: Encoder) -> TableSummary:
+    """The summary of one partition."""
     encoded = encoder.encode(frame, with_response=True)
     rows = encoded.fitted
     moments, categories = {}, np.zeros(len(encoder.labels))
@@ -149,6 +159,7 @@ def _learn_coding(spec: Specification, source: Source) -> Encoder:
 
 
 def _check(encoder: Encoder, summary: TableSummary) -> None:
+    """Refuse a constant response, an empty category, and values of extreme size."""
     spec, response = encoder.spec, summary.moments["y"]
     if response.constant[0]:
         raise coding.constant_response(spec.response, f"{response.low[0]:g}")
@@ -172,6 +183,7 @@ def _check(encoder: Encoder, summary: TableSummary) -> None:
 
 
 def learn(spec: Specification, source: Source) -> tuple[Encoder, TableSummary]:
+    """The coding and the summary of the whole table."""
     encoder = _learn_coding(spec, source)
     parts: list[TableSummary] = source.gather(_measure, encoder)
     filled = [part.moments for part in parts if part.moments]

@@ -1,4 +1,4 @@
-"""The one place where a user's table, of any library, becomes our own pandas copy."""
+"""Copy a user's pandas, Polars or PyArrow table into a pandas DataFrame with standard dtypes."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -20,7 +20,7 @@ def is_dask(data: Any) -> bool:
 
 
 def column_names(data: Any) -> list[Hashable] | None:
-    """Of a table in memory, a pandas index included; None for anything else."""
+    """The names of an in-memory table's columns and pandas index; None for anything else."""
     if isinstance(data, pd.DataFrame):
         return [*data.columns, *data.index.names]
     frame = nw.from_native(data, pass_through=True)

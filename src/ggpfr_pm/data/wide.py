@@ -1,4 +1,4 @@
-"""From curves-by-times matrices to the long table."""
+"""Convert curves-by-times matrices to a long table, with one row for each observation."""
 
 from collections.abc import Mapping
 from typing import Any

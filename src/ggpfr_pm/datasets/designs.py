@@ -14,11 +14,13 @@ _PHASES = ["sitting", "rising", "stabilising"]
 
 
 def _draw_normal(covariance: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """`count` rows, each drawn from N(0, covariance)."""
     root = np.linalg.cholesky(covariance + 1e-10 * np.eye(len(covariance)))
     return rng.standard_normal((count, len(root))) @ root.T
 
 
 def _paper_covariance(t: Floats, v: float, w: float, a: float) -> Floats:
+    """C(s, t) = v exp(-w (s - t)² / 2) + a s t."""
     return v * np.exp(-0.5 * w * np.subtract.outer(t, t) ** 2) + a * np.outer(t, t)
 
 
@@ -32,6 +34,7 @@ def _binary(t: Floats, mean: Floats, tau: Floats, rng: np.random.Generator) -> p
 
 
 def _grid(n_curves: int, n_points: int, first: float, last: float) -> Floats:
+    """Check a design's sizes, and return its evenly spaced times."""
     check_count("n_curves", n_curves)
     check_count("n_points", n_points, least=2)
     return np.linspace(first, last, n_points)

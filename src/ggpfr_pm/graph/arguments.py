@@ -1,4 +1,4 @@
-"""The arguments of `sample` as `pm.sample` takes them. Each takes effect, or is refused."""
+"""Translate the arguments of `sample` for `pm.sample`, refusing any that would be ignored."""
 
 from collections.abc import Mapping
 from typing import Any, NoReturn
@@ -32,7 +32,7 @@ def _refuse(what: str, reason: str, layout: str = "") -> NoReturn:
 
 
 def _nuts_options(found: dict[str, Any]) -> dict[str, Any]:
-    """PyMC has three ways to give the sampler an option, and drops some in silence."""
+    """Remove and merge the NUTS options, which PyMC accepts in three ways and may ignore."""
     options = {key: found.pop(key) for key in _NUTS_OPTIONS & set(found)}
     for more in (found.pop("nuts", {}), found.pop("nuts_sampler_kwargs", {})):
         if twice := sorted(set(more) & set(options)):
@@ -50,6 +50,7 @@ def _linker(found: Mapping[str, Any], options: Mapping[str, Any]) -> str:
 
 
 def _sampler(found: Mapping[str, Any], options: Mapping[str, Any], marginal: bool) -> str:
+    """The NUTS implementation that was asked for, or else one that supports the arguments."""
     if "nuts_sampler" in found:
         check_choice("nuts_sampler", found["nuts_sampler"], ("pymc", "nutpie", *_JAX_SAMPLERS))
         return str(found["nuts_sampler"])
@@ -74,6 +75,7 @@ def _check_known(found: Mapping[str, Any]) -> None:
 
 
 def sampler_arguments(given: Mapping[str, Any], marginal: bool, has_gp: bool) -> dict[str, Any]:
+    """The checked keywords for `pm.sample`, with the defaults filled in."""
     found = {k: v for k, v in given.items() if v is not None}
     found = {k: v for k, v in found.items() if k not in _DEFAULTS or v != _DEFAULTS[k]}
     _check_known(found)

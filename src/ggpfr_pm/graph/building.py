@@ -1,4 +1,4 @@
-"""The model as PyMC users would write it."""
+"""Build the PyMC model that `GGPFR.build` returns, with non-centred GPs and cluster effects."""
 
 import functools
 from dataclasses import replace
@@ -59,6 +59,7 @@ def _double(variable: Tensor) -> Tensor:
 
 
 def _transform(p: Parameter, density: LogDensity) -> Any:
+    """The transform to the real line for a parameter with a user's prior."""
     if p.ordered:
         return transforms.Ordered(positive=True)
     if (usual := default_transform(density.dist)) is not None and usual.name != "interval":
@@ -72,7 +73,10 @@ def _transform(p: Parameter, density: LogDensity) -> Any:
 
 
 def _own_prior(name: str, p: Parameter, density: LogDensity, dtype: str) -> Tensor:
-    """The start is the variable's support point, since PyMC cannot copy a model with an initval."""
+    """A variable with the user's prior.
+
+    Its starting value is its support point, since PyMC cannot copy a model with an initval.
+    """
     dist, start = density.dist, typical_value(p)[1:] if p.ordered else typical_value(p)
     core = ",".join("ij"[: dist.owner.op.ndim_supp])
     return pm.CustomDist(
@@ -89,6 +93,7 @@ def _own_prior(name: str, p: Parameter, density: LogDensity, dtype: str) -> Tens
 
 
 def _variable(space: Space, p: Parameter, dtype: str) -> Tensor:
+    """A parameter as a constant, or as a variable with the user's or the default prior."""
     if p.fixed:
         return constant(p)
     name, dims, own = space.variable_name(p), tuple(p.dims) or None, space.slices[p.name]
@@ -105,6 +110,7 @@ def _variable(space: Space, p: Parameter, dtype: str) -> Tensor:
 
 
 def _separate_gps(model: pm.Model, tensors: LatentTensors, dtype: str) -> Tensor:
+    """tau = L z, with one `pm.gp.Latent` for each grid; z is N(0, I) and L L' = C + jitter I."""
     grids, problem, gps = tensors.grids, tensors.problem, []
     jitter = np.float64(problem.jitter)
     stacked = None if tensors.has_own_noises else pm.Normal(STACKED_NOISE, dims="obs", dtype=dtype)
@@ -128,6 +134,7 @@ def _separate_gps(model: pm.Model, tensors: LatentTensors, dtype: str) -> Tensor
 
 
 def observe(problem: Problem, eta: Tensor, values: Values) -> None:
+    """Add eta and the likelihood of the response to the current model."""
     rows, structure = problem.rows, problem.structure
     eta = pm.Deterministic("eta", pt.specify_shape(eta, len(rows)), dims="obs")
     keywords = structure.family_values(values) | rows.family_data

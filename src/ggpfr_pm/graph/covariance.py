@@ -1,4 +1,4 @@
-"""A model's kernel in PyTensor: as a pm.gp.cov function, and at listed pairs of points."""
+"""Express a model's kernel in PyTensor, as a pm.gp.cov function or at listed pairs of points."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -29,6 +29,8 @@ class _KernelCall(Op):
 
 
 class _KernelAdjoint(_KernelCall):
+    """The reverse-mode derivative of `_KernelValues` by the kernel's parameters."""
+
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, list(inputs), [param.type() for param in inputs[3:-1]])
 
@@ -41,6 +43,8 @@ class _KernelAdjoint(_KernelCall):
 
 @compat.with_pullback
 class _KernelValues(_KernelCall):
+    """A NumPy kernel's values at pairs of points, as a differentiable Op."""
+
     def __init__(self, leaf: Leaf) -> None:
         super().__init__(leaf)
         self._adjoint = _KernelAdjoint(leaf)
@@ -97,6 +101,7 @@ def covariance_function(kernel: BoundKernel, input_dim: int, values: Values) -> 
 def at_pairs(
     kernel: BoundKernel, points: list[Floats], left: Ints, right: Ints, values: Values
 ) -> Tensor:
+    """The covariance of the points left[i] and right[i], for each i."""
     parts = []
     for leaf, own in zip(kernel.leaves, points, strict=True):
         params = leaf.arguments(values)

@@ -1,4 +1,4 @@
-"""The marginal log-likelihood as a differentiable Op."""
+"""The approximate log marginal likelihood, as a differentiable PyTensor Op."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -73,7 +73,7 @@ def _shaped(parameter: Parameter, value: Any) -> Any:
 def marginal_likelihood(
     problem: Problem, method: Method, values: Values, chunks: list[WarmChunk] | None = None
 ) -> Any:
-    """The sites of `chunks`, if they are given, start every evaluation."""
+    """log p(y | values) as a tensor. If `chunks` are given, their sites start each evaluation."""
     chunks = chunks or [WarmChunk(chunk) for chunk in make_chunks(problem.structure, problem.rows)]
     inputs = [_shaped(p, values[p.name]) for p in problem.parameters]
     return MarginalLikelihood(chunks, problem.parameters, method)(*inputs)[0]

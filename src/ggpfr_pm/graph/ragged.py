@@ -1,4 +1,7 @@
-"""The ragged Cholesky routines as PyTensor Ops, which the Numba backend calls natively."""
+"""PyTensor Ops for the Cholesky factors of many covariance matrices of unequal size.
+
+They wrap `compiled/ragged_cholesky.py`, which the Numba backend calls directly.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -56,6 +59,7 @@ class _Differentiable(_Routine):
 
 
 correlate = _Differentiable("correlate", 2)
+# Maps standard normal noise to tau, distributed as its posterior under Gaussian sites.
 guide = _Differentiable("guide", 3)
 
 

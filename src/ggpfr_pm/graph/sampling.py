@@ -1,4 +1,4 @@
-"""Run NUTS, and bring its draws back to the model's own names."""
+"""Run NUTS on the whitened model, and transform its draws back to the model's parameters."""
 
 import contextlib
 import logging
@@ -24,7 +24,7 @@ from ggpfr_pm.support.arrays import Floats
 
 @contextlib.contextmanager
 def _quiet_pymc() -> Iterator[None]:
-    """PyMC would describe the whitened variables, which users never see."""
+    """Silence PyMC's log, which would name the whitened variables that users never see."""
     logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(max(level, logging.WARNING))
@@ -49,6 +49,7 @@ def _numeric(stats: xr.Dataset) -> xr.Dataset:
 
 
 def _check_fixed(problem: Problem, space: Space) -> None:
+    """Refuse to fix a parameter at another value than the model has fixed it at."""
     for p, held in zip(problem.parameters, space.parameters, strict=True):
         if p.fixed and not np.allclose(p.typical, held.typical, rtol=1e-12, atol=0):
             raise ValueError(
@@ -61,6 +62,9 @@ def _check_fixed(problem: Problem, space: Space) -> None:
 def sample(
     problem: Problem, space: Space, draws: int, marginal: str | None, given: dict[str, Any]
 ) -> dict[str, xr.Dataset]:
+    """Draw from the posterior, as ArviZ groups. `marginal` names a method that integrates out the
+    latents.
+    """
     _check_fixed(problem, space)
     arguments = sampler_arguments(given, bool(marginal), bool(problem.structure.kernel.leaves))
     rng = np.random.default_rng(arguments.pop("random_seed", None))

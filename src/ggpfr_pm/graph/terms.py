@@ -1,4 +1,4 @@
-"""The terms of eta as tensors."""
+"""Build the mean of eta and the GP's covariance matrices as PyTensor tensors."""
 
 import pytensor.tensor as pt
 
@@ -8,11 +8,13 @@ from ggpfr_pm.support.arrays import Floats, Values
 
 
 def times_vector(matrix: Floats, vector: Tensor) -> Tensor:
-    """Numba takes several times as long to compile a dot as a product and a sum."""
+    """matrix @ vector, as a product and a sum, which Numba compiles several times faster."""
     return pt.sum(matrix * vector, axis=1)
 
 
 class LatentTensors(LatentOrder):
+    """A `LatentOrder` that also gives the mean and the covariances as tensors."""
+
     def mean(self, values: Values, effects: Tensor | None) -> Tensor:
         """Everything in eta but the GP, along `obs`."""
         rows = self.problem.rows
@@ -25,6 +27,7 @@ class LatentTensors(LatentOrder):
         return mean
 
     def packed_covariance(self, values: Values) -> Tensor:
+        """The entries of each grid's C + jitter I, packed into one vector."""
         left, right = self.packed_pairs()
         packed = at_pairs(self.problem.structure.kernel, self.grids.points, left, right, values)
         return packed + self.problem.jitter * (left == right)

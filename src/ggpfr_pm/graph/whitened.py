@@ -33,6 +33,11 @@ _EFFECT_DRAWS = 200
 
 @dataclass(frozen=True)
 class Whitening:
+    """The Gaussian approximations that define the coordinates of NUTS.
+
+    `peak` approximates the parameters' posterior, and `chunks` hold EP's sites at its centre.
+    """
+
     space: Space
     peak: NormalApproximation
     chunks: list[WarmChunk]
@@ -47,11 +52,15 @@ class Whitening:
         return cls(space, peak, [WarmChunk(state.latent.chunk, state.sites) for state in states])
 
     def along_obs(self, name: str) -> Floats:
+        """The sites' "precision" or "location", in the order of the fitted rows."""
         found = np.concatenate([getattr(warm.sites, name) for warm in self.chunks])
         return found[np.argsort(np.concatenate([warm.chunk.position for warm in self.chunks]))]
 
     def effects(self, n_clusters: int) -> tuple[Floats, Floats]:
-        """What the data say of each cluster effect, as the location and precision of a site."""
+        """A Gaussian site for each cluster effect: location m / v, and precision 1 / v - 1 / prior.
+
+        m and v are the effect's posterior mean and variance under EP. The precision is at least 0.
+        """
         centre, rng = self.space.values(self.peak.centre), np.random.default_rng(0)
         prior = np.maximum(centre["cluster_variance"], 1e-300)
         mean, variance = np.zeros((n_clusters, len(prior))), np.tile(prior, (n_clusters, 1))
@@ -64,6 +73,7 @@ class Whitening:
 
 
 def _parameters(whitening: Whitening) -> Values:
+    """The parameters at centre + root z, for a flat z. Their log prior is added as a potential."""
     space, peak = whitening.space, whitening.peak
     values = {p.name: constant(p) for p in space.parameters if p.fixed}
     if not len(space):
@@ -82,6 +92,7 @@ def _parameters(whitening: Whitening) -> Values:
 
 
 def _cluster_effects(problem: Problem, whitening: Whitening, variance: Tensor) -> Tensor:
+    """The effects sd w (w sd location + z), for a flat z and w = (1 + precision sd²)^(-1/2)."""
     location, precision = whitening.effects(len(problem.encoder.groups.clusters))
     dims, sd = ("cluster", "cluster_term"), pt.sqrt(variance)
     width = (1 + precision * variance) ** -0.5
@@ -91,6 +102,7 @@ def _cluster_effects(problem: Problem, whitening: Whitening, variance: Tensor) -
 
 
 def full_model(problem: Problem, whitening: Whitening) -> pm.Model:
+    """The joint posterior of the parameters, the cluster effects and the GPs."""
     tensors = LatentTensors(problem)
     with pm.Model(coords=problem.names.coords(problem.obs), model=None) as model:
         values, effects = _parameters(whitening), None
@@ -115,6 +127,7 @@ def full_model(problem: Problem, whitening: Whitening) -> pm.Model:
 
 
 def marginal_model(problem: Problem, whitening: Whitening, method: Method) -> pm.Model:
+    """The parameters' posterior, with the latents integrated out by `method`."""
     with pm.Model(model=None) as model:
         values = _parameters(whitening)
         pm.Potential("marginal", marginal_likelihood(problem, method, values, whitening.chunks))

@@ -1,4 +1,4 @@
-"""The terms of the mean and the parameters of a model, with priors in the units of its data."""
+"""Build the terms of the mean and the cluster variances, with default priors scaled to the data."""
 
 import numpy as np
 
@@ -16,6 +16,11 @@ COEFFICIENT_SPREAD = 5.0
 def mean_terms(
     encoder: Encoder, summary: TableSummary, spline: Spline, scale: float
 ) -> tuple[VaryingTerm, tuple[Term, ...]]:
+    """The coefficient curves, and the linear term if there is one.
+
+    A covariate's coefficients have the prior N(0, (COEFFICIENT_SPREAD * scale / sd)²), where sd is
+    the covariate's standard deviation and `scale` is the typical spread of eta.
+    """
     spec, moments = encoder.spec, summary.moments
     varying, linear, spread = moments["varying"], moments["linear"], COEFFICIENT_SPREAD * scale
     # The intercept must have room to cancel covariates that lie far from zero.
@@ -28,6 +33,11 @@ def mean_terms(
 
 
 def cluster_parameters(encoder: Encoder, summary: TableSummary, scale: float) -> list[Parameter]:
+    """The variances of the random intercept and slopes, if there are clusters.
+
+    Their typical values are scale² / 4 for the intercept, and scale² / (4 k E[x²]) for each of k
+    slopes, with x as it enters the model.
+    """
     spec, slopes = encoder.spec, summary.moments["random"]
     if not spec.cluster:
         return []

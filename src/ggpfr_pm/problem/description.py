@@ -1,4 +1,4 @@
-"""A model in words: its formula, coding and counts."""
+"""Describe a model in words for printing: its formula, coding and numbers of rows."""
 
 import math
 from collections.abc import Sequence
@@ -68,6 +68,7 @@ def _counted(count: int, noun: str) -> str:
 
 
 def bic_caveat(problem: Problem) -> str | None:
+    """A caution if there are too few independent blocks for BIC; otherwise None."""
     if problem.n_blocks >= _FEWEST_BLOCKS_FOR_BIC:
         return None
     return (
@@ -92,6 +93,7 @@ def _counts(problem: Problem) -> str:
 
 
 def describe(problem: Problem) -> dict[str, str]:
+    """The printed description, as heading -> text."""
     spec, basis = problem.spec, problem.basis
     knots = basis.knots if isinstance(basis.knots, str) else "given"
     facts = {

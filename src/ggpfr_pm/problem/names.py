@@ -21,6 +21,8 @@ def _as_text(keys: Iterable[Key]) -> list[str]:
 
 @dataclass(frozen=True)
 class Names:
+    """The labels of a model's parameters, curves, clusters and response."""
+
     encoder: Encoder
     parameters: list[Parameter]
 
@@ -38,7 +40,7 @@ class Names:
 
     @functools.cached_property
     def curves(self) -> Labels:
-        """The same as text, which netCDF can hold."""
+        """Every curve's label as text, which netCDF can hold."""
         return np.array(_as_text(self.encoder.groups.curves), object)
 
     def coords(self, obs: Ints) -> dict[str, list[str] | Ints]:

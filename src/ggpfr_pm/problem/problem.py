@@ -1,4 +1,4 @@
-"""A specification and its table, resolved into all that inference and results work from."""
+"""Combine a specification with its table into the coded rows, parameters and priors of a model."""
 
 import functools
 from dataclasses import replace
@@ -30,6 +30,8 @@ from ggpfr_pm.support.rows import Rows
 
 
 class Problem:
+    """Everything about a model that is known before fitting. Inference and results read it."""
+
     def __init__(self, spec: Specification, data: Any) -> None:
         self.spec = spec
         self.source: DaskSource | LocalSource = (
@@ -66,6 +68,7 @@ class Problem:
         )
 
     def _bind_kernel(self) -> BoundKernel:
+        """Attach the kernel to its input columns, warning of any that is constant."""
         spec, inputs = self.spec, self.summary.moments["inputs"]
         names = tuple(self.encoder.names(spec.inputs))
         summary = InputSummary(names, inputs.mean, inputs.sd, spec.standardize)
@@ -80,6 +83,7 @@ class Problem:
         return kernel
 
     def space(self, estimate: str) -> Space:
+        """The unconstrained parameter space for a MAP or a maximum-likelihood estimate."""
         return self.prior_space if estimate == "map" else self._plain_space
 
     @property
@@ -118,11 +122,12 @@ class Problem:
 
     @property
     def obs(self) -> Ints:
-        """Where those rows are in the table."""
+        """The positions of the fitted rows in the table."""
         return self.table.positions(np.flatnonzero(self.table.rows.observed))
 
     @functools.cached_property
     def support(self) -> Support:
+        """The times at which the coefficient curves have data."""
         spline = self.structure.spline
         parts = self.source.gather(occupied_bins, self.encoder, spline) if spline.size > 1 else []
         return Support.merge(spline, parts)

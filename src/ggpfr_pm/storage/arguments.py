@@ -1,4 +1,7 @@
-"""A model's arguments as JSON. Classes are found by name in our own lists, never imported."""
+"""Write a model's arguments as JSON, and read them back.
+
+Classes are looked up by name in the package's own lists, so a file cannot cause an import.
+"""
 
 from typing import Any
 
@@ -90,7 +93,7 @@ def _same_family(saved: Json, family: object) -> bool:
 
 
 def _same_priors(saved: Json, priors: Values) -> bool:
-    """Those that the file holds may be left out."""
+    """Whether the given priors match the saved ones. Those that the file holds may be left out."""
     required = {name for name, prior in saved.items() if prior is None}
     return required <= set(priors) <= set(saved) and all(
         same_prior(write_prior(priors[name]), saved[name]) for name in set(priors) - required
@@ -98,6 +101,7 @@ def _same_priors(saved: Json, priors: Values) -> bool:
 
 
 def _check_given(argument: str, needed: list[str], given: object, matches: bool) -> None:
+    """Require the user's code where the file needs it, and refuse code that does not match."""
     if needed and given is None:
         raise ValueError(
             f"This model uses your own {argument} ({listing(needed)}), and a file holds no code. "
@@ -109,6 +113,7 @@ def _check_given(argument: str, needed: list[str], given: object, matches: bool)
 
 
 def read_arguments(saved: Json, kernel: Any, family: Any, priors: Values | None) -> dict[str, Any]:
+    """The keywords of `GGPFR`, from the file and the user's own kernel, family and priors."""
     own = own_code(saved)
     same = isinstance(kernel, Kernel) and _write_kernel(kernel) == saved["kernel"]
     _check_given("kernel", own.get("kernel", []), kernel, same)

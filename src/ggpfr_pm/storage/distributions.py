@@ -1,4 +1,4 @@
-"""A PyMC prior as the name of one of PyMC's own distributions and its constant arguments."""
+"""Write a PyMC prior as JSON (a distribution's name and constant arguments), and read it back."""
 
 from typing import Any
 
@@ -51,7 +51,7 @@ def read_prior(saved: Json) -> Any:
 
 
 def same_prior(first: Json, second: Json) -> bool:
-    """Of two priors as they are written. PyMC 5 rounds some constants to single precision."""
+    """Whether two priors in JSON agree, allowing for PyMC 5's single-precision constants."""
     if isinstance(first, dict) and isinstance(second, dict):
         pairs = first["arguments"], second["arguments"]
         alike = first["distribution"] == second["distribution"] and len({*map(len, pairs)}) == 1
@@ -63,7 +63,7 @@ def same_prior(first: Json, second: Json) -> bool:
 
 
 def write_prior(prior: Any) -> Json:
-    """None for a distribution that does not come back with the same density."""
+    """A prior as JSON, or None if it would not be read back with the same density."""
     if not is_distribution(prior):
         return np.asarray(prior, dtype=float).tolist()
     import pymc as pm

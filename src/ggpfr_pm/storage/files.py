@@ -1,6 +1,7 @@
-"""One netCDF file, replaced atomically and sealed with a checksum.
+"""Write and read the netCDF file of a result.
 
-HDF5 can crash on a damaged file or read wrong numbers from it, so the seal is checked first.
+The file is replaced atomically, and ends with a SHA-256 checksum. HDF5 can crash on a damaged file
+or read wrong numbers from it, so the checksum is verified first.
 """
 
 import hashlib
@@ -39,7 +40,7 @@ def _digest(file: BinaryIO, size: int) -> bytes:
 
 
 def seal(path: Path) -> None:
-    """HDF5 readers ignore what follows the end that the file's header records."""
+    """Append the checksum. HDF5 readers ignore what follows the end that the header records."""
     with path.open("r+b") as file:
         digest = _digest(file, path.stat().st_size)
         file.write(_CHECKSUM_TAG + digest)
@@ -48,7 +49,7 @@ def seal(path: Path) -> None:
 
 
 def _check_text(problem: Problem) -> None:
-    """Names and labels are also written as netCDF's own text, for ArviZ."""
+    """Refuse names and labels with characters that netCDF text cannot hold."""
     texts = [problem.names.observed, *problem.names.curves, *problem.names.elements]
     for text in [*texts, *problem.names.coords(problem.obs).get("cluster", ())]:
         if found := _UNWRITABLE.search(text):
@@ -100,6 +101,7 @@ def _check_version(path: Path, attrs: Json) -> None:
 
 
 def _check_foreign_file(path: Path, handle: BinaryIO) -> None:
+    """Raise a specific error if a file with no checksum is another program's or release's."""
     import h5py
 
     try:
@@ -127,6 +129,7 @@ def _verify_checksum(path: Path, file: BinaryIO) -> None:
 
 
 def read(given: str | os.PathLike[str]) -> tuple[Json, dict[str, xr.Dataset]]:
+    """The file's JSON description, and its groups of arrays."""
     path = Path(given).expanduser()
     # Given the path, xarray may answer from its handle on a file that has since been replaced.
     with path.open("rb") as file:

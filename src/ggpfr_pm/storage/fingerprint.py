@@ -1,4 +1,8 @@
-"""A few values of the user's own code, by which `load` tells whether it was handed the same."""
+"""Evaluate a user's own kernel, family and priors at a few fixed points.
+
+A file holds no code. It holds these values instead, so that `load` can tell whether the code that
+it is given is the code that was fitted.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 
@@ -78,6 +82,7 @@ _PROBES = {"kernel": _kernel, "family": _family, "priors": _priors}
 def fingerprint(
     problem: Problem, values: Values, own_code: Mapping[str, list[str]]
 ) -> dict[str, list[list[float]]]:
+    """The values at the fixed points, for each argument that is the user's code."""
     with np.errstate(all="ignore"):
         return {
             argument: [
@@ -89,7 +94,7 @@ def fingerprint(
 
 
 def same_fingerprint(found: list[list[float]], saved: list[list[float]]) -> bool:
-    """Up to the rounding of another machine, or of PyMC 5's single-precision constants."""
+    """Whether they agree, up to another machine's rounding or PyMC 5's single precision."""
 
     def close(one: Floats, two: Floats) -> bool:
         size = np.abs(two).max(initial=0.0, where=np.abs(two) < _HUGE)

@@ -1,4 +1,4 @@
-"""Labels as JSON. What JSON has no type for becomes {tag: content}."""
+"""Write labels as JSON, and read them back. A type that JSON lacks becomes {tag: content}."""
 
 import datetime
 import decimal

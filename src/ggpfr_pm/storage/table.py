@@ -1,4 +1,4 @@
-"""A model's table as numeric arrays and a JSON description of them."""
+"""Write a model's table as numeric arrays with a JSON description, and read it back."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""Whether the kernel, family and priors that `load` was handed are those of the saved result."""
+"""Check that the kernel, family and priors given to `load` are those of the saved result."""
 
 import numpy as np
 
@@ -16,6 +16,7 @@ _MOST_CHANGE, _MOST_GAIN = 1e-3, 0.02
 
 
 def _same_likelihood(problem: Problem, values: Values, result: Json) -> bool:
+    """Whether the saved log marginal likelihood is reproduced at the saved estimate."""
     method, outcome = Method(**result["method"]), result["outcome"]
     with problem.workload.workers(width=method.draws) as workers:
         totals = add_up(workers.run(evaluate, values, (), method, FINAL))
@@ -27,7 +28,11 @@ def _same_likelihood(problem: Problem, values: Values, result: Json) -> bool:
 
 
 def _same_mode(problem: Problem, groups: Groups, result: Json, names: list[str]) -> bool:
-    """Under other priors a MAP estimate is no longer at the top."""
+    """Whether the saved MAP estimate is still the posterior mode under the given priors.
+
+    A Newton step in the named parameters would gain g' H⁻¹ g / 2, with g the gradient and H the
+    saved curvature. That must be negligible.
+    """
     method, outcome, space = Method(**result["method"]), result["outcome"], problem.prior_space
     if outcome["estimate"] != "map" or not outcome["converged"] or method.is_sampled:
         return True
@@ -41,6 +46,7 @@ def _same_mode(problem: Problem, groups: Groups, result: Json, names: list[str])
 
 
 def _same_density(problem: Problem, values: Values, groups: Groups) -> bool:
+    """Whether the saved pointwise log-likelihood is reproduced at the first draw."""
     family, rows = problem.spec.family, problem.rows
     keywords = problem.structure.family_values(values) | rows.family_data
     eta = groups["posterior"]["eta"].to_numpy()[0, 0]
@@ -50,6 +56,7 @@ def _same_density(problem: Problem, values: Values, groups: Groups) -> bool:
 
 
 def _differing(problem: Problem, saved: Json, groups: Groups) -> list[str]:
+    """The arguments whose code gives other numbers than the file records."""
     own, values, result = own_code(saved["model"]), saved_values(problem, groups), saved["result"]
     if "fingerprint" in saved:
         found = fingerprint(problem, values, own)
