@@ -110,6 +110,12 @@ def test_the_posterior_of_a_level_without_events_expects_none(tmp_path):
     assert posterior.predict()["upper"][:8].max() < 1
 
 
+def test_a_warning_points_at_the_users_line():
+    with pytest.warns(gg.ConvergenceWarning) as caught:
+        model().fit(max_iterations=1)
+    assert caught[0].filename == __file__
+
+
 def test_bic_of_a_few_clusters_is_warned_of():
     own = model(table("poisson", 8), "poisson", cluster="site")
     with pytest.warns(gg.DataWarning, match="BIC counts clusters, and with 2"):

@@ -10,14 +10,14 @@ import pytensor.tensor as pt
 from pymc.distributions import transforms
 
 from ggpfr_pm.graph import ragged
-from ggpfr_pm.graph.covariance import Tensor, covariance_function
+from ggpfr_pm.graph.covariance import covariance_function
 from ggpfr_pm.graph.terms import LatentTensors
 from ggpfr_pm.parameters.densities import default_transform
 from ggpfr_pm.parameters.parameter import Parameter, mixed_ranges, typical_value
 from ggpfr_pm.parameters.space import LogDensity, Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.latent_order import STACKED_NOISE
-from ggpfr_pm.support.arrays import Values
+from ggpfr_pm.support.arrays import Tensor, Values
 from ggpfr_pm.support.compat import double_precision
 
 # Each further pm.gp.Latent adds several seconds of compilation.

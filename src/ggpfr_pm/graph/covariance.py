@@ -1,7 +1,7 @@
 """Express a model's kernel in PyTensor, as a pm.gp.cov function or at listed pairs of points."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -12,9 +12,7 @@ from pytensor.graph import Apply, Op
 from ggpfr_pm.kernels.base import Pairs
 from ggpfr_pm.kernels.bound import BoundKernel, Leaf
 from ggpfr_pm.support import compat
-from ggpfr_pm.support.arrays import Floats, Ints, Values
-
-Tensor: TypeAlias = pt.TensorVariable
+from ggpfr_pm.support.arrays import Floats, Ints, Tensor, Values
 
 
 class _KernelCall(Op):

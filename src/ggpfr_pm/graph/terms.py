@@ -2,9 +2,9 @@
 
 import pytensor.tensor as pt
 
-from ggpfr_pm.graph.covariance import Tensor, at_pairs
+from ggpfr_pm.graph.covariance import at_pairs
 from ggpfr_pm.results.latent_order import LatentOrder
-from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.arrays import Floats, Tensor, Values
 
 
 def times_vector(matrix: Floats, vector: Tensor) -> Tensor:

@@ -15,7 +15,6 @@ from ggpfr_pm.blocks.chunks import make_chunks
 from ggpfr_pm.estimation.uncertainty import NormalApproximation, posterior_peak
 from ggpfr_pm.graph import ragged
 from ggpfr_pm.graph.building import constant, constrain, observe
-from ggpfr_pm.graph.covariance import Tensor
 from ggpfr_pm.graph.marginal import marginal_likelihood
 from ggpfr_pm.graph.terms import LatentTensors, times_vector
 from ggpfr_pm.latents import conditional
@@ -25,7 +24,7 @@ from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.arrays import Floats, Tensor, Values
 
 WHITENED = "parameters_whitened"
 _EFFECT_DRAWS = 200

@@ -12,11 +12,11 @@ from ggpfr_pm.support.arrays import Floats
 
 
 def plot_calibration(table: pd.DataFrame, name: str, labels: Sequence[Hashable], ax: Axes) -> Axes:
-    """`table` has `predicted`, `observed` and `error`, and a `category` if there are `labels`."""
+    """`table` has `predicted`, `observed` and `variance`; with `labels` also `category`."""
     (own,), name = canvas.panels(ax, 1), canvas.text(name)
     for i, label in enumerate(labels or [name]):
         rows, style = table[table["category"] == i] if labels else table, {"color": f"C{i}"}
-        points = rows["predicted"], rows["observed"], 2 * rows["error"]
+        points = rows["predicted"], rows["observed"], 2 * np.sqrt(rows["variance"])
         own.errorbar(*points, fmt="o", markersize=4, label=canvas.text(label), **style)
     if labels:
         own.legend(title=name, frameon=False, fontsize="small")
@@ -37,12 +37,9 @@ def plot_residuals(time: pd.Series, residuals: Floats, weights: Floats, ax: Axes
     quantiles.set(xlabel="normal quantile", ylabel="quantile residual")
     trend.plot(canvas.time_values(time), residuals, ".", color="C0", markersize=3, alpha=0.4)
     tenth = (time.rank(method="min") * 10 // (len(time) + 1)).to_numpy(int)
-    means = (
-        pd.Series(residuals * weights).groupby(tenth).sum()
-        / pd.Series(weights).groupby(tenth).sum()
-    )
+    means = np.bincount(tenth, residuals * weights) / np.maximum(np.bincount(tenth, weights), 1)
     middle = canvas.time_values(time.groupby(tenth).mean())
-    trend.plot(middle, means, "o-", color="C1", markersize=3, label="local mean")
+    trend.plot(middle, means[middle.index], "o-", color="C1", markersize=3, label="local mean")
     canvas.guide_line(trend, y=0)
     canvas.label_time(trend, time)
     trend.legend(fontsize="small", loc="upper right")

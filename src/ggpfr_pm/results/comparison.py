@@ -71,12 +71,8 @@ def _answer(result: Result) -> _Answer:
     if isinstance(result, Posterior):
         eta = result._predictor.eta.mean(axis=0), result._predictor.eta.std(axis=0)
     else:
-        eta = (
-            result.predict(parameters="fixed")
-            .iloc[problem.obs][["latent_mean", "latent_sd"]]
-            .to_numpy()
-            .T
-        )
+        plug_in = result.predict(parameters="fixed").iloc[problem.obs]
+        eta = plug_in[["latent_mean", "latent_sd"]].to_numpy().T
     order = _canonical(result)[0]
     keys = [
         pd.DataFrame({"kind": "parameter", "quantity": summary.index, "place": 0}),

@@ -99,11 +99,8 @@ def curve_panels(
     prediction = _on_scale(line, prediction, scale, ci_prob)
     prediction["typical"] = _without_random_effects(result, line, scale)
     data = own.rows if request.further is None else join([own.rows, request.further])
-    y = (
-        encoder.scores[np.nan_to_num(data.y).astype(int)]
-        if isinstance(spec.family, Ordinal)
-        else data.y
-    )
+    is_ordinal = isinstance(spec.family, Ordinal)
+    y = encoder.scores[np.nan_to_num(data.y).astype(int)] if is_ordinal else data.y
     y = pd.Series(y / data.n_trials if scale == "response" else y * np.nan)
     if left_out:
         others = result.predict_left_out().iloc[own.positions(np.arange(len(own.rows)))]

@@ -128,9 +128,8 @@ class Fit(PlottedResult[Model]):
         if problem.summary.n_fitted < _MANY_ROWS or problem.n_blocks < _MANY_BLOCKS:
             root = full_root(space, self._gaussian)
             with self._workers() as workers:
-                shift = reml_shift(
-                    space, self._gaussian, lambda at: self._scores_at(workers, at).information
-                )
+                scores = functools.partial(self._scores_at, workers)
+                shift = reml_shift(space, self._gaussian, lambda at: scores(at).information)
         else:
             # Here only the mean's error counts, and one pass gives it in place of a Hessian.
             with_prior = self._outcome.estimate == "map"
@@ -195,16 +194,14 @@ class Fit(PlottedResult[Model]):
         estimate = self._flat(self._predictor.values)
         sd = np.sqrt(np.diag(self._element_covariance()))
         reach = z * np.sqrt(np.diag(self._gaussian.covariance))
-        ends = np.sort(
-            [self._flat(self._space.values(self._point + r)) for r in (-reach, reach)], 0
-        )
+        moved = (self._space.values(self._point + step) for step in (-reach, reach))
+        ends = np.sort([self._flat(values) for values in moved], axis=0)
         # A threshold is a sum of gaps, whose errors do not all point one way.
         parameters = self._space.parameters
         ordered = np.concatenate([np.full(p.shape, p.ordered).ravel() for p in parameters])
         ordered &= estimate > 0
-        ends[:, ordered] = estimate[ordered] * np.exp(
-            np.outer([-z, z], sd[ordered] / estimate[ordered])
-        )
+        relative = sd[ordered] / estimate[ordered]
+        ends[:, ordered] = estimate[ordered] * np.exp(np.outer([-z, z], relative))
         columns = {"estimate": estimate, "sd": sd, "lower": ends[0], "upper": ends[1]}
         return pd.DataFrame(columns, index=self._problem.names.elements)
 
@@ -309,23 +306,15 @@ class Fit(PlottedResult[Model]):
         facts = {"method": asdict(self._predictor.method), "outcome": asdict(self._outcome)}
         return {"kind": "Fit", **facts}, saved
 
-    @functools.cached_property
-    def _title(self) -> str:
+    def _card(self) -> Card:
         estimate = {"map": "MAP-II", "ml": "maximum likelihood"}[self._outcome.estimate]
         method = _METHOD_NAMES[self._predictor.method.name]
-        return f"Fit by {method} and {estimate}, in {self._seconds:.3g} s"
-
-    def _card(self) -> Card:
-        bic = (
-            "too few curves or clusters for BIC"
-            if bic_caveat(self._problem)
-            else f"BIC {self._bic:,.1f}"
-        )
+        title = f"Fit by {method} and {estimate}, in {self._seconds:.3g} s"
+        bic = "too few curves for BIC" if bic_caveat(self._problem) else f"BIC {self._bic:,.1f}"
         score = f"{self.log_likelihood:,.2f} (AIC {self.aic:,.1f}; {bic})"
         facts = {"log-likelihood": score, "converged": "yes" if self.converged else "NO"}
-        table = pd.DataFrame(
-            {"estimate": self._flat(self._predictor.values)}, self._problem.names.elements
-        )
+        estimates = self._flat(self._predictor.values)
+        table = pd.DataFrame({"estimate": estimates}, self._problem.names.elements)
         notes = [f"Warning: {message}" for message in self._warnings]
         shown = table.iloc[np.size(self._predictor.values[self._curves]) :]
-        return Card(self._title, describe(self._problem) | facts, shown, notes)
+        return Card(title, describe(self._problem) | facts, shown, notes)

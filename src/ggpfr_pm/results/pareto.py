@@ -17,7 +17,7 @@ def smooth(log_ratios: Floats) -> tuple[Floats, Floats]:
         row = np.maximum(row - row.max(), -700.0)
         if np.partition(row, -len(row) // 5)[-len(row) // 5] > -1e-6:
             continue
-        # ChunksOverDraws draws tie in the tail, which ArviZ cannot fit.
+        # Repeated draws tie in the tail, which ArviZ cannot fit.
         with np.errstate(all="ignore"):
             weights[i], k[i] = psis(row + 1e-9 * np.linspace(0, 1, len(row)))
     return weights - logsumexp(weights, axis=1, keepdims=True), np.nan_to_num(k, nan=np.inf)

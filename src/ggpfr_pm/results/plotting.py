@@ -116,11 +116,9 @@ class PlottedResult(Result[Model]):
 
         The bars are two standard errors under the model. An ordinal model shows each category.
         """
-        table, labels = (
-            calibration_table(self, check_count("bins", bins)),
-            self._categories.values(),
-        )
-        return diagnostics.plot_calibration(table, self._response_name, list(labels), ax)
+        table = calibration_table(self, check_count("bins", bins))
+        labels = list(self._categories.values())
+        return diagnostics.plot_calibration(table, self._response_name, labels, ax)
 
     def plot_residuals(self, *, random_seed: Seed = 0, ax: Axes = None) -> Axes:
         """Randomised quantile residuals of the leave-one-out predictions, on two axes.

@@ -11,7 +11,7 @@ from ggpfr_pm.data.gaps import Support
 from ggpfr_pm.data.grouping import row_keys
 from ggpfr_pm.data.tables import column_names, read_table
 from ggpfr_pm.latents.predictors import PredictionRows
-from ggpfr_pm.support.arrays import Flags
+from ggpfr_pm.support.arrays import Flags, Ints
 from ggpfr_pm.support.errors import DataWarning, warn
 from ggpfr_pm.support.rows import Rows, join
 
@@ -73,10 +73,8 @@ class Request:
             parts.append(PredictionRows(further, _nowhere(further), _nowhere(further)))
         if len(parts) == 1:
             return parts[0]
-        places = (
-            np.concatenate([getattr(p, name) for p in parts]) for name in ("target", "fitted")
-        )
-        return PredictionRows(join([part.rows for part in parts]), *places)
+        target, fitted = np.hstack([(part.target, part.fitted) for part in parts])
+        return PredictionRows(join([part.rows for part in parts]), target, fitted)
 
     def warn_of_extrapolation(self) -> None:
         self._warn_of_gaps()
@@ -131,7 +129,7 @@ def without_labels(encoder: Encoder, new: Any) -> Any:
     return frame
 
 
-def _nowhere(rows: Rows) -> Any:
+def _nowhere(rows: Rows) -> Ints:
     return np.full(len(rows), -1)
 
 

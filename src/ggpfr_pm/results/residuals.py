@@ -56,7 +56,7 @@ def quantile_residuals(result: Result, rng: np.random.Generator) -> tuple[Floats
 
 
 def calibration_table(result: Result, bins: int) -> pd.DataFrame:
-    """In bins of equal size: the `predicted` and `observed` mean, and the `error` under the model.
+    """In bins of equal size: the `predicted` and `observed` mean, and the `variance` of that.
 
     An ordinal model has a `category` column.
     """
@@ -65,17 +65,11 @@ def calibration_table(result: Result, bins: int) -> pd.DataFrame:
 
     def binned(predicted: Floats, variance: Floats, y: Floats) -> pd.DataFrame:
         groups = np.array_split(np.argsort(predicted, kind="stable"), min(bins, len(y)))
-        found = [
-            (predicted[g].mean(), y[g].mean(), variance[g].sum() ** 0.5 / len(g)) for g in groups
-        ]
-        return pd.DataFrame(found, columns=["predicted", "observed", "error"])
+        found = [(predicted[g].mean(), y[g].mean(), variance[g].mean() / len(g)) for g in groups]
+        return pd.DataFrame(found, columns=["predicted", "observed", "variance"])
 
     if isinstance(problem.spec.family, Ordinal):
-        mass = {label: table[f"p_{label}"].to_numpy() for label in problem.encoder.labels}
-        parts = (
-            binned(p, p * (1 - p), rows.y == i).assign(category=i)
-            for i, p in enumerate(mass.values())
-        )
-        return pd.concat(parts)
+        mass = enumerate(table[[f"p_{label}" for label in problem.encoder.labels]].to_numpy().T)
+        return pd.concat(binned(p, p * (1 - p), rows.y == i).assign(category=i) for i, p in mass)
     mean, variance = table[["mean", "variance"]].to_numpy().T
     return binned(mean / rows.n_trials, variance / rows.n_trials**2, rows.y / rows.n_trials)
