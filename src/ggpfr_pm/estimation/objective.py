@@ -27,11 +27,7 @@ class Objective:
     def sample(self) -> "Objective | None":
         """The same over a part of the data. Its priors keep a sample's peak from running off."""
         few = self.workers.sample()
-        return (
-            None
-            if few is None
-            else Objective(few, self.space, True, lambda _: self._on_evaluation(np.nan))
-        )
+        return few and Objective(few, self.space, True, lambda _: self._on_evaluation(np.nan))
 
     def totals(
         self, point: Floats, method: Method, accuracy: Accuracy, with_scores: bool = False
@@ -47,9 +43,7 @@ class Objective:
         return add_up(self.workers.run(evaluate, self.space.values(point), (), method, FINAL))
 
     def log_density(self, point: Floats, totals: Totals) -> tuple[float, Floats]:
-        """The objective and its gradient by the point. The value is -inf if either is not
-        finite.
-        """
+        """The objective, or -inf if anything is not finite, and its gradient by the point."""
         value, gradient = totals.log_z, totals.gradient @ self.space.jacobian(point)
         if self.with_prior:
             prior, by_prior = self.space.log_prior(point)

@@ -109,10 +109,8 @@ def integrate(
     while True:
         proposals.append(_StudentT(around))
         new = proposals[-1].draw(batch, rng)
-        points, log_posteriors = (
-            np.vstack([points, new]),
-            np.append(log_posteriors, log_density(new)),
-        )
+        points = np.vstack([points, new])
+        log_posteriors = np.append(log_posteriors, log_density(new))
         log_weights = log_posteriors - logsumexp([q.log_density(points) for q in proposals], axis=0)
         enough = effective_size(log_weights) >= _WANTED_SHARE * count
         if len(points) >= (count if enough else 3 * count):

@@ -51,9 +51,8 @@ class Space:
             own = self.slices[p.name] = slice(len(self.labels), len(self.labels) + len(centre))
             self.labels += element_names(p)[p.ordered :]
             self.spread[own] = np.broadcast_to(p.spread, p.shape).ravel()[p.ordered :]
-        in_mean = [
-            not p.fixed for p in parameters if p.role == "coefficient" for _ in np.ndindex(p.shape)
-        ]
+        own_terms = [p for p in parameters if p.role == "coefficient"]
+        in_mean = [not p.fixed for p in own_terms for _ in np.ndindex(p.shape)]
         self.free_columns = np.flatnonzero(in_mean)
         """The columns of the mean's design whose coefficients are free. They begin a point."""
         self.n_columns, self.n_coefficients = len(in_mean), len(self.free_columns)
@@ -75,9 +74,7 @@ class Space:
         """The free variable that stands for a parameter in the PyMC model."""
         if p.name in self.densities:
             return f"{p.name}_free" if p.ordered else p.name
-        is_plain = np.all(p.upper == np.inf) and (
-            np.all(p.lower == 0) or np.all(p.lower == -np.inf)
-        )
+        is_plain = np.all(p.upper == np.inf) and any(np.all(p.lower == x) for x in (0, -np.inf))
         return p.name if is_plain and not p.ordered else f"{p.name}_unconstrained"
 
     def values(self, point: Floats) -> dict[str, Any]:
