@@ -26,8 +26,9 @@ class Objective:
 
     def sample(self) -> "Objective | None":
         """The same over a part of the data. Its priors keep a sample's peak from running off."""
-        few = self.workers.sample()
-        return few and Objective(few, self.space, True, lambda _: self._on_evaluation(np.nan))
+        if (few := self.workers.sample()) is None:
+            return None
+        return Objective(few, self.space, True, lambda _: self._on_evaluation(np.nan))
 
     def totals(
         self, point: Floats, method: Method, accuracy: Accuracy, with_scores: bool = False
