@@ -17,11 +17,11 @@ This page is the whole public surface, and `make api` writes it from the docstri
 module and name is internal. `gg` is `ggpfr_pm`.
 """
 _SECTIONS = {
-    "Models": ["GGPFR", "BSpline", "from_wide"],
-    "Results": ["Fit", "Posterior", "Check", "load"],
+    "Models": ["fit", "GGPFR", "PSpline", "BSpline", "from_wide"],
+    "Results": ["Fit", "Posterior", "Check", "Diagnosis", "load"],
     "Comparing": ["select", "Selection", "compare_posteriors", "Comparison"],
 }
-_RESULTS = (gg.Fit, gg.Posterior, gg.Check, gg.Selection, gg.Comparison)
+_RESULTS = (gg.Fit, gg.Posterior, gg.Check, gg.Diagnosis, gg.Selection, gg.Comparison)
 # Users receive these, and never construct them.
 _RECEIVED = (*_RESULTS, gg.kernels.Pairs, gg.kernels.InputSummary, gg.families.ResponseSummary)
 

@@ -1,13 +1,14 @@
 """Generalized Gaussian process functional regression, for curves that are not Gaussian."""
 
 from ggpfr_pm import datasets, families, kernels
-from ggpfr_pm.data.basis import BSpline
+from ggpfr_pm.data.basis import BSpline, PSpline
 from ggpfr_pm.data.wide import from_wide
 from ggpfr_pm.loading import load
-from ggpfr_pm.model import GGPFR
+from ggpfr_pm.model import GGPFR, fit
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.results.check import Check
 from ggpfr_pm.results.comparison import Comparison, compare_posteriors
+from ggpfr_pm.results.diagnosis import Diagnosis
 from ggpfr_pm.results.fit import Fit
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.selection import Selection, select
@@ -33,8 +34,10 @@ __all__ = [
     "DataError",
     "DataWarning",
     "DegenerateFitWarning",
+    "Diagnosis",
     "FileFormatError",
     "Fit",
+    "PSpline",
     "Parameter",
     "Posterior",
     "Selection",
@@ -42,6 +45,7 @@ __all__ = [
     "compare_posteriors",
     "datasets",
     "families",
+    "fit",
     "from_wide",
     "kernels",
     "load",

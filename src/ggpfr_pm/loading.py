@@ -10,6 +10,7 @@ import xarray as xr
 from ggpfr_pm.data.grouping import rounded_labels
 from ggpfr_pm.data.tables import ROUNDED_LABELS
 from ggpfr_pm.families import Family
+from ggpfr_pm.formula import read_formula
 from ggpfr_pm.kernels import Kernel
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.predictors import PointPredictor
@@ -72,7 +73,10 @@ def load(
         # A new model refuses such labels, but the first release fitted them.
         if any(rounded_labels(table[c]).any() for c in arguments["curve"] + arguments["cluster"]):
             table.attrs[ROUNDED_LABELS] = True
-        model = GGPFR(table, **arguments)
+        if (own := arguments.pop("formula", None)) is not None:
+            read = read_formula(own["text"], list(table), arguments["time"], own["has_trend"])
+            arguments["formula"] = read["formula"]
+        model = GGPFR._from_keywords(table, arguments)
         verify(model._problem, saved, groups)
         if facts["kind"] == "Fit":
             result = _fit(model, facts, groups)

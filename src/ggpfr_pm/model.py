@@ -2,17 +2,20 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.data.basis import BSpline
+from ggpfr_pm.data.basis import BSpline, PSpline
 from ggpfr_pm.data.specification import specify
+from ggpfr_pm.data.tables import column_names, is_dask
 from ggpfr_pm.estimation.fitting import Settings, estimate_parameters
 from ggpfr_pm.estimation.warnings import search_warnings
 from ggpfr_pm.families.base import Family
+from ggpfr_pm.formula import EXPRESSED, read_formula
 from ggpfr_pm.kernels import Kernel, Linear, SquaredExponential
+from ggpfr_pm.kernels.several_scales import several_scales
 from ggpfr_pm.latents.marginal import METHODS, Method
 from ggpfr_pm.latents.predictors import PointPredictor
 from ggpfr_pm.parallel.dask_workers import Client, running_client
@@ -34,7 +37,8 @@ class GGPFR(Displayed):
     """A generalized Gaussian process functional regression model. It is immutable.
 
     eta = offset + β₀(t) + Σ uⱼ βⱼ(t) + x'γ + w'v(cluster) + τ(curve; inputs), and the response
-    follows `family` given eta.
+    follows `family` given eta. The defaults are the paper's; `from_formula` has those that we
+    recommend.
 
     Parameters
     ----------
@@ -63,8 +67,8 @@ class GGPFR(Displayed):
         Columns with an independent random slope for each cluster.
     kernel : Kernel or None
         From `ggpfr_pm.kernels`; None for no GP.
-    basis : BSpline, optional
-        By default sized to the data.
+    basis : BSpline or PSpline, optional
+        By default a `BSpline` that is sized to the data.
     priors : mapping, optional
         A parameter's name -> a PyMC ``.dist()``, or a value that fixes it.
     standardize : bool
@@ -90,13 +94,63 @@ class GGPFR(Displayed):
         cluster: Columns | None = None,
         random: Columns | None = None,
         kernel: Kernel | None = _PAPER_KERNEL,
-        basis: BSpline | None = None,
+        basis: BSpline | PSpline | None = None,
         priors: Mapping[str, Any] | None = None,
         standardize: bool = True,
         missing: str = "raise",
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "data")}
         self._problem = Problem(specify(**given), data)
+
+    @classmethod
+    def _from_keywords(cls, data: Any, keywords: Mapping[str, Any]) -> Self:
+        """From all the arguments, and the `formula` if there is one."""
+        model = cls.__new__(cls)
+        model._problem = Problem(specify(**keywords), data)
+        return model
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        time: str,
+        curve: Columns,
+        family: str | Family,
+        **arguments: Any,
+    ) -> Self:
+        """A model with the recommended defaults: a `PSpline`, and a kernel of several scales.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ varying(arm) + log(dose) * sex + offset(log(weeks)) + (1 | site)"``.
+            It may call only the functions that the manual lists, and never runs code.
+        data, time, curve, family
+            As for `GGPFR`.
+        **arguments
+            The other arguments of `GGPFR`, apart from those that a formula expresses.
+        """
+        defaults = dict(GGPFR.__init__.__kwdefaults__ or {})
+        for name in arguments:
+            if name in EXPRESSED:
+                raise ValueError(f"Write {name} in the formula, as in {EXPRESSED[name]!r}.")
+            check_choice("argument", name, set(defaults) - set(EXPRESSED))
+        basis = arguments.get("basis") or PSpline()
+        has_trend = getattr(basis, "period", None) is None and getattr(basis, "degree", 3) > 0
+        columns = [*data.columns, data.index.name] if is_dask(data) else column_names(data)
+        read = read_formula(
+            formula, columns and [c for c in columns if c is not None], time, has_trend
+        )
+        if "trials" in read and "trials" in arguments:
+            raise ValueError("Name the trials once: in the formula, or as trials=.")
+        inputs = arguments.get("inputs")
+        kernel = several_scales(
+            time, [time] if inputs is None else np.ravel(np.array(inputs, object)).tolist()
+        )
+        given = {"time": time, "curve": curve, "family": family, "basis": basis, **read}
+        return cls._from_keywords(data, defaults | {"kernel": kernel} | arguments | given)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -109,7 +163,7 @@ class GGPFR(Displayed):
         return self._problem.spec.kernel
 
     @property
-    def basis(self) -> BSpline:
+    def basis(self) -> BSpline | PSpline:
         """The basis that was given, or the one that was sized to the data."""
         return self._problem.basis
 
@@ -129,8 +183,9 @@ class GGPFR(Displayed):
 
         Parameters
         ----------
-        method : {"laplace", "ep", "importance"}
-            How the latents are integrated out.
+        method : {"laplace", "ep", "importance", "auto"}
+            How the latents are integrated out. ``"auto"`` takes the first of the others that it
+            finds accurate, and uses the seed 0 unless it is given one.
         estimate : {"map", "ml"}
             With the priors that NUTS uses, or by the likelihood alone as in the paper.
         random_seed : int or numpy.random.Generator, optional
@@ -147,8 +202,11 @@ class GGPFR(Displayed):
             Of the outer optimiser.
         """
         started, problem = time.perf_counter(), self._problem
-        check_choice("method", method, METHODS)
+        check_choice("method", method, (*METHODS, "auto"))
         check_choice("estimate", estimate, ("map", "ml"))
+        is_automatic = method == "auto"
+        if is_automatic:
+            method, random_seed = "importance", 0 if random_seed is None else random_seed
         how, rng = Method(method), np.random.default_rng(random_seed)
         if how.is_sampled:
             draws = _IMPORTANCE_DRAWS if draws is None else check_count("draws", draws, least=32)
@@ -158,11 +216,15 @@ class GGPFR(Displayed):
         limit = check_count("max_iterations", max_iterations)
         if client is not None or problem.is_distributed:
             client = running_client(client)
-        settings = Settings(estimate == "map", limit, progressbar, threads, client)
+        settings = Settings(
+            estimate == "map", limit, progressbar, threads, client, is_automatic, problem.is_exact
+        )
         space = problem.space(estimate)
-        found = estimate_parameters(problem.workload, space, how, settings)
-        predictor = PointPredictor(problem.structure, space.values(found.point), how)
-        outcome = Outcome(estimate, found.totals.log_z, bool(found.converged), found.n_parameters)
+        found, laplace_error = estimate_parameters(problem.workload, space, how, settings)
+        predictor = PointPredictor(problem.structure, space.values(found.point), found.method)
+        outcome = Outcome(
+            estimate, found.totals.log_z, bool(found.converged), found.n_parameters, laplace_error
+        )
         state = (predictor, outcome, found.point, found.curvature, time.perf_counter() - started)
         fit = Fit(self, *state, threads=threads, client=client)
         for message, category in search_warnings(space, found, estimate):
@@ -270,3 +332,29 @@ class GGPFR(Displayed):
     def _card(self) -> Card:
         names = ", ".join(p.name + " (fixed)" * p.fixed for p in self._problem.parameters)
         return Card("GGPFR model", describe(self._problem) | {"parameters": names})
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    time: str,
+    curve: Columns,
+    family: str | Family,
+    method: str = "auto",
+    random_seed: Seed = 0,
+    progressbar: bool = True,
+    client: Client = None,
+    **arguments: Any,
+) -> Fit[GGPFR]:
+    """Fit the recommended model in one call, by a method that is accurate on these data.
+
+    Parameters
+    ----------
+    formula, data, time, curve, family, **arguments
+        As for `GGPFR.from_formula`. The model is the result's `model`.
+    method, random_seed, progressbar, client
+        As for `GGPFR.fit`.
+    """
+    model = GGPFR.from_formula(formula, data, time=time, curve=curve, family=family, **arguments)
+    return model.fit(method, random_seed=random_seed, progressbar=progressbar, client=client)

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.data.basis import BSpline
+from ggpfr_pm.data.basis import BSpline, PSpline
 from ggpfr_pm.kernels import Kernel
+from ggpfr_pm.latents.marginal import METHODS
 from ggpfr_pm.model import GGPFR
 from ggpfr_pm.problem.description import bic_caveat
 from ggpfr_pm.results.fit import Fit
@@ -53,20 +54,22 @@ def _models(model: GGPFR, bases: list[Any], kernels: list[Any]) -> list[GGPFR]:
     keywords, data = model._problem.spec.keywords(), model._problem.source.frame
     own, models = model.basis, []
     for basis, kernel in itertools.product(bases, kernels):
-        if isinstance(basis, int | np.integer):
+        if isinstance(basis, int | np.integer) and isinstance(own, PSpline):
+            basis = PSpline(int(basis), own.period)
+        elif isinstance(basis, int | np.integer) and isinstance(own, BSpline):
             knots = own.knots if isinstance(own.knots, str) else "uniform"
             basis = BSpline(int(basis), min(3, max(int(basis) - 1, 0)), knots)
         changed: dict[str, Any] = keywords | {"basis": basis, "kernel": kernel, "priors": None}
-        found = GGPFR(data, **changed)
+        found = GGPFR._from_keywords(data, changed)
         names = {p.name for p in found._problem.parameters}
         changed["priors"] = {name: own for name, own in keywords["priors"].items() if name in names}
-        models.append(GGPFR(data, **changed) if changed["priors"] else found)
+        models.append(GGPFR._from_keywords(data, changed) if changed["priors"] else found)
     return models
 
 
 def select(
     model: GGPFR,
-    basis: Sequence[BSpline | int] | None = None,
+    basis: Sequence[BSpline | PSpline | int] | None = None,
     kernel: Sequence[Kernel | None] | None = None,
     criterion: str = "bic",
     **fit_arguments: Any,
@@ -77,12 +80,14 @@ def select(
     ----------
     model : GGPFR
         Gives everything else, and the basis or the kernel if that is left out.
-    basis : list of BSpline or int, optional
-        A number is the size of a cubic basis.
+    basis : list of BSpline, PSpline or int, optional
+        A number is the size of a cubic basis of the model's own kind.
     kernel : list of Kernel or None, optional
     criterion : {"bic", "aic"}
+        Both count a penalised curve by its effective degrees of freedom.
     **fit_arguments
-        For `GGPFR.fit`.
+        For `GGPFR.fit`. With ``method="auto"`` all candidates get the best method that any of
+        them needs, since only then can their likelihoods be compared.
     """
     check_choice("criterion", criterion, ("bic", "aic"))
     if not isinstance(model, GGPFR):
@@ -93,6 +98,11 @@ def select(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DegenerateFitWarning)
         fits = [candidate.fit(**fit_arguments) for candidate in models]
+        best = max((fit.method for fit in fits), key=METHODS.index)
+        again: dict[str, Any] = {"random_seed": 0} | fit_arguments | {"method": best}
+        if best != "importance":
+            again.pop("draws", None)
+        fits = [fit if fit.method == best else fit.model.fit(**again) for fit in fits]
     if criterion == "bic" and (caveat := bic_caveat(model._problem)):
         warn(caveat, DataWarning)
     score = operator.attrgetter({"bic": "_bic", "aic": "aic"}[criterion])
@@ -106,6 +116,7 @@ def select(
             "aic": fit.aic,
             "bic": fit._bic,
             "delta": score(fit) - score(fits[0]),
+            "method": fit.method,
             "converged": fit.converged,
             "warnings": " ".join(fit.warnings),
         }

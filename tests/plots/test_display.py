@@ -8,9 +8,13 @@ from scipy import stats
 from support import FAMILIES, K, model, table
 
 import ggpfr_pm as gg
-from ggpfr_pm.results.residuals import quantile_residuals
+from ggpfr_pm.results.residuals import Residuals
 
-PLOTS = [name for name in dir(gg.Fit) if name.startswith("plot_") and name != "plot_probabilities"]
+PLOTS = [
+    name
+    for name in dir(gg.Fit)
+    if name.startswith("plot_") and name not in ("plot_probabilities", "plot_contrast")
+]
 
 
 def drawn(axes):
@@ -57,7 +61,7 @@ def test_a_new_curves_forecast_is_dashed():
 def test_residuals_of_the_true_model_are_normal():
     own = model(table("poisson", 200), "poisson")
     data = own.simulate({"beta": 0.0, "se_variance": 1.0, "se_lengthscale": 2.0}, random_seed=0)
-    residuals = quantile_residuals(model(data, "poisson").fit("ep"), np.random.default_rng(0))[1]
+    residuals = Residuals.of(model(data, "poisson").fit("ep"), np.random.default_rng(0)).residuals
     assert stats.kstest(residuals, "norm").pvalue > 0.01
 
 

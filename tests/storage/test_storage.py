@@ -233,7 +233,7 @@ def test_truncated_foreign_and_newer_files_are_told_apart(path):
     with pytest.raises(gg.FileFormatError, match="not written by ggpfr_pm"):
         gg.load(other)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = files.FORMAT_VERSION + 1
     files.seal(path)
     with pytest.raises(gg.FileFormatError, match="newer release"):
         gg.load(path)

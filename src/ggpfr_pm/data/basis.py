@@ -1,5 +1,6 @@
 """The B-spline basis of the coefficient curves: its default size, and where its knots go."""
 
+import datetime
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.data.columns import Numbers
+from ggpfr_pm.data.columns import Numbers, is_number
+from ggpfr_pm.data.schedule import Schedule
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataError, check_choice, check_count
 from ggpfr_pm.terms.varying import Spline
@@ -64,6 +66,51 @@ class BSpline:
         degree = "" if self.degree == 3 else f", degree={self.degree}"
         knots = "" if self.knots == "uniform" else f", knots={self.knots!r}"
         return f"BSpline({self.size}{degree}{knots})"
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class PSpline:
+    """A cubic basis whose smoothness is estimated, for each coefficient curve by itself.
+
+    The parameter `beta_variance` is the mean square of a curve's departure from a straight line.
+    The knots lie closer where there are more rows.
+
+    Parameters
+    ----------
+    size : int, optional
+        The number of basis functions, which only limits the detail. By default 20 to 40, and
+        fewer with few distinct times.
+    period : float or timedelta, optional
+        Makes the curves cyclic, with this period in the time's units (days for dates).
+    """
+
+    size: int | None
+    period: float | None
+
+    def __init__(self, size: int | None = None, period: Any = None) -> None:
+        if isinstance(period, datetime.timedelta | np.timedelta64):
+            period = pd.Timedelta(period) / pd.Timedelta(days=1)
+        if period is not None and not (is_number(period) and 0 < period < np.inf):
+            raise ValueError(f"period must be a positive number (days for dates), not {period!r}.")
+        object.__setattr__(self, "size", None if size is None else check_count("size", size, 4))
+        object.__setattr__(self, "period", None if period is None else float(period))
+
+    def __repr__(self) -> str:
+        parts = [f"{key}={value!r}" for key, value in vars(self).items() if value is not None]
+        return f"PSpline({', '.join(parts)})"
+
+
+def penalised_spline(basis: PSpline, n_rows: int, n_times: int, schedule: Schedule) -> Spline:
+    """Its knots lie at the quantiles of an even mixture of the rows' times and the whole range."""
+    size = basis.size or max(4, min(n_times + 2, int(np.clip(round(2 * n_rows**0.25), 20, 40))))
+    low, high = schedule.times[[0, -1]]
+    if basis.period is not None:
+        return Spline(low + np.linspace(0, basis.period, size + 1), 3, basis.period)
+    if low == high:
+        return Spline(np.array([low, high]), 0)
+    mixture = (schedule.ranks + (schedule.times - low) / (high - low)) / 2
+    knots = np.interp(np.linspace(0, 1, size - 2), mixture, schedule.times)
+    return Spline(np.pad(knots, 3, mode="edge"), 3)
 
 
 def default_basis(n_rows: int, n_times: int) -> BSpline:

@@ -74,6 +74,15 @@ class DaskSource:
 
         return list(dask.compute(*self._tasks(self.frame.to_delayed(), function, *arguments)))
 
+    def gather_rows(
+        self, encoder: Encoder, function: Callable[..., Any], *arguments: Any
+    ) -> list[Any]:
+        """function(rows, *arguments) for the fitted rows, in pieces of whole blocks."""
+        import dask
+
+        apply = dask.delayed(function)
+        return list(dask.compute(*(apply(rows, *arguments) for rows in self.row_tasks(encoder))))
+
     def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats:
         raise NotImplementedError(
             "knots='quantile' cannot run on a Dask DataFrame. Pass the inner knots themselves, "

@@ -1,5 +1,7 @@
 """Turn a table into response and design arrays, with the coding of the fitted table."""
 
+import functools
+import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -70,40 +72,84 @@ class Encoder:
 
     def names(self, columns: Sequence[Hashable]) -> list[str]:
         """The names of the design columns that these table columns expand to."""
-        return [name for column in columns for name in self.codings[column].names]
+        found = []
+        for column in columns:
+            parts = [
+                [f"{name}[{first}]" for first in self._first_level(name, full)]
+                + self.codings[name].names
+                for name, full in self._parts(column)
+            ]
+            found += [*map(":".join, itertools.product(*parts))][self._repeats_intercept(column) :]
+        return found
+
+    def _parts(self, column: Hashable) -> Sequence[tuple[Hashable, bool]]:
+        return self.spec.formula.interactions.get(column, [(column, False)])
+
+    def _first_level(self, factor: Hashable, full: bool) -> Sequence[Hashable]:
+        """The reference level, if it has a column of its own."""
+        coding = self.codings[factor]
+        return coding.levels[:1] if full and isinstance(coding, Levels) else []
+
+    def _repeats_intercept(self, column: Hashable) -> bool:
+        """Whether an interaction has a column for every cell, so that its first must go."""
+        return all(self._first_level(*part) for part in self._parts(column))
+
+    def _design(self, column: Hashable, designs: Mapping[Hashable, Floats]) -> Floats:
+        """The products of an interaction's factors, in the order of `names`."""
+        parts = [
+            np.vstack([1 - designs[name].sum(axis=0), designs[name]])
+            if self._first_level(name, full)
+            else designs[name]
+            for name, full in self._parts(column)
+        ]
+        product = functools.reduce(
+            lambda a, b: np.repeat(a, len(b), 0) * np.tile(b, (len(a), 1)), parts
+        )
+        return product[self._repeats_intercept(column) :]
+
+    def encode_unlabelled(self, frame: pd.DataFrame) -> Rows:
+        """Complete rows of covariates alone, as those of one curve."""
+        return (
+            replace(self, spec=replace(self.spec, missing="raise")).encode(frame, False, False).rows
+        )
 
     def knowing(self, frame: pd.DataFrame) -> "Encoder":
         """The same coding, with this table's new curves and clusters added."""
         return replace(self, groups=self.groups.with_table(frame))
 
-    def encode(self, frame: pd.DataFrame, with_response: bool) -> Encoded:
+    def encode(self, frame: pd.DataFrame, with_response: bool, labelled: bool = True) -> Encoded:
         """Code a table's rows, checking missing covariates and the support of the response."""
         spec, size = self.spec, len(frame)
         require_memory(
-            2 * size * (4 + len(self.names(list(self.codings)))),
+            2 * size * (4 + len(self.names([*spec.factors, *spec.formula.interactions]))),
             f"The design of {size:,} rows",
             "Use covariates with fewer levels, or pass the table as a Dask DataFrame.",
         )
         y = self.response.read(frame[spec.response]) if with_response else np.full(size, np.nan)
         # A row with no response cannot harm the fit, whatever else it lacks.
         needed = ~np.isnan(y) if with_response else ~empty_rows(frame)
-        designs = {column: coding.design(frame[column]) for column, coding in self.codings.items()}
-        gaps = {column: frame[column].isna().to_numpy() for column in self.groups.columns}
+        derived = spec.formula.derive(frame)
+        designs = {
+            column: coding.design(derived[column]) for column, coding in self.codings.items()
+        }
+        gaps = {
+            column: frame[column].isna().to_numpy() for column in self.groups.columns * labelled
+        }
         gaps |= {column: ~np.isfinite(design).all(axis=0) for column, design in designs.items()}
         incomplete = np.zeros(size, dtype=bool)
         for column, gap in gaps.items():
-            self._check_gap(frame[column], gap & needed)
+            self._check_gap(derived[column], gap & needed)
             incomplete |= gap
 
         def stack(*columns: Hashable) -> Floats:
-            parts = [designs[column] for column in columns if column is not None]
+            parts = [self._design(column, designs) for column in columns if column is not None]
             return parts[0] if len(parts) == 1 else np.vstack([np.empty((0, size)), *parts])
 
         random = stack()
         if spec.cluster:
             slopes = (stack(*spec.random) - self.random_origin) / self.random_unit
             random = np.vstack([np.ones(size), slopes])
-        curve = self.groups.curve_of_rows(frame)
+        curve = self.groups.curve_of_rows(frame) if labelled else np.zeros(size, dtype=np.int32)
         block = self.groups.block_of_curve[curve] if spec.cluster else curve
         terms = (stack(*spec.inputs), stack(*spec.varying), stack(*spec.linear), random)
         rows = Rows(

@@ -32,7 +32,7 @@ def _values(encoder: Encoder, rows: Rows) -> Iterator[tuple[int, Floats]]:
 
 
 def _bins(time: Floats, spline: Spline) -> Floats:
-    return _BINS * (time - spline.knots[0]) / np.ptp(spline.knots)
+    return _BINS * (time - spline.span[0]) / np.ptp(spline.span)
 
 
 def occupied_bins(frame: pd.DataFrame, encoder: Encoder, spline: Spline) -> dict[Level, Flags]:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ggpfr_pm.data.basis import BSpline
+from ggpfr_pm.data.basis import BSpline, PSpline
+from ggpfr_pm.data.expressions import Formula
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.families.registry import resolve_family
 from ggpfr_pm.kernels.base import Kernel
@@ -32,10 +33,11 @@ class Specification:
     cluster: Columns = ()
     random: Columns = ()
     kernel: Kernel | None = None
-    basis: BSpline | None = None
+    basis: BSpline | PSpline | None = None
     priors: Mapping[str, Any] = field(default_factory=dict)
     standardize: bool = True
     missing: str = "raise"
+    formula: Formula = field(default_factory=Formula)
 
     @property
     def numeric_columns(self) -> list[Hashable]:
@@ -43,10 +45,23 @@ class Specification:
         return list(dict.fromkeys([self.time, *self.inputs, *extras]))
 
     @property
+    def factors(self) -> list[Hashable]:
+        """Everything that is coded as numbers or levels: columns, and transformations of them."""
+        return self.formula.factors(
+            [*self.numeric_columns, *self.varying, *self.linear, *self.random]
+        )
+
+    @property
+    def effect_columns(self) -> list[Hashable]:
+        """The user's columns on which the distribution of eta depends."""
+        offset = [] if self.offset is None else [self.offset]
+        terms = [*self.varying, *self.linear, *self.random, *offset]
+        return self.formula.sources([self.time, *self.inputs, *terms])
+
+    @property
     def covariates(self) -> list[Hashable]:
         """Every column that a prediction needs."""
-        terms = [*self.varying, *self.linear, *self.random]
-        return list(dict.fromkeys([*self.curve, *self.cluster, *self.numeric_columns, *terms]))
+        return self.formula.sources([*self.curve, *self.cluster, *self.factors])
 
     @property
     def columns(self) -> list[Hashable]:
@@ -54,6 +69,8 @@ class Specification:
 
     def keywords(self) -> dict[str, Any]:
         found = {part.name: getattr(self, part.name) for part in fields(self)}
+        if self.formula.text is None:
+            del found["formula"]
         return {key: list(v) if isinstance(v, tuple) else v for key, v in found.items()}
 
 
@@ -117,8 +134,8 @@ def _check(spec: Specification) -> None:
         f"{spec.kernel!r}. Wrap a pm.gp.cov function in FromPyMC.": (
             not isinstance(spec.kernel, Kernel | None)
         ),
-        f"basis must be a gg.BSpline, such as gg.BSpline(8), not {spec.basis!r}.": (
-            not isinstance(spec.basis, BSpline | None)
+        f"basis must be a gg.BSpline, such as gg.BSpline(8), or a PSpline, not {spec.basis!r}.": (
+            not isinstance(spec.basis, BSpline | PSpline | None)
         ),
         f"standardize must be True or False, not {spec.standardize!r}.": (
             not isinstance(spec.standardize, bool | np.bool_)

@@ -3,6 +3,7 @@
 The first pass finds each column's type and levels. The second codes the rows and measures them.
 """
 
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -13,11 +14,12 @@ import pandas as pd
 from ggpfr_pm.data import coding
 from ggpfr_pm.data.columns import Levels, Numbers, kind_of
 from ggpfr_pm.data.encoder import Encoder
+from ggpfr_pm.data.expressions import LEARNED, Expression, Formula, Learned
 from ggpfr_pm.data.grouping import Groups, Key, check_exact, row_keys
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import ROUNDED_LABELS, empty_rows
 from ggpfr_pm.support.arrays import Flags, Floats
-from ggpfr_pm.support.errors import DataError
+from ggpfr_pm.support.errors import DataError, unknown
 
 # More distinct times than the largest default basis needs are not worth counting.
 _MOST_TIMES = 64
@@ -40,6 +42,11 @@ class LocalSource:
 
     def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         return [function(self.frame, *arguments)]
+
+    def gather_rows(
+        self, encoder: Encoder, function: Callable[..., Any], *arguments: Any
+    ) -> list[Any]:
+        return [function(encoder.encode(self.frame, with_response=True).fitted, *arguments)]
 
     def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats:
         return np.quantile(encoder.encode(self.frame, with_response=True).fitted.time, shares)
@@ -105,8 +112,9 @@ def _scan(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], lis
         for column in labels:
             check_exact(frame[column])
     found: dict[Hashable, Any] = {}
-    for column in [*spec.numeric_columns, *spec.varying, *spec.linear, *spec.random]:
-        found[column] = coding.summarise_column(frame[column], column not in spec.numeric_columns)
+    derived = spec.formula.derive(frame)
+    for column in spec.factors:
+        found[column] = coding.summarise_column(derived[column], column not in spec.numeric_columns)
     is_number = spec.family.response == "number" or response.isna().all()
     if is_number or kind_of(response) not in ("numbers", "text"):
         found[spec.response] = coding.summarise_column(response, may_be_labels=False)
@@ -138,6 +146,29 @@ def _measure(frame: pd.DataFrame, encoder: Encoder) -> TableSummary:
     return TableSummary(moments, times, categories, by_curve, len(frame), len(encoded.rows))
 
 
+def _with_reference(found: Numbers | Levels, reference: str | float) -> Levels:
+    assert isinstance(found, Levels)
+    if reference not in found.levels:
+        raise DataError(unknown(f"level of {found.column} called", reference, found.levels))
+    return Levels(found.column, sorted(found.levels, key=lambda level: level != reference))
+
+
+def _moments_of(frame: pd.DataFrame, expression: Expression, learned: Learned) -> list[Moments]:
+    values = expression.numbers(frame, learned)
+    return [Moments.of(values[None, np.isfinite(values)])] if np.isfinite(values).any() else []
+
+
+def _learn_formula(formula: Formula, source: Source) -> Formula:
+    """Measure what center() and scale() need, so that later tables are changed in the same way."""
+    learned: dict[Expression, tuple[float, float]] = {}
+    for part in (part for own in formula.expressions.values() for part in own.walk()):
+        if part.operation in LEARNED and part not in learned:
+            pieces = [*itertools.chain(*source.gather(_moments_of, part.arguments[0], learned))]
+            moments = Moments.merge(pieces or [Moments.of(np.zeros((1, 1)))])
+            learned[part] = moments.mean[0], moments.sd[0]
+    return replace(formula, learned=learned)
+
+
 def _learn_coding(spec: Specification, source: Source) -> Encoder:
     scans, keys, n_empty = zip(*source.gather(_scan, spec), strict=True)
     responses = [found[spec.response] for found in scans if found[spec.response] is not None]
@@ -151,6 +182,9 @@ def _learn_coding(spec: Specification, source: Source) -> Encoder:
         response = coding.response_levels(spec.response, spec.family, responses)
     columns = [column for column in scans[0] if column != spec.response]
     codings = {c: coding.merge(c, [found[c] for found in scans]) for c in columns}
+    for name, own in spec.formula.expressions.items():
+        if own.operation == "C" and own.value is not None:
+            codings[name] = _with_reference(codings[name], own.value)
     groups = Groups(spec.curve, spec.cluster, {}, {}, np.zeros(0, dtype=np.int32))
     groups = groups.with_keys(key for own in keys for key in own)
     if not groups.curves:
@@ -184,7 +218,7 @@ def _check(encoder: Encoder, summary: TableSummary) -> None:
 
 def learn(spec: Specification, source: Source) -> tuple[Encoder, TableSummary]:
     """The coding and the summary of the whole table."""
-    encoder = _learn_coding(spec, source)
+    encoder = _learn_coding(replace(spec, formula=_learn_formula(spec.formula, source)), source)
     parts: list[TableSummary] = source.gather(_measure, encoder)
     filled = [part.moments for part in parts if part.moments]
     if not filled:

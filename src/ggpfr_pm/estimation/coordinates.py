@@ -1,7 +1,8 @@
 """The optimiser's coordinates, in which a unit step moves the mean by its scale or a log by one.
 
 The mean's coefficients come first, whitened by the design and centred on one GLM step. Every other
-parameter is measured on its unconstrained scale, from its typical value.
+parameter is measured on its unconstrained scale, from its typical value. Smoothing variances have
+no coordinate: they are held in the origin, and updated between searches.
 """
 
 import numpy as np
@@ -30,6 +31,14 @@ def _normal_equations(part: WarmChunk, values: Values) -> Floats:
     return augmented @ augmented.T
 
 
+def _undetermined(gram: Floats, size: Floats, directions: Floats) -> Flags:
+    """The coefficients that take part in a combination of `directions` which moves no row."""
+    axes = np.linalg.qr(directions * size[:, None])[0]
+    values, vectors = np.linalg.eigh(axes.T @ (gram / np.outer(size, size)) @ axes)
+    null = axes @ vectors[:, values <= _SINGULAR * max(values.max(), 1.0)]
+    return (null**2).sum(axis=1) > 1e-4
+
+
 class Coordinates:
     """point = origin + axes @ coordinates."""
 
@@ -42,7 +51,9 @@ class Coordinates:
         """X'X of the free coefficients."""
         whitening = self._whiten_mean(objective, scale)
         self.n_mean = whitening.shape[1]
-        self.axes = np.hstack([whitening, np.eye(len(space))[:, space.n_coefficients :]])
+        self.others = space.where(lambda p: p.role not in ("coefficient", "smoothing"))
+        """The entries of a point that have a coordinate each."""
+        self.axes = np.hstack([whitening, np.eye(len(space))[:, self.others]])
         self.is_length, self.is_variance = (
             self.with_role("lengthscale", "scale"),
             self.with_role("variance"),
@@ -60,7 +71,7 @@ class Coordinates:
 
     def select(self, entries: Flags) -> Flags:
         """The coordinates of these entries of a point, apart from the mean's."""
-        return np.append(np.zeros(self.n_mean, dtype=bool), entries[self.space.n_coefficients :])
+        return np.append(np.zeros(self.n_mean, dtype=bool), entries[self.others])
 
     def with_role(self, *roles: Role) -> Flags:
         return self.select(self.space.where(lambda p: p.role in roles))
@@ -69,7 +80,12 @@ class Coordinates:
         return self.origin + self.axes @ coordinates
 
     def of(self, point: Floats) -> Floats:
-        return np.linalg.lstsq(self.axes, point - self.origin)[0]
+        spread = self.space.spread
+        return np.linalg.lstsq(self.axes / spread[:, None], (point - self.origin) / spread)[0]
+
+    def hold_smoothing(self, point: Floats) -> None:
+        own = self.space.where(lambda p: p.role == "smoothing")
+        self.origin[own] = point[own]
 
     def _whiten_mean(self, objective: Objective, scale: float) -> Floats:
         """Move the origin to the least-squares mean, and return axes along which it is white."""
@@ -79,7 +95,8 @@ class Coordinates:
         sums = np.sum(objective.workers.run(_normal_equations, space.values(self.origin)), axis=0)
         free = space.free_columns
         self.gram = sums[np.ix_(free, free)]
-        sums /= sums[-1, -1] * scale**2
+        n_rows = sums[-1, -1]
+        sums /= n_rows * scale**2
         gram = space.on_free_scale(sums, self.origin)
         target = sums[free, -2] * np.diag(space.jacobian(self.origin))[:count]
 
@@ -87,11 +104,12 @@ class Coordinates:
         size = np.where(size > 0, size, 1 / space.spread[:count])
         values, vectors = np.linalg.eigh(gram / np.outer(size, size))
         known = values > _SINGULAR * max(values.max(), 1.0)
-        self.undetermined[:count] = (vectors[:, ~known] ** 2).sum(axis=1) > 1e-4
-        prior = np.diag((space.spread[:count] * size) ** -2.0)
+        self.undetermined[:count] = _undetermined(gram, size, space.unsmoothed_directions())
+        prior = space.coefficient_precision(self.origin, with_prior=True) / np.outer(size, size)
         # A little of the prior keeps a coefficient that few rows touch from starting far out.
-        ridged = gram / np.outer(size, size) + 1e-3 * prior + 1e-12 * np.eye(count)
-        if objective.with_prior:
+        share = 1 / n_rows if space.penalties else 1e-3
+        ridged = gram / np.outer(size, size) + share * prior + 1e-12 * np.eye(count)
+        if objective.with_prior or space.penalties:
             values, vectors = np.linalg.eigh(ridged)
             known[:] = True
         # A prior of the user's own has already said where to start.

@@ -14,8 +14,10 @@ _STEP = 0.01
 def mean_root(space: Space, point: Floats, information: Floats, with_prior: bool) -> Floats:
     """R from Fisher's information of the mean, the other parameters being taken as known."""
     count = space.n_coefficients
-    curvature, spread = space.on_free_scale(information, point), space.spread[:count]
-    covariance = invert(curvature + with_prior * np.diag(spread**-2.0), spread)[0]
+    curvature = space.on_free_scale(information, point) + space.coefficient_precision(
+        point, with_prior
+    )
+    covariance = invert(curvature, space.spread[:count])[0]
     root = NormalApproximation(point[:count], covariance).root
     return np.pad(root, [(0, len(point) - count), (0, 0)])
 
@@ -36,13 +38,14 @@ def reml_shift(
 ) -> Floats:
     """One Newton step on -log|I| / 2, where I is Fisher's information of the mean."""
     point, count, gradient = gaussian.centre, space.n_coefficients, np.zeros(len(space))
-    prior = np.diag(space.spread[:count] ** -2.0)
+    prior = space.coefficient_precision(point, with_prior=True)
 
     def half_logdet(at: Floats) -> float:
         own = space.on_free_scale(information(space.values(at)), point)
         return 0.5 * np.linalg.slogdet(own + prior)[1]
 
-    if 0 < count < len(point):
-        moved = [half_logdet(point + _STEP * unit) for unit in np.eye(len(point))[count:]]
-        gradient[count:] = (half_logdet(point) - np.array(moved)) / _STEP
+    others = space.where(lambda p: p.role not in ("coefficient", "smoothing"))
+    if count and others.any():
+        moved = [half_logdet(point + _STEP * unit) for unit in np.eye(len(point))[others]]
+        gradient[others] = (half_logdet(point) - np.array(moved)) / _STEP
     return np.clip(np.nan_to_num(gaussian.covariance @ gradient), -1.0, 1.0)

@@ -1,14 +1,17 @@
 """Run the search on a model's rows, with a progress bar."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 
 from tqdm import tqdm
 
+from ggpfr_pm.estimation.automatic import fit_automatically
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.search import Estimate, Search
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.parallel.dask_workers import Client
+from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parallel.workload import Workload
 from ggpfr_pm.parameters.space import Space
 
@@ -24,11 +27,15 @@ class Settings:
     progressbar: bool
     threads: int | None
     client: Client
+    is_automatic: bool = False
+    """Whether the method is only the last resort."""
+    is_exact: bool = False
 
 
 def estimate_parameters(
     workload: Workload, space: Space, method: Method, settings: Settings
-) -> Estimate:
+) -> tuple[Estimate, str | None]:
+    """The estimate; and, if the method was chosen automatically, how far off Laplace was."""
     bar = tqdm(
         bar_format="Fitting: pass {n} over the data, {elapsed}{postfix}",
         mininterval=0.5,
@@ -41,6 +48,14 @@ def estimate_parameters(
             bar.set_postfix_str(f"log-likelihood {log_likelihood:,.2f}", refresh=False)
         bar.update()
 
-    with bar, workload.workers(settings.threads, settings.client, method.draws) as workers:
+    with bar, contextlib.ExitStack() as stack:
+
+        def open_workers(width: int) -> Workers:
+            return stack.enter_context(workload.workers(settings.threads, settings.client, width))
+
+        workers = open_workers(0 if settings.is_automatic else method.draws)
         objective = Objective(workers, space, settings.with_prior, advance)
-        return Search(objective, workload.structure, settings.max_iterations).run(method)
+        search = Search(objective, workload.structure, settings.max_iterations)
+        if settings.is_automatic:
+            return fit_automatically(search, settings.is_exact, method, open_workers)
+        return search.run(method), None

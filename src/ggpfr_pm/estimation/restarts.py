@@ -19,7 +19,8 @@ _JUMP = 1.4
 
 def _lengthscales(coords: Coordinates, kernel: BoundKernel) -> Iterator[tuple[Flags, int, float]]:
     """For each kernel and input: the lengthscale's coordinates, the input, and its log sd."""
-    for leaf in kernel.leaves:
+    # The lengthscales of `several_scales` already start at the distances within curves.
+    for leaf in (own for own in kernel.leaves if not own.kernel._pace):
         names = [f"{leaf.name}_{p.name}" for p in leaf.own]
         own = coords.select(coords.space.where(lambda p, names=names: p.name in names))  # type: ignore[misc]
         places = np.flatnonzero(own & coords.is_length)

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.estimation import optimiser
@@ -14,6 +15,7 @@ from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.optimiser import Evaluation, Optimum, positive_definite
 from ggpfr_pm.estimation.restarts import other_starts
 from ggpfr_pm.estimation.separation import separated
+from ggpfr_pm.estimation.smoothing import effective_dimensions, update_smoothing
 from ggpfr_pm.latents.marginal import EP, LAPLACE, Method, Totals
 from ggpfr_pm.latents.model import SEARCH
 from ggpfr_pm.support.arrays import Flags, Floats
@@ -25,6 +27,7 @@ _HOPELESS = 100.0
 # A peak is false if a variance is this far up, in logs, and Laplace exceeds EP there by this much.
 _HUGE_VARIANCE, _FALSE_EXCESS = 3.0, 5.0
 _FEWEST_ITERATIONS_TO_RESTART = 20
+_SMOOTHING_ROUNDS, _SMOOTHING_GAIN = 12, 0.01
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,8 @@ class Estimate:
     method: Method
     totals: Totals
     converged: bool
-    n_parameters: int
+    n_parameters: float
+    """Penalised coefficients count by their effective degrees of freedom."""
     undetermined: Flags
     """The entries of the point that the design of the mean cannot tell apart."""
     separated: Flags
@@ -53,6 +57,7 @@ class Search:
     def __init__(self, objective: Objective, structure: Structure, max_iterations: int) -> None:
         self.objective, self.space, self._kernel = objective, objective.space, structure.kernel
         self.frame, self._max_iterations = Coordinates(objective, structure.scale), max_iterations
+        self._information = np.zeros((self.space.n_coefficients,) * 2)
 
     def _evaluate(
         self, method: Method, at: Floats, with_curvature: bool = False
@@ -79,8 +84,9 @@ class Search:
         change[mean, mean] = np.linalg.solve(roots[0].T, roots[1].T) * enough
         found = change.T @ found @ change
         found[mean, mean] = information
-        scaled = axes / space.spread[:, None]
-        return positive_definite(found + self.objective.with_prior * scaled.T @ scaled, 0.25)
+        prior = np.diag(self.objective.with_prior * space.spread**-2.0)
+        prior[: len(own), : len(own)] = self.objective.prior_precision(point)
+        return positive_definite(found + axes.T @ prior @ axes, 0.25)
 
     def maximise(
         self,
@@ -117,6 +123,29 @@ class Search:
             known=known,
         )
 
+    def _smoothed(self, method: Method, best: Optimum) -> Optimum:
+        """Update the smoothing variances and search again, in turn, until they gain nothing."""
+        frame, mean = self.frame, slice(self.frame.n_mean)
+        for _ in range(_SMOOTHING_ROUNDS):
+            if not self.space.penalties or not np.isfinite(best.value):
+                return best
+            here = frame.point(best.point)
+            totals = self.objective.totals(here, method, SEARCH, with_scores=True)
+            self._information = self.space.on_free_scale(totals.information, here)
+            point, gain = update_smoothing(self.objective, here, totals)
+            if gain < _SMOOTHING_GAIN:
+                return best
+            frame.hold_smoothing(point)
+            # What the search has learnt of the other parameters' curvature still holds.
+            others = np.linalg.inv(positive_definite(best.curvature, 0.25))[
+                mean.stop :, mean.stop :
+            ]
+            curvature = block_diag(
+                self._expected_curvature(point, totals)[mean, mean], np.linalg.inv(others)
+            )
+            best = self.maximise(method, frame.of(point), curvature)
+        return replace(best, converged=False)
+
     def _best_of(self, trials: Iterable[Floats]) -> Floats:
         return max(trials, key=lambda trial: self._evaluate(LAPLACE, trial)[0].value)
 
@@ -132,25 +161,26 @@ class Search:
             return start, self.maximise(LAPLACE, start)
         return start, self.maximise(LAPLACE, start, first=first)
 
-    def _highest_peak(self) -> tuple[Floats, Optimum]:
+    def highest_peak(self) -> tuple[Floats, Optimum]:
         """The best start, and its peak by Laplace. A large table's restarts use a sample."""
         if (sample := self.objective.sample()) is not None:
             pilot = copy.copy(self)
             pilot.objective = sample
-            start = pilot._highest_peak()[1].point
-            return start, self.maximise(LAPLACE, start)
-        best_start, best = self._first_search()
+            start = pilot.highest_peak()[1].point
+            return start, self._smoothed(LAPLACE, self.maximise(LAPLACE, start))
+        best_start, first = self._first_search()
+        best = first = self._smoothed(LAPLACE, first)
         if self._max_iterations <= _FEWEST_ITERATIONS_TO_RESTART:
             return best_start, best
         for start in other_starts(self.objective, self.frame, self._kernel, best):
             with contextlib.suppress(TooLargeError):
                 rival = self.maximise(LAPLACE, start, known=best if best.converged else None)
                 is_higher = rival.converged and rival.value > best.value + 1e-3
-                if is_higher and (not self._is_false(rival) or self._is_false(best)):
+                if is_higher and (not self.is_false(rival) or self.is_false(best)):
                     best_start, best = start, rival
-        return best_start, best
+        return best_start, best if best is first else self._smoothed(LAPLACE, best)
 
-    def _is_false(self, optimum: Optimum) -> bool:
+    def is_false(self, optimum: Optimum) -> bool:
         """Whether this maximum is an artefact of Laplace's approximation, as judged by EP.
 
         Under a huge variance a discrete likelihood is flat at the mode, so Laplace overstates Z.
@@ -159,21 +189,34 @@ class Search:
             return False
         return bool(optimum.value - self._evaluate(EP, optimum.point)[0].value > _FALSE_EXCESS)
 
+    def leave_false_peak(self, start: Floats) -> Optimum:
+        """EP's peak, searched from where Laplace began."""
+        start = np.where(self.frame.is_variance, np.minimum(start, 0.0), start)
+        self.frame.hold_smoothing(self.space.centre)
+        return self._smoothed(EP, self.maximise(EP, start))
+
+    def refine(self, best: Optimum, method: Method) -> Optimum:
+        """The peak by a better method, searched from that of a cheaper one."""
+        # A variance that Laplace lost would have no slope to come back by.
+        collapsed = self.frame.is_variance & (best.point < -5) & (not method.is_sampled)
+        start, curvature = (
+            np.where(collapsed, -3.0, best.point),
+            positive_definite(best.curvature, 0.25),
+        )
+        return self._smoothed(method, self.maximise(method, start, curvature))
+
     def run(self, method: Method) -> Estimate:
         """Laplace finds the region cheaply, and each better method starts where the last ended."""
-        (start, best), is_variance = self._highest_peak(), self.frame.is_variance
-        if self._is_false(best):
+        start, best = self.highest_peak()
+        if self.is_false(best):
             if method == LAPLACE:
-                return replace(self._finish(best, method), false_peak=True)
-            best = self.maximise(EP, np.where(is_variance, np.minimum(start, 0.0), start))
+                return replace(self.finish(best, method), false_peak=True)
+            best = self.leave_false_peak(start)
         for stage in {"laplace": [], "ep": [EP], "importance": [EP, method]}[method.name]:
-            # A variance that Laplace lost would have no slope to come back by.
-            collapsed = is_variance & (best.point < -5) & (not stage.is_sampled)
-            curvature = positive_definite(best.curvature, 0.25)
-            best = self.maximise(stage, np.where(collapsed, -3.0, best.point), curvature)
-        return self._finish(best, method)
+            best = self.refine(best, stage)
+        return self.finish(best, method)
 
-    def _finish(self, optimum: Optimum, method: Method) -> Estimate:
+    def finish(self, optimum: Optimum, method: Method) -> Estimate:
         frame, spread, at = self.frame, self.space.spread, optimum.point
         point = frame.point(at)
         totals = self.objective.final(point, method)
@@ -186,8 +229,12 @@ class Search:
         stuck = (at <= frame.box.lower) | (at >= frame.box.upper)
         adrift = (np.abs(at) > 2.5) & (optimum.rough_sd() > 3)
         runaway = np.zeros(len(point), dtype=bool)
-        runaway[self.space.n_coefficients :] = (stuck | adrift)[frame.n_mean :]
+        runaway[frame.others] = (stuck | adrift)[frame.n_mean :]
         converged = optimum.converged and totals.converged
         curvature = inverse.T @ optimum.curvature @ inverse
+        size: float = len(at)
+        if self.space.penalties:
+            precision = self.space.coefficient_precision(point, self.objective.with_prior)
+            size += float(effective_dimensions(self._information, precision).sum()) - frame.n_mean
         flags = (frame.undetermined, separated(self.objective, frame.gram, point), runaway)
-        return Estimate(point, curvature, method, totals, converged, len(at), *flags)
+        return Estimate(point, curvature, method, totals, converged, size, *flags)

@@ -47,12 +47,14 @@ def separated(objective: Objective, gram: Floats, point: Floats) -> Flags:
     saturated = sum(parts, np.zeros((space.n_columns,) * 2))[np.ix_(*[space.free_columns] * 2)]
     if not saturated.any():
         return flags
+    free = space.unsmoothed_directions()
+    gram, saturated = free.T @ gram @ free, free.T @ saturated @ free
     size = np.sqrt(np.maximum(np.diag(gram), 1e-300))
     values, vectors = np.linalg.eigh(gram / np.outer(size, size))
     known = values > 1e-9
     axes = vectors[:, known] / np.sqrt(values[known]) / size[:, None]
     share, directions = np.linalg.eigh(axes.T @ saturated @ axes)
-    loads = np.abs(axes @ directions[:, share > 1 - 1e-6]) / space.spread[: len(gram), None]
-    flags[: len(gram)] = (loads > 0.3 * loads.max(axis=0, initial=0.0)).any(axis=1)
+    loads = np.abs(free @ axes @ directions[:, share > 1 - 1e-6]) / space.spread[: len(free), None]
+    flags[: len(free)] = (loads > 0.3 * loads.max(axis=0, initial=0.0)).any(axis=1)
     # A prior of the user's own is meant to hold its coefficient.
     return flags & ~space.where(lambda p: objective.with_prior and p.name in space.densities)

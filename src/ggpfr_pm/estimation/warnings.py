@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator
 
 from ggpfr_pm.estimation.search import Estimate
+from ggpfr_pm.latents.importance import MOST_DIMENSIONS
 from ggpfr_pm.parameters.parameter import Role, element_names
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.arrays import Flags
@@ -14,7 +15,6 @@ from ggpfr_pm.support.errors import (
     listing,
 )
 
-_MOST_DIMENSIONS = 100
 _LEAST_EFFECTIVE_SHARE = 0.1
 
 
@@ -53,15 +53,15 @@ def search_warnings(
             f"The data cannot tell {listing(flagged(space, found.undetermined))} apart: a column "
             "is constant or repeats others, or basis functions have no data. These coefficients "
             "mean nothing, and nor do predictions for rows unlike those that were fitted. Drop a "
-            "column, or use a smaller basis."
+            "column, or use basis=gg.PSpline(), as gg.fit does."
         )
         yield message, DegenerateFitWarning
     if found.separated.any():
         message = (
             f"{listing(flagged(space, found.separated))} can grow without bound, because some rows "
             "are fitted perfectly, as when a level has no events. The estimate is arbitrary, and "
-            "its intervals and bands reach where the data rule them out. Merge rare levels, use a "
-            "smaller basis, or give it a prior. fit.posterior() gives the one-sided answer."
+            "its intervals and bands reach where the data rule them out. Merge rare levels, use "
+            "gg.fit's priors, or give your own. fit.posterior() gives the one-sided answer."
         )
         yield message, DegenerateFitWarning
     if found.runaway.any():
@@ -73,13 +73,13 @@ def search_warnings(
     if found.false_peak:
         message = (
             "The latent variance is so large that Laplace's approximation overstates the "
-            "likelihood, so these estimates may be far off. Use method='ep' or 'importance'."
+            "likelihood, so these estimates may be far off. Use method='auto', as gg.fit does."
         )
         yield message, ApproximationWarning
     method = found.method
     size, effective = found.totals.largest_dimension, found.totals.least_effective_size
     if method.is_sampled and (
-        size > _MOST_DIMENSIONS or effective < _LEAST_EFFECTIVE_SHARE * method.draws
+        size > MOST_DIMENSIONS or effective < _LEAST_EFFECTIVE_SHARE * method.draws
     ):
         message = (
             f"The blocks are too large for importance sampling: up to {size} latent dimensions, "

@@ -11,9 +11,10 @@ from pymc.distributions import transforms
 
 from ggpfr_pm.graph import ragged
 from ggpfr_pm.graph.covariance import covariance_function
-from ggpfr_pm.graph.terms import LatentTensors
+from ggpfr_pm.graph.terms import LatentTensors, times_vector
 from ggpfr_pm.parameters.densities import default_transform
 from ggpfr_pm.parameters.parameter import Parameter, mixed_ranges, typical_value
+from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.parameters.space import LogDensity, Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.latent_order import STACKED_NOISE
@@ -109,6 +110,12 @@ def _variable(space: Space, p: Parameter, dtype: str) -> Tensor:
     return pm.Deterministic(p.name, constrain(p, _double(free))[0], dims=dims)
 
 
+def penalty_variances(penalty: Penalty, values: Values) -> Tensor:
+    """`Penalty.variances` for tensors."""
+    own = pt.maximum(values[penalty.variance.name], penalty.least_variance)
+    return penalty.fixed_variance + times_vector(penalty.membership, own)
+
+
 def _separate_gps(model: pm.Model, tensors: LatentTensors, dtype: str) -> Tensor:
     """tau = L z, with one `pm.gp.Latent` for each grid; z is N(0, I) and L L' = C + jitter I."""
     grids, problem, gps = tensors.grids, tensors.problem, []
@@ -146,7 +153,14 @@ def build(problem: Problem, layout: str) -> pm.Model:
     coords = problem.names.coords(problem.obs)
     with double_precision() as dtype, pm.Model(coords=coords, model=None) as model:
         model.gps, model.covariance, effects = {}, None, None
-        values = {p.name: _variable(space, p, dtype) for p in space.parameters}
+        plain = [p for p in space.parameters if not space.penalty_of(p)]
+        values = {p.name: _variable(space, p, dtype) for p in plain}
+        for p in space.parameters:
+            if penalty := space.penalty_of(p):
+                z = pm.Normal(space.variable_name(p), shape=len(penalty.centre), dtype=dtype)
+                a = _double(z) * pt.sqrt(penalty_variances(penalty, values))
+                flat = penalty.centre + times_vector(penalty.loadings, a)
+                values[p.name] = pm.Deterministic(p.name, flat.reshape(p.shape), dims=tuple(p.dims))
         if problem.spec.cluster:
             dims = ("cluster", "cluster_term")
             standard = pm.Normal("cluster_effect_raw", dims=dims, dtype=dtype)

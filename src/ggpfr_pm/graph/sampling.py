@@ -41,7 +41,7 @@ def _variables(whitening: whitened.Whitening, draws: xr.Dataset) -> dict[str, Fl
     kept = (name for name in (whitened.WHITENED, "cluster_effect", "eta") if name in draws)
     flat = {name: np.concatenate(draws[name].to_numpy()) for name in kept}
     z = flat.pop(whitened.WHITENED, np.zeros((draws.sizes["chain"] * draws.sizes["draw"], 0)))
-    return whitening.space.many_values(whitening.peak.centre + z @ whitening.peak.root.T) | flat
+    return whitening.space.many_values(whitening.points(z)) | flat
 
 
 def _numeric(stats: xr.Dataset) -> xr.Dataset:

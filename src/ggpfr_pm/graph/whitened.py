@@ -5,6 +5,7 @@ at the current parameters, by their posterior under EP's sites. So the coordinat
 independent standard normals whether the data say little about a curve or pin it down.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +13,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ggpfr_pm.blocks.chunks import make_chunks
+from ggpfr_pm.estimation.noncentring import NonCentring
 from ggpfr_pm.estimation.uncertainty import NormalApproximation, posterior_peak
 from ggpfr_pm.graph import ragged
-from ggpfr_pm.graph.building import constant, constrain, observe
+from ggpfr_pm.graph.building import constant, constrain, observe, penalty_variances
 from ggpfr_pm.graph.marginal import marginal_likelihood
 from ggpfr_pm.graph.terms import LatentTensors, times_vector
 from ggpfr_pm.latents import conditional
@@ -40,6 +42,15 @@ class Whitening:
     space: Space
     peak: NormalApproximation
     chunks: list[WarmChunk]
+
+    @functools.cached_property
+    def frame(self) -> NonCentring:
+        return NonCentring(self.space, self.peak)
+
+    def points(self, z: Floats) -> Floats:
+        """From rows of whitened parameters to points of the space."""
+        coordinates = self.frame.normal.centre + z @ self.frame.normal.root.T
+        return np.array([self.frame.point(own)[0] for own in coordinates])
 
     @classmethod
     def find(cls, problem: Problem, space: Space) -> "Whitening":
@@ -73,7 +84,7 @@ class Whitening:
 
 def _parameters(whitening: Whitening) -> Values:
     """The parameters at centre + root z, for a flat z. Their log prior is added as a potential."""
-    space, peak = whitening.space, whitening.peak
+    space, peak = whitening.space, whitening.frame.normal
     values = {p.name: constant(p) for p in space.parameters if p.fixed}
     if not len(space):
         return values
@@ -86,6 +97,14 @@ def _parameters(whitening: Whitening) -> Values:
         if p.name in space.densities:
             density = pm.logp(space.densities[p.name].dist, value[1:] if p.ordered else value)
             precision[own], log_prior = 0.0, log_prior + density.sum() + log_jacobian
+    for piece in whitening.frame.pieces:
+        penalty, own = piece.penalty, space.slices[piece.penalty.coefficients]
+        variances, name = penalty_variances(penalty, values), penalty.coefficients
+        a, width = piece.expand(point[own], variances)
+        flat = penalty.centre + times_vector(piece.loadings, a)
+        values[name] = flat.reshape(next(p.shape for p in space.free if p.name == name))
+        density = pt.sum(pt.log(width) - 0.5 * (a**2 / variances + pt.log(variances)))
+        precision[own], log_prior = 0.0, log_prior + density
     pm.Potential("log_prior", log_prior - 0.5 * pt.sum(precision * (point - space.centre) ** 2))
     return values
 

@@ -82,6 +82,8 @@ class Kernel:
     smooth: ClassVar[bool] = False
     """Whether its matrices have a small numerical rank. This only guides the use of memory."""
     _compiled_code: ClassVar[int]
+    _pace: str | None = None
+    """In `several_scales` it is "slow" or "fast", and the prior follows the times within curves."""
 
     def __init__(self, inputs: Any = None, name: str | None = None) -> None:
         if isinstance(inputs, int | float):

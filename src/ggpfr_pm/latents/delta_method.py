@@ -42,9 +42,10 @@ class EstimationError:
     def _steps(self) -> Iterator[tuple[str, Values, Floats]]:
         """For each other coordinate: its parameter, the values a step on, and its rows of R
         and of the shift."""
+        is_smoothing = self.space.where(lambda p: p.role == "smoothing")
         for name, own in self.space.slices.items():
             for i in range(max(own.start, self.space.n_coefficients), own.stop):
-                if self.root[i].any():
+                if self.root[i].any() and not is_smoothing[i]:
                     moved = self.point + _STEP * (np.arange(len(self.point)) == i)
                     row = np.append(self.root[i], self.shift[i]) / _STEP
                     yield name, self.space.values(moved), row

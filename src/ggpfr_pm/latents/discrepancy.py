@@ -7,11 +7,15 @@ import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.latents import conditional, ep, importance, laplace
+from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.importance import MOST_DIMENSIONS, WeightedDraws
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import FINAL, Accuracy
+from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 
 _PROPOSAL = Accuracy(rank=1e-8, mode=1e-6, sites=1e-3)
+_ROUGH = Accuracy(rank=1e-4, mode=2e-4, sites=2e-3)
 
 
 @dataclass(frozen=True)
@@ -25,18 +29,39 @@ class Discrepancy:
     """Of the exact log-likelihood, less that of the fit's."""
 
 
-def _fitted_moments(
-    chunk: Chunk, values: Values, method: Method, names: Sequence[str]
-) -> tuple[Floats, Floats, Floats]:
-    state = conditional.solve(chunk, values, method, FINAL)
+def _moments(
+    state: Approximation, method: Method, names: Sequence[str]
+) -> tuple[Floats, Floats, Floats, WeightedDraws | None]:
+    """The latent means, the sds, the gradient, and any importance draws."""
+    sample, latent = None, state.latent
     if method.is_sampled:
         sample = importance.weigh(state, method.draws, method.seed)
-        mean, variance = sample.moments()
-        gradients = importance.differentiate(sample)
+        (mean, variance), gradients = sample.moments(), importance.differentiate(sample)
     else:
-        mean, variance = state.eta, state.latent.solver.variance()
+        mean, variance = state.eta, latent.solver.variance()
         gradients = (laplace if method.name == "laplace" else ep).differentiate(state)[1]
-    return mean, variance, gradients.by_elements(state.latent, names)[:, 0]
+    # Where the latent values have next to no variance, their errors are of no consequence.
+    floor = 1e-6 / max(latent.typical_curvature, latent.chunk.structure.scale**-2.0)
+    return mean, np.sqrt(variance + floor), gradients.by_elements(latent, names)[:, 0], sample
+
+
+def compare(
+    part: WarmChunk, values: Values, names: Sequence[str], method: Method, better: Method
+) -> Floats:
+    """A rough `measure` as one vector of sums: the rows, their errors of the mean in sd, their
+    ratios of the sds, those with unreliable weights, and the error of the gradient."""
+    chunk, unreliable = part.chunk, 0.0
+    state = conditional.solve(chunk, values, method, _ROUGH, part.sites)
+    own_mean, own_sd, own_gradient, _ = _moments(state, method, names)
+    if not better.is_sampled:
+        state = better.gaussian(state.latent, state.sites)
+    mean, sd, gradient, sample = _moments(state, better, names)
+    if sample is not None:
+        too_large = state.latent.solver.dimensions > MOST_DIMENSIONS
+        unreliable = chunk.per_row(too_large | (sample.effective_size < better.draws / 8)).sum()
+    part.sites = state.sites if state.converged else part.sites
+    sums = [len(chunk), np.sum(np.abs(own_mean - mean) / sd), np.sum(own_sd / sd), unreliable]
+    return np.append(sums, gradient - own_gradient)
 
 
 def measure(
@@ -48,13 +73,11 @@ def measure(
     pareto_k: Callable[[Floats], Floats],
 ) -> Discrepancy:
     """Compare a chunk's latent moments and gradient under `method` with those under `exact`."""
-    own_mean, own_variance, own_gradient = _fitted_moments(chunk, values, method, names)
+    state = conditional.solve(chunk, values, method, FINAL)
+    own_mean, own_sd, own_gradient, _ = _moments(state, method, names)
     proposal = conditional.solve(chunk, values, exact, _PROPOSAL)
-    sample = importance.weigh(proposal, exact.draws, exact.seed)
-    mean, variance = sample.moments()
-    # Where the latent values have next to no variance, their errors are of no consequence.
-    floor = 1e-6 / max(proposal.latent.typical_curvature, chunk.structure.scale**-2.0)
-    sd, own_sd = np.sqrt(variance + floor), np.sqrt(own_variance + floor)
+    mean, sd, gradient, sample = _moments(proposal, exact, names)
+    assert sample is not None
 
     def average(by_row: Floats) -> Floats:
         return np.add.reduceat(by_row, chunk.curve_start[:-1]) / chunk.curve_size
@@ -71,6 +94,5 @@ def measure(
         "mean_error": average(np.abs(own_mean - mean) / sd),
         "sd_ratio": average(own_sd / sd),
     }
-    gradient = importance.differentiate(sample).by_elements(proposal.latent, names)[:, 0]
     totals = float(sample.log_z.sum()), float(sample.log_z_variance.sum())
     return Discrepancy(chunk.curve_id, columns, *totals, gradient - own_gradient)

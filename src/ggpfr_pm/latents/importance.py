@@ -17,6 +17,8 @@ from ggpfr_pm.latents.approximation import Approximation, Gradients
 from ggpfr_pm.latents.model import LatentModel
 from ggpfr_pm.support.arrays import Floats, Ints
 
+MOST_DIMENSIONS = 100
+"""Of a block. Past these the weights cannot be trusted."""
 _BITS = 16
 _SOBOL_DIMENSIONS = 256
 _WIDE_SHARE = 1 / 8

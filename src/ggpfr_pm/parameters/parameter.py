@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from ggpfr_pm.support.arrays import Floats, Ints
 
 Role: TypeAlias = Literal[
-    "coefficient", "variance", "lengthscale", "scale", "period", "dispersion", "shape"
+    "coefficient", "variance", "lengthscale", "scale", "period", "dispersion", "shape", "smoothing"
 ]
 
 

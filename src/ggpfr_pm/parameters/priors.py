@@ -16,8 +16,9 @@ from ggpfr_pm.parameters.densities import (
     transform_ends,
 )
 from ggpfr_pm.parameters.parameter import Parameter, constrain, typical_value
+from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.parameters.space import Space
-from ggpfr_pm.support.arrays import Floats, Tensor
+from ggpfr_pm.support.arrays import Floats, Tensor, Values
 from ggpfr_pm.support.compat import double_precision
 from ggpfr_pm.support.errors import unknown
 
@@ -53,7 +54,7 @@ def checked_value(parameter: Parameter, given: Any) -> Floats:
         if value[0] != 0 or not np.all(np.diff(value) > 0) or not np.isfinite(value).all():
             raise ValueError(f"{name!r} must start at 0 and increase, not be {value.tolist()}.")
         return value
-    may_vanish = parameter.role == "variance" and parameter.lower == 0
+    may_vanish = parameter.role in ("variance", "smoothing") and parameter.lower == 0
     inside = (value > parameter.lower) | (may_vanish & (value == 0))
     if not np.all(inside & (value <= parameter.upper) & np.isfinite(value)):
         raise ValueError(
@@ -178,8 +179,17 @@ def _recentred(parameter: Parameter, density: Density) -> Parameter:
     return replace(parameter, typical=typical, spread=spread)
 
 
-def apply_priors(parameters: Sequence[Parameter], priors: Mapping[str, Any]) -> tuple[Space, Space]:
-    """The space of maximum likelihood, which sees only the fixed values, and that of the priors."""
+def apply_priors(
+    parameters: Sequence[Parameter],
+    priors: Mapping[str, Any],
+    penalties: Sequence[Penalty],
+    floors: Values,
+) -> tuple[Space, Space]:
+    """The space of maximum likelihood, which sees only the fixed values, and that of the priors.
+
+    `floors` holds lower bounds that belong to default priors. A prior or a value that the user
+    gives replaces a parameter's floor, and its penalty.
+    """
     by_name = {parameter.name: parameter for parameter in parameters}
     if len(by_name) < len(parameters):
         raise ValueError("Two parameters have the same name. Give a kernel another name=.")
@@ -194,8 +204,12 @@ def apply_priors(parameters: Sequence[Parameter], priors: Mapping[str, Any]) -> 
     for name, parameter in by_name.items():
         if parameter.ordered and parameter.shape == (1,):
             by_name[name] = replace(parameter, fixed=True)
-    plain, densities = Space(list(by_name.values()), {}), {}
+    for penalty in (own for own in penalties if own.coefficients in priors):
+        by_name[penalty.variance.name] = replace(by_name[penalty.variance.name], fixed=True)
+    penalties = [own for own in penalties if own.coefficients not in priors]
+    plain, densities = Space(list(by_name.values()), {}, penalties), {}
+    by_name |= {k: replace(by_name[k], lower=v) for k, v in floors.items() if k not in priors}
     for name, prior in priors.items():
         if not by_name[name].fixed:
             by_name[name], densities[name] = _with_density(by_name[name], prior)
-    return plain, Space(list(by_name.values()), densities)
+    return plain, Space(list(by_name.values()), densities, penalties)

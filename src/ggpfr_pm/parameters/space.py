@@ -12,7 +12,11 @@ from ggpfr_pm.parameters.parameter import (
     typical_value,
     unconstrain,
 )
+from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.support.arrays import Flags, Floats, Values
+
+# A coefficient's default prior sd, as the change of eta over one sd of its column, in scales.
+COEFFICIENT_SPREAD = 5.0
 
 
 class LogDensity(Protocol):
@@ -32,15 +36,19 @@ class LogDensity(Protocol):
 class Space:
     """The map between named parameter values and a *point*, the unconstrained free vector.
 
-    A parameter without a density of its own has the prior N(centre, spread²) in this space.
+    A parameter with neither a density nor a penalty has the prior N(centre, spread²) in this space.
     """
 
     def __init__(
-        self, parameters: Sequence[Parameter], densities: Mapping[str, LogDensity]
+        self,
+        parameters: Sequence[Parameter],
+        densities: Mapping[str, LogDensity],
+        penalties: Sequence[Penalty] = (),
     ) -> None:
         self.parameters, self.densities = list(parameters), densities
         self.free = [p for p in parameters if not p.fixed]
         self.names = [p.name for p in self.free]
+        self.penalties = [own for own in penalties if own.coefficients in self.names]
         self._fixed = {p.name: typical_value(p) for p in parameters if p.fixed}
         centres = [unconstrain(p, typical_value(p)) for p in self.free]
         self.centre = np.concatenate([np.zeros(0), *centres])
@@ -57,6 +65,32 @@ class Space:
         """The columns of the mean's design whose coefficients are free. They begin a point."""
         self.n_columns, self.n_coefficients = len(in_mean), len(self.free_columns)
 
+    @property
+    def typical_change(self) -> Floats:
+        """For each entry, the change that moves eta by its scale, or a log by one."""
+        return np.where(
+            np.arange(len(self)) < self.n_coefficients, self.spread / COEFFICIENT_SPREAD, 1
+        )
+
+    def penalty_of(self, p: Parameter) -> Penalty | None:
+        return next((own for own in self.penalties if own.coefficients == p.name), None)
+
+    def coefficient_precision(self, point: Floats, with_prior: bool) -> Floats:
+        """The prior precision of the free coefficients, on their unconstrained scale."""
+        precision = np.diag(with_prior * self.spread[: self.n_coefficients] ** -2.0)
+        for penalty in self.penalties:
+            own = self.slices[penalty.coefficients]
+            precision[own, own] = penalty.precision(self.values(point))
+        return precision
+
+    def unsmoothed_directions(self) -> Floats:
+        """As columns, the directions of the coefficients that no smoothing variance holds."""
+        found, kept = np.eye(self.n_coefficients), np.ones(self.n_coefficients, dtype=bool)
+        for penalty in self.penalties:
+            own = self.slices[penalty.coefficients]
+            found[own, own], kept[own] = penalty.loadings, penalty.group < 0
+        return found[:, kept]
+
     def where(self, test: Callable[[Parameter], bool]) -> Flags:
         """The entries of a point whose parameter passes the test."""
         sizes = [own.stop - own.start for own in self.slices.values()]
@@ -72,6 +106,8 @@ class Space:
 
     def variable_name(self, p: Parameter) -> str:
         """The free variable that stands for a parameter in the PyMC model."""
+        if self.penalty_of(p):
+            return f"{p.name}_raw"
         if p.name in self.densities:
             return f"{p.name}_free" if p.ordered else p.name
         is_plain = np.all(p.upper == np.inf) and any(np.all(p.lower == x) for x in (0, -np.inf))
@@ -115,7 +151,26 @@ class Space:
                 density, by_value = self.densities[p.name](value)
                 terms[own], custom = np.log(np.abs(slope)), custom + density
                 gradient[own] = by_value @ _own_jacobian(p, point[own]) + bend
-        return float(terms.sum() + custom), gradient
+        for own in (self.slices[penalty.coefficients] for penalty in self.penalties):
+            terms[own] = gradient[own] = 0.0
+        penalty, by_penalty = self.log_penalty(point)
+        return float(terms.sum() + custom + penalty), gradient + by_penalty
+
+    def log_penalty(self, point: Floats, covariance: Floats | None = None) -> tuple[float, Floats]:
+        """The penalised coefficients' log density given their variances, and its gradient.
+
+        With the coefficients' posterior `covariance` V, the gradient is also that of log|V| / 2.
+        """
+        value, gradient = 0.0, np.zeros(len(self))
+        for penalty in self.penalties:
+            own, values = self.slices[penalty.coefficients], self.values(point)
+            spread = None if covariance is None else covariance[own, own]
+            density, gradient[own], by_variance = penalty.log_density(values, spread)
+            value += density
+            for p in (p for p in self.free if p.name == penalty.variance.name):
+                place = self.slices[p.name]
+                gradient[place] = by_variance * constrain(p, point[place])[1]
+        return value, gradient
 
 
 def _own_jacobian(parameter: Parameter, free: Floats) -> Floats:

@@ -66,6 +66,20 @@ def guide_line(ax: Axes, y: float | None = None, x: float | None = None) -> None
         ax.axvline(x, **style)
 
 
+def log_axis(ax: Axes) -> None:
+    """A logarithmic y axis with plain numbers, as suits a ratio."""
+    from matplotlib import ticker
+
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    ax.yaxis.set_minor_formatter(ticker.FuncFormatter(lambda y, _: _minor_label(y, *ax.get_ylim())))
+
+
+def _minor_label(y: float, low: float, high: float) -> str:
+    is_round = f"{y:e}"[0] in "25" and high < 1000 * low
+    return f"{y:g}" if is_round or high < 6 * low else ""
+
+
 def legend(axes: list[Axes]) -> None:
     """One legend for all panels, below a figure that they have to themselves."""
     entries: dict[str, Axes] = {}

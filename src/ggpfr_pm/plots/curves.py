@@ -23,6 +23,7 @@ class Panel:
     """Whether the line was predicted between the rows too."""
     observed: pd.Series
     left_out: pd.Series | None = None
+    held_out: pd.Series | None = None
 
 
 def _time(table: pd.DataFrame | pd.Series) -> pd.Series:
@@ -80,6 +81,8 @@ def plot_curves(
             own.plot(_time(y), y, "o", color=canvas.ink(), markersize=3, label="observed")
         if (y := panel.left_out) is not None:
             own.plot(_time(y), y, "x", color="C1", markersize=4, label="left out")
+        if (y := panel.held_out) is not None and len(y):
+            own.plot(_time(y), y, "o", color="C3", mfc="none", markersize=4, label="held out")
         if ticks:
             own.set_yticks(list(ticks), [canvas.text(label) for label in ticks.values()])
     return _label(axes, panels, name)

@@ -44,3 +44,19 @@ def plot_residuals(time: pd.Series, residuals: Floats, weights: Floats, ax: Axes
     canvas.label_time(trend, time)
     trend.legend(fontsize="small", loc="upper right")
     return canvas.returned([quantiles, trend])
+
+
+def plot_diagnosis(
+    residuals: tuple[pd.Series, Floats, Floats], tests: pd.DataFrame, ax: Axes
+) -> Axes:
+    """`plot_residuals`, and each test's `p`, in red where it is not `ok`."""
+    *first, own = axes = canvas.panels(ax, 3)
+    plot_residuals(*residuals, first)
+    tests = tests.dropna(subset="p")
+    colours = np.where(tests["ok"], "C0", "C3")
+    own.scatter(np.maximum(tests["p"], 1e-6), range(len(tests)), c=colours)
+    own.set_yticks(range(len(tests)), tests.index)
+    own.set(
+        xscale="log", xlim=(4e-7, 2.5), ylim=(len(tests) - 0.5, -0.5), xlabel="p-value; red fails"
+    )
+    return canvas.returned(axes)

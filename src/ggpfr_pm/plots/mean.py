@@ -1,32 +1,99 @@
-"""Curves over time with their bands, such as the coefficient curves."""
+"""Curves over time with their bands: coefficients, averages and contrasts."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from ggpfr_pm.plots import canvas
 from ggpfr_pm.plots.canvas import Axes
 
 
+@dataclass(frozen=True)
+class TimeAxis:
+    name: Hashable
+    quantiles: pd.Series
+    """Of the rows' times, at evenly spaced shares."""
+
+
+def _show_data(
+    ax: Axes, table: pd.DataFrame, ends: list[str], axis: TimeAxis, keep: Sequence[float]
+) -> None:
+    """Draw a rug of the data, and scale the y axis to the bands where most of them lie."""
+    rug, thin = axis.quantiles, len(axis.quantiles) // 20
+    style = {"color": canvas.ink(), "alpha": 0.25, "markersize": 7, "label": "data"}
+    shown = canvas.time_values(rug[rug.between(table["time"].min(), table["time"].max())])
+    ax.plot(shown, np.full(len(shown), 0.02), "|", transform=ax.get_xaxis_transform(), **style)
+    bulk = table[table["time"].between(rug.iloc[thin], rug.iloc[-1 - thin])]
+    values = np.append((bulk if len(bulk) else table)[ends], keep)
+    is_log = ax.get_yscale() == "log"
+    low, high = (np.log(x) if is_log else x for x in (np.min(values), np.max(values)))
+    limits = np.array([low - 0.18 * (high - low), high + 0.12 * (high - low)])
+    if np.isfinite(limits).all() and low < high:
+        ax.set_ylim(np.exp(limits) if is_log else limits)
+    canvas.label_time(ax, table["time"].rename(axis.name))
+
+
 def plot_bands(
-    tables: dict[str, pd.DataFrame], time_name: Hashable, unit: str, ci_prob: float, ax: Axes
+    tables: dict[str, pd.DataFrame],
+    axis: TimeAxis,
+    unit: str,
+    null: float,
+    ci_prob: float,
+    ax: Axes,
 ) -> Axes:
-    """A panel for each table, which has the columns of `coefficients`."""
+    """A panel for each table, which has the columns of `coefficients`. `null` is no effect."""
     axes = canvas.panels(ax, len(tables))
-    for own, (term, rows) in zip(axes, tables.items(), strict=True):
-        time = canvas.time_values(rows["time"])
+    for own, (title, rows) in zip(axes, tables.items(), strict=True):
+        rows = rows.sort_values("time")
+        time, guides = canvas.time_values(rows["time"]), [null] * (title != "Intercept")
         for prefix, name, alpha in (
             ("simultaneous_", "simultaneous", 0.15),
             ("", "pointwise", 0.3),
         ):
-            band = rows[f"{prefix}lower"], rows[f"{prefix}upper"]
-            own.fill_between(
-                time, *band, color="C0", alpha=alpha, lw=0, label=f"{ci_prob:.0%} {name}"
-            )
+            band, label = (rows[f"{prefix}lower"], rows[f"{prefix}upper"]), f"{ci_prob:.0%} {name}"
+            own.fill_between(time, *band, color="C0", alpha=alpha, lw=0, label=label)
         own.plot(time, rows["mean"], color="C0", label="estimate")
-        if term != "Intercept":
-            canvas.guide_line(own, y=0)
-        own.set(title=canvas.text(term), ylabel=unit)
-        canvas.label_time(own, rows["time"].rename(time_name))
+        if guides:
+            canvas.guide_line(own, y=null)
+        if null == 1:
+            canvas.log_axis(own)
+        own.set(title=canvas.text(title), ylabel=canvas.text(unit))
+        _show_data(own, rows, ["simultaneous_lower", "simultaneous_upper"], axis, guides)
+    canvas.legend(axes)
+    return canvas.returned(axes)
+
+
+def plot_averages(
+    table: pd.DataFrame,
+    observed: pd.DataFrame | None,
+    by: Hashable,
+    axis: TimeAxis,
+    name: str,
+    ci_prob: float,
+    ax: Axes,
+) -> Axes:
+    """Both tables have a `level`, and for an ordinal model a `category`."""
+    categories = list(table["category"].unique()) if "category" in table else [None]
+    axes = canvas.panels(ax, len(categories))
+    for own, category in zip(axes, categories, strict=True):
+        panel = table if category is None else table[table["category"] == category]
+        points: list[float] = []
+        for i, level in enumerate(panel["level"].unique()):
+            rows = (panel if by is None else panel[panel["level"] == level]).sort_values("time")
+            time, style = canvas.time_values(rows["time"]), {"color": f"C{i}"}
+            label = "average" if by is None else f"{canvas.text(by)} = {canvas.text(level)}"
+            own.plot(time, rows["mean"], label=f"{label}, with {ci_prob:.0%} band", **style)
+            own.fill_between(time, rows["lower"], rows["upper"], alpha=0.2, lw=0, **style)
+            if observed is not None:
+                seen = observed if by is None else observed[observed["level"] == level]
+                seen = seen if category is None else seen[seen["category"] == category]
+                own.plot(canvas.time_values(seen["time"]), seen["mean"], "o", markersize=4, **style)
+                points += list(seen["mean"])
+        if points:
+            own.plot([], "o", color=canvas.ink(), markersize=4, label="observed mean")
+        own.set(title="" if category is None else canvas.text(category), ylabel=canvas.text(name))
+        _show_data(own, panel, ["lower", "upper"], axis, [*points, *panel["mean"]])
     canvas.legend(axes)
     return canvas.returned(axes)

@@ -1,16 +1,34 @@
 """Build the terms of the mean and the cluster variances, with default priors scaled to the data."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
+from ggpfr_pm.data.basis import PSpline
 from ggpfr_pm.data.encoder import Encoder
-from ggpfr_pm.data.summary import TableSummary
+from ggpfr_pm.data.schedule import Schedule
+from ggpfr_pm.data.summary import Moments, TableSummary
+from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.parameters.space import COEFFICIENT_SPREAD
+from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.terms.linear import LinearTerm
+from ggpfr_pm.terms.penalised import smoothness_penalty
 from ggpfr_pm.terms.protocol import Term
 from ggpfr_pm.terms.varying import Spline, VaryingTerm
 
-# A coefficient's prior sd, as the change of eta over one sd of its column, in units of the scale.
-COEFFICIENT_SPREAD = 5.0
+# With a PSpline, in units of the scale: the prior sd of an effect over one sd of its column, that
+# of a step between two levels if the response is discrete, and the median size of a bend.
+_EFFECT_SD, _STEP_SD, _BEND_SD = 2.5, 1.5, 0.15
+
+
+def _effect_sd(moments: Moments, is_discrete: bool) -> Floats:
+    """An indicator's prior is for its one step. Over its sd, a rare level's would be vast."""
+    above, below = moments.high - moments.mean, moments.mean - moments.low
+    is_indicator = np.isclose(above * below, moments.spread**2, atol=0) & ~moments.constant
+    step = (_STEP_SD if is_discrete else 2 * _EFFECT_SD) / np.where(is_indicator, above + below, 1)
+    return np.where(is_indicator, step, _EFFECT_SD / moments.sd)
 
 
 def mean_terms(
@@ -29,7 +47,33 @@ def mean_terms(
     spreads = spread * np.append(intercept, 1 / varying.sd)
     centres = np.append(moments["eta"].mean, 0 * varying.sd)
     curves = VaryingTerm(spline, encoder.names(spec.varying), centres, spreads)
-    return curves, (LinearTerm(encoder.names(spec.linear), spread / linear.sd),) * bool(spec.linear)
+    linear_sd = spread / linear.sd
+    if isinstance(spec.basis, PSpline):
+        linear_sd, effect_sd = (
+            scale * _effect_sd(x, spec.family.is_discrete) for x in (linear, varying)
+        )
+        level_sd = np.append(np.hypot(spread, np.linalg.norm(linear.mean * linear_sd)), effect_sd)
+        slope_sd = np.append(_EFFECT_SD * scale, effect_sd)
+        sds = level_sd, slope_sd, slope_sd * _BEND_SD / _EFFECT_SD
+        curves.penalty = smoothness_penalty(curves, varying.mean, *sds)
+    return curves, (LinearTerm(encoder.names(spec.linear), linear_sd),) * bool(spec.linear)
+
+
+def paced_lengthscales(
+    parameters: list[Parameter], kernel: BoundKernel, time: str, schedule: Callable[[], Schedule]
+) -> tuple[list[Parameter], dict[str, Floats]]:
+    """Centre the lengthscales of `several_scales` on the times within curves, with floors.
+
+    Below the spacing of the times a GP is noise, which binary data cannot tell from the link's own.
+    """
+    by_name, floors = {p.name: p for p in parameters}, {}
+    for leaf in (own for own in kernel.leaves if own.kernel._pace and time in own.inputs.names):
+        name, is_time = f"{leaf.name}_lengthscale", np.array(leaf.inputs.names) == time
+        spacing, span = schedule().spacing, schedule().span
+        excess = 0.6 * span if leaf.kernel._pace == "slow" else np.sqrt(spacing * span) / 2
+        typical = np.where(is_time, spacing + excess, by_name[name].typical)
+        by_name[name], floors[name] = replace(by_name[name], typical=typical), spacing * is_time
+    return [by_name[p.name] if p.name in floors else p for p in parameters], floors
 
 
 def cluster_parameters(encoder: Encoder, summary: TableSummary, scale: float) -> list[Parameter]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from ggpfr_pm.data.basis import PSpline
 from ggpfr_pm.data.columns import Levels
 from ggpfr_pm.kernels import Linear
 from ggpfr_pm.problem.problem import Problem
@@ -95,12 +96,17 @@ def _counts(problem: Problem) -> str:
 def describe(problem: Problem) -> dict[str, str]:
     """The printed description, as heading -> text."""
     spec, basis = problem.spec, problem.basis
-    knots = basis.knots if isinstance(basis.knots, str) else "given"
+    if isinstance(basis, PSpline):
+        cyclic = "" if basis.period is None else f", with the period {basis.period:g}"
+        splines = f"{problem.structure.spline.size} penalised splines{cyclic}"
+    else:
+        knots = basis.knots if isinstance(basis.knots, str) else "given"
+        splines = f"{basis.size} B-splines of degree {basis.degree}, {knots} knots"
     facts = {
         "formula": _formula(problem),
         "family": f"{spec.family.name}, {spec.family.link} link",
         "kernel": repr(spec.kernel),
-        "basis": f"{basis.size} B-splines of degree {basis.degree}, {knots} knots",
+        "basis": splines,
         "coding": "; ".join(_coding(problem)),
         "standardised": "; ".join(_standardised(problem)),
         "own priors": ", ".join(spec.priors),

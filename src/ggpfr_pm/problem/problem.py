@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from ggpfr_pm.blocks.structure import Structure
-from ggpfr_pm.data.basis import default_basis, place_knots
+from ggpfr_pm.data.basis import BSpline, PSpline, default_basis, penalised_spline, place_knots
 from ggpfr_pm.data.dask_table import DaskSource
 from ggpfr_pm.data.encoder import Encoded
 from ggpfr_pm.data.gaps import Support, occupied_bins
+from ggpfr_pm.data.schedule import Schedule, count_times
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.summary import LocalSource, learn
 from ggpfr_pm.data.tables import is_dask, read_table
+from ggpfr_pm.families import Gaussian
 from ggpfr_pm.families.base import ResponseSummary
 from ggpfr_pm.kernels.base import InputSummary
 from ggpfr_pm.kernels.bound import BoundKernel
@@ -21,12 +23,13 @@ from ggpfr_pm.parallel.workload import Workload
 from ggpfr_pm.parameters.parameter import typical_value, with_roles
 from ggpfr_pm.parameters.priors import apply_priors, checked_value, is_distribution, is_symbolic
 from ggpfr_pm.parameters.space import Space
-from ggpfr_pm.problem.defaults import cluster_parameters, mean_terms
+from ggpfr_pm.problem.defaults import cluster_parameters, mean_terms, paced_lengthscales
 from ggpfr_pm.problem.names import Names
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import DataWarning, check_choice, listing, warn
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.terms.varying import Spline
 
 
 class Problem:
@@ -39,11 +42,7 @@ class Problem:
         )
         self.encoder, self.summary = learn(spec, self.source)
         summary, eta = self.summary, self.summary.moments["eta"]
-        self.basis = spec.basis or default_basis(summary.n_fitted, len(summary.times))
-        self._check_size()
-        span = summary.moments["time"].low[0], summary.moments["time"].high[0]
-        quantiles = functools.partial(self.source.time_quantiles, self.encoder)
-        spline = place_knots(self.basis, span, self.encoder.time, quantiles)
+        self.basis, spline = self._place_basis()
         scale = float(spec.family.latent_scale(eta.sd[0]))
         shares = summary.category_counts / summary.n_fitted
         own = spec.family.parameters(ResponseSummary(scale, self.encoder.labels, shares.tolist()))
@@ -54,13 +53,40 @@ class Problem:
         parameters = [term.coefficients for term in self.structure.terms]
         parameters += kernel.parameters(scale, fixed)
         parameters += [*cluster_parameters(self.encoder, summary, scale), *with_roles(own, False)]
-        self._plain_space, self.prior_space = apply_priors(parameters, spec.priors)
+        penalties = [term.penalty for term in self.structure.terms if term.penalty]
+        parameters += [penalty.variance for penalty in penalties]
+        parameters, floors = paced_lengthscales(
+            parameters, kernel, str(spec.time), lambda: self.schedule
+        )
+        self._plain_space, self.prior_space = apply_priors(
+            parameters, spec.priors, penalties, floors
+        )
         self.parameters = self._plain_space.parameters
         self.names = Names(self.encoder, self.parameters)
 
-    def _check_size(self) -> None:
+    def _place_basis(self) -> tuple[BSpline | PSpline, Spline]:
+        """The basis with its size settled, and its knots."""
+        basis, sizes = self.spec.basis, (self.summary.n_fitted, len(self.summary.times))
+        basis = basis or default_basis(*sizes)
+        self._check_size(basis.size or 20)
+        if isinstance(basis, PSpline):
+            spline = penalised_spline(basis, *sizes, self.schedule)
+            return PSpline(max(spline.size, 4), basis.period), spline
+        quantiles = functools.partial(self.source.time_quantiles, self.encoder)
+        return basis, place_knots(basis, self._time_range, self.encoder.time, quantiles)
+
+    @property
+    def _time_range(self) -> tuple[float, float]:
+        return self.summary.moments["time"].low[0], self.summary.moments["time"].high[0]
+
+    @functools.cached_property
+    def schedule(self) -> Schedule:
+        parts = self.source.gather_rows(self.encoder, count_times, *self._time_range)
+        return Schedule.merge(parts, *self._time_range)
+
+    def _check_size(self, size: int) -> None:
         names, rows = self.encoder.names, self.summary.n_fitted
-        width = self.basis.size * (1 + len(names(self.spec.varying))) + len(names(self.spec.linear))
+        width = size * (1 + len(names(self.spec.varying))) + len(names(self.spec.linear))
         require_memory(
             20 * width**2 + 3 * width * min(rows, 60_000),
             f"A mean with {width:,} coefficients",
@@ -103,11 +129,17 @@ class Problem:
         """What the PyMC model adds to the diagonal of each covariance."""
         return 1e-7 * self.structure.scale**2
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the latents' posterior is normal, or there are none."""
+        spec = self.spec
+        return type(spec.family) is Gaussian or (spec.kernel is None and not spec.cluster)
+
     def require_local(self, what: str) -> None:
         if self.is_distributed:
             raise NotImplementedError(
-                f"{what} cannot run on a Dask DataFrame; fit, summary, coefficients and predict "
-                "can. Build a model on a part that fits in memory, with .compute()."
+                f"{what} cannot run on a Dask DataFrame; fit, summary, coefficients, terms and "
+                "predict can. Build a model on a part that fits in memory, with .compute()."
             )
 
     @functools.cached_property
@@ -129,7 +161,9 @@ class Problem:
     def support(self) -> Support:
         """The times at which the coefficient curves have data."""
         spline = self.structure.spline
-        parts = self.source.gather(occupied_bins, self.encoder, spline) if spline.size > 1 else []
+        # A penalty keeps a curve calm across a gap, and its band shows what is not known.
+        can_stray = spline.size > 1 and not isinstance(self.basis, PSpline)
+        parts = self.source.gather(occupied_bins, self.encoder, spline) if can_stray else []
         return Support.merge(spline, parts)
 
     @property
@@ -159,4 +193,4 @@ class Problem:
             replace(p, typical=values[p.name], fixed=True) if p.name in values else p
             for p in self.prior_space.parameters
         ]
-        return Space(fixed, self.prior_space.densities)
+        return Space(fixed, self.prior_space.densities, self.prior_space.penalties)

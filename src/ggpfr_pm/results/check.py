@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm import families
 from ggpfr_pm.blocks.chunks import Chunk, plan
 from ggpfr_pm.estimation.uncertainty import NormalApproximation
 from ggpfr_pm.latents import discrepancy
@@ -13,7 +12,6 @@ from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.plots.accuracy import plot_check
 from ggpfr_pm.plots.canvas import Axes
-from ggpfr_pm.problem.defaults import COEFFICIENT_SPREAD
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.pareto import smooth
 from ggpfr_pm.support import compat
@@ -27,7 +25,7 @@ _MOST_RELATIVE_SHIFT = 0.05
 _MOST_UNTRUSTED_SHARE = 0.05
 
 _NEXT_STEP = {
-    "laplace": "Refit with method='importance' (or 'ep' for long curves), or take "
+    "laplace": "Refit with method='auto', as gg.fit does, or with method='importance'; or take "
     "fit.posterior(parameters='importance').",
     "ep": "Refit with method='importance', or take fit.posterior(parameters='importance').",
     "importance": "Refit with more draws, or use model.sample().",
@@ -108,7 +106,7 @@ class Check(Displayed):
             return f"The approximation is not accurate here: {found}. {_NEXT_STEP[self._method]}"
         return (
             "The approximation is accurate on these data. That covers the integration only: to "
-            "see whether the model suits the data, look at plot_residuals() and plot_calibration()."
+            "see whether the model suits the data, call diagnose()."
         )
 
     def plot(self, *, ax: Axes = None) -> Axes:
@@ -131,12 +129,6 @@ class Check(Displayed):
         )
 
 
-def is_exact(problem: Problem) -> bool:
-    """Whether the latents' posterior is normal, or there are none."""
-    spec = problem.spec
-    return type(spec.family) is families.Gaussian or (spec.kernel is None and not spec.cluster)
-
-
 def exact_check(problem: Problem, log_likelihood: float, method: Method, draws: int) -> Check:
     sizes = problem.summary.rows_of_curve
     columns = {"pareto_k": 0.0, "ess": float(draws), "mean_error": 0.0, "sd_ratio": 1.0}
@@ -149,8 +141,7 @@ def exact_check(problem: Problem, log_likelihood: float, method: Method, draws: 
 def _shifts(space: Space, gaussian: NormalApproximation, gradient: Floats) -> pd.DataFrame:
     """One Newton step toward the exact estimate. It is relative in logs, or to a typical size."""
     shift = np.abs(gaussian.covariance @ (gradient @ space.jacobian(gaussian.centre)))
-    size = np.ones(len(space))
-    size[: space.n_coefficients] = space.spread[: space.n_coefficients] / COEFFICIENT_SPREAD
+    size = space.typical_change
     columns = {"in_sd": shift / np.sqrt(np.diag(gaussian.covariance)), "relative": shift / size}
     return pd.DataFrame(columns, index=space.labels)
 

@@ -14,14 +14,14 @@ from ggpfr_pm.support.probability import tail_shares
 _GRID_SIZE = 101
 
 
-def _read_times(problem: Problem, times: Any) -> Floats:
-    low, high = problem.structure.spline.knots[[0, -1]]
+def read_times(problem: Problem, times: Any) -> Floats:
+    low, high = problem.structure.spline.span
     if times is None:
         return np.linspace(low, high, _GRID_SIZE)
     found = problem.encoder.time.read(pd.Series(times, name=problem.spec.time))
     if not (len(found) and np.isfinite(found).all()):
         raise DataError("times must hold one time or more, and no missing or infinite one.")
-    if found.min() < low or found.max() > high:
+    if problem.structure.spline.period is None and (found.min() < low or found.max() > high):
         warn(
             "Some times lie outside the fitted range, where β(t) holds its end value.", DataWarning
         )
@@ -37,9 +37,9 @@ def coefficient_table(
 ) -> pd.DataFrame:
     """From draws of beta; `exact` holds its mean and covariance where it is normal."""
     shares = tail_shares(ci_prob)
-    spline, time = problem.structure.spline, _read_times(problem, times)
+    spline, time = problem.structure.spline, read_times(problem, times)
     # The simultaneous band covers the whole range, whichever times are asked for.
-    basis, size = spline(np.append(time, _read_times(problem, None))), spline.size
+    basis, size = spline(np.append(time, read_times(problem, None))), spline.size
     tables = []
     for j, term in enumerate(problem.structure.curves.names):
         curves = draws[:, j] @ basis.T

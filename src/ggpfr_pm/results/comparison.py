@@ -98,8 +98,11 @@ def _same_data(first: Result, second: Result) -> bool:
     if not np.array_equal(_canonical(first)[1], _canonical(second)[1]):
         return False
     one, two = first._problem, second._problem
+    fitted = [
+        (p.encoder, p.encoder.spec.formula.derive(p.table.frame).iloc[p.obs]) for p in (one, two)
+    ]
     for column in set(one.encoder.codings) & set(two.encoder.codings):
-        a, b = (p.encoder.codings[column].read(p.table.frame[column])[p.obs] for p in (one, two))
+        a, b = (e.codings[column].read(frame[column]) for e, frame in fitted)
         if not np.array_equal(np.sort(a), np.sort(b)):
             return False
     return True
@@ -111,8 +114,7 @@ def _monte_carlo_error(reference: Result) -> dict[str, float]:
     problem, predictor = reference._problem, reference._predictor
     flat = np.hstack([own.reshape(len(own), -1) for own in predictor.draws.values()])
     sizes = dict(zip(problem.names.elements, reference._effective_size(flat), strict=True))
-    knots = problem.structure.spline.knots
-    basis = problem.structure.spline(np.linspace(knots[0], knots[-1], 5))
+    basis = problem.structure.spline(np.linspace(*problem.structure.spline.span, 5))
     for j, term in enumerate(problem.structure.curves.names):
         sizes[f"β(t): {term}"] = reference._effective_size(
             predictor.draws[reference._curves][:, j] @ basis.T

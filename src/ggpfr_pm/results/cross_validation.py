@@ -7,7 +7,8 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from ggpfr_pm.blocks.chunks import make_chunks
-from ggpfr_pm.estimation.uncertainty import integrate, posterior_peak
+from ggpfr_pm.estimation.noncentring import sample_parameters
+from ggpfr_pm.estimation.uncertainty import posterior_peak
 from ggpfr_pm.latents import conditional, ep, left_out
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.marginal import EP
@@ -74,8 +75,12 @@ def _weighted_densities(
             with problem.workload.workers() as workers:
                 peak = posterior_peak(workers, space, problem.structure)
             densities = _Densities(problem, threads, by, space.values(peak.centre), seed)
-            _, log_weights = integrate(
-                lambda points: log_posteriors(problem, points, densities.add), peak, draws, rng
+            _, log_weights = sample_parameters(
+                lambda points: log_posteriors(problem, points, densities.add),
+                space,
+                peak,
+                draws,
+                rng,
             )
     usable = np.isfinite(log_weights)
     return np.hstack(densities.batches)[:, usable], log_weights[usable]

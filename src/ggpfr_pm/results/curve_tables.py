@@ -1,5 +1,6 @@
 """The tables from which chosen curves are drawn."""
 
+import contextlib
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -9,13 +10,15 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.data.encoder import Encoder
+from ggpfr_pm.data.tables import column_names, read_table
 from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.plots import canvas
 from ggpfr_pm.plots.curves import Panel
 from ggpfr_pm.results.prediction_table import family_keywords
 from ggpfr_pm.results.result import Result
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
-from ggpfr_pm.support.errors import unknown
+from ggpfr_pm.support.errors import DataError, unknown
 from ggpfr_pm.support.probability import tail_shares
 from ggpfr_pm.support.rows import Rows, join
 
@@ -45,7 +48,7 @@ def _dense(result: Result, frame: pd.DataFrame, time: Floats) -> tuple[pd.DataFr
     """A curve whose other covariates never change can be drawn between its rows too."""
     spec, coding = result._problem.spec, result._problem.encoder.time
     frame = frame.copy()
-    if spec.trials not in (None, *spec.inputs, *spec.varying, *spec.linear, *spec.random):
+    if spec.trials not in (None, *spec.effect_columns):
         # The plot is of each trial.
         frame[spec.trials] = 1
     is_dense = len(frame.drop(columns=spec.time).drop_duplicates()) == 1
@@ -76,6 +79,13 @@ def _without_random_effects(result: Result, rows: Rows, scale: str) -> Floats:
     return eta if scale == "latent" else mean
 
 
+def _responses(encoder: Encoder, rows: Rows, scale: str) -> pd.Series:
+    """On the scale of the predicted mean. The latent scale has none."""
+    is_ordinal = isinstance(encoder.spec.family, Ordinal)
+    y = encoder.scores[np.nan_to_num(rows.y).astype(int)] if is_ordinal else rows.y
+    return pd.Series(y / rows.n_trials if scale == "response" else y * np.nan)
+
+
 def curve_panels(
     result: Result, curves: Any, new: Any, observed: Any, ci_prob: float, scale: str, left_out: bool
 ) -> list[Panel]:
@@ -99,9 +109,11 @@ def curve_panels(
     prediction = _on_scale(line, prediction, scale, ci_prob)
     prediction["typical"] = _without_random_effects(result, line, scale)
     data = own.rows if request.further is None else join([own.rows, request.further])
-    is_ordinal = isinstance(spec.family, Ordinal)
-    y = encoder.scores[np.nan_to_num(data.y).astype(int)] if is_ordinal else data.y
-    y = pd.Series(y / data.n_trials if scale == "response" else y * np.nan)
+    y, held = _responses(encoder, data, scale), None
+    if scale == "response" and new is not None and spec.response in (column_names(new) or ()):
+        with contextlib.suppress(DataError):
+            # A column of placeholders is no reason to refuse the plot.
+            held = encoder.encode(read_table(new, spec.columns), with_response=True).rows
     if left_out:
         others = result.predict_left_out().iloc[own.positions(np.arange(len(own.rows)))]
         others = _on_scale(own.rows, others, scale, ci_prob)["mean"]
@@ -120,5 +132,11 @@ def curve_panels(
         if left_out:
             fitted = (own.rows.curve == curve) & own.rows.observed
             panel = replace(panel, left_out=over_time(others, own.rows, fitted))
+        if held is not None:
+            ahead = (held.curve == curve) & held.observed
+            ahead &= ~np.isin(held.time, data.time[(data.curve == curve) & data.observed])
+            panel = replace(
+                panel, held_out=over_time(_responses(encoder, held, scale), held, ahead)
+            )
         panels.append(panel)
     return panels

@@ -25,9 +25,10 @@ from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.description import bic_caveat, describe
 from ggpfr_pm.results import idata, posterior_draws
-from ggpfr_pm.results.check import Check, exact_check, is_exact, run_check
+from ggpfr_pm.results.check import Check, exact_check, run_check
 from ggpfr_pm.results.coefficients import coefficient_table
-from ggpfr_pm.results.plotting import PlottedResult
+from ggpfr_pm.results.effects import Effects
+from ggpfr_pm.results.intervals import ParameterSets
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.result import Model
 from ggpfr_pm.support.arrays import Floats, Values
@@ -53,10 +54,12 @@ class Outcome:
     estimate: str
     log_likelihood: float
     converged: bool
-    n_parameters: int
+    n_parameters: float
+    laplace_error: str | None = None
+    """How far off Laplace was, where the method was chosen by that."""
 
 
-class Fit(PlottedResult[Model]):
+class Fit(Effects[Model]):
     """Point estimates of the parameters and the latents' posterior, from `GGPFR.fit`."""
 
     _predictor: PointPredictor
@@ -74,9 +77,8 @@ class Fit(PlottedResult[Model]):
         threads: int | None = None,
         client: Client = None,
     ) -> None:
-        super().__init__(model, predictor, seconds)
+        super().__init__(model, predictor, model._problem.space(outcome.estimate), seconds)
         self._outcome, self._point, self._rough_curvature = outcome, point, curvature
-        self._space = model._problem.space(outcome.estimate)
         self._covariance, self._threads, self._client = covariance, threads, client
 
     def __getstate__(self) -> dict[str, Any]:
@@ -89,13 +91,18 @@ class Fit(PlottedResult[Model]):
         return {k: np.array(v) if np.ndim(v) else float(v) for k, v in values.items()}
 
     @property
+    def method(self) -> str:
+        """``"laplace"``, ``"ep"`` or ``"importance"``: for ``"auto"``, the one that it took."""
+        return self._predictor.method.name
+
+    @property
     def log_likelihood(self) -> float:
         """The marginal log-likelihood by the fit's method, with constants and without priors."""
         return self._outcome.log_likelihood
 
     @property
     def aic(self) -> float:
-        """-2 log-likelihood + 2 G, for G free parameters."""
+        """-2 log-likelihood + 2 G, for G free parameters; under a penalty, effective ones."""
         return -2 * self.log_likelihood + 2 * self._outcome.n_parameters
 
     @property
@@ -122,19 +129,27 @@ class Fit(PlottedResult[Model]):
         client = self._client if getattr(self._client, "status", "") == "running" else None
         return self._problem.workload.workers(self._threads, client, width)
 
+    @property
+    def _is_large(self) -> bool:
+        problem = self._problem
+        return problem.summary.n_fitted >= _MANY_ROWS and problem.n_blocks >= _MANY_BLOCKS
+
+    @property
+    def _mean_root(self) -> Floats:
+        """In a large table only the mean's error counts, and one pass gives it with no Hessian."""
+        with_prior = self._outcome.estimate == "map"
+        return mean_root(self._space, self._point, self._scores.information, with_prior)
+
     @functools.cached_property
     def _estimation_error(self) -> EstimationError:
-        problem, space = self._problem, self._space
-        if problem.summary.n_fitted < _MANY_ROWS or problem.n_blocks < _MANY_BLOCKS:
+        space = self._space
+        if not self._is_large:
             root = full_root(space, self._gaussian)
             with self._workers() as workers:
                 scores = functools.partial(self._scores_at, workers)
                 shift = reml_shift(space, self._gaussian, lambda at: scores(at).information)
         else:
-            # Here only the mean's error counts, and one pass gives it in place of a Hessian.
-            with_prior = self._outcome.estimate == "map"
-            root = mean_root(space, self._point, self._scores.information, with_prior)
-            shift = np.zeros(len(space))
+            root, shift = self._mean_root, np.zeros(len(space))
         # Without PyMC's densities it can travel to a Dask worker.
         return EstimationError(Space(space.parameters, {}), self._point, root, shift)
 
@@ -228,6 +243,11 @@ class Fit(PlottedResult[Model]):
     def _parameter_draws(self, count: int) -> dict[str, Floats]:
         return self._space.many_values(self._gaussian.draw(count, np.random.default_rng(0)))
 
+    def _parameter_sets(self, mean_only: bool = False) -> ParameterSets:
+        self._warn_of_standard_errors()
+        root = self._mean_root if mean_only and self._is_large else self._gaussian.root
+        return ParameterSets.around(self._space, self._point, root)
+
     def check(self, random_seed: Seed = None, *, draws: int | None = None) -> Check:
         """Measure the error of the fit's approximation by importance sampling, curve by curve.
 
@@ -243,7 +263,7 @@ class Fit(PlottedResult[Model]):
         default = 2048 if self._problem.summary.n_fitted <= 100_000 else 512
         draws = default if draws is None else check_count("draws", draws, least=128)
         exact = Method("importance", draws, int(np.random.default_rng(random_seed).integers(2**63)))
-        if is_exact(self._problem):
+        if self._problem.is_exact:
             return exact_check(self._problem, self.log_likelihood, self._predictor.method, draws)
         fitted = (self._predictor, self._space, self._gaussian, self.log_likelihood)
         return run_check(self._problem, *fitted, exact, self._threads)
@@ -303,7 +323,8 @@ class Fit(PlottedResult[Model]):
             "optimiser": xr.Dataset(state),
             **idata.data_groups(self._problem),
         }
-        facts = {"method": asdict(self._predictor.method), "outcome": asdict(self._outcome)}
+        outcome = {key: own for key, own in asdict(self._outcome).items() if own is not None}
+        facts = {"method": asdict(self._predictor.method), "outcome": outcome}
         return {"kind": "Fit", **facts}, saved
 
     def _card(self) -> Card:
@@ -315,6 +336,8 @@ class Fit(PlottedResult[Model]):
         facts = {"log-likelihood": score, "converged": "yes" if self.converged else "NO"}
         estimates = self._flat(self._predictor.values)
         table = pd.DataFrame({"estimate": estimates}, self._problem.names.elements)
+        lead, accuracy = self._lead(), self._outcome.laplace_error
         notes = [f"Warning: {message}" for message in self._warnings]
-        shown = table.iloc[np.size(self._predictor.values[self._curves]) :]
-        return Card(title, describe(self._problem) | facts, shown, notes)
+        chosen = {} if accuracy is None else {"Laplace": accuracy}
+        shown = table.iloc[self._space.n_columns :]
+        return Card(title, chosen | describe(self._problem) | facts, shown, notes, lead)

@@ -127,7 +127,11 @@ def _parameters(
     for p in space.free:
         name, flat = space.variable_name(p), draws[p.name].reshape(len(draws[p.name]), -1)
         own, density = space.slices[p.name], space.densities.get(p.name)
-        if density:
+        if penalty := space.penalty_of(p):
+            each = ({key: own[i] for key, own in draws.items()} for i in range(len(flat)))
+            value = np.array([penalty.standardise(values) for values in each])
+            terms = -0.5 * (value**2 + np.log(2 * np.pi))
+        elif density:
             value, terms = flat[:, p.ordered :], np.array([density.terms(row) for row in flat])
         else:
             value, spread = np.array([unconstrain(p, row) for row in flat]), space.spread[own]

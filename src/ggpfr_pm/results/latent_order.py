@@ -32,7 +32,8 @@ class LatentOrder:
         size, inputs = chunk.curve_size.astype(float), len(rows.inputs)
         dense = (4 * inputs + 8) * np.sum(self.grids.size.astype(float) ** 2) + 2 * np.sum(size**2)
         require_memory(
-            dense * bool(problem.structure.kernel.leaves) + 3 * len(rows) * problem.basis.size,
+            dense * bool(problem.structure.kernel.leaves)
+            + 3 * len(rows) * problem.structure.spline.size,
             "The PyMC model, with its dense covariance for each curve,",
             "Use model.fit() or sample(marginal='laplace'), whose covariances have low rank.",
         )

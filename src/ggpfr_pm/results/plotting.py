@@ -10,9 +10,10 @@ from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.plots import covariance, diagnostics, mean
 from ggpfr_pm.plots import curves as curve_plots
 from ggpfr_pm.plots.canvas import Axes, plain_text
+from ggpfr_pm.plots.mean import TimeAxis
 from ggpfr_pm.results.curve_tables import curve_panels
 from ggpfr_pm.results.kernel_tables import correlation_tables, relevance_table
-from ggpfr_pm.results.residuals import calibration_table, quantile_residuals
+from ggpfr_pm.results.residuals import Residuals, calibration_table
 from ggpfr_pm.results.result import Model, Result
 from ggpfr_pm.support.errors import check_choice, check_count
 from ggpfr_pm.support.probability import Seed
@@ -34,16 +35,29 @@ class PlottedResult(Result[Model]):
         is_ordinal = isinstance(encoder.spec.family, Ordinal)
         return dict(zip(encoder.scores, encoder.labels, strict=True)) if is_ordinal else {}
 
+    @property
+    def _time_axis(self) -> TimeAxis:
+        problem = self._problem
+        time, spline = problem.schedule.quantiles(np.linspace(0, 1, 201)), problem.structure.spline
+        if spline.period is not None:
+            time = np.sort((time - spline.span[0]) % spline.period + spline.span[0])
+        return TimeAxis(problem.spec.time, pd.Series(problem.encoder.time.restore(time)))
+
     def plot_coefficients(
         self, terms: str | Sequence[str] | None = None, *, ci_prob: float = 0.95, ax: Axes = None
     ) -> Axes:
-        """Each β(t) with its pointwise and simultaneous bands, a panel for each of `terms`."""
+        """Each β(t) with its pointwise and simultaneous bands, a panel for each of `terms`.
+
+        A rug shows where the data are. The y axis fits the bands over the middle 90% of them.
+        """
         tables = dict(list(self.coefficients(ci_prob=ci_prob).groupby("term", sort=False)))
         chosen = list(tables) if terms is None else [terms] if isinstance(terms, str) else terms
         for term in chosen:
             check_choice("term", term, tables)
         spec, tables = self._problem.spec, {term: tables[term] for term in chosen}
-        return mean.plot_bands(tables, spec.time, f"β(t), {spec.family.link} scale", ci_prob, ax)
+        return mean.plot_bands(
+            tables, self._time_axis, f"β(t), {spec.family.link} scale", 0, ci_prob, ax
+        )
 
     def plot_curves(
         self,
@@ -67,7 +81,7 @@ class PlottedResult(Result[Model]):
             The curves' labels. By default six, of `new` if that is given.
         new, observed : table, optional
             Further rows to draw, and to condition on, as for `predict`. Past a curve's last
-            observation the line is a dashed forecast.
+            observation the line is a dashed forecast. Responses in `new` are marked as held out.
         scale : {"response", "latent"}
         left_out : bool
             Mark what each observation is predicted to be from all the others.
@@ -126,7 +140,5 @@ class PlottedResult(Result[Model]):
         Under the model they are standard normal even for discrete data. At most 5,000 are shown,
         the farthest among them.
         """
-        time, *residuals = quantile_residuals(self, np.random.default_rng(random_seed))
-        coding = self._problem.encoder.time
-        time = pd.Series(coding.restore(time), name=coding.column)
-        return diagnostics.plot_residuals(time, residuals[0], residuals[1], ax)
+        found = Residuals.of(self, np.random.default_rng(random_seed))
+        return diagnostics.plot_residuals(found.time, found.residuals, found.weights, ax)

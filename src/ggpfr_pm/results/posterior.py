@@ -12,9 +12,10 @@ from ggpfr_pm.latents.predictors import DrawsPredictor
 from ggpfr_pm.parameters.parameter import element_names, typical_value
 from ggpfr_pm.problem.description import describe
 from ggpfr_pm.results.coefficients import coefficient_table
+from ggpfr_pm.results.effects import Effects
 from ggpfr_pm.results.free_variables import pymc_groups
 from ggpfr_pm.results.idata import with_labels
-from ggpfr_pm.results.plotting import PlottedResult
+from ggpfr_pm.results.intervals import ParameterSets
 from ggpfr_pm.results.posterior_draws import laplace_tilt
 from ggpfr_pm.results.result import Model
 from ggpfr_pm.support import compat
@@ -27,11 +28,12 @@ _MOST_R_HAT = 1.01
 _MOST_PARETO_K = 0.7
 _LEAST_ESS = 100
 _PROBES = 30
+_DRAWS_FOR_AVERAGES = 1000
 # An error with this sd, if linear in the parameters, moves them by as many posterior sd.
 _MOST_TILT = 0.5
 
 
-class Posterior(PlottedResult[Model]):
+class Posterior(Effects[Model]):
     """Draws of the parameters and the latents, from `GGPFR.sample` or `Fit.posterior`."""
 
     _predictor: DrawsPredictor
@@ -55,9 +57,8 @@ class Posterior(PlottedResult[Model]):
             for p in problem.parameters
         }
         eta = posterior["eta"].to_numpy().reshape(count, -1)
-        super().__init__(
-            model, DrawsPredictor(problem.structure, draws, eta, problem.jitter), seconds
-        )
+        predictor = DrawsPredictor(problem.structure, draws, eta, problem.jitter)
+        super().__init__(model, predictor, problem.prior_space, seconds)
 
     @property
     def pareto_k(self) -> float | None:
@@ -190,6 +191,11 @@ class Posterior(PlottedResult[Model]):
     def _parameter_draws(self, count: int) -> dict[str, Floats]:
         return dict(self._predictor.thinned(count).draws)
 
+    def _parameter_sets(self, mean_only: bool = False) -> ParameterSets:
+        self._warn_of_standard_errors()
+        few = self._predictor if mean_only else self._predictor.thinned(_DRAWS_FOR_AVERAGES)
+        return ParameterSets([few.values(i) for i in range(few.n_components)], is_linear=False)
+
     def _contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         facts = {"method": self._method, "pareto_k": self._pareto_k, "ess": self._ess}
         return {"kind": "Posterior", **facts}, self._groups
@@ -203,8 +209,9 @@ class Posterior(PlottedResult[Model]):
             draws += f", {int(stats['diverging'].sum())} divergent" if "diverging" in stats else ""
         if self._pareto_k is not None:
             draws += f", Pareto k {self._pareto_k:.2f}, effective size {self._ess:.0f}"
-        shown = [p for p in self._problem.parameters if p.name != self._curves]
+        shown = [p for p in self._problem.parameters if p.role != "coefficient"]
         table = self.summary().loc[[name for p in shown for name in element_names(p)]]
         title = f"Posterior by {self._method}, in {self._seconds:.3g} s"
+        lead = self._lead()
         notes = [f"Warning: {message}" for message in self._warnings]
-        return Card(title, describe(self._problem) | {"draws": draws}, table, notes)
+        return Card(title, describe(self._problem) | {"draws": draws}, table, notes, lead)

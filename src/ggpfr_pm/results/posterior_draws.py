@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import make_chunks
+from ggpfr_pm.estimation.noncentring import sample_parameters
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.uncertainty import (
     NormalApproximation,
     effective_size,
-    integrate,
     posterior_peak,
 )
 from ggpfr_pm.latents import conditional, importance
@@ -117,7 +117,9 @@ def _proposal(problem: Problem, seed: int) -> tuple[NormalApproximation, Method]
         return peak, EP
     # The same draws serve every point, so their error tilts the posterior as 1 / sqrt(draws).
     draws = _PILOT_DRAWS * (4 if totals.log_z_variance > 0.01 * totals.n_blocks else 1)
-    step = peak.covariance @ objective.log_density(peak.centre, totals)[1]
+    gradient = objective.log_density(peak.centre, totals)[1]
+    # The smoothing variances are at the peak of their own marginal, not of the joint density.
+    step = peak.covariance @ (gradient * space.where(lambda p: p.role != "smoothing"))
     return NormalApproximation(peak.centre + step, peak.covariance), Method(
         "importance", draws, seed
     )
@@ -143,8 +145,12 @@ def integrate_parameters(problem: Problem, draws: int, rng: np.random.Generator)
             return totals
 
         count = max(_FEWEST_PROPOSALS, draws // 2)
-        points, log_weights = integrate(
-            lambda points: log_posteriors(problem, points, log_likelihoods), start, count, rng
+        points, log_weights = sample_parameters(
+            lambda points: log_posteriors(problem, points, log_likelihoods),
+            problem.prior_space,
+            start,
+            count,
+            rng,
         )
     (smoothed,), (k,) = smooth(log_weights[None])
     values: list[Values] = [problem.prior_space.values(point) for point in points]

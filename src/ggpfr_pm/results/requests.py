@@ -78,10 +78,10 @@ class Request:
 
     def warn_of_extrapolation(self) -> None:
         self._warn_of_gaps()
-        low, high = self.support.spline.knots[[0, -1]]
+        low, high = self.support.spline.span
         times = [rows.time for rows in (self.targets.rows, self.further) if rows is not None]
         outside = sum(np.count_nonzero((time < low) | (time > high)) for time in times)
-        if outside and self.support.spline.size > 1:
+        if outside and self.support.spline.size > 1 and self.support.spline.period is None:
             first, last = self.encoder.time.restore(np.array([low, high]))
             warn(
                 f"Column {self.encoder.spec.time!r} lies outside the fitted range, {first} to "
@@ -98,11 +98,12 @@ class Request:
             first = targets.frame.iloc[targets.positions(np.flatnonzero(far))[:1]]
             where = f"{spec.time} = {first[spec.time].iloc[0]}"
             if place >= 0:
-                where += f" for {spec.varying[place]} = {first[spec.varying[place]].iloc[0]}"
+                columns = spec.formula.sources([spec.varying[place]])
+                where += "".join(f" for {name} = {first[name].iloc[0]}" for name in columns)
             warn(
                 f"No data lie near {far.sum():,} of the rows (first: {where}). There β(t) is the "
                 "spline's guess, which can be far off, even outside the band. Predict nearer to "
-                "the data, or join the visits by lines: gg.BSpline(degree=1, knots=<visits>).",
+                "the data, or use basis=gg.PSpline(), as gg.fit does.",
                 DataWarning,
             )
             return
@@ -113,7 +114,8 @@ def without_labels(encoder: Encoder, new: Any) -> Any:
     spec, present = encoder.spec, column_names(new)
     if present is None or set(spec.curve) - set(spec.cluster) <= set(present):
         return new
-    needed = [spec.time, spec.offset, spec.trials, *spec.varying, *spec.linear, *spec.random]
+    terms = [*spec.varying, *spec.linear, *spec.random]
+    needed = spec.formula.sources([spec.time, spec.offset, spec.trials, *terms])
     absent = [c for c in spec.covariates if c not in present and c not in needed]
     frame = read_table(new, [c for c in spec.covariates if c not in absent], "`new`")
     known = [c for c in spec.cluster if c not in absent]

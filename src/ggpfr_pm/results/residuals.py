@@ -1,5 +1,7 @@
 """Each response held against its leave-one-out prediction."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -7,7 +9,7 @@ from scipy.special import ndtri
 from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.result import Result
-from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.arrays import Floats, Ints, Values
 
 _REPLICATES = 999
 _RANKS_END = 3.5
@@ -34,25 +36,44 @@ def _deviance_residuals(problem: Problem, values: Values, mean: Floats, sd: Floa
     return np.sign(eta[0] - mean) * np.sqrt(2 * np.maximum(free - held, 0.0))
 
 
-def quantile_residuals(result: Result, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
-    """The times, each response's rank among its replicates with ties broken at random, and the
-    number of rows that each stands for. A sample of a large table keeps the farthest rows."""
-    problem, values = result._problem, result._predictor.centre
-    table = result.predict_left_out().iloc[problem.obs]
-    mean, sd = table[["latent_mean", "latent_sd"]].to_numpy().T
-    far = _deviance_residuals(problem, values, mean, sd)
-    order = np.argsort(-np.abs(far))
-    kept, rest = order[:_FARTHEST], rng.permutation(order[_FARTHEST:])
-    index = np.sort(np.append(kept, rest[: _MOST_POINTS - _FARTHEST]))
-    weights = np.where(np.isin(index, kept), 1.0, max(len(rest) / (_MOST_POINTS - _FARTHEST), 1.0))
-    rows, far = problem.rows.take(index), far[index]
-    eta = mean[index] + sd[index] * rng.standard_normal((_REPLICATES, len(rows)))
-    keywords = problem.structure.family_values(values)
-    replicates = problem.spec.family.draw(rng, eta, **keywords, **rows.family_data)
-    below, tied = np.sum(replicates < rows.y, axis=0), np.sum(replicates == rows.y, axis=0)
-    ranks = ndtri((below + rng.random(len(rows)) * (tied + 1)) / (_REPLICATES + 1))
-    is_beyond = ((below + tied == 0) | (below == _REPLICATES)) & (np.abs(far) > _RANKS_END)
-    return rows.time, np.where(is_beyond, far, ranks), weights
+@dataclass(frozen=True)
+class Residuals:
+    """Randomised quantile residuals: each response's rank among its replicates, as a normal score.
+
+    A large table has them for a sample that keeps the farthest rows.
+    """
+
+    index: Ints
+    time: pd.Series
+    residuals: Floats
+    weights: Floats
+    """The number of rows that each stands for."""
+    deviance: Floats
+    """Of every fitted row, as are the `mean` and `sd` of its left-out eta."""
+    mean: Floats
+    sd: Floats
+
+    @classmethod
+    def of(cls, result: Result, rng: np.random.Generator) -> "Residuals":
+        problem, values = result._problem, result._predictor.centre
+        table = result.predict_left_out().iloc[problem.obs]
+        mean, sd = table[["latent_mean", "latent_sd"]].to_numpy().T
+        far = _deviance_residuals(problem, values, mean, sd)
+        order = np.argsort(-np.abs(far))
+        kept, rest = order[:_FARTHEST], rng.permutation(order[_FARTHEST:])
+        index = np.sort(np.append(kept, rest[: _MOST_POINTS - _FARTHEST]))
+        weights = np.where(
+            np.isin(index, kept), 1.0, max(len(rest) / (_MOST_POINTS - _FARTHEST), 1.0)
+        )
+        rows, deviance, far = problem.rows.take(index), far, far[index]
+        eta = mean[index] + sd[index] * rng.standard_normal((_REPLICATES, len(rows)))
+        keywords = problem.structure.family_values(values)
+        replicates = problem.spec.family.draw(rng, eta, **keywords, **rows.family_data)
+        below, tied = np.sum(replicates < rows.y, axis=0), np.sum(replicates == rows.y, axis=0)
+        ranks = ndtri((below + rng.random(len(rows)) * (tied + 1)) / (_REPLICATES + 1))
+        is_beyond = ((below + tied == 0) | (below == _REPLICATES)) & (np.abs(far) > _RANKS_END)
+        time = pd.Series(problem.encoder.time.restore(rows.time), name=problem.spec.time)
+        return cls(index, time, np.where(is_beyond, far, ranks), weights, deviance, mean, sd)
 
 
 def calibration_table(result: Result, bins: int) -> pd.DataFrame:

@@ -16,8 +16,10 @@ from ggpfr_pm.estimation.sandwich import Scores, block_scores
 from ggpfr_pm.latents.marginal import EP
 from ggpfr_pm.latents.predictors import PointPredictor, Predictor
 from ggpfr_pm.parallel.workers import Workers
+from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results import cross_validation, prediction, standard_errors
+from ggpfr_pm.results.intervals import ParameterSets
 from ggpfr_pm.results.requests import Request, without_labels
 from ggpfr_pm.storage import files
 from ggpfr_pm.support.arrays import Floats, Values
@@ -37,7 +39,8 @@ Model = TypeVar("Model", bound=HasProblem)
 class Result(Displayed, Generic[Model]):
     """Prediction, cross-validation and saving, from whatever `predictor` knows of eta."""
 
-    def __init__(self, model: Model, predictor: Predictor, seconds: float) -> None:
+    def __init__(self, model: Model, predictor: Predictor, space: Space, seconds: float) -> None:
+        self._space = space
         self._model, self._predictor, self._seconds = model, predictor, seconds
         self._warnings: list[str] = []
 
@@ -83,6 +86,10 @@ class Result(Displayed, Generic[Model]):
     @abstractmethod
     def _parameter_draws(self, count: int) -> dict[str, Floats]:
         """At most `count` draws, the same on every call."""
+
+    @abstractmethod
+    def _parameter_sets(self, mean_only: bool = False) -> ParameterSets:
+        """For the uncertainty of any function of the parameters, or of the mean's alone."""
 
     @abstractmethod
     def _contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:

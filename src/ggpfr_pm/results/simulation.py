@@ -19,6 +19,9 @@ def _draw_parameters(space: Space, rng: np.random.Generator) -> dict[str, Any]:
     for p in space.free:
         if p.name in space.densities:
             values[p.name] = space.densities[p.name].draw(rng)
+    for penalty in space.penalties:
+        shape = np.shape(values[penalty.coefficients])
+        values[penalty.coefficients] = penalty.draw(values, rng).reshape(shape)
     return values
 
 

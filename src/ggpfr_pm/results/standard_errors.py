@@ -48,10 +48,14 @@ def sandwich_table(problem: Problem, scores: Scores) -> pd.DataFrame:
     return pd.DataFrame({"sd_ratio": np.sqrt(ratio), "p": p}, index=list(effects))
 
 
+def is_understated(table: pd.DataFrame) -> pd.Series:
+    return (table["p"] < _FALSE_ALARMS) & (table["sd_ratio"] > _LEAST_SD_RATIO)
+
+
 def understated(problem: Problem, scores: Scores) -> str | None:
     """The warning, if standard errors are clearly too small."""
     table = sandwich_table(problem, scores)
-    ratios = table["sd_ratio"][(table["p"] < _FALSE_ALARMS) & (table["sd_ratio"] > _LEAST_SD_RATIO)]
+    ratios = table["sd_ratio"][is_understated(table)]
     if ratios.empty:
         return None
     units = "clusters" if problem.spec.cluster else "curves"
@@ -59,5 +63,5 @@ def understated(problem: Problem, scores: Scores) -> str | None:
         f"The standard errors are too small: judged by the spread between {units}, that of "
         f"{ratios.idxmax()} should be about {ratios.max():.1f} times as large. The {units} differ "
         "more than the kernel allows, most often because it misses a slow part. Use a kernel of "
-        "several scales, such as Constant() + Matern32() + Matern12()."
+        "several scales, as gg.fit does: Constant() + Matern32() + Matern12()."
     )

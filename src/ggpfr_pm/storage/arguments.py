@@ -6,7 +6,7 @@ Classes are looked up by name in the package's own lists, so a file cannot cause
 from typing import Any
 
 from ggpfr_pm import kernels
-from ggpfr_pm.data.basis import BSpline
+from ggpfr_pm.data.basis import BSpline, PSpline
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.families.registry import FAMILIES
 from ggpfr_pm.kernels.base import Combination, Kernel
@@ -31,7 +31,8 @@ def _write_kernel(kernel: Kernel | None) -> Json:
     if isinstance(kernel, Combination):
         return {"operator": kernel.operator, "parts": [*map(_write_kernel, kernel.parts)]}
     if not is_own_kernel(kernel):
-        return {"class": type(kernel).__name__, "settings": kernel._settings()}
+        pace = {"pace": kernel._pace} if kernel._pace else {}
+        return {"class": type(kernel).__name__, "settings": kernel._settings(), **pace}
     return {"custom": repr(kernel) if type(kernel) is kernels.FromPyMC else type(kernel).__name__}
 
 
@@ -48,7 +49,9 @@ def _read_kernel(saved: Json) -> Any:
         return None
     if "operator" in saved:
         return Combination(saved["operator"], *map(_read_kernel, saved["parts"]))
-    return _KERNELS[saved["class"]](**saved["settings"])
+    kernel = _KERNELS[saved["class"]](**saved["settings"])
+    kernel._pace = saved.get("pace")
+    return kernel
 
 
 def _write_family(family: Family) -> str | dict[str, str]:
@@ -64,16 +67,36 @@ def _write_knots(knots: Any) -> Json:
         ) from error
 
 
+def _write_basis(basis: BSpline | PSpline) -> Json:
+    if isinstance(basis, PSpline):
+        return {"size": basis.size, "period": basis.period}
+    return {"size": basis.size, "degree": basis.degree, "knots": _write_knots(basis.knots)}
+
+
+def _read_basis(saved: Json) -> BSpline | PSpline:
+    if "knots" not in saved:
+        return PSpline(**saved)
+    knots = saved["knots"] if isinstance(saved["knots"], str) else [*map(from_json, saved["knots"])]
+    return BSpline(**saved | {"knots": knots})
+
+
 def write_arguments(problem: Problem) -> Json:
-    spec, basis = problem.spec, problem.basis
-    return spec.keywords() | {
-        "family": _write_family(spec.family),
-        "link": spec.family.link,
-        "kernel": _write_kernel(spec.kernel),
-        "basis": {"size": basis.size, "degree": basis.degree, "knots": _write_knots(basis.knots)},
-        "priors": {name: write_prior(prior) for name, prior in spec.priors.items()},
-        "standardize": bool(spec.standardize),
-    }
+    spec, formula = problem.spec, problem.spec.formula
+    text = (
+        {"formula": {"text": formula.text, "has_trend": formula.has_trend}} if formula.text else {}
+    )
+    return (
+        spec.keywords()
+        | text
+        | {
+            "family": _write_family(spec.family),
+            "link": spec.family.link,
+            "kernel": _write_kernel(spec.kernel),
+            "basis": _write_basis(problem.basis),
+            "priors": {name: write_prior(prior) for name, prior in spec.priors.items()},
+            "standardize": bool(spec.standardize),
+        }
+    )
 
 
 def own_code(saved: Json) -> dict[str, list[str]]:
@@ -121,12 +144,10 @@ def read_arguments(saved: Json, kernel: Any, family: Any, priors: Values | None)
     _check_given(
         "priors", own.get("priors", []), priors, _same_priors(saved["priors"], priors or {})
     )
-    knots = saved["basis"]["knots"]
-    knots = knots if isinstance(knots, str) else [*map(from_json, knots)]
     return saved | {
         "family": family if "family" in own else saved["family"],
         "kernel": kernel or _read_kernel(saved["kernel"]),
-        "basis": BSpline(**saved["basis"] | {"knots": knots}),
+        "basis": _read_basis(saved["basis"]),
         "priors": {
             name: (priors or {})[name] if prior is None else read_prior(prior)
             for name, prior in saved["priors"].items()

@@ -23,7 +23,7 @@ from ggpfr_pm.storage.labels import Json
 from ggpfr_pm.storage.table import write_table
 from ggpfr_pm.support.errors import FileFormatError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _CHECKSUM_TAG = b"ggpfr_pm sha256:"
 _TRAILER_SIZE = len(_CHECKSUM_TAG) + 32
@@ -93,7 +93,7 @@ def _check_version(path: Path, attrs: Json) -> None:
             f"{path} was not written by ggpfr_pm's save(). If it is an ArviZ file, open it with "
             "az.from_netcdf."
         )
-    if attrs["format_version"] != FORMAT_VERSION:
+    if attrs["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise FileFormatError(
             f"{path} has format version {attrs['format_version']}, from a newer release; this "
             f"one reads up to {FORMAT_VERSION}. Upgrade ggpfr-pm."

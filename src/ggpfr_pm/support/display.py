@@ -4,7 +4,7 @@ import re
 import sys
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any
@@ -31,20 +31,32 @@ def _printable_label(label: object) -> object:
     return _printable(label) if isinstance(label, str) else label
 
 
+def _as_text(table: pd.DataFrame | None) -> Iterator[str]:
+    if table is not None and len(table):
+        # The labels change first, so that the columns stay in line.
+        table = table.rename(index=_printable_label, columns=_printable_label)
+        yield table.to_string(float_format=number, max_rows=30, na_rep="")
+
+
+def _as_html(table: pd.DataFrame | None) -> Iterator[str]:
+    if table is not None and len(table):
+        yield table.to_html(float_format=number, max_rows=30, border=0, na_rep="")
+
+
 @dataclass(frozen=True)
 class Card:
     title: str
     facts: Mapping[str, str]
     table: pd.DataFrame | None = None
     notes: Sequence[str] = ()
+    lead: pd.DataFrame | None = None
+    """A table that comes before the facts."""
 
     def text(self) -> str:
         width = max(map(len, self.facts), default=0)
-        lines = [self.title, *(f"  {key:<{width}}  {fact}" for key, fact in self.facts.items())]
-        if self.table is not None and len(self.table):
-            # The labels change first, so that the columns stay in line.
-            table = self.table.rename(index=_printable_label, columns=_printable_label)
-            lines += ["", table.to_string(float_format=number, max_rows=30)]
+        lines = [self.title, *(f"{own}\n" for own in _as_text(self.lead))]
+        lines += [f"  {key:<{width}}  {fact}" for key, fact in self.facts.items()]
+        lines += [f"\n{own}" for own in _as_text(self.table)]
         lines += [f"\n{textwrap.fill(note, 96)}" for note in self.notes]
         return _printable("\n".join(lines))
 
@@ -54,9 +66,8 @@ class Card:
             f"<tr><th {cell}>{escape(key)}</th><td {cell}>{escape(fact)}</td></tr>"
             for key, fact in self.facts.items()
         )
-        parts = [f"<strong>{escape(self.title)}</strong>", f"<table>{facts}</table>"]
-        if self.table is not None and len(self.table):
-            parts.append(self.table.to_html(float_format=number, max_rows=30, border=0))
+        parts = [f"<strong>{escape(self.title)}</strong>", *_as_html(self.lead)]
+        parts += [f"<table>{facts}</table>", *_as_html(self.table)]
         parts += [f'<p style="max-width:48em">{escape(note)}</p>' for note in self.notes]
         # These classes keep Jupyter from reading a $ in a label as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

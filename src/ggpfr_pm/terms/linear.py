@@ -29,6 +29,8 @@ class DenseColumns:
 class LinearTerm:
     """A `Term`. `spread` is the prior sd of each coefficient."""
 
+    penalty = None
+
     def __init__(self, names: list[str], spread: Floats) -> None:
         self.names, dims = names, {"linear_term": names}
         self.coefficients = Parameter("coef", 0.0, spread, -np.inf, dims=dims, role="coefficient")

@@ -3,6 +3,7 @@
 from typing import Protocol
 
 from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
 
@@ -24,6 +25,10 @@ class Term(Protocol):
     @property
     def coefficients(self) -> Parameter:
         """b, with its name, its labels and its default prior."""
+
+    @property
+    def penalty(self) -> Penalty | None:
+        """A prior of b with unknown variances, which then replaces its default prior."""
 
     def columns(self, rows: Rows) -> Columns: ...
 

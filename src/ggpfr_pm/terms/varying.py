@@ -6,6 +6,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.protocol import Columns
@@ -17,15 +18,26 @@ class Spline:
 
     knots: Floats
     degree: int
+    period: float | None = None
+    """If there is one, the basis is cyclic, and the knots run evenly over it."""
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.knots[0], self.knots[-1]
 
     @property
     def size(self) -> int:
-        return len(self.knots) - self.degree - 1
+        return len(self.knots) - 1 - (self.degree if self.period is None else 0)
 
     def __call__(self, time: Floats) -> Floats:
         """A row for each time. Outside the knots the basis keeps its end values."""
         if self.size == 1 or len(time) == 0:
             return np.ones((len(time), self.size))
+        if self.period is not None:
+            steps = np.arange(-self.degree, self.size + self.degree + 1.0)
+            wrapped = np.eye(self.size)[np.arange(self.size + self.degree) % self.size]
+            phase = (time - self.knots[0]) / self.period % 1
+            return BSpline(steps, wrapped, self.degree)(phase * self.size)
         inside = np.clip(time, self.knots[0], self.knots[-1])
         return BSpline(self.knots, np.eye(self.size), self.degree)(inside)
 
@@ -62,6 +74,7 @@ class VaryingTerm:
     """A `Term`. `centre` and `spread` give the normal prior of each curve's coefficients."""
 
     def __init__(self, spline: Spline, names: list[str], centre: Floats, spread: Floats) -> None:
+        self.penalty: Penalty | None = None
         self.spline, self.names = spline, ["Intercept", *names]
         dims = {"term": self.names, "basis": [str(i) for i in range(spline.size)]}
         prior = centre[:, None], spread[:, None]

@@ -1,0 +1,41 @@
+# Fits each CSV file of a folder with mgcv, and writes the predictions beside it.
+# Usage: Rscript mgcv.R shapes|forecasts folder
+suppressMessages(library(mgcv))
+arguments <- commandArgs(trailingOnly = TRUE)
+
+shapes <- function(d) {
+  seconds <- Inf
+  for (discrete in c(FALSE, TRUE)) {
+    started <- proc.time()[["elapsed"]]
+    own <- bam(y ~ s(t, bs = "ps", k = 20) + s(t, by = arm, bs = "ps", k = 20) + s(id, bs = "re"),
+               family = poisson, data = d, method = "fREML", discrete = discrete)
+    seconds <- min(seconds, proc.time()[["elapsed"]] - started)
+    if (!discrete) fit <- own
+  }
+  grid <- data.frame(t = seq(0.01, 0.99, length.out = 99), id = d$id[1])
+  effect <- predict(fit, cbind(grid, arm = 1)) - predict(fit, cbind(grid, arm = 0))
+  data.frame(effect = effect, seconds = seconds)
+}
+
+forecasts <- function(d) {
+  train <- d[d$held == 0, ]
+  name <- d$family[1]
+  family <- switch(name, bernoulli = binomial(), binomial = binomial(), poisson = poisson(),
+                   negativebinomial = nb(), gamma = Gamma("log"), gaussian = gaussian(),
+                   ordinal = ocat(R = max(d$y) + 1))
+  train$response <- switch(name, binomial = train$y / train$n, ordinal = train$y + 1, train$y)
+  k <- min(10, length(unique(train$t)))
+  model <- reformulate(c(sprintf("s(t, k = %d)", k), "s(id, bs = 're')", "s(id, t, bs = 're')",
+                         grep("^x", names(d), value = TRUE)), "response")
+  fitter <- if (name == "ordinal") gam else bam
+  fit <- fitter(model, family = family, data = train, weights = n,
+                method = if (name == "ordinal") "REML" else "fREML")
+  found <- predict(fit, d[d$held == 1, ], type = "response")
+  data.frame(mean = if (name == "ordinal") found %*% (0:max(d$y)) else found)
+}
+
+for (file in Sys.glob(file.path(arguments[2], "*.csv"))) {
+  d <- read.csv(file)
+  d$id <- factor(d$id)
+  write.csv(suppressWarnings(get(arguments[1])(d)), paste0(file, ".out"), row.names = FALSE)
+}

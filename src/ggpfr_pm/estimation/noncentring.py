@@ -1,0 +1,106 @@
+"""Coordinates in which penalised coefficients stay standard normal as their variances change.
+
+If the data alone say a ~ N(pull / precision, 1 / precision), then under the variance v it has the
+posterior sd w = (precision + 1 / v)^-½ and the mean w² pull. The coordinate is (a - w² pull) / w.
+That is centred where the data are strong and non-centred where they are weak, so it has no funnel.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ggpfr_pm.estimation.uncertainty import NormalApproximation, integrate
+from ggpfr_pm.parameters.penalty import Penalty
+from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.support.algebra import solve_positive
+from ggpfr_pm.support.arrays import Floats, Tensor
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """One penalty, with each group rotated so that the data's precision is diagonal."""
+
+    penalty: Penalty
+    loadings: Floats
+    precision: Floats
+    pull: Floats
+
+    @classmethod
+    def at(cls, penalty: Penalty, space: Space, peak: NormalApproximation) -> "_Piece":
+        own, values = space.slices[penalty.coefficients], space.values(peak.centre)
+        # Given the smoothing variances, as their own uncertainty is not the data's.
+        rest = ~space.where(lambda p: p.role == "smoothing")
+        given = np.zeros(peak.covariance.shape)
+        inverse = solve_positive(peak.covariance, np.eye(len(rest)))[np.ix_(rest, rest)]
+        given[np.ix_(rest, rest)] = solve_positive(inverse, np.eye(len(inverse)))
+        covariance = penalty.inverse @ given[own, own] @ penalty.inverse.T
+        rotation, posterior = np.eye(len(covariance)), np.diag(covariance).copy()
+        for members in penalty.membership.T > 0:
+            block = np.ix_(members, members)
+            posterior[members], rotation[block] = np.linalg.eigh(covariance[block])
+        precision = np.maximum(1 / posterior - 1 / penalty.variances(values), 0.0)
+        a = rotation.T @ penalty.inverse @ (peak.centre[own] - penalty.centre)
+        pull = a * (precision + 1 / penalty.variances(values))
+        return cls(penalty, penalty.loadings @ rotation, precision, pull)
+
+    def expand(self, z: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """The a and their w, in NumPy or in PyTensor."""
+        width = (self.precision + 1 / variances) ** -0.5
+        return width * (width * self.pull + z), width
+
+
+class NonCentring:
+    """Without penalties it is the identity. `normal` is the peak in the new coordinates."""
+
+    def __init__(self, space: Space, peak: NormalApproximation) -> None:
+        self.space, self.normal = space, peak
+        self.pieces = [_Piece.at(penalty, space, peak) for penalty in space.penalties]
+        if self.pieces:
+            centre = peak.centre.copy()
+            for piece in self.pieces:
+                centre[space.slices[piece.penalty.coefficients]] = 0.0
+            steps = 1e-5 * np.eye(len(centre))
+            slopes = [self.point(centre + s)[0] - self.point(centre - s)[0] for s in steps]
+            root = np.linalg.solve(np.transpose(slopes) / 2e-5, peak.root)
+            self.normal = NormalApproximation(centre, root @ root.T)
+
+    def point(self, coordinates: Floats) -> tuple[Floats, float]:
+        """The point of the space, and the log of the Jacobian up to a constant."""
+        point, log_jacobian = coordinates.copy(), 0.0
+        for piece in self.pieces:
+            penalty, own = piece.penalty, self.space.slices[piece.penalty.coefficients]
+            a, width = piece.expand(coordinates[own], penalty.variances(self.space.values(point)))
+            point[own] = penalty.centre + piece.loadings @ a
+            log_jacobian += np.log(width).sum()
+        return point, log_jacobian
+
+
+def sample_parameters(
+    log_density: Callable[[Floats], Floats],
+    space: Space,
+    peak: NormalApproximation,
+    count: int,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats]:
+    """Points and log weights, as from `integrate`. In a penalised model only the other parameters'
+    proposal adapts, since the coefficients are many and, given those, nearly normal."""
+    if not space.penalties:
+        return integrate(log_density, peak, count, rng)
+    frame, first = NonCentring(space, peak), space.n_coefficients
+    points: list[Floats] = []
+    centre, covariance = frame.normal.centre, frame.normal.covariance
+    regression = solve_positive(covariance[first:, first:], covariance[first:, :first])
+    left = covariance[:first, :first] - covariance[:first, first:] @ regression
+    root = NormalApproximation(centre[:first], left).root
+
+    def marginal(others: Floats) -> Floats:
+        z = rng.standard_normal((len(others), first))
+        coefficients = centre[:first] + (others - centre[first:]) @ regression + z @ root.T
+        new, log_jacobians = zip(*map(frame.point, np.hstack([coefficients, others])), strict=True)
+        points.extend(new)
+        return log_density(np.array(new)) + log_jacobians + 0.5 * np.sum(z * z, axis=1)
+
+    rest = NormalApproximation(centre[first:], covariance[first:, first:])
+    log_weights = integrate(marginal, rest, count, rng)[1]
+    return np.array(points), log_weights

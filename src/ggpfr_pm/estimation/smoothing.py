@@ -1,0 +1,48 @@
+"""Smoothing variances by restricted maximum likelihood: the coefficients are integrated out.
+
+Around b₀ the log-likelihood is taken as g'(b - b₀) - (b - b₀)'I(b - b₀)/2, with Fisher's
+information I. Under a prior precision S, integrating over b leaves the peak's height less
+log|I + S| / 2. That is maximised with no further pass over the data.
+"""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ggpfr_pm.estimation.objective import Objective
+from ggpfr_pm.latents.marginal import Totals
+from ggpfr_pm.support.algebra import solve_positive
+from ggpfr_pm.support.arrays import Floats
+
+_REACH = 18.0
+
+
+def update_smoothing(objective: Objective, point: Floats, totals: Totals) -> tuple[Floats, float]:
+    """The point with new smoothing variances and their coefficients, and the criterion's gain."""
+    space, count = objective.space, objective.space.n_coefficients
+    free = space.where(lambda p: p.role == "smoothing")
+    information = space.on_free_scale(totals.information, point)
+    score = (totals.gradient @ space.jacobian(point))[:count]
+
+    def peak(logs: Floats) -> tuple[Floats, float, Floats]:
+        moved = point.copy()
+        moved[free] = logs
+        precision = information + objective.prior_precision(moved)
+        step = solve_positive(precision, score + objective.log_prior(moved)[1][:count])
+        moved[:count] += step
+        value, gradient = objective.restricted_prior(moved, information)
+        return moved, value + step @ (score - information @ step / 2), gradient[free]
+
+    def cost(logs: Floats) -> tuple[float, Floats]:
+        _, value, gradient = peak(logs)
+        return -value, -gradient
+
+    if not free.any():
+        return peak(point[free])[0], 0.0
+    bounds = space.centre[free, None] + [-_REACH, _REACH]
+    best = minimize(cost, point[free], jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-7)
+    return peak(best.x)[0], cost(point[free])[0] - best.fun
+
+
+def effective_dimensions(information: Floats, prior_precision: Floats) -> Floats:
+    """Each coefficient's share of the effective degrees of freedom: diag((I + S)⁻¹ I)."""
+    return np.diag(solve_positive(information + prior_precision, information))

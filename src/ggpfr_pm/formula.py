@@ -1,0 +1,155 @@
+"""From a formula to the arguments of `GGPFR`."""
+
+import functools
+import itertools
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, TypeAlias
+
+from ggpfr_pm.data.expressions import Expression, Factor, Formula
+from ggpfr_pm.data.parsing import Node, Syntax, callee, is_binary
+
+Interaction: TypeAlias = tuple[Expression, ...]
+"""The factors of an interaction; none for the intercept."""
+EXPRESSED = {"response": "y ~ 1", "varying": "y ~ varying(arm)", "linear": "y ~ age"}
+EXPRESSED |= {
+    "offset": "y ~ offset(log(n))",
+    "cluster": "y ~ (1 | site)",
+    "random": "y ~ (x | site)",
+}
+"""The arguments of `GGPFR` that a formula stands for, each with an example."""
+_MOST_TERMS = 500
+
+
+def _distinct(terms: Iterable[Interaction]) -> list[Interaction]:
+    found: dict[frozenset[Expression], Interaction] = {}
+    for term in terms:
+        found.setdefault(frozenset(term), term)
+    return list(found.values())
+
+
+class _Reader:
+    """Walks a formula's tree, and collects its terms by their kind."""
+
+    def __init__(self, text: str, columns: Sequence[Hashable] | None) -> None:
+        self.syntax, self._columns = Syntax(text), columns
+        self.varying: list[Interaction] = []
+        self.random: list[Interaction] = []
+        self.offsets: list[Expression] = []
+        self.cluster: list[str] = []
+        if not is_binary(root := self.syntax.root, "~"):
+            raise self.syntax.error(root, "Put a random effect in brackets, as in (1 | site).")
+        self.response, self.trials = self._left_side(root.left)
+        self.linear = self._expand(root.right, outermost=True)
+
+    def _column(self, node: Node, advice: str) -> str:
+        found = self.syntax.expression(node, self._columns)
+        if found.operation != "column":
+            raise self.syntax.error(node, f"This must be a column's name. {advice}")
+        return found.text
+
+    def _left_side(self, node: Node) -> tuple[str, str | None]:
+        advice = "Add the transformed response to the table, or choose a family that suits it."
+        if callee(node) in ("p", "prop", "proportion") and len(node.args) == 2:
+            return self._column(node.args[0], advice), self._column(node.args[1], advice)
+        return self._column(node, advice), None
+
+    def _special(self, node: Node) -> None:
+        """Take a varying(), an offset() or a random effect."""
+        if callee(node) == "varying" and node.args:
+            self.varying += [term for own in node.args for term in self._expand(own)]
+        elif callee(node) == "offset" and len(node.args) == 1:
+            self.offsets.append(self.syntax.expression(node.args[0], self._columns, top=False))
+        elif not is_binary(node, "|"):
+            raise self.syntax.error(node, f"{callee(node)}() takes one argument.")
+        elif self.cluster:
+            raise self.syntax.error(
+                node, "A model has one (... | cluster). Merge or drop this one."
+            )
+        else:
+            groups = self._expand(node.right)
+            if len(groups) != 1 or {factor.operation for factor in groups[0]} != {"column"}:
+                raise self.syntax.error(node, "After | name the cluster: site, or region:site.")
+            self.cluster, self.random = [own.text for own in groups[0]], self._expand(node.left)
+
+    def _expand(self, node: Node, outermost: bool = False) -> list[Interaction]:
+        """Wilkinson's notation multiplied out. Only the outermost sum may hold special terms."""
+        kind, error = type(node).__name__, self.syntax.error
+        if kind == "Grouping":
+            return self._expand(node.expression, outermost)
+        if callee(node) == "s":
+            raise error(node, "Smooth effects of covariates are not available. Use I(x ** 2).")
+        if callee(node) in ("varying", "offset") or is_binary(node, "|"):
+            if not outermost:
+                raise error(node, "This must stand alone between + signs, as in varying(a * b).")
+            self._special(node)
+            return []
+        if kind in ("Literal", "Unary"):
+            if getattr(node, "value", None) != 1:
+                raise error(node, "The intercept is always there, and 1 is the only constant.")
+            return [()]
+        if is_binary(node, "**") and getattr(node.right, "value", None) in (2, 3, 4):
+            base = found = self._expand(node.left)
+            if len(base) == 1:
+                raise error(node, "For the power of a column write I(x ** 2).")
+            for _ in range(int(node.right.value) - 1):
+                found = _distinct([*found, *_products(found, base)])
+            return found
+        if kind != "Binary":
+            return [(self.syntax.expression(node, self._columns),)]
+        sign = node.operator.lexeme
+        left = self._expand(node.left, outermost and sign in "+-")
+        right = self._expand(node.right, outermost and sign == "+")
+        if sign == "-" and () not in right:
+            return [term for term in left if set(term) not in map(set, right)]
+        if sign not in ("+", ":", "*", "/") or len(left) * len(right) > _MOST_TERMS:
+            problem = "The intercept is always there." if sign == "-" else "Put arithmetic in I()."
+            raise error(node, f"This cannot be expanded into terms. {problem}")
+        joined = [tuple(dict.fromkeys(itertools.chain(*left)))] if sign == "/" else left
+        kept = {"+": left + right, "*": left + right, "/": left, ":": []}[sign]
+        return _distinct(kept + ([] if sign == "+" else _products(joined, right)))
+
+
+def _products(left: list[Interaction], right: list[Interaction]) -> list[Interaction]:
+    return [tuple(dict.fromkeys(a + b)) for a in left for b in right]
+
+
+def _coded(term: Interaction, present: list[Interaction]) -> tuple[Factor, ...]:
+    """R's rule: a factor drops its first level if the term without it is in the model."""
+    margins = [set(), *map(set, present)]
+    return tuple((own.text, set(term) - {own} not in margins) for own in term)
+
+
+def read_formula(
+    text: str, columns: Sequence[Hashable] | None, time: Hashable, has_trend: bool
+) -> dict[str, Any]:
+    """The arguments that it stands for, and the `formula` that derives their columns.
+
+    With `has_trend` each coefficient curve already holds a straight line in time.
+    """
+    read = _Reader(text, columns)
+    varying, random = (
+        [own for own in _distinct(terms) if own] for terms in (read.varying, read.random)
+    )
+    curves, clock = [(), *varying], (Expression("column", value=str(time)),)
+    covered = [*curves, *(term + clock for term in curves if has_trend)]
+    linear = [term for term in read.linear if set(term) not in map(set, covered)]
+    offsets = [functools.reduce(_plus, read.offsets)] if read.offsets else []
+    factors = [*itertools.chain(*varying, *linear, *random), *offsets]
+    expressions = {own.text: own for own in factors if own.operation != "column"}
+    for own in factors:
+        if expressions.get(own.text, own) != own or not own.columns:
+            raise read.syntax.error(0, f"{own.text} must name one thing, made from columns.")
+    found: dict[str, Any] = {"response": read.response, "cluster": read.cluster}
+    interactions: dict[Hashable, tuple[Factor, ...]] = {}
+    kinds = [("varying", varying, varying), ("linear", linear, linear + covered)]
+    for kind, terms, present in [*kinds, ("random", random, random)]:
+        named = {":".join(own.text for own in term): term for term in sorted(terms, key=len)}
+        interactions |= {name: _coded(own, present) for name, own in named.items() if len(own) > 1}
+        found[kind] = list(named)
+    found["offset"] = offsets[0].text if offsets else None
+    found["formula"] = Formula(text, dict(expressions.items()), interactions, has_trend)
+    return found | ({} if read.trials is None else {"trials": read.trials})
+
+
+def _plus(left: Expression, right: Expression) -> Expression:
+    return Expression("+", (left, right), text=f"{left.text} + {right.text}")

@@ -1,0 +1,69 @@
+"""A normal prior of a term's coefficients whose variances are parameters themselves."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ggpfr_pm.parameters.parameter import Parameter, typical_value
+from ggpfr_pm.support.arrays import Floats, Ints, Values
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """b = centre + loadings @ a, where the a are independent normals around zero.
+
+    An a in group j has the variance ``variance[j]``, and one in group -1 has `fixed_variance`.
+    """
+
+    coefficients: str
+    variance: Parameter
+    centre: Floats
+    loadings: Floats
+    group: Ints
+    fixed_variance: Floats
+    """0 for the entries that belong to a group."""
+
+    @functools.cached_property
+    def inverse(self) -> Floats:
+        return np.linalg.inv(self.loadings)
+
+    @functools.cached_property
+    def membership(self) -> Floats:
+        """A row for each a, with a 1 under its group."""
+        return 1.0 * (self.group[:, None] == np.arange(math.prod(self.variance.shape)))
+
+    @property
+    def least_variance(self) -> Floats:
+        """A variance that is fixed at zero keeps this trace, so that a density exists."""
+        return 1e-10 * typical_value(self.variance)
+
+    def variances(self, values: Values) -> Floats:
+        """Of each a."""
+        own = np.maximum(values[self.variance.name], self.least_variance)
+        return self.fixed_variance + self.membership @ own
+
+    def standardise(self, values: Values) -> Floats:
+        """The a, in units of their sd."""
+        gap = np.ravel(values[self.coefficients]) - self.centre
+        return self.inverse @ gap / np.sqrt(self.variances(values))
+
+    def precision(self, values: Values) -> Floats:
+        return self.inverse.T / self.variances(values) @ self.inverse
+
+    def log_density(
+        self, values: Values, covariance: Floats | None
+    ) -> tuple[float, Floats, Floats]:
+        """Up to a constant; with its derivatives by b and by the variances.
+
+        With a `covariance` of b, the latter is the expected derivative over that spread.
+        """
+        z, variances = self.standardise(values), self.variances(values)
+        by_coefficients = -(z / np.sqrt(variances)) @ self.inverse
+        spread = 0.0 if covariance is None else np.sum(self.inverse @ covariance * self.inverse, 1)
+        by_variance = 0.5 * (z * z + spread / variances - 1) / variances @ self.membership
+        return -0.5 * float(z @ z + np.log(variances).sum()), by_coefficients, by_variance
+
+    def draw(self, values: Values, rng: np.random.Generator) -> Floats:
+        return self.centre + self.loadings @ rng.normal(0.0, np.sqrt(self.variances(values)))

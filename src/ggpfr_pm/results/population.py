@@ -1,0 +1,138 @@
+"""The expected response of a population over time, with new curves and clusters integrated out.
+
+For covariates x it is E[h(η)] with η ~ N(mean(x, t), k(x, x) + the clusters' variance), and that
+is averaged over a table's rows, each curve counting once.
+"""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import CubicSpline
+
+from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.data.grouping import row_keys
+from ggpfr_pm.data.tables import column_names, read_table
+from ggpfr_pm.families import Binomial, Ordinal
+from ggpfr_pm.families.base import Family
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.result import Result
+from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.errors import DataError
+from ggpfr_pm.support.rows import Rows
+
+_MOST_PROFILES = 1500
+_MOST_DIRECT_CELLS = 1000
+_SD_NODES = 7
+
+
+def covariate_profiles(
+    problem: Problem, data: Any, set_column: Hashable
+) -> tuple[pd.DataFrame, Floats]:
+    """The distinct combinations of the covariates, and their shares of the population."""
+    spec = problem.spec
+    needed = [c for c in spec.effect_columns if c not in (spec.time, set_column)]
+    if data is None and not needed:
+        return pd.DataFrame(index=[0]), np.ones(1)
+    if data is None:
+        problem.require_local("An average without data=")
+        frame, curve = problem.table.frame.iloc[problem.obs], problem.rows.curve
+    else:
+        labels = list(spec.curve) if set(spec.curve) <= set(column_names(data) or ()) else []
+        frame = read_table(data, list(dict.fromkeys([*needed, *labels])), "`data`")
+        curve = row_keys(frame, labels)[0] + 1 if labels else np.arange(len(data))
+        if not len(curve):
+            raise DataError("`data` has no rows, so there is no population to average over.")
+    codes = row_keys(frame, needed)[0] if needed else np.zeros(len(curve), dtype=int)
+    if (codes < 0).any():
+        column = next(own for own in needed if frame[own].isna().any())
+        raise DataError(f"Column {column!r} of `data` has missing values. Fill or drop those rows.")
+    _, first, which = np.unique(codes, return_index=True, return_inverse=True)
+    shares = np.bincount(which, 1 / np.bincount(curve)[curve])
+    frame = frame[needed].iloc[first] if needed else pd.DataFrame(index=[0])
+    return frame.reset_index(drop=True), shares / shares.sum()
+
+
+def _rows(
+    problem: Problem, profiles: pd.DataFrame, setting: Mapping[Hashable, object], times: Floats
+) -> Rows:
+    """Every profile at every time, as one new curve's rows."""
+    encoder, spec = problem.encoder, problem.spec
+    frame = profiles.iloc[np.tile(np.arange(len(profiles)), len(times))].reset_index(drop=True)
+    frame[spec.time] = encoder.time.restore(np.repeat(times, len(profiles)))
+    for column, value in setting.items():
+        frame[column] = pd.Series([value] * len(frame))
+    if spec.trials is not None and spec.trials not in frame:
+        frame[spec.trials] = 1
+    return encoder.encode_unlabelled(frame)
+
+
+class Population:
+    """Called with the parameters' values, it gives a row of averages for each category."""
+
+    def __init__(
+        self,
+        result: Result,
+        profiles: pd.DataFrame,
+        shares: Floats,
+        setting: Mapping[Hashable, object],
+        times: Floats,
+    ) -> None:
+        problem = result._problem
+        if len(profiles) > _MOST_PROFILES:
+            # Evenly spaced quantiles of the linear predictor stand for them all.
+            rows = _rows(problem, profiles, setting, problem.summary.moments["time"].mean)
+            mean = Chunk(problem.structure, rows, np.arange(len(rows))).mean(
+                result._predictor.centre
+            )
+            order, steps = np.argsort(mean), (np.arange(_MOST_PROFILES) + 0.5) / _MOST_PROFILES
+            kept, counts = np.unique(
+                np.searchsorted(shares[order].cumsum(), steps), return_counts=True
+            )
+            profiles, shares = profiles.iloc[order[kept]], counts / _MOST_PROFILES
+        self._structure, self._shares = problem.structure, shares
+        rows = self._rows = _rows(problem, profiles, setting, times)
+        self._columns = [(t.coefficients.name, t.columns(rows)) for t in self._structure.terms]
+        inputs, self._which = np.unique(rows.inputs, axis=1, return_inverse=True)
+        kernel, each = self._structure.kernel, np.arange(inputs.shape[1])
+        self._pairs = kernel.pairs(kernel.prepare(inputs), each[None], slice(None))
+
+    def _expectation(self, mean: Floats, variance: Floats, values: Values) -> Floats:
+        family, params = self._structure.family, self._structure.family_values(values)
+        if isinstance(family, Ordinal):
+            return family.probabilities(mean, variance, params["thresholds"])
+        trials = {"trials": 1.0} if family.uses_trials else {}
+        return family.moments(mean, variance, **params, **trials)[0][None]
+
+    def _interpolated(self, mean: Floats, sd: Floats, values: Values) -> Floats:
+        """The same from a table over the mean and sd, as quadrature in every cell is slow."""
+        steps = 2 + min(int(4 * np.ptp(mean) / self._structure.scale), 500)
+        grid = np.linspace(mean.min() - 0.1, mean.max() + 0.1, 8 + steps)
+        count = _SD_NODES if np.ptp(sd) > 1e-9 * sd.max() else 1
+        nodes = sd.min() + np.ptp(sd) * (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+        table = self._expectation(np.tile(grid, (count, 1)), nodes[:, None] ** 2, values)
+        found = CubicSpline(grid, table, axis=2)(mean)
+        others = [np.delete(nodes, i)[:, None] for i in range(count)]
+        lagrange = [
+            np.prod((sd - own) / (x - own), axis=0) for x, own in zip(nodes, others, strict=True)
+        ]
+        return np.maximum(np.sum(found * np.array(lagrange), axis=1), 0.0)
+
+    def __call__(self, values: Values) -> Floats:
+        rows, structure = self._rows, self._structure
+        mean = rows.offset.sum(axis=0) + sum(own.times(values[name]) for name, own in self._columns)
+        variance = np.dot(values.get("cluster_variance", ()), rows.random**2)
+        if structure.kernel.leaves:
+            variance = (
+                variance + structure.kernel.evaluate(self._pairs, values)[0][self._which.ravel()]
+            )
+        if is_probability(structure.family) and len(mean) > _MOST_DIRECT_CELLS:
+            found = self._interpolated(mean, np.sqrt(variance), values)
+        else:
+            found = self._expectation(mean, variance, values)
+        return found.reshape(len(found), -1, len(self._shares)) @ self._shares
+
+
+def is_probability(family: Family) -> bool:
+    return isinstance(family, Binomial | Ordinal)

@@ -1,0 +1,65 @@
+"""A row for each term of the mean: its average effect, its flexibility, and two tests."""
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+from scipy.special import chdtrc, ndtr
+
+from ggpfr_pm.results.result import Result
+from ggpfr_pm.support.algebra import solve_positive
+from ggpfr_pm.support.arrays import Floats
+
+
+def _wald(estimate: Floats, posterior: Floats, sampling: Floats) -> float:
+    """The p-value of b'V⁻¹b, where V is the posterior covariance.
+
+    A penalty shrinks b, so under the null this is a sum of chi-squares weighted by the eigenvalues
+    of V⁻¹ times b's sampling covariance. A scaled chi-square with its two moments stands for that.
+    """
+    if not len(estimate):
+        return np.nan
+    shrinkage = solve_positive(posterior, sampling)
+    first, second = np.trace(shrinkage), np.sum(shrinkage * shrinkage.T)
+    if not second > 1e-12:
+        return 1.0
+    statistic = estimate @ solve_positive(posterior, estimate)
+    return float(chdtrc(first**2 / second, statistic * first / second))
+
+
+def term_table(result: Result, ci_prob: float) -> pd.DataFrame:
+    problem, sets = result._problem, result._parameter_sets(mean_only=True)
+    structure, space = problem.structure, result._space
+    flat = np.array(
+        [np.hstack([np.ravel(own[n]) for n in structure.coefficient_names]) for own in sets.values]
+    )
+    size, schedule = structure.spline.size, problem.schedule
+    names = [name for term in structure.terms for name in term.constant_effects()]
+    n_curves = len(structure.curves.names)
+    over_time = [schedule.shares @ structure.spline(schedule.times)] * n_curves
+    averaging = block_diag(*over_time, *[1.0] * (len(names) - n_curves))
+    effects = flat @ averaging.T
+    table = pd.DataFrame({"term": names} | sets.bands(effects, ci_prob), index=names).iloc[:, :5]
+
+    free, centre = space.free_columns, result._predictor.centre
+    information = result._scores.information[np.ix_(free, free)]
+    posterior, sampling, shares = np.zeros((3, flat.shape[1], flat.shape[1]))
+    point = space.point(centre)
+    slope = np.diag(space.jacobian(point))[: len(free)]
+    precision = space.coefficient_precision(point, with_prior=True) / np.outer(slope, slope)
+    inverse = solve_positive(information + precision, np.eye(len(free)))
+    block = np.ix_(free, free)
+    posterior[block], shares[block] = inverse, inverse @ information
+    sampling[block] = shares[block] @ inverse
+    estimate, rows = sets.moments(flat)[0], []
+    for j, (mean, sd) in enumerate(table[["mean", "sd"]].to_numpy()):
+        own = np.arange(j * size, (j + 1) * size) if j < n_curves else np.flatnonzero(averaging[j])
+        picks = np.eye(len(estimate))[own]
+        tests = [
+            _wald(c @ estimate, c @ posterior @ c.T, c @ sampling @ c.T) if sd > 0 else np.nan
+            for c in (picks, np.diff(picks, axis=0))
+        ]
+        if len(own) == 1 and sd > 0:
+            tests[0] = 2 * ndtr(-abs(mean) / sd)
+        rows.append([np.diag(shares)[own].sum(), *tests])
+    table[["edf", "p_zero", "p_constant"]] = rows
+    return table

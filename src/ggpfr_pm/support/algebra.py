@@ -1,0 +1,26 @@
+"""Dense algebra on the parameters' small matrices, whose rows may have very different units."""
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from ggpfr_pm.support.arrays import Floats
+
+
+def solve_positive(matrix: Floats, right: Floats) -> Floats:
+    """matrix⁻¹ right, for a positive semi-definite matrix. Null directions are left out."""
+    if not len(matrix):
+        return right
+    size = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))
+    scaled, right = matrix / np.outer(size, size), (right.T / size).T
+    try:
+        found = cho_solve(cho_factor(scaled + 1e-13 * np.eye(len(size))), right)
+    except np.linalg.LinAlgError:
+        found = np.linalg.pinv(scaled, 1e-12, hermitian=True) @ right
+    return (found.T / size).T
+
+
+def positive_root(matrix: Floats) -> Floats:
+    """L with L L' = matrix, for a positive semi-definite matrix."""
+    size = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))
+    values, vectors = np.linalg.eigh(matrix / np.outer(size, size))
+    return size[:, None] * vectors * np.sqrt(np.maximum(values, 1e-13))
