@@ -4,17 +4,12 @@ suppressMessages(library(mgcv))
 arguments <- commandArgs(trailingOnly = TRUE)
 
 shapes <- function(d) {
-  seconds <- Inf
-  for (discrete in c(FALSE, TRUE)) {
-    started <- proc.time()[["elapsed"]]
-    own <- bam(y ~ s(t, bs = "ps", k = 20) + s(t, by = arm, bs = "ps", k = 20) + s(id, bs = "re"),
-               family = poisson, data = d, method = "fREML", discrete = discrete)
-    seconds <- min(seconds, proc.time()[["elapsed"]] - started)
-    if (!discrete) fit <- own
-  }
+  model <- y ~ s(t, bs = "ps", k = 20) + s(t, by = arm, bs = "ps", k = 20) + s(id, bs = "re")
+  discrete <- system.time(bam(model, family = poisson, data = d, discrete = TRUE))[["elapsed"]]
+  seconds <- system.time(fit <- bam(model, family = poisson, data = d))[["elapsed"]]
   grid <- data.frame(t = seq(0.01, 0.99, length.out = 99), id = d$id[1])
   effect <- predict(fit, cbind(grid, arm = 1)) - predict(fit, cbind(grid, arm = 0))
-  data.frame(effect = effect, seconds = seconds)
+  data.frame(effect = effect, seconds = seconds, discrete = discrete)
 }
 
 forecasts <- function(d) {
@@ -27,9 +22,8 @@ forecasts <- function(d) {
   k <- min(10, length(unique(train$t)))
   model <- reformulate(c(sprintf("s(t, k = %d)", k), "s(id, bs = 're')", "s(id, t, bs = 're')",
                          grep("^x", names(d), value = TRUE)), "response")
-  fitter <- if (name == "ordinal") gam else bam
-  fit <- fitter(model, family = family, data = train, weights = n,
-                method = if (name == "ordinal") "REML" else "fREML")
+  fit <- if (name == "ordinal") gam(model, family = family, data = train, method = "REML") else
+    bam(model, family = family, data = train, weights = n, discrete = TRUE)
   found <- predict(fit, d[d$held == 1, ], type = "response")
   data.frame(mean = if (name == "ordinal") found %*% (0:max(d$y)) else found)
 }

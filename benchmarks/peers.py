@@ -1,4 +1,4 @@
-"""The recommended model against mgcv and GPBoost: shapes of an effect, and forecasts of real curves.
+"""The recommended model against mgcv and GPBoost: shapes of effects, forecasts of real curves.
 
 It needs R with mgcv, such as Debian's r-cran-mgcv.
 """
@@ -93,8 +93,9 @@ def shapes() -> None:
         covered = np.mean([(own["lower"] < truth) & (truth < own["upper"]) for own in ours])
         row = {"effect": name, "our RMSE": errors[0], "mgcv's": errors[1]}
         row |= {"ratio": errors[0] / errors[1], "our band covers": f"{covered:.1%}"}
-        times = np.median(seconds), np.median([own["seconds"][0] for own in theirs])
-        rows.append(row | {"our time / bam's": times[0] / times[1]})
+        for key, label in (("seconds", "our time / bam's"), ("discrete", "with discrete=TRUE")):
+            row[label] = np.median(seconds) / np.median([own[key][0] for own in theirs])
+        rows.append(row)
     show(
         "Shapes",
         [*rows, {"effect": "geometric mean", "ratio": geometric_mean(r["ratio"] for r in rows)}],
@@ -128,7 +129,7 @@ def our_forecast(table: pd.DataFrame) -> Any:
 
 
 def gpboost_forecast(table: pd.DataFrame) -> Any:
-    """Matérn 3/2 around our default unpenalised spline. It has no ordinal family, so that is normal."""
+    """Matérn 3/2 around an unpenalised spline. It has no ordinal family, so that is normal."""
     family, (train, held) = table["family"][0], (table[table["held"] == i] for i in (0, 1))
     size = min(train["t"].nunique(), max(4, round(len(train) ** 0.25)))
     degree = min(3, size - 1)
@@ -147,7 +148,12 @@ def gpboost_forecast(table: pd.DataFrame) -> Any:
         cluster_ids=train["id"].to_numpy(),
         weights=train["n"].to_numpy(float) if family == "binomial" else None,
     )
-    model.fit(y=(train["y"] / train["n"]).to_numpy(float), X=design(train))
+    data = {"y": (train["y"] / train["n"]).to_numpy(float), "X": design(train)}
+    try:
+        model.fit(**data)
+    except gpboost.basic.GPBoostError:
+        # Its own starting values fail if the first curve has one point.
+        model.fit(**data, params={"init_cov_pars": np.ones(2)})
     places = {"gp_coords_pred": held[["t"]].to_numpy(), "cluster_ids_pred": held["id"].to_numpy()}
     return model.predict(X_pred=design(held), **places)["mu"]
 

@@ -49,7 +49,7 @@ def mean_of(t: Any, arm: Any) -> Any:
 
 
 def trial(family: str, seed: int, level: float = 0.0) -> pd.DataFrame:
-    """40 curves of 10 points around `mean_of`, each with a level and a wave of total variance 0.41."""
+    """40 curves of 10 points around `mean_of`, with a level and a wave of variance 0.41 in all."""
     rng, curve = np.random.default_rng(seed), np.repeat(np.arange(40), 10)
     t = rng.random(len(curve))
     wave = rng.normal(0, 0.4, (2, 40))[:, curve] * [np.sin(5 * t), np.cos(5 * t)]

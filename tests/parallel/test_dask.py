@@ -110,3 +110,18 @@ def test_a_killed_worker_changes_nothing(client, spread, local, monkeypatch, is_
     fit = (spread if is_spread else local.model).fit(client=client)
     assert len(passes) > 4
     assert_same(fit, local)
+
+
+def test_the_recommended_model_runs_on_a_dask_table(client):
+    terms = {"time": "t", "curve": "id", "family": "poisson"}
+    formula, spread = "y ~ varying(arm) + scale(x)", dd.from_pandas(DATA, npartitions=3)
+    found, expected = (
+        gg.fit(formula, spread, **terms, client=client),
+        gg.fit(formula, DATA, **terms),
+    )
+    assert found.method == expected.method
+    for own in (
+        lambda fit: fit.terms().iloc[:, 1:6],
+        lambda fit: fit.contrast("arm", data=DATA).iloc[:, 1:],
+    ):
+        np.testing.assert_allclose(own(found), own(expected), atol=0.01)

@@ -102,7 +102,7 @@ class PSpline:
 
 def penalised_spline(basis: PSpline, n_rows: int, n_times: int, schedule: Schedule) -> Spline:
     """Its knots lie at the quantiles of an even mixture of the rows' times and the whole range."""
-    size = basis.size or max(4, min(n_times + 2, int(np.clip(round(2 * n_rows**0.25), 20, 40))))
+    size = basis.size or min(2 * n_times + 4, int(np.clip(round(2 * n_rows**0.25), 20, 40)))
     low, high = schedule.times[[0, -1]]
     if basis.period is not None:
         return Spline(low + np.linspace(0, basis.period, size + 1), 3, basis.period)

@@ -105,10 +105,12 @@ class Coordinates:
         values, vectors = np.linalg.eigh(gram / np.outer(size, size))
         known = values > _SINGULAR * max(values.max(), 1.0)
         self.undetermined[:count] = _undetermined(gram, size, space.unsmoothed_directions())
-        prior = space.coefficient_precision(self.origin, with_prior=True) / np.outer(size, size)
+        prior = space.coefficient_precision(self.origin, with_prior=True)
         # A little of the prior keeps a coefficient that few rows touch from starting far out.
-        share = 1 / n_rows if space.penalties else 1e-3
-        ridged = gram / np.outer(size, size) + share * prior + 1e-12 * np.eye(count)
+        prior *= 1 / n_rows if space.penalties else 1e-3
+        if space.penalties:
+            size = np.sqrt(np.diag(gram + prior))
+        ridged = (gram + prior) / np.outer(size, size) + 1e-12 * np.eye(count)
         if objective.with_prior or space.penalties:
             values, vectors = np.linalg.eigh(ridged)
             known[:] = True

@@ -70,7 +70,9 @@ class NonCentring:
         point, log_jacobian = coordinates.copy(), 0.0
         for piece in self.pieces:
             penalty, own = piece.penalty, self.space.slices[piece.penalty.coefficients]
-            a, width = piece.expand(coordinates[own], penalty.variances(self.space.values(point)))
+            a, width = piece.expand(
+                coordinates[own], penalty.variances(self.space.penalty_values(penalty, point))
+            )
             point[own] = penalty.centre + piece.loadings @ a
             log_jacobian += np.log(width).sum()
         return point, log_jacobian

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import block_diag
 
-from ggpfr_pm.latents.marginal import EP, Method, Totals, add_up, evaluate
+from ggpfr_pm.latents.marginal import Method, Totals, add_up, evaluate
 from ggpfr_pm.latents.model import FINAL, HESSIAN, SEARCH, Accuracy
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parameters.space import Space
@@ -52,24 +52,23 @@ class Objective:
         """The value at full accuracy, with no gradient."""
         return add_up(self.workers.run(evaluate, self.space.values(point), (), method, FINAL))
 
-    def log_prior(self, point: Floats) -> tuple[float, Floats]:
+    def log_prior(self, point: Floats, covariance: Floats | None = None) -> tuple[float, Floats]:
         """Maximum likelihood keeps the penalties, which are part of the model."""
-        return (self.space.log_prior if self.with_prior else self.space.log_penalty)(point)
+        return (self.space.log_prior if self.with_prior else self.space.log_penalty)(
+            point, covariance
+        )
 
     def prior_precision(self, point: Floats) -> Floats:
         return self.space.coefficient_precision(point, self.with_prior)
 
     def restricted_prior(self, point: Floats, information: Floats) -> tuple[float, Floats]:
         """`log_prior` less log|I + S| / 2, which integrates the coefficients out."""
-        precision, space = information + self.prior_precision(point), self.space
+        precision = information + self.prior_precision(point)
         size = np.sqrt(np.diag(precision)) + 1e-150
         scaled = precision / np.outer(size, size) + 1e-13 * np.eye(len(size))
-        value, gradient = self.log_prior(point)
+        value, gradient = self.log_prior(point, solve_positive(precision, np.eye(len(size))))
         value -= np.linalg.slogdet(scaled)[1] / 2 + np.log(size).sum()
-        covariance = solve_positive(precision, np.eye(len(size)))
-        return value, gradient + space.log_penalty(point, covariance)[1] - space.log_penalty(point)[
-            1
-        ]
+        return value, gradient
 
     def log_density(self, point: Floats, totals: Totals) -> tuple[float, Floats]:
         """The objective, or -inf if anything is not finite, and its gradient by the point."""
@@ -100,7 +99,7 @@ class Objective:
 
     def _penalised_curvature(self, point: Floats, guess: Floats, method: Method) -> Floats:
         """Of the restricted objective. The coefficients are many, so Fisher's information stands
-        for their part, except along the few directions that the data determine best."""
+        for their part; under importance sampling, not in the directions that are best known."""
         space, count, (reach, accuracy) = (
             self.space,
             self.space.n_coefficients,
@@ -117,20 +116,24 @@ class Objective:
         is_smoothing = space.where(lambda p: p.role == "smoothing")
         measured = ~is_smoothing
         measured[:count] = (shares > 0.5) & (np.arange(count) >= count - _MEASURED_DIRECTIONS)
-        measured[:count] &= method != EP
+        measured[:count] &= method.is_sampled
 
         def score(at: Floats) -> Floats:
             return self.totals(at, method, accuracy).gradient @ space.jacobian(at)
 
+        here = totals.gradient @ space.jacobian(point)
         for i in np.flatnonzero(measured).tolist():
-            change = score(point - reach * axes[:, i]) - score(point + reach * axes[:, i])
-            along[i] = along[:, i] = np.nan_to_num(change @ axes) / (2 * reach)
+            step = reach * axes[:, i]
+            before = score(point - step) if method.is_sampled else here
+            change = (before - score(point + step)) / (reach * (1 + method.is_sampled))
+            along[i] = along[:, i] = np.nan_to_num(change @ axes)
         back, found = (
             np.linalg.inv(axes / space.spread[:, None]) / space.spread,
             np.zeros(along.shape),
         )
         found[:count, :count] = precision
-        for i, step in list(enumerate(1e-4 * np.eye(len(point))))[count:]:
-            low, high = (self.restricted_prior(point + s, information)[1] for s in (-step, step))
-            found[i] = found[:, i] = (low - high) / 2e-4
+        gradient = self.restricted_prior(point, information)[1]
+        for i, step in list(enumerate(1e-5 * np.eye(len(point))))[count:]:
+            moved = self.restricted_prior(point + step, information)[1]
+            found[i] = found[:, i] = (gradient - moved) / 1e-5
         return back.T @ along @ back + found

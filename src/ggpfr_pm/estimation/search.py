@@ -110,13 +110,15 @@ class Search:
         if curvature is None and not has_scores:
             measured = optimiser.measure_curvature(function, start, here.gradient, guess)
             guess = positive_definite(measured, 0.25)
+        # The smoothing variances are only settled to _SMOOTHING_GAIN.
+        least_gain = _SMOOTHING_GAIN / 20 if self.space.penalties else 2e-6
         noise = 2e-6 * np.sqrt(totals.n_blocks) + 1e-12 * abs(here.value) + 1e-5
         return optimiser.maximise(
             function,
             start,
             replace(here, curvature=guess),
             self.frame.box,
-            tolerance=2e-3 if method.is_sampled else 2e-6 + 1e-9 * totals.n_blocks,
+            tolerance=2e-3 if method.is_sampled else least_gain + 1e-9 * totals.n_blocks,
             noise=noise + 2 * np.sqrt(totals.log_z_variance),
             max_iterations=self._max_iterations,
             updates=_CURVATURE_UPDATES if curvature is None and has_scores else 0,
@@ -159,6 +161,11 @@ class Search:
         if is_length.any() and not first[1].log_z > -_HOPELESS * first[1].n_rows:
             start = self._best_of([start - shift * is_length for shift in range(10)])
             return start, self.maximise(LAPLACE, start)
+        if self.space.penalties and np.isfinite(first[0].value):
+            # Much of the way to the right smoothness is known before any search.
+            point = update_smoothing(self.objective, self.frame.point(start), first[1])[0]
+            self.frame.hold_smoothing(point)
+            return start, self.maximise(LAPLACE, self.frame.of(point))
         return start, self.maximise(LAPLACE, start, first=first)
 
     def highest_peak(self) -> tuple[Floats, Optimum]:

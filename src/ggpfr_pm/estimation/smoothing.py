@@ -39,7 +39,9 @@ def update_smoothing(objective: Objective, point: Floats, totals: Totals) -> tup
     if not free.any():
         return peak(point[free])[0], 0.0
     bounds = space.centre[free, None] + [-_REACH, _REACH]
-    best = minimize(cost, point[free], jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-7)
+    best = minimize(
+        cost, point[free], jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 0.01}
+    )
     return peak(best.x)[0], cost(point[free])[0] - best.fun
 
 

@@ -34,7 +34,7 @@ class Penalty:
         """A row for each a, with a 1 under its group."""
         return 1.0 * (self.group[:, None] == np.arange(math.prod(self.variance.shape)))
 
-    @property
+    @functools.cached_property
     def least_variance(self) -> Floats:
         """A variance that is fixed at zero keeps this trace, so that a density exists."""
         return 1e-10 * typical_value(self.variance)

@@ -75,12 +75,17 @@ class Space:
     def penalty_of(self, p: Parameter) -> Penalty | None:
         return next((own for own in self.penalties if own.coefficients == p.name), None)
 
+    def penalty_values(self, penalty: Penalty, point: Floats) -> Values:
+        """Those of `values` that a penalty reads."""
+        own = (p for p in self.free if p.name in (penalty.coefficients, penalty.variance.name))
+        return self._fixed | {p.name: constrain(p, point[self.slices[p.name]])[0] for p in own}
+
     def coefficient_precision(self, point: Floats, with_prior: bool) -> Floats:
         """The prior precision of the free coefficients, on their unconstrained scale."""
         precision = np.diag(with_prior * self.spread[: self.n_coefficients] ** -2.0)
         for penalty in self.penalties:
             own = self.slices[penalty.coefficients]
-            precision[own, own] = penalty.precision(self.values(point))
+            precision[own, own] = penalty.precision(self.penalty_values(penalty, point))
         return precision
 
     def unsmoothed_directions(self) -> Floats:
@@ -139,8 +144,8 @@ class Space:
             row += len(block)
         return jacobian
 
-    def log_prior(self, point: Floats) -> tuple[float, Floats]:
-        """log p(v(u)) + log|dv/du| at the point u, and its gradient."""
+    def log_prior(self, point: Floats, covariance: Floats | None = None) -> tuple[float, Floats]:
+        """log p(v(u)) + log|dv/du| at the point u, and its gradient. See `log_penalty` too."""
         distance = (point - self.centre) / self.spread
         terms = -0.5 * distance**2 - np.log(self.spread * np.sqrt(2 * np.pi))
         gradient, custom = -distance / self.spread, 0.0
@@ -153,7 +158,7 @@ class Space:
                 gradient[own] = by_value @ _own_jacobian(p, point[own]) + bend
         for own in (self.slices[penalty.coefficients] for penalty in self.penalties):
             terms[own] = gradient[own] = 0.0
-        penalty, by_penalty = self.log_penalty(point)
+        penalty, by_penalty = self.log_penalty(point, covariance)
         return float(terms.sum() + custom + penalty), gradient + by_penalty
 
     def log_penalty(self, point: Floats, covariance: Floats | None = None) -> tuple[float, Floats]:
@@ -163,7 +168,7 @@ class Space:
         """
         value, gradient = 0.0, np.zeros(len(self))
         for penalty in self.penalties:
-            own, values = self.slices[penalty.coefficients], self.values(point)
+            own, values = self.slices[penalty.coefficients], self.penalty_values(penalty, point)
             spread = None if covariance is None else covariance[own, own]
             density, gradient[own], by_variance = penalty.log_density(values, spread)
             value += density

@@ -19,14 +19,13 @@ from ggpfr_pm.plots.canvas import Axes
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.residuals import Residuals
 from ggpfr_pm.results.result import Result
-from ggpfr_pm.results.standard_errors import is_understated, sandwich_table
+from ggpfr_pm.results.standard_errors import is_understated, kernel_remedy, sandwich_table
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.display import Card, Displayed
 
 # For each test, so that a sound model fails any of them less than one time in ten.
 _LEVEL = 0.015
 _TIME_BINS = 12
-_SEVERAL_SCALES = "a kernel of several scales, as gg.fit has, or add a cluster if curves share one"
 
 
 @dataclass(frozen=True)
@@ -128,7 +127,7 @@ def _correlation(result: Result) -> Finding:
     size = float(z.max() / np.sqrt(result._problem.summary.n_fitted))
     finding = f"residuals within a curve correlate by up to {size:.2f} more than the kernel implies"
     p = min(1.0, max(len(z) - 1, 1) * ndtr(-z.max()))
-    return Finding(size, p, size > 0.03, finding, f"Use {_SEVERAL_SCALES}.")
+    return Finding(size, p, size > 0.03, finding, kernel_remedy(result._problem))
 
 
 def _lag_sums_at(part: WarmChunk, values: Values) -> Floats:
@@ -143,7 +142,7 @@ def _standard_errors(result: Result) -> Finding:
     name = table.sort_values(["p", "sd_ratio"], ascending=[True, False]).index[0]
     ratio, p = table.loc[name]
     finding = f"the sandwich sd of {name} is {ratio:.2f} times the model's"
-    remedy = f"Do not report these intervals. Use {_SEVERAL_SCALES}."
+    remedy = f"Do not report these intervals. {kernel_remedy(result._problem)}"
     # This test is cautious by itself, so it keeps the level of the warning.
     return Finding(ratio, p, is_understated(table).any(), finding, remedy)
 

@@ -79,6 +79,7 @@ class Fit(Effects[Model]):
     ) -> None:
         super().__init__(model, predictor, model._problem.space(outcome.estimate), seconds)
         self._outcome, self._point, self._rough_curvature = outcome, point, curvature
+        self._has_prior = outcome.estimate == "map"
         self._covariance, self._threads, self._client = covariance, threads, client
 
     def __getstate__(self) -> dict[str, Any]:
@@ -137,8 +138,7 @@ class Fit(Effects[Model]):
     @property
     def _mean_root(self) -> Floats:
         """In a large table only the mean's error counts, and one pass gives it with no Hessian."""
-        with_prior = self._outcome.estimate == "map"
-        return mean_root(self._space, self._point, self._scores.information, with_prior)
+        return mean_root(self._space, self._point, self._scores.information, self._has_prior)
 
     @functools.cached_property
     def _estimation_error(self) -> EstimationError:
@@ -163,7 +163,7 @@ class Fit(Effects[Model]):
     @functools.cached_property
     def _is_separated(self) -> bool:
         with self._workers() as workers:
-            objective = Objective(workers, self._space, self._outcome.estimate == "map")
+            objective = Objective(workers, self._space, self._has_prior)
             objective.final(self._point, self._predictor.method.gaussian_method)
             gram = Coordinates(objective, self._problem.structure.scale).gram
             return bool(separated(objective, gram, self._point).any())
@@ -174,7 +174,7 @@ class Fit(Effects[Model]):
         if self._covariance is None:
             method, space = self._predictor.method, self._space
             with self._workers(method.draws) as workers:
-                objective = Objective(workers, space, self._outcome.estimate == "map")
+                objective = Objective(workers, space, self._has_prior)
                 curvature = objective.curvature(self._point, self._rough_curvature, method)
             self._covariance, flat = invert(curvature, space.spread)
             said = " ".join(self._warnings)

@@ -39,6 +39,8 @@ Model = TypeVar("Model", bound=HasProblem)
 class Result(Displayed, Generic[Model]):
     """Prediction, cross-validation and saving, from whatever `predictor` knows of eta."""
 
+    _has_prior = True
+
     def __init__(self, model: Model, predictor: Predictor, space: Space, seconds: float) -> None:
         self._space = space
         self._model, self._predictor, self._seconds = model, predictor, seconds

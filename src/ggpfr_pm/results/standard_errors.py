@@ -62,6 +62,17 @@ def understated(problem: Problem, scores: Scores) -> str | None:
     return (
         f"The standard errors are too small: judged by the spread between {units}, that of "
         f"{ratios.idxmax()} should be about {ratios.max():.1f} times as large. The {units} differ "
-        "more than the kernel allows, most often because it misses a slow part. Use a kernel of "
-        "several scales, as gg.fit does: Constant() + Matern32() + Matern12()."
+        f"more than the kernel allows. {kernel_remedy(problem)}"
+    )
+
+
+def kernel_remedy(problem: Problem) -> str:
+    if any(leaf.kernel._pace for leaf in problem.structure.kernel.leaves):
+        return (
+            "The kernel already has several scales, so look for a missing covariate, or for a "
+            "spread that changes with time: add Linear() to the kernel, or change the family."
+        )
+    return (
+        "Most often it misses a slow part. Use a kernel of several scales, as gg.fit does: "
+        "Constant() + Matern32() + Matern12()."
     )

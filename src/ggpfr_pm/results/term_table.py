@@ -45,7 +45,7 @@ def term_table(result: Result, ci_prob: float) -> pd.DataFrame:
     posterior, sampling, shares = np.zeros((3, flat.shape[1], flat.shape[1]))
     point = space.point(centre)
     slope = np.diag(space.jacobian(point))[: len(free)]
-    precision = space.coefficient_precision(point, with_prior=True) / np.outer(slope, slope)
+    precision = space.coefficient_precision(point, result._has_prior) / np.outer(slope, slope)
     inverse = solve_positive(information + precision, np.eye(len(free)))
     block = np.ix_(free, free)
     posterior[block], shares[block] = inverse, inverse @ information

@@ -1,7 +1,8 @@
 """The smoothness prior of P-splines (Eilers and Marx, 1996), for the coefficient curves.
 
 A curve is a level, a slope and a bend. The bend's changes of slope from one coefficient to the next
-are independent normals, scaled so that `beta_variance` is its mean square over the knots.
+are independent normals, with an sd inverse to the knots' spacing, and scaled so that
+`beta_variance` is its mean square over the knots.
 """
 
 import numpy as np
@@ -28,6 +29,9 @@ def _components(spline: Spline) -> tuple[Floats, int]:
         inner = (spline.knots[1:-1] - spline.knots[0]) / np.ptp(spline.knots)
         at = 2 * np.convolve(inner, np.ones(spline.degree) / spline.degree, "valid") - 1
         differences = np.diff(np.diff(np.eye(size), axis=0) / np.diff(at)[:, None], axis=0)
+        widths = np.pad(np.diff(np.unique(inner)), 1, mode="edge")
+        # Where the knots lie close the slope may change fast, and it need not carry on into a gap.
+        differences *= np.minimum(widths[1:], widths[:-1])[:, None]
         plain = np.column_stack([np.ones(size), at])
     _, values, vectors = np.linalg.svd(differences)
     rank = size - plain.shape[1]

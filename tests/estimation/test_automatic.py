@@ -1,0 +1,65 @@
+"""method="auto" moves on only as far as it must."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import CASES, K, model, reference_model, table
+
+import ggpfr_pm as gg
+
+pytestmark = pytest.mark.filterwarnings("ignore::ggpfr_pm.DataWarning")
+
+
+@pytest.mark.parametrize(
+    ("family", "level", "expected"),
+    [("gaussian", 0, "laplace"), ("poisson", 5, "laplace"), ("poisson", 0, "ep")],
+)
+def test_it_takes_the_first_method_that_is_accurate(family, level, expected):
+    own = model(table(family, 40, level=level), family, linear=["x"])
+    fit = own.fit("auto")
+    assert fit.method == expected
+    assert fit.check(0).ok
+    assert fit.log_likelihood == pytest.approx(own.fit(expected).log_likelihood, abs=1e-3)
+    assert expected == "laplace" or not own.fit().check(0).ok
+
+
+def test_ohio_needs_importance_sampling_and_is_repeatable():
+    own = reference_model("ohio_intercept")
+    fit = own.fit("auto", "ml")
+    assert fit.method == "importance"
+    assert fit.params["constant_variance"] ** 0.5 == pytest.approx(
+        CASES["ohio_intercept"]["exact_latent_sd"], rel=0.02
+    )
+    assert own.fit("auto", "ml").log_likelihood == fit.log_likelihood
+    assert "latent means off by" in repr(fit)
+
+
+@pytest.mark.filterwarnings("error::ggpfr_pm.ApproximationWarning")
+def test_it_passes_over_a_false_peak():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(450) // 3, "t": np.arange(450) % 3})
+    data["y"] = rng.normal(-5, 4, 150)[data["id"]] + rng.logistic(size=450) > 0
+    fit = gg.fit("y ~ 1", data, time="t", curve="id", family="bernoulli")
+    assert "false peak" in repr(fit)
+    np.testing.assert_allclose(fit.average(times=[0, 1, 2])["mean"], data["y"].mean(), atol=0.03)
+
+
+def test_it_says_when_the_blocks_are_too_large_to_check():
+    own = model(
+        table(n_curves=2, n_points=300, one_grid=True),
+        kernel=K.White(),
+        priors={"white_variance": 9.0},
+    )
+    fit = own.fit("auto")
+    assert fit.method == "ep"
+    assert "too large to check" in repr(fit)
+
+
+def test_select_compares_penalised_models_by_one_method_and_effective_size():
+    own = gg.GGPFR.from_formula(
+        "y ~ x", table("poisson", 40), time="t", curve="id", family="poisson"
+    )
+    found = gg.select(own, basis=[10, 30], kernel=[None, own.kernel], method="auto").table
+    assert set(found["method"]) == {"ep"}
+    assert list(found["kernel"][:2]) == [repr(own.kernel)] * 2
+    assert found["delta"][1] < 3
