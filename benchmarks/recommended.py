@@ -14,7 +14,7 @@ from scipy.special import expit, ndtr
 
 import ggpfr_pm as gg
 
-N_DATA_SETS = 60
+N_DATA_SETS = 100
 FAMILIES = ("poisson", "bernoulli", "gaussian", "ordinal")
 # One Sunday of accelerometry of 25 people in the US National Health and Nutrition Examination
 # Survey 2003-2004, from R's registr package (MIT licence).
@@ -50,7 +50,7 @@ def mean_of(t: Any, arm: Any) -> Any:
 
 def trial(family: str, seed: int, level: float = 0.0) -> pd.DataFrame:
     """40 curves of 10 points around `mean_of`, with a level and a wave of variance 0.41 in all."""
-    rng, curve = np.random.default_rng(seed), np.repeat(np.arange(40), 10)
+    rng, curve = np.random.default_rng([seed, FAMILIES.index(family)]), np.repeat(np.arange(40), 10)
     t = rng.random(len(curve))
     wave = rng.normal(0, 0.4, (2, 40))[:, curve] * [np.sin(5 * t), np.cos(5 * t)]
     eta = level + mean_of(t, curve % 2) + rng.normal(0, 0.5, 40)[curve] + wave.sum(axis=0)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ggpfr_pm.estimation.uncertainty import LEAST_PRECISION, NormalApproximation, invert
+from ggpfr_pm.estimation.hessian import LEAST_PRECISION, invert
+from ggpfr_pm.estimation.uncertainty import NormalApproximation
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.arrays import Floats, Values
 

@@ -7,15 +7,14 @@ import numpy as np
 from scipy.special import gammaincinv, logsumexp, ndtri
 
 from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.estimation.hessian import covariance_at
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.search import Search
 from ggpfr_pm.latents.marginal import EP
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parameters.space import Space
-from ggpfr_pm.support.arrays import Flags, Floats
+from ggpfr_pm.support.arrays import Floats
 
-# No direction is given more than twice the sd of its default prior.
-LEAST_PRECISION = 0.25
 _WANTED_SHARE = 0.25
 
 
@@ -36,20 +35,12 @@ class NormalApproximation:
         return self.centre + rng.standard_normal((count, len(self.centre))) @ self.root.T
 
 
-def invert(curvature: Floats, spread: Floats) -> tuple[Floats, Flags]:
-    """The covariance, and the entries along which the curvature had to be raised to get one."""
-    units = np.outer(spread, spread)
-    values, vectors = np.linalg.eigh(curvature * units)
-    flat = (vectors[:, values < LEAST_PRECISION] ** 2).sum(axis=1) > 0.05
-    return (vectors / np.maximum(values, LEAST_PRECISION)) @ vectors.T * units, flat
-
-
 def posterior_peak(workers: Workers, space: Space, structure: Structure) -> NormalApproximation:
     """The mode of the posterior under EP, with the inverse curvature there."""
     objective, method = Objective(workers, space, with_prior=True), EP
     found = Search(objective, structure, max_iterations=200).run(method)
-    curvature = objective.curvature(found.point, found.curvature, method)
-    return NormalApproximation(found.point, invert(curvature, space.spread)[0])
+    covariance = covariance_at(objective, found.point, found.curvature, method)[0]
+    return NormalApproximation(found.point, covariance)
 
 
 class _StudentT:

@@ -17,33 +17,34 @@ from ggpfr_pm.support.arrays import Floats, Values
 _MOST_LAGS = 20
 
 
-def _factors(warm: WarmChunk, values: Values | None) -> Floats:
+def _factors(warm: WarmChunk, values: Values | None, probes: int) -> Floats:
     """Rows g, a and b, such that g_i g_j + a_i b_j has mean zero under the model.
 
     The scores g have the covariance -W S W off the diagonal, for the posterior covariance S.
-    With random signs e, a = W S W^½ e and b = W^½ e cancel that.
+    With random signs e, a = W S W^½ e and b = W^½ e cancel that. The a and b
+    have a row for each of several `probes`, whose average has less noise.
     """
     if values is None or warm.sites is None:
-        return np.zeros((3, len(warm.chunk)))
+        return np.zeros((1 + 2 * probes, len(warm.chunk)))
     latent, precision = LatentModel(warm.chunk, values, SEARCH), warm.sites.precision
     score = ep.under_sites(latent, warm.sites).score
-    probe = np.sqrt(precision) * np.random.default_rng(0).choice([-1.0, 1.0], len(score))
-    shift = latent.solver.solve(probe)[1]
-    return np.array([score, precision * shift, probe])
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (probes, len(score)))
+    b = np.sqrt(precision) * signs
+    return np.vstack([score, [precision * latent.solver.solve(own)[1] / probes for own in b], b])
 
 
-def lag_sums(warm: WarmChunk, values: Values | None) -> Floats:
+def lag_sums(warm: WarmChunk, values: Values | None, probes: int = 1) -> Floats:
     """For each input and each lag 1, 2, 4, ... along it, sums over pairs of one curve's rows.
 
     They are the pairs' count, log distance, excess product of scores, and the square of that.
     """
-    chunk, factors = warm.chunk, _factors(warm, values)
+    chunk, factors = warm.chunk, _factors(warm, values, probes)
     curve = np.repeat(np.arange(len(chunk.curve_size)), chunk.curve_size)
     lags = 2 ** np.arange(min(_MOST_LAGS, int(chunk.curve_size.max() - 1).bit_length()))
     sums = np.zeros((4, len(chunk.rows.inputs), _MOST_LAGS))
     for j, x in enumerate(chunk.rows.inputs):
         order = slice(None) if np.array_equal(x, chunk.rows.time) else np.lexsort((x, curve))
-        x, (g, a, b) = x[order], factors[:, order]
+        x, ((g,), a, b) = x[order], np.split(factors[:, order], [1, 1 + probes])
         for k, lag in enumerate(lags):
             distance = x[lag:] - x[:-lag]
             paired = (curve[lag:] == curve[:-lag]) & (distance > 0)
@@ -51,7 +52,7 @@ def lag_sums(warm: WarmChunk, values: Values | None) -> Floats:
                 continue
             # A pair across a long gap says nothing of this lag's usual distance.
             paired &= distance < 4 * np.median(distance[paired][:1000])
-            products = (g[lag:] * g[:-lag] + a[lag:] * b[:-lag])[paired]
+            products = (g[lag:] * g[:-lag] + np.sum(a[:, lag:] * b[:, :-lag], axis=0))[paired]
             logs = np.log(distance[paired]).sum()
             sums[:, j, k] = len(products), logs, products.sum(), products @ products
     return sums

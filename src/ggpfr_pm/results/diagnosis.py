@@ -75,11 +75,11 @@ def _dispersion(problem: Problem, residuals: Floats, block: Ints) -> Finding:
         if not problem.spec.family.is_discrete:
             remedy = "A few responses inflate the noise: check them, or change the family."
     finding = f"the residuals' variance is {ratio:.2f} times the model's"
-    return Finding(ratio, 2 * ndtr(-abs(z)), abs(np.log(ratio)) > 0.12, finding, remedy)
+    return Finding(ratio, 2 * ndtr(-abs(z)), not 0.72 < ratio < 1.12, finding, remedy)
 
 
 def _zeros(result: Result, mean: Floats, sd: Floats) -> Finding:
-    """The score of zero inflation, less the part that the mean and the dispersion could absorb."""
+    """The score of zero inflation, (is zero - p) / p, less the part that the mean absorbs."""
     problem = result._problem
     rows, family = problem.rows, problem.spec.family
     if not family.is_discrete or family.response != "number":
@@ -96,7 +96,9 @@ def _zeros(result: Result, mean: Floats, sd: Floats) -> Finding:
     # The covariance of a zero with the response is known, and the fit has set the response's sum.
     slope = -chance * expected / np.sqrt(variance + 1e-12)
     left = np.maximum(chance * (1 - chance) - slope**2, 0.0)
-    z = _block_z(score - slope * np.clip(linear, -5, 5), left, rows.block)
+    # The floor keeps one unlikely zero from deciding the test.
+    weight = 1 / (chance + 0.05)
+    z = weight @ (score - slope * np.clip(linear, -5, 5)) / np.sqrt(weight**2 @ left + 1e-300)
     seen, due = int(is_zero.sum()), float(np.sum(chance))
     remedy = (
         "Try family='negativebinomial', or fit whether a response is zero as a model of its own."
@@ -104,8 +106,10 @@ def _zeros(result: Result, mean: Floats, sd: Floats) -> Finding:
     if z < 0:
         remedy = "Were zeros left out or impossible? Put them back, or use family='ordinal'."
     finding = f"{seen:,} responses are zero, where the model expects {due:,.0f}"
-    is_large = abs(seen - due) > max(0.05 * due, 3, 0.005 * len(rows))
-    return Finding(seen / max(due, 1e-9), 2 * ndtr(-abs(z)), is_large, finding, remedy)
+    is_large = abs(seen - due) > max((0.05 if z > 0 else 0.3) * due, 3, 0.005 * len(rows))
+    return Finding(
+        seen / max(due, 1e-9), min(1.0, ndtr(-z) / 0.9, ndtr(z) / 0.1), is_large, finding, remedy
+    )
 
 
 def _mean_over_time(time: Floats, residuals: Floats, block: Ints) -> Finding:
@@ -126,13 +130,14 @@ def _correlation(result: Result) -> Finding:
     z = np.concatenate([np.zeros(1), *(own.z for own in Variogram.of_inputs(parts))])
     size = float(z.max() / np.sqrt(result._problem.summary.n_fitted))
     finding = f"residuals within a curve correlate by up to {size:.2f} more than the kernel implies"
-    p = min(1.0, max(len(z) - 1, 1) * ndtr(-z.max()))
-    return Finding(size, p, size > 0.03, finding, kernel_remedy(result._problem))
+    # Neighbouring pairs share a row, which their standard error does not allow for.
+    p = min(1.0, max(len(z) - 1, 1) * ndtr(-z.max() / 1.2))
+    return Finding(size, p, size > 0.1, finding, kernel_remedy(result._problem))
 
 
 def _lag_sums_at(part: WarmChunk, values: Values) -> Floats:
     part.sites = solve(part.chunk, values, EP, DRAW).sites
-    return lag_sums(part, values)
+    return lag_sums(part, values, probes=32)
 
 
 def _standard_errors(result: Result) -> Finding:

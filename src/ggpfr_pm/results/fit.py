@@ -13,9 +13,10 @@ from scipy.special import ndtri
 
 from ggpfr_pm.estimation.coordinates import Coordinates
 from ggpfr_pm.estimation.errors import full_root, mean_root, reml_shift
+from ggpfr_pm.estimation.hessian import covariance_at
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.separation import separated
-from ggpfr_pm.estimation.uncertainty import NormalApproximation, invert
+from ggpfr_pm.estimation.uncertainty import NormalApproximation
 from ggpfr_pm.estimation.warnings import flagged
 from ggpfr_pm.latents.delta_method import EstimationError
 from ggpfr_pm.latents.marginal import Method
@@ -175,8 +176,8 @@ class Fit(Effects[Model]):
             method, space = self._predictor.method, self._space
             with self._workers(method.draws) as workers:
                 objective = Objective(workers, space, self._has_prior)
-                curvature = objective.curvature(self._point, self._rough_curvature, method)
-            self._covariance, flat = invert(curvature, space.spread)
+                found = covariance_at(objective, self._point, self._rough_curvature, method)
+            self._covariance, flat = found
             said = " ".join(self._warnings)
             if labels := [label for label in flagged(space, flat) if label not in said]:
                 self._warn(

@@ -5,24 +5,28 @@ import pandas as pd
 from scipy.linalg import block_diag
 from scipy.special import chdtrc, ndtr
 
+from ggpfr_pm.results.intervals import ParameterSets
 from ggpfr_pm.results.result import Result
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats
 
 
-def _wald(estimate: Floats, posterior: Floats, sampling: Floats) -> float:
+def _wald(sets: ParameterSets, quantity: Floats, posterior: Floats, sampling: Floats) -> float:
     """The p-value of b'V⁻¹b, where V is the posterior covariance.
 
     A penalty shrinks b, so under the null this is a sum of chi-squares weighted by the eigenvalues
     of V⁻¹ times b's sampling covariance. A scaled chi-square with its two moments stands for that.
+    V takes the other parameters as known, so the statistic is cut back by what they add to it.
     """
-    if not len(estimate):
+    if not len(posterior):
         return np.nan
     shrinkage = solve_positive(posterior, sampling)
     first, second = np.trace(shrinkage), np.sum(shrinkage * shrinkage.T)
     if not second > 1e-12:
         return 1.0
-    statistic = estimate @ solve_positive(posterior, estimate)
+    weights = solve_positive(posterior, sets.moments(quantity)[0])
+    statistic, sd = sets.moments(quantity @ weights)
+    statistic *= min(1.0, statistic / (sd**2 + 1e-300))
     return float(chdtrc(first**2 / second, statistic * first / second))
 
 
@@ -50,12 +54,12 @@ def term_table(result: Result, ci_prob: float) -> pd.DataFrame:
     block = np.ix_(free, free)
     posterior[block], shares[block] = inverse, inverse @ information
     sampling[block] = shares[block] @ inverse
-    estimate, rows = sets.moments(flat)[0], []
+    rows = []
     for j, (mean, sd) in enumerate(table[["mean", "sd"]].to_numpy()):
         own = np.arange(j * size, (j + 1) * size) if j < n_curves else np.flatnonzero(averaging[j])
-        picks = np.eye(len(estimate))[own]
+        picks = np.eye(flat.shape[1])[own]
         tests = [
-            _wald(c @ estimate, c @ posterior @ c.T, c @ sampling @ c.T) if sd > 0 else np.nan
+            _wald(sets, flat @ c.T, c @ posterior @ c.T, c @ sampling @ c.T) if sd > 0 else np.nan
             for c in (picks, np.diff(picks, axis=0))
         ]
         if len(own) == 1 and sd > 0:
