@@ -1,4 +1,4 @@
-"""Fit the paper's PBC example, check the approximation, and save a figure.
+"""Fit the PBC trial, print the effects and Laplace's error, and save a figure.
 
 Usage: python examples/pbc.py [figure.png]
 """
@@ -9,21 +9,14 @@ import matplotlib.pyplot as plt
 
 import ggpfr_pm as gg
 
-model = gg.GGPFR(
-    gg.datasets.load_pbc(),
-    response="hepato",
-    time="day",
-    curve="id",
-    family="bernoulli",
-    inputs=["day", "bili", "albumin", "protime"],
-)
-fit = model.fit()
-print(fit, fit.summary().round(3), fit.check(random_seed=0), sep="\n\n")
+pbc = gg.datasets.load_pbc()
+fit = gg.fit("hepato ~ varying(trt) + age", pbc, time="day", curve="id", family="bernoulli")
+print(fit, fit.diagnose(), gg.compare_posteriors(laplace=fit.model.fit(), exact=fit), sep="\n\n")
 
-figure = plt.figure(figsize=(10.5, 3.2), layout="constrained")
-left, right = figure.subfigures(1, 2, width_ratios=[1, 1.8])
-fit.plot_coefficients(ax=left.subplots())
-fit.plot_curves([7, 192], ax=right.subplots(1, 2, sharey=True))
+figure = plt.figure(figsize=(10.5, 3.8), layout="constrained")
+left, right = figure.subfigures(1, 2)
+fit.plot_average("trt", ax=left.subplots())
+fit.plot_contrast("trt", ax=right.subplots())
 path = sys.argv[1] if len(sys.argv) > 1 else "pbc.png"
 figure.savefig(path, dpi=90)
 print(f"\nSaved {path}")

@@ -26,7 +26,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
 def test_the_demo_prints_a_summary_and_saves_a_figure(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["pbc.py", str(tmp_path / "pbc.png")])
     runpy.run_path(str(ROOT / "examples" / "pbc.py"))
-    assert "se_lengthscale[bili]" in capsys.readouterr().out
+    assert "Comparison with exact" in capsys.readouterr().out
     assert (tmp_path / "pbc.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -88,7 +88,7 @@ def legend(axes: list[Axes]) -> None:
     figure = axes[0].figure
     style = {"frameon": False, "fontsize": "small", "columnspacing": 1.0, "handlelength": 1.6}
     if len(figure.axes) == len(axes) and figure.get_constrained_layout():
-        columns = min(len(entries), 3 if len(axes) == 1 else 6)
+        columns = min(len(entries), 2 if len(axes) == 1 else 6)
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, **style)
     else:
         axes[0].legend(entries.values(), entries, **style)

@@ -84,13 +84,14 @@ def plot_averages(
             rows = (panel if by is None else panel[panel["level"] == level]).sort_values("time")
             time, style = canvas.time_values(rows["time"]), {"color": f"C{i}"}
             label = "average" if by is None else f"{canvas.text(by)} = {canvas.text(level)}"
-            own.plot(time, rows["mean"], label=f"{label}, with {ci_prob:.0%} band", **style)
+            own.plot(time, rows["mean"], label=label, **style)
             own.fill_between(time, rows["lower"], rows["upper"], alpha=0.2, lw=0, **style)
             if observed is not None:
                 seen = observed if by is None else observed[observed["level"] == level]
                 seen = seen if category is None else seen[seen["category"] == category]
                 own.plot(canvas.time_values(seen["time"]), seen["mean"], "o", markersize=4, **style)
                 points += list(seen["mean"])
+        own.fill_between([], [], color=canvas.ink(), alpha=0.2, lw=0, label=f"{ci_prob:.0%} band")
         if points:
             own.plot([], "o", color=canvas.ink(), markersize=4, label="observed mean")
         own.set(title="" if category is None else canvas.text(category), ylabel=canvas.text(name))
