@@ -100,9 +100,8 @@ def _zeros(result: Result, mean: Floats, sd: Floats) -> Finding:
     weight = 1 / (chance + 0.05)
     z = weight @ (score - slope * np.clip(linear, -5, 5)) / np.sqrt(weight**2 @ left + 1e-300)
     seen, due = int(is_zero.sum()), float(np.sum(chance))
-    remedy = (
-        "Try family='negativebinomial', or fit whether a response is zero as a model of its own."
-    )
+    remedy = "Model whether a response is zero by itself, with family='bernoulli'"
+    remedy += "; or try family='negativebinomial'." if family.name == "poisson" else "."
     if z < 0:
         remedy = "Were zeros left out or impossible? Put them back, or use family='ordinal'."
     finding = f"{seen:,} responses are zero, where the model expects {due:,.0f}"
