@@ -3,12 +3,17 @@
 If the data alone say a ~ N(pull / precision, 1 / precision), then under the variance v it has the
 posterior sd w = (precision + 1 / v)^-½ and the mean w² pull. The coordinate is (a - w² pull) / w.
 That is centred where the data are strong and non-centred where they are weak, so it has no funnel.
+
+The kernel's variances trade off against each other under a fixed sum, which is a bent ridge in
+their logs. So the largest becomes the log of the sum, and the others their log ratios to it.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
+from scipy.special import logsumexp
 
 from ggpfr_pm.estimation.uncertainty import NormalApproximation, integrate
 from ggpfr_pm.parameters.penalty import Penalty
@@ -56,8 +61,19 @@ class NonCentring:
     def __init__(self, space: Space, peak: NormalApproximation) -> None:
         self.space, self.normal = space, peak
         self.pieces = [_Piece.at(penalty, space, peak) for penalty in space.penalties]
+        is_log = space.where(
+            lambda p: p.role == "variance" and not p.dims and np.isinf(p.upper).all()
+        )
+        self.summed = is_log & bool(self.pieces) & (is_log.sum() > 1)
+        """The entries of the variances; `ratios` leaves out the largest."""
+        self.ratios = self.summed.copy()
+        if self.summed.any():
+            self.ratios[np.argmax(np.where(self.summed, peak.centre, -np.inf))] = False
         if self.pieces:
             centre = peak.centre.copy()
+            if self.summed.any():
+                centre[self.ratios] -= peak.centre[self.summed].max()
+                centre[self.summed & ~self.ratios] = logsumexp(peak.centre[self.summed])
             for piece in self.pieces:
                 centre[space.slices[piece.penalty.coefficients]] = 0.0
             steps = 1e-5 * np.eye(len(centre))
@@ -65,9 +81,17 @@ class NonCentring:
             root = np.linalg.solve(np.transpose(slopes) / 2e-5, peak.root)
             self.normal = NormalApproximation(centre, root @ root.T)
 
+    def with_log_variances(self, coordinates: Tensor, xp: ModuleType = np) -> Tensor:
+        """Undo the sum and ratios, in NumPy or PyTensor. The Jacobian of this is 1."""
+        largest = 1.0 * (self.summed & ~self.ratios)
+        if not largest.any():
+            return coordinates
+        rest = xp.log1p(xp.sum(self.ratios * xp.exp(self.ratios * coordinates)))
+        return (1 - largest) * coordinates + self.summed * (xp.sum(largest * coordinates) - rest)
+
     def point(self, coordinates: Floats) -> tuple[Floats, float]:
         """The point of the space, and the log of the Jacobian up to a constant."""
-        point, log_jacobian = coordinates.copy(), 0.0
+        point, log_jacobian = self.with_log_variances(coordinates).copy(), 0.0
         for piece in self.pieces:
             penalty, own = piece.penalty, self.space.slices[piece.penalty.coefficients]
             a, width = piece.expand(

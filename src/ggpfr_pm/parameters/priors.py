@@ -183,12 +183,12 @@ def apply_priors(
     parameters: Sequence[Parameter],
     priors: Mapping[str, Any],
     penalties: Sequence[Penalty],
-    floors: Values,
+    ranges: Mapping[str, Values],
 ) -> tuple[Space, Space]:
     """The space of maximum likelihood, which sees only the fixed values, and that of the priors.
 
-    `floors` holds lower bounds that belong to default priors. A prior or a value that the user
-    gives replaces a parameter's floor, and its penalty.
+    `ranges` holds the bounds that belong to default priors. A prior or a value that the user
+    gives replaces a parameter's bounds, and its penalty.
     """
     by_name = {parameter.name: parameter for parameter in parameters}
     if len(by_name) < len(parameters):
@@ -208,7 +208,7 @@ def apply_priors(
         by_name[penalty.variance.name] = replace(by_name[penalty.variance.name], fixed=True)
     penalties = [own for own in penalties if own.coefficients not in priors]
     plain, densities = Space(list(by_name.values()), {}, penalties), {}
-    by_name |= {k: replace(by_name[k], lower=v) for k, v in floors.items() if k not in priors}
+    by_name |= {k: replace(by_name[k], **v) for k, v in ranges.items() if k not in priors}
     for name, prior in priors.items():
         if not by_name[name].fixed:
             by_name[name], densities[name] = _with_density(by_name[name], prior)

@@ -1,6 +1,6 @@
 """Build the terms of the mean and the cluster variances, with default priors scaled to the data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from ggpfr_pm.data.summary import Moments, TableSummary
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.parameters.space import COEFFICIENT_SPREAD
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.terms.linear import LinearTerm
 from ggpfr_pm.terms.penalised import smoothness_penalty
 from ggpfr_pm.terms.protocol import Term
@@ -61,19 +61,26 @@ def mean_terms(
 
 def paced_lengthscales(
     parameters: list[Parameter], kernel: BoundKernel, time: str, schedule: Callable[[], Schedule]
-) -> tuple[list[Parameter], dict[str, Floats]]:
-    """Centre the lengthscales of `several_scales` on the times within curves, with floors.
+) -> tuple[list[Parameter], Mapping[str, Values]]:
+    """Centre the lengthscales of `several_scales` on the times within curves, within bounds.
 
     Below the spacing of the times a GP is noise, which binary data cannot tell from the link's own.
+    And a fast part that grew slow could swap roles with the slow one, which gives two peaks.
     """
-    by_name, floors = {p.name: p for p in parameters}, {}
+    by_name = {p.name: p for p in parameters}
+    ranges: dict[str, dict[str, Floats]] = {}
     for leaf in (own for own in kernel.leaves if own.kernel._pace and time in own.inputs.names):
         name, is_time = f"{leaf.name}_lengthscale", np.array(leaf.inputs.names) == time
         spacing, span = schedule().spacing, schedule().span
         excess = 0.6 * span if leaf.kernel._pace == "slow" else np.sqrt(spacing * span) / 2
         typical = np.where(is_time, spacing + excess, by_name[name].typical)
-        by_name[name], floors[name] = replace(by_name[name], typical=typical), spacing * is_time
-    return [by_name[p.name] if p.name in floors else p for p in parameters], floors
+        by_name[name], ranges[name] = (
+            replace(by_name[name], typical=typical),
+            {"lower": spacing * is_time},
+        )
+        if leaf.kernel._pace == "fast" and is_time.all():
+            ranges[name]["upper"] = np.array([max(spacing + 3 * excess, span / 4)])
+    return [by_name[p.name] if p.name in ranges else p for p in parameters], ranges
 
 
 def cluster_parameters(encoder: Encoder, summary: TableSummary, scale: float) -> list[Parameter]:

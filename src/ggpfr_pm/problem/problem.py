@@ -55,11 +55,11 @@ class Problem:
         parameters += [*cluster_parameters(self.encoder, summary, scale), *with_roles(own, False)]
         penalties = [term.penalty for term in self.structure.terms if term.penalty]
         parameters += [penalty.variance for penalty in penalties]
-        parameters, floors = paced_lengthscales(
+        parameters, ranges = paced_lengthscales(
             parameters, kernel, str(spec.time), lambda: self.schedule
         )
         self._plain_space, self.prior_space = apply_priors(
-            parameters, spec.priors, penalties, floors
+            parameters, spec.priors, penalties, ranges
         )
         self.parameters = self._plain_space.parameters
         self.names = Names(self.encoder, self.parameters)
