@@ -20,7 +20,7 @@ from support import FAMILIES, K, model, table
 import ggpfr_pm as gg
 from ggpfr_pm.storage import files
 
-FORMAT_1 = Path(__file__).with_name("format_1")
+FORMAT_1, FORMAT_2 = (Path(__file__).with_name(f"format_{version}") for version in (1, 2))
 
 
 @pytest.fixture
@@ -64,6 +64,19 @@ def test_files_of_format_1_open_whole(name):
     np.testing.assert_allclose(found[list(expected)], expected, rtol=1e-6, atol=1e-9)
     assert "matern32_variance" in result.model._problem.prior_space.densities
     assert np.isfinite(result.summary().iloc[:, :4]).all(axis=None)
+
+
+@pytest.mark.parametrize("name", ["fit", "fit-cyclic", "posterior"])
+def test_files_of_format_2_open_whole(name):
+    result, expected = gg.load(FORMAT_2 / f"{name}.nc"), pd.read_csv(FORMAT_2 / f"{name}.csv")
+    np.testing.assert_allclose(result.predict()[list(expected)], expected, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["fit", "fit-cyclic"])
+def test_the_default_priors_still_mean_what_they_did_in_format_2(name):
+    old = gg.load(FORMAT_2 / f"{name}.nc")
+    saved, again = old.summary(), old.model.fit(old.method, random_seed=0).summary()
+    assert ((again["estimate"] - saved["estimate"]).abs() < 0.02 * saved["sd"]).all()
 
 
 def test_an_old_fit_whose_prior_bounds_some_elements_keeps_its_standard_errors():
