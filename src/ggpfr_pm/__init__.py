@@ -12,6 +12,7 @@ from ggpfr_pm.results.diagnosis import Diagnosis
 from ggpfr_pm.results.fit import Fit
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.selection import Selection, select
+from ggpfr_pm.support import limits as limits  # The first release had it here.
 from ggpfr_pm.support.errors import (
     ApproximationWarning,
     ConvergenceWarning,
