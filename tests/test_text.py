@@ -28,7 +28,7 @@ def test_a_label_is_escaped_only_where_stdout_lacks_it(encoding, shown, monkeypa
     stream = io.TextIOWrapper(io.BytesIO(), encoding=encoding)
     monkeypatch.setattr("sys.stdout", stream)
     print(fit, flush=True)
-    assert f"coef[arm[{shown}]]" in stream.buffer.getvalue().decode(encoding)
+    assert f"\narm[{shown}] " in stream.buffer.getvalue().decode(encoding)
 
 
 def test_standardised_slopes_give_their_centre_and_unit():
