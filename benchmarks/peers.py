@@ -19,7 +19,9 @@ from scipy.interpolate import BSpline
 
 import ggpfr_pm as gg
 
-SEEDS = range(500, 520)
+SEEDS = range(500, 600)
+# Coverage needs many data sets, since one error of the level moves a whole band. mgcv is slow.
+N_COMPARED = 20
 GRID = np.linspace(0.01, 0.99, 99)
 SHAPES: dict[str, Callable[[Any], Any]] = {
     "0.5": lambda t: 0.5 + 0 * t,
@@ -82,13 +84,11 @@ def shapes() -> None:
     our_shape(trial(SHAPES["0.5"], 0))
     for name, effect in SHAPES.items():
         tables, truth = [trial(effect, seed) for seed in SEEDS], effect(GRID)
-        (seconds, ours), theirs = (
-            zip(*map(our_shape, tables), strict=True),
-            with_mgcv("shapes", tables),
-        )
+        seconds, ours = zip(*map(our_shape, tables), strict=True)
+        theirs = with_mgcv("shapes", tables[:N_COMPARED])
         errors = [
             np.sqrt(np.mean([(own[key] - truth) ** 2 for own in found]))
-            for found, key in ((ours, "mean"), (theirs, "effect"))
+            for found, key in ((ours[:N_COMPARED], "mean"), (theirs, "effect"))
         ]
         covered = np.mean([(own["lower"] < truth) & (truth < own["upper"]) for own in ours])
         row = {"effect": name, "our RMSE": errors[0], "mgcv's": errors[1]}
