@@ -15,6 +15,7 @@ from nbclient import NotebookClient
 
 # A warning begins with the path of the file that raised it, which says nothing to a reader.
 _ORIGIN = re.compile(r"^\S*[/\\]\S*\.py:\d+: ", re.MULTILINE)
+_COMPILING = re.compile(r"^ggpfr_pm is compiling.*\n", re.MULTILINE)
 
 
 def run(path: Path, quick: bool) -> None:
@@ -27,7 +28,7 @@ def run(path: Path, quick: bool) -> None:
     for cell in notebook.cells:
         for output in cell.get("outputs", ()):
             if output.output_type == "stream":
-                output.text = _ORIGIN.sub("", output.text)
+                output.text = _COMPILING.sub("", _ORIGIN.sub("", output.text))
     notebook.metadata.pop("widgets", None)
     if not quick:
         nbformat.write(notebook, path)
