@@ -3,7 +3,6 @@
 import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,6 @@ import ggpfr_pm as gg
 
 N_DATA_SETS = 100
 FAMILIES = ("poisson", "bernoulli", "gaussian", "ordinal")
-# One Sunday of accelerometry of 25 people in the US National Health and Nutrition Examination
-# Survey 2003-2004, from R's registr package (MIT licence).
-ACTIVITY = Path(__file__).with_name("nhanes_activity.csv.xz")
 TERMS: dict[str, Any] = {"time": "t", "curve": "id", "progressbar": False}
 
 
@@ -31,7 +27,7 @@ def in_parallel(function: Any, cases: list[Any]) -> pd.DataFrame:
 
 
 def random_label(seed: int) -> dict[str, bool]:
-    table = pd.read_csv(ACTIVITY).assign(t=lambda own: (own["minute"] - 1) // 10)
+    table = gg.datasets.load_activity().assign(t=lambda own: (own["minute"] - 1) // 10)
     table = table.groupby(["id", "t"])["active"].agg(y="sum", n="size").reset_index()
     table["label"] = np.random.default_rng(seed).permutation(25)[pd.factorize(table["id"])[0]] % 2
     fit = gg.fit("p(y, n) ~ varying(label)", table, family="binomial", **TERMS)

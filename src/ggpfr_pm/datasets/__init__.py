@@ -1,5 +1,6 @@
-"""The PBC table, and generators for the paper's simulation designs."""
+"""Two real tables, and generators for the paper's simulation designs."""
 
+from ggpfr_pm.datasets.activity import load_activity
 from ggpfr_pm.datasets.designs import (
     simulate_binary,
     simulate_chebyshev,
@@ -9,6 +10,7 @@ from ggpfr_pm.datasets.designs import (
 from ggpfr_pm.datasets.pbc import load_pbc
 
 __all__ = [
+    "load_activity",
     "load_pbc",
     "simulate_binary",
     "simulate_chebyshev",
