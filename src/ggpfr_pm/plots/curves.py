@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from ggpfr_pm.plots import canvas
 from ggpfr_pm.plots.canvas import Axes
 
 _FINE_STEPS = 60
+_FEW_POINTS = 80
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,12 @@ def _draw_lines(ax: Axes, panel: Panel) -> None:
     ax.plot(_time(line), line["typical"], ":", color=canvas.ink(), lw=1, label="curve at τ = 0")
 
 
+def _draw_points(ax: Axes, y: pd.Series, marker: str, size: float, **style: Any) -> None:
+    """Many points shrink and fade, and all lie under the line."""
+    share = min(1.0, (_FEW_POINTS / len(y)) ** 0.3)
+    ax.plot(_time(y), y, marker, ms=size * share, mew=share, alpha=share, zorder=1.5, **style)
+
+
 def _label(axes: list[Axes], panels: list[Panel], name: str) -> Axes:
     for ax, panel in zip(axes, panels, strict=True):
         ax.set_title(panel.title, fontsize="medium")
@@ -78,11 +86,11 @@ def plot_curves(
         _draw_band(own, panel, f"{ci_prob:.0%} band")
         _draw_lines(own, panel)
         if len(y := panel.observed.dropna()):
-            own.plot(_time(y), y, "o", color=canvas.ink(), markersize=3, label="observed")
-        if (y := panel.left_out) is not None:
-            own.plot(_time(y), y, "x", color="C1", markersize=4, label="left out")
+            _draw_points(own, y, "o", 3, color=canvas.ink(), label="observed")
+        if (y := panel.left_out) is not None and len(y):
+            _draw_points(own, y, "x", 4, color="C1", label="left out")
         if (y := panel.held_out) is not None and len(y):
-            own.plot(_time(y), y, "o", color="C3", mfc="none", markersize=4, label="held out")
+            _draw_points(own, y, "o", 4, color="C3", mfc="none", label="held out")
         if ticks:
             own.set_yticks(list(ticks), [canvas.text(label) for label in ticks.values()])
     return _label(axes, panels, name)
