@@ -65,12 +65,12 @@ def workload(
     family: str,
     one_grid: bool = False,
     n_inputs: int = 1,
-    rough: bool = False,
+    order: float | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
     """0.8 sin³(t/2) plus a GP of variance and lengthscale 1, by random Fourier features.
 
-    The kernel is the squared exponential, or Matérn 3/2 if `rough`. Further inputs are x1, x2...
+    The kernel is the squared exponential, or Matérn of this order. Further inputs are x1, x2...
     """
     rng = np.random.default_rng(seed)
     x = rng.uniform(-4, 4, (n_curves, n_points, n_inputs))
@@ -79,7 +79,7 @@ def workload(
     eta = 0.8 * np.sin(x[..., 0] / 2) ** 3
     for own, points in zip(eta, x, strict=True):
         waves = rng.standard_normal((n_inputs, _FEATURES))
-        waves /= np.sqrt(rng.chisquare(3, _FEATURES) / 3) if rough else 1
+        waves /= np.sqrt(rng.chisquare(2 * order, _FEATURES) / (2 * order)) if order else 1
         features = np.cos((points @ waves + rng.uniform(0, 2 * np.pi, _FEATURES)).astype("f4"))
         own += features @ rng.standard_normal(_FEATURES) * np.sqrt(2 / _FEATURES)
     if family == "ordinal":

@@ -1,5 +1,6 @@
 """Our time against GPBoost's, from DataFrame to fitted model; and the cost of first use."""
 
+import contextlib
 import functools
 import os
 import subprocess
@@ -32,11 +33,40 @@ DESIGN: dict[str, dict[str, Any]] = {
     "40 × 300 Poisson": {"n_curves": 40, "n_points": 300, "family": "poisson"},
 }
 OTHERS: dict[str, dict[str, Any]] = {
-    "600 × 40 Poisson, Matérn 3/2": DESIGN["600 × 40 Poisson"] | {"rough": True},
-    "20 × 300 Poisson, Matérn 3/2": DESIGN["40 × 300 Poisson"] | {"rough": True, "n_curves": 20},
+    "600 × 40 Poisson, Matérn 3/2": DESIGN["600 × 40 Poisson"] | {"order": 1.5},
+    "20 × 300 Poisson, Matérn 3/2": DESIGN["40 × 300 Poisson"] | {"order": 1.5, "n_curves": 20},
     "600 × 40 Poisson, 3 inputs": DESIGN["600 × 40 Poisson"] | {"n_inputs": 3},
     "600 × 40 ordinal": {"n_curves": 600, "n_points": 40, "family": "ordinal"},
+    "4 × 1,000 Poisson, Matérn 1/2": {
+        "n_curves": 4,
+        "n_points": 1000,
+        "family": "poisson",
+        "order": 0.5,
+    },
 }
+ACTIVITY: dict[str, dict[str, Any]] = {
+    f"25 × 1,440 Bernoulli, Matérn {name}": {
+        "family": "bernoulli",
+        "order": order,
+        "n_points": 1440,
+        "real": True,
+    }
+    for name, order in (("1/2", 0.5), ("3/2", 1.5))
+}
+KERNELS = {
+    None: gg.kernels.SquaredExponential,
+    0.5: gg.kernels.Matern12,
+    1.5: gg.kernels.Matern32,
+}
+# Past so many points GPBoost's exact setting takes minutes, and cannot be its best.
+_LONGEST_EXACT = 500
+
+
+def table_of(case: dict[str, Any]) -> pd.DataFrame:
+    if not case.get("real"):
+        return workload(**case)
+    days = gg.datasets.load_activity()
+    return pd.DataFrame({"curve": days["id"], "t": days["minute"] / 60, "y": days["active"]})
 
 
 def inputs_of(table: pd.DataFrame) -> list[str]:
@@ -44,7 +74,7 @@ def inputs_of(table: pd.DataFrame) -> list[str]:
 
 
 def fit_ours(table: pd.DataFrame, case: dict[str, Any]) -> gg.Fit:
-    kernel = gg.kernels.Matern32() if case.get("rough") else gg.kernels.SquaredExponential()
+    kernel = KERNELS[case.get("order")]()
     model = model_of(table, case["family"], kernel=kernel, inputs=inputs_of(table))
     return model.fit(estimate="ml", progressbar=False)
 
@@ -56,35 +86,56 @@ def peer_design(table: pd.DataFrame, t: pd.Series) -> Any:
     return design
 
 
-def fit_peer(table: pd.DataFrame, case: dict[str, Any], threads: int) -> Any:
+def peer_settings(case: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Exact, and Vecchia's approximation along time, which one neighbour makes exact for order 1/2.
+
+    In the standing workloads Vecchia is the slower, or ends far from the optimum.
+    """
+    vecchia = {
+        "gp_approx": "vecchia",
+        "vecchia_ordering": "none",
+        "matrix_inversion_method": "cholesky",
+        "num_neighbors": 1 if case.get("order") == 0.5 else 10,
+    }
+    found = {} if case in DESIGN.values() else {"Vecchia": vecchia}
+    return found | ({"exact": {}} if case["n_points"] <= _LONGEST_EXACT else {})
+
+
+def fit_peer(table: pd.DataFrame, case: dict[str, Any], threads: int, **settings: Any) -> Any:
     inputs = inputs_of(table)
     model = gpboost.GPModel(
         gp_coords=table[inputs].to_numpy(),
-        cov_function=("matern" if case.get("rough") else "gaussian") + "_ard" * (len(inputs) > 1),
-        cov_fct_shape=1.5,
+        cov_function=("matern" if case.get("order") else "gaussian") + "_ard" * (len(inputs) > 1),
+        cov_fct_shape=case.get("order", 1.5),
         likelihood={"bernoulli": "bernoulli_logit"}.get(case["family"], case["family"]),
         cluster_ids=table["curve"].to_numpy(),
         num_parallel_threads=threads,
+        **settings,
     )
     model.fit(y=table["y"].to_numpy(), X=peer_design(table, table["t"]))
     return model
 
 
 def race(name: str, case: dict[str, Any]) -> dict[str, Any]:
-    """The least of five runs of ours, against the peer's least over its settings of threads."""
-    table = workload(**case)
+    """The least of five runs of ours, against the peer's least over its settings and threads."""
+    table = table_of(case)
     ours, fit = timed(lambda: fit_ours(table, case), 5)
     row = {"workload": name, "ours, s": ours}
     if case["family"] == "ordinal":
         return row
-    repeats = 5 if len(table) < 5000 else 1
-    runs = [timed(lambda n=n: fit_peer(table, case, n), repeats) for n in {1, os.cpu_count() or 1}]
-    theirs, peer = min(runs, key=lambda own: own[0])
+    repeats, runs = 5 if len(table) < 5000 else 1, []
+    for label, settings in peer_settings(case).items():
+        for threads in {1, os.cpu_count() or 1}:
+            with contextlib.suppress(gpboost.basic.GPBoostError):
+                peer_fit = functools.partial(fit_peer, table, case, threads, **settings)
+                runs.append((*timed(peer_fit, repeats), label))
+    theirs, peer, label = min(runs, key=lambda own: own[0])
     gap = fit.log_likelihood + peer.get_current_neg_log_likelihood()
-    if gap < -0.02:
+    if gap < -0.02 and (label == "exact" or case.get("order") == 0.5):
         sys.exit(f"On {name} our optimum is worse than GPBoost's, by {-gap:.3f}.")
     return row | {
         "GPBoost, s": theirs,
+        "its best setting": label,
         "times faster": theirs / ours,
         "our log-likelihood less theirs": f"{gap:+.3f}",
     }
@@ -128,12 +179,16 @@ def others() -> None:
     )
 
 
+def activity() -> None:
+    show("Real days of activity", [race(name, case) for name, case in ACTIVITY.items()])
+
+
 def hot_loop() -> None:
     """Forming and factoring I + F W F' takes n r² + r³ / 3 operations for each curve."""
     rows, square = [], np.random.default_rng(0).random((1000, 1000))
     with threadpool_limits(1):
         peak = 2 / timed(lambda: square @ square, 5)[0]
-        for name in ("600 × 40 Poisson", "40 × 300 Poisson", "20 × 300 Poisson, Matérn 3/2"):
+        for name in ("600 × 40 Poisson", "40 × 300 Poisson", "600 × 40 Poisson, 3 inputs"):
             case = (DESIGN | OTHERS)[name]
             fit = fit_ours(workload(**case), case)
             chunk = next(make_chunks(fit._problem.structure, fit._problem.rows))
@@ -206,4 +261,4 @@ def first_use() -> None:
 
 
 if __name__ == "__main__":
-    run({part.__name__: part for part in (design, others, hot_loop, first_use)})
+    run({part.__name__: part for part in (design, others, activity, hot_loop, first_use)})

@@ -168,3 +168,8 @@ def intercept_posterior(rows, mean, params, family="bernoulli", link="logit"):
         centre,
         np.sqrt(mass @ (tau - centre) ** 2 / mass.sum()),
     )
+
+
+def pointwise(result):
+    """The terms of a result of `loo`, on either stack."""
+    return np.asarray(result.elpd_i if hasattr(result, "elpd_i") else result.loo_i)

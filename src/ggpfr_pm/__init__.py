@@ -20,6 +20,7 @@ from ggpfr_pm.support.errors import (
     DataWarning,
     DegenerateFitWarning,
     FileFormatError,
+    SlowFitWarning,
     TooLargeError,
 )
 
@@ -42,6 +43,7 @@ __all__ = [
     "Parameter",
     "Posterior",
     "Selection",
+    "SlowFitWarning",
     "TooLargeError",
     "compare_posteriors",
     "datasets",

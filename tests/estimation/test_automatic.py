@@ -47,8 +47,8 @@ def test_it_passes_over_a_false_peak():
 def test_it_says_when_the_blocks_are_too_large_to_check():
     own = model(
         table(n_curves=2, n_points=300, one_grid=True),
-        kernel=K.White(),
-        priors={"white_variance": 9.0},
+        kernel=K.SquaredExponential(),
+        priors={"se_variance": 9.0, "se_lengthscale": 1e-3},
     )
     fit = own.fit("auto")
     assert fit.method == "ep"

@@ -136,19 +136,18 @@ def test_a_tight_prior_holds_map_and_not_ml():
 @pytest.mark.parametrize("name", ["correlate", "guide"])
 def test_ragged_ops_have_exact_gradients(name, n_points):
     own = model(
-        table(n_curves=3, n_points=n_points, one_grid=True).drop(index=0), kernel=K.Matern12()
+        table(n_curves=3, n_points=n_points, one_grid=True).drop(index=0),
+        kernel=K.PoweredExponential(),
     )
     layout, rng = LatentTensors(own._problem), np.random.default_rng(0)
-    packed = layout.packed_covariance(own._problem.prior_space.values(some_point(own))).eval(
-        mode=MODE
-    )
+    packed = layout._covariance(own._problem.prior_space.values(some_point(own))).eval(mode=MODE)
     noise, pull, weights = rng.normal(size=(3, len(layout.order)))
     symbols = [pt.vector() for _ in range(3)]
     if name == "guide":
-        tau, correction, _ = ragged.guide(*symbols, pull**2, layout.table)
+        tau, correction = ragged.guide((), *symbols, pull**2, *layout.layout)
         cost = tau @ weights + 0.7 * correction.sum()
     else:
-        cost = ragged.correlate(*symbols[:2], layout.table)[0] @ weights + symbols[2].sum()
+        cost = ragged.correlate((), *symbols[:2], *layout.layout) @ weights + symbols[2].sum()
     function, values = (
         pytensor.function(symbols, [cost, *pt.grad(cost, symbols)], mode=MODE),
         [packed, noise, pull],

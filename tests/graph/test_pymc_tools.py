@@ -12,6 +12,7 @@ from scipy import stats
 from support import K, model, table, uncompiled_nuts
 
 import ggpfr_pm as gg
+from ggpfr_pm.compiled import ragged_cholesky
 from ggpfr_pm.parameters.densities import python_mode
 from ggpfr_pm.results import free_variables
 from ggpfr_pm.support import compat
@@ -123,11 +124,11 @@ def test_costly_whitening_waits_until_it_is_read(monkeypatch, tmp_path):
     posterior, calls, real = (
         small().fit().posterior(8, random_seed=0),
         [],
-        free_variables.decorrelate,
+        ragged_cholesky.decorrelate,
     )
     expected = compat.unpack(posterior.to_idata(), "posterior")
     monkeypatch.setattr(free_variables, "_MOST_WORK_AT_ONCE", 0)
-    monkeypatch.setattr(free_variables, "decorrelate", lambda *x: calls.append(1) or real(*x))
+    monkeypatch.setattr(ragged_cholesky, "decorrelate", lambda *x: calls.append(1) or real(*x))
     idata = posterior.to_idata()
     az.summary(idata, var_names=["beta"], kind="stats")
     assert not calls

@@ -84,8 +84,8 @@ def test_check_passes_where_laplace_is_right_however_many_curves(family, level, 
 
 
 def test_uneven_weights_are_reported():
-    priors = {"white_variance": 25.0}
-    own = model(table(n_curves=2, n_points=300, one_grid=True), kernel=K.White(), priors=priors)
+    priors = {"se_variance": 25.0, "se_lengthscale": 1e-3}
+    own = model(table(n_curves=2, n_points=300, one_grid=True), priors=priors)
     check = own.fit().check(random_seed=0)
     assert not check.trusted
     assert not check.ok

@@ -26,7 +26,7 @@ def test_requests_that_cannot_fit_are_refused_with_a_way_out():
     size = 300_000
     long = pd.DataFrame({"id": 0, "t": np.arange(size), "y": np.arange(size) % 2})
     with pytest.raises(gg.TooLargeError, match="largest block.*smooth kernel"):
-        model(long, kernel=K.Matern12()).fit()
+        model(long, kernel=K.PoweredExponential()).fit()
     with pytest.raises(gg.TooLargeError, match="PyMC model"):
         model(long).build()
     with pytest.raises(gg.TooLargeError, match="smaller basis"):

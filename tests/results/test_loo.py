@@ -4,16 +4,12 @@ import arviz as az
 import numpy as np
 import pytest
 from scipy.special import logsumexp
-from support import K, intercept_posterior, model, table
+from support import K, intercept_posterior, model, pointwise, table
 
 import ggpfr_pm as gg
 
 pytestmark = pytest.mark.filterwarnings("ignore::ggpfr_pm.ApproximationWarning")
 FIXED = {"beta": [0.2, 0.4, -0.1, 0.3], "se_variance": 1.0, "se_lengthscale": 2.0}
-
-
-def pointwise(result):
-    return np.asarray(result.elpd_i if hasattr(result, "elpd_i") else result.loo_i)
 
 
 @pytest.mark.parametrize("by", ["point", "curve"])

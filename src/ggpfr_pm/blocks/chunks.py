@@ -19,6 +19,8 @@ from ggpfr_pm.support.rows import Rows
 _CHUNK_ENTRIES = 500_000
 _LEAST_ENTRIES_TO_SPLIT = 150_000
 _SMOOTH_RANK = 32
+# Past so many points a Kalman filter is cheaper than a factor of full rank.
+_LONGEST_FACTOR = 24
 
 
 def starts(sizes: Ints) -> Ints:
@@ -62,6 +64,32 @@ class Grids:
         self.points = chunk.structure.kernel.prepare(self.inputs)
 
 
+class Gaps:
+    """A chunk's rows along the input of a Markov kernel, and the distances between them."""
+
+    def __init__(self, chunk: "Chunk") -> None:
+        form, inputs = chunk.structure.kernel.markov, chunk.rows.inputs
+        assert form is not None
+        x = np.zeros(len(chunk)) if form.column is None else inputs[form.column]
+
+        def gaps(x: Floats) -> Floats:
+            found = np.diff(x, prepend=0.0)
+            found[chunk.curve_start[:-1]] = 0.0
+            return found
+
+        self.order: Ints | None = None
+        """None if the rows are in order already."""
+        if (distance := gaps(x)).min() < 0:
+            self.order = np.lexsort((x, np.repeat(chunk.curve_start[:-1], chunk.curve_size)))
+            distance, inputs = gaps(x[self.order]), inputs[:, self.order]
+        # Regular times share a few transitions.
+        if len(np.unique(distance[:64])) < 48:
+            self.distinct, step = np.unique(distance, return_inverse=True)
+        else:
+            self.distinct, step = distance, np.arange(len(distance))
+        self.step, self.loadings = step.astype(np.int32), form.loadings(inputs)
+
+
 class Chunk:
     """Whole blocks, their rows in order of curve and time. Unobserved rows end their curve."""
 
@@ -101,6 +129,17 @@ class Chunk:
     @functools.cached_property
     def grids(self) -> Grids:
         return Grids(self, share=True)
+
+    @functools.cached_property
+    def gaps(self) -> Gaps:
+        return Gaps(self)
+
+    @functools.cached_property
+    def suits_state_space(self) -> bool:
+        if self.structure.kernel.markov is None:
+            return False
+        pivots = np.add.reduceat(self.eligible, self.curve_start[:-1], dtype=np.int64)
+        return bool(pivots.max() > _LONGEST_FACTOR)
 
     def block_sums(self, by_row: Floats, axis: int = 0) -> Floats:
         return np.add.reduceat(by_row, self.block_rows[:-1], axis=axis)
@@ -155,11 +194,13 @@ def plan(
         pivots = np.add.reduceat(rows.observed[order], curve_start[:-1], dtype=np.int64)
     longest = np.maximum.reduceat(pivots, block_start[:-1])
     rank = np.minimum(longest, _SMOOTH_RANK) if structure.kernel.smooth else longest
+    if structure.kernel.markov is not None:
+        rank = np.minimum(rank, _LONGEST_FACTOR)
     entries = sizes * (np.maximum(rank, 8) + width)
     require_memory(
         4 * entries.max(),
         f"The largest block (a curve or a cluster, of {sizes[entries.argmax()]:,} rows)",
-        "Use a smooth kernel such as SquaredExponential, bin the rows, or ask for fewer draws.",
+        "Use a smooth kernel or a Matérn of one input, bin the rows, or ask for fewer draws.",
     )
     # Like lengths together: the factor of a chunk is as deep as its deepest curve.
     by_length = np.argsort(-longest, kind="stable")

@@ -19,6 +19,9 @@ SOURCE_DIGEST = hashlib.sha256(
 ).hexdigest()[:12]
 
 helper: Callable[[Callable[..., Any]], Callable[..., Any]] = register_jitable(**_OPTIONS)
+inlined: Callable[[Callable[..., Any]], Callable[..., Any]] = register_jitable(
+    forceinline=True, **_OPTIONS
+)
 
 
 class _Announcer(event.Listener):

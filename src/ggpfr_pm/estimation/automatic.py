@@ -61,10 +61,7 @@ def _measure(search: Search, optimum: Optimum, method: Method, better: Method) -
 def fit_automatically(
     search: Search, is_exact: bool, importance: Method, reopen: Callable[[int], Workers]
 ) -> tuple[Estimate, str]:
-    """The estimate by the cheapest method that is accurate, and how far off Laplace was.
-
-    `reopen` gives workers whose chunks have room for so many draws.
-    """
+    """The estimate by the cheapest method that is accurate, and how far off Laplace was."""
     start, best = search.highest_peak()
     if is_exact:
         return search.finish(best, LAPLACE), "exact for this model"

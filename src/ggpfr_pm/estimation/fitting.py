@@ -9,6 +9,7 @@ from tqdm import tqdm
 from ggpfr_pm.estimation.automatic import fit_automatically
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.search import Estimate, Search
+from ggpfr_pm.estimation.slowness import RankWatch
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.parallel.dask_workers import Client
 from ggpfr_pm.parallel.workers import Workers
@@ -53,9 +54,10 @@ def estimate_parameters(
         def open_workers(width: int) -> Workers:
             return stack.enter_context(workload.workers(settings.threads, settings.client, width))
 
-        workers = open_workers(0 if settings.is_automatic else method.draws)
-        objective = Objective(workers, space, settings.with_prior, advance)
+        workers = open_workers(0)
+        watch = RankWatch(workers, workload.structure.kernel, workload.rows_of_curve)
+        objective = Objective(workers, space, settings.with_prior, advance, watch)
         search = Search(objective, workload.structure, settings.max_iterations)
         if settings.is_automatic:
             return fit_automatically(search, settings.is_exact, method, open_workers)
-        return search.run(method), None
+        return search.run(method, open_workers), None

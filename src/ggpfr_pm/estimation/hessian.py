@@ -34,6 +34,9 @@ def covariance_at(
     objective: Objective, point: Floats, guess: Floats, method: Method
 ) -> tuple[Floats, Flags]:
     """As from `invert`, of minus the Hessian by central differences along the axes of `guess`."""
+    if objective.is_filtered(point, method):
+        # Differences would drown in the noise, and on blocks this large EP's curvature is close.
+        method = method.gaussian_method
     if objective.space.penalties:
         return _penalised_covariance(objective, point, guess, method)
     spread, (reach, accuracy) = objective.space.spread, _differencing(method)

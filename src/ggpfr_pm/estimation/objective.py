@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ggpfr_pm.latents.marginal import Method, Totals, add_up, evaluate
+from ggpfr_pm.latents.marginal import Method, Totals, add_up, evaluate, is_filtered
 from ggpfr_pm.latents.model import FINAL, Accuracy
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.algebra import solve_positive
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Floats, Values
 
 
 class Objective:
@@ -21,24 +21,32 @@ class Objective:
         space: Space,
         with_prior: bool,
         on_evaluation: Callable[[float], None] = lambda _: None,
+        before_evaluation: Callable[[Values], None] = lambda _: None,
     ) -> None:
         self.workers, self.space, self.with_prior = workers, space, with_prior
-        self._on_evaluation = on_evaluation
+        self._on_evaluation, self._before_evaluation = on_evaluation, before_evaluation
 
     def sample(self) -> "Objective | None":
         """The same over a part of the data. Its priors keep a sample's peak from running off."""
         if (few := self.workers.sample()) is None:
             return None
-        return Objective(few, self.space, True, lambda _: self._on_evaluation(np.nan))
+        return Objective(
+            few, self.space, True, lambda _: self._on_evaluation(np.nan), self._before_evaluation
+        )
 
     def totals(
         self, point: Floats, method: Method, accuracy: Accuracy, with_scores: bool = False
     ) -> Totals:
         """One pass over the data: log Z and its gradient by the parameters in their own units."""
-        arguments = (self.space.values(point), self.space.names, method, accuracy, with_scores)
+        self._before_evaluation(values := self.space.values(point))
+        arguments = (values, self.space.names, method, accuracy, with_scores)
         totals = add_up(self.workers.run(evaluate, *arguments))
         self._on_evaluation(totals.log_z)
         return totals
+
+    def is_filtered(self, point: Floats, method: Method) -> bool:
+        """Whether the method takes a particle filter, whose noise is not smooth in the point."""
+        return method.is_sampled and any(self.workers.run(is_filtered, self.space.values(point)))
 
     def final(self, point: Floats, method: Method) -> Totals:
         """The value at full accuracy, with no gradient."""

@@ -2,14 +2,14 @@
 
 import contextlib
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ggpfr_pm.blocks.structure import Structure
-from ggpfr_pm.estimation import optimiser
+from ggpfr_pm.estimation import optimiser, tilting
 from ggpfr_pm.estimation.coordinates import Coordinates
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.optimiser import Evaluation, Optimum, positive_definite
@@ -18,6 +18,7 @@ from ggpfr_pm.estimation.separation import separated
 from ggpfr_pm.estimation.smoothing import effective_dimensions, update_smoothing
 from ggpfr_pm.latents.marginal import EP, LAPLACE, Method, Totals
 from ggpfr_pm.latents.model import SEARCH
+from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.errors import TooLargeError
 
@@ -204,6 +205,11 @@ class Search:
 
     def refine(self, best: Optimum, method: Method) -> Optimum:
         """The peak by a better method, searched from that of a cheaper one."""
+        if self.objective.is_filtered(self.frame.point(best.point), method):
+            peak = replace(best, curvature=positive_definite(best.curvature, 0.25))
+            return tilting.maximise(
+                lambda *at: self._evaluate(*at)[0], method, peak, self.frame.box
+            )
         # A variance that Laplace lost would have no slope to come back by.
         collapsed = self.frame.is_variance & (best.point < -5) & (not method.is_sampled)
         start, curvature = (
@@ -212,14 +218,19 @@ class Search:
         )
         return self._smoothed(method, self.maximise(method, start, curvature))
 
-    def run(self, method: Method) -> Estimate:
-        """Laplace finds the region cheaply, and each better method starts where the last ended."""
+    def run(self, method: Method, reopen: Callable[[int], Workers] | None = None) -> Estimate:
+        """Laplace finds the region cheaply, and each better method starts where the last ended.
+
+        `reopen` gives workers whose chunks have room for so many draws.
+        """
         start, best = self.highest_peak()
         if self.is_false(best):
             if method == LAPLACE:
                 return replace(self.finish(best, method), false_peak=True)
             best = self.leave_false_peak(start)
         for stage in {"laplace": [], "ep": [EP], "importance": [EP, method]}[method.name]:
+            if stage.is_sampled and reopen is not None:
+                self.objective.workers = reopen(stage.draws)
             best = self.refine(best, stage)
         return self.finish(best, method)
 

@@ -76,14 +76,16 @@ def search_warnings(
             "likelihood, so these estimates may be far off. Use method='auto', as gg.fit does."
         )
         yield message, ApproximationWarning
-    method = found.method
-    size, effective = found.totals.largest_dimension, found.totals.least_effective_size
-    if method.is_sampled and (
-        size > MOST_DIMENSIONS or effective < _LEAST_EFFECTIVE_SHARE * method.draws
-    ):
+    size, share = found.totals.largest_dimension, found.totals.least_effective_share
+    if found.method.is_sampled and (size > MOST_DIMENSIONS or share < _LEAST_EFFECTIVE_SHARE):
+        cause = f"as few as {share:.0%} of the draws are effective. Raise draws, or use"
+        if size > MOST_DIMENSIONS:
+            cause = (
+                f"a curve has up to {size} latent dimensions. Matérn kernels of one input have no "
+                "such limit. Otherwise use"
+            )
         message = (
-            f"The blocks are too large for importance sampling: up to {size} latent dimensions, "
-            f"and as few as {effective:.0f} effective draws of {method.draws}. Use method='ep', "
-            "which is accurate on long curves, or raise draws."
+            f"The blocks are too large for importance sampling: {cause} method='ep', which is "
+            "accurate on long curves."
         )
         yield message, ApproximationWarning

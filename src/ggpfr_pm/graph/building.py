@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 
-from ggpfr_pm.graph import ragged
+from ggpfr_pm.blocks.chunks import starts
 from ggpfr_pm.graph.covariance import covariance_function
 from ggpfr_pm.graph.terms import LatentTensors, times_vector
 from ggpfr_pm.parameters.densities import default_transform
@@ -116,21 +116,31 @@ def penalty_variances(penalty: Penalty, values: Values) -> Tensor:
     return penalty.fixed_variance + times_vector(penalty.membership, own)
 
 
-def _separate_gps(model: pm.Model, tensors: LatentTensors, dtype: str) -> Tensor:
+def _separate_gps(model: pm.Model, tensors: LatentTensors, values: Values, dtype: str) -> Tensor:
     """tau = L z, with one `pm.gp.Latent` for each grid; z is N(0, I) and L L' = C + jitter I."""
     grids, problem, gps = tensors.grids, tensors.problem, []
     jitter = np.float64(problem.jitter)
     stacked = None if tensors.has_own_noises else pm.Normal(STACKED_NOISE, dims="obs", dtype=dtype)
-    for i, (name, places) in enumerate(tensors.noises().items()):
-        if stacked is None:
-            z = pm.Normal(name, size=places.shape, dtype=dtype)
-        else:
-            z = pm.Deterministic(name, stacked[places])
+    noises = [
+        pm.Normal(name, size=places.shape, dtype=dtype)
+        if stacked is None
+        else pm.Deterministic(name, stacked[places])
+        for name, places in tensors.noises().items()
+    ]
+    tau, first = None, starts(grids.size * tensors.counts)
+    if tensors.markov is not None:
+        # The same L, in linear time.
+        tau = tensors.correlate(values, pt.concatenate([z.ravel() for z in noises]))
+    for i, (z, places) in enumerate(zip(noises, tensors.noises().values(), strict=True)):
         # This is `gp.prior`, which cannot take its standard normals as an argument.
         gp = pm.gp.Latent(cov_func=model.covariance)
         gp.X = np.ascontiguousarray(grids.inputs[:, grids.start[i] : grids.start[i + 1]].T)
-        root = pt.linalg.cholesky(pm.gp.util.stabilize(gp.cov_func(gp.X), jitter))
-        gp.f = pm.Deterministic(f"tau_{i}", root.dot(_double(z).T).T)
+        if tau is not None:
+            f = tau[first[i] : first[i + 1]].reshape(places.shape)
+        else:
+            root = pt.linalg.cholesky(pm.gp.util.stabilize(gp.cov_func(gp.X), jitter))
+            f = root.dot(_double(z).T).T
+        gp.f = pm.Deterministic(f"tau_{i}", f)
         # PyMC's own jitter is absolute, and swamps a response in small units.
         gp.conditional = functools.partial(gp.conditional, jitter=jitter)
         gps.append(gp)
@@ -170,10 +180,10 @@ def build(problem: Problem, layout: str) -> pm.Model:
         if kernel.leaves:
             model.covariance = covariance_function(kernel, len(problem.spec.inputs), values)
             if layout == "per_curve" or (layout == "auto" and len(tensors.counts) <= _MOST_GPS):
-                tau = _separate_gps(model, tensors, dtype)
+                tau = _separate_gps(model, tensors, values, dtype)
             else:
                 z = pm.Normal(STACKED_NOISE, dims="obs", dtype=dtype)[tensors.order]
-                tau = ragged.correlate(tensors.packed_covariance(values), z, tensors.table)[0]
+                tau = tensors.correlate(values, z)
             eta = eta + tau[tensors.places]
         observe(problem, eta, values)
     return model

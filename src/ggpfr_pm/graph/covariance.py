@@ -10,7 +10,8 @@ from pytensor.gradient import grad_not_implemented
 from pytensor.graph import Apply, Op
 
 from ggpfr_pm.kernels.base import Pairs
-from ggpfr_pm.kernels.bound import BoundKernel, Leaf
+from ggpfr_pm.kernels.bound import BoundKernel
+from ggpfr_pm.kernels.leaf import Leaf
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats, Ints, Tensor, Values
 

@@ -1,6 +1,7 @@
 """PyTensor Ops for the Cholesky factors of many covariance matrices of unequal size.
 
-They wrap `compiled/ragged_cholesky.py`, which the Numba backend calls directly.
+They wrap `compiled/ragged_cholesky.py`, or for a Markov kernel `compiled/kalman_factor.py`, which
+the Numba backend calls directly.
 """
 
 from collections.abc import Sequence
@@ -12,18 +13,26 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import basic as numba_backend
 
-from ggpfr_pm.compiled import ragged_cholesky
+from ggpfr_pm.compiled import kalman_factor, ragged_cholesky
 from ggpfr_pm.compiled.jit import SOURCE_DIGEST
+from ggpfr_pm.compiled.small import States
 from ggpfr_pm.support import compat
 
 
 class _Routine(Op):
-    """Takes vectors and then the table of grids, and returns vectors."""
+    """Takes vectors and then a table of integers, and returns vectors.
 
-    __props__ = ("routine", "n_outputs")
+    `states` are those of a Markov kernel, and empty for dense matrices.
+    """
 
-    def __init__(self, routine: str, n_outputs: int) -> None:
-        self.routine, self.n_outputs = routine, n_outputs
+    __props__ = ("routine", "n_outputs", "states")
+
+    def __init__(self, routine: str, n_outputs: int, states: States) -> None:
+        self.routine, self.n_outputs, self.states = routine, n_outputs, states
+
+    @property
+    def function(self) -> Any:
+        return getattr(kalman_factor if self.states else ragged_cholesky, self.routine)
 
     def make_node(self, *inputs: Any) -> Apply:
         vectors = [pt.as_tensor(x).astype("float64") for x in inputs[:-1]]
@@ -34,7 +43,8 @@ class _Routine(Op):
         return [(None,)] * self.n_outputs
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:
-        results = getattr(ragged_cholesky, self.routine)(*(np.array(x, order="C") for x in inputs))
+        leading = [self.states] if self.states else []
+        results = self.function(*leading, *(np.array(x, order="C") for x in inputs))
         for output, result in zip(outputs, results, strict=True):
             output[0] = result
 
@@ -45,29 +55,37 @@ class _Differentiable(_Routine):
 
     def _shapes(self, vectors: list[Any]) -> list[tuple[int | None]]:
         # A known length for tau saves a check that takes seconds to compile.
-        return [vectors[1].type.shape, *super()._shapes(vectors)[1:]]
+        return [
+            vectors[3 if self.routine == "guide" else 1].type.shape,
+            *super()._shapes(vectors)[1:],
+        ]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         incoming = [
             pt.zeros_like(output) if isinstance(own.type, DisconnectedType) else own
             for output, own in zip(outputs[:-1], cotangents, strict=False)
         ]
-        adjoint = _Routine(f"{self.routine}_adjoint", self.n_outputs)
+        adjoint = _Routine(f"{self.routine}_adjoint", self.n_outputs, self.states)
         found = adjoint(outputs[-1], *incoming, *inputs[1:])
         rest = range(len(found), len(inputs))
         return [*found, *(grad_not_implemented(self, i, inputs[i]) for i in rest)]
 
 
-correlate = _Differentiable("correlate", 2)
-# Maps standard normal noise to tau, distributed as its posterior under Gaussian sites.
-guide = _Differentiable("guide", 3)
+def correlate(states: States, *inputs: Any) -> Any:
+    """From standard normal z to tau."""
+    return _Differentiable("correlate", 2, states)(*inputs)[0]
+
+
+def guide(states: States, *inputs: Any) -> list[Any]:
+    """From standard normal noise to tau under Gaussian sites, and what corrects its density."""
+    return _Differentiable("guide", 3, states)(*inputs)[:2]
 
 
 @numba_backend.register_funcify_default_op_cache_key(_Routine)
 def _to_numba(op: _Routine, node: Apply, **_: Any) -> Any:
-    run = getattr(ragged_cholesky, op.routine).compiled
+    run, s = op.function.compiled, op.states
     # The copies are contiguous and writable, so that one compiled version serves every graph.
-    by_count = {
+    dense = {
         3: lambda a, b, c: run(a.copy(), b.copy(), c.copy()),
         4: lambda a, b, c, d: run(a.copy(), b.copy(), c.copy(), d.copy()),
         5: lambda a, b, c, d, e: run(a.copy(), b.copy(), c.copy(), d.copy(), e.copy()),
@@ -75,7 +93,17 @@ def _to_numba(op: _Routine, node: Apply, **_: Any) -> Any:
             a.copy(), b.copy(), c.copy(), d.copy(), e.copy(), f.copy(), g.copy()
         ),
     }
-    call = by_count[len(node.inputs)]
+    markov = {
+        4: lambda a, b, c, d: run(s, a.copy(), b.copy(), c.copy(), d.copy()),
+        5: lambda a, b, c, d, e: run(s, a.copy(), b.copy(), c.copy(), d.copy(), e.copy()),
+        6: lambda a, b, c, d, e, f: run(
+            s, a.copy(), b.copy(), c.copy(), d.copy(), e.copy(), f.copy()
+        ),
+        8: lambda a, b, c, d, e, f, g, h: run(
+            s, a.copy(), b.copy(), c.copy(), d.copy(), e.copy(), f.copy(), g.copy(), h.copy()
+        ),
+    }
+    call = (markov if s else dense)[len(node.inputs)]
     call.__name__ = op.routine
     # The number goes into PyTensor's cache key.
     return numba_backend.numba_njit(call), int(SOURCE_DIGEST, 16)

@@ -2,6 +2,8 @@
 
 import pytensor.tensor as pt
 
+from ggpfr_pm.compiled.small import States
+from ggpfr_pm.graph import ragged
 from ggpfr_pm.graph.covariance import at_pairs
 from ggpfr_pm.results.latent_order import LatentOrder
 from ggpfr_pm.support.arrays import Floats, Tensor, Values
@@ -26,8 +28,29 @@ class LatentTensors(LatentOrder):
             mean = mean + pt.sum(effects[rows.block] * rows.random.T, axis=1)
         return mean
 
-    def packed_covariance(self, values: Values) -> Tensor:
-        """The entries of each grid's C + jitter I, packed into one vector."""
+    def _covariance(self, values: Values) -> Tensor:
+        """C + jitter I: a Markov kernel's settings, or each grid's entries packed into a vector."""
+        if self.markov is not None:
+            *settings, white = self.markov.settings(values)
+            parts = [*settings, white + self.problem.jitter]
+            return pt.stack([pt.as_tensor(own, dtype="float64") for own in parts])
         left, right = self.packed_pairs()
         packed = at_pairs(self.problem.structure.kernel, self.grids.points, left, right, values)
         return packed + self.problem.jitter * (left == right)
+
+    def correlate(self, values: Values, z: Tensor) -> Tensor:
+        """tau = L z, both in the latent values' order."""
+        return ragged.correlate(self._states, self._covariance(values), z, *self.layout)
+
+    def guide(
+        self, values: Values, noise: Tensor, location: Tensor, precision: Floats
+    ) -> list[Tensor]:
+        """tau along `obs` under sites along `obs`, and the correction of the noise's density."""
+        sites = location[self.order], precision[self.order]
+        covariance = self._covariance(values)
+        tau, correction = ragged.guide(self._states, covariance, noise, *sites, *self.layout)
+        return [tau[self.places], correction.sum()]
+
+    @property
+    def _states(self) -> States:
+        return () if self.markov is None else self.markov.states

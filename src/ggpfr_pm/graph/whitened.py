@@ -15,7 +15,6 @@ import pytensor.tensor as pt
 from ggpfr_pm.blocks.chunks import make_chunks
 from ggpfr_pm.estimation.noncentring import NonCentring
 from ggpfr_pm.estimation.uncertainty import NormalApproximation, posterior_peak
-from ggpfr_pm.graph import ragged
 from ggpfr_pm.graph.building import constant, constrain, observe, penalty_variances
 from ggpfr_pm.graph.marginal import marginal_likelihood
 from ggpfr_pm.graph.terms import LatentTensors, times_vector
@@ -130,17 +129,11 @@ def full_model(problem: Problem, whitening: Whitening) -> pm.Model:
         eta = tensors.mean(values, effects)
         if problem.structure.kernel.leaves:
             precision, location = whitening.along_obs("precision"), whitening.along_obs("location")
-            shift, order = location - precision * eta, tensors.order
-            noise = pm.Normal("tau_whitened", shape=len(order))
-            tau, correction, _ = ragged.guide(
-                tensors.packed_covariance(values),
-                noise,
-                shift[order],
-                precision[order],
-                tensors.table,
-            )
-            pm.Potential("tau_prior", correction.sum())
-            eta = eta + tau[tensors.places]
+            per_row = 1 if tensors.markov is None else 2
+            noise = pm.Normal("tau_whitened", shape=per_row * len(precision))
+            tau, correction = tensors.guide(values, noise, location - precision * eta, precision)
+            pm.Potential("tau_prior", correction)
+            eta = eta + tau
         observe(problem, eta, values)
     return model
 

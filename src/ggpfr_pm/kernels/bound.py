@@ -3,38 +3,20 @@
 import functools
 import operator
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ggpfr_pm.kernels.base import Combination, InputSummary, Kernel, Pairs
+from ggpfr_pm.kernels.leaf import Leaf
+from ggpfr_pm.kernels.markov import MarkovForm
 from ggpfr_pm.parameters.parameter import Parameter, with_roles
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import unknown
 
 # A sum of products, each given by the positions of its leaves.
 _Terms = list[tuple[int, ...]]
-
-
-@dataclass(frozen=True)
-class Leaf:
-    """One basic kernel in a sum or product, with its input columns and its parameters."""
-
-    kernel: Kernel
-    name: str
-    columns: list[int]
-    inputs: InputSummary
-    own: list[Parameter]
-    origin: Floats
-    unit: Floats
-
-    @property
-    def variance(self) -> str:
-        return f"{self.name}_variance"
-
-    def arguments(self, values: Values) -> dict[str, Any]:
-        return {p.name: values[f"{self.name}_{p.name}"] for p in self.own}
 
 
 def _expand(kernel: Kernel, leaves: list[Kernel], products: list[tuple[_Terms, _Terms]]) -> _Terms:
@@ -86,6 +68,8 @@ class BoundKernel:
         names = _unique_names(kernels)
         self.leaves = [_bind(k, name, inputs) for k, name in zip(kernels, names, strict=True)]
         self.smooth = all(kernel.smooth for kernel in kernels)
+        self.markov = None if self.smooth or self._products else MarkovForm.of_sum(self.leaves)
+        """The state-space form, where there is one and the rank is not small anyway."""
         # A user's subclass may change the formula, so an inherited code does not count.
         self.is_compiled = not self._products and all(
             "_compiled_code" in vars(type(kernel)) for kernel in kernels
@@ -116,10 +100,7 @@ class BoundKernel:
 
     def prepare(self, inputs: Floats) -> list[Floats]:
         """The points, an input a row, as each leaf sees them."""
-        return [
-            (inputs[leaf.columns] - leaf.origin[:, None]) / leaf.unit[:, None]
-            for leaf in self.leaves
-        ]
+        return [leaf.points(inputs) for leaf in self.leaves]
 
     def pairs(self, points: list[Floats], left: Ints, right: Ints | slice) -> list[Pairs]:
         return [Pairs(seen, left, right) for seen in points]

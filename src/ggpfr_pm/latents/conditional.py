@@ -98,10 +98,10 @@ def marginals(state: Approximation, method: Method) -> Mixture:
     normal = gaussian_marginals(state)
     if not method.is_sampled:
         return normal
-    sample = importance.weigh(state, method.draws, method.seed)
+    sample = importance.sample(state, method.draws, method.seed)
     # A block with no data is exactly normal, and its draws would only add noise.
     seen = chunk.per_row(chunk.block_sums(state.precision) > 0)[:, None]
-    weights = np.where(seen, chunk.per_row(sample.weights), 1 / method.draws)
+    weights = np.where(seen, chunk.per_row(sample.weights), 1 / sample.shift.shape[1])
     # The draws are moved to the moments that the control variate gives, which are less noisy.
     mean, variance = (moment[:, None] for moment in sample.moments())
     shift = sample.shift - np.sum(weights * sample.shift, axis=1, keepdims=True)
@@ -122,17 +122,13 @@ def draw(
     state: Approximation, method: Method, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Joint draws of eta (row, draw) and of the cluster effects (block, term, draw)."""
-    latent = state.latent
-    if method.is_sampled:
-        # With too few candidates the same ones would come up again and again.
-        candidates = max(method.draws, 1 << int(np.ceil(np.log2(4 * count))))
-        sample = importance.weigh(state, candidates, int(rng.integers(2**63)))
-        x, eta = importance.resample(sample, count, rng)
-    else:
-        x = rng.standard_normal((len(state.x), count))
-        eta = state.eta[:, None] + latent.solver.spread(x, count)
-        x += state.x[:, None]
-    return eta, latent.solver.cluster_effects(x)
+    if not method.is_sampled:
+        shift, effects = state.latent.solver.draw(state.x, count, rng)
+        return state.eta[:, None] + shift, effects
+    # With too few candidates the same ones would come up again and again.
+    candidates = max(method.draws, 1 << int(np.ceil(np.log2(4 * count))))
+    sample = importance.sample(state, candidates, int(rng.integers(2**63)), paths=count)
+    return sample.resample(count, rng)
 
 
 class ChunksOverDraws:

@@ -8,7 +8,7 @@ import numpy as np
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.latents import conditional, ep, importance, laplace
 from ggpfr_pm.latents.approximation import Approximation
-from ggpfr_pm.latents.importance import MOST_DIMENSIONS, WeightedDraws
+from ggpfr_pm.latents.importance import MOST_DIMENSIONS, Sample
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import FINAL, Accuracy
 from ggpfr_pm.parallel.workers import WarmChunk
@@ -31,12 +31,12 @@ class Discrepancy:
 
 def _moments(
     state: Approximation, method: Method, names: Sequence[str]
-) -> tuple[Floats, Floats, Floats, WeightedDraws | None]:
+) -> tuple[Floats, Floats, Floats, Sample | None]:
     """The latent means, the sds, the gradient, and any importance draws."""
     sample, latent = None, state.latent
     if method.is_sampled:
-        sample = importance.weigh(state, method.draws, method.seed)
-        (mean, variance), gradients = sample.moments(), importance.differentiate(sample)
+        sample = importance.sample(state, method.draws, method.seed)
+        (mean, variance), gradients = sample.moments(), sample.differentiate()
     else:
         mean, variance = state.eta, latent.solver.variance()
         gradients = (laplace if method.name == "laplace" else ep).differentiate(state)[1]
@@ -57,8 +57,8 @@ def compare(
         state = better.gaussian(state.latent, state.sites)
     mean, sd, gradient, sample = _moments(state, better, names)
     if sample is not None:
-        too_large = state.latent.solver.dimensions > MOST_DIMENSIONS
-        unreliable = chunk.per_row(too_large | (sample.effective_size < better.draws / 8)).sum()
+        too_large = importance.largest_stage(state.latent) > MOST_DIMENSIONS
+        unreliable = chunk.per_row(too_large | (sample.effective_size < sample.best_size / 8)).sum()
     part.sites = state.sites if state.converged else part.sites
     sums = [len(chunk), np.sum(np.abs(own_mean - mean) / sd), np.sum(own_sd / sd), unreliable]
     return np.append(sums, gradient - own_gradient)
@@ -86,13 +86,16 @@ def measure(
     # Where the Gaussian is exact the weights are the control's, and have no tail to fit.
     uneven = sample.log_z_variance * exact.draws > 1e-2
     k = np.zeros(chunk.n_blocks)
-    k[uneven] = pareto_k(np.log(np.maximum(sample.weights[uneven], 1e-300)))
+    k[uneven] = pareto_k(np.log(np.maximum(sample.least_even[uneven], 1e-300)))
+    # The weights are bounded, so a heavy-looking tail matters only where few draws carry them.
+    enough = np.where(k > 0.7, sample.best_size / 4, min(100, sample.best_size / 4))
     columns = {
         "n": chunk.curve_size,
         "pareto_k": np.repeat(k, curves),
         "ess": np.repeat(sample.effective_size, curves),
         "mean_error": average(np.abs(own_mean - mean) / sd),
         "sd_ratio": average(own_sd / sd),
+        "trusted": np.repeat(sample.effective_size >= enough, curves),
     }
     totals = float(sample.log_z.sum()), float(sample.log_z_variance.sum())
     return Discrepancy(chunk.curve_id, columns, *totals, gradient - own_gradient)

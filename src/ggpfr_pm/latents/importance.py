@@ -5,65 +5,72 @@ log-concave likelihood. The Gaussian's own weights serve as a control variate, s
 exact wherever the Gaussian is.
 """
 
-import functools
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
-from scipy.special import ndtri
 
 from ggpfr_pm.compiled import low_rank
 from ggpfr_pm.compiled.elementary import exp, softplus
+from ggpfr_pm.latents import ep
 from ggpfr_pm.latents.approximation import Approximation, Gradients
 from ggpfr_pm.latents.model import LatentModel
-from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.latents.normals import quasi_normals
+from ggpfr_pm.latents.particles import Particles
+from ggpfr_pm.solvers.low_rank import LowRankSolver
+from ggpfr_pm.support.arrays import Floats
 
 MOST_DIMENSIONS = 100
-"""Of a block. Past these the weights cannot be trusted."""
-_BITS = 16
-_SOBOL_DIMENSIONS = 256
+"""Past these, weights cannot be trusted: a block is filtered, and a stage is too large."""
 _WIDE_SHARE = 1 / 8
 _SLAB_ENTRIES = 40_000
 
 
-@functools.cache
-def _quantiles() -> Floats:
-    return ndtri((np.arange(2**_BITS) + 0.5) / 2**_BITS)
+class Sample(Protocol):
+    """A chunk's exact posterior, as draws around a Gaussian one. Arrays have a row a block."""
 
+    @property
+    def gaussian(self) -> Approximation: ...
 
-@functools.lru_cache(maxsize=8)
-def _sobol(draws: int) -> Ints:
-    from scipy.stats import qmc
+    @property
+    def shift(self) -> Floats:
+        """Each row's draws, as departures from the Gaussian's mean."""
 
-    points = qmc.Sobol(_SOBOL_DIMENSIONS, seed=0).random_base2(int(np.ceil(np.log2(draws))))
-    return np.ascontiguousarray((points[:draws].T * 2**_BITS).astype(np.uint16))
+    @property
+    def weights(self) -> Floats: ...
 
+    @property
+    def least_even(self) -> Floats:
+        """The weights whose tail says whether the sample can be trusted."""
 
-def _scramble(key: Ints) -> Ints:
-    """The output function of SplitMix64."""
-    key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return key ^ (key >> np.uint64(31))
+    @property
+    def log_z(self) -> Floats: ...
 
+    @property
+    def log_z_variance(self) -> Floats: ...
 
-def quasi_normals(latent: LatentModel, draws: int, seed: int) -> Floats:
-    """Sobol points with a digital shift for each block, so that blocks err independently.
+    @property
+    def effective_size(self) -> Floats: ...
 
-    The shift follows from the seed and the block's number, whatever chunk it is in.
-    """
-    chunk, dimension = latent.chunk, latent.solver.variables()
-    block = _scramble(chunk.block_id.astype(np.uint64) + _scramble(np.array([seed], np.uint64)))
-    key = block[latent.solver.block_of_entry] + dimension.astype(np.uint64)
-    shift = _scramble(key).astype(np.uint16)
-    x = np.empty((len(dimension), draws))
-    low_rank.look_up(_quantiles(), _sobol(draws), dimension % _SOBOL_DIMENSIONS, shift, x)
-    return x
+    @property
+    def best_size(self) -> int:
+        """The effective size to expect when all is well."""
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The posterior mean and variance of each row's eta."""
+
+    def differentiate(self) -> Gradients: ...
+
+    def resample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Joint draws of eta (row, draw) and of the cluster effects (block, term, draw)."""
 
 
 @dataclass(frozen=True)
 class WeightedDraws:
-    """Draws, a column each, as departures from the Gaussian's mean; weights, a row a block."""
+    """A `Sample` whose blocks are weighed whole."""
 
     gaussian: Approximation
+    solver: LowRankSolver
     x: Floats
     shift: Floats
     log_ratio: Floats
@@ -72,6 +79,14 @@ class WeightedDraws:
     control: Floats
     """The weights that would make the same draws Gaussian."""
     log_z: Floats
+
+    @property
+    def least_even(self) -> Floats:
+        return self.weights
+
+    @property
+    def best_size(self) -> int:
+        return self.weights.shape[1]
 
     @property
     def effective_size(self) -> Floats:
@@ -84,13 +99,42 @@ class WeightedDraws:
         return np.sum((self.weights - self.control) ** 2, axis=1)
 
     def moments(self) -> tuple[Floats, Floats]:
-        """The posterior mean and variance of A'x + mean."""
         latent = self.gaussian.latent
         excess = latent.chunk.per_row(self.weights - self.control) * self.shift
         first, variance = excess.sum(axis=1), latent.solver.variance()
         second = variance + np.einsum("ns,ns->n", excess, self.shift) - first**2
         # Few effective draws can take the control variate below zero.
         return self.gaussian.eta + first, np.maximum(second, 0.01 * variance)
+
+    def differentiate(self) -> Gradients:
+        """The gradient of log Z, as the posterior expectation of the score (Fisher's identity).
+
+        The Gaussian's part is exact, and only the difference from it is sampled.
+        """
+        gaussian, latent = self.gaussian, self.gaussian.latent
+        weights = latent.chunk.per_row(self.weights)
+        # A draw of no weight may be far enough out to overflow.
+        eta = gaussian.eta[:, None] + np.where(weights > 1e-30, self.shift, 0.0)
+        site_scores = gaussian.score[:, None] - gaussian.precision[:, None] * self.shift
+        excess = weights * latent.likelihood.derivatives(eta)[0]
+        excess -= latent.chunk.per_row(self.control) * site_scores
+        by_mean = gaussian.score + excess.sum(axis=1)
+        _, adjoint = self.solver.adjoint(gaussian.precision)
+        adjoint.add_pairs([gaussian.x], [by_mean])
+        adjoint.add_draws(self.x, excess)
+        by_family = latent.likelihood.parameter_adjoint(eta, [weights])
+        return Gradients(by_mean, adjoint, by_family)
+
+    def resample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        gaussian, latent = self.gaussian, self.gaussian.latent
+        n_blocks, draws = self.weights.shape
+        block = np.arange(n_blocks)[:, None]
+        cumulative = (np.cumsum(self.weights, axis=1) + block).ravel()
+        chosen = np.searchsorted(cumulative, rng.random((n_blocks, count)) + block) - draws * block
+        chosen = np.clip(chosen, 0, draws - 1)
+        x = np.take_along_axis(self.x, chosen[latent.solver.block_of_entry], axis=1)
+        shift = np.take_along_axis(self.shift, latent.chunk.per_row(chosen), axis=1)
+        return gaussian.eta[:, None] + shift, self.solver.cluster_effects(gaussian.x[:, None] + x)
 
 
 def _normalize(log_weights: Floats) -> tuple[Floats, Floats]:
@@ -123,8 +167,15 @@ def weigh(gaussian: Approximation, draws: int, seed: int) -> WeightedDraws:
     the weight w = c * likelihood / sites. Then log Z = `gaussian_part` + log(Σ w / Σ c).
     """
     latent = gaussian.latent
-    x = quasi_normals(latent, draws, seed)
-    shift = latent.solver.spread(x, draws - int(draws * _WIDE_SHARE))
+    if not isinstance(latent.solver, LowRankSolver):
+        latent = LatentModel(
+            latent.chunk, latent.values, latent.accuracy, None, latent.per_block, low_rank=True
+        )
+        gaussian = ep.under_sites(latent, gaussian.sites)
+    solver = latent.solver
+    assert isinstance(solver, LowRankSolver)
+    x = quasi_normals(solver, draws, seed)
+    shift = solver.spread(x, draws - int(draws * _WIDE_SHARE))
     by_curve = _curve_sums(gaussian, shift)
     log_ratio, quadratic = by_curve
     if len(log_ratio) > latent.chunk.n_blocks:
@@ -138,37 +189,21 @@ def weigh(gaussian: Approximation, draws: int, seed: int) -> WeightedDraws:
     weights, log_mass = _normalize(log_weights)
     control, log_control_mass = _normalize(log_control)
     log_z = gaussian.gaussian_part() + log_mass - log_control_mass
-    return WeightedDraws(gaussian, x, shift, by_curve[0], weights, control, log_z)
+    return WeightedDraws(gaussian, solver, x, shift, by_curve[0], weights, control, log_z)
 
 
-def differentiate(sample: WeightedDraws) -> Gradients:
-    """The gradient of log Z, as the posterior expectation of the score (Fisher's identity).
-
-    The Gaussian's part is exact, and only the difference from it is sampled.
-    """
-    gaussian, latent = sample.gaussian, sample.gaussian.latent
-    weights = latent.chunk.per_row(sample.weights)
-    # A draw of no weight may be far enough out to overflow.
-    eta = gaussian.eta[:, None] + np.where(weights > 1e-30, sample.shift, 0.0)
-    site_scores = gaussian.score[:, None] - gaussian.precision[:, None] * sample.shift
-    excess = weights * latent.likelihood.derivatives(eta)[0]
-    excess -= latent.chunk.per_row(sample.control) * site_scores
-    by_mean = gaussian.score + excess.sum(axis=1)
-    _, adjoint = latent.solver.adjoint(gaussian.precision)
-    adjoint.add_pairs([gaussian.x], [by_mean])
-    adjoint.add_draws(sample.x, excess)
-    by_family = latent.likelihood.parameter_adjoint(eta, [weights])
-    return Gradients(by_mean, adjoint, by_family)
+def largest_stage(latent: LatentModel) -> int:
+    """The most latent variables that have to be weighed at once."""
+    return int(latent.solver.rank.max()) if isinstance(latent.solver, LowRankSolver) else 1
 
 
-def resample(sample: WeightedDraws, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Draw x and eta by weight, each block on its own."""
-    gaussian, latent = sample.gaussian, sample.gaussian.latent
-    n_blocks, draws = sample.weights.shape
-    block = np.arange(n_blocks)[:, None]
-    cumulative = (np.cumsum(sample.weights, axis=1) + block).ravel()
-    chosen = np.searchsorted(cumulative, rng.random((n_blocks, count)) + block) - draws * block
-    chosen = np.clip(chosen, 0, draws - 1)
-    x = np.take_along_axis(sample.x, chosen[latent.solver.block_of_entry], axis=1)
-    shift = np.take_along_axis(sample.shift, latent.chunk.per_row(chosen), axis=1)
-    return gaussian.x[:, None] + x, gaussian.eta[:, None] + shift
+def needs_filter(latent: LatentModel) -> bool:
+    """Whether a block is too large to weigh whole, and its stages are not."""
+    return largest_stage(latent) <= MOST_DIMENSIONS < latent.solver.dimensions.max()
+
+
+def sample(gaussian: Approximation, draws: int, seed: int, paths: int = 0) -> Sample:
+    """By importance sampling or the particle filter. `resample` may ask for so many `paths`."""
+    if needs_filter(gaussian.latent):
+        return Particles(gaussian, draws, seed, paths)
+    return weigh(gaussian, draws, seed)

@@ -10,12 +10,32 @@ from ggpfr_pm.latents import conditional, ep, importance
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.marginal import EP
 from ggpfr_pm.latents.model import DRAW
+from ggpfr_pm.latents.tilted import tilt
 from ggpfr_pm.solvers.protocol import Sites
 from ggpfr_pm.support.arrays import Floats, Values
 
 # In a longer block the cavity is accurate, and copies of the block would cost too much.
 _MOST_ROWS_TO_CORRECT = 24
 _CORRECTION_DRAWS = 2048
+_MOST_PARTICLE_ENTRIES = 20_000_000
+
+
+def _is_too_long(chunk: Chunk) -> bool:
+    """Whether EP stands in for sampling its curves at every draw of the parameters."""
+    return chunk.suits_state_space and chunk.curve_size.max() > importance.MOST_DIMENSIONS
+
+
+def long_curve_error(chunk: Chunk, values: Values, seed: int) -> Floats:
+    """What `curve_log_density` lacks for each long curve, by the particle filter."""
+    if not _is_too_long(chunk):
+        return np.zeros(len(chunk.curve_size))
+    # The error belongs to the curve, and hardly to the rest of its cluster.
+    alone = Chunk(
+        chunk.structure, replace(chunk.rows, block=chunk.rows.curve), np.arange(len(chunk))
+    )
+    state = conditional.solve(alone, values, EP, DRAW)
+    draws = int(np.clip(_MOST_PARTICLE_ENTRIES // len(chunk), 128, _CORRECTION_DRAWS))
+    return importance.sample(state, draws, seed).log_z - state.log_z
 
 
 def curve_log_density(state: Approximation, draws: int, seed: int) -> Floats:
@@ -24,14 +44,18 @@ def curve_log_density(state: Approximation, draws: int, seed: int) -> Floats:
     The other curves of a cluster enter through their EP sites.
     """
     latent, chunk = state.latent, state.latent.chunk
-    sample = importance.weigh(state, draws, seed)
+    sample = None if _is_too_long(chunk) else importance.weigh(state, draws, seed)
     sizes = np.diff(chunk.block_start)
     if sizes.max() == 1:
-        return sample.log_z
+        return (sample or state).log_z
     block = np.repeat(np.arange(chunk.n_blocks), sizes)
     place = np.arange(len(block)) - chunk.block_start[block]
-    constant = np.add.reduceat(latent.likelihood.constant(), chunk.curve_start[:-1])
-    result = constant + logsumexp(sample.log_ratio, b=sample.control[block], axis=1)
+    result = np.add.reduceat(latent.likelihood.constant(), chunk.curve_start[:-1])
+    if sample is None:
+        by_row = tilt(state, latent.solver.variance()).log_ratio
+        result += np.add.reduceat(by_row, chunk.curve_start[:-1])
+    else:
+        result += logsumexp(sample.log_ratio, b=sample.control[block], axis=1)
     whole, sites = state.gaussian_part(), state.sites
     for position in range(sizes.max()):
         left_out = place == position

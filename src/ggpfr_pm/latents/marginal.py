@@ -8,7 +8,7 @@ import numpy as np
 
 from ggpfr_pm.latents import ep, importance, laplace
 from ggpfr_pm.latents.approximation import Approximation
-from ggpfr_pm.latents.model import Accuracy, LatentModel
+from ggpfr_pm.latents.model import SEARCH, Accuracy, LatentModel
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.solvers.protocol import Sites
 from ggpfr_pm.support.arrays import Floats, Values
@@ -53,7 +53,7 @@ class Totals:
     """The sum of the outer products of the blocks' gradients, where it was asked for."""
     information: Any = 0.0
     """Likewise the Fisher information of the mean's coefficients."""
-    least_effective_size: float = np.inf
+    least_effective_share: float = np.inf
     log_z_variance: float = 0.0
     largest_dimension: int = 0
 
@@ -67,7 +67,7 @@ def add_up(parts: Sequence[Totals]) -> Totals:
         all(part.converged for part in parts),
         sum(part.score_products for part in parts),
         sum(part.information for part in parts),
-        min(part.least_effective_size for part in parts),
+        min(part.least_effective_share for part in parts),
         sum(part.log_z_variance for part in parts),
         max(part.largest_dimension for part in parts),
     )
@@ -84,6 +84,11 @@ def unexplained_design(state: Approximation) -> Floats:
 def fisher_information(state: Approximation) -> Floats:
     """X'(W^-1 + C)^-1 X."""
     return (state.latent.chunk.design() * state.precision) @ unexplained_design(state).T
+
+
+def is_filtered(warm: WarmChunk, values: Values) -> bool:
+    """Whether the exact likelihood of this chunk takes the particle filter."""
+    return importance.needs_filter(LatentModel(warm.chunk, values, SEARCH))
 
 
 def evaluate(
@@ -104,11 +109,11 @@ def evaluate(
     extras: dict[str, Any] = {"information": fisher_information(state)} if with_scores else {}
     gradients = None
     if method.is_sampled:
-        sample = importance.weigh(state, method.draws, method.seed)
-        extras["largest_dimension"] = int(latent.solver.dimensions.max())
-        extras["least_effective_size"] = sample.effective_size.min()
+        sample = importance.sample(state, method.draws, method.seed)
+        extras["largest_dimension"] = importance.largest_stage(latent)
+        extras["least_effective_share"] = sample.effective_size.min() / sample.best_size
         extras["log_z_variance"] = sample.log_z_variance.sum()
-        gradients = importance.differentiate(sample) if names else None
+        gradients = sample.differentiate() if names else None
         # EP only made the proposal, so whether it converged is of no account.
         state = replace(state, log_z=sample.log_z, converged=bool(np.isfinite(sample.log_z).all()))
     elif names:

@@ -8,6 +8,7 @@ from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.solvers.low_rank import LowRankSolver
 from ggpfr_pm.solvers.protocol import Sites, Solver
+from ggpfr_pm.solvers.state_space import StateSpaceSolver
 from ggpfr_pm.support.arrays import Floats, Values
 
 
@@ -36,7 +37,8 @@ PROPOSAL = Accuracy(rank=1e-4, mode=1e-2, sites=0.15)
 class LatentModel:
     """One chunk's model at given parameters: eta = mean + A'x, x ~ N(0, I), y ~ p(y | eta).
 
-    With `per_block`, derivatives are kept apart for each block, which costs more.
+    With `per_block`, derivatives are kept apart for each block, which costs more. It takes the
+    cheaper solver, unless `low_rank` asks for that one.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class LatentModel:
         accuracy: Accuracy,
         likelihood: Likelihood | None = None,
         per_block: bool = False,
+        low_rank: bool = False,
     ) -> None:
         self.chunk, self.values, self.accuracy = chunk, values, accuracy
         self.likelihood = likelihood or Likelihood(chunk, values)
@@ -53,8 +56,12 @@ class LatentModel:
         self.per_block = per_block
         self.constant, curvature = self._data_terms()
         self.typical_curvature = float(curvature.sum()) / len(chunk)
-        tolerance = accuracy.rank / np.maximum(curvature, chunk.structure.scale**-2.0)
-        self.solver: Solver = LowRankSolver(chunk, values, tolerance, per_block)
+        self.solver: Solver
+        if chunk.suits_state_space and not low_rank:
+            self.solver = StateSpaceSolver(chunk, values)
+        else:
+            tolerance = accuracy.rank / np.maximum(curvature, chunk.structure.scale**-2.0)
+            self.solver = LowRankSolver(chunk, values, tolerance, per_block)
 
     def _data_terms(self) -> tuple[Floats, Floats]:
         """Each block's log constant, and each curve's curvature as the data alone suggest it."""

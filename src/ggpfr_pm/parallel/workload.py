@@ -8,6 +8,7 @@ from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.parallel.dask_workers import Client, DaskWorkers, Delayed, chunk_tasks
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.parallel.workers import LocalWorkers, Workers
+from ggpfr_pm.support.arrays import Ints
 from ggpfr_pm.support.rows import Rows
 
 
@@ -18,6 +19,7 @@ class Workload:
     structure: Structure
     rows: Rows | Callable[[], list[Delayed]]
     """In memory, or a function that gives tasks which each make the rows of whole blocks."""
+    rows_of_curve: Ints
 
     @contextlib.contextmanager
     def workers(

@@ -169,8 +169,9 @@ class Problem:
     @property
     def workload(self) -> Workload:
         if isinstance(self.source, DaskSource):
-            return Workload(self.structure, functools.partial(self.source.row_tasks, self.encoder))
-        return Workload(self.structure, self.rows)
+            tasks = functools.partial(self.source.row_tasks, self.encoder)
+            return Workload(self.structure, tasks, self.summary.rows_of_curve)
+        return Workload(self.structure, self.rows, self.summary.rows_of_curve)
 
     def checked_values(self, given: Values, complete: bool) -> dict[str, Any]:
         """A user's parameter values. If they must be complete, the fixed ones may be left out."""

@@ -98,8 +98,8 @@ class Check(Displayed):
             return (
                 "This check cannot be trusted: its importance weights are too uneven for "
                 f"{(~self._table['trusted']).sum()} of {len(self._table)} curves, as happens with "
-                "long, rough curves or large clusters. Raise draws, compare with a fit by "
-                "method='ep', or use model.sample()."
+                "long, rough curves under a kernel that is not a Matérn of one input. Raise draws, "
+                "compare with a fit by method='ep', or use model.sample()."
             )
         if faults := self._faults():
             found = "; ".join(faults)
@@ -171,9 +171,6 @@ def run_check(
     curve = np.concatenate([part.curve for part in parts])
     columns = {key: np.concatenate([p.columns[key] for p in parts]) for key in parts[0].columns}
     table = pd.DataFrame(columns, index=problem.names.curve_index[curve]).iloc[np.argsort(curve)]
-    # The weights are bounded, so a heavy-looking tail matters only where few draws carry them.
-    heavy = (table["pareto_k"] > 0.7) & (table["ess"] < exact.draws / 4)
-    table["trusted"] = ~heavy & (table["ess"] >= min(100, exact.draws / 4))
     gradient = np.sum([part.gradient for part in parts], axis=0)
     mcse = float(np.sqrt(sum(part.log_z_variance for part in parts)))
     totals = (log_likelihood, sum(part.log_z for part in parts), mcse)

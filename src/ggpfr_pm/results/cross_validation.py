@@ -34,12 +34,11 @@ class _Densities:
         self._by_curve, self._seed = by == "curve", seed
         self._size = len(problem.encoder.groups.curves if self._by_curve else problem.rows)
         chunks = list(make_chunks(problem.structure, problem.rows, _LATENT_DRAWS * self._by_curve))
-        # The cavities' error changes little with the parameters, so it is measured once.
+        # EP's error changes little with the parameters, so it is measured once.
         self._correction = np.zeros((self._size, 1))
-        if not self._by_curve:
-            errors = threads.map(left_out.cavity_error, chunks, centre, seed)
-            for chunk, error in zip(chunks, errors, strict=True):
-                self._correction[chunk.position, 0] = error
+        measure = left_out.long_curve_error if self._by_curve else left_out.cavity_error
+        for chunk, error in zip(chunks, threads.map(measure, chunks, centre, seed), strict=True):
+            self._correction[chunk.curve_id if self._by_curve else chunk.position, 0] = error
         self._repeated = conditional.ChunksOverDraws(threads, chunks, EP, centre)
         self.batches: list[Floats] = []
 

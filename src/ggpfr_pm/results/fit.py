@@ -43,7 +43,7 @@ from ggpfr_pm.support.errors import (
     listing,
     warn,
 )
-from ggpfr_pm.support.probability import Seed
+from ggpfr_pm.support.probability import Seed, systematic
 
 _METHOD_NAMES = {"laplace": "Laplace", "ep": "EP", "importance": "importance sampling"}
 _DRAWS_FOR_BANDS = 4000
@@ -301,7 +301,7 @@ class Fit(Effects[Model]):
         elif parameters == "importance":
             found = posterior_draws.integrate_parameters(problem, draws, rng)
             values, method, name = found.values, found.method, _METHOD_NAMES["importance"]
-            chosen = posterior_draws.resample(found.weights, draws, rng)
+            chosen = rng.permutation(systematic(found.weights, draws, rng))
             quality = {"pareto_k": found.pareto_k, "ess": found.ess if len(values) > 1 else draws}
         variables = posterior_draws.draw_latents(problem, values, chosen, method, rng)
         labelled = idata.posterior_groups(problem, variables, 1, rng)

@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
-from ggpfr_pm.compiled.ragged_cholesky import decorrelate
+from ggpfr_pm.compiled import kalman_factor, ragged_cholesky
 from ggpfr_pm.latents.predictors import DrawsPredictor
 from ggpfr_pm.parallel.threads import serial_blas
 from ggpfr_pm.parameters.parameter import unconstrain
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.latent_order import STACKED_NOISE, LatentOrder
-from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import TooLargeError
 from ggpfr_pm.support.limits import require_memory
 
@@ -43,6 +43,8 @@ class _Whitening:
 
     @property
     def work(self) -> float:
+        if self.layout.markov is not None:
+            return 10.0 * self.predictor.eta.size
         n = self.layout.grids.size.astype(float)
         return float(len(self.batches) * np.sum(n**2 * (1 + n / 1000)) + self.predictor.eta.size)
 
@@ -58,19 +60,30 @@ class _Whitening:
                 tau -= self.effects[batch, :, term][:, rows.block] * column
         return tau
 
+    def _inverse(self) -> Callable[[Values, Floats], Floats]:
+        """From the parameters and draws of tau, laid end to end, to z."""
+        order, jitter, kernel = self.layout, self.predictor.jitter, self.predictor.structure.kernel
+        if (form := order.markov) is not None:
+            noise = np.append(np.zeros(2 * len(form.states)), jitter)
+            return lambda values, tau: kalman_factor.decorrelate(
+                form.states, noise + form.settings(values), tau, *order.layout
+            )
+        left, right = order.packed_pairs()
+        pairs, noise = kernel.pairs(order.grids.points, left[None], right), jitter * (left == right)
+        return lambda values, tau: ragged_cholesky.decorrelate(
+            kernel.evaluate(pairs, values)[0] + noise, tau, *order.layout
+        )
+
     @functools.cached_property
     def z(self) -> Floats:
-        layout, predictor, kernel = self.layout, self.predictor, self.predictor.structure.kernel
+        layout, predictor = self.layout, self.predictor
         remedy = "Ask for fewer draws, or name other variables in var_names."
         require_memory(3 * predictor.eta.size, f"The draws of {STACKED_NOISE!r}", remedy)
-        left, right = layout.packed_pairs()
-        pairs = kernel.pairs(layout.grids.points, left[None], right)
-        z, jitter = np.empty(predictor.eta.shape), predictor.jitter * (left == right)
+        z, inverse = np.empty(predictor.eta.shape), self._inverse()
         with serial_blas, np.errstate(all="ignore"):
             for batch in self.batches:
-                packed = kernel.evaluate(pairs, predictor.values(batch[0]))[0] + jitter
                 tau = self._tau(batch).take(layout.order, axis=1).ravel()
-                found = decorrelate(packed, tau, layout.table)
+                found = inverse(predictor.values(batch[0]), tau)
                 z[batch] = found.reshape(len(batch), -1)[:, layout.places]
         return z
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk, ranges, sort_order, starts
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.support.arrays import Ints
+from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.limits import require_memory
 
 STACKED_NOISE = "tau_rotated_"
@@ -15,11 +15,17 @@ _MOST_OWN_NOISES = 32
 
 
 class LatentOrder:
-    """The latent values run grid by grid, then curve by curve, then in time."""
+    """The latent values run grid by grid, then curve by curve, then in time.
+
+    Where the state-space form serves, they run along its input instead of the time.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, rows = problem, problem.rows
         chunk = Chunk(problem.structure, rows, sort_order(rows))
+        self.markov = problem.structure.kernel.markov if chunk.suits_state_space else None
+        if self.markov is not None and chunk.gaps.order is not None:
+            chunk = Chunk(problem.structure, rows, chunk.position[chunk.gaps.order])
         self.grids = chunk.grids
         curves = np.argsort(self.grids.of_curve, kind="stable")
         self.curve_id, self.grid_of_curve = chunk.curve_id[curves], self.grids.of_curve[curves]
@@ -32,19 +38,26 @@ class LatentOrder:
         size, inputs = chunk.curve_size.astype(float), len(rows.inputs)
         dense = (4 * inputs + 8) * np.sum(self.grids.size.astype(float) ** 2) + 2 * np.sum(size**2)
         require_memory(
-            dense * bool(problem.structure.kernel.leaves)
+            dense * (bool(problem.structure.kernel.leaves) and self.markov is None)
             + 3 * len(rows) * problem.structure.spline.size,
             "The PyMC model, with its dense covariance for each curve,",
-            "Use model.fit() or sample(marginal='laplace'), whose covariances have low rank.",
+            "Use a Matérn kernel of one input, which needs none, or model.fit().",
         )
         self.design = np.ascontiguousarray(chunk.design().T[np.argsort(chunk.position)])
 
     @functools.cached_property
-    def table(self) -> Ints:
-        """The table of grids that `ragged_cholesky` takes."""
-        n = self.grids.size
-        firsts = [starts(sizes)[:-1] for sizes in (n * self.counts, n * (n + 1) // 2, n * n)]
-        return np.stack([n, self.counts, *firsts], axis=1).astype(np.int64)
+    def layout(self) -> tuple[Floats | Ints, ...]:
+        """The last arguments of the routines of `ragged_cholesky`, or of `kalman_factor`."""
+        if self.markov is None:
+            n = self.grids.size
+            firsts = [starts(sizes)[:-1] for sizes in (n * self.counts, n * (n + 1) // 2, n * n)]
+            return (np.stack([n, self.counts, *firsts], axis=1).astype(np.int64),)
+        chunk = Chunk(self.problem.structure, self.problem.rows, self.order)
+        gaps, sizes = chunk.gaps, [len(chunk.gaps.distinct), len(chunk.curve_size)]
+        return (
+            np.concatenate([self.markov.nilpotent.ravel(), gaps.distinct, gaps.loadings.ravel()]),
+            np.concatenate([sizes, chunk.curve_start, gaps.step]).astype(np.int32),
+        )
 
     def packed_pairs(self) -> tuple[Ints, Ints]:
         """The two points of each entry in the upper triangles of the grids' covariances."""
@@ -59,7 +72,8 @@ class LatentOrder:
 
     def noises(self) -> dict[str, Ints]:
         """Each GP's standard normal variable, as places along `obs` in that variable's shape."""
-        pieces = zip(np.split(self.order, self.table[1:, 2]), self.counts, strict=True)
+        ends = np.cumsum(self.grids.size * self.counts)
+        pieces = zip(np.split(self.order, ends[:-1]), self.counts, strict=True)
         return {
             f"tau_{i}_rotated_": own.reshape(count, -1) if count > 1 else own
             for i, (own, count) in enumerate(pieces)

@@ -129,7 +129,7 @@ def integrate_parameters(problem: Problem, draws: int, rng: np.random.Generator)
     start, method = _proposal(problem, int(rng.integers(2**63)))
 
     def log_z(state: Approximation, _: int) -> float:
-        own = importance.weigh(state, method.draws, method.seed) if method.is_sampled else state
+        own = importance.sample(state, method.draws, method.seed) if method.is_sampled else state
         return float(own.log_z.sum())
 
     with Threads() as threads:
@@ -157,9 +157,3 @@ def integrate_parameters(problem: Problem, draws: int, rng: np.random.Generator)
     # Picking one draw of the latents needs fewer candidates than their integral does.
     method = Method(method.name, method.draws // 4)
     return Integrated(values, np.exp(smoothed), method, float(k), effective_size(smoothed))
-
-
-def resample(weights: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Systematic resampling, which adds the least noise."""
-    steps = (np.arange(count) + rng.random()) / count
-    return rng.permutation(np.minimum(np.searchsorted(np.cumsum(weights), steps), len(weights) - 1))

@@ -11,7 +11,7 @@ import numpy as np
 from ggpfr_pm.blocks.chunks import Chunk, Grids, ranges, starts
 from ggpfr_pm.compiled import low_rank
 from ggpfr_pm.solvers.factor import CompiledFactor, Factor
-from ggpfr_pm.solvers.protocol import Adjoint
+from ggpfr_pm.solvers.protocol import Normals, Stages
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 
 
@@ -88,11 +88,12 @@ class LowRankSolver:
     def residual_variance(self) -> Floats:
         return np.maximum(self.factor.residual[ranges(self.curves[:, 2], self.curves[:, 1])], 0)
 
-    def adjoint(self, precision: Floats) -> tuple[Floats, Adjoint]:
+    def adjoint(self, precision: Floats) -> tuple[Floats, "FactorAdjoint"]:
         by_prior = [np.zeros(part.shape) for part in self.prior]
-        return self._marginals(precision, by_prior), _Adjoint(self, *by_prior)
+        return self._marginals(precision, by_prior), FactorAdjoint(self, *by_prior)
 
     def variables(self) -> Ints:
+        """For each entry of x, its number among its block's independent variables."""
         curve = np.repeat(np.arange(len(self.rank)), np.diff(self._entry_start))
         within, rank = np.arange(len(curve)) - self._entry_start[curve], self.rank[curve]
         before = np.cumsum(self.rank) - self.rank
@@ -100,6 +101,7 @@ class LowRankSolver:
         return np.where(within >= rank, within - rank, self._n_shared + earlier + within)
 
     def spread(self, x: Floats, n_posterior: int) -> Floats:
+        """Give the first columns of standard normal x the covariance H⁻¹, in place; return A'x."""
         if self._n_shared:
             x[:] = x[self._original]
         shift = np.zeros((len(self.chunk), x.shape[1]))
@@ -107,11 +109,34 @@ class LowRankSolver:
         return shift
 
     def cluster_effects(self, x: Floats) -> Floats:
+        """From columns of x to an array of block, term and column."""
         return self.cluster_sd * x[self._shared_entries(self.chunk.block_start[:-1])]
+
+    def draw(self, x: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        z = rng.standard_normal((len(x), count))
+        return self.spread(z, count), self.cluster_effects(z + x[:, None])
+
+    def stages(self, x: Floats) -> Stages:
+        """A stage is a curve. Its factor is the response of eta to each of its own variables."""
+        q, deepest, edges = self._n_shared, int(self.rank.max()), self.chunk.curve_start
+        curve = np.repeat(np.arange(len(self.rank)), np.diff(self._entry_start))
+        within, rank = np.arange(len(curve)) - self._entry_start[curve], self.rank[curve]
+        units = np.eye(q + deepest)[np.where(within >= rank, within - rank, q + within)]
+        responses = self.spread(units, q + deepest)
+        centre, root = self.cluster_effects(x[:, None]), self.cluster_effects(units[:, :q])
+
+        def advance(stage: int, _: Floats, normals: Normals) -> Floats:
+            rank = self.rank[stage]
+            return responses[edges[stage] : edges[stage + 1], q : q + rank] @ normals(rank)
+
+        rows, shared = np.arange(edges[-1]), responses[:, :q].T
+        return Stages(edges, rows, advance, 0, shared, lambda v: centre + root @ v)
 
 
 @dataclass(frozen=True)
-class _Adjoint:
+class FactorAdjoint:
+    """An `Adjoint`, which takes any derivative by A."""
+
     solver: LowRankSolver
     by_factor: Floats
     by_effects: Floats
@@ -121,6 +146,7 @@ class _Adjoint:
         low_rank.add_pairs(self.solver.curves, self.by_factor, self.by_effects, *pairs)
 
     def add_draws(self, x: Floats, by_row: Floats) -> None:
+        """`add_pairs` for each column of two matrices."""
         low_rank.add_draws(self.solver.curves, self.by_factor, self.by_effects, x, by_row)
 
     def by_parameter(self) -> dict[str, Floats]:

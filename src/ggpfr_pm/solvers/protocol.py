@@ -5,10 +5,16 @@ A'A is the covariance of the GP and the cluster effects. The coordinates x are p
 callers only add them, scale them by block, and hand them back.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeAlias
+
+import numpy as np
 
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
+
+Normals: TypeAlias = Callable[[int], Floats]
+"""Gives so many rows of standard normal numbers, a column for each draw."""
 
 
 @dataclass(frozen=True)
@@ -23,10 +29,10 @@ class Adjoint(Protocol):
     """Accumulates derivatives by A, then converts them to those by the covariance's parameters."""
 
     def add_pairs(self, x: list[Floats], by_row: list[Floats]) -> None:
-        """Add the derivative of by_row . A'x, for each pair of vectors."""
+        """Add the derivative of by_row . A'x, for each pair of vectors.
 
-    def add_draws(self, x: Floats, by_row: Floats) -> None:
-        """The same for each column of two matrices."""
+        Over all calls, the sum must be the derivative of a function of A'A.
+        """
 
     def by_parameter(self) -> dict[str, Floats]:
         """Each parameter's derivative, an element a row. This uses the adjoint up.
@@ -35,15 +41,38 @@ class Adjoint(Protocol):
         """
 
 
+@dataclass(frozen=True)
+class Stages:
+    """A Gaussian posterior as a sequence, for a particle filter.
+
+    A draw's departure from the mean is `shared`'v, for its block's standard normal v, plus a part
+    that is independent between curves. `advance` draws that part, stage by stage.
+    """
+
+    edges: Ints
+    """Where each stage begins, in the order of drawing. No stage spans two curves."""
+    rows: Ints
+    """The rows in that order."""
+    advance: Callable[[int, Floats, Normals], Floats]
+    """From a stage's number and the draws' memory, which it updates, to the stage's rows."""
+    memory: int
+    """The numbers that a draw carries from one stage to the next."""
+    shared: Floats
+    effects: Callable[[Floats], Floats]
+    """From v to the cluster effects, both by block, term and draw."""
+
+
 class Solver(Protocol):
     """`factorize` sets the posterior precision H = I + A W A', which the later calls use."""
 
-    block_of_entry: Ints
-    """For each entry of x."""
     dimensions: Ints
     """Each block's number of independent latent variables."""
     half_logdet: Floats
     """log|H| / 2 of each block."""
+
+    @property
+    def block_of_entry(self) -> Ints:
+        """For each entry of x."""
 
     def factorize(self, precision: Floats, active: Flags) -> None:
         """Take the sites' precisions W in the active blocks."""
@@ -72,11 +101,9 @@ class Solver(Protocol):
     def adjoint(self, precision: Floats) -> tuple[Floats, Adjoint]:
         """`variance`, and an adjoint that starts as the derivative of -log|H| / 2."""
 
-    def variables(self) -> Ints:
-        """For each entry of x, its number among its block's independent variables."""
+    def draw(self, x: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Posterior draws around the mean x: the departures of eta (row, draw), and the cluster
+        effects themselves (block, term, draw)."""
 
-    def spread(self, x: Floats, n_posterior: int) -> Floats:
-        """Give the first columns of standard normal x the covariance H⁻¹, in place; return A'x."""
-
-    def cluster_effects(self, x: Floats) -> Floats:
-        """From columns of x to an array of block, term and column."""
+    def stages(self, x: Floats) -> Stages:
+        """The posterior around the mean x, to be drawn a few rows at a time."""

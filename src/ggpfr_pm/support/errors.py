@@ -34,6 +34,10 @@ class ApproximationWarning(UserWarning):
     """Importance weights are too uneven to be trusted."""
 
 
+class SlowFitWarning(UserWarning):
+    """The kernel makes this fit far slower than another would."""
+
+
 class DataWarning(UserWarning):
     """The table was used, but perhaps not as its owner expects, or it does not suit the model."""
 

@@ -1,0 +1,141 @@
+"""The Kalman filter and smoother of many curves under Gaussian sites (Durbin and Koopman, 2012).
+
+A curve's state has the covariance I in every row, and its mean moves on by the transition T. The
+latent value is h'state plus white noise. The filter keeps D, the part of I that earlier rows
+explain, so it needs no covariance of the innovations, which is singular at repeated times.
+
+With the site's precision W, a row of `gains` holds k = (I - D) h, the predictive variance s,
+w = W / (1 + W s) and c = 1 / (1 + W s).
+"""
+
+import numpy as np
+
+from ggpfr_pm.compiled import small
+from ggpfr_pm.compiled.jit import inlined, routine
+from ggpfr_pm.compiled.simd import Pointer, at
+from ggpfr_pm.compiled.small import States
+from ggpfr_pm.support.arrays import Flags, Floats, Ints
+
+Chain = tuple[Ints, Ints, Floats, Floats, Floats, Floats, Floats]
+"""Each curve's first row; each row's place among the gaps; the distinct gaps; the loadings, in one
+row or in all; the settings; each gap's T; and the gains.
+
+The settings are each state's scale, each state's rate, and the white variance. h is scale times
+loading."""
+
+# Below this share of the prior variance, s is rounding.
+_ROUNDING = 1e-15
+_FORGOTTEN = 100.0
+
+
+@routine
+def transitions(states: States, nilpotent: Floats, settings: Floats, gaps: Floats) -> Floats:
+    """T = exp((N - I) u) = exp(-u) (I + N u + N² u² / 2) for each gap, where u = rate * gap."""
+    d, found = len(states), np.empty((len(gaps), len(states) ** 2))
+    first, second = at(nilpotent, 0), small.zeros(states)
+    small.add_product(states, 0.5, first, first, second)
+    for g in range(len(gaps)):
+        last, decay = 0.0, 1.0
+        for i in range(d):
+            u = min(settings[d + i] * gaps[g], _FORGOTTEN)
+            if u != last:
+                last, decay = u, np.exp(-u) if u < _FORGOTTEN else 0.0
+            for j in range(d):
+                found[g, i * d + j] = decay * (
+                    (i == j) + u * (first[i * d + j] + u * second[i * d + j])
+                )
+    return found
+
+
+@inlined
+def read(states: States, chain: Chain, row: int, h: Pointer) -> tuple[Pointer, Pointer, Pointer]:
+    """Fill h, and return the row's T, its gains and its loadings."""
+    _, step, _, loadings, settings, moves, gains = chain
+    d = len(states)
+    loading = at(loadings, row * d * (len(loadings) > 1))
+    for i in range(d):
+        h[i] = settings[i] * loading[i]
+    return at(moves, step[row] * d * d), at(gains, row * (d + 3)), loading
+
+
+@routine
+def factorize(states: States, chain: Chain, active: Flags, precision: Floats, out: Floats) -> None:
+    """Fill the gains of the active curves, and `out` with Σ log(1 + W s) / 2."""
+    d, edges, white = len(states), chain[0], chain[4][-1]
+    for curve in range(len(active)):
+        if not active[curve]:
+            continue
+        explained, h, k = small.zeros(states), small.zeros(states), small.zeros(states)
+        logdet, product = 0.0, 1.0
+        for row in range(edges[curve], edges[curve + 1]):
+            move, gain, _ = read(states, chain, row, h)
+            small.sandwich(states, move, False, explained)
+            small.times(states, explained, False, h, k)
+            for i in range(d):
+                k[i] = h[i] - k[i]
+            s = max(small.dot(states, h, k), _ROUNDING * small.dot(states, h, h)) + white
+            c = 1 / (1 + precision[row] * s)
+            w = precision[row] * c
+            small.add_outer(states, w, k, k, explained)
+            small.copy(states, k, gain)
+            gain[d], gain[d + 1], gain[d + 2] = s, w, c
+            product *= c
+            if not 1e-100 < product < 1e100:
+                logdet, product = logdet - np.log(product), 1.0
+        out[curve] = 0.5 * (logdet - np.log(product))
+
+
+@routine
+def solve(
+    states: States, chain: Chain, active: Flags, location: Floats, dual: Floats, shift: Floats
+) -> None:
+    """Fill `dual` with (I + W C)⁻¹ location, and `shift` with C times that: the smoothed mean."""
+    d, edges = len(states), chain[0]
+    for curve in range(len(active)):
+        if not active[curve]:
+            continue
+        mean, later, h = small.zeros(states), small.zeros(states), small.zeros(states)
+        for row in range(edges[curve], edges[curve + 1]):
+            move, gain, _ = read(states, chain, row, h)
+            small.times(states, move, False, mean, mean)
+            predicted = small.dot(states, h, mean)
+            innovation = gain[d + 2] * location[row] - gain[d + 1] * predicted
+            small.add(states, innovation, gain, mean)
+            dual[row], shift[row] = innovation, predicted
+        for row in range(edges[curve + 1] - 1, edges[curve] - 1, -1):
+            move, gain, _ = read(states, chain, row, h)
+            ahead = small.dot(states, gain, later)
+            own = dual[row] - gain[d + 1] * ahead
+            dual[row] = own
+            shift[row] += ahead + gain[d] * own
+            small.add(states, own, h, later)
+            small.times(states, move, True, later, later)
+
+
+@inlined
+def absorb(states: States, h: Pointer, gain: Pointer, later: Pointer, ahead: Pointer) -> float:
+    """Add a row to N, the information of the rows after it: N becomes w h h' + L'N L, where
+    L = I - w k h'. Before that, fill `ahead` with N k. Returns k'N k."""
+    w = gain[len(states) + 1]
+    small.times(states, later, False, gain, ahead)
+    known, half = small.dot(states, gain, ahead), small.zeros(states)
+    small.add(states, 0.5 * w * (1 + w * known), h, half)
+    small.add(states, -w, ahead, half)
+    small.add_outer(states, 1.0, half, h, later)
+    small.add_outer(states, 1.0, h, half, later)
+    return known
+
+
+@routine
+def marginals(states: States, chain: Chain, variance: Floats, lookahead: Floats) -> None:
+    """Each row's smoothed variance c s - c² k'N k; and N k, unless `lookahead` is empty."""
+    d, edges = len(states), chain[0]
+    for curve in range(len(edges) - 1):
+        later, h, ahead = small.zeros(states), small.zeros(states), small.zeros(states)
+        for row in range(edges[curve + 1] - 1, edges[curve] - 1, -1):
+            move, gain, _ = read(states, chain, row, h)
+            known, c = absorb(states, h, gain, later, ahead), gain[d + 2]
+            variance[row] = max(c * (gain[d] - c * known), 0.0)
+            if len(lookahead):
+                small.copy(states, ahead, at(lookahead, row * d))
+            small.sandwich(states, move, True, later)

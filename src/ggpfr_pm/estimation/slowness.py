@@ -1,0 +1,55 @@
+"""Warn, before the work is done, that long curves need a factor of high rank."""
+
+import numpy as np
+from scipy.linalg.lapack import dpstrf
+
+from ggpfr_pm.kernels.bound import BoundKernel
+from ggpfr_pm.parallel.workers import WarmChunk, Workers
+from ggpfr_pm.support.arrays import Floats, Ints, Values
+from ggpfr_pm.support.errors import SlowFitWarning, warn
+
+_PROBED_POINTS = 256
+_HIGH_RANK = 100
+# Σ n r² over the curves. A fit repeats it hundreds of times, so this takes ten seconds or more.
+_SLOW_WORK = 2e9
+
+
+def _longest_curve(warm: WarmChunk) -> tuple[int, Floats]:
+    """Its number of distinct points, and an even sample of them."""
+    chunk, curve = warm.chunk, warm.chunk.curve_size.argmax()
+    points = np.unique(chunk.rows.inputs[:, slice(*chunk.curve_start[curve : curve + 2])], axis=1)
+    count = points.shape[1]
+    return count, points[:, np.unique(np.arange(_PROBED_POINTS) * count // _PROBED_POINTS)]
+
+
+class RankWatch:
+    """Is shown the parameters before each pass over the data, and warns once."""
+
+    def __init__(self, workers: Workers, kernel: BoundKernel, rows_of_curve: Ints) -> None:
+        self._kernel, self._sizes = kernel, rows_of_curve.astype(float)
+        self._is_done = kernel.markov is not None or not kernel.leaves or not self._is_slow(np.inf)
+        if not self._is_done:
+            self._count, points = max(workers.run(_longest_curve), key=lambda own: own[0])
+            every = np.arange(points.shape[1])
+            left = np.repeat(every[:, None], len(every), axis=1)
+            self._pairs = kernel.pairs(kernel.prepare(points), left, every)
+
+    def _is_slow(self, rank: float) -> bool:
+        ranks = np.minimum(self._sizes, rank)
+        return bool(ranks.max() > _HIGH_RANK and self._sizes @ ranks**2 > _SLOW_WORK)
+
+    @np.errstate(all="ignore")
+    def __call__(self, values: Values) -> None:
+        if self._is_done:
+            return
+        matrix = np.nan_to_num(self._kernel.evaluate(self._pairs, values))
+        rank = dpstrf(matrix, tol=1e-8 * matrix.max())[2]
+        if self._is_slow(self._count if rank > 0.9 * len(matrix) else rank):
+            self._is_done = True
+            warn(
+                f"This fit will be slow: on curves of up to {self._count:,} points the kernel is "
+                "rough, or its lengthscale is short, so the cost grows with the cube of their "
+                "length. Matern12, Matern32 and Matern52 over one input cost linear time, alone or "
+                "added to Constant, Linear and White.",
+                SlowFitWarning,
+            )

@@ -1,0 +1,32 @@
+"""One basic kernel of an expression, tied to a model's inputs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ggpfr_pm.kernels.base import InputSummary, Kernel
+from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.support.arrays import Floats, Values
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """One basic kernel in a sum or product, with its input columns and its parameters."""
+
+    kernel: Kernel
+    name: str
+    columns: list[int]
+    inputs: InputSummary
+    own: list[Parameter]
+    origin: Floats
+    unit: Floats
+
+    @property
+    def variance(self) -> str:
+        return f"{self.name}_variance"
+
+    def arguments(self, values: Values) -> dict[str, Any]:
+        return {p.name: values[f"{self.name}_{p.name}"] for p in self.own}
+
+    def points(self, inputs: Floats) -> Floats:
+        """Its own columns of the model's inputs, a row each, in its own origin and unit."""
+        return (inputs[self.columns] - self.origin[:, None]) / self.unit[:, None]

@@ -1,0 +1,52 @@
+"""Standard normal numbers from a table of quantiles: quasi-random, or random and quick."""
+
+import functools
+
+import numpy as np
+from scipy.special import ndtri
+
+from ggpfr_pm.compiled import low_rank
+from ggpfr_pm.solvers.low_rank import LowRankSolver
+from ggpfr_pm.support.arrays import Floats, Ints
+
+_BITS = 16
+_SOBOL_DIMENSIONS = 256
+
+
+@functools.cache
+def _quantiles() -> Floats:
+    return ndtri((np.arange(2**_BITS) + 0.5) / 2**_BITS)
+
+
+@functools.lru_cache(maxsize=8)
+def _sobol(draws: int) -> Ints:
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(_SOBOL_DIMENSIONS, seed=0).random_base2(int(np.ceil(np.log2(draws))))
+    return np.ascontiguousarray((points[:draws].T * 2**_BITS).astype(np.uint16))
+
+
+def _scramble(key: Ints) -> Ints:
+    """The output function of SplitMix64."""
+    key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return key ^ (key >> np.uint64(31))
+
+
+def quasi_normals(solver: LowRankSolver, draws: int, seed: int) -> Floats:
+    """Sobol points with a digital shift for each block, so that blocks err independently.
+
+    The shift follows from the seed and the block's number, whatever chunk it is in.
+    """
+    chunk, dimension = solver.chunk, solver.variables()
+    block = _scramble(chunk.block_id.astype(np.uint64) + _scramble(np.array([seed], np.uint64)))
+    key = block[solver.block_of_entry] + dimension.astype(np.uint64)
+    shift = _scramble(key).astype(np.uint16)
+    x = np.empty((len(dimension), draws))
+    low_rank.look_up(_quantiles(), _sobol(draws), dimension % _SOBOL_DIMENSIONS, shift, x)
+    return x
+
+
+def from_table(rng: np.random.Generator, rows: int, columns: int) -> Floats:
+    bits = rng.bit_generator.random_raw(-(-rows * columns // 4)).view(np.uint16)
+    return _quantiles().take(bits[: rows * columns]).reshape(rows, columns)

@@ -1,0 +1,164 @@
+"""A particle filter for blocks with too many latent values to weigh at once.
+
+It proposes from the Gaussian posterior a stage at a time, weighs by likelihood / sites, and
+resamples when the weights grow uneven: the twisted filter of Vihola, Helske and Franks (2020).
+A stage is a few rows of a long curve, or a whole curve of a cluster.
+
+With r the gradient of log(likelihood / sites), Stein's identity gives the exact posterior mean as
+the Gaussian's plus S E[r], for its covariance S. That is far less noisy than the particles' mean.
+"""
+
+import functools
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ggpfr_pm.latents.approximation import Approximation, Gradients
+from ggpfr_pm.latents.normals import from_table
+from ggpfr_pm.solvers.protocol import Stages
+from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.probability import systematic
+
+# It resamples below this effective share. An epoch runs from one resampling to the next.
+_LEAST_SHARE = 0.5
+# So many later epochs inform a row's marginal. More would add noise, and next to nothing else.
+_LAG = 4
+_PROBES = 8
+
+
+@dataclass(frozen=True)
+class _Epoch:
+    rows: Ints
+    shift: Floats
+    weights: Floats
+    parents: Ints
+    """Of the next epoch's particles."""
+
+
+def _effective_size(weights: Floats) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _filter(
+    gaussian: Approximation, stages: Stages, own: range, count: int, rng: np.random.Generator
+) -> tuple[list[_Epoch], Floats, float]:
+    """One block's epochs, its particles' shared variables at the end, and log E[weight]."""
+    likelihood, q = gaussian.latent.likelihood, len(stages.shared)
+    memory, v = np.zeros((stages.memory, count)), from_table(rng, q, count)
+    epochs, shifts, first = [], [], stages.edges[own.start]
+    log_weights, log_mean = np.zeros(count), 0.0
+    for stage in own:
+        rows = stages.rows[stages.edges[stage] : stages.edges[stage + 1]]
+        shift = stages.advance(stage, memory, lambda size: from_table(rng, size, count))
+        if q:
+            shift += stages.shared[:, rows].T @ v
+        shifts.append(shift)
+        log_weights += likelihood.log_density(gaussian.eta[rows, None] + shift, rows).sum(axis=0)
+        log_weights += (0.5 * gaussian.precision[rows]) @ shift**2 - gaussian.score[rows] @ shift
+        log_weights = np.fmax(log_weights, -1e300)
+        weights, is_last = np.exp(log_weights - log_weights.max()), stage == own[-1]
+        if is_last or _effective_size(weights) < _LEAST_SHARE * count:
+            log_mean += log_weights.max() + np.log(weights.mean())
+            parents, last = systematic(weights, count, rng), stages.edges[stage + 1]
+            rows = stages.rows[first:last]
+            epochs.append(_Epoch(rows, np.vstack(shifts), weights / weights.sum(), parents))
+            shifts, first, log_weights = [], last, np.zeros(count)
+            if not is_last:
+                memory, v = memory.take(parents, axis=1), v.take(parents, axis=1)
+    return epochs, v, log_mean
+
+
+def _smoothed(epochs: list[_Epoch]) -> Floats:
+    """The first epoch's weights, given the responses of all these epochs."""
+    weights = epochs[-1].weights
+    for epoch in epochs[-2::-1]:
+        weights = np.bincount(epoch.parents, weights, len(weights))
+    return weights
+
+
+class Particles:
+    """The exact posterior of a chunk, as a `Sample` from `draws` particles."""
+
+    def __init__(self, gaussian: Approximation, draws: int, seed: int, paths: int = 0) -> None:
+        chunk, self.gaussian, self._seed = gaussian.latent.chunk, gaussian, seed
+        stages = gaussian.latent.solver.stages(gaussian.x)
+        kept, paths = max(draws // 4, min(draws, 128)), paths or min(max(draws // 8, 16), 128)
+        self.shift, self._paths = np.empty((len(chunk), kept)), np.empty((len(chunk), paths))
+        self.weights = np.full((chunk.n_blocks, kept), 1 / kept)
+        self.log_z = gaussian.gaussian_part()
+        self.log_z_variance, self.effective_size = np.zeros((2, chunk.n_blocks))
+        self.best_size = draws // _LAG
+        self.least_even = np.empty((chunk.n_blocks, draws))
+        shared = np.empty((chunk.n_blocks, len(stages.shared), paths))
+        bounds = itertools.pairwise(np.searchsorted(stages.edges, chunk.block_rows).tolist())
+        for block, own in enumerate(bounds):
+            rng = np.random.default_rng([seed, chunk.block_id[block]])
+            epochs, v, log_mean = _filter(gaussian, stages, range(*own), draws, rng)
+            self.log_z[block] += log_mean
+            self._keep_marginals(block, epochs, rng)
+            chosen = rng.permutation(systematic(epochs[-1].weights, paths, rng))
+            shared[block] = v[:, chosen]
+            for i, epoch in enumerate(reversed(epochs)):
+                chosen = epoch.parents[chosen] if i else chosen
+                self._paths[epoch.rows] = epoch.shift[:, chosen]
+        self._effects = stages.effects(shared)
+
+    def _keep_marginals(self, block: int, epochs: list[_Epoch], rng: np.random.Generator) -> None:
+        """Each epoch's draws under its smoothed weights, and how reliable those are."""
+        sizes, filtered = [], np.array([_effective_size(epoch.weights) for epoch in epochs])
+        for i, epoch in enumerate(epochs):
+            weights = _smoothed(epochs[i : i + _LAG + 1])
+            self.shift[epoch.rows] = epoch.shift[:, systematic(weights, self.shift.shape[1], rng)]
+            sizes.append(_effective_size(weights))
+        self.effective_size[block] = np.average(sizes, weights=[len(e.rows) for e in epochs])
+        self.least_even[block] = epochs[filtered.argmin()].weights
+        # The errors of neighbouring epochs are correlated, which about doubles their sum.
+        self.log_z_variance[block] = 2 * np.sum(1 / filtered - 1 / self.least_even.shape[1])
+
+    def _residuals(self, shift: Floats) -> tuple[Floats, Floats]:
+        """r at each of these draws, and its derivative."""
+        gaussian, precision = self.gaussian, self.gaussian.precision[:, None]
+        score, curvature, _ = gaussian.latent.likelihood.derivatives(gaussian.eta[:, None] + shift)
+        return score - gaussian.score[:, None] + precision * shift, precision - curvature
+
+    def _mean_residuals(self) -> Floats:
+        parts = np.array_split(self.shift, -(-self.shift.shape[1] // 16), axis=1)
+        sums = (np.sum(self._residuals(part), axis=2) for part in parts)
+        return functools.reduce(np.add, sums) / self.shift.shape[1]
+
+    def _response(self, r: Floats) -> tuple[Floats, Floats]:
+        """The solver's x under a further score r, and (I - W S) r."""
+        x, shift, _ = self.gaussian.latent.solver.solve(np.ascontiguousarray(r))
+        return x, r - self.gaussian.precision * shift
+
+    def moments(self) -> tuple[Floats, Floats]:
+        solver = self.gaussian.latent.solver
+        unbiased = 1 + 1 / self.gaussian.latent.chunk.per_row(self.effective_size)
+        variance = np.maximum(unbiased * self.shift.var(axis=1), 0.01 * solver.variance())
+        return self.gaussian.eta + solver.solve(self._mean_residuals()[0])[1], variance
+
+    def differentiate(self) -> Gradients:
+        """With b = (I - W S) r, the Gaussian's score g becomes g + E[b]. The derivative by the
+        prior covariance gains (2 g E[b]' + E[b b']) / 2, and a like term in the slope of r, which
+        random signs estimate."""
+        gaussian, latent = self.gaussian, self.gaussian.latent
+        _, adjoint = latent.solver.adjoint(gaussian.precision)
+        mean, slope = self._mean_residuals()
+        x, b = self._response(mean)
+        adjoint.add_pairs([gaussian.x, x], [gaussian.score + b, gaussian.score])
+        signs = np.random.default_rng(self._seed).choice([-1.0, 1.0], (_PROBES, len(slope)))
+        for weight, vectors in (
+            (1 / self._paths.shape[1], self._residuals(self._paths)[0].T),
+            (1 / _PROBES, signs * np.sqrt(np.maximum(slope, 0.0))),
+            (-1 / _PROBES, signs * np.sqrt(np.maximum(-slope, 0.0))),
+        ):
+            for x, own in map(self._response, vectors):
+                adjoint.add_pairs([x], [weight * own])
+        eta = gaussian.eta[:, None] + self.shift if latent.likelihood.params else self.shift
+        by_family = latent.likelihood.parameter_adjoint(eta, [1 / eta.shape[1]])
+        return Gradients(gaussian.score + b, adjoint, by_family)
+
+    def resample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """The first of its `paths`, which are in random order."""
+        return self.gaussian.eta[:, None] + self._paths[:, :count], self._effects[..., :count]
