@@ -1,15 +1,17 @@
 """How time and memory grow, a survey-sized fit, and the cost of an iteration on Dask."""
 
+import functools
 import multiprocessing
 import resource
 import tracemalloc
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from common import model_of, run, show, timed, workload
-from scipy.special import expit
+from scipy.signal import lfilter
 
 import ggpfr_pm as gg
 from ggpfr_pm.estimation.objective import Objective
@@ -17,11 +19,11 @@ from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import SEARCH
 
 
-def cost(table: pd.DataFrame, **arguments: Any) -> tuple[float, float]:
+def cost(table: pd.DataFrame, family: str = "bernoulli", **arguments: Any) -> tuple[float, float]:
     """The seconds, and the peak bytes that Python and NumPy allocate."""
 
     def fit() -> gg.Fit:
-        return model_of(table, "bernoulli", **arguments).fit(progressbar=False)
+        return model_of(table, family, **arguments).fit(progressbar=False)
 
     seconds = timed(fit, 3)[0]
     tracemalloc.start()
@@ -37,15 +39,16 @@ def clustered(size: int) -> pd.DataFrame:
 
 def growth() -> None:
     base = workload(600, 40, "bernoulli")
-    rough, few = {"kernel": gg.kernels.Matern32()}, workload(60, 200, "bernoulli")
+    rough = {"kernel": gg.kernels.Matern32(), "family": "poisson"}
+    few = workload(60, 200, "bernoulli")
     pairs: dict[str, tuple[Any, ...]] = {
         "600 to 6,000 curves of 40": (base, workload(6000, 40, "bernoulli"), {}),
         "60 curves of 200 to 2,000 points": (few, workload(60, 2000, "bernoulli"), {}),
         "20 clusters of 30 to 300 curves": (clustered(30), clustered(300), {"cluster": "site"}),
         "600 × 40 put on one grid": (base, workload(600, 40, "bernoulli", one_grid=True), {}),
-        "60 × 200 rounded to 17 times, Matérn 3/2": (
-            few,
-            few.assign(t=(2 * few["t"]).round() / 2),
+        "4 rough curves of 1,000 to 10,000": (*(rough_curves(4, n) for n in (1000, 10_000)), rough),
+        "4 rough curves of 10,000 to 100,000": (
+            *(rough_curves(4, n) for n in (10**4, 10**5)),
             rough,
         ),
     }
@@ -56,34 +59,69 @@ def growth() -> None:
     show("Growth", rows)
 
 
-def _survey() -> dict[str, Any]:
-    rng, hour = np.random.default_rng(0), np.arange(1440) / 60
-    values, vectors = np.linalg.eigh(np.exp(-0.5 * (np.subtract.outer(hour, hour) / 3) ** 2))
-    root, mean = (
-        vectors[:, -30:] * np.sqrt(np.abs(values[-30:])),
-        -1 - 1.5 * np.cos(2 * np.pi * (hour - 3) / 24),
-    )
-    y = np.concatenate(
-        [rng.random(1440) < expit(mean + root @ rng.standard_normal(30)) for _ in range(8700)]
-    )
-    table = pd.DataFrame(
-        {"curve": np.repeat(np.arange(8700), 1440), "t": np.tile(hour, 8700), "y": y}
-    )
-    seconds, fit = timed(
-        lambda: model_of(table, "bernoulli", basis=gg.BSpline(12)).fit(progressbar=False)
-    )
+def rough_curves(n_curves: int, n_points: int) -> pd.DataFrame:
+    """Counts at irregular times, around an Ornstein-Uhlenbeck process of lengthscale 20."""
+    rng, shape = np.random.default_rng(0), (n_curves, 4 * n_points)
+    carried = np.exp(-1 / 80)
+    tau = lfilter([np.sqrt(1 - carried**2)], [1, -carried], rng.standard_normal(shape))
+    kept = 4 * np.arange(n_points) + rng.integers(4, size=(n_curves, n_points))
+    y = rng.poisson(np.exp(np.take_along_axis(tau, kept, axis=1)))
+    curve = np.repeat(np.arange(n_curves), n_points)
+    return pd.DataFrame({"curve": curve, "t": kept.ravel() / 4, "y": y.ravel()})
+
+
+def _measured(model: Callable[[], gg.GGPFR]) -> dict[str, Any]:
+    seconds, fit = timed(lambda: model().fit(progressbar=False))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    found = {
-        "variance (1)": fit.params["se_variance"],
-        "lengthscale (3)": fit.params["se_lengthscale"][0],
-    }
-    return {"seconds": seconds, "peak GiB": peak, "converged": fit.converged, **found}
+    kernel = {k: np.ravel(own)[0] for k, own in fit.params.items() if k.startswith("matern")}
+    found = {"seconds": seconds, "peak GiB": peak}
+    return found | {"converged": fit.converged, **kernel}
+
+
+def _million() -> dict[str, Any]:
+    table, terms = rough_curves(1, 10**6), {"time": "t", "curve": "curve", "family": "poisson"}
+    return _measured(lambda: gg.GGPFR.from_formula("y ~ 1", table, **terms))
+
+
+def activity_model(table: pd.DataFrame) -> gg.GGPFR:
+    terms = {"time": "minute", "curve": "id", "family": "bernoulli"}
+    return gg.GGPFR.from_formula("active ~ 1", table, basis=gg.PSpline(period=1440), **terms)
+
+
+def _survey() -> dict[str, Any]:
+    model = activity_model(gg.datasets.load_activity())
+    params = model.fit("ep", progressbar=False).params
+    days = [model.simulate(params, random_seed=i)["active"].to_numpy("i1") for i in range(348)]
+    minute = np.tile(np.arange(1, 1441, dtype="i2"), 8700)
+    people = np.repeat(np.arange(8700, dtype="i2"), 1440)
+    table = pd.DataFrame({"id": people, "minute": minute, "active": np.concatenate(days)})
+    truth = {f"true {k}": np.ravel(own)[0] for k, own in params.items() if k.startswith("matern")}
+    return _measured(lambda: activity_model(table)) | truth
+
+
+def on_its_own(function: Callable[..., dict[str, Any]]) -> dict[str, Any]:
+    """In a new process, whose peak resident memory includes the table and the imports."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function).result()
+
+
+def million() -> None:
+    show("One curve of a million counts, recommended model", [on_its_own(_million)])
 
 
 def survey() -> None:
-    """In a process of its own, whose peak resident memory includes the table and the imports."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        show("8,700 curves × 1,440 binary minutes", [pool.submit(_survey).result()])
+    """Simulated from a fit to the 25 real days."""
+    show("8,700 curves × 1,440 binary minutes", [on_its_own(_survey)])
+
+
+def nuts_gradient() -> None:
+    rows = []
+    for n_points in (1000, 10_000):
+        built = model_of(rough_curves(4, n_points), "poisson", kernel=gg.kernels.Matern32()).build()
+        gradient, point = built.compile_dlogp(), built.initial_point()
+        seconds = timed(functools.partial(gradient, point), 20)[0]
+        rows.append({"points on each of 4 curves": n_points, "ms": 1e3 * seconds})
+    show("One gradient of the PyMC model, Matérn 3/2", rows)
 
 
 def one_iteration(model: gg.GGPFR, **where: Any) -> float:
@@ -123,4 +161,4 @@ def cluster() -> None:
 
 
 if __name__ == "__main__":
-    run({part.__name__: part for part in (growth, survey, cluster)})
+    run({part.__name__: part for part in (growth, million, survey, nuts_gradient, cluster)})

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from scipy.optimize import minimize
+from scipy.signal import lfilter
 from scipy.special import expit, logsumexp
 from support import K, model, pointwise
 
@@ -144,4 +145,13 @@ def test_it_is_exact_for_a_gaussian_cluster_of_long_curves():
     assert found.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-6)
     ours, exact = found.predict(), expected.predict()
     np.testing.assert_allclose(ours["latent_mean"], exact["latent_mean"], atol=1e-6)
-    assert np.mean(ours["latent_sd"] / exact["latent_sd"]) == pytest.approx(1, abs=0.01)
+    np.testing.assert_allclose(ours["latent_sd"], exact["latent_sd"], atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::ggpfr_pm.DataWarning")
+def test_noise_does_not_fail_the_check_of_a_dispersion_that_a_rough_kernel_mimics():
+    rng, t = np.random.default_rng(0), np.arange(2000) % 500
+    tau = lfilter([0.27], [1, -0.4], rng.normal(size=len(t)))
+    data = pd.DataFrame({"id": np.arange(2000) // 500, "t": t, "y": rng.gamma(60, np.exp(tau))})
+    fit = model(data, "gamma", kernel=K.Matern12(), basis=LEVEL).fit("ep")
+    assert all(fit.check(seed).ok for seed in range(4))

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ggpfr_pm.blocks.lanes import Lanes
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.limits import require_memory
@@ -21,6 +22,7 @@ _LEAST_ENTRIES_TO_SPLIT = 150_000
 _SMOOTH_RANK = 32
 # Past so many points a Kalman filter is cheaper than a factor of full rank.
 _LONGEST_FACTOR = 24
+_LONGEST_MATRIX, _LONGEST_SMOOTH_MATRIX, _LONGEST_STRAIGHT_MATRIX = 80, 48, 16
 
 
 def starts(sizes: Ints) -> Ints:
@@ -141,6 +143,20 @@ class Chunk:
         pivots = np.add.reduceat(self.eligible, self.curve_start[:-1], dtype=np.int64)
         return bool(pivots.max() > _LONGEST_FACTOR)
 
+    @functools.cached_property
+    def lanes(self) -> Lanes:
+        return Lanes(self.structure.kernel, self.curve_start, self.rows.inputs)
+
+    @functools.cached_property
+    def suits_lanes(self) -> bool:
+        """Whether dense matrices are the cheapest. Unobserved rows are cheaper at low rank."""
+        kernel = self.structure.kernel
+        if not (kernel.is_compiled and kernel.leaves and self.observed is None):
+            return False
+        longest = _LONGEST_SMOOTH_MATRIX if kernel.smooth else _LONGEST_MATRIX
+        bends = any(leaf.own for leaf in kernel.leaves)
+        return bool(self.curve_size.max() <= (longest if bends else _LONGEST_STRAIGHT_MATRIX))
+
     def block_sums(self, by_row: Floats, axis: int = 0) -> Floats:
         return np.add.reduceat(by_row, self.block_rows[:-1], axis=axis)
 
@@ -163,15 +179,17 @@ class Chunk:
 
     def design(self) -> Floats:
         """The mean's design matrix, transposed."""
-        return np.vstack([own.matrix() for own in self._columns.values()])
+        parts = [own.matrix() for own in self._columns.values()]
+        # The first term forms its matrix anew, so callers may write to the result.
+        return parts[0] if len(parts) == 1 else np.vstack(parts)
 
 
 def sort_order(rows: Rows) -> Ints:
     """The order by block, curve, whether unobserved, and time."""
     key = (rows.block.astype(np.int64) << 32) + (rows.curve.astype(np.int64) << 1) + ~rows.observed
-    tied = key[1:] == key[:-1]
-    if np.all((key[1:] > key[:-1]) | (tied & (rows.time[1:] > rows.time[:-1]))):
-        return np.arange(len(rows))
+    order = np.argsort(key, kind="stable")
+    if np.all((np.diff(key[order]) > 0) | (np.diff(rows.time[order]) > 0)):
+        return order
     order = np.lexsort((rows.time, key))
     if np.any((np.diff(key[order]) == 0) & (np.diff(rows.time[order]) == 0)):
         # Ties are broken by the data, so that the order of the table cannot matter.

@@ -24,33 +24,26 @@ from ggpfr_pm.compiled.simd import (
 )
 from ggpfr_pm.support.arrays import Floats, Ints
 
-CONSTANT, LINEAR, SQUARED_EXPONENTIAL, MATERN12, MATERN32, MATERN52 = range(6)
+CONSTANT, WHITE, LINEAR, SQUARED_EXPONENTIAL, MATERN12, MATERN32, MATERN52 = range(7)
 # The leaves, the points, each grid's first point, scratch space, and each grid's rank.
 _Arrays = tuple[Ints, Floats, Ints, Floats, Ints]
 
 
 @helper
-def _row(
-    code: int, x: Pointer, ld: int, inputs: int, n: int, pivot: int, value: Pointer, slope: Pointer
-) -> None:
-    """The kernel between the pivot and each point, and -2 dk/d(r^2), in padded buffers.
+def profile(code: int, n: int, value: Pointer, slope: Pointer) -> None:
+    """Turn r^2 into a stationary kernel's value and -2 dk/d(r^2), in padded buffers.
 
     The slope of the squared exponential is its value, and is not written.
     """
     # Subnormal numbers would slow every later step.
     one, floor = splat(1.0), splat(-200.0)
     for i in range(0, n, WIDTH):
-        found = splat(0.0)
-        for j in range(inputs):
-            own, other = load_some(at(x, j * ld), i, n), splat(x[j * ld + pivot])
-            found = found + (own * other if code == LINEAR else (own - other) * (own - other))
-        if code == SQUARED_EXPONENTIAL:
-            found = at_least(splat(-0.5) * found, floor)
-        elif code > SQUARED_EXPONENTIAL:
-            store(slope, i, sqrt(splat(2.0 * (code - MATERN12) + 1.0) * found))
-            found = at_least(splat(0.0) - load(slope, i), floor)
-        store(value, i, one if code == CONSTANT else found)
-    for i in range(0, n if code >= SQUARED_EXPONENTIAL else 0, RUN):
+        exponent = splat(0.5) * load(value, i)
+        if code > SQUARED_EXPONENTIAL:
+            exponent = sqrt(splat(2.0 * (code - MATERN12) + 1.0) * load(value, i))
+            store(slope, i, exponent)
+        store(value, i, at_least(splat(0.0) - exponent, floor))
+    for i in range(0, n, RUN):
         exp_run(value, i)
     for i in range(0, n if code > SQUARED_EXPONENTIAL else 0, WIDTH):
         s, decay = load(slope, i), load(value, i)
@@ -62,6 +55,23 @@ def _row(
         else:
             store(value, i, (one + s + splat(1 / 3) * s * s) * decay)
             store(slope, i, splat(5 / 3) * (one + s) * decay)
+
+
+@helper
+def _row(
+    code: int, x: Pointer, ld: int, inputs: int, n: int, pivot: int, value: Pointer, slope: Pointer
+) -> None:
+    """`profile` between the pivot and each point."""
+    for i in range(0, n, WIDTH):
+        found = splat(1.0 * (code == CONSTANT))
+        for j in range(inputs if code >= LINEAR else 0):
+            own, other = load_some(at(x, j * ld), i, n), splat(x[j * ld + pivot])
+            found = found + (own * other if code == LINEAR else (own - other) * (own - other))
+        store(value, i, found)
+    if code == WHITE:
+        value[pivot] = 1.0
+    if code >= SQUARED_EXPONENTIAL:
+        profile(code, n, value, slope)
 
 
 @routine

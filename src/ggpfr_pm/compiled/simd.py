@@ -24,6 +24,8 @@ from numba.extending import (
 Pointer: TypeAlias = Any
 WIDTH = 4
 """The doubles in a short vector. Those have + - * and / among themselves."""
+GROUP = 8
+"""The doubles in a long vector, which holds one number of each of several curves."""
 RUN = 16
 """The doubles that a series takes at once. Fewer would leave it waiting for its own steps."""
 
@@ -38,16 +40,18 @@ binding.add_symbol("ggpfr_dgemm", get_cython_function_address("scipy.linalg.cyth
 
 
 class _Lanes(types.Type):
-    pass
+    def __init__(self, count: int) -> None:
+        super().__init__(f"ggpfr_lanes_{count}")
+        self.count = count
 
 
-_LANES = _Lanes("ggpfr_lanes")
+_LANES, _GROUP = _Lanes(WIDTH), _Lanes(GROUP)
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, ir.VectorType(_DOUBLE, numba_type.count))
 
 
 def _builtin(result: Any, *arguments: Any) -> Callable[[Any], Any]:
@@ -75,8 +79,8 @@ def _builtin(result: Any, *arguments: Any) -> Callable[[Any], Any]:
 
 
 def _define_operator(function: Any, instruction: str) -> None:
-    type_callable(function)(lambda _: lambda a, b: _LANES if a == b == _LANES else None)
-    lower_builtin(function, _LANES, _LANES)(
+    type_callable(function)(lambda _: lambda a, b: a if isinstance(a, _Lanes) and a == b else None)
+    lower_builtin(function, _Lanes, _Lanes)(
         lambda _, builder, __, values: getattr(builder, instruction)(*values, flags=_FUSE)
     )
 
@@ -91,12 +95,14 @@ def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
 
 
 def _shuffle(builder: Any, left: Any, right: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_INT32, WIDTH), order))
+    return builder.shuffle_vector(
+        left, right, ir.Constant(ir.VectorType(_INT32, len(order)), order)
+    )
 
 
-def _splat(builder: Any, scalar: Any) -> Any:
-    blank = ir.Constant(ir.VectorType(scalar.type, WIDTH), None)
-    return _shuffle(builder, builder.insert_element(blank, scalar, _INT32(0)), blank, [0] * WIDTH)
+def _splat(builder: Any, scalar: Any, count: int = WIDTH) -> Any:
+    blank = ir.Constant(ir.VectorType(scalar.type, count), None)
+    return _shuffle(builder, builder.insert_element(blank, scalar, _INT32(0)), blank, [0] * count)
 
 
 def _constant(value: float) -> Any:
@@ -175,6 +181,29 @@ def store_some(builder: Any, pointer: Any, offset: Any, end: Any, lanes: Any) ->
 @_builtin(_LANES, types.float64)
 def splat(builder: Any, scalar: Any) -> Any:
     return _splat(builder, scalar)
+
+
+@_builtin(_GROUP, _POINTER, types.int64)
+def get(builder: Any, pointer: Any, index: Any) -> Any:
+    """The long vector at this index, which counts in long vectors."""
+    offset, kind = builder.mul(index, _INT64(GROUP)), ir.VectorType(_DOUBLE, GROUP)
+    return builder.load(_address(builder, pointer, offset, kind), align=8)
+
+
+@_builtin(types.void, _POINTER, types.int64, _GROUP)
+def put(builder: Any, pointer: Any, index: Any, lanes: Any) -> None:
+    offset = builder.mul(index, _INT64(GROUP))
+    builder.store(lanes, _address(builder, pointer, offset, lanes.type), align=8)
+
+
+@_builtin(_GROUP, types.float64)
+def same(builder: Any, scalar: Any) -> Any:
+    return _splat(builder, scalar, GROUP)
+
+
+@_builtin(_GROUP, _GROUP, _GROUP)
+def larger(builder: Any, x: Any, floor: Any) -> Any:
+    return _bound(builder, x, "<", floor)
 
 
 @_builtin(types.float64, _LANES)

@@ -2,8 +2,8 @@
 
 import datetime
 import decimal
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -68,7 +68,7 @@ def check_exact(column: pd.Series, known: Iterable[Label] = ()) -> None:
         )
 
 
-def _in_order(keys: set[Key]) -> list[Key]:
+def _in_order(keys: Collection[Key]) -> list[Key]:
     if {type(label) for key in keys for label in key} <= {int, float}:
         return sorted(keys)
     return sorted(keys, key=sort_key)
@@ -119,7 +119,7 @@ class Groups:
 
     def with_keys(self, keys: Iterable[Key]) -> "Groups":
         """Add the curves that these keys (a curve's labels, then its cluster's) name."""
-        keys, width = _in_order(set(keys)), len(self.curve_columns)
+        keys, width = _in_order(dict.fromkeys(keys)), len(self.curve_columns)
         for i, (column, known) in enumerate(zip(self.columns, self._known_labels(), strict=True)):
             labels = {key[i] for key in keys}
             if any(isinstance(label, str) for label in labels):
@@ -130,6 +130,11 @@ class Groups:
         if self.cluster_columns:
             for cluster in _in_order({key[width:] for key in keys}):
                 clusters.setdefault(cluster, len(clusters))
+        elif not curves:
+            numbers = dict(zip(keys, range(len(keys)), strict=True))
+            return replace(
+                self, curves=numbers, block_of_curve=np.arange(len(keys), dtype=np.int32)
+            )
         for key in keys:
             curve = curves.setdefault(key[:width], len(curves))
             block = clusters[key[width:]] if clusters else curve
@@ -148,7 +153,8 @@ class Groups:
     def curve_of_rows(self, frame: pd.DataFrame) -> Ints:
         """Each row's curve, or -1."""
         codes, keys = row_keys(frame, self.columns)
-        found = [self.curves.get(key[: len(self.curve_columns)], -1) for key in keys]
+        width, number = len(self.curve_columns), self.curves.get
+        found = [number(key[:width], -1) for key in keys]
         return np.array([*found, -1], dtype=np.int32)[codes]
 
     @property

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ggpfr_pm.data import coding
 from ggpfr_pm.data.columns import Levels, Numbers, kind_of
-from ggpfr_pm.data.encoder import Encoder
+from ggpfr_pm.data.encoder import Encoded, Encoder
 from ggpfr_pm.data.expressions import LEARNED, Expression, Formula, Learned
 from ggpfr_pm.data.grouping import Groups, Key, check_exact, row_keys
 from ggpfr_pm.data.specification import Specification
@@ -34,22 +34,28 @@ class Source(Protocol):
     def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats: ...
 
 
-@dataclass(frozen=True)
 class LocalSource:
     """A table in memory, as a `Source` of one piece."""
 
-    frame: pd.DataFrame
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = frame
+        self._last: tuple[Encoder, Encoded] | None = None
 
     def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         return [function(self.frame, *arguments)]
 
+    def encoded(self, encoder: Encoder) -> Encoded:
+        if self._last is None or self._last[0] is not encoder:
+            self._last = encoder, encoder.encode(self.frame, with_response=True)
+        return self._last[1]
+
     def gather_rows(
         self, encoder: Encoder, function: Callable[..., Any], *arguments: Any
     ) -> list[Any]:
-        return [function(encoder.encode(self.frame, with_response=True).fitted, *arguments)]
+        return [function(self.encoded(encoder).fitted, *arguments)]
 
     def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats:
-        return np.quantile(encoder.encode(self.frame, with_response=True).fitted.time, shares)
+        return np.quantile(self.encoded(encoder).fitted.time, shares)
 
 
 @dataclass(frozen=True)
@@ -126,9 +132,9 @@ def _scan(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], lis
     return found, row_keys(frame, labels)[1], int(empty_rows(frame).sum())
 
 
-def _measure(frame: pd.DataFrame, encoder: Encoder) -> TableSummary:
-    """The summary of one partition."""
-    encoded = encoder.encode(frame, with_response=True)
+def _measure(frame: pd.DataFrame, encoder: Encoder, encoded: Encoded | None = None) -> TableSummary:
+    """The summary of one partition, which may have been encoded already."""
+    encoded = encoded or encoder.encode(frame, with_response=True)
     rows = encoded.fitted
     moments, categories = {}, np.zeros(len(encoder.labels))
     if len(rows):
@@ -219,7 +225,8 @@ def _check(encoder: Encoder, summary: TableSummary) -> None:
 def learn(spec: Specification, source: Source) -> tuple[Encoder, TableSummary]:
     """The coding and the summary of the whole table."""
     encoder = _learn_coding(replace(spec, formula=_learn_formula(spec.formula, source)), source)
-    parts: list[TableSummary] = source.gather(_measure, encoder)
+    encoded = source.encoded(encoder) if isinstance(source, LocalSource) else None
+    parts: list[TableSummary] = source.gather(_measure, encoder, encoded)
     filled = [part.moments for part in parts if part.moments]
     if not filled:
         raise DataError(
@@ -234,7 +241,7 @@ def learn(spec: Specification, source: Source) -> tuple[Encoder, TableSummary]:
         sum(part.n_complete for part in parts),
     )
     _check(encoder, summary)
-    if spec.standardize:
+    if spec.standardize and spec.random:
         mean, sd = summary.moments["random"].mean, summary.moments["random"].sd
         encoder = replace(encoder, random_origin=mean[:, None], random_unit=sd[:, None])
     return encoder, summary

@@ -54,9 +54,8 @@ def estimate_parameters(
         def open_workers(width: int) -> Workers:
             return stack.enter_context(workload.workers(settings.threads, settings.client, width))
 
-        workers = open_workers(0)
-        watch = RankWatch(workers, workload.structure.kernel, workload.rows_of_curve)
-        objective = Objective(workers, space, settings.with_prior, advance, watch)
+        watch = RankWatch(workload.structure.kernel, workload.rows_of_curve)
+        objective = Objective(open_workers(0), space, settings.with_prior, advance, watch)
         search = Search(objective, workload.structure, settings.max_iterations)
         if settings.is_automatic:
             return fit_automatically(search, settings.is_exact, method, open_workers)

@@ -34,11 +34,15 @@ def covariance_at(
     objective: Objective, point: Floats, guess: Floats, method: Method
 ) -> tuple[Floats, Flags]:
     """As from `invert`, of minus the Hessian by central differences along the axes of `guess`."""
+    is_skewed, bend = method.is_sampled, np.zeros(len(point))
     if objective.is_filtered(point, method):
         # Differences would drown in the noise, and on blocks this large EP's curvature is close.
+        # EP's error cancels its slope here, and grows with a variance, which bends it in the log.
         method = method.gaussian_method
+        slope = objective.log_density(point, objective.totals(point, method, HESSIAN))[1]
+        bend = slope * objective.space.where(lambda p: p.role == "variance")
     if objective.space.penalties:
-        return _penalised_covariance(objective, point, guess, method)
+        return _penalised_covariance(objective, point, guess, method, is_skewed, bend)
     spread, (reach, accuracy) = objective.space.spread, _differencing(method)
     values, vectors = np.linalg.eigh(guess * np.outer(spread, spread))
     steps = (vectors * reach / np.sqrt(np.maximum(values, 1.0))).T * spread
@@ -48,7 +52,7 @@ def covariance_at(
 
     changes = np.array([(gradient(point - step) - gradient(point + step)) / 2 for step in steps])
     along, back = np.nan_to_num(changes.reshape(steps.shape) @ steps.T), np.linalg.inv(steps)
-    return invert(back @ ((along + along.T) / 2) @ back.T, spread)
+    return invert(back @ ((along + along.T) / 2) @ back.T + np.diag(bend), spread)
 
 
 def _prior_curvature(objective: Objective, point: Floats, information: Floats) -> Floats:
@@ -77,10 +81,16 @@ def _small_sample_growth(slopes: Floats, covariance: Floats) -> Floats:
 
 
 def _penalised_covariance(
-    objective: Objective, point: Floats, guess: Floats, method: Method
+    objective: Objective,
+    point: Floats,
+    guess: Floats,
+    method: Method,
+    is_skewed: bool,
+    bend: Floats,
 ) -> tuple[Floats, Flags]:
     """The coefficients are many, so Fisher's information stands for their part of the Hessian.
-    Under importance sampling, the directions that are best known are measured even so."""
+    Where the latents needed importance sampling, the directions that are best known are measured
+    even so."""
     space, (reach, accuracy) = objective.space, _differencing(method)
     count, gaussian = space.n_coefficients, method.gaussian_method
 
@@ -100,20 +110,18 @@ def _penalised_covariance(
         np.diag(np.pad(shares, (0, len(sd)))),
     )
     others = np.flatnonzero(space.where(lambda p: p.role not in ("coefficient", "smoothing")))
-    best_known = np.flatnonzero((shares > 0.5) & method.is_sampled)[-_MEASURED_DIRECTIONS:]
+    best_known = np.flatnonzero((shares > 0.5) & is_skewed)[-_MEASURED_DIRECTIONS:]
     slopes = np.zeros((len(others), count, count))
     for place, i in enumerate([*others, *best_known]):
         step = reach * axes[:, i]
         if i >= count:
             there, moved = fisher(point + step)
             slopes[place] = whitening.T @ (information - moved) @ whitening / step[i]
-        change = (
-            (score(point - step) - score(point + step)) / 2 if method.is_sampled else here - there
-        )
+        change = (score(point - step) - score(point + step)) / 2 if is_skewed else here - there
         along[i] = along[:, i] = np.nan_to_num(change @ axes) / reach
     back = np.linalg.inv(axes / space.spread[:, None]) / space.spread
     curvature = back.T @ along @ back + _prior_curvature(objective, point, information)
-    covariance, flat = invert(curvature, space.spread)
+    covariance, flat = invert(curvature + np.diag(bend), space.spread)
     growth = _small_sample_growth(np.nan_to_num(slopes), covariance[np.ix_(others, others)])
     covariance[:count, :count] += whitening @ growth @ whitening.T
     return covariance, flat

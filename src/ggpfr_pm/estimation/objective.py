@@ -21,7 +21,7 @@ class Objective:
         space: Space,
         with_prior: bool,
         on_evaluation: Callable[[float], None] = lambda _: None,
-        before_evaluation: Callable[[Values], None] = lambda _: None,
+        before_evaluation: Callable[[Workers, Values], None] = lambda *_: None,
     ) -> None:
         self.workers, self.space, self.with_prior = workers, space, with_prior
         self._on_evaluation, self._before_evaluation = on_evaluation, before_evaluation
@@ -38,7 +38,7 @@ class Objective:
         self, point: Floats, method: Method, accuracy: Accuracy, with_scores: bool = False
     ) -> Totals:
         """One pass over the data: log Z and its gradient by the parameters in their own units."""
-        self._before_evaluation(values := self.space.values(point))
+        self._before_evaluation(self.workers, values := self.space.values(point))
         arguments = (values, self.space.names, method, accuracy, with_scores)
         totals = add_up(self.workers.run(evaluate, *arguments))
         self._on_evaluation(totals.log_z)

@@ -56,14 +56,20 @@ def positive_definite(matrix: Floats, floor: float) -> Floats:
     return (vectors * np.maximum(np.abs(values), least)) @ vectors.T
 
 
-def measure_curvature(function: Function, point: Floats, gradient: Floats, guess: Floats) -> Floats:
-    """Minus the Hessian, by forward differences over a tenth of an sd as `guess` has it."""
-    rows = []
-    for step in np.diag(0.1 / np.sqrt(np.maximum(np.diag(guess), 4.0))):
+def measure_curvature(
+    function: Function, point: Floats, gradient: Floats, guess: Floats, known: int = 0
+) -> Floats:
+    """Minus the Hessian, by forward differences over a tenth of an sd as `guess` has it.
+
+    Among the first `known` coordinates the guess is kept.
+    """
+    found = guess.copy()
+    for i, step in list(enumerate(np.diag(0.1 / np.sqrt(np.maximum(np.diag(guess), 4.0)))))[known:]:
         moved = function(point + step, False)
-        change = gradient - moved.gradient if np.isfinite(moved.value) else step @ guess
-        rows.append(change / step.sum())
-    return positive_definite(np.array(rows), 1e-6)
+        if np.isfinite(moved.value):
+            found[i] = (gradient - moved.gradient) / step[i]
+    found[:known, known:] = found[known:, :known].T
+    return positive_definite(found, 1e-6)
 
 
 def _direction(
@@ -142,10 +148,7 @@ def _is_stationary(
 
 
 def _is_near(point: Floats, optimum: Optimum, box: Box) -> bool:
-    gap = point - optimum.point
-    return bool(
-        np.all(np.abs(gap) < 0.5 * box.stride) and gap @ optimum.curvature @ gap < 4 + len(gap)
-    )
+    return bool(np.all(np.abs(point - optimum.point) < 0.5 * box.stride))
 
 
 def maximise(
@@ -187,9 +190,8 @@ def maximise(
         since_refresh += 1
         if found is not None:
             if found[1].curvature is None:
-                curvature = _bfgs_update(
-                    curvature, found[0] - point, here.gradient - found[1].gradient
-                )
+                moved, change = found[0] - point, here.gradient - found[1].gradient
+                curvature = _bfgs_update(curvature, moved, change)
             else:
                 curvature, value_at_update = found[1].curvature, found[1].value
                 updates -= 1

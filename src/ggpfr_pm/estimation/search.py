@@ -109,7 +109,9 @@ class Search:
         guess = here.curvature if curvature is None else curvature
         assert guess is not None
         if curvature is None and not has_scores:
-            measured = optimiser.measure_curvature(function, start, here.gradient, guess)
+            measured = optimiser.measure_curvature(
+                function, start, here.gradient, guess, self.frame.n_mean
+            )
             guess = positive_definite(measured, 0.25)
         # The smoothing variances are only settled to _SMOOTHING_GAIN.
         least_gain = _SMOOTHING_GAIN / 20 if self.space.penalties else 2e-6
@@ -210,6 +212,10 @@ class Search:
             return tilting.maximise(
                 lambda *at: self._evaluate(*at)[0], method, peak, self.frame.box
             )
+        if not method.is_sampled and (sample := self.objective.sample()) is not None:
+            pilot = copy.copy(self)
+            pilot.objective = sample
+            best = replace(best, point=pilot.maximise(method, best.point).point)
         # A variance that Laplace lost would have no slope to come back by.
         collapsed = self.frame.is_variance & (best.point < -5) & (not method.is_sampled)
         start, curvature = (

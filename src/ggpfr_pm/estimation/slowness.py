@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
+from ggpfr_pm.kernels.base import Pairs
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.parallel.workers import WarmChunk, Workers
 from ggpfr_pm.support.arrays import Floats, Ints, Values
@@ -25,23 +26,27 @@ def _longest_curve(warm: WarmChunk) -> tuple[int, Floats]:
 class RankWatch:
     """Is shown the parameters before each pass over the data, and warns once."""
 
-    def __init__(self, workers: Workers, kernel: BoundKernel, rows_of_curve: Ints) -> None:
+    def __init__(self, kernel: BoundKernel, rows_of_curve: Ints) -> None:
         self._kernel, self._sizes = kernel, rows_of_curve.astype(float)
         self._is_done = kernel.markov is not None or not kernel.leaves or not self._is_slow(np.inf)
-        if not self._is_done:
-            self._count, points = max(workers.run(_longest_curve), key=lambda own: own[0])
-            every = np.arange(points.shape[1])
-            left = np.repeat(every[:, None], len(every), axis=1)
-            self._pairs = kernel.pairs(kernel.prepare(points), left, every)
+        self._count, self._pairs = 0, list[Pairs]()
+
+    def _probe(self, workers: Workers) -> None:
+        self._count, points = max(workers.run(_longest_curve), key=lambda own: own[0])
+        every = np.arange(points.shape[1])
+        left = np.repeat(every[:, None], len(every), axis=1)
+        self._pairs = self._kernel.pairs(self._kernel.prepare(points), left, every)
 
     def _is_slow(self, rank: float) -> bool:
         ranks = np.minimum(self._sizes, rank)
         return bool(ranks.max() > _HIGH_RANK and self._sizes @ ranks**2 > _SLOW_WORK)
 
     @np.errstate(all="ignore")
-    def __call__(self, values: Values) -> None:
+    def __call__(self, workers: Workers, values: Values) -> None:
         if self._is_done:
             return
+        if not self._pairs:
+            self._probe(workers)
         matrix = np.nan_to_num(self._kernel.evaluate(self._pairs, values))
         rank = dpstrf(matrix, tol=1e-8 * matrix.max())[2]
         if self._is_slow(self._count if rank > 0.9 * len(matrix) else rank):

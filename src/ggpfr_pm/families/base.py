@@ -73,6 +73,17 @@ class Family(ABC):
         """
         return False
 
+    @property
+    def _is_smoothable(self) -> bool:
+        return self._has_normal_noise
+
+    def _smoothed(self, y: Floats, mean: Floats, variance: Floats, **params: Any) -> Any:
+        """log E[p(y | eta)] for normal eta, its slope by the mean, and minus its curvature."""
+        noise = np.sqrt(1 + variance)
+        score, curvature, _ = self.derivatives(y, mean / noise, noise=noise, **params)
+        log_p = self.log_density(y, mean / noise, noise=noise, **params)
+        return log_p, score / noise, curvature / noise**2
+
     def _cdf(self, y: Floats, eta: Floats, **params: Any) -> Floats:
         """P(Y <= y | eta) for a column y >= 0. Without it, quantiles are found from draws."""
         raise NotImplementedError

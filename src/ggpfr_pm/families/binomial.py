@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betainc, gammaln
 
+from ggpfr_pm.compiled.normal_tail import smoothed_logistic
 from ggpfr_pm.families.base import QuadraticVariance
 from ggpfr_pm.families.links import CDF_LINKS, Derivatives
 from ggpfr_pm.support.arrays import Flags, Floats, Tensor
@@ -99,6 +100,17 @@ class Bernoulli(Binomial):
     @property
     def _has_normal_noise(self) -> bool:
         return type(self) is Bernoulli and self.link == "probit"
+
+    @property
+    def _is_smoothable(self) -> bool:
+        return type(self) is Bernoulli and self.link != "cloglog"
+
+    def _smoothed(self, y: Floats, mean: Floats, variance: Floats, **params: Any) -> Any:
+        if self._has_normal_noise:
+            return super()._smoothed(y, mean, variance, **params)
+        sign = 2 * y - 1
+        log_p, slope, curvature = smoothed_logistic(sign * mean, variance)
+        return log_p, sign * slope, curvature
 
     def log_constant(self, y: Floats, trials: Any = 1.0, **_: Any) -> Floats:
         return np.zeros(np.shape(y))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from ggpfr_pm.compiled.elementary import exp, softplus
+from ggpfr_pm.compiled.normal_tail import log_normal_cdf
 from ggpfr_pm.families.base import normal_quadrature
 from ggpfr_pm.support.arrays import Floats, Tensor
 
@@ -123,7 +124,9 @@ class Probit(CdfLink):
 
     quantile = staticmethod(special.ndtri)
     cdf = staticmethod(special.ndtr)
-    log_cdf = staticmethod(special.log_ndtr)
+
+    def log_cdf(self, x: Floats) -> Floats:
+        return log_normal_cdf(x)
 
     def log_pdf(self, x: Floats) -> Floats:
         return -0.5 * x * x - _LOG_ROOT_2PI

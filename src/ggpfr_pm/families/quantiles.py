@@ -1,34 +1,75 @@
 """Quantiles of one response whose eta is uncertain."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from ggpfr_pm.compiled import counts
+from ggpfr_pm.compiled.elementary import exp
+from ggpfr_pm.compiled.simd import GROUP
 from ggpfr_pm.families.base import Family
+from ggpfr_pm.families.log_link import Poisson
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 
 _REACH = 4.5
 _MOST_STEPS = 100
+_SMALL_COUNT = 100
 
 
 def _of_rows(params: Values, index: Ints | int) -> dict[str, Any]:
     return {name: own[index] if name == "trials" else own for name, own in params.items()}
 
 
+def _rules(sharpness: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
+    """Sets of rows, each with normal nodes and weights that resolve so many steps in one sd."""
+    levels = np.clip(np.ceil(2 * np.log2(np.hypot(1, sharpness))), 0, 12).astype(int)
+    for level in np.unique(levels):
+        z = np.linspace(-_REACH, _REACH, 1 + round(6 * 2 ** (level / 2)))
+        weights = np.exp(-0.5 * z * z)
+        yield np.flatnonzero(levels == level), z, weights / weights.sum()
+
+
 def _cdf(family: Family, y: Floats, mean: Floats, sd: Floats, params: Values) -> Floats:
     """E[F(y | eta)] by the trapezoid rule, with steps that resolve the response's own noise."""
     eta = family.initial_eta(y, **params)
     sharpness = sd * np.sqrt(family.derivatives(y, eta, **params)[1] + 1)
-    levels = np.clip(np.ceil(2 * np.log2(np.hypot(1, sharpness[:, 0]))), 0, 12).astype(int)
     found = np.empty(len(y))
-    for level in np.unique(levels):
-        z = np.linspace(-_REACH, _REACH, 1 + round(6 * 2 ** (level / 2)))
-        index, weights = np.flatnonzero(levels == level), np.exp(-0.5 * z * z)
+    for index, z, weights in _rules(sharpness[:, 0]):
         eta = mean[index] + sd[index] * z
         conditional = family._cdf(y[index], eta, **_of_rows(params, index))
-        found[index] = conditional @ weights / weights.sum()
+        found[index] = conditional @ weights
     return found[:, None]
+
+
+def _by_recursion(mean: Floats, sd: Floats, shares: Floats) -> Floats:
+    """The quantiles of small Poisson counts, and NaN for the others."""
+    found = np.full((len(shares), len(mean)), np.nan)
+    top = np.exp(mean + ndtri(shares.max()) * sd)
+    small = np.flatnonzero(top < _SMALL_COUNT / 2)
+    for index, z, weights in _rules((sd * np.sqrt(top + np.sqrt(top) + 1.5))[small]):
+        rows = small[np.resize(index, len(index) + -len(index) % GROUP)]
+        rate, own = exp(mean[rows] + z[:, None] * sd[rows]), np.zeros((len(shares), len(rows)))
+        counts.quantiles(
+            exp(-rate) * weights[:, None], np.minimum(rate, 700.0), shares, _SMALL_COUNT, own
+        )
+        found[:, rows] = own
+    return found
+
+
+@np.errstate(all="ignore")
+def of_normal_eta(
+    family: Family, mean: Floats, sd: Floats, shares: Floats, **params: Any
+) -> Floats:
+    """A row for each share, from columns of eta's mean and sd, for a family with `_cdf`."""
+    found = np.full((len(shares), len(mean)), np.nan)
+    if isinstance(family, Poisson):
+        found = _by_recursion(mean[:, 0], sd[:, 0], shares)
+    for share, own in zip(shares, found, strict=True):
+        if len(rest := np.flatnonzero(np.isnan(own))):
+            own[rest] = by_search(family, mean[rest], sd[rest], share, **_of_rows(params, rest))
+    return found
 
 
 @np.errstate(all="ignore")

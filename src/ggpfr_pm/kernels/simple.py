@@ -58,6 +58,7 @@ class White(Kernel):
     """
 
     default_name = "white"
+    _compiled_code = common_kernels.WHITE
 
     def evaluate(self, pairs: Pairs, **_: Any) -> Floats:
         return pairs.same.astype(float)

@@ -16,6 +16,7 @@ from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.solvers.protocol import Sites
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.errors import ConvergenceWarning, warn
+from ggpfr_pm.support.probability import matched
 
 _DRAWS_A_TASK = 8
 
@@ -103,11 +104,7 @@ def marginals(state: Approximation, method: Method) -> Mixture:
     seen = chunk.per_row(chunk.block_sums(state.precision) > 0)[:, None]
     weights = np.where(seen, chunk.per_row(sample.weights), 1 / sample.shift.shape[1])
     # The draws are moved to the moments that the control variate gives, which are less noisy.
-    mean, variance = (moment[:, None] for moment in sample.moments())
-    shift = sample.shift - np.sum(weights * sample.shift, axis=1, keepdims=True)
-    spread = np.sum(weights * shift**2, axis=1, keepdims=True)
-    matched = mean + shift * np.sqrt(variance / np.maximum(spread, 1e-300))
-    means = np.where(seen, matched, normal.mean)
+    means = np.where(seen, matched(sample.shift, weights, *sample.moments()), normal.mean)
     return Mixture(means, ~seen * normal.variance, normal.residual, weights)
 
 
@@ -123,7 +120,8 @@ def draw(
 ) -> tuple[Floats, Floats]:
     """Joint draws of eta (row, draw) and of the cluster effects (block, term, draw)."""
     if not method.is_sampled:
-        shift, effects = state.latent.solver.draw(state.x, count, rng)
+        state, sampler = ep.with_sampler(state)
+        shift, effects = sampler.draw(state.x, count, rng)
         return state.eta[:, None] + shift, effects
     # With too few candidates the same ones would come up again and again.
     candidates = max(method.draws, 1 << int(np.ceil(np.log2(4 * count))))

@@ -57,7 +57,7 @@ def compare(
         state = better.gaussian(state.latent, state.sites)
     mean, sd, gradient, sample = _moments(state, better, names)
     if sample is not None:
-        too_large = importance.largest_stage(state.latent) > MOST_DIMENSIONS
+        too_large = importance.largest_stage(sample.gaussian.latent) > MOST_DIMENSIONS
         unreliable = chunk.per_row(too_large | (sample.effective_size < sample.best_size / 8)).sum()
     part.sites = state.sites if state.converged else part.sites
     sums = [len(chunk), np.sum(np.abs(own_mean - mean) / sd), np.sum(own_sd / sd), unreliable]

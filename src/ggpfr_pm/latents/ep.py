@@ -13,7 +13,9 @@ from ggpfr_pm.latents import laplace
 from ggpfr_pm.latents.approximation import Approximation, Gradients
 from ggpfr_pm.latents.model import LatentModel
 from ggpfr_pm.latents.tilted import Tilted, cavity, family_scores, tilt
-from ggpfr_pm.solvers.protocol import Sites
+from ggpfr_pm.solvers.low_rank import LowRankSolver
+from ggpfr_pm.solvers.protocol import Sampler, Sites
+from ggpfr_pm.solvers.state_space import StateSpaceSolver
 from ggpfr_pm.support.arrays import Floats
 
 _ONE_SWEEP_ERROR = 0.7
@@ -24,6 +26,20 @@ def under_sites(latent: LatentModel, sites: Sites) -> Approximation:
     x, eta = latent.condition(sites)
     score, unknown = sites.location - sites.precision * eta, np.zeros(latent.chunk.n_blocks)
     return Approximation(latent, x, eta, score, sites.precision, unknown, converged=False)
+
+
+def in_low_rank(state: Approximation) -> tuple[Approximation, LowRankSolver]:
+    """The same posterior by the low-rank solver, whose x is standard normal under the prior."""
+    own = state.latent
+    if isinstance(own.solver, LowRankSolver):
+        return state, own.solver
+    latent = LatentModel(own.chunk, own.values, own.accuracy, None, own.per_block, low_rank=True)
+    return in_low_rank(under_sites(latent, state.sites))
+
+
+def with_sampler(state: Approximation) -> tuple[Approximation, Sampler]:
+    solver = state.latent.solver
+    return (state, solver) if isinstance(solver, StateSpaceSolver) else in_low_rank(state)
 
 
 def _updated_sites(state: Approximation, tilted: Tilted, share: Floats | float) -> Sites:

@@ -166,14 +166,8 @@ def weigh(gaussian: Approximation, draws: int, seed: int) -> WeightedDraws:
     For the Gaussian q and the mixture proposal r, a draw has the control weight c = q / r and
     the weight w = c * likelihood / sites. Then log Z = `gaussian_part` + log(Σ w / Σ c).
     """
+    gaussian, solver = ep.in_low_rank(gaussian)
     latent = gaussian.latent
-    if not isinstance(latent.solver, LowRankSolver):
-        latent = LatentModel(
-            latent.chunk, latent.values, latent.accuracy, None, latent.per_block, low_rank=True
-        )
-        gaussian = ep.under_sites(latent, gaussian.sites)
-    solver = latent.solver
-    assert isinstance(solver, LowRankSolver)
     x = quasi_normals(solver, draws, seed)
     shift = solver.spread(x, draws - int(draws * _WIDE_SHARE))
     by_curve = _curve_sums(gaussian, shift)
@@ -204,6 +198,7 @@ def needs_filter(latent: LatentModel) -> bool:
 
 def sample(gaussian: Approximation, draws: int, seed: int, paths: int = 0) -> Sample:
     """By importance sampling or the particle filter. `resample` may ask for so many `paths`."""
+    gaussian, sampler = ep.with_sampler(gaussian)
     if needs_filter(gaussian.latent):
-        return Particles(gaussian, draws, seed, paths)
+        return Particles(gaussian, sampler.stages(gaussian.x), draws, seed, paths)
     return weigh(gaussian, draws, seed)

@@ -1,6 +1,7 @@
 """A family at given parameters, applied to a chunk's rows."""
 
 import copy
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -54,6 +55,10 @@ class Likelihood:
         results = self._call(self.family.derivatives, eta)
         score, curvature, slope = (_filled(result, eta.shape) for result in results)
         return score, curvature, slope
+
+    def smoothed(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:
+        """The like of `log_density`, the score and the curvature, over a normal eta."""
+        return self._call(functools.partial(self.family._smoothed, variance=variance), mean)
 
     def parameter_adjoint(
         self, eta: Floats, weights: Sequence[Floats | float], index: Ints | slice = slice(None)

@@ -88,7 +88,8 @@ def fisher_information(state: Approximation) -> Floats:
 
 def is_filtered(warm: WarmChunk, values: Values) -> bool:
     """Whether the exact likelihood of this chunk takes the particle filter."""
-    return importance.needs_filter(LatentModel(warm.chunk, values, SEARCH))
+    low_rank = not warm.chunk.suits_state_space
+    return importance.needs_filter(LatentModel(warm.chunk, values, SEARCH, low_rank=low_rank))
 
 
 def evaluate(
@@ -110,7 +111,7 @@ def evaluate(
     gradients = None
     if method.is_sampled:
         sample = importance.sample(state, method.draws, method.seed)
-        extras["largest_dimension"] = importance.largest_stage(latent)
+        extras["largest_dimension"] = importance.largest_stage(sample.gaussian.latent)
         extras["least_effective_share"] = sample.effective_size.min() / sample.best_size
         extras["log_z_variance"] = sample.log_z_variance.sum()
         gradients = sample.differentiate() if names else None

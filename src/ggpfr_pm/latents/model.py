@@ -6,6 +6,8 @@ import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.solvers.curve_matrices import CurveMatrices
+from ggpfr_pm.solvers.dual import DualSolver
 from ggpfr_pm.solvers.low_rank import LowRankSolver
 from ggpfr_pm.solvers.protocol import Sites, Solver
 from ggpfr_pm.solvers.state_space import StateSpaceSolver
@@ -38,7 +40,7 @@ class LatentModel:
     """One chunk's model at given parameters: eta = mean + A'x, x ~ N(0, I), y ~ p(y | eta).
 
     With `per_block`, derivatives are kept apart for each block, which costs more. It takes the
-    cheaper solver, unless `low_rank` asks for that one.
+    cheapest solver, unless `low_rank` asks for that one.
     """
 
     def __init__(
@@ -59,6 +61,8 @@ class LatentModel:
         self.solver: Solver
         if chunk.suits_state_space and not low_rank:
             self.solver = StateSpaceSolver(chunk, values)
+        elif chunk.suits_lanes and not low_rank:
+            self.solver = DualSolver(chunk, values, CurveMatrices(chunk, values))
         else:
             tolerance = accuracy.rank / np.maximum(curvature, chunk.structure.scale**-2.0)
             self.solver = LowRankSolver(chunk, values, tolerance, per_block)

@@ -5,7 +5,8 @@ resamples when the weights grow uneven: the twisted filter of Vihola, Helske and
 A stage is a few rows of a long curve, or a whole curve of a cluster.
 
 With r the gradient of log(likelihood / sites), Stein's identity gives the exact posterior mean as
-the Gaussian's plus S E[r], for its covariance S. That is far less noisy than the particles' mean.
+the Gaussian's plus S E[r], for its covariance S, and the second moment as S plus
+S E[r r' + slope of r] S. Those are far less noisy than the particles' own moments.
 """
 
 import functools
@@ -14,11 +15,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ggpfr_pm.compiled import runs
 from ggpfr_pm.latents.approximation import Approximation, Gradients
 from ggpfr_pm.latents.normals import from_table
 from ggpfr_pm.solvers.protocol import Stages
 from ggpfr_pm.support.arrays import Floats, Ints
-from ggpfr_pm.support.probability import systematic
+from ggpfr_pm.support.probability import matched, systematic
 
 # It resamples below this effective share. An epoch runs from one resampling to the next.
 _LEAST_SHARE = 0.5
@@ -54,12 +56,12 @@ def _filter(
         if q:
             shift += stages.shared[:, rows].T @ v
         shifts.append(shift)
-        log_weights += likelihood.log_density(gaussian.eta[rows, None] + shift, rows).sum(axis=0)
-        log_weights += (0.5 * gaussian.precision[rows]) @ shift**2 - gaussian.score[rows] @ shift
-        log_weights = np.fmax(log_weights, -1e300)
-        weights, is_last = np.exp(log_weights - log_weights.max()), stage == own[-1]
+        log_p = likelihood.log_density(gaussian.eta[rows, None] + shift, rows)
+        sites = gaussian.score[rows], gaussian.precision[rows]
+        top = runs.reweigh(np.require(log_p, float, ["C", "W"]), shift, *sites, log_weights)
+        weights, is_last = np.exp(log_weights - top), stage == own[-1]
         if is_last or _effective_size(weights) < _LEAST_SHARE * count:
-            log_mean += log_weights.max() + np.log(weights.mean())
+            log_mean += top + np.log(weights.mean())
             parents, last = systematic(weights, count, rng), stages.edges[stage + 1]
             rows = stages.rows[first:last]
             epochs.append(_Epoch(rows, np.vstack(shifts), weights / weights.sum(), parents))
@@ -80,9 +82,10 @@ def _smoothed(epochs: list[_Epoch]) -> Floats:
 class Particles:
     """The exact posterior of a chunk, as a `Sample` from `draws` particles."""
 
-    def __init__(self, gaussian: Approximation, draws: int, seed: int, paths: int = 0) -> None:
+    def __init__(
+        self, gaussian: Approximation, stages: Stages, draws: int, seed: int, paths: int = 0
+    ) -> None:
         chunk, self.gaussian, self._seed = gaussian.latent.chunk, gaussian, seed
-        stages = gaussian.latent.solver.stages(gaussian.x)
         kept, paths = max(draws // 4, min(draws, 128)), paths or min(max(draws // 8, 16), 128)
         self.shift, self._paths = np.empty((len(chunk), kept)), np.empty((len(chunk), paths))
         self.weights = np.full((chunk.n_blocks, kept), 1 / kept)
@@ -122,42 +125,48 @@ class Particles:
         score, curvature, _ = gaussian.latent.likelihood.derivatives(gaussian.eta[:, None] + shift)
         return score - gaussian.score[:, None] + precision * shift, precision - curvature
 
+    @functools.cached_property
     def _mean_residuals(self) -> Floats:
         parts = np.array_split(self.shift, -(-self.shift.shape[1] // 16), axis=1)
         sums = (np.sum(self._residuals(part), axis=2) for part in parts)
         return functools.reduce(np.add, sums) / self.shift.shape[1]
 
-    def _response(self, r: Floats) -> tuple[Floats, Floats]:
-        """The solver's x under a further score r, and (I - W S) r."""
-        x, shift, _ = self.gaussian.latent.solver.solve(np.ascontiguousarray(r))
-        return x, r - self.gaussian.precision * shift
+    @functools.cached_property
+    def _squares(self) -> list[tuple[float, Floats, Floats, Floats]]:
+        """E[r r' + slope of r] as a weighted sum of v v', from the paths and from random signs.
+
+        With each weight come v, and the solver's x and S v under that further score.
+        """
+        slope, solver = self._mean_residuals[1], self.gaussian.latent.solver
+        signs = np.random.default_rng(self._seed).choice([-1.0, 1.0], (_PROBES, len(slope)))
+        parts = (
+            (1 / self._paths.shape[1], self._residuals(self._paths)[0].T.copy()),
+            (1 / _PROBES, signs * np.sqrt(np.maximum(slope, 0.0))),
+            (-1 / _PROBES, signs * np.sqrt(np.maximum(-slope, 0.0))),
+        )
+        return [(weight, v, *solver.solve(v)[:2]) for weight, vectors in parts for v in vectors]
 
     def moments(self) -> tuple[Floats, Floats]:
         solver = self.gaussian.latent.solver
-        unbiased = 1 + 1 / self.gaussian.latent.chunk.per_row(self.effective_size)
-        variance = np.maximum(unbiased * self.shift.var(axis=1), 0.01 * solver.variance())
-        return self.gaussian.eta + solver.solve(self._mean_residuals()[0])[1], variance
+        first, variance = solver.solve(self._mean_residuals[0])[1], solver.variance()
+        excess = sum(weight * shift**2 for weight, _, _, shift in self._squares) - first**2
+        return self.gaussian.eta + first, np.maximum(variance + excess, 0.1 * variance)
 
     def differentiate(self) -> Gradients:
-        """With b = (I - W S) r, the Gaussian's score g becomes g + E[b]. The derivative by the
-        prior covariance gains (2 g E[b]' + E[b b']) / 2, and a like term in the slope of r, which
-        random signs estimate."""
+        """With b = (I - W S) r, the Gaussian's score g becomes g + E[b], and the derivative by the
+        prior covariance gains g E[b]' and half of the like sum over `_squares`."""
         gaussian, latent = self.gaussian, self.gaussian.latent
         _, adjoint = latent.solver.adjoint(gaussian.precision)
-        mean, slope = self._mean_residuals()
-        x, b = self._response(mean)
-        adjoint.add_pairs([gaussian.x, x], [gaussian.score + b, gaussian.score])
-        signs = np.random.default_rng(self._seed).choice([-1.0, 1.0], (_PROBES, len(slope)))
-        for weight, vectors in (
-            (1 / self._paths.shape[1], self._residuals(self._paths)[0].T),
-            (1 / _PROBES, signs * np.sqrt(np.maximum(slope, 0.0))),
-            (-1 / _PROBES, signs * np.sqrt(np.maximum(-slope, 0.0))),
-        ):
-            for x, own in map(self._response, vectors):
-                adjoint.add_pairs([x], [weight * own])
-        eta = gaussian.eta[:, None] + self.shift if latent.likelihood.params else self.shift
-        by_family = latent.likelihood.parameter_adjoint(eta, [1 / eta.shape[1]])
-        return Gradients(gaussian.score + b, adjoint, by_family)
+        x, shift, _ = latent.solver.solve(self._mean_residuals[0])
+        by_mean = gaussian.score + self._mean_residuals[0] - gaussian.precision * shift
+        adjoint.add_pairs([gaussian.x, x], [by_mean, gaussian.score])
+        for weight, v, x, shift in self._squares:
+            adjoint.add_pairs([x], [weight * (v - gaussian.precision * shift)])
+        by_family = {}
+        if latent.likelihood.params:
+            eta = matched(self.shift, self.weights[:1], *self.moments())
+            by_family = latent.likelihood.parameter_adjoint(eta, [1 / eta.shape[1]])
+        return Gradients(by_mean, adjoint, by_family)
 
     def resample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """The first of its `paths`, which are in random order."""

@@ -83,17 +83,12 @@ def cavity(state: Approximation, variance: Floats) -> tuple[Floats, Floats, Floa
 
 
 def _in_closed_form(state: Approximation, sd: Floats) -> Tilted:
-    """Tilted moments for a probit link, where a cavity of variance c widens the noise to √(1 +
-    c).
-    """
+    """Tilted moments from the derivatives of the likelihood's expectation under the cavity."""
     mean, variance, log_site = cavity(state, sd * sd)
-    noise = np.sqrt(1 + variance)
-    likelihood = state.latent.likelihood.in_units_of(noise)
-    score, curvature, _ = likelihood.derivatives(mean / noise)
-    shift = variance * (score / noise - state.score) / sd
-    spread = variance * (1 - variance * curvature / noise**2) / sd**2
-    log_ratio = likelihood.log_density(mean / noise) - log_site
-    return Tilted(sd, log_ratio, shift, np.maximum(spread, 1e-3))
+    log_p, score, curvature = state.latent.likelihood.smoothed(mean, variance)
+    shift = variance * (score - state.score) / sd
+    spread = variance * (1 - variance * curvature) / sd**2
+    return Tilted(sd, log_p - log_site, shift, np.maximum(spread, 1e-3))
 
 
 def tilt(state: Approximation, variance: Floats) -> Tilted:
@@ -101,7 +96,7 @@ def tilt(state: Approximation, variance: Floats) -> Tilted:
     # A row that the prior pins down still needs a width to be differentiated over.
     floor = 1e-7 / max(state.latent.typical_curvature, 1e-300)
     sd = np.sqrt(np.maximum(variance, min(floor, 1e-4 * state.latent.chunk.structure.scale**2)))
-    if state.latent.likelihood.family._has_normal_noise:
+    if state.latent.likelihood.family._is_smoothable:
         return _in_closed_form(state, sd)
     log_ratio, mean, spread = np.zeros(len(sd)), np.zeros(len(sd)), np.ones(len(sd))
     for index, weights, _, ratio, log_scale in _ratios(state, sd):

@@ -51,6 +51,9 @@ class _SerialBlas(contextlib.ContextDecorator):
 
 
 serial_blas = _SerialBlas()
+# Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise each pass
+# would hand its arrays back to the system, and fault them in again. These pages are never touched.
+np.empty(4_000_000)
 
 
 def quietly(function: Callable[..., Result], *arguments: Any) -> Result:

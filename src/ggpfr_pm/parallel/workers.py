@@ -46,7 +46,7 @@ class LocalWorkers:
 
     def __init__(self, threads: Threads, structure: Structure, rows: Rows, width: int = 0) -> None:
         self._threads = threads
-        off_grid = len(np.unique(rows.time[:100_000])) > min(len(rows), 100_000) / 2
+        off_grid = len(rows) < 100_000 or len(np.unique(rows.time[:100_000])) > 50_000
         require_memory(
             len(rows)
             * (6 + 2 * len(rows.inputs) + len(rows.linear) + off_grid * structure.spline.size),

@@ -1,5 +1,6 @@
 """A parameter: its range, its default prior, and its map to the real line."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
@@ -99,6 +100,10 @@ def mixed_ranges(parameter: Parameter) -> list[tuple[Ints, Parameter]]:
     return [(own, replace(parameter, lower=lower[own], upper=upper[own])) for own in sets]
 
 
+def _is_finite(bound: Any) -> bool:
+    return math.isfinite(bound) if isinstance(bound, float) else bool(np.isfinite(bound).all())
+
+
 def unconstrain(parameter: Parameter, value: Any) -> Floats:
     """The inverse of `constrain`: a log for one bound, a logit for two, log gaps if ordered."""
     flat, lower, upper = np.ravel(value).astype(float), parameter.lower, parameter.upper
@@ -130,12 +135,13 @@ def constrain(parameter: Parameter, free: Floats) -> tuple[Floats, Floats, Float
         for own, part in parts:
             found[..., own] = constrain(part, free[..., own])
         return found[0], found[1], found[2]
-    if np.isfinite(lower).all() and np.isfinite(upper).all():
+    has_lower, has_upper = _is_finite(lower), _is_finite(upper)
+    if has_lower and has_upper:
         share, width = expit(free), upper - lower
         return lower + width * share, width * share * expit(-free), 1 - 2 * share
-    if np.isfinite(lower).all():
+    if has_lower:
         return lower + np.exp(free), np.exp(free), ones
-    if np.isfinite(upper).all():
+    if has_upper:
         return upper - np.exp(free), -np.exp(free), ones
     return free, ones, 0 * ones
 

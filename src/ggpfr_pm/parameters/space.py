@@ -1,5 +1,6 @@
 """The free parameters as one vector on the real line, with their priors."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
@@ -135,7 +136,7 @@ class Space:
 
     def jacobian(self, point: Floats) -> Floats:
         """The derivatives of the free parameters' elements (rows) by the point (columns)."""
-        jacobian = np.zeros((sum(int(np.prod(p.shape)) for p in self.free), len(self)))
+        jacobian = np.zeros((sum(math.prod(p.shape) for p in self.free), len(self)))
         row = 0
         for p in self.free:
             own = self.slices[p.name]

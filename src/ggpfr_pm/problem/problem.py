@@ -145,7 +145,8 @@ class Problem:
     @functools.cached_property
     def table(self) -> Encoded:
         self.require_local("This")
-        return self.encoder.encode(self.source.frame, with_response=True)
+        assert isinstance(self.source, LocalSource)
+        return self.source.encoded(self.encoder)
 
     @functools.cached_property
     def rows(self) -> Rows:

@@ -1,5 +1,6 @@
 """From the distribution of eta to the columns of a prediction."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,7 +19,7 @@ from ggpfr_pm.support.probability import tail_shares
 
 _COLUMNS = ("latent_mean", "latent_sd", "mean", "variance", "lower", "upper")
 _RESPONSE_COLUMNS = ("response_lower", "response_upper")
-_SLAB_ENTRIES = 30_000
+_SLAB_ENTRIES = 100_000
 _BAND_POINTS = 2048
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
@@ -32,11 +33,18 @@ def family_keywords(encoder: Encoder, params: Mapping[str, Any], trials: Floats)
 
 
 def _weighted_quantiles(values: Floats, weights: Floats, shares: Floats) -> list[Floats]:
+    if weights.min() == weights.max():
+        return list(np.sort(values, axis=1)[:, np.ceil(shares * values.shape[1]).astype(int) - 1].T)
     order = np.argsort(values, axis=1)
     values = np.take_along_axis(values, order, axis=1)
     ladder = np.take_along_axis(np.broadcast_to(weights, order.shape), order, axis=1).cumsum(axis=1)
     rows = np.arange(len(values))
     return [values[rows, np.argmax(ladder >= share * ladder[:, -1:], axis=1)] for share in shares]
+
+
+@functools.lru_cache(maxsize=8)
+def _spread_normals(size: int) -> Floats:
+    return ndtri((np.argsort(np.argsort(np.arange(size) * _GOLDEN % 1)) + 0.5) / size)
 
 
 def _points(
@@ -47,7 +55,7 @@ def _points(
     count = eta.mean.shape[1]
     copies = -(-_BAND_POINTS // count)
     size = copies * count
-    z = ndtri((np.argsort(np.argsort(np.arange(size) * _GOLDEN % 1)) + 0.5) / size)
+    z = _spread_normals(size)
     points = eta.mean[:, None] + sd[:, None] * z.reshape(count, copies).T
     tiled = {name: np.tile(keywords[name], copies) for name in drawn}
     return points.reshape(len(sd), size), np.tile(eta.weights, copies), keywords | tiled
@@ -117,6 +125,11 @@ class Predictions:
         self, eta: Mixture, sd: Floats, keywords: dict[str, Any], drawn: list[str]
     ) -> list[Floats]:
         family, shares = self._family, self._shares
+        if family.response == "binary" and family._is_smoothable:
+            mean, variance = np.broadcast_arrays(eta.mean, sd**2)
+            log_p = family._smoothed(np.zeros(()), mean.ravel(), variance.ravel())[0]
+            none = np.sum(eta.weights * np.exp(log_p).reshape(mean.shape), axis=1)
+            return [1.0 * (none < share) for share in shares]
         if self._labels or family.response == "binary":
             below = np.cumsum(self._probabilities(eta, sd**2, keywords), axis=0)[:-1]
             scores = keywords.get("scores", np.arange(2.0))
@@ -127,7 +140,7 @@ class Predictions:
             return _weighted_quantiles(responses, weights, shares)
         if isinstance(family, Gaussian):
             return list((eta.mean + np.hypot(sd, keywords["sigma"]) * ndtri(shares)).T)
-        return [quantiles.by_search(family, eta.mean, sd, share, **keywords) for share in shares]
+        return list(quantiles.of_normal_eta(family, eta.mean, sd, shares, **keywords))
 
     def replace_moments(self, mean: Floats, variance: Floats) -> None:
         self._table[2:4, self._targets.positions(np.arange(len(mean)))] = mean, variance

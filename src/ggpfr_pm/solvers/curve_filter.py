@@ -1,5 +1,7 @@
 """The Kalman filter of a chunk's curves, each on its own, taking and giving rows in chunk order."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
@@ -8,12 +10,12 @@ from ggpfr_pm.support.arrays import Flags, Floats, Values
 
 
 class CurveFilter:
-    """The posterior of the GPs alone, whose covariance is C, under sites of precision W."""
+    """`Curves` for a Markov kernel."""
 
     def __init__(self, chunk: Chunk, values: Values) -> None:
         form, gaps = chunk.structure.kernel.markov, chunk.gaps
         assert form is not None
-        self.form, self.states, self.order = form, form.states, gaps.order
+        self.form, self.states, self.order, self.values = form, form.states, gaps.order, values
         self._settings = np.array(form.settings(values), dtype=float)
         if not np.isfinite(self._settings).all():
             raise FloatingPointError("The kernel is not finite at these parameters.")
@@ -38,8 +40,7 @@ class CurveFilter:
         kalman.factorize(self.states, self._chain, active, sites, self.half_logdet)
 
     def solve(self, location: Floats, active: Flags) -> Floats:
-        """Two rows: (I + W C)⁻¹ location, and C times that. They are zero in the other curves."""
-        found = (np.empty if active.all() else np.zeros)((2, self._n_rows))
+        found = np.empty((2, self._n_rows))
         kalman.solve(self.states, self._chain, active, self._sorted(location), found[0], found[1])
         return found if self.order is None else np.array([self.unsorted(own) for own in found])
 
@@ -52,12 +53,11 @@ class CurveFilter:
         kalman.marginals(self.states, self._chain, variance, np.empty((0, 0)))
         return self.unsorted(variance)
 
-    def logdet_adjoint(self) -> tuple[Floats, Floats]:
-        """`variance`, and each curve's derivative of -log|I + W C| / 2 by the settings."""
+    def adjoint(self) -> tuple[Floats, "_Adjoint"]:
         variance = np.empty(self._n_rows)
         found = np.zeros((len(self.half_logdet), len(self._settings)))
         kalman_adjoint.logdet(self.states, self._chain, self.form.nilpotent, variance, found)
-        return self.unsorted(variance), found
+        return self.unsorted(variance), _Adjoint(self, found)
 
     def add_bilinear(self, a: Floats, b: Floats, by_setting: Floats) -> None:
         """Add each curve's derivative of a'C b."""
@@ -69,3 +69,15 @@ class CurveFilter:
         variance, lookahead = np.empty(self._n_rows), np.empty((self._n_rows, len(self.states)))
         kalman.marginals(self.states, self._chain, variance, lookahead)
         return kalman_draws.recursion(self.states, self._chain, variance, lookahead)
+
+
+@dataclass(frozen=True)
+class _Adjoint:
+    curves: CurveFilter
+    by_setting: Floats
+
+    def add_bilinear(self, a: Floats, b: Floats) -> None:
+        self.curves.add_bilinear(a, b, self.by_setting)
+
+    def by_parameter(self) -> dict[str, Floats]:
+        return self.curves.form.pull_back(self.curves.values, self.by_setting.T)

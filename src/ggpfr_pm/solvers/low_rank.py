@@ -16,7 +16,7 @@ from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 
 
 class LowRankSolver:
-    """A `Solver`. `tolerance` is the variance that each curve's factor may leave out."""
+    """A `Sampler`. `tolerance` is the variance that each curve's factor may leave out."""
 
     def __init__(self, chunk: Chunk, values: Values, tolerance: Floats, per_block: bool) -> None:
         self.chunk, self.per_block = chunk, per_block

@@ -101,6 +101,10 @@ class Solver(Protocol):
     def adjoint(self, precision: Floats) -> tuple[Floats, Adjoint]:
         """`variance`, and an adjoint that starts as the derivative of -log|H| / 2."""
 
+
+class Sampler(Solver, Protocol):
+    """A solver that also draws."""
+
     def draw(self, x: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Posterior draws around the mean x: the departures of eta (row, draw), and the cluster
         effects themselves (block, term, draw)."""

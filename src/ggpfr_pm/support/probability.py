@@ -1,4 +1,4 @@
-"""Seeds, and the ends of a central interval."""
+"""Seeds, the ends of a central interval, and weighted draws."""
 
 from typing import TypeAlias
 
@@ -19,3 +19,10 @@ def systematic(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
     ladder = np.cumsum(weights)
     steps = (np.arange(count) + rng.random()) * (ladder[-1] / count)
     return np.minimum(np.searchsorted(ladder, steps), len(weights) - 1)
+
+
+def matched(draws: Floats, weights: Floats, mean: Floats, variance: Floats) -> Floats:
+    """Each row's weighted draws, moved and scaled to have these moments."""
+    shift = draws - np.sum(weights * draws, axis=1, keepdims=True)
+    spread = np.maximum(np.sum(weights * shift**2, axis=1), 1e-300)
+    return mean[:, None] + shift * np.sqrt(variance / spread)[:, None]

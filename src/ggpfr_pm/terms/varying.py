@@ -1,5 +1,6 @@
 """Coefficient curves: β₀(t) + Σ uⱼ βⱼ(t), each a B-spline Φ(t)'bⱼ (Section 2.1)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,8 @@ from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.protocol import Columns
+
+_LONGEST_SHARED_GRID = 5000
 
 
 @dataclass(frozen=True)
@@ -45,10 +48,10 @@ class Spline:
 class _SplineColumns:
     """The products uⱼ Φ(t), which are never formed. Times that repeat share a row of Φ."""
 
-    def __init__(self, spline: Spline, rows: Rows) -> None:
-        times, index = np.unique(rows.time, return_inverse=True)
+    def __init__(self, spline: Callable[[Floats], Floats], rows: Rows) -> None:
+        times = np.unique(rows.time)
         repeats = 2 * len(times) <= len(rows)
-        self._index = index.astype(np.int32) if repeats else None
+        self._index = np.searchsorted(times, rows.time).astype(np.int32) if repeats else None
         self._basis, self._covariates = spline(times if repeats else rows.time), rows.varying
 
     def times(self, coefficients: Floats) -> Floats:
@@ -67,7 +70,10 @@ class _SplineColumns:
 
     def matrix(self) -> Floats:
         basis = (self._basis if self._index is None else self._basis[self._index]).T
-        return np.vstack([basis, *(basis * u for u in self._covariates)])
+        found = np.empty((1 + len(self._covariates), *basis.shape))
+        found[0] = basis
+        np.multiply(found[0], self._covariates[:, None], out=found[1:])
+        return found.reshape(-1, basis.shape[1])
 
 
 class VaryingTerm:
@@ -75,13 +81,22 @@ class VaryingTerm:
 
     def __init__(self, spline: Spline, names: list[str], centre: Floats, spread: Floats) -> None:
         self.penalty: Penalty | None = None
+        self._last: tuple[Floats, Floats] | None = None
         self.spline, self.names = spline, ["Intercept", *names]
         dims = {"term": self.names, "basis": [str(i) for i in range(spline.size)]}
         prior = centre[:, None], spread[:, None]
         self.coefficients = Parameter("beta", *prior, -np.inf, dims=dims, role="coefficient")
 
     def columns(self, rows: Rows) -> Columns:
-        return _SplineColumns(self.spline, rows)
+        return _SplineColumns(self._basis_at, rows)
+
+    def _basis_at(self, time: Floats) -> Floats:
+        """Chunks on one grid share their basis, which would otherwise outweigh their rows."""
+        last = self._last
+        if last is None or not np.array_equal(last[0], time):
+            last = time, self.spline(time)
+            self._last = last if len(time) <= _LONGEST_SHARED_GRID else None
+        return last[1]
 
     def constant_effects(self) -> dict[str, Floats]:
         ones = np.repeat(np.eye(len(self.names)), self.spline.size, axis=1)

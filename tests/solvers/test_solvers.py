@@ -1,4 +1,4 @@
-"""The state-space solver against the low-rank one, and against dense matrices."""
+"""The other solvers against the low-rank one, and against plain matrices."""
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import ggpfr_pm as gg
 from ggpfr_pm.blocks import chunks
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import FINAL, LatentModel
+from ggpfr_pm.solvers.dual import DualSolver
 from ggpfr_pm.solvers.low_rank import LowRankSolver
 from ggpfr_pm.solvers.state_space import StateSpaceSolver
 
@@ -32,7 +33,8 @@ def long_table(family="poisson"):
 
 def by_both(function, monkeypatch):
     found = function()
-    monkeypatch.setattr(chunks, "_LONGEST_FACTOR", 10**6)
+    for name in ("suits_state_space", "suits_lanes"):
+        monkeypatch.setattr(chunks.Chunk, name, False)
     return found, function()
 
 
@@ -43,6 +45,16 @@ def test_both_solvers_give_one_likelihood_and_gradient(name, clusters, method, m
     data = long_table("negativebinomial")
     own = model(data, "negativebinomial", kernel=KERNELS[name], inputs=["t", "x"], **clusters)
     ours, other = by_both(lambda: marginal(own, some_point(own), Method(method)), monkeypatch)
+    assert ours[0] == pytest.approx(other[0], abs=1e-7)
+    np.testing.assert_allclose(ours[1], other[1], atol=1e-6)
+
+
+@pytest.mark.parametrize("clusters", [{}, CLUSTERS], ids=["curves", "clusters"])
+@pytest.mark.parametrize("name", [*KERNELS, "the paper's"])
+def test_short_curves_get_the_same_from_their_dense_matrices(name, clusters, monkeypatch):
+    kernel = KERNELS.get(name, K.SquaredExponential() + K.Linear())
+    own = model(table("poisson", 21, 7), "poisson", kernel=kernel, inputs=["t", "x"], **clusters)
+    ours, other = by_both(lambda: marginal(own, some_point(own)), monkeypatch)
     assert ours[0] == pytest.approx(other[0], abs=1e-7)
     np.testing.assert_allclose(ours[1], other[1], atol=1e-6)
 
@@ -125,9 +137,9 @@ class Rougher(K.Matern32):
     ("kernel", "n_points", "expected"),
     [
         (K.Matern12("t"), 60, StateSpaceSolver),
-        (K.Matern12("t"), 10, LowRankSolver),
-        (K.Matern12(), 60, LowRankSolver),
-        (K.Matern12("t") + K.Matern12("x"), 60, LowRankSolver),
+        (K.Matern12("t"), 10, DualSolver),
+        (K.Matern12(), 90, LowRankSolver),
+        (K.Matern12("t") + K.Matern12("x"), 90, LowRankSolver),
         (K.Matern12("t") * K.Linear("t"), 60, LowRankSolver),
         (K.Constant() + K.Linear(), 60, LowRankSolver),
         (Rougher("t"), 60, LowRankSolver),

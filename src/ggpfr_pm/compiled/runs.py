@@ -1,0 +1,46 @@
+"""Reductions over runs of rows, such as blocks. NumPy's reduceat is slow on short runs."""
+
+import numpy as np
+
+from ggpfr_pm.compiled.dense import dot
+from ggpfr_pm.compiled.jit import routine
+from ggpfr_pm.compiled.simd import at
+from ggpfr_pm.support.arrays import Flags, Floats, Ints
+
+
+@routine
+def inner(edges: Ints, left: Floats, right: Floats, out: Floats) -> None:
+    for run in range(len(out)):
+        first = edges[run]
+        out[run] = dot(edges[run + 1] - first, at(left, first), at(right, first))
+
+
+@routine
+def keep_active(
+    edges: Ints, active: Flags, found: Floats, step: Floats, shift: Floats, largest: Floats
+) -> None:
+    """Copy the active runs of two rows into `step`, and of the second into `shift` too, whose
+    largest size in each run is noted."""
+    for run in range(len(active)):
+        size = 0.0
+        for i in range(edges[run], edges[run + 1] if active[run] else 0):
+            step[i], step[len(shift) + i], shift[i] = found[0, i], found[1, i], found[1, i]
+            size = max(size, np.abs(found[1, i]))
+        largest[run] = size
+
+
+@routine
+def reweigh(
+    log_p: Floats, shift: Floats, score: Floats, precision: Floats, log_weights: Floats
+) -> float:
+    """Add log(likelihood / site) of some rows to each draw's log weight. Returns the largest."""
+    for row in range(len(shift)):
+        for i in range(len(log_weights)):
+            own = shift[row, i]
+            log_weights[i] += log_p[row, i] + (0.5 * precision[row] * own - score[row]) * own
+    top = -1e300
+    for i in range(len(log_weights)):
+        # Written so that NaN counts as no weight.
+        log_weights[i] = log_weights[i] if log_weights[i] > -1e300 else -1e300
+        top = max(top, log_weights[i])
+    return top

@@ -1,0 +1,100 @@
+"""The covariance matrices of `short_curves`, for a sum of `common_kernels`, and their adjoint.
+
+A row of `leaves` holds a kernel's code, its first row in `points`, and its number of inputs. The
+points lie in the groups' layout. `settings` has, for each group or for all, a vector for each
+kernel's variance and then one for each row of `points`: the inverse square of its lengthscale.
+"""
+
+from ggpfr_pm.compiled.common_kernels import CONSTANT, LINEAR, SQUARED_EXPONENTIAL, WHITE, profile
+from ggpfr_pm.compiled.jit import helper, routine
+from ggpfr_pm.compiled.short_curves import Groups, dot, gather, line
+from ggpfr_pm.compiled.simd import GROUP, Pointer, at, get, put, same
+from ggpfr_pm.support.arrays import Floats, Ints
+
+
+@helper
+def _triangle(
+    leaf: Ints, x: Pointer, ld: int, scales: Pointer, n: int, value: Pointer, slope: Pointer
+) -> None:
+    """One kernel's `profile` at every pair of a group's points."""
+    code, size = leaf[0], n * (n + 1) >> 1
+    for i in range(size):
+        put(value, i, same(1.0 * (code == CONSTANT)))
+    for i in range(n if code == WHITE else 0):
+        put(line(value, i), i, same(1.0))
+    for column in range(leaf[1], leaf[1] + leaf[2] * (code >= LINEAR)):
+        own, scale = at(x, column * ld), get(scales, column)
+        for i in range(n):
+            row, here = line(value, i), get(own, i)
+            for j in range(i + 1):
+                gap = here - get(own, j)
+                term = here * get(own, j) if code == LINEAR else scale * gap * gap
+                put(row, j, get(row, j) + term)
+    if code >= SQUARED_EXPONENTIAL:
+        profile(code, GROUP * size, value, slope)
+
+
+@routine
+def covariances(
+    groups: Groups, leaves: Ints, points: Floats, settings: Floats, out: Floats, scratch: Floats
+) -> None:
+    value, slope = at(scratch, 0), at(scratch, scratch.size // 2)
+    for g in range(len(groups[0])):
+        n, own = groups[2][g, 0], at(settings, g * settings.shape[1] * (len(settings) > 1))
+        x, total = at(points, GROUP * groups[3][g]), at(out, GROUP * groups[4][g])
+        for leaf in range(len(leaves)):
+            _triangle(
+                leaves[leaf], x, points.shape[1], at(own, GROUP * len(leaves)), n, value, slope
+            )
+            for i in range(n * (n + 1) >> 1):
+                term = get(own, leaf) * get(value, i)
+                put(total, i, get(total, i) + term if leaf else term)
+
+
+@routine
+def contract(
+    groups: Groups,
+    leaves: Ints,
+    points: Floats,
+    settings: Floats,
+    inverse: Floats,
+    pairs: Floats,
+    out: Floats,
+    scratch: Floats,
+) -> None:
+    """The derivatives of Σ a'C b - tr(Z C) / 2, over the pairs of rows (a, b) of `pairs`.
+
+    `out` is laid out like the settings of each group. It gets the derivative by each variance, and
+    for each input the sum of the weights times the slope times the squared distance. Z is used up.
+    """
+    value, slope = at(scratch, 0), at(scratch, scratch.size // 2)
+    for g in range(len(groups[0])):
+        n, own = groups[2][g, 0], at(settings, g * settings.shape[1] * (len(settings) > 1))
+        x, weights = at(points, GROUP * groups[3][g]), at(inverse, GROUP * groups[4][g])
+        found, size = at(out, g * out.shape[1]), n * (n + 1) >> 1
+        # These are minus the weights, with both triangles in one.
+        for pair in range(0, len(pairs), 2):
+            gather(groups, g, pairs[pair], value)
+            gather(groups, g, pairs[pair + 1], slope)
+            for i in range(n):
+                row, a, b = line(weights, i), get(value, i), get(slope, i)
+                for j in range(i + 1):
+                    put(row, j, get(row, j) - a * get(slope, j) - b * get(value, j))
+        for i in range(n):
+            put(line(weights, i), i, same(0.5) * get(line(weights, i), i))
+        for leaf in range(len(leaves)):
+            code, first = leaves[leaf, 0], leaves[leaf, 1]
+            _triangle(
+                leaves[leaf], x, points.shape[1], at(own, GROUP * len(leaves)), n, value, slope
+            )
+            put(found, leaf, same(0.0) - dot(size, weights, value))
+            derivative = value if code == SQUARED_EXPONENTIAL else slope
+            for column in range(first, first + leaves[leaf, 2] * (code >= SQUARED_EXPONENTIAL)):
+                total, inputs = same(0.0), at(x, column * points.shape[1])
+                for i in range(n):
+                    row, slopes, part = line(weights, i), line(derivative, i), same(0.0)
+                    for j in range(i):
+                        gap = get(inputs, i) - get(inputs, j)
+                        part = part + get(row, j) * get(slopes, j) * gap * gap
+                    total = total - part
+                put(found, len(leaves) + column, total)

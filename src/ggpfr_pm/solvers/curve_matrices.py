@@ -1,0 +1,74 @@
+"""The dense matrices of a chunk's short curves, each curve on its own."""
+
+import numpy as np
+
+from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.lanes import aligned
+from ggpfr_pm.compiled import short_curves, short_kernels
+from ggpfr_pm.compiled.simd import GROUP
+from ggpfr_pm.support.arrays import Flags, Floats, Values
+
+
+class CurveMatrices:
+    """`Curves` for a sum of kernels that have a compiled form."""
+
+    def __init__(self, chunk: Chunk, values: Values) -> None:
+        lanes, self._leaves = chunk.lanes, chunk.structure.kernel.leaves
+        self._lanes, self._values, self._n_rows = lanes, values, len(chunk)
+        scales = [
+            own.arguments(values).get("lengthscale", np.ones(len(own.columns)))
+            for own in self._leaves
+        ]
+        variances = [values[leaf.variance] for leaf in self._leaves]
+        settings = np.concatenate([variances, np.concatenate(scales) ** -2.0])
+        if not np.isfinite(settings).all():
+            raise FloatingPointError("The kernel is not finite at these parameters.")
+        self._kernel = (lanes.groups, lanes.leaves, lanes.points, np.repeat(settings, GROUP)[None])
+        self._scratch, self._weights = aligned(lanes.scratch_size), aligned(2 * lanes.n_rows)
+        self._covariance, self._factor = aligned(lanes.n_pairs), aligned(lanes.n_pairs)
+        short_kernels.covariances(*self._kernel, self._covariance, self._scratch)
+        self.half_logdet = np.zeros(len(chunk.curve_size))
+
+    def factorize(self, precision: Floats, active: Flags) -> None:
+        arrays = (self._covariance, self._factor, self._weights, self.half_logdet, self._scratch)
+        short_curves.factorize(self._lanes.groups, active, precision, *arrays)
+
+    def solve(self, location: Floats, active: Flags) -> Floats:
+        found = np.empty((2, self._n_rows))
+        arrays = (self._factor, self._weights, found[0], found[1], self._scratch)
+        short_curves.solve(self._lanes.groups, active, np.ascontiguousarray(location), *arrays)
+        return found
+
+    def variance(self) -> Floats:
+        return self.adjoint()[0]
+
+    def adjoint(self) -> tuple[Floats, "_Adjoint"]:
+        variance, inverse = np.empty(self._n_rows), aligned(self._lanes.n_pairs)
+        arrays = (self._factor, self._weights, variance, inverse, self._scratch)
+        short_curves.invert(self._lanes.groups, *arrays)
+        return variance, _Adjoint(self, inverse)
+
+    def contract(self, inverse: Floats, pairs: list[Floats]) -> dict[str, Floats]:
+        lanes, values, count = self._lanes, self._values, len(self._leaves)
+        sums = np.zeros((len(lanes.curve), self._kernel[-1].shape[1]))
+        vectors = np.array(pairs).reshape(-1, self._n_rows)
+        short_kernels.contract(*self._kernel, inverse, vectors, sums, self._scratch)
+        sums, found = lanes.by_curve(sums.reshape(len(sums), -1, GROUP)), {}
+        for i, (leaf, (_, first, size)) in enumerate(zip(self._leaves, lanes.leaves, strict=True)):
+            found[leaf.variance] = sums[i : i + 1]
+            for name, scales in leaf.arguments(values).items():
+                own = sums[count + first : count + first + size]
+                found[f"{leaf.name}_{name}"] = own * (values[leaf.variance] / scales[:, None] ** 3)
+        return found
+
+
+class _Adjoint:
+    def __init__(self, curves: CurveMatrices, inverse: Floats) -> None:
+        self._curves, self._inverse = curves, inverse
+        self._pairs: list[Floats] = []
+
+    def add_bilinear(self, a: Floats, b: Floats) -> None:
+        self._pairs += [a, b]
+
+    def by_parameter(self) -> dict[str, Floats]:
+        return self._curves.contract(self._inverse, self._pairs)
