@@ -117,7 +117,7 @@ def fit_peer(table: pd.DataFrame, case: dict[str, Any], threads: int, **settings
 
 
 def race(name: str, case: dict[str, Any]) -> dict[str, Any]:
-    """The least of five runs of ours, against the peer's least over its settings and threads."""
+    """The least of our runs, against the peer's least over its settings and threads."""
     table = table_of(case)
     ours, fit = timed(lambda: fit_ours(table, case), 5)
     row = {"workload": name, "ours, s": ours}
@@ -129,11 +129,14 @@ def race(name: str, case: dict[str, Any]) -> dict[str, Any]:
             with contextlib.suppress(gpboost.basic.GPBoostError):
                 peer_fit = functools.partial(fit_peer, table, case, threads, **settings)
                 runs.append((*timed(peer_fit, repeats), label))
+            # The speed of a shared machine drifts, so the two take turns.
+            ours = min(ours, timed(lambda: fit_ours(table, case), 5)[0])
     theirs, peer, label = min(runs, key=lambda own: own[0])
     gap = fit.log_likelihood + peer.get_current_neg_log_likelihood()
     if gap < -0.02 and (label == "exact" or case.get("order") == 0.5):
         sys.exit(f"On {name} our optimum is worse than GPBoost's, by {-gap:.3f}.")
     return row | {
+        "ours, s": ours,
         "GPBoost, s": theirs,
         "its best setting": label,
         "times faster": theirs / ours,
@@ -192,7 +195,7 @@ def hot_loop() -> None:
             case = (DESIGN | OTHERS)[name]
             fit = fit_ours(workload(**case), case)
             chunk = next(make_chunks(fit._problem.structure, fit._problem.rows))
-            latent = LatentModel(chunk, fit._predictor.values, SEARCH)
+            latent = LatentModel(chunk, fit._predictor.values, SEARCH, low_rank=True)
             precision = laplace.approximate(latent).precision
             seconds = timed(
                 functools.partial(latent.solver.factorize, precision, chunk.all_blocks), 30

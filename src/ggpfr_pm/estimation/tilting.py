@@ -15,10 +15,19 @@ from ggpfr_pm.estimation.optimiser import Box, Evaluation, Optimum
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.support.arrays import Floats
 
-_MOST_ROUNDS = 8
-_MEASUREMENTS = 2
+_MOST_ROUNDS = 10
+# It averages slopes until their noise is this many standard errors, or it has so many.
+_LEAST_NOISE, _MOST_SLOPES = 0.15, 4
 # In each coordinate, which for a variance or a lengthscale is its log.
 _NEAR, _REACH = 0.15, 0.7
+
+
+def _noise(slopes: list[Floats], peak: Optimum) -> float:
+    """The largest Monte Carlo error of the peak's coordinates, in standard errors."""
+    if len(slopes) < 2:
+        return np.inf
+    steps = np.linalg.solve(optimiser.positive_definite(peak.curvature, 1e-8), np.transpose(slopes))
+    return float(np.max(steps.std(axis=1, ddof=1) / peak.rough_sd()) / np.sqrt(len(slopes)))
 
 
 def maximise(
@@ -48,6 +57,6 @@ def maximise(
         moved = np.abs(best.point - at) > np.maximum(_NEAR, best.rough_sd())
         if moved.any():
             slopes = []
-        elif len(slopes) == _MEASUREMENTS:
+        elif len(slopes) == _MOST_SLOPES or _noise(slopes, best) < _LEAST_NOISE:
             return best
     return replace(best, converged=False)

@@ -26,7 +26,9 @@ class Discrepancy:
     log_z: float
     log_z_variance: float
     gradient: Floats
-    """Of the exact log-likelihood, less that of the fit's."""
+    """Of the exact log-likelihood; `own_gradient` is that of the fit's."""
+    own_gradient: Floats
+    is_filtered: bool
 
 
 def _moments(
@@ -98,4 +100,5 @@ def measure(
         "trusted": np.repeat(sample.effective_size >= enough, curves),
     }
     totals = float(sample.log_z.sum()), float(sample.log_z_variance.sum())
-    return Discrepancy(chunk.curve_id, columns, *totals, gradient - own_gradient)
+    is_filtered = importance.needs_filter(sample.gaussian.latent)
+    return Discrepancy(chunk.curve_id, columns, *totals, gradient, own_gradient, is_filtered)

@@ -1,5 +1,7 @@
 """Whether a fit's approximation can be trusted, in numbers and in words."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -23,6 +25,7 @@ _MOST_ERROR = 0.1
 _MOST_SHIFT_IN_SD = 0.5
 _MOST_RELATIVE_SHIFT = 0.05
 _MOST_UNTRUSTED_SHARE = 0.05
+_MOST_RUNS = 4
 
 _NEXT_STEP = {
     "laplace": "Refit with method='auto', as gg.fit does, or with method='importance'; or take "
@@ -30,6 +33,11 @@ _NEXT_STEP = {
     "ep": "Refit with method='importance', or take fit.posterior(parameters='importance').",
     "importance": "Refit with more draws, or use model.sample().",
 }
+
+
+def _too_far(shifts: pd.DataFrame) -> pd.DataFrame:
+    is_far = (shifts["in_sd"] > _MOST_SHIFT_IN_SD) & (shifts["relative"] > _MOST_RELATIVE_SHIFT)
+    return shifts[is_far]
 
 
 class Check(Displayed):
@@ -78,14 +86,11 @@ class Check(Displayed):
         return self.trusted and not self._faults()
 
     def _faults(self) -> list[str]:
-        faults, shifts = [], self._shifts
+        faults, moved = [], _too_far(self._shifts)
         if self._mean_error > _MOST_ERROR:
             faults.append(f"the latent means are off by {self._mean_error:.2f} sd on average")
         if abs(self._sd_ratio - 1) > _MOST_ERROR:
             faults.append(f"the latent sds are {self._sd_ratio:.2f} times the exact ones")
-        moved = shifts[
-            (shifts["in_sd"] > _MOST_SHIFT_IN_SD) & (shifts["relative"] > _MOST_RELATIVE_SHIFT)
-        ]
         if len(moved):
             worst = moved["in_sd"].idxmax()
             faults.append(f"{worst} is off by about {moved['in_sd'].max():.1f} standard errors")
@@ -140,7 +145,7 @@ def exact_check(problem: Problem, log_likelihood: float, method: Method, draws: 
 
 def _shifts(space: Space, gaussian: NormalApproximation, gradient: Floats) -> pd.DataFrame:
     """One Newton step toward the exact estimate. It is relative in logs, or to a typical size."""
-    shift = np.abs(gaussian.covariance @ (gradient @ space.jacobian(gaussian.centre)))
+    shift = np.abs(gaussian.covariance @ gradient)
     size = space.typical_change
     columns = {"in_sd": shift / np.sqrt(np.diag(gaussian.covariance)), "relative": shift / size}
     return pd.DataFrame(columns, index=space.labels)
@@ -152,27 +157,39 @@ def run_check(
     space: Space,
     gaussian: NormalApproximation,
     log_likelihood: float,
+    prior_gradient: Floats,
     exact: Method,
     threads: int | None,
 ) -> Check:
-    structure, rows = problem.structure, problem.rows
+    structure, rows, jacobian = problem.structure, problem.rows, space.jacobian(gaussian.centre)
     # Imported here, so that the threads do not race to do it.
     compat.smoother()
 
-    def measure(position: Ints) -> discrepancy.Discrepancy:
+    def measure(position: Ints, seed: int) -> discrepancy.Discrepancy:
         chunk = Chunk(structure, rows, position)
-        methods = (predictor.method, exact)
+        methods = (predictor.method, replace(exact, seed=seed))
         return discrepancy.measure(
             chunk, predictor.values, space.names, *methods, lambda w: smooth(w)[1]
         )
 
     with Threads(threads) as pool:
-        parts = list(pool.map(measure, plan(structure, rows, exact.draws)))
+        positions, gradients = plan(structure, rows, exact.draws), []
+        for run in range(_MOST_RUNS):
+            parts = list(pool.map(measure, positions, exact.seed + run))
+            gradients.append(np.sum([part.gradient for part in parts], axis=0) @ jacobian)
+            own = np.sum([part.own_gradient for part in parts], axis=0) @ jacobian
+            is_filtered = any(part.is_filtered for part in parts)
+            if is_filtered and predictor.method.is_sampled:
+                # Such a fit averaged several runs, until they balanced the prior.
+                own = -prior_gradient * space.where(lambda p: p.role != "smoothing")
+            shifts = _shifts(space, gaussian, np.mean(gradients, axis=0) - own)
+            # A particle filter's noise alone can cross the limit, so a near miss is measured again.
+            is_near = _too_far(shifts)["in_sd"].max() < 3 * _MOST_SHIFT_IN_SD
+            if not (is_near and is_filtered):
+                break
     curve = np.concatenate([part.curve for part in parts])
     columns = {key: np.concatenate([p.columns[key] for p in parts]) for key in parts[0].columns}
     table = pd.DataFrame(columns, index=problem.names.curve_index[curve]).iloc[np.argsort(curve)]
-    gradient = np.sum([part.gradient for part in parts], axis=0)
     mcse = float(np.sqrt(sum(part.log_z_variance for part in parts)))
     totals = (log_likelihood, sum(part.log_z for part in parts), mcse)
-    shifts = _shifts(space, gaussian, gradient)
     return Check(table, shifts, totals, predictor.method.name, exact.draws)

@@ -267,7 +267,8 @@ class Fit(Effects[Model]):
         if self._problem.is_exact:
             return exact_check(self._problem, self.log_likelihood, self._predictor.method, draws)
         fitted = (self._predictor, self._space, self._gaussian, self.log_likelihood)
-        return run_check(self._problem, *fitted, exact, self._threads)
+        prior = self._space.log_prior if self._has_prior else self._space.log_penalty
+        return run_check(self._problem, *fitted, prior(self._point)[1], exact, self._threads)
 
     def posterior(
         self, draws: int = 1000, parameters: str = "gaussian", random_seed: Seed = None
