@@ -1,7 +1,5 @@
 """Reductions over runs of rows, such as blocks. NumPy's reduceat is slow on short runs."""
 
-import numpy as np
-
 from ggpfr_pm.compiled.dense import dot
 from ggpfr_pm.compiled.jit import routine
 from ggpfr_pm.compiled.simd import at
@@ -25,7 +23,7 @@ def keep_active(
         size = 0.0
         for i in range(edges[run], edges[run + 1] if active[run] else 0):
             step[i], step[len(shift) + i], shift[i] = found[0, i], found[1, i], found[1, i]
-            size = max(size, np.abs(found[1, i]))
+            size = max(size, abs(found[1, i]))
         largest[run] = size
 
 

@@ -8,7 +8,7 @@ factor hold k, the covariance of those two rows given the sites before t; on the
 Triangles are packed by rows. As there, c = 1 / (1 + W s) and w = W c.
 """
 
-import numpy as np
+import math
 
 from ggpfr_pm.compiled.jit import helper, inlined, routine
 from ggpfr_pm.compiled.simd import GROUP, Pointer, at, get, larger, put, same
@@ -68,7 +68,7 @@ def _fill_panel(factor: Pointer, w: Pointer, first: int, n: int, panel: Pointer)
 
 
 @helper
-def gather(groups: Groups, g: int, by_row: Floats, out: Pointer) -> None:
+def gather(groups: Groups, g: int, by_row: Pointer, out: Pointer) -> None:
     for lane in range(GROUP):
         source, size = at(by_row, groups[1][g, lane]), groups[2][g, lane]
         for i in range(groups[2][g, 0]):
@@ -76,7 +76,7 @@ def gather(groups: Groups, g: int, by_row: Floats, out: Pointer) -> None:
 
 
 @helper
-def scatter(groups: Groups, g: int, source: Pointer, by_row: Floats) -> None:
+def scatter(groups: Groups, g: int, source: Pointer, by_row: Pointer) -> None:
     for lane in range(GROUP):
         out = at(by_row, groups[1][g, lane])
         for i in range(groups[2][g, lane]):
@@ -89,6 +89,57 @@ def _is_active(groups: Groups, g: int, active: Flags) -> bool:
     for lane in range(GROUP):
         found |= active[groups[0][g, lane]]
     return found
+
+
+@helper
+def factor_group(n: int, prior: Pointer, own: Pointer, w: Pointer, panel: Pointer) -> None:
+    """Fill the factor `own`. `w` comes with W, and leaves with w and then c."""
+    c = at(w, GROUP * n)
+    sums = at(panel, GROUP * _PANEL * n)
+    for first in range(0, n, _PANEL):
+        _fill_panel(own, w, first, n, panel)
+        for i in range(first, n, 2):
+            below = line(own, min(i + 1, n - 1))
+            _times_panel(first, line(own, i), below, panel, at(sums, GROUP * _PANEL * i))
+        for i in range(first, n):
+            row, before = line(own, i), line(prior, i)
+            for t in range(first, min(first + _PANEL, i + 1)):
+                found = get(before, t) - get(sums, _PANEL * i + t - first)
+                for j in range(first, t):
+                    found = found - get(row, j) * (get(line(own, t), j) * get(w, j))
+                put(row, t, found)
+            if i < first + _PANEL:
+                put(row, i, larger(get(row, i), same(_ROUNDING) * get(before, i)))
+                put(c, i, same(1.0) / (same(1.0) + get(w, i) * get(row, i)))
+                put(w, i, get(w, i) * get(c, i))
+
+
+@helper
+def note_logdet(groups: Groups, g: int, c: Pointer, half_logdet: Floats) -> None:
+    for lane in range(GROUP):
+        logdet, product = 0.0, 1.0
+        for t in range(groups[2][g, lane]):
+            product *= c[t * GROUP + lane]
+            if not 1e-100 < product < 1e100:
+                logdet, product = logdet - math.log(product), 1.0
+        if groups[2][g, lane]:
+            half_logdet[groups[0][g, lane]] = 0.5 * (logdet - math.log(product))
+
+
+@helper
+def solve_group(n: int, own: Pointer, w: Pointer, a: Pointer) -> None:
+    """`a` comes with the location, and leaves with the dual and then the shift."""
+    c, mean, ahead = at(w, GROUP * n), at(a, GROUP * n), at(a, 2 * GROUP * n)
+    for t in range(n):
+        put(mean, t, dot(t, line(own, t), a))
+        put(a, t, get(c, t) * get(a, t) - get(w, t) * get(mean, t))
+        put(ahead, t, same(0.0))
+    for t in range(n - 1, -1, -1):
+        k, found = line(own, t), get(a, t) - get(w, t) * get(ahead, t)
+        put(a, t, found)
+        put(mean, t, get(mean, t) + get(ahead, t) + get(k, t) * found)
+        for j in range(t):
+            put(ahead, j, get(ahead, j) + get(k, j) * found)
 
 
 @routine
@@ -109,33 +160,9 @@ def factorize(
         n, place, panel = groups[2][g, 0], GROUP * groups[4][g], at(scratch, 0)
         prior, own = at(covariance, place), at(factor, place)
         w = at(weights, 2 * GROUP * groups[3][g])
-        c = at(w, GROUP * n)
-        gather(groups, g, precision, w)
-        sums = at(panel, GROUP * _PANEL * n)
-        for first in range(0, n, _PANEL):
-            _fill_panel(own, w, first, n, panel)
-            for i in range(first, n, 2):
-                below = line(own, min(i + 1, n - 1))
-                _times_panel(first, line(own, i), below, panel, at(sums, GROUP * _PANEL * i))
-            for i in range(first, n):
-                row, before = line(own, i), line(prior, i)
-                for t in range(first, min(first + _PANEL, i + 1)):
-                    found = get(before, t) - get(sums, _PANEL * i + t - first)
-                    for j in range(first, t):
-                        found = found - get(row, j) * (get(line(own, t), j) * get(w, j))
-                    put(row, t, found)
-                if i < first + _PANEL:
-                    put(row, i, larger(get(row, i), same(_ROUNDING) * get(before, i)))
-                    put(c, i, same(1.0) / (same(1.0) + get(w, i) * get(row, i)))
-                    put(w, i, get(w, i) * get(c, i))
-        for lane in range(GROUP):
-            logdet, product = 0.0, 1.0
-            for t in range(groups[2][g, lane]):
-                product *= c[t * GROUP + lane]
-                if not 1e-100 < product < 1e100:
-                    logdet, product = logdet - np.log(product), 1.0
-            if groups[2][g, lane]:
-                half_logdet[groups[0][g, lane]] = 0.5 * (logdet - np.log(product))
+        gather(groups, g, at(precision, 0), w)
+        factor_group(n, prior, own, w, panel)
+        note_logdet(groups, g, at(w, GROUP * n), half_logdet)
 
 
 @routine
@@ -155,20 +182,10 @@ def solve(
             continue
         n, own = groups[2][g, 0], at(factor, GROUP * groups[4][g])
         w, a = at(weights, 2 * GROUP * groups[3][g]), at(scratch, 0)
-        c, mean, ahead = at(w, GROUP * n), at(a, GROUP * n), at(a, 2 * GROUP * n)
-        gather(groups, g, location, a)
-        for t in range(n):
-            put(mean, t, dot(t, line(own, t), a))
-            put(a, t, get(c, t) * get(a, t) - get(w, t) * get(mean, t))
-            put(ahead, t, same(0.0))
-        for t in range(n - 1, -1, -1):
-            k, found = line(own, t), get(a, t) - get(w, t) * get(ahead, t)
-            put(a, t, found)
-            put(mean, t, get(mean, t) + get(ahead, t) + get(k, t) * found)
-            for j in range(t):
-                put(ahead, j, get(ahead, j) + get(k, j) * found)
-        scatter(groups, g, a, dual)
-        scatter(groups, g, mean, shift)
+        gather(groups, g, at(location, 0), a)
+        solve_group(n, own, w, a)
+        scatter(groups, g, a, at(dual, 0))
+        scatter(groups, g, at(a, GROUP * n), at(shift, 0))
 
 
 @routine
@@ -209,4 +226,4 @@ def invert(
                 put(line(z, t), t, get(square, t * n + t))
                 left = get(c, t) * (get(line(own, t), t) - get(c, t) * known)
                 put(found, t, larger(left, same(0.0)))
-        scatter(groups, g, found, variance)
+        scatter(groups, g, found, at(variance, 0))

@@ -14,15 +14,22 @@ from ggpfr_pm.support.arrays import Floats, Ints
 
 @helper
 def _triangle(
-    leaf: Ints, x: Pointer, ld: int, scales: Pointer, n: int, value: Pointer, slope: Pointer
+    leaves: Ints,
+    leaf: int,
+    x: Pointer,
+    ld: int,
+    scales: Pointer,
+    n: int,
+    value: Pointer,
+    slope: Pointer,
 ) -> None:
     """One kernel's `profile` at every pair of a group's points."""
-    code, size = leaf[0], n * (n + 1) >> 1
+    code, size = leaves[leaf, 0], n * (n + 1) >> 1
     for i in range(size):
         put(value, i, same(1.0 * (code == CONSTANT)))
     for i in range(n if code == WHITE else 0):
         put(line(value, i), i, same(1.0))
-    for column in range(leaf[1], leaf[1] + leaf[2] * (code >= LINEAR)):
+    for column in range(leaves[leaf, 1], leaves[leaf, 1] + leaves[leaf, 2] * (code >= LINEAR)):
         own, scale = at(x, column * ld), get(scales, column)
         for i in range(n):
             row, here = line(value, i), get(own, i)
@@ -44,7 +51,7 @@ def covariances(
         x, total = at(points, GROUP * groups[3][g]), at(out, GROUP * groups[4][g])
         for leaf in range(len(leaves)):
             _triangle(
-                leaves[leaf], x, points.shape[1], at(own, GROUP * len(leaves)), n, value, slope
+                leaves, leaf, x, points.shape[1], at(own, GROUP * len(leaves)), n, value, slope
             )
             for i in range(n * (n + 1) >> 1):
                 term = get(own, leaf) * get(value, i)
@@ -74,8 +81,8 @@ def contract(
         found, size = at(out, g * out.shape[1]), n * (n + 1) >> 1
         # These are minus the weights, with both triangles in one.
         for pair in range(0, len(pairs), 2):
-            gather(groups, g, pairs[pair], value)
-            gather(groups, g, pairs[pair + 1], slope)
+            gather(groups, g, at(pairs, pair * pairs.shape[1]), value)
+            gather(groups, g, at(pairs, (pair + 1) * pairs.shape[1]), slope)
             for i in range(n):
                 row, a, b = line(weights, i), get(value, i), get(slope, i)
                 for j in range(i + 1):
@@ -85,7 +92,7 @@ def contract(
         for leaf in range(len(leaves)):
             code, first = leaves[leaf, 0], leaves[leaf, 1]
             _triangle(
-                leaves[leaf], x, points.shape[1], at(own, GROUP * len(leaves)), n, value, slope
+                leaves, leaf, x, points.shape[1], at(own, GROUP * len(leaves)), n, value, slope
             )
             put(found, leaf, same(0.0) - dot(size, weights, value))
             derivative = value if code == SQUARED_EXPONENTIAL else slope

@@ -41,7 +41,7 @@ def require_columns(present: Sequence[Hashable], wanted: Sequence[Hashable], wha
 
 def empty_rows(frame: pd.DataFrame) -> Flags:
     """The rows with no value at all, such as a spreadsheet leaves."""
-    return frame.isna().all(axis=1).to_numpy()
+    return frame.isna().to_numpy().all(axis=1)
 
 
 def _categorical(column: nw.Series[Any]) -> pd.Categorical:

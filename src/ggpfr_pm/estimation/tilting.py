@@ -34,6 +34,8 @@ def maximise(
     evaluate: Callable[[Method, Floats], Evaluation], method: Method, start: Optimum, box: Box
 ) -> Optimum:
     """From the peak of the method's Gaussian approximation to its own."""
+    if not len(start.point):
+        return start
     best, gaussian = start, method.gaussian_method
     slopes: list[Floats] = []
     for round_ in range(_MOST_ROUNDS):

@@ -74,6 +74,11 @@ class Family(ABC):
         return False
 
     @property
+    def _compiled_code(self) -> int:
+        """Its code in `compiled.short_modes`, or 0. A subclass may change the density."""
+        return 0
+
+    @property
     def _is_smoothable(self) -> bool:
         return self._has_normal_noise
 

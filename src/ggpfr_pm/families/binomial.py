@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import betainc, gammaln
 
 from ggpfr_pm.compiled.normal_tail import smoothed_logistic
+from ggpfr_pm.compiled.short_modes import LOGIT
 from ggpfr_pm.families.base import QuadraticVariance
 from ggpfr_pm.families.links import CDF_LINKS, Derivatives
 from ggpfr_pm.support.arrays import Flags, Floats, Tensor
@@ -27,6 +28,10 @@ class Binomial(QuadraticVariance):
     support = "whole numbers from 0 to the number of trials"
     uses_trials = True
     is_discrete = True
+
+    @property
+    def _compiled_code(self) -> int:
+        return LOGIT * (type(self) in (Binomial, Bernoulli) and self.link == "logit")
 
     def is_valid(self, y: Floats, trials: Any = 1.0, **_: Any) -> Flags:
         return (y >= 0) & (y <= trials) & (y == np.round(y))

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import betainc, betaln, digamma, gammainc, gammaincc, gammaln
 
 from ggpfr_pm.compiled.elementary import exp, softplus
+from ggpfr_pm.compiled.short_modes import POISSON
 from ggpfr_pm.families.base import QuadraticVariance, ResponseSummary
 from ggpfr_pm.families.links import CDF_LINKS, Derivatives
 from ggpfr_pm.parameters.parameter import Parameter
@@ -60,6 +61,10 @@ class Poisson(_Counts):
     """Counts with mean and variance exp(eta)."""
 
     name = "poisson"
+
+    @property
+    def _compiled_code(self) -> int:
+        return POISSON * (type(self) is Poisson)
 
     def log_density(self, y: Floats, eta: Floats, **_: Any) -> Floats:
         return y * eta - exp(eta)

@@ -10,14 +10,18 @@ import numpy as np
 
 from ggpfr_pm.latents.approximation import Approximation, Gradients
 from ggpfr_pm.latents.model import LatentModel
+from ggpfr_pm.solvers.curve_matrices import CurveMatrices
 from ggpfr_pm.solvers.protocol import Sites
 from ggpfr_pm.support.arrays import Flags, Floats
 
 _HALVINGS = 60
+_MOST_COMPILED_STEPS = 40
 # A shift this small, in units of the scale, is within the quadratic model and needs no check.
 _SAFE_SHIFT = 0.3
 # The solver's x with its eta, or a change in both.
 _State = tuple[Floats, Floats]
+# A state, the step from it, the score and curvature there, and whether that step is small enough.
+_LastStep = tuple[_State, _State, Floats, Floats, bool]
 
 
 def _cold_sites(latent: LatentModel) -> Sites:
@@ -56,25 +60,46 @@ def _line_search(
     return new_x, new_eta
 
 
-def _newton(latent: LatentModel, start: Sites) -> Approximation:
+def _iterate(latent: LatentModel, start: Sites, tolerance: float) -> _LastStep:
     """Iterate x += H⁻¹(A g - x), for the score g, with a line search (compare Appendix A)."""
-    chunk, likelihood, accuracy = latent.chunk, latent.likelihood, latent.accuracy
     x, eta = latent.condition(start)
-    # Eta cannot be known beyond its own rounding.
-    tolerance = accuracy.mode * chunk.structure.scale + 1e-14 * np.abs(latent.mean).max()
-    step, shift, active = np.zeros(len(x)), np.zeros(len(eta)), chunk.all_blocks
-    for remaining in reversed(range(accuracy.iterations)):
-        score, curvature, _ = likelihood.derivatives(eta)
+    step, shift, active = np.zeros(len(x)), np.zeros(len(eta)), latent.chunk.all_blocks
+    for remaining in reversed(range(latent.accuracy.iterations)):
+        score, curvature, _ = latent.likelihood.derivatives(eta)
         latent.solver.factorize(curvature, active)
         largest = latent.solver.solve(score, x, active, out=(step, shift))[2]
         active = largest > tolerance
         if not (active.any() and remaining and np.isfinite(latent.solver.half_logdet).all()):
             break
         x, eta = _line_search(latent, (x, eta), (step, shift), largest, active)
+    return (x, eta), (step, shift), score, curvature, not active.any()
+
+
+def _iterate_compiled(latent: LatentModel, start: Sites, tolerance: float) -> _LastStep | None:
+    """The same in one call, for the commonest likelihoods of short curves without clusters."""
+    curves, rows = getattr(latent.solver, "curves", None), latent.chunk.rows
+    code = latent.likelihood.family._compiled_code
+    if not (code and isinstance(curves, CurveMatrices)) or len(rows.random):
+        return None
+    trials = rows.trials[0] if len(rows.trials) else np.ones(len(rows))
+    given = np.array([rows.y, trials, latent.mean, start.precision, start.location])
+    most_steps = min(latent.accuracy.iterations, _MOST_COMPILED_STEPS)
+    if (found := curves.newton(code, given, tolerance, most_steps)) is None:
+        return None
+    x, step = found[:2].ravel(), found[2:4].ravel()
+    return (x, latent.mean + found[1]), (step, found[3]), found[4], found[5].copy(), True
+
+
+def _newton(latent: LatentModel, start: Sites) -> Approximation:
+    chunk = latent.chunk
+    # Eta cannot be known beyond its own rounding.
+    tolerance = latent.accuracy.mode * chunk.structure.scale + 1e-14 * np.abs(latent.mean).max()
+    found = _iterate_compiled(latent, start, tolerance) or _iterate(latent, start, tolerance)
+    (x, eta), (step, shift), score, curvature, converged = found
     # The last step is taken on the quadratic model, which squares the error at no cost.
     gain = 0.5 * (chunk.block_sums(score * shift) - latent.solver.inner(x, step))
     log_z = latent.constant + _objective(latent, x, eta) + gain - latent.solver.half_logdet
-    converged = bool(np.isfinite(log_z).all()) and not active.any()
+    converged &= bool(np.isfinite(log_z).all())
     score = score - curvature * shift
     return Approximation(latent, x + step, eta + shift, score, curvature, log_z, converged)
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.blocks.lanes import aligned
-from ggpfr_pm.compiled import short_curves, short_kernels
-from ggpfr_pm.compiled.simd import GROUP
+from ggpfr_pm.compiled import short_curves, short_kernels, short_modes
+from ggpfr_pm.compiled.simd import GROUP, RUN
 from ggpfr_pm.support.arrays import Flags, Floats, Values
 
 
@@ -38,6 +38,19 @@ class CurveMatrices:
         arrays = (self._factor, self._weights, found[0], found[1], self._scratch)
         short_curves.solve(self._lanes.groups, active, np.ascontiguousarray(location), *arrays)
         return found
+
+    def newton(self, code: int, given: Floats, tolerance: float, most_steps: int) -> Floats | None:
+        """As `short_modes.newton`; None if it did not converge."""
+        out, longest = np.empty((6, self._n_rows)), self._lanes.groups[2][0, 0]
+        room = np.zeros((6, 3 * GROUP * longest + RUN))
+        arrays = (self._covariance, self._factor, self._weights, self.half_logdet, self._scratch)
+        return (
+            out
+            if short_modes.newton(
+                self._lanes.groups, code, given, tolerance, most_steps, arrays, room, out
+            )
+            else None
+        )
 
     def variance(self) -> Floats:
         return self.adjoint()[0]
