@@ -33,7 +33,7 @@ def plot_comparison(details: pd.DataFrame, reference: str, ax: Axes) -> Axes:
     parameters, curves, latents = axes = canvas.panels(ax, 3)
     shift = f"shift in sd of {canvas.text(reference)}"
     names = list(details.loc[details["kind"] == "parameter", "quantity"].unique())
-    terms = details.loc[details["kind"] == "beta", "quantity"].unique()
+    terms = details.loc[details["kind"] == "curve", "quantity"].unique()
     dashes = dict(zip(terms, itertools.cycle(["-", "--", ":", "-."])))
     for term in terms if len(terms) > 1 else ():
         curves.plot([], linestyle=dashes[term], color=canvas.ink(), label=canvas.text(term))
@@ -45,7 +45,7 @@ def plot_comparison(details: pd.DataFrame, reference: str, ax: Axes) -> Axes:
             own["quantity"].map(names.index).astype(float) + 0.5 * (i + 0.5) / len(results) - 0.25
         )
         parameters.plot(own["shift"], places, "o", markersize=4, label=canvas.text(name), **style)
-        for term, own in kinds.get("beta", rows[:0]).groupby("quantity"):
+        for term, own in kinds.get("curve", rows[:0]).groupby("quantity"):
             time = canvas.time_values(own["time"])
             curves.plot(time, own["shift"], linestyle=dashes[term], **style)
             canvas.label_time(curves, own["time"].rename(own["time_name"].iloc[0]))
@@ -58,7 +58,7 @@ def plot_comparison(details: pd.DataFrame, reference: str, ax: Axes) -> Axes:
         parameters.barh(range(len(names)), 2 * noise, left=-noise, alpha=0.15, **style)
     parameters.set_yticks(range(len(names)), [canvas.text(name) for name in names])
     parameters.set(title="parameters", xlabel=shift, ylim=(max(len(names), 1) - 0.5, -0.5))
-    curves.set(title="β(t)", ylabel=shift)
+    curves.set(title="over time", ylabel=shift)
     latents.set(
         title="latent values", xlabel=f"mean of eta by {canvas.text(reference)}", ylabel=shift
     )

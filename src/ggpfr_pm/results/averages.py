@@ -1,5 +1,6 @@
 """Tables of population averages, and of contrasts between them."""
 
+import contextlib
 from collections.abc import Hashable
 from typing import Any
 
@@ -20,6 +21,7 @@ from ggpfr_pm.support.errors import check_choice, unknown
 
 _MOST_LEVELS = 12
 _COARSE_GRID = 41
+_MOST_USUAL_FACTORS, _MOST_USUAL_LEVELS = 3, 4
 _COMPARISONS = {"difference": "{} - {}", "ratio": "{} / {}", "odds_ratio": "odds {} / odds {}"}
 
 
@@ -150,6 +152,26 @@ def contrast_table(
             for gap in gaps
         ]
     return _table(problem, parts, "contrast", time[shown])
+
+
+def usual_reports(result: Result, time: Floats) -> dict[str, tuple[Floats, Floats]]:
+    """The mean and sd of the average, and of the contrasts of the first few factors.
+
+    An ordinal model gives those of its top category.
+    """
+    problem, factors = result._problem, {}
+    for column in problem.spec.effect_columns:
+        with contextlib.suppress(ValueError):
+            if len(levels := levels_of(problem, column, None)) <= _MOST_USUAL_LEVELS:
+                factors[column] = levels
+    sets, overall = _averages(result, None, [None], time, None)
+    found = {"average": sets.moments(overall[0, -1])}
+    for column, levels in list(factors.items())[:_MOST_USUAL_FACTORS]:
+        averages = _averages(result, column, levels, time, None)[1][:, -1]
+        for level, own in zip(levels[1:], averages[1:], strict=True):
+            name = f"{column}: {plain_text(level)} - {plain_text(levels[0])}"
+            found[f"contrast {name}"] = sets.moments(own - averages[0])
+    return found
 
 
 def observed_means(problem: Problem, by: Hashable, bins: int = 12) -> pd.DataFrame:

@@ -1,13 +1,14 @@
 """Several answers to one model, against a reference."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ggpfr_pm.parameters.parameter import element_names
 from ggpfr_pm.plots.accuracy import plot_comparison
 from ggpfr_pm.plots.canvas import Axes
+from ggpfr_pm.results.averages import usual_reports
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.result import Result
 from ggpfr_pm.support.arrays import Floats
@@ -15,6 +16,9 @@ from ggpfr_pm.support.display import Card, Displayed
 from ggpfr_pm.support.errors import ConvergenceWarning, warn
 
 _LATENTS_FOR_ERROR = 100
+_TIMES_OF_AVERAGES = 15
+# Beyond Monte Carlo error. Either can cut the coverage of a 95% interval by a point or more.
+_MOST_SHIFT, _MOST_LOG_RATIO = 0.3, 0.15
 
 
 class Comparison(Displayed):
@@ -26,7 +30,9 @@ class Comparison(Displayed):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each result and quantity: a parameter's element, a β(t), or ``eta``.
+        """A row for each result and quantity: a parameter's element, a β(t), the population's
+        ``average``, a ``contrast`` of one of the first three factors, or ``eta``. For an ordinal
+        response the averages and contrasts are of its top category.
 
         `shift` is the difference of the means in the reference's sd, and `sd_ratio` the ratio
         of the sds; over a curve they are the mean absolute shift and the mean ratio. `mcse` is
@@ -42,8 +48,32 @@ class Comparison(Displayed):
         table["reference_seconds"] = self._seconds[self._reference]
         return table
 
+    @property
+    def verdict(self) -> str:
+        """Whether the differences matter, above all for effects, averages and contrasts."""
+        table = self.table
+        excess = np.fmax(
+            (table["shift"].abs() - 2 * table["mcse"]) / _MOST_SHIFT,
+            (np.abs(np.log(table["sd_ratio"] + 1e-300)) - 2 * table["mcse"]) / _MOST_LOG_RATIO,
+        )
+        is_effect = self._details.groupby(["result", "quantity"], sort=False)["is_effect"].first()
+
+        def worst(chosen: pd.Series) -> str:
+            large = excess[chosen & (excess > 1)]
+            return "; ".join(
+                f"{name} moves {quantity} by {abs(table['shift'][name, quantity]):.1f} sd, with "
+                f"{table['sd_ratio'][name, quantity]:.2f} times its sd"
+                for name, quantity in large.groupby("result", sort=False).idxmax()
+            )
+
+        if effects := worst(is_effect):
+            return f"The differences matter for what you would report: {effects}."
+        if others := worst(~is_effect):
+            return f"The differences do not matter for effects or averages, but {others}."
+        return f"The differences do not matter: every result agrees with {self._reference}."
+
     def plot(self, *, ax: Axes = None) -> Axes:
-        """The shifts of the parameters, of β(t) and of the latents. Takes three axes."""
+        """The shifts of the parameters, the curves over time and the latents. Takes three axes."""
         return plot_comparison(self._details, self._reference, ax)
 
     def _card(self) -> Card:
@@ -54,17 +84,11 @@ class Comparison(Displayed):
         wide["mcse", self._reference] = self.table["mcse"].groupby("quantity").first().round(2)
         facts = {"shift": f"in posterior sd of {self._reference}", "time": times}
         notes = [f"Warning: {self._note}"] if self._note else []
-        return Card(f"Comparison with {self._reference}", facts, wide, notes)
+        return Card(f"Comparison with {self._reference}", facts, wide, [*notes, self.verdict])
 
 
-@dataclass(frozen=True)
-class _Answer:
-    keys: pd.DataFrame
-    mean: Floats
-    sd: Floats
-
-
-def _answer(result: Result) -> _Answer:
+def _answer(result: Result) -> pd.DataFrame:
+    """The `mean` and `sd` of each quantity, at each `place` along it."""
     problem = result._problem
     summary = result.summary().iloc[np.prod(problem.structure.curves.coefficients.shape) :]
     curves = result.coefficients()
@@ -74,17 +98,24 @@ def _answer(result: Result) -> _Answer:
         plug_in = result.predict(parameters="fixed").iloc[problem.obs]
         eta = plug_in[["latent_mean", "latent_sd"]].to_numpy().T
     order = _canonical(result)[0]
-    keys = [
-        pd.DataFrame({"kind": "parameter", "quantity": summary.index, "place": 0}),
-        pd.DataFrame({"kind": "beta", "quantity": "β(t): " + curves["term"]}),
-        pd.DataFrame({"kind": "eta", "quantity": "eta", "place": range(len(order))}),
+    effects = [n for p in problem.parameters if p.role == "coefficient" for n in element_names(p)]
+    columns = {"quantity": summary.index, "is_effect": summary.index.isin(effects), "place": 0}
+    parts = [
+        pd.DataFrame({"kind": "parameter", **columns}).assign(
+            mean=summary["estimate"].to_numpy(), sd=summary["sd"].to_numpy()
+        )
     ]
-    keys[1]["place"] = curves.groupby("term").cumcount()
-    keys[1]["time"] = curves["time"]
-    keys[1]["time_name"] = str(problem.spec.time)
-    mean = np.concatenate([summary["estimate"], curves["mean"], eta[0][order]])
-    sd = np.concatenate([summary["sd"], curves["sd"], eta[1][order]])
-    return _Answer(pd.concat(keys, ignore_index=True), mean, sd)
+    lines = [curves[["time", "mean", "sd"]].assign(quantity="β(t): " + curves["term"])]
+    time = np.linspace(*problem.structure.spline.span, _TIMES_OF_AVERAGES)
+    for name, (mean, sd) in usual_reports(result, time).items():
+        own = {"time": problem.encoder.time.restore(time), "mean": mean, "sd": sd}
+        lines.append(pd.DataFrame(own).assign(quantity=name))
+    over_time = pd.concat(lines, ignore_index=True).assign(kind="curve", is_effect=True)
+    place = over_time.groupby("quantity").cumcount()
+    parts.append(over_time.assign(place=place, time_name=str(problem.spec.time)))
+    latents = {"place": range(len(order)), "mean": eta[0][order], "sd": eta[1][order]}
+    parts.append(pd.DataFrame(latents).assign(kind="eta", quantity="eta", is_effect=False))
+    return pd.concat(parts, ignore_index=True)
 
 
 def _canonical(result: Result) -> tuple[Any, Floats]:
@@ -155,15 +186,16 @@ def compare_posteriors(**results: Result) -> Comparison:
         )
         warn(note, ConvergenceWarning)
     truth, errors = _answer(reference), _monte_carlo_error(reference)
-    base = truth.keys.assign(reference_mean=truth.mean, reference_sd=truth.sd)
+    base = truth.rename(columns={"mean": "reference_mean", "sd": "reference_sd"})
     base = base[base["reference_sd"] > 1e-12 * base["reference_mean"].abs()]
     tables = []
     for name, result in others:
-        own = _answer(result)
-        own_table = own.keys[["quantity", "place"]].assign(mean=own.mean, sd=own.sd)
+        own_table = _answer(result)[["quantity", "place", "mean", "sd"]]
         tables.append(base.merge(own_table, on=["quantity", "place"]).assign(result=name))
     details = pd.concat(tables, ignore_index=True)
     details["shift"] = (details["mean"] - details["reference_mean"]) / details["reference_sd"]
     details["sd_ratio"] = details["sd"] / details["reference_sd"]
-    details["mcse"] = details["quantity"].map(errors).astype(float).fillna(0.0)
+    details["mcse"] = (
+        details["quantity"].map(errors).astype(float).fillna(errors.get("β(t): Intercept", 0.0))
+    )
     return Comparison(details, {name: result.seconds for name, result in results.items()}, note)
