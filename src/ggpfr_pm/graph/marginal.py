@@ -1,5 +1,6 @@
 """The approximate log marginal likelihood, as a differentiable PyTensor Op."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch import basic as numba_backend
 
 from ggpfr_pm.blocks.chunks import make_chunks
 from ggpfr_pm.latents.marginal import Method, add_up, evaluate
@@ -19,6 +21,8 @@ from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats, Values
 
 _ACCURACY = Accuracy(rank=1e-8, mode=1e-5, sites=1e-6)
+# NUTS bears a small error in the gradient, and that of the value is its square.
+_SAMPLING = Accuracy(rank=1e-6, mode=1e-3, sites=2e-2)
 
 
 def _is_allowed(parameter: Parameter, value: Floats) -> bool:
@@ -32,8 +36,11 @@ def _is_allowed(parameter: Parameter, value: Floats) -> bool:
 class MarginalLikelihood(Op):
     """Returns the value, and then its gradient by each parameter. It keeps no state."""
 
-    def __init__(self, warm: list[WarmChunk], parameters: list[Parameter], method: Method) -> None:
+    def __init__(
+        self, warm: list[WarmChunk], parameters: list[Parameter], method: Method, accuracy: Accuracy
+    ) -> None:
         self.chunks, self.parameters, self.method = warm, parameters, method
+        self.accuracy = accuracy
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, list(inputs), [pt.scalar(dtype="float64"), *(x.type() for x in inputs)])
@@ -43,7 +50,7 @@ class MarginalLikelihood(Op):
         sizes = [np.size(x) for x in inputs]
         value, gradient = -np.inf, np.zeros(sum(sizes))
         if all(_is_allowed(p, values[p.name]) for p in self.parameters):
-            arguments = (values, list(values), self.method, _ACCURACY)
+            arguments = (values, list(values), self.method, self.accuracy)
             fresh = (WarmChunk(warm.chunk, warm.sites) for warm in self.chunks)
             totals = add_up([quietly(evaluate, chunk, *arguments) for chunk in fresh])
             if totals.converged and np.isfinite(totals.gradient).all():
@@ -57,6 +64,13 @@ class MarginalLikelihood(Op):
         if not all(isinstance(own.type, DisconnectedType) for own in cotangents[1:]):
             raise NotImplementedError("The marginal likelihood has first derivatives only.")
         return [cotangents[0] * slope for slope in outputs[1:]]
+
+
+@numba_backend.numba_funcify.register(MarginalLikelihood)
+def _to_numba(op: MarginalLikelihood, node: Apply, **_: Any) -> Any:
+    """The work is compiled already, so the call back into Python costs nothing to warn of."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return numba_backend.generate_fallback_impl(op, node)
 
 
 def _shaped(parameter: Parameter, value: Any) -> Any:
@@ -73,7 +87,8 @@ def _shaped(parameter: Parameter, value: Any) -> Any:
 def marginal_likelihood(
     problem: Problem, method: Method, values: Values, chunks: list[WarmChunk] | None = None
 ) -> Any:
-    """log p(y | values) as a tensor. If `chunks` are given, their sites start each evaluation."""
+    """log p(y | values) as a tensor. `sample` gives `chunks`, whose sites start each evaluation."""
+    accuracy = _SAMPLING if chunks else _ACCURACY
     chunks = chunks or [WarmChunk(chunk) for chunk in make_chunks(problem.structure, problem.rows)]
     inputs = [_shaped(p, values[p.name]) for p in problem.parameters]
-    return MarginalLikelihood(chunks, problem.parameters, method)(*inputs)[0]
+    return MarginalLikelihood(chunks, problem.parameters, method, accuracy)(*inputs)[0]
