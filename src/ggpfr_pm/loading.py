@@ -81,7 +81,7 @@ def load(
         if facts["kind"] == "Fit":
             result = _fit(model, facts, groups)
         else:
-            quality = facts["pareto_k"], facts["ess"]
+            quality = facts["pareto_k"], facts["ess"], facts.get("mcse")
             result = Posterior(model, groups, facts["method"], facts["seconds"], *quality)
         result._warnings = list(facts["warnings"])
     except (KeyError, TypeError, IndexError) as error:

@@ -95,6 +95,9 @@ class Gaps:
 class Chunk:
     """Whole blocks, their rows in order of curve and time. Unobserved rows end their curve."""
 
+    count = 0
+    """Of the copies that it consists of, if it does."""
+
     def __init__(
         self, structure: Structure, table: Rows, position: Ints, joint: bool = False
     ) -> None:
@@ -167,6 +170,10 @@ class Chunk:
         """Everything in eta but the GP and the cluster effects."""
         parts = [own.times(values[name]) for name, own in self._columns.items()]
         return functools.reduce(np.add, [*parts, *self.rows.offset])
+
+    def spread(self, value: Floats, size: int) -> Floats:
+        """A parameter along a further last axis: for so many rows, curves or blocks, or for all."""
+        return np.asarray(value)[..., None]
 
     def mean_adjoint(self, by_mean: Floats, per_block: bool) -> dict[str, Floats]:
         """From derivatives by the mean to those by its coefficients: one column, or one a block."""

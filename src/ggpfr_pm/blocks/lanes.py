@@ -33,9 +33,18 @@ class Lanes:
         within = np.minimum((np.arange(rows[-1]) - rows[group])[:, None], size[group] - 1)
         index = (self.groups[1][group] + np.maximum(within, 0)).ravel()
         points = kernel.prepare(inputs[:, index])
-        self.points, counts = np.ascontiguousarray(np.vstack(points)), [*map(len, points)]
+        self.points, counts = (
+            np.ascontiguousarray(np.vstack([*points, inputs[:0, index]])),
+            [*map(len, points)],
+        )
         codes = [leaf.kernel._compiled_code for leaf in kernel.leaves]
-        self.leaves = np.column_stack([codes, np.cumsum(counts) - counts, counts])
+        self.leaves = np.column_stack([codes, np.cumsum(counts) - counts, counts]).astype(np.int64)
+
+    def first_entries(self) -> Ints:
+        """Where each curve's triangle begins. Its further entries lie a vector apart."""
+        found, lane = np.empty(len(self.order), dtype=np.int64), np.arange(len(self.order))
+        found[self.order] = GROUP * self.groups[4][lane // GROUP] + lane % GROUP
+        return found
 
     def by_curve(self, by_lane: Floats) -> Floats:
         """From an array of group, entry and lane to one of entry and curve."""

@@ -4,8 +4,6 @@ import contextlib
 import math
 from dataclasses import dataclass
 
-from tqdm import tqdm
-
 from ggpfr_pm.estimation.automatic import fit_automatically
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.search import Estimate, Search
@@ -15,8 +13,7 @@ from ggpfr_pm.parallel.dask_workers import Client
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parallel.workload import Workload
 from ggpfr_pm.parameters.space import Space
-
-_SECONDS_BEFORE_PROGRESS = 2.0
+from ggpfr_pm.support.progress import progress
 
 
 @dataclass(frozen=True)
@@ -37,12 +34,8 @@ def estimate_parameters(
     workload: Workload, space: Space, method: Method, settings: Settings
 ) -> tuple[Estimate, str | None]:
     """The estimate; and, if the method was chosen automatically, how far off Laplace was."""
-    bar = tqdm(
-        bar_format="Fitting: pass {n} over the data, {elapsed}{postfix}",
-        mininterval=0.5,
-        delay=_SECONDS_BEFORE_PROGRESS,
-        disable=not settings.progressbar,
-    )
+    layout = "{desc}: pass {n} over the data, {elapsed}{postfix}"
+    bar = progress("Fitting", bar_format=layout, disable=not settings.progressbar)
 
     def advance(log_likelihood: float) -> None:
         if math.isfinite(log_likelihood):

@@ -8,14 +8,13 @@ The kernel's variances trade off against each other under a fixed sum, which is 
 their logs. So the largest becomes the log of the sum, and the others their log ratios to it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
 
 import numpy as np
 from scipy.special import logsumexp
 
-from ggpfr_pm.estimation.uncertainty import NormalApproximation, integrate
+from ggpfr_pm.estimation.uncertainty import NormalApproximation
 from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.algebra import solve_positive
@@ -55,25 +54,42 @@ class _Piece:
         return width * (width * self.pull + z), width
 
 
+class VarianceSum:
+    """The kernel's log variances as the log of their sum and log ratios. The Jacobian is 1."""
+
+    def __init__(self, space: Space, centre: Floats, is_wanted: bool = True) -> None:
+        is_log = space.where(
+            lambda p: p.role == "variance" and not p.dims and np.isinf(p.upper).all()
+        )
+        self.summed = is_log & is_wanted & (is_log.sum() > 1)
+        """The entries of the variances; `ratios` leaves out the largest."""
+        self.ratios, self.centre = self.summed.copy(), centre.copy()
+        if self.summed.any():
+            self.ratios[np.argmax(np.where(self.summed, centre, -np.inf))] = False
+            self.centre[self.ratios] -= centre[self.summed].max()
+            self.centre[self.summed & ~self.ratios] = logsumexp(centre[self.summed])
+
+    def undo(self, coordinates: Tensor, xp: ModuleType = np) -> Tensor:
+        """Along the last axis, in NumPy or PyTensor."""
+        largest = 1.0 * (self.summed & ~self.ratios)
+        if not largest.any():
+            return coordinates
+        total, rest = (
+            xp.sum(own, axis=-1, keepdims=True)
+            for own in (largest * coordinates, self.ratios * xp.exp(self.ratios * coordinates))
+        )
+        return (1 - largest) * coordinates + self.summed * (total - xp.log1p(rest))
+
+
 class NonCentring:
     """Without penalties it is the identity. `normal` is the peak in the new coordinates."""
 
     def __init__(self, space: Space, peak: NormalApproximation) -> None:
         self.space, self.normal = space, peak
         self.pieces = [_Piece.at(penalty, space, peak) for penalty in space.penalties]
-        is_log = space.where(
-            lambda p: p.role == "variance" and not p.dims and np.isinf(p.upper).all()
-        )
-        self.summed = is_log & bool(self.pieces) & (is_log.sum() > 1)
-        """The entries of the variances; `ratios` leaves out the largest."""
-        self.ratios = self.summed.copy()
-        if self.summed.any():
-            self.ratios[np.argmax(np.where(self.summed, peak.centre, -np.inf))] = False
+        self.variances = VarianceSum(space, peak.centre, is_wanted=bool(self.pieces))
         if self.pieces:
-            centre = peak.centre.copy()
-            if self.summed.any():
-                centre[self.ratios] -= peak.centre[self.summed].max()
-                centre[self.summed & ~self.ratios] = logsumexp(peak.centre[self.summed])
+            centre = self.variances.centre.copy()
             for piece in self.pieces:
                 centre[space.slices[piece.penalty.coefficients]] = 0.0
             steps = 1e-5 * np.eye(len(centre))
@@ -81,17 +97,9 @@ class NonCentring:
             root = np.linalg.solve(np.transpose(slopes) / 2e-5, peak.root)
             self.normal = NormalApproximation(centre, root @ root.T)
 
-    def with_log_variances(self, coordinates: Tensor, xp: ModuleType = np) -> Tensor:
-        """Undo the sum and ratios, in NumPy or PyTensor. The Jacobian of this is 1."""
-        largest = 1.0 * (self.summed & ~self.ratios)
-        if not largest.any():
-            return coordinates
-        rest = xp.log1p(xp.sum(self.ratios * xp.exp(self.ratios * coordinates)))
-        return (1 - largest) * coordinates + self.summed * (xp.sum(largest * coordinates) - rest)
-
     def point(self, coordinates: Floats) -> tuple[Floats, float]:
         """The point of the space, and the log of the Jacobian up to a constant."""
-        point, log_jacobian = self.with_log_variances(coordinates).copy(), 0.0
+        point, log_jacobian = self.variances.undo(coordinates).copy(), 0.0
         for piece in self.pieces:
             penalty, own = piece.penalty, self.space.slices[piece.penalty.coefficients]
             a, width = piece.expand(
@@ -100,33 +108,3 @@ class NonCentring:
             point[own] = penalty.centre + piece.loadings @ a
             log_jacobian += np.log(width).sum()
         return point, log_jacobian
-
-
-def sample_parameters(
-    log_density: Callable[[Floats], Floats],
-    space: Space,
-    peak: NormalApproximation,
-    count: int,
-    rng: np.random.Generator,
-) -> tuple[Floats, Floats]:
-    """Points and log weights, as from `integrate`. In a penalised model only the other parameters'
-    proposal adapts, since the coefficients are many and, given those, nearly normal."""
-    if not space.penalties:
-        return integrate(log_density, peak, count, rng)
-    frame, first = NonCentring(space, peak), space.n_coefficients
-    points: list[Floats] = []
-    centre, covariance = frame.normal.centre, frame.normal.covariance
-    regression = solve_positive(covariance[first:, first:], covariance[first:, :first])
-    left = covariance[:first, :first] - covariance[:first, first:] @ regression
-    root = NormalApproximation(centre[:first], left).root
-
-    def marginal(others: Floats) -> Floats:
-        z = rng.standard_normal((len(others), first))
-        coefficients = centre[:first] + (others - centre[first:]) @ regression + z @ root.T
-        new, log_jacobians = zip(*map(frame.point, np.hstack([coefficients, others])), strict=True)
-        points.extend(new)
-        return log_density(np.array(new)) + log_jacobians + 0.5 * np.sum(z * z, axis=1)
-
-    rest = NormalApproximation(centre[first:], covariance[first:, first:])
-    log_weights = integrate(marginal, rest, count, rng)[1]
-    return np.array(points), log_weights

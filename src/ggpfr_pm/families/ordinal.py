@@ -50,8 +50,13 @@ class Ordinal(Family):
     def _edges(
         y: Floats, eta: Floats, thresholds: Floats, noise: Floats | float = 1.0, **_: Any
     ) -> tuple[Floats, Floats]:
-        edges, category = np.concatenate([[-_FAR], thresholds, [_FAR]]), y.astype(np.intp)
-        return edges[category] / noise - eta, edges[category + 1] / noise - eta
+        far, category = np.full((1, *np.shape(thresholds)[1:]), _FAR), y.astype(np.intp)
+        edges = np.concatenate([-far, thresholds, far])
+        if edges.ndim == 1:
+            return edges[category] / noise - eta, edges[category + 1] / noise - eta
+        # Each row has its own thresholds.
+        low, high = np.take_along_axis(edges, np.array([category, category + 1]), axis=0)
+        return low / noise - eta, high / noise - eta
 
     def _log_mass(self, low: Floats, high: Floats) -> Floats:
         # F is symmetric, and its log is exact only in the lower tail.

@@ -30,6 +30,7 @@ def _quiet_pymc() -> Iterator[None]:
     logger.setLevel(max(level, logging.WARNING))
     try:
         with warnings.catch_warnings(), serial_blas:
+            # A user's own kernel is called back in Python, as it must be.
             warnings.filterwarnings("ignore", "Numba will use object mode")
             yield
     finally:
@@ -82,9 +83,7 @@ def sample(
     posterior = compat.unpack(trace, "posterior")
     chains, found = posterior.sizes["chain"], _variables(whitening, posterior)
     if marginal:
-        each = np.arange(chains * posterior.sizes["draw"])
-        values = [{name: own[i] for name, own in found.items()} for i in each]
-        found = posterior_draws.draw_latents(problem, values, each, Method(marginal), rng)
+        found = posterior_draws.draw_latents(problem, found, Method(marginal), rng)
     groups = posterior_groups(problem, found, chains, rng)
     groups["sample_stats"] = _numeric(compat.unpack(trace, "sample_stats"))
     if arguments["tune"] and not arguments.get("discard_tuned_samples", True):

@@ -88,7 +88,7 @@ def _parameters(whitening: Whitening) -> Values:
     if not len(space):
         return values
     point = peak.centre + times_vector(peak.root, pm.Flat(WHITENED, shape=len(space)))
-    point = whitening.frame.with_log_variances(point, pt)
+    point = whitening.frame.variances.undo(point, pt)
     precision, log_prior = space.spread**-2.0, 0.0
     for p in space.free:
         own = space.slices[p.name]

@@ -1,24 +1,20 @@
 """The latent values given the parameters: marginals and joint draws, for any rows."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.latents import ep, importance
 from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.batch_weights import Proposal
 from ggpfr_pm.latents.marginal import Method
-from ggpfr_pm.latents.model import DRAW, FINAL, PROPOSAL, Accuracy, LatentModel
-from ggpfr_pm.parallel.threads import Threads
-from ggpfr_pm.parallel.workers import WarmChunk
+from ggpfr_pm.latents.model import FINAL, Accuracy, LatentModel
 from ggpfr_pm.solvers.protocol import Sites
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.errors import ConvergenceWarning, warn
 from ggpfr_pm.support.probability import matched
-
-_DRAWS_A_TASK = 8
 
 
 @dataclass(frozen=True)
@@ -60,18 +56,25 @@ class Mixture:
         return mean, np.sum(self.weights * spread, axis=1)
 
 
+def _by_copy(state: Approximation, *columns: Floats) -> Mixture:
+    """Each copy of a chunk gives a component."""
+    count = max(state.latent.chunk.count, 1)
+    mean, variance, residual = (own.reshape(count, -1).T for own in columns)
+    return Mixture(mean, variance, residual, np.full((1, count), 1 / count))
+
+
 def gaussian_marginals(state: Approximation) -> Mixture:
-    variance = state.latent.solver.variance()
-    residual = state.latent.solver.residual_variance()
-    return Mixture(state.eta[:, None], variance[:, None], residual[:, None], np.ones((1, 1)))
+    solver = state.latent.solver
+    return _by_copy(state, state.eta, solver.variance(), solver.residual_variance())
 
 
-def side_by_side(components: Sequence[Mixture]) -> Mixture:
-    """Single normals as the equal components of one mixture."""
+def side_by_side(parts: Sequence[Mixture], count: int) -> Mixture:
+    """So many of their normals, as the equal components of one mixture."""
     mean, variance, residual = (
-        np.hstack([getattr(c, n) for c in components]) for n in ("mean", "variance", "residual")
+        np.hstack([getattr(own, name) for own in parts])[:, :count]
+        for name in ("mean", "variance", "residual")
     )
-    return Mixture(mean, variance, residual, np.full((1, len(components)), 1 / len(components)))
+    return Mixture(mean, variance, residual, np.full((1, count), 1 / count))
 
 
 def solve(
@@ -118,7 +121,13 @@ def given_eta(chunk: Chunk, values: Values, eta: Floats, jitter: float) -> Appro
 def draw(
     state: Approximation, method: Method, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Joint draws of eta (row, draw) and of the cluster effects (block, term, draw)."""
+    """Joint draws of eta (row, draw) and of the cluster effects (block, term, draw).
+
+    Copies of a chunk give one draw each.
+    """
+    if state.latent.chunk.count:
+        eta, effects = Proposal(state).draw(method.draws, rng)
+        return eta[:, None], effects
     if not method.is_sampled:
         state, sampler = ep.with_sampler(state)
         shift, effects = sampler.draw(state.x, count, rng)
@@ -129,49 +138,6 @@ def draw(
     return sample.resample(count, rng)
 
 
-class ChunksOverDraws:
-    """A table's chunks, solved again at each of many draws of the parameters."""
-
-    def __init__(
-        self, threads: Threads, chunks: Iterable[Chunk], method: Method, centre: Values
-    ) -> None:
-        self._threads, self.method = threads, method
-
-        def warm_start(chunk: Chunk) -> WarmChunk:
-            return WarmChunk(chunk, solve(chunk, centre, method, DRAW).sites)
-
-        # One warm start serves all the draws, so that no draw depends on another.
-        self._chunks = list(threads.map(warm_start, chunks))
-
-    def each(
-        self, function: Callable[[Approximation, int], Any], values: Sequence[Values]
-    ) -> Iterator[tuple[Chunk, int, Any]]:
-        """function(posterior, i) for each chunk at each values[i], in that order."""
-
-        def run(warm: WarmChunk, i: int) -> Any:
-            if self.method.is_sampled and warm.sites is not None:
-                latent = LatentModel(warm.chunk, values[i], PROPOSAL)
-                return function(ep.propose(latent, warm.sites), i)
-            return function(solve(warm.chunk, values[i], self.method, DRAW, warm.sites), i)
-
-        for warm, i, result in over_draws(self._threads, self._chunks, run, len(values)):
-            yield warm.chunk, i, result
-
-
-def over_draws(
-    threads: Threads, items: Sequence[Any], function: Callable[[Any, int], Any], count: int
-) -> Iterator[tuple[Any, int, Any]]:
-    """function(item, i) for each item and each i below count, in that order."""
-
-    def run(task: tuple[Any, range]) -> list[tuple[Any, int, Any]]:
-        return [(task[0], i, function(task[0], i)) for i in task[1]]
-
-    spans = [range(i, min(i + _DRAWS_A_TASK, count)) for i in range(0, count, _DRAWS_A_TASK)]
-    for results in threads.map(run, [(item, span) for item in items for span in spans]):
-        yield from results
-
-
 def left_out_marginals(state: Approximation) -> Mixture:
     """Each row's eta given all the other rows, which is EP's cavity."""
-    mean, variance = (column[:, None] for column in ep.cavities(state))
-    return Mixture(mean, variance, 0 * mean, weights=np.ones((1, 1)))
+    return _by_copy(state, *ep.cavities(state), np.zeros(len(state.eta)))

@@ -18,7 +18,7 @@ from ggpfr_pm.solvers.protocol import Sampler, Sites
 from ggpfr_pm.solvers.state_space import StateSpaceSolver
 from ggpfr_pm.support.arrays import Floats
 
-_ONE_SWEEP_ERROR = 0.7
+_ONE_SWEEP_ERROR, _FAR_SHARE, _MOST_PROPOSAL_SWEEPS = 0.5, 0.002, 10
 
 
 def under_sites(latent: LatentModel, sites: Sites) -> Approximation:
@@ -55,12 +55,18 @@ def _updated_sites(state: Approximation, tilted: Tilted, share: Floats | float) 
 
 
 def propose(latent: LatentModel, start: Sites) -> Approximation:
-    """A proposal from the sites of nearby parameters. One sweep will do unless they are far off."""
+    """A proposal from the sites of nearby parameters.
+
+    One sweep will do unless they are far off. A block that is not finite holds no other back.
+    """
     state = under_sites(latent, start)
-    tilted = tilt(state, latent.solver.variance())
-    moved = _updated_sites(state, tilted, 0.9)
-    is_near = np.abs([tilted.mean, 1 - tilted.variance]).max() < _ONE_SWEEP_ERROR
-    return under_sites(latent, moved) if is_near else approximate(latent, moved)
+    for sweep in range(_MOST_PROPOSAL_SWEEPS):
+        tilted = tilt(state, latent.solver.variance())
+        state = under_sites(latent, _updated_sites(state, tilted, 0.6 if sweep else 0.9))
+        is_far = np.maximum(np.abs(tilted.mean), np.abs(1 - tilted.variance)) > _ONE_SWEEP_ERROR
+        if is_far.mean() <= _FAR_SHARE:
+            break
+    return state
 
 
 def _iterate(latent: LatentModel, sites: Sites) -> Approximation:

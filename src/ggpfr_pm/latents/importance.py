@@ -15,7 +15,7 @@ from ggpfr_pm.compiled.elementary import exp, softplus
 from ggpfr_pm.latents import ep
 from ggpfr_pm.latents.approximation import Approximation, Gradients
 from ggpfr_pm.latents.model import LatentModel
-from ggpfr_pm.latents.normals import quasi_normals
+from ggpfr_pm.latents.normals import shifted_sobol
 from ggpfr_pm.latents.particles import Particles
 from ggpfr_pm.solvers.low_rank import LowRankSolver
 from ggpfr_pm.support.arrays import Floats
@@ -168,7 +168,7 @@ def weigh(gaussian: Approximation, draws: int, seed: int) -> WeightedDraws:
     """
     gaussian, solver = ep.in_low_rank(gaussian)
     latent = gaussian.latent
-    x = quasi_normals(solver, draws, seed)
+    x = shifted_sobol(latent.chunk.block_id[solver.block_of_entry], solver.variables(), draws, seed)
     shift = solver.spread(x, draws - int(draws * _WIDE_SHARE))
     by_curve = _curve_sums(gaussian, shift)
     log_ratio, quadratic = by_curve

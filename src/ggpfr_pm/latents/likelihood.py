@@ -20,6 +20,8 @@ class Likelihood:
     def __init__(self, chunk: Chunk, values: Values) -> None:
         self.chunk, self.family = chunk, chunk.structure.family
         self.params = chunk.structure.family_values(values)
+        if chunk.count:
+            self.params = {name: chunk.spread(own, len(chunk)) for name, own in self.params.items()}
         self._noise: dict[str, Floats] = {}
 
     def _call(
@@ -29,7 +31,10 @@ class Likelihood:
         select = (index, None) if eta.ndim == 2 else (index,)
         rows, observed = self.chunk.rows, self.chunk.observed
         data = {name: column[select] for name, column in rows.family_data.items()}
-        results = method(rows.y[select], eta, **data, **self.params, **self._noise)
+        params = self.params
+        if self.chunk.count:
+            params = {name: own[..., *select] for name, own in params.items()}
+        results = method(rows.y[select], eta, **data, **params, **self._noise)
         if observed is None:
             return results
         if isinstance(results, np.ndarray):

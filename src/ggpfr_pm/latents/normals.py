@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from ggpfr_pm.compiled import low_rank
-from ggpfr_pm.solvers.low_rank import LowRankSolver
 from ggpfr_pm.support.arrays import Floats, Ints
 
 _BITS = 16
@@ -33,15 +32,13 @@ def _scramble(key: Ints) -> Ints:
     return key ^ (key >> np.uint64(31))
 
 
-def quasi_normals(solver: LowRankSolver, draws: int, seed: int) -> Floats:
+def shifted_sobol(block_id: Ints, dimension: Ints, draws: int, seed: int) -> Floats:
     """Sobol points with a digital shift for each block, so that blocks err independently.
 
     The shift follows from the seed and the block's number, whatever chunk it is in.
     """
-    chunk, dimension = solver.chunk, solver.variables()
-    block = _scramble(chunk.block_id.astype(np.uint64) + _scramble(np.array([seed], np.uint64)))
-    key = block[solver.block_of_entry] + dimension.astype(np.uint64)
-    shift = _scramble(key).astype(np.uint16)
+    block = _scramble(block_id.astype(np.uint64) + _scramble(np.array([seed], np.uint64)))
+    shift = _scramble(block + dimension.astype(np.uint64)).astype(np.uint16)
     x = np.empty((len(dimension), draws))
     low_rank.look_up(_quantiles(), _sobol(draws), dimension % _SOBOL_DIMENSIONS, shift, x)
     return x

@@ -1,5 +1,6 @@
 """Predict eta in any rows (Section 2.3), at one estimate of the parameters or over draws."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -14,6 +15,7 @@ from ggpfr_pm.latents.conditional import Mixture
 from ggpfr_pm.latents.delta_method import EstimationError
 from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.latents.model import DRAW, FINAL
+from ggpfr_pm.latents.over_draws import Batch, Batches, run_batches, solve_from
 from ggpfr_pm.parallel.threads import Threads, quietly
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.rows import Rows
@@ -170,37 +172,38 @@ class DrawsPredictor:
 
     def _posteriors(
         self, table: PredictionRows, chunk: Chunk, afresh: bool
-    ) -> Callable[[int], Approximation]:
-        """From a draw's number to the chunk's posterior: by EP if `afresh`, else given its eta."""
+    ) -> Callable[[Batch], Approximation]:
+        """From a batch to its posterior: by EP if `afresh`, else given its draws of eta."""
         if afresh:
             start = conditional.solve(chunk, self.centre, EP, DRAW).sites
-            return lambda i: conditional.solve(chunk, self.values(i), EP, DRAW, start)
-        fitted = table.fitted[chunk.position]
-        eta, jitter = self.eta, self.jitter
-        return lambda i: conditional.given_eta(chunk, self.values(i), eta[i, fitted], jitter)
+            return lambda batch: solve_from(batch, EP, start)
+        fitted, eta = table.fitted[chunk.position], self.eta
+        return lambda batch: conditional.given_eta(
+            batch.chunk, batch.values, eta[np.ix_(batch.index, fitted)].ravel(), self.jitter
+        )
 
     def _visit(
         self,
         threads: Threads,
         table: PredictionRows,
         afresh: Flags,
-        at_draw: Callable[[Approximation, int], Any],
+        at_draws: Callable[[Approximation, Batch], Any],
         use: Callable[[PredictionRows, Chunk, list[Any]], None],
         joint: bool = False,
     ) -> None:
-        """Call `at_draw` for each chunk and draw, and hand each chunk's results to `use`."""
+        """Call `at_draws` for each chunk and batch, and hand each chunk's results to `use`."""
 
-        def run(solve: Callable[[int], Approximation], i: int) -> Any:
-            return at_draw(solve(i), i)
+        def run(solve: Callable[[Batch], Approximation], batch: Batch) -> Any:
+            return at_draws(solve(batch), batch)
 
         count = len(self.eta)
         for solved, chosen in ((True, afresh), (False, ~afresh)):
             part = table.take(chosen)
             for position in plan(self.structure, part.rows, count // _DRAWS_A_UNIT_OF_WIDTH, joint):
                 chunk = Chunk(self.structure, part.rows, position, joint)
-                solve = quietly(self._posteriors, part, chunk, solved)
-                found = conditional.over_draws(threads, [solve], run, count)
-                use(part, chunk, [result for _, _, result in found])
+                own = functools.partial(run, quietly(self._posteriors, part, chunk, solved))
+                found = run_batches(threads, Batches(chunk).of(self.draws), own, "Predicting")
+                use(part, chunk, [result for _, result in found])
 
     def _mix(
         self, threads: Threads, table: PredictionRows, receive: Receiver, left_out: bool
@@ -209,7 +212,7 @@ class DrawsPredictor:
         marginals = conditional.left_out_marginals if left_out else conditional.gaussian_marginals
 
         def use(part: PredictionRows, chunk: Chunk, components: list[Mixture]) -> None:
-            part.deliver(chunk, conditional.side_by_side(components), receive)
+            part.deliver(chunk, conditional.side_by_side(components, len(self.eta)), receive)
 
         afresh = self._has_new_responses(table) | left_out
         self._visit(threads, table, afresh, lambda state, _: marginals(state), use)
@@ -239,12 +242,12 @@ class DrawsPredictor:
     def draw(
         self, threads: Threads, table: PredictionRows, seed: int, out: Floats
     ) -> dict[str, Floats]:
-        def at_draw(state: Approximation, i: int) -> Floats:
-            rng = np.random.default_rng([seed, state.latent.chunk.block_id[0], i])
-            return conditional.draw(state, EP, 1, rng)[0]
+        def at_draw(state: Approximation, batch: Batch) -> Floats:
+            rng = np.random.default_rng([seed, batch.original.block_id[0], batch.index[0]])
+            return batch.rows(conditional.draw(state, EP, 1, rng)[0][:, 0]).T
 
         def use(part: PredictionRows, chunk: Chunk, columns: list[Floats]) -> None:
-            part.place(chunk, np.hstack(columns), out)
+            part.place(chunk, np.hstack(columns)[:, : out.shape[1]], out)
 
         spaced = self._spaced(out.shape[1])
         spaced._visit(threads, table, self._has_new_responses(table), at_draw, use, joint=True)

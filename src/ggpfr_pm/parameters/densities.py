@@ -70,6 +70,22 @@ class Density:
             logp, gradient = self._functions[1](flat)
         return float(logp), gradient
 
+    @functools.cached_property
+    def _of_rows(self) -> Any:
+        import pymc as pm
+        import pytensor
+        import pytensor.tensor as pt
+        from pytensor.graph import vectorize_graph
+
+        with double_precision():
+            value, rows = pt.tensor(shape=self.shape), pt.tensor(shape=(None, *self.shape))
+            total = vectorize_graph(pm.logp(self.dist, value).sum(), {value: rows})
+            return pytensor.function([rows], total, mode=python_mode(), on_unused_input="ignore")
+
+    def many(self, flat: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return self._of_rows(flat[:, self.skip :].reshape(-1, *self.shape))
+
     def terms(self, flat: Floats) -> Floats:
         """The log density as ``pm.logp`` gives it: for each element, if they are independent."""
         with np.errstate(all="ignore"):

@@ -40,9 +40,9 @@ class Penalty:
         return 1e-10 * typical_value(self.variance)
 
     def variances(self, values: Values) -> Floats:
-        """Of each a."""
+        """Of each a, along the last axis."""
         own = np.maximum(values[self.variance.name], self.least_variance)
-        return self.fixed_variance + self.membership @ own
+        return self.fixed_variance + own @ self.membership.T
 
     def standardise(self, values: Values) -> Floats:
         """The a, in units of their sd."""

@@ -27,6 +27,9 @@ class LogDensity(Protocol):
     def __call__(self, flat: Floats) -> tuple[float, Floats]:
         """From a parameter's flat value to its log prior and the gradient of that."""
 
+    def many(self, flat: Floats) -> Floats:
+        """The log prior of each row."""
+
     def terms(self, flat: Floats) -> Floats: ...
 
     def variable(self) -> Any: ...
@@ -161,6 +164,23 @@ class Space:
             terms[own] = gradient[own] = 0.0
         penalty, by_penalty = self.log_penalty(point, covariance)
         return float(terms.sum() + custom + penalty), gradient + by_penalty
+
+    def log_priors(self, points: Floats) -> Floats:
+        """The value of `log_prior` for each row, up to a constant."""
+        terms = -0.5 * ((points - self.centre) / self.spread) ** 2
+        found, values = np.zeros(len(points)), self.many_values(points)
+        for p in (p for p in self.free if p.name in self.densities):
+            value, slope, _ = constrain(p, points[:, self.slices[p.name]])
+            terms[:, self.slices[p.name]] = np.log(np.abs(slope))
+            found += self.densities[p.name].many(value)
+        for penalty in self.penalties:
+            own = self.slices[penalty.coefficients]
+            a, variances = (
+                (points[:, own] - penalty.centre) @ penalty.inverse.T,
+                penalty.variances(values),
+            )
+            terms[:, own] = -0.5 * (a**2 / variances + np.log(variances))
+        return found + terms.sum(axis=1)
 
     def log_penalty(self, point: Floats, covariance: Floats | None = None) -> tuple[float, Floats]:
         """The penalised coefficients' log density given their variances, and its gradient.

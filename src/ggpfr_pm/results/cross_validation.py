@@ -1,22 +1,24 @@
 """Leave-one-out densities, with the latents integrated out at each draw of the parameters."""
 
+import functools
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from ggpfr_pm.blocks.chunks import make_chunks
-from ggpfr_pm.estimation.noncentring import sample_parameters
+from ggpfr_pm.blocks.chunks import Chunk, make_chunks
+from ggpfr_pm.estimation.integration import integrate
 from ggpfr_pm.estimation.uncertainty import posterior_peak
-from ggpfr_pm.latents import conditional, ep, left_out
+from ggpfr_pm.latents import ep, left_out
 from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.batch_weights import Proposal, fixed_normals
 from ggpfr_pm.latents.marginal import EP
+from ggpfr_pm.latents.over_draws import Batch, ChunksOverDraws, Draws
 from ggpfr_pm.latents.predictors import DrawsPredictor, Predictor
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.pareto import smooth
-from ggpfr_pm.results.posterior_draws import log_posteriors
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.errors import ApproximationWarning, check_choice, warn
@@ -39,22 +41,31 @@ class _Densities:
         measure = left_out.long_curve_error if self._by_curve else left_out.cavity_error
         for chunk, error in zip(chunks, threads.map(measure, chunks, centre, seed), strict=True):
             self._correction[chunk.curve_id if self._by_curve else chunk.position, 0] = error
-        self._repeated = conditional.ChunksOverDraws(threads, chunks, EP, centre)
+        self._repeated = ChunksOverDraws(threads, chunks, EP, centre, self._is_copied)
+        self._normals = functools.cache(lambda chunk: fixed_normals(chunk, _LATENT_DRAWS, seed))
         self.batches: list[Floats] = []
 
-    def _at(self, state: Approximation, _: int) -> tuple[float, Floats]:
-        if not self._by_curve:
-            return float(state.log_z.sum()), ep.left_out_log_density(state)
-        own = left_out.curve_log_density(state, _LATENT_DRAWS, self._seed)
-        independent = len(own) == state.latent.chunk.n_blocks
-        return float(own.sum() if independent else state.log_z.sum()), own
+    def _is_copied(self, chunk: Chunk) -> bool:
+        return not (self._by_curve and len(chunk.rows.random))
 
-    def add(self, values: list[Values]) -> Floats:
+    def _at(self, state: Approximation, batch: Batch) -> tuple[Floats, Floats]:
+        """Each block's log Z, and each unit's log density."""
+        if not self._by_curve:
+            return state.log_z, ep.left_out_log_density(state)
+        if batch.chunk.count:
+            own = Proposal(state).log_z(self._normals(batch.original))[0]
+        else:
+            own = left_out.curve_log_density(state, _LATENT_DRAWS, self._seed)
+        return own if len(own) == len(state.log_z) else state.log_z, own
+
+    def add(self, draws: Draws) -> Floats:
         """Returns the log-likelihood at each of these draws."""
-        totals, table = np.zeros(len(values)), np.zeros((self._size, len(values)))
-        for chunk, i, (log_z, own) in self._repeated.each(self._at, values):
-            totals[i] += log_z
-            table[chunk.curve_id if self._by_curve else chunk.position, i] = own
+        count = len(next(iter(draws.values())))
+        totals, table = np.zeros(count), np.zeros((self._size, count))
+        for batch, (log_z, own) in self._repeated.each(self._at, draws, "Leaving out"):
+            totals[batch.index] += batch.rows(log_z).sum(axis=1)
+            units = batch.original.curve_id if self._by_curve else batch.original.position
+            table[np.ix_(units, batch.index)] = batch.rows(own).T
         self.batches.append(table + self._correction)
         return totals
 
@@ -68,19 +79,21 @@ def _weighted_densities(
             varies = any(np.ptp(own, axis=0).any() for own in predictor.draws.values())
             predictor = predictor.thinned(draws if varies else 1)
             densities = _Densities(problem, threads, by, predictor.centre, seed)
-            densities.add([predictor.values(i) for i in range(predictor.n_components)])
+            densities.add(predictor.draws)
             log_weights = np.full(predictor.n_components, -np.log(predictor.n_components))
         else:
             with problem.workload.workers() as workers:
                 peak = posterior_peak(workers, space, problem.structure)
             densities = _Densities(problem, threads, by, space.values(peak.centre), seed)
-            _, log_weights = sample_parameters(
-                lambda points: log_posteriors(problem, points, densities.add),
-                space,
-                peak,
-                draws,
-                rng,
-            )
+            with np.errstate(all="ignore"):
+                log_weights = integrate(
+                    lambda points: densities.add(space.many_values(points)),
+                    space,
+                    peak,
+                    draws // 2,
+                    rng,
+                    budget=3 * draws,
+                ).log_weights
     usable = np.isfinite(log_weights)
     return np.hstack(densities.batches)[:, usable], log_weights[usable]
 

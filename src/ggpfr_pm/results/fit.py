@@ -20,6 +20,7 @@ from ggpfr_pm.estimation.uncertainty import NormalApproximation
 from ggpfr_pm.estimation.warnings import flagged
 from ggpfr_pm.latents.delta_method import EstimationError
 from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.latents.over_draws import Draws
 from ggpfr_pm.latents.predictors import PointPredictor
 from ggpfr_pm.parallel.dask_workers import Client
 from ggpfr_pm.parallel.workers import Workers
@@ -43,7 +44,7 @@ from ggpfr_pm.support.errors import (
     listing,
     warn,
 )
-from ggpfr_pm.support.probability import Seed, systematic
+from ggpfr_pm.support.probability import Seed
 
 _METHOD_NAMES = {"laplace": "Laplace", "ep": "EP", "importance": "importance sampling"}
 _DRAWS_FOR_BANDS = 4000
@@ -282,7 +283,8 @@ class Fit(Effects[Model]):
             ``"fixed"`` holds the parameters at their estimates, and ``"gaussian"`` draws them
             from the normal distribution of `summary`; both draw the latents by the fit's method.
             ``"importance"`` samples the exact posterior under the model's priors, with
-            Pareto-smoothed weights, whatever the fit's method. It stands in for ``"gaussian"``
+            Pareto-smoothed weights, whatever the fit's method. It goes on until their effective
+            size is 60% of `draws`, and at least 400. It stands in for ``"gaussian"``
             where a coefficient is separated.
         random_seed : int or numpy.random.Generator, optional
         """
@@ -290,21 +292,20 @@ class Fit(Effects[Model]):
         check_choice("setting of parameters", parameters, ("fixed", "gaussian", "importance"))
         problem.require_local("posterior")
         posterior_draws.require_room_for_draws(problem, check_count("draws", draws))
-        rng, quality = np.random.default_rng(random_seed), {}
+        rng, quality = np.random.default_rng(random_seed), dict[str, float]()
         if parameters == "gaussian" and self._is_separated:
             # A normal distribution would put half its mass where the data rule it out.
             parameters = "importance"
         name = f"{_METHOD_NAMES[method.name]} with {parameters} parameters"
-        values, chosen = [self._predictor.values], np.zeros(draws, dtype=int)
+        values: Draws = self._space.many_values(np.tile(self._point, (draws, 1)))
         if parameters == "gaussian":
-            values = [self._space.values(point) for point in self._gaussian.draw(draws, rng)]
-            chosen, method = np.arange(draws), Method(method.name, min(method.draws, 256))
+            values = self._space.many_values(self._gaussian.draw(draws, rng))
+            method = Method(method.name, 8 * min(-(-method.draws // 8), 16))
         elif parameters == "importance":
             found = posterior_draws.integrate_parameters(problem, draws, rng)
-            values, method, name = found.values, found.method, _METHOD_NAMES["importance"]
-            chosen = rng.permutation(systematic(found.weights, draws, rng))
-            quality = {"pareto_k": found.pareto_k, "ess": found.ess if len(values) > 1 else draws}
-        variables = posterior_draws.draw_latents(problem, values, chosen, method, rng)
+            values, method, quality = found.draws, found.method, found.quality
+            name = _METHOD_NAMES["importance"]
+        variables = posterior_draws.draw_latents(problem, values, method, rng)
         labelled = idata.posterior_groups(problem, variables, 1, rng)
         seconds = self._seconds + time.perf_counter() - started
         return Posterior(self._model, labelled, name, seconds, **quality)._warn_of_faults()

@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ggpfr_pm.latents.predictors import DrawsPredictor
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support.arrays import Floats
+
+RESPONSE_SEED = "response_seed"
 
 
 def dataset(problem: Problem, variables: Mapping[str, Floats], leading: tuple[str, ...]) -> Any:
@@ -50,22 +53,33 @@ def with_labels(problem: Problem, group: xr.Dataset) -> xr.Dataset:
 def posterior_groups(
     problem: Problem, draws: Mapping[str, Floats], chains: int, rng: np.random.Generator
 ) -> dict[str, xr.Dataset]:
-    """`draws` has the chains one after another along its first axis."""
-    structure, rows, eta = problem.structure, problem.rows, draws["eta"]
+    """`draws` has the chains one after another along its first axis.
+
+    The posterior keeps a seed, from which `response_groups` follow when they are needed.
+    """
+    seed = {RESPONSE_SEED: int(rng.integers(2**63))}
+    return {
+        "posterior": by_chain(problem, draws, chains).assign_attrs(seed),
+        **data_groups(problem),
+    }
+
+
+def response_groups(
+    problem: Problem, predictor: DrawsPredictor, chains: int, seed: int
+) -> dict[str, xr.Dataset]:
+    """The posterior predictions and the log-likelihood, which are as large as eta each."""
+    structure, rows, eta = problem.structure, problem.rows, predictor.eta
     family, y, name = structure.family, rows.y, problem.names.observed
-    predicted, log_likelihood = [], np.empty(eta.shape)
+    predicted, log_likelihood, rng = [], np.empty(eta.shape), np.random.default_rng(seed)
     with np.errstate(all="ignore"):
         for i, own in enumerate(eta):
-            keywords = {key: draws[key][i] for key in structure.family_parameters}
+            keywords = {key: predictor.draws[key][i] for key in structure.family_parameters}
             keywords |= rows.family_data
             predicted.append(family.draw(rng, own, **keywords))
             if i == 0 or structure.family_parameters:
                 constant = family.log_constant(y, **keywords)
             log_likelihood[i] = family.log_density(y, own, **keywords) + constant
-
     return {
-        "posterior": by_chain(problem, draws, chains),
         "posterior_predictive": by_chain(problem, {name: np.array(predicted)}, chains),
         "log_likelihood": by_chain(problem, {name: log_likelihood}, chains),
-        **data_groups(problem),
     }

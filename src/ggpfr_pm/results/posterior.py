@@ -14,7 +14,7 @@ from ggpfr_pm.problem.description import describe
 from ggpfr_pm.results.coefficients import coefficient_table
 from ggpfr_pm.results.effects import Effects
 from ggpfr_pm.results.free_variables import pymc_groups
-from ggpfr_pm.results.idata import with_labels
+from ggpfr_pm.results.idata import RESPONSE_SEED, response_groups, with_labels
 from ggpfr_pm.results.intervals import ParameterSets
 from ggpfr_pm.results.posterior_draws import laplace_tilt
 from ggpfr_pm.results.result import Model
@@ -27,6 +27,7 @@ from ggpfr_pm.support.probability import tail_shares
 _MOST_R_HAT = 1.01
 _MOST_PARETO_K = 0.7
 _LEAST_ESS = 100
+_MOST_MCSE = 0.1
 _PROBES = 30
 _DRAWS_FOR_AVERAGES = 1000
 # An error with this sd, if linear in the parameters, moves them by as many posterior sd.
@@ -46,7 +47,9 @@ class Posterior(Effects[Model]):
         seconds: float,
         pareto_k: float | None = None,
         ess: float | None = None,
+        mcse: float | None = None,
     ) -> None:
+        self._seed, self._mcse = groups["posterior"].attrs.pop(RESPONSE_SEED, None), mcse
         self._groups, self._method, self._pareto_k, self._ess = groups, method, pareto_k, ess
         posterior, problem = groups["posterior"], model._problem
         count = posterior.sizes["chain"] * posterior.sizes["draw"]
@@ -69,6 +72,13 @@ class Posterior(Effects[Model]):
     def converged(self) -> bool:
         """Whether the diagnostics of the chains, or of the weights, found nothing wrong."""
         return not self._faults
+
+    @functools.cached_property
+    def _all_groups(self) -> dict[str, xr.Dataset]:
+        if self._seed is None:
+            return self._groups
+        chains = self._groups["posterior"].sizes["chain"]
+        return self._groups | response_groups(self._problem, self._predictor, chains, self._seed)
 
     @property
     def _is_mcmc(self) -> bool:
@@ -110,6 +120,8 @@ class Posterior(Effects[Model]):
             faults.append(f"Pareto k is {self._pareto_k:.2f}")
         if self._ess is not None and self._ess < _LEAST_ESS / 2:
             faults.append(f"the weights have an effective size of {self._ess:.0f}")
+        if self._mcse is not None and not self._mcse <= _MOST_MCSE:
+            faults.append(f"a few draws in a tail leave a mean or sd unsure by {self._mcse:.2f} sd")
         if not self._is_mcmc:
             return faults
         table, stats = self._chain_diagnostics, self._groups["sample_stats"]
@@ -142,9 +154,7 @@ class Posterior(Effects[Model]):
 
     def _warn_of_laplace(self) -> None:
         """Chains can converge well on a marginal that is wrong, even to a peak that it made up."""
-        few = self._predictor.thinned(_PROBES)
-        values = [few.values(i) for i in range(few.n_components)]
-        if (tilt := laplace_tilt(self._problem, values, few.centre)) > _MOST_TILT:
+        if (tilt := laplace_tilt(self._problem, self._parameter_draws(_PROBES))) > _MOST_TILT:
             self._warn(
                 f"Laplace's error in the log-likelihood varies by {tilt:.1f} (one sd) over these "
                 "draws, which distorts the posterior. Use marginal='ep', or "
@@ -181,7 +191,7 @@ class Posterior(Effects[Model]):
         latents, so prefer `loo` to ``az.loo``. A categorical response is in codes, which are
         positions in its ``attrs["labels"]``.
         """
-        groups = {name: group.copy(deep=True) for name, group in self._groups.items()}
+        groups = {name: group.copy(deep=True) for name, group in self._all_groups.items()}
         for name in ("observed_data", "posterior_predictive"):
             groups[name] = with_labels(self._problem, groups[name])
         return compat.pack(
@@ -198,7 +208,8 @@ class Posterior(Effects[Model]):
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         facts = {"method": self._method, "pareto_k": self._pareto_k, "ess": self._ess}
-        return {"kind": "Posterior", **facts}, self._groups
+        facts |= {} if self._mcse is None else {"mcse": self._mcse}
+        return {"kind": "Posterior", **facts}, self._all_groups
 
     def _card(self) -> Card:
         sizes = self._groups["posterior"].sizes

@@ -118,7 +118,9 @@ class Predictions:
         if eta.mean.shape[1] == 1:
             ends = self._family.mean(eta.mean + sd * ndtri(self._shares), **keywords)
             return [ends.min(axis=1), ends.max(axis=1)]
-        points, weights, keywords = _points(eta, sd, keywords, drawn)
+        points, weights = eta.mean, eta.weights
+        if sd.any():
+            points, weights, keywords = _points(eta, sd, keywords, drawn)
         return _weighted_quantiles(self._family.mean(points, **keywords), weights, self._shares)
 
     def _response_interval(

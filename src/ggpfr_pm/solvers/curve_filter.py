@@ -44,10 +44,6 @@ class CurveFilter:
         kalman.solve(self.states, self._chain, active, self._sorted(location), found[0], found[1])
         return found if self.order is None else np.array([self.unsorted(own) for own in found])
 
-    def prior_variance(self) -> Floats:
-        loadings, scales = self._chain[3], self._settings[: len(self.states)]
-        return self.unsorted(loadings**2 @ scales**2 + np.full(self._n_rows, self._settings[-1]))
-
     def variance(self) -> Floats:
         variance = np.empty(self._n_rows)
         kalman.marginals(self.states, self._chain, variance, np.empty((0, 0)))

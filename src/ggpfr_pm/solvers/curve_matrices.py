@@ -4,7 +4,7 @@ import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.blocks.lanes import aligned
-from ggpfr_pm.compiled import short_curves, short_kernels, short_modes
+from ggpfr_pm.compiled import short_curves, short_draws, short_kernels, short_modes
 from ggpfr_pm.compiled.simd import GROUP, RUN
 from ggpfr_pm.support.arrays import Flags, Floats, Values
 
@@ -15,17 +15,22 @@ class CurveMatrices:
     def __init__(self, chunk: Chunk, values: Values) -> None:
         lanes, self._leaves = chunk.lanes, chunk.structure.kernel.leaves
         self._lanes, self._values, self._n_rows = lanes, values, len(chunk)
-        scales = [
-            own.arguments(values).get("lengthscale", np.ones(len(own.columns)))
-            for own in self._leaves
-        ]
-        variances = [values[leaf.variance] for leaf in self._leaves]
-        settings = np.concatenate([variances, np.concatenate(scales) ** -2.0])
-        if not np.isfinite(settings).all():
+        spread, size = chunk.spread, len(chunk.curve_size)
+        parts = [spread(values[leaf.variance], size) for leaf in self._leaves]
+        for leaf in self._leaves:
+            scales = leaf.arguments(values).get("lengthscale")
+            unused = [parts[0]] * len(leaf.columns)
+            parts += unused if scales is None else list(spread(scales, size) ** -2.0)
+        settings = np.reshape(parts, (len(parts), size if chunk.count else 1))
+        if not (chunk.count or np.isfinite(settings).all()):
             raise FloatingPointError("The kernel is not finite at these parameters.")
-        self._kernel = (lanes.groups, lanes.leaves, lanes.points, np.repeat(settings, GROUP)[None])
+        by_lane = settings.take(lanes.curve if chunk.count else np.zeros((1, GROUP), int), axis=1)
+        by_group = by_lane.swapaxes(0, 1).reshape(by_lane.shape[1], GROUP * len(parts))
+        self._kernel = (lanes.groups, lanes.leaves, lanes.points, np.ascontiguousarray(by_group))
         self._scratch, self._weights = aligned(lanes.scratch_size), aligned(2 * lanes.n_rows)
         self._covariance, self._factor = aligned(lanes.n_pairs), aligned(lanes.n_pairs)
+        if not self._leaves:
+            self._covariance[:] = 0.0
         short_kernels.covariances(*self._kernel, self._covariance, self._scratch)
         self.half_logdet = np.zeros(len(chunk.curve_size))
 
@@ -51,6 +56,12 @@ class CurveMatrices:
             )
             else None
         )
+
+    def roots(self, precision: Floats) -> tuple[Floats, Floats]:
+        """Cholesky factors of the posterior and the prior covariances, in the lanes' layout."""
+        found = aligned(self._lanes.n_pairs), aligned(self._lanes.n_pairs)
+        short_draws.roots(self._lanes.groups, precision, self._covariance, *found, self._scratch)
+        return found
 
     def variance(self) -> Floats:
         return self.adjoint()[0]

@@ -56,13 +56,16 @@ class DualSolver:
 
     def __init__(self, chunk: Chunk, values: Values, curves: Curves) -> None:
         self.chunk, self.curves = chunk, curves
-        self.cluster_sd = np.sqrt(values.get("cluster_variance", ()))[:, None]
-        self.design = chunk.rows.random * self.cluster_sd
+        sd = np.sqrt(
+            values.get("cluster_variance", np.zeros((chunk.count, 0) if chunk.count else 0))
+        )
+        self.cluster_sd = chunk.spread(sd, chunk.n_blocks)
+        self.design = chunk.rows.random * chunk.spread(sd, len(chunk))
         self.dimensions = np.diff(chunk.block_rows) + len(self.design)
         self.half_logdet = self.curves.half_logdet
         # V and Z - C V, and each times the root R of the effects' covariance.
         self._weighted, self._unexplained = np.zeros((2, *self.design.shape))
-        self.whitened, self._shared = self._weighted, self._unexplained
+        self.whitened, self.shared = self._weighted, self._unexplained
         self.root = np.zeros((chunk.n_blocks, 0, 0))
 
     @functools.cached_property
@@ -85,7 +88,7 @@ class DualSolver:
         self.root, half_logdet = _inverse_roots(products.T + np.eye(len(self.design)))
         roots = chunk.per_row(self.root)
         self.whitened = np.einsum("nij,in->jn", roots, self._weighted)
-        self._shared = np.einsum("nij,in->jn", roots, self._unexplained)
+        self.shared = np.einsum("nij,in->jn", roots, self._unexplained)
         by_block = np.add.reduceat(self.curves.half_logdet, chunk.block_start[:-1])
         self.half_logdet = half_logdet + by_block
 
@@ -106,7 +109,7 @@ class DualSolver:
         if len(self.design):
             v = chunk.per_row(np.einsum("bij,ib->bj", self.root, self.effects(found[0]))).T
             found[0] -= np.einsum("jn,jn->n", self.whitened, v)
-            found[1] += np.einsum("jn,jn->n", self._shared, v)
+            found[1] += np.einsum("jn,jn->n", self.shared, v)
         step, shift = out or (np.empty(found.size), np.empty(len(score)))
         largest = np.empty(len(active))
         runs.keep_active(chunk.block_rows, active, found, step, shift, largest)
@@ -117,14 +120,28 @@ class DualSolver:
         runs.inner(self.chunk.block_rows, left, right[len(self.chunk) :], found)
         return found
 
+    @functools.cached_property
+    def _is_unseen(self) -> Flags:
+        """The rows of curves without responses, unless their joint draws are wanted."""
+        seen = np.logical_or.reduceat(self.chunk.eligible, self.chunk.curve_start[:-1])
+        return np.repeat(~seen, self.chunk.curve_size)
+
     def _with_effects(self, own: Floats) -> Floats:
-        return own + np.einsum("jn,jn->n", self._shared, self._shared) if len(self.design) else own
+        if self.chunk.observed is not None:
+            own[self._is_unseen] = 0.0
+        return own + np.einsum("jn,jn->n", self.shared, self.shared) if len(self.design) else own
 
     def variance(self) -> Floats:
         return self._with_effects(self.curves.variance())
 
     def residual_variance(self) -> Floats:
-        return np.zeros(len(self.chunk))
+        is_any = self.chunk.observed is not None and self._is_unseen.any()
+        return self._is_unseen * self.curves.variance() if is_any else np.zeros(len(self.chunk))
+
+    def cluster_effects(self, x: Floats, v: Floats) -> Floats:
+        """From standard normal v around the mean x to the effects, by block, term and draw."""
+        centre = self.effects(x[: len(self.chunk)]).T[..., None]
+        return self.cluster_sd.T[..., None] * (centre + self.root @ v)
 
     def adjoint(self, precision: Floats) -> tuple[Floats, Adjoint]:
         variance, by_kernel = self.curves.adjoint()

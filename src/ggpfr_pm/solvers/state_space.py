@@ -9,7 +9,7 @@ from ggpfr_pm.compiled import kalman_draws
 from ggpfr_pm.solvers.curve_filter import CurveFilter
 from ggpfr_pm.solvers.dual import DualSolver
 from ggpfr_pm.solvers.protocol import Normals, Stages
-from ggpfr_pm.support.arrays import Flags, Floats, Values
+from ggpfr_pm.support.arrays import Floats, Values
 
 _STAGE_ROWS = 24
 
@@ -21,20 +21,6 @@ class StateSpaceSolver(DualSolver):
 
     def __init__(self, chunk: Chunk, values: Values) -> None:
         super().__init__(chunk, values, CurveFilter(chunk, values))
-
-    @functools.cached_property
-    def _is_unseen(self) -> Flags:
-        """The rows of curves without responses, unless their joint draws are wanted."""
-        seen = np.logical_or.reduceat(self.chunk.eligible, self.chunk.curve_start[:-1])
-        return np.repeat(~seen, self.chunk.curve_size)
-
-    def _with_effects(self, own: Floats) -> Floats:
-        if self.chunk.observed is not None:
-            own[self._is_unseen] = 0.0
-        return super()._with_effects(own)
-
-    def residual_variance(self) -> Floats:
-        return self._is_unseen * self.curves.prior_variance()
 
     def stages(self, x: Floats) -> Stages:
         chunk, curves, steps = self.chunk, self.curves, self.curves.recursion()
@@ -51,11 +37,8 @@ class StateSpaceSolver(DualSolver):
             kalman_draws.advance(curves.states, own, memory, found)
             return found
 
-        effects = functools.partial(self._cluster_effects, x)
-        return Stages(edges, rows, advance, len(curves.states), self._shared, effects)
-
-    def _cluster_effects(self, x: Floats, v: Floats) -> Floats:
-        return self.cluster_sd * (self.effects(x[: len(self.chunk)]).T[..., None] + self.root @ v)
+        effects = functools.partial(self.cluster_effects, x)
+        return Stages(edges, rows, advance, len(curves.states), self.shared, effects)
 
     def draw(self, x: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         chunk, curves = self.chunk, self.curves
@@ -66,6 +49,6 @@ class StateSpaceSolver(DualSolver):
         kalman_draws.advance(curves.states, curves.recursion(), memory, own)
         shift = curves.unsorted(own)
         v = rng.standard_normal((chunk.n_blocks, len(self.design), count))
-        for term, shared in enumerate(self._shared):
+        for term, shared in enumerate(self.shared):
             shift += shared[:, None] * chunk.per_row(v[:, term])
-        return shift, self._cluster_effects(x, v)
+        return shift, self.cluster_effects(x, v)

@@ -1,0 +1,130 @@
+"""Draws from the posteriors of `short_curves`."""
+
+import math
+
+from ggpfr_pm.compiled.jit import helper, routine
+from ggpfr_pm.compiled.short_curves import Groups, factor_group, gather, line
+from ggpfr_pm.compiled.simd import GROUP, RUN, Pointer, at, exp_run, get, larger, put, same
+from ggpfr_pm.support.arrays import Floats, Ints
+
+# Shares of a row's own and prior variance that keep the pivots clear of rounding.
+_NUGGET, _PRIOR_NUGGET = 1e-9, 1e-13
+
+
+@helper
+def _root(n: int, covariance: Pointer, prior: Pointer, out: Pointer, w: Pointer) -> None:
+    """Under sites of almost no variance, column t of the factor times √w is Cholesky's."""
+    for i in range(n):
+        own = same(_NUGGET) * larger(get(line(covariance, i), i), same(0.0))
+        put(w, i, same(1.0) / (own + same(_PRIOR_NUGGET) * get(line(prior, i), i) + same(1e-150)))
+    factor_group(n, covariance, out, w, at(w, 2 * GROUP * n))
+    for i in range(GROUP * n):
+        w[i] = math.sqrt(w[i])
+    for i in range(n):
+        for j in range(i + 1):
+            put(line(out, i), j, get(line(out, i), j) * get(w, j))
+
+
+@routine
+def roots(
+    groups: Groups,
+    precision: Floats,
+    covariance: Floats,
+    narrow: Floats,
+    wide: Floats,
+    scratch: Floats,
+) -> None:
+    """Cholesky factors of the posterior covariance, and of the prior's."""
+    for g in range(len(groups[0])):
+        n, place, w = groups[2][g, 0], GROUP * groups[4][g], at(scratch, 0)
+        prior, left, k = at(covariance, place), at(wide, place), at(w, GROUP * n)
+        gather(groups, g, at(precision, 0), w)
+        for i in range(n * (n + 1) >> 1):
+            put(left, i, get(prior, i))
+        for t in range(n):
+            for i in range(n):
+                put(k, i, get(line(left, max(i, t)), min(i, t)))
+            gain = get(w, t) / (same(1.0) + get(w, t) * larger(get(k, t), same(0.0)))
+            for i in range(n):
+                row, weight = line(left, i), gain * get(k, i)
+                for j in range(i + 1):
+                    put(row, j, get(row, j) - weight * get(k, j))
+        _root(n, left, prior, at(narrow, place), w)
+        _root(n, prior, prior, left, w)
+
+
+@routine
+def propose(
+    places: Ints,
+    factors: tuple[Floats, Floats],
+    sites: tuple[Floats, Floats, Floats, Floats],
+    normals: Floats,
+    shared: Floats,
+    n_narrow: int,
+    eta: Floats,
+    sums: Floats,
+) -> None:
+    """Draw eta for some curves, with the draws in whole vectors. Those past `n_narrow` vectors have
+    the prior's covariance.
+
+    A row of `places` holds a curve's first row, its length, its first entry in the factors, its
+    first row in `normals`, and its block's first row in `shared`. The sites are the mean, the
+    score, the precision, and the loadings of the cluster's variables. `sums` gets minus the log of
+    the curve's sites, and the quadratic form of its own part.
+    """
+    mean, score, precision, loadings = sites
+    width, done = normals.shape[1] // GROUP, 0
+    for c in range(len(places)):
+        first, n, q = places[c, 0], places[c, 1], len(loadings)
+        z, v = at(normals, places[c, 3] * GROUP * width), at(shared, places[c, 4] * GROUP * width)
+        for d in range(width):
+            root = at(factors[0], places[c, 2]) if d < n_narrow else at(factors[1], places[c, 2])
+            site, square = same(0.0), same(0.0)
+            for i in range(n):
+                row, shift, weight = line(root, i), same(0.0), same(precision[first + i])
+                for j in range(i + 1):
+                    shift = shift + same(row[GROUP * j]) * get(z, j * width + d)
+                square = square + weight * shift * shift
+                for j in range(q):
+                    shift = shift + same(loadings[j, first + i]) * get(v, j * width + d)
+                site = site + (same(0.5) * weight * shift - same(score[first + i])) * shift
+                put(at(eta, 0), (done + i) * width + d, same(mean[first + i]) + shift)
+            put(at(sums, 0), c * width + d, site)
+            put(at(sums, 0), (len(places) + c) * width + d, square)
+        done += n
+
+
+@routine
+def add_binary(
+    sizes: Ints, y: Floats, eta: Floats, odds: Floats, by_curve: Floats, out: Floats
+) -> None:
+    """For the logit, add y eta less its positive part to `by_curve`, and fill `out` with the
+    product of 1 + exp(-|eta|). Its log is the rest of -log p, and is taken once a curve."""
+    width, row = eta.shape[1] // GROUP, 0
+    for i in range(eta.size // GROUP):
+        own = get(at(eta, 0), i)
+        put(at(odds, 0), i, same(0.0) - larger(own, same(0.0) - own))
+    for i in range(0, eta.size, RUN):
+        exp_run(at(odds, 0), i)
+    for c in range(len(sizes)):
+        for d in range(width):
+            total, product = get(at(by_curve, 0), c * width + d), same(1.0)
+            for i in range(row, row + sizes[c]):
+                own = get(at(eta, 0), i * width + d)
+                total = total + same(y[i]) * own - larger(own, same(0.0))
+                product = product * (same(1.0) + get(at(odds, 0), i * width + d))
+            put(at(by_curve, 0), c * width + d, total)
+            put(at(out, 0), c * width + d, product)
+        row += sizes[c]
+
+
+@routine
+def add_rows(sizes: Ints, by_row: Floats, by_curve: Floats) -> None:
+    width, row = by_row.shape[1] // GROUP, 0
+    for c in range(len(sizes)):
+        for d in range(width):
+            total = get(at(by_curve, 0), c * width + d)
+            for i in range(row, row + sizes[c]):
+                total = total + get(at(by_row, 0), i * width + d)
+            put(at(by_curve, 0), c * width + d, total)
+        row += sizes[c]

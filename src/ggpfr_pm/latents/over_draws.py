@@ -1,0 +1,101 @@
+"""A table's chunks, solved again at each of many draws of the parameters, a batch at a time."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.copies import Copies, batch_size
+from ggpfr_pm.latents import conditional, ep
+from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.latents.model import DRAW, PROPOSAL, LatentModel
+from ggpfr_pm.parallel.threads import Result, Threads
+from ggpfr_pm.solvers.protocol import Sites
+from ggpfr_pm.support.arrays import Floats, Ints, Values
+from ggpfr_pm.support.progress import progress
+
+Draws: TypeAlias = Mapping[str, Floats]
+"""Every parameter, with the draws along the first axis."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One chunk at some of the draws."""
+
+    original: Chunk
+    chunk: Chunk
+    """Its copies; or itself, for one draw."""
+    index: Ints
+    """The draw of each copy. The last batch repeats its last draw, to fill its copies."""
+    values: Values
+
+    def rows(self, by_copy: Floats) -> Floats:
+        """An array over all the copies, with a new first axis for them."""
+        return by_copy.reshape(len(self.index), len(by_copy) // len(self.index), *by_copy.shape[1:])
+
+
+class Batches:
+    """Cuts draws into batches for one chunk. Without `copied`, each draw is its own."""
+
+    def __init__(self, chunk: Chunk, copied: bool = True) -> None:
+        self.chunk, self._most = chunk, batch_size(chunk) if copied else 0
+        self._copies = functools.cache(functools.partial(Copies, chunk))
+
+    def of(self, draws: Draws) -> Iterator[Batch]:
+        count = len(next(iter(draws.values())))
+        size = min(self._most, count)
+        for first in range(0, count, size or 1):
+            index = np.minimum(np.arange(first, first + (size or 1)), count - 1)
+            values = {name: own[index if size else first] for name, own in draws.items()}
+            yield Batch(self.chunk, self._copies(size) if size else self.chunk, index, values)
+
+
+def solve_from(batch: Batch, method: Method, start: Sites) -> Approximation:
+    """The method's Gaussian, or for importance sampling a proposal, from the original's sites."""
+    sites = Sites(*(np.tile(own, len(batch.index)) for own in (start.precision, start.location)))
+    if method.is_sampled:
+        return ep.propose(LatentModel(batch.chunk, batch.values, PROPOSAL), sites)
+    return conditional.solve(batch.chunk, batch.values, method, DRAW, sites)
+
+
+def run_batches(
+    threads: Threads, batches: Iterable[Batch], function: Callable[[Batch], Result], label: str
+) -> Iterator[tuple[Batch, Result]]:
+    """Each batch with its result, in order, and with a progress bar if that takes long."""
+    listed = list(batches)
+    with progress(label, len(listed)) as bar:
+        for found in zip(listed, threads.map(function, listed), strict=True):
+            bar.update()
+            yield found
+
+
+class ChunksOverDraws:
+    """One warm start, at `centre`, serves all the draws."""
+
+    def __init__(
+        self,
+        threads: Threads,
+        chunks: Iterable[Chunk],
+        method: Method,
+        centre: Values,
+        copied: Callable[[Chunk], bool] = lambda _: True,
+    ) -> None:
+        self._threads, self.method, self.chunks = threads, method, list(chunks)
+        states = threads.map(conditional.solve, self.chunks, centre, method, DRAW)
+        self.starts = {own.latent.chunk: own.sites for own in states}
+        self._batches = [Batches(chunk, copied(chunk)) for chunk in self.chunks]
+
+    def each(
+        self, function: Callable[[Approximation, Batch], Result], draws: Draws, label: str
+    ) -> Iterator[tuple[Batch, Result]]:
+        """function(posterior, batch) for each chunk and batch of the draws."""
+
+        def run(batch: Batch) -> Result:
+            return function(solve_from(batch, self.method, self.starts[batch.original]), batch)
+
+        batches = (batch for own in self._batches for batch in own.of(draws))
+        return run_batches(self._threads, batches, run, label)
