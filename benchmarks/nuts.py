@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from common import run, show, timed
-from methods import pbc_model
+from real_models import pbc_model
 
 SETTINGS: dict[str, Any] = {
     "tune": 300,
