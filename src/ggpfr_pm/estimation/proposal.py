@@ -86,7 +86,7 @@ class Proposal:
         noise = np.where(is_wide, self.wide_sd * ndtri(uniform), noise)
         x = np.zeros(uniform.shape)
         features = _features(x, self.n_leading)
-        for i in range(x.shape[1]):
+        for i in range(len(self.centre)):
             x[:, i] = features @ self.centre[i] + self._scale(features, i) * noise[:, i]
             own = _features(x[:, i : i + 1], int(i < self.n_leading))[:, 1:]
             features[:, self._earlier(i) : self._earlier(i + 1)] = own

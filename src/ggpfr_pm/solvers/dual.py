@@ -44,7 +44,7 @@ class Curves(Protocol):
 
 def _inverse_roots(matrices: Floats) -> tuple[Floats, Floats]:
     """R with R R' = M⁻¹, and log|M| / 2, for each matrix. Unlike Cholesky, this takes a NaN."""
-    usable = np.isfinite(matrices).all(axis=(1, 2))
+    usable: Flags = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
     matrices = np.where(usable[:, None, None], matrices, np.eye(matrices.shape[1]))
     values, vectors = np.linalg.eigh(matrices)
     values[~usable] = np.nan
