@@ -162,7 +162,8 @@ def test_pymc_rebuilds_our_draws_from_the_free_variables(small):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_every_route_takes_the_model(small, tmp_path):
     fit = small.fit("auto")
-    posterior = fit.posterior(400, "importance", random_seed=0)
+    # A mean absolute shift is inflated by Monte Carlo error, so it takes many draws.
+    posterior = fit.posterior(4000, "importance", random_seed=0)
     short = small.sample(5, marginal="laplace", **uncompiled_nuts(tune=5, chains=1, random_seed=0))
     assert posterior.converged
     assert (
