@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
-from ggpfr_pm.compiled.normal_tail import log_normal_cdf, smoothed_logistic
+from ggpfr_pm.compiled.elementary import exp_excess
+from ggpfr_pm.compiled.normal_tail import log_normal_cdf, log_normal_mass, smoothed_logistic
 
 
 def test_the_log_of_the_normal_cdf_equals_scipys():
@@ -11,6 +12,21 @@ def test_the_log_of_the_normal_cdf_equals_scipys():
         np.testing.assert_allclose(log_normal_cdf(x), special.log_ndtr(x), rtol=2e-12)
     assert np.isnan(log_normal_cdf(np.array(np.nan)))
     assert log_normal_cdf(np.array([[1e8]])).item() == pytest.approx(0, abs=1e-300)
+
+
+@pytest.mark.parametrize("width", [1e-3, 0.7, 9.0, 1e8])
+def test_the_log_of_a_normal_interval_equals_scipys(width):
+    high = np.linspace(-40, 20, 601)
+    top, bottom = np.minimum(high, width - high), np.minimum(high - width, -high)
+    expected = stats.norm.logcdf(top)
+    expected += np.log(-np.expm1(stats.norm.logcdf(bottom) - expected))
+    np.testing.assert_allclose(log_normal_mass(high - width, high), expected, atol=1e-10)
+    np.testing.assert_allclose(log_normal_mass(-high, width - high), expected, atol=1e-10)
+
+
+def test_the_excess_of_the_exponential_keeps_its_digits():
+    x = np.geomspace(1e-12, 30, 200) * [[1], [-1]]
+    np.testing.assert_allclose(exp_excess(x), x**2 / 2 * special.hyp1f1(1, 3, x), rtol=1e-11)
 
 
 @pytest.mark.parametrize("variance", [1e-6, 0.5, 4.0, 40.0, 400.0])

@@ -1,4 +1,4 @@
-"""exp and softplus of arrays. Without AVX-512, NumPy computes these one number at a time."""
+"""exp and its kin, of arrays. Without AVX-512, NumPy computes these one number at a time."""
 
 import numpy as np
 
@@ -37,6 +37,14 @@ def _apply(x: Floats, soft: bool, padded: Floats) -> None:
                 store(out, i, load(out, i) + at_least(load_some(source, i, n), zero))
 
 
+@routine
+def _less_tangent(x: Floats, exponential: Floats) -> None:
+    for i in range(len(x)):
+        own = x[i]
+        series = 1 / 2 + own * (1 / 6 + own * (1 / 24 + own * (1 / 120 + own * (1 / 720))))
+        exponential[i] = own * own * series if abs(own) < 0.01 else exponential[i] - 1 - own
+
+
 def _elementwise(x: Floats | float, soft: bool) -> Floats:
     x = np.asarray(x, dtype=float, order="C")
     padded = np.empty(x.size + -x.size % RUN)
@@ -46,6 +54,13 @@ def _elementwise(x: Floats | float, soft: bool) -> Floats:
 
 def exp(x: Floats | float) -> Floats:
     return _elementwise(x, soft=False)
+
+
+def exp_excess(x: Floats) -> Floats:
+    """exp(x) - 1 - x, to 11 digits however small it is."""
+    found = exp(x)
+    _less_tangent(np.require(x, float, ["C", "W"]).reshape(-1), found.reshape(-1))
+    return found
 
 
 def softplus(x: Floats | float) -> Floats:

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev, chebyshev
 from scipy.special import erfcx
 
-from ggpfr_pm.compiled.jit import inlined, routine
-from ggpfr_pm.compiled.simd import GROUP, RUN, Pointer, at, exp_run, get, larger, put, same
+from ggpfr_pm.compiled.jit import helper, inlined, routine
+from ggpfr_pm.compiled.simd import GROUP, RUN, Pointer, at, exp_run, get, larger, log_run, put, same
 from ggpfr_pm.support.arrays import Floats
 
 _SERIES = chebyshev.cheb2poly(
@@ -38,25 +38,58 @@ def _scaled_tail(x: Pointer) -> Pointer:
     return t * found
 
 
+@helper
+def _tails(size: int, x: Pointer, exponents: Pointer) -> None:
+    """In place: R(|x|), and the exponentials."""
+    for i in range(0, size, RUN):
+        exp_run(exponents, i)
+    for i in range(-(-size // GROUP)):
+        put(x, i, _scaled_tail(get(x, i)))
+
+
 @routine
-def _log_cdf_parts(x: Floats, plain: Floats, logged: Floats) -> None:
-    """log Φ(x) is `plain` + log(`logged`)."""
+def _log_cdf(x: Floats, out: Floats) -> None:
     room = np.zeros((2, _STRETCH))
     for first in range(0, len(x), _STRETCH):
-        size, own = min(_STRETCH, len(x) - first), at(x, first)
+        size, own, found = min(_STRETCH, len(x) - first), at(x, first), at(out, first)
         for i in range(size):
             room[0, i], room[1, i] = own[i], -0.5 * own[i] ** 2
-        for i in range(0, size, RUN):
-            exp_run(at(room, _STRETCH), i)
-        for i in range(-(-size // GROUP)):
-            put(at(room, 0), i, _scaled_tail(get(at(room, 0), i)))
-        term, argument = at(plain, first), at(logged, first)
+        _tails(size, at(room, 0), at(room, _STRETCH))
         for i in range(size):
             tail = room[0, i] * room[1, i]
             # The log of 1 - tail would lose the digits of a small one.
             series = -tail * (1 + tail * (0.5 + tail / 3)) if tail < 1e-4 else 0.0
-            term[i] = -0.5 * own[i] ** 2 if own[i] < 0 else series
-            argument[i] = room[0, i] if own[i] < 0 else 1.0 if tail < 1e-4 else 1 - tail
+            found[i] = -0.5 * own[i] ** 2 if own[i] < 0 else series
+            room[0, i] = room[0, i] if own[i] < 0 else 1.0 if tail < 1e-4 else 1 - tail
+        for i in range(0, size, RUN):
+            log_run(at(room, 0), i)
+        for i in range(size):
+            found[i] += room[0, i]
+
+
+@routine
+def _log_mass(low: Floats, high: Floats, out: Floats) -> None:
+    """The interval is mirrored to lie mostly below zero, and its top's exponential taken out."""
+    room = np.zeros((4, _STRETCH))
+    for first in range(0, len(low), _STRETCH):
+        size, found = min(_STRETCH, len(low) - first), at(out, first)
+        lows, highs = at(low, first), at(high, first)
+        for i in range(size):
+            is_mirrored = lows[i] + highs[i] > 0
+            top = -lows[i] if is_mirrored else highs[i]
+            bottom = -highs[i] if is_mirrored else lows[i]
+            found[i] = -0.5 * top * top if top < 0 else 0.0
+            room[0, i], room[1, i] = top, -0.5 * top * top - found[i]
+            room[2, i], room[3, i] = bottom, -0.5 * bottom * bottom - found[i]
+        _tails(size, at(room, 0), at(room, _STRETCH))
+        _tails(size, at(room, 2 * _STRETCH), at(room, 3 * _STRETCH))
+        for i in range(size):
+            tail = room[0, i] * room[1, i]
+            room[0, i] = (tail if found[i] < 0 else 1 - tail) - room[2, i] * room[3, i]
+        for i in range(0, size, RUN):
+            log_run(at(room, 0), i)
+        for i in range(size):
+            found[i] += room[0, i]
 
 
 @routine
@@ -69,11 +102,8 @@ def _logistic(mean: Floats, variance: Floats, out: Floats) -> None:
             for i in range(size):
                 room[0, i] = 1 / np.sqrt(variance[first + i] + _SDS[k] ** 2)
                 room[1, i] = mean[first + i] * room[0, i]
-                room[2, i] = -0.5 * room[1, i] ** 2
-            for i in range(0, size, RUN):
-                exp_run(at(room, 2 * _STRETCH), i)
-            for i in range(size // GROUP):
-                put(at(room, 3 * _STRETCH), i, _scaled_tail(get(at(room, _STRETCH), i)))
+                room[2, i], room[3, i] = -0.5 * room[1, i] ** 2, room[1, i]
+            _tails(size, at(room, 3 * _STRETCH), at(room, 2 * _STRETCH))
             mass, slope, bend = (
                 at(out, first),
                 at(out, len(mean) + first),
@@ -93,10 +123,19 @@ def _padded(x: Floats) -> Floats:
     return found
 
 
+def _flat(x: Floats) -> Floats:
+    return np.require(x, float, ["C", "W"]).ravel()
+
+
 def log_normal_cdf(x: Floats) -> Floats:
-    plain, logged = np.empty((2, np.size(x)))
-    _log_cdf_parts(np.require(x, float, ["C", "W"]).ravel(), plain, logged)
-    return (np.log(logged, out=logged) + plain).reshape(np.shape(x))
+    _log_cdf(_flat(x), found := np.empty(np.size(x)))
+    return found.reshape(np.shape(x))
+
+
+def log_normal_mass(low: Floats, high: Floats) -> Floats:
+    """log(Φ(high) - Φ(low)), for arrays of one shape."""
+    _log_mass(_flat(low), _flat(high), found := np.empty(np.size(low)))
+    return found.reshape(np.shape(low))
 
 
 def smoothed_logistic(mean: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:

@@ -4,7 +4,7 @@ import math
 
 from ggpfr_pm.compiled.jit import helper, routine
 from ggpfr_pm.compiled.short_curves import Groups, factor_group, gather, line
-from ggpfr_pm.compiled.simd import GROUP, RUN, Pointer, at, exp_run, get, larger, put, same
+from ggpfr_pm.compiled.simd import GROUP, RUN, Pointer, at, exp_run, get, larger, log_run, put, same
 from ggpfr_pm.support.arrays import Floats, Ints
 
 # Shares of a row's own and prior variance that keep the pivots clear of rounding.
@@ -70,7 +70,7 @@ def propose(
     A row of `places` holds a curve's first row, its length, its first entry in the factors, its
     first row in `normals`, and its block's first row in `shared`. The sites are the mean, the
     score, the precision, and the loadings of the cluster's variables. `sums` gets minus the log of
-    the curve's sites, and the quadratic form of its own part.
+    the curve's sites, and half the quadratic form of its own part.
     """
     mean, score, precision, loadings = sites
     width, done = normals.shape[1] // GROUP, 0
@@ -90,31 +90,33 @@ def propose(
                 site = site + (same(0.5) * weight * shift - same(score[first + i])) * shift
                 put(at(eta, 0), (done + i) * width + d, same(mean[first + i]) + shift)
             put(at(sums, 0), c * width + d, site)
-            put(at(sums, 0), (len(places) + c) * width + d, square)
+            put(at(sums, 0), (len(places) + c) * width + d, same(0.5) * square)
         done += n
 
 
 @routine
-def add_binary(
-    sizes: Ints, y: Floats, eta: Floats, odds: Floats, by_curve: Floats, out: Floats
-) -> None:
-    """For the logit, add y eta less its positive part to `by_curve`, and fill `out` with the
-    product of 1 + exp(-|eta|). Its log is the rest of -log p, and is taken once a curve."""
-    width, row = eta.shape[1] // GROUP, 0
-    for i in range(eta.size // GROUP):
-        own = get(at(eta, 0), i)
-        put(at(odds, 0), i, same(0.0) - larger(own, same(0.0) - own))
-    for i in range(0, eta.size, RUN):
-        exp_run(at(odds, 0), i)
+def add_binary(sizes: Ints, y: Floats, eta: Floats, room: Floats, by_curve: Floats) -> None:
+    """Add the logit's log p: y eta, less eta's positive part and log(1 + exp(-|eta|)). That log is
+    taken once a curve, of the product. `room` holds a curve's draws, and a run more."""
+    width, row, odds = eta.shape[1] // GROUP, 0, at(room, 0)
     for c in range(len(sizes)):
+        own, total = at(eta, row * GROUP * width), at(by_curve, c * GROUP * width)
+        for i in range(sizes[c] * width):
+            put(odds, i, same(0.0) - larger(get(own, i), same(0.0) - get(own, i)))
+        for i in range(0, sizes[c] * width * GROUP, RUN):
+            exp_run(odds, i)
         for d in range(width):
-            total, product = get(at(by_curve, 0), c * width + d), same(1.0)
-            for i in range(row, row + sizes[c]):
-                own = get(at(eta, 0), i * width + d)
-                total = total + same(y[i]) * own - larger(own, same(0.0))
-                product = product * (same(1.0) + get(at(odds, 0), i * width + d))
-            put(at(by_curve, 0), c * width + d, total)
-            put(at(out, 0), c * width + d, product)
+            straight, product = get(total, d), same(1.0)
+            for i in range(sizes[c]):
+                value = get(own, i * width + d)
+                straight = straight + same(y[row + i]) * value - larger(value, same(0.0))
+                product = product * (same(1.0) + get(odds, i * width + d))
+            put(total, d, straight)
+            put(odds, d, product)
+        for i in range(0, width * GROUP, RUN):
+            log_run(odds, i)
+        for d in range(width):
+            put(total, d, get(total, d) - get(odds, d))
         row += sizes[c]
 
 

@@ -249,6 +249,26 @@ def exp_run(builder: Any, pointer: Any, offset: Any) -> None:
 
 
 @_builtin(types.void, _POINTER, types.int64)
+def log_run(builder: Any, pointer: Any, offset: Any) -> None:
+    """In place, for finite x. It stops falling at 1e-300."""
+    address = _address(builder, pointer, offset, _RUN)
+    x = _bound(builder, builder.load(address, align=8), "<", _constant(1e-300))
+
+    def bits(value: Any) -> Any:
+        return builder.bitcast(value, _RUN_OF_INTEGERS)
+
+    # x = 2^whole * rest, with the rest between the roots of 1/2 and 2.
+    places = _RUN_OF_INTEGERS([52] * RUN)
+    whole = builder.ashr(builder.sub(bits(x), bits(_constant(0.5**0.5))), places)
+    rest = builder.bitcast(builder.sub(bits(x), builder.shl(whole, places)), _RUN)
+    whole = builder.sitofp(builder.trunc(whole, ir.VectorType(_INT32, RUN)), _RUN)
+    ratio = builder.fdiv(builder.fsub(rest, _constant(1.0)), builder.fadd(rest, _constant(1.0)))
+    series = _polynomial(builder, builder.fmul(ratio, ratio), [2 / (2 * k + 1) for k in range(10)])
+    found = builder.fadd(builder.fmul(whole, _constant(math.log(2))), builder.fmul(ratio, series))
+    builder.store(builder.select(builder.fcmp_unordered("uno", x, x), x, found), address, align=8)
+
+
+@_builtin(types.void, _POINTER, types.int64)
 def log1p_run(builder: Any, pointer: Any, offset: Any) -> None:
     """In place, for x from 0 to 1, as 2 atanh(x / (2 + x))."""
     address = _address(builder, pointer, offset, _RUN)

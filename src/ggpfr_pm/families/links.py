@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ggpfr_pm.compiled.elementary import exp, softplus
-from ggpfr_pm.compiled.normal_tail import log_normal_cdf
+from ggpfr_pm.compiled.normal_tail import log_normal_cdf, log_normal_mass
 from ggpfr_pm.families.base import normal_quadrature
 from ggpfr_pm.support.arrays import Floats, Tensor
 
@@ -49,6 +49,11 @@ class CdfLink(ABC):
 
     def tensor_log_sf(self, x: Tensor) -> Tensor:
         return self.tensor_log_cdf(-x)
+
+    def log_mass(self, low: Floats, high: Floats) -> Floats:
+        """log(F(high) - F(low)). The log of F is exact only in the lower tail."""
+        upper, lower = self.log_cdf(np.minimum(high, -low)), self.log_cdf(np.minimum(low, -high))
+        return upper + np.log(-np.expm1(lower - upper))
 
     def pdf_ratios(self, x: Floats) -> tuple[Floats, Floats]:
         """f'/f and f''/f, which the ordinal family needs."""
@@ -127,6 +132,9 @@ class Probit(CdfLink):
 
     def log_cdf(self, x: Floats) -> Floats:
         return log_normal_cdf(x)
+
+    def log_mass(self, low: Floats, high: Floats) -> Floats:
+        return log_normal_mass(low, high)
 
     def log_pdf(self, x: Floats) -> Floats:
         return -0.5 * x * x - _LOG_ROOT_2PI

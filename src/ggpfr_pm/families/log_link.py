@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betainc, betaln, digamma, gammainc, gammaincc, gammaln
 
-from ggpfr_pm.compiled.elementary import exp, softplus
+from ggpfr_pm.compiled.elementary import exp, exp_excess, softplus
 from ggpfr_pm.compiled.short_modes import POISSON
 from ggpfr_pm.families.base import QuadraticVariance, ResponseSummary
 from ggpfr_pm.families.links import CDF_LINKS, Derivatives
@@ -174,15 +174,14 @@ class Gamma(_LogLink):
 
     # Written in the log of y / m, so that neither the units of y nor a large alpha cost digits.
     def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
-        log_ratio = np.log(y) - eta
-        return params["alpha"] * (log_ratio - np.expm1(log_ratio))
+        return -params["alpha"] * exp_excess(np.log(y) - eta)
 
     def log_constant(self, y: Floats, **params: Any) -> Floats:
         alpha = params["alpha"]
         return alpha * (np.log(alpha) - 1) - gammaln(alpha) - np.log(y)
 
     def derivatives(self, y: Floats, eta: Floats, **params: Any) -> Derivatives:
-        curvature = params["alpha"] * y * np.exp(-eta)
+        curvature = params["alpha"] * y * exp(-eta)
         return curvature - params["alpha"], curvature, -curvature
 
     def parameter_derivatives(

@@ -58,23 +58,17 @@ class Ordinal(Family):
         low, high = np.take_along_axis(edges, np.array([category, category + 1]), axis=0)
         return low / noise - eta, high / noise - eta
 
-    def _log_mass(self, low: Floats, high: Floats) -> Floats:
-        # F is symmetric, and its log is exact only in the lower tail.
-        link = CDF_LINKS[self.link]
-        upper, lower = link.log_cdf(np.minimum(high, -low)), link.log_cdf(np.minimum(low, -high))
-        return upper + np.log(-np.expm1(lower - upper))
-
     def _edge_terms(self, y: Floats, eta: Floats, **params: Any) -> list[Derivatives]:
         """f, f' and f'' over the category's probability, at its lower and its upper edge."""
         link, edges = CDF_LINKS[self.link], self._edges(y, eta, **params)
-        log_mass, terms = self._log_mass(*edges), []
+        log_mass, terms = link.log_mass(*edges), []
         for edge in edges:
             density, (first, second) = exp(link.log_pdf(edge) - log_mass), link.pdf_ratios(edge)
             terms.append((density, density * first, density * second))
         return terms
 
     def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
-        return self._log_mass(*self._edges(y, eta, **params))
+        return CDF_LINKS[self.link].log_mass(*self._edges(y, eta, **params))
 
     def derivatives(self, y: Floats, eta: Floats, **params: Any) -> Derivatives:
         low, high = self._edge_terms(y, eta, **params)

@@ -12,9 +12,9 @@ import numpy as np
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.blocks.copies import Copies
 from ggpfr_pm.compiled import short_draws
-from ggpfr_pm.compiled.elementary import exp, softplus
 from ggpfr_pm.compiled.short_modes import LOGIT
 from ggpfr_pm.compiled.simd import GROUP, RUN
+from ggpfr_pm.compiled.weights import mixture_weights, pick_by_weight
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.normals import from_table, shifted_sobol
 from ggpfr_pm.solvers.curve_matrices import CurveMatrices
@@ -36,7 +36,7 @@ def fixed_normals(chunk: Chunk, draws: int, seed: int) -> tuple[Floats, Floats]:
     return shifted_sobol(blocks[1], q + within, draws, seed), shared
 
 
-class Proposal:
+class CopiedPosteriors:
     """The Gaussian posteriors of copies, to draw from. A *unit* is what is weighed whole."""
 
     def __init__(self, state: Approximation) -> None:
@@ -58,15 +58,14 @@ class Proposal:
         chunk, likelihood = self._chunk, self._state.latent.likelihood
         is_binary = likelihood.family._compiled_code == LOGIT and not len(chunk.rows.trials)
         if is_binary and chunk.observed is None:
-            room, products = np.zeros(eta.size + RUN), np.empty(by_curve.shape)
-            short_draws.add_binary(sizes, chunk.rows.y[rows], eta, room, by_curve, products)
-            by_curve -= np.log(products)
+            room = np.zeros(sizes.max() * eta.shape[1] + RUN)
+            short_draws.add_binary(sizes, chunk.rows.y[rows], eta, room, by_curve)
         else:
             log_p = np.require(likelihood.log_density(eta, rows), float, ["C", "W"])
             short_draws.add_rows(sizes, log_p, by_curve)
 
     def _sums(self, normals: Floats, v: Floats, n_narrow: int, eta: Floats | None) -> Floats:
-        """For each unit: log(likelihood / sites), and the quadratic form."""
+        """For each unit: log(likelihood / sites), and half the quadratic form."""
         chunk, state, width = self._chunk, self._state, normals.shape[1]
         first, sizes = chunk.curve_start[:-1], chunk.curve_size
         shared = self._block * self._q % max(len(v), 1)
@@ -86,32 +85,23 @@ class Proposal:
 
     def _weights(
         self, normals: Floats, v: Floats, eta: Floats | None = None
-    ) -> tuple[Floats, Floats, Floats]:
-        """Each unit's weights and control weights, and the log of the former's scale.
-
-        `v` is stretched in place, and has the rows of one copy or of all.
-        """
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """`mixture_weights` of the units. `v`, of one copy or of all, is stretched in place."""
         width = normals.shape[1]
         wide = GROUP * max(width // 64, width > GROUP)
         blocks = v.reshape(len(v) // self._q if self._q else 0, self._q, width)
         blocks[self._is_whole[: len(blocks)], :, width - wide :] *= _STRETCH
-        log_ratio, quadratic = self._sums(normals, v, (width - wide) // GROUP, eta)
+        log_ratio, odds = self._sums(normals, v, (width - wide) // GROUP, eta)
         half_logdet = np.add.reduceat(self._solver.curves.half_logdet, self._unit_start[:-1])
-        odds = 0.5 * quadratic + (np.log(wide / (width - wide)) - half_logdet)[:, None]
+        odds += (np.log(wide / (width - wide)) - half_logdet)[:, None]
         if self._q:
             stretch = 0.5 * (1 - _STRETCH**-2) * np.sum(blocks**2, 1) - self._q * np.log(_STRETCH)
             odds += (stretch * self._is_whole[: len(blocks), None])[self._unit_block % len(blocks)]
-        log_control = -softplus(odds)
-        log_weights = np.fmax(log_ratio + log_control, -1e300)
-        top = log_weights.max(axis=1)
-        return exp(log_weights - top[:, None]), exp(log_control), top
+        return mixture_weights(log_ratio, odds)
 
     def log_z(self, normals: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
         """Each block's log Z, and its variance as for independent draws."""
-        weights, control, top = self._weights(normals[0], normals[1].copy())
-        mass, control_mass = weights.sum(axis=1), control.sum(axis=1)
-        excess = weights / mass[:, None] - control / control_mass[:, None]
-        parts = top + np.log(mass / control_mass), np.einsum("us,us->u", excess, excess)
+        parts = self._weights(normals[0], normals[1].copy())[2:]
         log_ratio, variance = (np.bincount(self._unit_block, own) for own in parts)
         return self._state.gaussian_part() + log_ratio, variance
 
@@ -125,8 +115,7 @@ class Proposal:
         flat = v.reshape(-1, width)
         picked: Ints = np.zeros(len(self._unit_block), dtype=np.int64)
         if candidates:
-            ladder = self._weights(normals, flat, eta)[0].cumsum(axis=1)
-            picked = np.sum(ladder[:, :-1] < rng.random((len(ladder), 1)) * ladder[:, -1:], axis=1)
+            picked = pick_by_weight(self._weights(normals, flat, eta)[0], rng)
         else:
             self._sums(normals, flat, 1, eta)
         by_row = np.repeat(picked, np.diff(chunk.curve_start[self._unit_start]))

@@ -8,7 +8,7 @@ import numpy as np
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.latents import ep, importance
 from ggpfr_pm.latents.approximation import Approximation
-from ggpfr_pm.latents.batch_weights import Proposal
+from ggpfr_pm.latents.batch_weights import CopiedPosteriors
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import FINAL, Accuracy, LatentModel
 from ggpfr_pm.solvers.protocol import Sites
@@ -126,7 +126,7 @@ def draw(
     Copies of a chunk give one draw each.
     """
     if state.latent.chunk.count:
-        eta, effects = Proposal(state).draw(method.draws, rng)
+        eta, effects = CopiedPosteriors(state).draw(method.draws, rng)
         return eta[:, None], effects
     if not method.is_sampled:
         state, sampler = ep.with_sampler(state)

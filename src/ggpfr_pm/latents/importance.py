@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from ggpfr_pm.compiled import low_rank
-from ggpfr_pm.compiled.elementary import exp, softplus
+from ggpfr_pm.compiled.weights import mixture_weights
 from ggpfr_pm.latents import ep
 from ggpfr_pm.latents.approximation import Approximation, Gradients
 from ggpfr_pm.latents.model import LatentModel
@@ -79,6 +79,8 @@ class WeightedDraws:
     control: Floats
     """The weights that would make the same draws Gaussian."""
     log_z: Floats
+    log_z_variance: Floats
+    """As for independent draws, which overstates the error of quasi-random ones."""
 
     @property
     def least_even(self) -> Floats:
@@ -92,11 +94,6 @@ class WeightedDraws:
     def effective_size(self) -> Floats:
         """1 / Σ w² of each block's normalised weights."""
         return 1 / np.sum(self.weights**2, axis=1)
-
-    @property
-    def log_z_variance(self) -> Floats:
-        """As for independent draws, which overstates the error of quasi-random ones."""
-        return np.sum((self.weights - self.control) ** 2, axis=1)
 
     def moments(self) -> tuple[Floats, Floats]:
         latent = self.gaussian.latent
@@ -137,13 +134,6 @@ class WeightedDraws:
         return gaussian.eta[:, None] + shift, self.solver.cluster_effects(gaussian.x[:, None] + x)
 
 
-def _normalize(log_weights: Floats) -> tuple[Floats, Floats]:
-    top = log_weights.max(axis=1, keepdims=True)
-    weights = exp(np.maximum(log_weights - top, -300.0))
-    mass = weights.sum(axis=1, keepdims=True)
-    return weights / mass, (top + np.log(mass))[:, 0]
-
-
 def _curve_sums(gaussian: Approximation, shift: Floats) -> Floats:
     """For each curve and draw: log(likelihood / site), and the sites' quadratic form."""
     edges, likelihood = gaussian.latent.chunk.curve_start, gaussian.latent.likelihood
@@ -161,11 +151,7 @@ def _curve_sums(gaussian: Approximation, shift: Floats) -> Floats:
 
 
 def weigh(gaussian: Approximation, draws: int, seed: int) -> WeightedDraws:
-    """Draw from the proposal, and estimate each block's log Z.
-
-    For the Gaussian q and the mixture proposal r, a draw has the control weight c = q / r and
-    the weight w = c * likelihood / sites. Then log Z = `gaussian_part` + log(Σ w / Σ c).
-    """
+    """Draw from the proposal, and estimate each block's log Z."""
     gaussian, solver = ep.in_low_rank(gaussian)
     latent = gaussian.latent
     x = shifted_sobol(latent.chunk.block_id[solver.block_of_entry], solver.variables(), draws, seed)
@@ -177,13 +163,9 @@ def weigh(gaussian: Approximation, draws: int, seed: int) -> WeightedDraws:
     # Both components have the same centre, so |x|^2 cancels in the ratio of their densities.
     prior_odds = np.log(_WIDE_SHARE / (1 - _WIDE_SHARE))
     wide_odds = 0.5 * quadratic - latent.solver.half_logdet[:, None] + prior_odds
-    log_control = -softplus(wide_odds)
-    # Far out, both terms are huge and their sum is rounding; those draws have no weight anyway.
-    log_weights = np.fmax(log_ratio + log_control, -np.inf)
-    weights, log_mass = _normalize(log_weights)
-    control, log_control_mass = _normalize(log_control)
-    log_z = gaussian.gaussian_part() + log_mass - log_control_mass
-    return WeightedDraws(gaussian, solver, x, shift, by_curve[0], weights, control, log_z)
+    weights, control, log_mean, variance = mixture_weights(log_ratio, wide_odds)
+    log_z = gaussian.gaussian_part() + log_mean
+    return WeightedDraws(gaussian, solver, x, shift, by_curve[0], weights, control, log_z, variance)
 
 
 def largest_stage(latent: LatentModel) -> int:
