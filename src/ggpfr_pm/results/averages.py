@@ -154,8 +154,8 @@ def contrast_table(
     return _table(problem, parts, "contrast", time[shown])
 
 
-def usual_reports(result: Result, time: Floats) -> dict[str, tuple[Floats, Floats]]:
-    """The mean and sd of the average, and of the contrasts of the first few factors.
+def usual_reports(result: Result, time: Floats) -> dict[str, dict[str, Floats]]:
+    """The 95% bands of the average, and of the contrasts of the first few factors.
 
     An ordinal model gives those of its top category.
     """
@@ -165,12 +165,12 @@ def usual_reports(result: Result, time: Floats) -> dict[str, tuple[Floats, Float
             if len(levels := levels_of(problem, column, None)) <= _MOST_USUAL_LEVELS:
                 factors[column] = levels
     sets, overall = _averages(result, None, [None], time, None)
-    found = {"average": sets.moments(overall[0, -1])}
+    found = {"average": sets.bands(overall[0, -1], 0.95)}
     for column, levels in list(factors.items())[:_MOST_USUAL_FACTORS]:
         averages = _averages(result, column, levels, time, None)[1][:, -1]
         for level, own in zip(levels[1:], averages[1:], strict=True):
             name = f"{column}: {plain_text(level)} - {plain_text(levels[0])}"
-            found[f"contrast {name}"] = sets.moments(own - averages[0])
+            found[f"contrast {name}"] = sets.bands(own - averages[0], 0.95)
     return found
 
 

@@ -17,6 +17,7 @@ from ggpfr_pm.support.errors import ConvergenceWarning, warn
 
 _LATENTS_FOR_ERROR = 100
 _TIMES_OF_AVERAGES = 15
+_COLUMNS = ["mean", "sd", "lower", "upper"]
 # Beyond Monte Carlo error. Either can cut the coverage of a 95% interval by a point or more.
 _MOST_SHIFT, _MOST_LOG_RATIO = 0.3, 0.15
 
@@ -51,18 +52,20 @@ class Comparison(Displayed):
     @property
     def verdict(self) -> str:
         """Whether the differences matter, above all for effects, averages and contrasts."""
-        table = self.table
+        table, grouped = self.table, self._details.groupby(["result", "quantity"], sort=False)
+        # One far draw can inflate a skewed quantity's sd, but not its interval.
+        width = grouped["width_ratio"].mean()
         excess = np.fmax(
             (table["shift"].abs() - 2 * table["mcse"]) / _MOST_SHIFT,
-            (np.abs(np.log(table["sd_ratio"] + 1e-300)) - 2 * table["mcse"]) / _MOST_LOG_RATIO,
+            (np.abs(np.log(width + 1e-300)) - 2 * table["mcse"]) / _MOST_LOG_RATIO,
         )
-        is_effect = self._details.groupby(["result", "quantity"], sort=False)["is_effect"].first()
+        is_effect = grouped["is_effect"].first()
 
         def worst(chosen: pd.Series) -> str:
             large = excess[chosen & (excess > 1)]
             return "; ".join(
                 f"{name} moves {quantity} by {abs(table['shift'][name, quantity]):.1f} sd, with "
-                f"{table['sd_ratio'][name, quantity]:.2f} times its sd"
+                f"an interval {width[name, quantity]:.2f} times as wide"
                 for name, quantity in large.groupby("result", sort=False).idxmax()
             )
 
@@ -88,7 +91,7 @@ class Comparison(Displayed):
 
 
 def _answer(result: Result) -> pd.DataFrame:
-    """The `mean` and `sd` of each quantity, at each `place` along it."""
+    """The `mean`, `sd` and 95% interval of each quantity, at each `place` along it."""
     problem = result._problem
     summary = result.summary().iloc[np.prod(problem.structure.curves.coefficients.shape) :]
     curves = result.coefficients()
@@ -100,22 +103,21 @@ def _answer(result: Result) -> pd.DataFrame:
     order = _canonical(result)[0]
     effects = [n for p in problem.parameters if p.role == "coefficient" for n in element_names(p)]
     columns = {"quantity": summary.index, "is_effect": summary.index.isin(effects), "place": 0}
-    parts = [
-        pd.DataFrame({"kind": "parameter", **columns}).assign(
-            mean=summary["estimate"].to_numpy(), sd=summary["sd"].to_numpy()
-        )
-    ]
-    lines = [curves[["time", "mean", "sd"]].assign(quantity="β(t): " + curves["term"])]
+    own = summary.rename(columns={"estimate": "mean"})[_COLUMNS]
+    parts = [own.assign(kind="parameter", **columns)]
+    lines = [curves[["time", *_COLUMNS]].assign(quantity="β(t): " + curves["term"])]
     time = np.linspace(*problem.structure.spline.span, _TIMES_OF_AVERAGES)
-    for name, (mean, sd) in usual_reports(result, time).items():
-        own = {"time": problem.encoder.time.restore(time), "mean": mean, "sd": sd}
-        lines.append(pd.DataFrame(own).assign(quantity=name))
+    for name, bands in usual_reports(result, time).items():
+        own = pd.DataFrame(bands)[_COLUMNS]
+        lines.append(own.assign(time=problem.encoder.time.restore(time), quantity=name))
     over_time = pd.concat(lines, ignore_index=True).assign(kind="curve", is_effect=True)
     place = over_time.groupby("quantity").cumcount()
     parts.append(over_time.assign(place=place, time_name=str(problem.spec.time)))
     latents = {"place": range(len(order)), "mean": eta[0][order], "sd": eta[1][order]}
+    latents |= {"lower": 0.0, "upper": latents["sd"]}
     parts.append(pd.DataFrame(latents).assign(kind="eta", quantity="eta", is_effect=False))
-    return pd.concat(parts, ignore_index=True)
+    found = pd.concat(parts, ignore_index=True)
+    return found.assign(width=found.pop("upper") - found.pop("lower"))
 
 
 def _canonical(result: Result) -> tuple[Any, Floats]:
@@ -186,15 +188,16 @@ def compare_posteriors(**results: Result) -> Comparison:
         )
         warn(note, ConvergenceWarning)
     truth, errors = _answer(reference), _monte_carlo_error(reference)
-    base = truth.rename(columns={"mean": "reference_mean", "sd": "reference_sd"})
+    base = truth.rename(columns={name: f"reference_{name}" for name in ("mean", "sd", "width")})
     base = base[base["reference_sd"] > 1e-12 * base["reference_mean"].abs()]
     tables = []
     for name, result in others:
-        own_table = _answer(result)[["quantity", "place", "mean", "sd"]]
+        own_table = _answer(result)[["quantity", "place", "mean", "sd", "width"]]
         tables.append(base.merge(own_table, on=["quantity", "place"]).assign(result=name))
     details = pd.concat(tables, ignore_index=True)
     details["shift"] = (details["mean"] - details["reference_mean"]) / details["reference_sd"]
     details["sd_ratio"] = details["sd"] / details["reference_sd"]
+    details["width_ratio"] = details["width"] / details["reference_width"]
     details["mcse"] = (
         details["quantity"].map(errors).astype(float).fillna(errors.get("β(t): Intercept", 0.0))
     )
