@@ -11,7 +11,8 @@ from ggpfr_pm.blocks.chunks import make_chunks
 from ggpfr_pm.estimation.integration import integrate
 from ggpfr_pm.estimation.uncertainty import NormalApproximation
 from ggpfr_pm.latents import over_draws
-from ggpfr_pm.latents.batch_weights import Proposal, fixed_normals
+from ggpfr_pm.latents.batch_weights import CopiedPosteriors, fixed_normals
+from ggpfr_pm.latents.exact_likelihood import ExactLikelihood
 from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.parameters.space import Space
@@ -31,7 +32,7 @@ def in_batches(own, points, function):
 
 
 def exact_log_z(state, batch):
-    return Proposal(state).log_z(fixed_normals(batch.original, 4096, 0))[0]
+    return CopiedPosteriors(state).log_z(fixed_normals(batch.original, 4096, 0))[0]
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -59,6 +60,20 @@ def test_the_curves_of_a_large_cluster_are_weighed_one_by_one():
     point = np.log([6.0])
     assert abs(marginal(own, point, EP)[0] - expected) > 0.2
     assert in_batches(own, [point] * 2, exact_log_z) == pytest.approx(expected, abs=0.05)
+
+
+def test_a_few_twins_stand_for_the_many():
+    own = model(table("bernoulli", 300, 3, one_grid=True), kernel=K.Constant(), linear=["arm"])
+    problem, space = own._problem, own._problem.space("ml")
+    points = np.array([some_point(own, seed) for seed in range(2)])
+    with Threads() as threads:
+        exact = ExactLikelihood(
+            threads, problem.structure, problem.rows, space.values(points[0]), 0
+        )
+        found = exact(space.many_values(points))
+    assert np.count_nonzero(exact._weights) < 60 and exact._weights.sum() == pytest.approx(300)
+    expected = [marginal(own, point, Method("importance", 2048, 1))[0] for point in points]
+    np.testing.assert_allclose(found, expected, atol=0.3)
 
 
 @pytest.mark.parametrize("new_curves", ["prior", "mean"])
@@ -141,6 +156,15 @@ def test_a_comparison_covers_what_is_reported_and_says_whether_it_matters():
     expected = ((ours["mean"] - theirs["mean"]) / theirs["sd"]).abs().mean()
     assert other.table.loc[("glm", "contrast arm: b - a"), "shift"] == pytest.approx(expected)
     assert ("glm", "average") in other.table.index
+
+
+def test_one_far_draw_does_not_make_a_difference_matter():
+    fit = model(table("bernoulli", 40)).fit()
+    first, second = (fit.posterior(1000, "importance", seed) for seed in (0, 1))
+    first._predictor.draws["se_variance"][0] *= 50
+    found = gg.compare_posteriors(first=first, second=second)
+    assert found.table.loc[("first", "se_variance"), "sd_ratio"] > 1.5
+    assert found.verdict.startswith("The differences do not matter: ")
 
 
 def test_long_draws_show_progress_and_stop_at_an_interrupt(monkeypatch, capsys):

@@ -4,17 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.chunks import Chunk, make_chunks
+from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.blocks.twins import thin_twins
 from ggpfr_pm.latents import conditional, ep, importance
 from ggpfr_pm.latents.approximation import Approximation
-from ggpfr_pm.latents.batch_weights import Proposal, fixed_normals
+from ggpfr_pm.latents.batch_weights import CopiedPosteriors, fixed_normals
 from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.latents.model import DRAW
-from ggpfr_pm.latents.over_draws import Batch, Batches, ChunksOverDraws, Draws, solve_from
+from ggpfr_pm.latents.over_draws import Batch, Batches, ChunksOverDraws, Draws, count_of, solve_from
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.rows import Rows
 
-PILOT_DRAWS = 128
+_PILOT_DRAWS = 128
 _FEWEST_DRAWS, _MOST_DRAWS = 16, 512
 # So many rows times draws cost no more than the rest of an evaluation.
 _FREE_ENTRIES = 6000
@@ -33,10 +36,17 @@ class ExactLikelihood:
     the slope of its error at the centre.
     """
 
-    def __init__(self, threads: Threads, chunks: list[Chunk], centre: Values, seed: int) -> None:
+    def __init__(
+        self, threads: Threads, structure: Structure, rows: Rows, centre: Values, seed: int
+    ) -> None:
         self._seed, self._centre = seed, centre
         self._slopes: dict[Chunk, Floats] = {}
-        variance, units, stage = np.transpose(list(threads.map(self._pilot, chunks)))
+        rows, self._weights = thin_twins(rows)
+        chunks = list(make_chunks(structure, rows, _PILOT_DRAWS))
+        pilots = list(threads.map(self._pilot, chunks))
+        variance, units, stage = (np.hstack(own) for own in zip(*pilots, strict=True))
+        weights = self._weights[np.hstack([own.block_id for own in chunks])]
+        variance, units = variance * weights, units * weights
         mean = variance.sum() / units.sum()
         self.is_reliable = bool(mean < _MOST_VARIANCE and stage.max() <= importance.MOST_DIMENSIONS)
         # The tilt grows as the root of mean / draws, and the sum of the blocks' biases as this.
@@ -49,31 +59,31 @@ class ExactLikelihood:
             np.ceil(np.log2(np.clip(np.nan_to_num(needed), _FEWEST_DRAWS, _MOST_DRAWS)))
         )
         self.method = Method("importance", draws, seed) if self.is_reliable else EP
-        self._is_shared, self._done = not variance.sum() / draws < _MOST_NOISE, 0
+        self._is_shared, self._done = not variance @ weights / draws < _MOST_NOISE, 0
         method = EP if self._slopes else self.method
         self._repeated = ChunksOverDraws(threads, chunks, method, centre)
 
-    def _pilot(self, chunk: Chunk) -> tuple[float, int, int]:
-        """One draw's variance of weights, the units that are weighed, and the most dimensions."""
+    def _pilot(self, chunk: Chunk) -> tuple[Floats, Floats, int]:
+        """Each block's variance of one draw's weights, and its units; and the most dimensions."""
+        ones = np.ones(chunk.n_blocks)
         state, method = conditional.solve(chunk, self._centre, EP, DRAW), Method("importance")
         batch = next(Batches(chunk).of({k: np.asarray(x)[None] for k, x in self._centre.items()}))
         if batch.chunk.count:
-            normals = fixed_normals(chunk, PILOT_DRAWS, self._seed)
-            proposal = Proposal(solve_from(batch, method, state.sites))
+            normals = fixed_normals(chunk, _PILOT_DRAWS, self._seed)
+            proposal = CopiedPosteriors(solve_from(batch, method, state.sites))
             variance = proposal.log_z(normals)[1]
-            return PILOT_DRAWS * variance.sum(), proposal.n_units, 1
+            return _PILOT_DRAWS * variance, ones * proposal.n_units / chunk.n_blocks, 1
         drawable = ep.with_sampler(state)[0]
         if importance.needs_filter(drawable.latent):
             exact = importance.sample(drawable, _PARTICLES, self._seed).differentiate()
             gradients = exact, ep.differentiate(drawable)[1]
-            found = [
-                own.by_elements(drawable.latent, list(self._centre))[:, 0] for own in gradients
-            ]
-            self._slopes[chunk] = found[0] - found[1]
-            return 0.0, chunk.n_blocks, 1
-        sample = importance.weigh(drawable, PILOT_DRAWS, self._seed)
+            names, weights = list(self._centre), self._weights[chunk.block_id]
+            found = [own.by_elements(drawable.latent, names)[:, 0] for own in gradients]
+            self._slopes[chunk] = (found[0] - found[1]) * weights.mean()
+            return 0 * ones, ones, 1
+        sample = importance.weigh(drawable, _PILOT_DRAWS, self._seed)
         stage = importance.largest_stage(sample.gaussian.latent)
-        return PILOT_DRAWS * sample.log_z_variance.sum(), chunk.n_blocks, stage
+        return _PILOT_DRAWS * sample.log_z_variance, ones, stage
 
     @property
     def for_latents(self) -> Method:
@@ -94,19 +104,22 @@ class ExactLikelihood:
         )
 
     def __call__(self, draws: Draws) -> Floats:
-        totals = np.zeros(len(next(iter(draws.values()))))
+        totals = np.zeros(count_of(draws))
 
         def log_z(state: Approximation, batch: Batch) -> Floats:
-            rough = batch.rows(state.log_z).sum(axis=1)
+            weights = self._weights[batch.original.block_id]
+            rough = batch.rows(state.log_z) @ weights
             if batch.original in self._slopes:
                 return rough + self._tilt(batch.original, batch.values)
             if not self.method.is_sampled:
                 return rough
             seed = self._seed + (0 if self._is_shared else self._done + int(batch.index[0]))
             if not batch.chunk.count:
-                return importance.weigh(state, self.method.draws, seed).log_z.sum(keepdims=True)
-            exact = Proposal(state).log_z(fixed_normals(batch.original, self.method.draws, seed))[0]
-            return batch.rows(exact).sum(axis=1)
+                return importance.weigh(state, self.method.draws, seed).log_z[None] @ weights
+            exact = CopiedPosteriors(state).log_z(
+                fixed_normals(batch.original, self.method.draws, seed)
+            )[0]
+            return batch.rows(exact) @ weights
 
         for batch, found in self._repeated.each(log_z, draws, "Weighing the parameters"):
             totals[batch.index] += found

@@ -22,6 +22,10 @@ Draws: TypeAlias = Mapping[str, Floats]
 """Every parameter, with the draws along the first axis."""
 
 
+def count_of(draws: Draws) -> int:
+    return len(next(iter(draws.values())))
+
+
 @dataclass(frozen=True)
 class Batch:
     """One chunk at some of the draws."""
@@ -46,7 +50,7 @@ class Batches:
         self._copies = functools.cache(functools.partial(Copies, chunk))
 
     def of(self, draws: Draws) -> Iterator[Batch]:
-        count = len(next(iter(draws.values())))
+        count = count_of(draws)
         size = min(self._most, count)
         for first in range(0, count, size or 1):
             index = np.minimum(np.arange(first, first + (size or 1)), count - 1)

@@ -12,9 +12,9 @@ from ggpfr_pm.estimation.integration import integrate
 from ggpfr_pm.estimation.uncertainty import posterior_peak
 from ggpfr_pm.latents import ep, left_out
 from ggpfr_pm.latents.approximation import Approximation
-from ggpfr_pm.latents.batch_weights import Proposal, fixed_normals
+from ggpfr_pm.latents.batch_weights import CopiedPosteriors, fixed_normals
 from ggpfr_pm.latents.marginal import EP
-from ggpfr_pm.latents.over_draws import Batch, ChunksOverDraws, Draws
+from ggpfr_pm.latents.over_draws import Batch, ChunksOverDraws, Draws, count_of
 from ggpfr_pm.latents.predictors import DrawsPredictor, Predictor
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.problem.problem import Problem
@@ -53,14 +53,14 @@ class _Densities:
         if not self._by_curve:
             return state.log_z, ep.left_out_log_density(state)
         if batch.chunk.count:
-            own = Proposal(state).log_z(self._normals(batch.original))[0]
+            own = CopiedPosteriors(state).log_z(self._normals(batch.original))[0]
         else:
             own = left_out.curve_log_density(state, _LATENT_DRAWS, self._seed)
         return own if len(own) == len(state.log_z) else state.log_z, own
 
     def add(self, draws: Draws) -> Floats:
         """Returns the log-likelihood at each of these draws."""
-        count = len(next(iter(draws.values())))
+        count = count_of(draws)
         totals, table = np.zeros(count), np.zeros((self._size, count))
         for batch, (log_z, own) in self._repeated.each(self._at, draws, "Leaving out"):
             totals[batch.index] += batch.rows(log_z).sum(axis=1)

@@ -9,9 +9,9 @@ from ggpfr_pm.estimation.integration import WeightedPoints, integrate
 from ggpfr_pm.estimation.uncertainty import posterior_peak
 from ggpfr_pm.latents import conditional
 from ggpfr_pm.latents.approximation import Approximation
-from ggpfr_pm.latents.exact_likelihood import PILOT_DRAWS, ExactLikelihood
+from ggpfr_pm.latents.exact_likelihood import ExactLikelihood
 from ggpfr_pm.latents.marginal import Method
-from ggpfr_pm.latents.over_draws import Batch, ChunksOverDraws, Draws
+from ggpfr_pm.latents.over_draws import Batch, ChunksOverDraws, Draws, count_of
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.pareto import smooth
@@ -40,7 +40,7 @@ def draw_latents(
     problem: Problem, draws: Draws, method: Method, rng: np.random.Generator
 ) -> dict[str, Floats]:
     """Add a draw of the latents to each of the parameters, along the first axis."""
-    count, seed = len(next(iter(draws.values()))), int(rng.integers(2**63))
+    count, seed = count_of(draws), int(rng.integers(2**63))
     is_fixed = not any(np.ptp(own, axis=0).any() for own in draws.values())
     each = count if is_fixed else 1
     eta = np.empty((count, len(problem.rows)))
@@ -68,7 +68,7 @@ def draw_latents(
 
 def laplace_tilt(problem: Problem, draws: Draws) -> float:
     """The sd, over these parameters, of the gap between Laplace's log-likelihood and EP's."""
-    gaps = np.zeros(len(next(iter(draws.values()))))
+    gaps = np.zeros(count_of(draws))
     with Threads() as threads:
         for name, sign in (("laplace", 1), ("ep", -1)):
             chunks = make_chunks(problem.structure, problem.rows)
@@ -92,10 +92,8 @@ def integrate_parameters(problem: Problem, draws: int, rng: np.random.Generator)
     with problem.workload.workers() as workers:
         peak = posterior_peak(workers, space, problem.structure)
     with Threads() as threads:
-        chunks = list(make_chunks(problem.structure, problem.rows, PILOT_DRAWS))
-        exact = ExactLikelihood(
-            threads, chunks, space.values(peak.centre), int(rng.integers(2**63))
-        )
+        centre, seed = space.values(peak.centre), int(rng.integers(2**63))
+        exact = ExactLikelihood(threads, problem.structure, problem.rows, centre, seed)
         if not exact.is_reliable:
             warn(
                 "The curves or clusters are too large for importance sampling, so EP stands in for "
@@ -105,11 +103,7 @@ def integrate_parameters(problem: Problem, draws: int, rng: np.random.Generator)
         wanted = max(int(_EFFECTIVE_SHARE * draws), _LEAST_EFFECTIVE)
         with np.errstate(all="ignore"):
             found = integrate(
-                lambda points: exact(space.many_values(points)),
-                space,
-                peak,
-                wanted,
-                rng,
+                lambda points: exact(space.many_values(points)), space, peak, wanted, rng
             )
     (smoothed,), (k,) = smooth(found.log_weights[None])
     chosen = rng.permutation(systematic(np.exp(smoothed), draws, rng))

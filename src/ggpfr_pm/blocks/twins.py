@@ -1,0 +1,33 @@
+"""Blocks with the same covariates and responses, as abound in a binary panel."""
+
+import itertools
+from dataclasses import fields
+
+import numpy as np
+
+from ggpfr_pm.blocks.chunks import run_starts, sort_order
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.rows import Rows
+
+# A block's Monte Carlo error counts as often as it does.
+_MOST_WEIGHT = 8
+
+
+def thin_twins(rows: Rows) -> tuple[Rows, Floats]:
+    """A few blocks of each kind, and by a block's number, how many it stands for."""
+    ordered = rows.take(sort_order(rows))
+    edges = run_starts(ordered.block)
+    parts = [
+        getattr(ordered, own.name) for own in fields(Rows) if own.name not in ("curve", "block")
+    ]
+    is_first = np.zeros(len(rows))
+    is_first[run_starts(ordered.curve)[:-1]] = 1
+    content = np.column_stack([is_first, *np.vstack(parts)])
+    kinds: dict[bytes, list[int]] = {}
+    for first, last in itertools.pairwise(edges):
+        kinds.setdefault(content[first:last].tobytes(), []).append(ordered.block[first])
+    weights = np.zeros(rows.block.max() + 1)
+    for twins in kinds.values():
+        kept = twins[::_MOST_WEIGHT]
+        weights[kept] = len(twins) / len(kept)
+    return rows.take(weights[rows.block] > 0), weights
