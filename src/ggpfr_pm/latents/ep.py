@@ -19,6 +19,7 @@ from ggpfr_pm.solvers.state_space import StateSpaceSolver
 from ggpfr_pm.support.arrays import Floats
 
 _ONE_SWEEP_ERROR, _FAR_SHARE, _MOST_PROPOSAL_SWEEPS = 0.5, 0.002, 10
+_NARROW_SD = 0.1
 
 
 def under_sites(latent: LatentModel, sites: Sites) -> Approximation:
@@ -54,6 +55,11 @@ def _updated_sites(state: Approximation, tilted: Tilted, share: Floats | float) 
     return Sites(precision, state.score + share * tilted.mean / width + precision * state.eta)
 
 
+def _is_narrow(latent: LatentModel, variance: Floats) -> bool:
+    """Whether the likelihood is so nearly normal over the marginals that Newton's step is EP's."""
+    return latent.likelihood.family.link == "log" and variance.max() < _NARROW_SD**2
+
+
 def propose(latent: LatentModel, start: Sites) -> Approximation:
     """A proposal from the sites of nearby parameters.
 
@@ -61,7 +67,10 @@ def propose(latent: LatentModel, start: Sites) -> Approximation:
     """
     state = under_sites(latent, start)
     for sweep in range(_MOST_PROPOSAL_SWEEPS):
-        tilted = tilt(state, latent.solver.variance())
+        variance = latent.solver.variance()
+        if not sweep and _is_narrow(latent, variance):
+            return under_sites(latent, laplace.sites_at(latent, state.eta))
+        tilted = tilt(state, variance)
         state = under_sites(latent, _updated_sites(state, tilted, 0.6 if sweep else 0.9))
         is_far = np.maximum(np.abs(tilted.mean), np.abs(1 - tilted.variance)) > _ONE_SWEEP_ERROR
         if is_far.mean() <= _FAR_SHARE:

@@ -24,9 +24,8 @@ _State = tuple[Floats, Floats]
 _LastStep = tuple[_State, _State, Floats, Floats, bool]
 
 
-def _cold_sites(latent: LatentModel) -> Sites:
-    """Sites from a second-order expansion of log p at the family's initial eta."""
-    eta = latent.likelihood.initial_eta()
+def sites_at(latent: LatentModel, eta: Floats) -> Sites:
+    """From a second-order expansion of log p."""
     score, curvature, _ = latent.likelihood.derivatives(eta)
     return Sites(curvature, score + curvature * eta)
 
@@ -108,7 +107,7 @@ def approximate(latent: LatentModel, start: Sites | None = None) -> Approximatio
     """Find each block's mode. A warm start saves time and has no other effect."""
     if start is not None and (warm := _newton(latent, start)).converged:
         return warm
-    cold = _newton(latent, _cold_sites(latent))
+    cold = _newton(latent, sites_at(latent, latent.likelihood.initial_eta()))
     if cold.converged:
         return cold
     # Moving a far-off mean to the data in one step can throw other rows into a steep tail.
