@@ -3,7 +3,7 @@
 Each point is weighed against the mixture of all the proposals, so early rounds are not lost.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,8 @@ _POINTS_FOR_EACH_WANTED = 16
 _HEAVIEST = 10.0
 # Of the first round, and of each later one.
 _FIRST_EXPLORING_SHARE, _EXPLORING_SHARE = 1 / 2, 1 / 4
+# An arm is first tried with a few draws, and then gets several times its share of the weight.
+_ARM_TRIAL, _ARM_FAVOUR, _MOST_ARM_SHARE = 48, 8.0, 0.4
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,20 @@ class _Mixture:
     def log_density(self) -> Floats:
         return logsumexp(self._by_proposal, axis=0, b=np.array(self._counts)[:, None])
 
+    def share_of(self, proposal: Proposal, log_weights: Floats) -> float:
+        """The part of the weight that this proposal accounts for."""
+        own = [i for i, other in enumerate(self._proposals) if other is proposal]
+        density = self._by_proposal[own[0]] + np.log(sum(self._counts[i] for i in own))
+        return float(np.exp(log_weights + density - self.log_density()).sum())
+
+
+def _along(
+    arm: NormalApproximation, frame: Standardising, start: Proposal, rng: np.random.Generator
+) -> Proposal:
+    x = rng.standard_normal((500, len(arm.centre)))
+    x[:, : frame.n_others] = frame.leading(arm.draw(len(x), rng))
+    return start.fitted(x, np.full(len(x), 1 / len(x)))
+
 
 def integrate(
     log_likelihoods: Callable[[Floats], Floats],
@@ -86,6 +102,7 @@ def integrate(
     wanted: int,
     rng: np.random.Generator,
     budget: int | None = None,
+    arms: Sequence[NormalApproximation] = (),
 ) -> WeightedPoints:
     """Draw until the effective size is `wanted`, also in the tails, or the budget is spent."""
     if len(space) == 0:
@@ -98,9 +115,12 @@ def integrate(
         _FIRST_EXPLORING_SHARE,
     )
     mixture, points, log_densities = _Mixture(len(space)), np.zeros((0, len(space))), np.zeros(0)
+    trial = min(_ARM_TRIAL, batch // (2 * len(arms) or 1))
+    far = [(_along(arm, frame, proposal, rng), trial) for arm in arms]
     while True:
-        exploring = int(share * count)
-        parts = (proposal, count - exploring), (proposal.widened(), exploring)
+        near = count - sum(size for _, size in far)
+        exploring = int(share * near)
+        parts = (proposal, near - exploring), (proposal.widened(), exploring), *far
         new, log_jacobian = frame.points(np.vstack([mixture.draw(*own, rng) for own in parts]))
         found = space.log_priors(new) + log_jacobian + log_likelihoods(new)
         points = np.vstack([points, new])
@@ -117,7 +137,8 @@ def integrate(
         least = min(60 + 2 * len(space), len(points) / 4)
         proposal = proposal.fitted(mixture.x, _tempered(log_weights, least))
         missing, most = (wanted / reached - 1) * len(points), max(batch, len(points) // 256 * 128)
-        count, share = (
-            int(np.clip(128 * np.ceil(0.8 * missing / 128), 128 if is_even else batch, most)),
-            _EXPLORING_SHARE,
-        )
+        count = int(np.clip(128 * np.ceil(0.8 * missing / 128), 128 if is_even else batch, most))
+        shares = [_ARM_FAVOUR * mixture.share_of(own, result.log_weights) for own, _ in far]
+        sizes = count * np.minimum(np.nan_to_num(shares), _MOST_ARM_SHARE / max(len(far), 1))
+        far = [(own, int(size)) for (own, _), size in zip(far, sizes, strict=True) if size >= 2]
+        share = _EXPLORING_SHARE

@@ -63,11 +63,18 @@ class VarianceSum:
         )
         self.summed = is_log & is_wanted & (is_log.sum() > 1)
         """The entries of the variances; `ratios` leaves out the largest."""
-        self.ratios, self.centre = self.summed.copy(), centre.copy()
+        self.ratios = self.summed.copy()
         if self.summed.any():
             self.ratios[np.argmax(np.where(self.summed, centre, -np.inf))] = False
-            self.centre[self.ratios] -= centre[self.summed].max()
-            self.centre[self.summed & ~self.ratios] = logsumexp(centre[self.summed])
+        self.centre = self.apply(centre)
+
+    def apply(self, points: Floats) -> Floats:
+        """Along the last axis."""
+        found, largest = points.copy(), self.summed & ~self.ratios
+        if largest.any():
+            found[..., self.ratios] -= points[..., largest]
+            found[..., largest] = logsumexp(points[..., self.summed], axis=-1, keepdims=True)
+        return found
 
     def undo(self, coordinates: Tensor, xp: ModuleType = np) -> Tensor:
         """Along the last axis, in NumPy or PyTensor."""

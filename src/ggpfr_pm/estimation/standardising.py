@@ -69,6 +69,11 @@ class Standardising:
         found = np.linalg.solve(precision, pull[..., None] + root @ z[..., None])[..., 0]
         return found, -np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
 
+    def leading(self, points: Floats) -> Floats:
+        """The first coordinates of each of these points."""
+        gaps = (self._sum.apply(points) - self._sum.centre)[:, self._count + self._order]
+        return np.linalg.solve(self._root, gaps.T).T
+
     def points(self, coordinates: Floats) -> tuple[Floats, Floats]:
         """A point of the space for each row, and the log of the Jacobian up to a constant."""
         count = self._count

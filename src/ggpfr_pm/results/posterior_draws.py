@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import make_chunks
+from ggpfr_pm.estimation.arms import find_arms
 from ggpfr_pm.estimation.integration import WeightedPoints, integrate
 from ggpfr_pm.estimation.uncertainty import posterior_peak
 from ggpfr_pm.latents import conditional
@@ -91,6 +92,7 @@ def integrate_parameters(problem: Problem, draws: int, rng: np.random.Generator)
     space = problem.prior_space
     with problem.workload.workers() as workers:
         peak = posterior_peak(workers, space, problem.structure)
+        arms = find_arms(workers, space, problem.structure, peak)
     with Threads() as threads:
         centre, seed = space.values(peak.centre), int(rng.integers(2**63))
         exact = ExactLikelihood(threads, problem.structure, problem.rows, centre, seed)
@@ -103,7 +105,7 @@ def integrate_parameters(problem: Problem, draws: int, rng: np.random.Generator)
         wanted = max(int(_EFFECTIVE_SHARE * draws), _LEAST_EFFECTIVE)
         with np.errstate(all="ignore"):
             found = integrate(
-                lambda points: exact(space.many_values(points)), space, peak, wanted, rng
+                lambda points: exact(space.many_values(points)), space, peak, wanted, rng, arms=arms
             )
     (smoothed,), (k,) = smooth(found.log_weights[None])
     chosen = rng.permutation(systematic(np.exp(smoothed), draws, rng))
