@@ -48,6 +48,14 @@ def random_table(rng: np.random.Generator, family: str) -> pd.DataFrame:
         "negativebinomial": lambda: rng.poisson(rng.gamma(shape, level / shape)),
         "gamma": lambda: rng.gamma(shape, np.exp(eta) / shape) * unit,
         "gaussian": lambda: rng.normal(eta + 100, 1 / shape) * unit,
+        "beta": lambda: rng.beta(*(10 * shape * expit([eta, -eta]))).clip(1e-6, 1 - 1e-6),
+        "beta_binomial": lambda: rng.binomial(n, rng.beta(*(3 * shape * expit([eta, -eta])))),
+        "t": lambda: (eta + 100 + rng.standard_t(rng.choice([2, 4, 30]), size) / shape) * unit,
+        "wald": lambda: rng.wald(np.exp(eta), shape * np.exp(eta.mean())) * unit,
+        "zero_inflated_poisson": lambda: rng.poisson(level) * (rng.random(size) < 0.7),
+        "zero_inflated_negativebinomial": lambda: (
+            rng.poisson(rng.gamma(shape, level / shape)) * (rng.random(size) < 0.7)
+        ),
         "ordinal": lambda: np.digitize(
             eta + rng.normal(size=size), np.arange(rng.integers(1, 6)) - 2
         ),
@@ -94,7 +102,9 @@ def outcome(seed: int) -> dict[str, Any]:
         model, how = random_case(seed)
         try:
             seconds, fit = timed(lambda: model.fit(**how, progressbar=False, threads=1))
-            tables = [fit.summary(), fit.predict(), fit.coefficients().iloc[:, 1:]]
+            # That of Student's t may truly be infinite.
+            predicted = fit.predict().drop(columns=["variance"] * (fit.params.get("nu", 3) <= 2))
+            tables = [fit.summary(), predicted, fit.coefficients().iloc[:, 1:]]
         except Exception as error:
             print(f"seed {seed}: {error!r}")
             return how | {"crashed": True}

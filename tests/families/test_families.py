@@ -3,10 +3,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from scipy.special import expit, ndtr
+from scipy.special import expit, ndtr, polygamma
 from support import FAMILY_LINKS, scipy_log_density
 
 from ggpfr_pm.compiled.elementary import exp, softplus
+from ggpfr_pm.compiled.polygamma import polygammas
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.families.registry import resolve_family
 from ggpfr_pm.parameters.densities import python_mode
@@ -15,6 +16,12 @@ PARAMS = {
     "negativebinomial": {"alpha": 2.5},
     "gamma": {"alpha": 3.0},
     "gaussian": {"sigma": 0.7},
+    "beta": {"kappa": 8.0},
+    "beta_binomial": {"kappa": 4.0},
+    "t": {"sigma": 0.75, "nu": 6.0},
+    "wald": {"lam": 5.0},
+    "zero_inflated_poisson": {"psi": 0.75},
+    "zero_inflated_negativebinomial": {"alpha": 2.5, "psi": 0.75},
     "ordinal": {"thresholds": np.array([0.0, 0.8, 2.0])},
 }
 ETA = np.linspace(-2.5, 2.0, 40)
@@ -51,7 +58,17 @@ def test_density_equals_pymc(case):
         family.link
     )
     ordered = pm.OrderedProbit if family.link == "probit" else pm.OrderedLogistic
+    double = {name: np.float64(own) for name, own in params.items() if name != "trials"}
+    shapes = [params.get("kappa", 1) * expit(side * ETA) for side in (1, -1)]
     dist = {
+        "beta": lambda: pm.Beta.dist(*shapes),
+        "beta_binomial": lambda: pm.BetaBinomial.dist(n=6, alpha=shapes[0], beta=shapes[1]),
+        "t": lambda: pm.StudentT.dist(mu=ETA, **double),
+        "wald": lambda: pm.Wald.dist(np.exp(ETA), **double),
+        "zero_inflated_poisson": lambda: pm.ZeroInflatedPoisson.dist(mu=np.exp(ETA), **double),
+        "zero_inflated_negativebinomial": lambda: pm.ZeroInflatedNegativeBinomial.dist(
+            mu=np.exp(ETA), **double
+        ),
         "bernoulli": lambda: pm.Bernoulli.dist(p=p(ETA)),
         "binomial": lambda: pm.Binomial.dist(6, p(ETA)),
         "poisson": lambda: pm.Poisson.dist(np.exp(ETA)),
@@ -87,11 +104,13 @@ def test_derivatives_equal_finite_differences(case):
 @pytest.mark.parametrize(("name", "link"), [pair for pair in FAMILY_LINKS if pair[0] in PARAMS])
 def test_parameter_derivatives_equal_finite_differences(name, link):
     family, params = resolve_family(name, link), PARAMS[name]
-    y, (parameter,) = family.draw(np.random.default_rng(0), ETA, **params).astype(float), params
-    found = family.parameter_derivatives(parameter, y, ETA, 3, **params)
-    expected = Family.parameter_derivatives(family, parameter, y, ETA, 3, **params)
-    for own, other in zip(found, expected, strict=True):
-        np.testing.assert_allclose(np.reshape(own, other.shape), other, atol=1e-6)
+    given = params | ({"trials": 6.0} if family.uses_trials else {})
+    y = family.draw(np.random.default_rng(0), ETA, **given).astype(float)
+    for parameter in params:
+        found = family.parameter_derivatives(parameter, y, ETA, 3, **given)
+        expected = Family.parameter_derivatives(family, parameter, y, ETA, 3, **given)
+        for own, other in zip(found, expected, strict=True):
+            np.testing.assert_allclose(np.reshape(own, other.shape), other, atol=1e-6)
 
 
 @pytest.mark.parametrize("sd", [0.0, 0.5, 2.0])
@@ -119,6 +138,12 @@ def test_far_tails_stay_finite_in_both_routes(name, link):
         logp, score = node_density(family, y, params)(eta)
     np.testing.assert_allclose(logp, family.log_density(y, eta, **params), rtol=1e-6, atol=1e-12)
     np.testing.assert_allclose(score, derivatives[0], rtol=1e-6, atol=1e-12)
+
+
+def test_the_polygammas_equal_scipys():
+    x = np.geomspace(1e-8, 1e8, 400)
+    expected = [polygamma(order, x) for order in range(3)]
+    np.testing.assert_allclose(polygammas(x), expected, rtol=1e-11)
 
 
 def test_compiled_exp_and_softplus_equal_numpy():

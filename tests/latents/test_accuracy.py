@@ -35,6 +35,10 @@ def test_importance_sampling_and_ep_equal_quadrature(family, link):
         ("ep", 0.2, 0.02, 0.06),
     ]:
         fit = fixed.fit(method, random_seed=0, draws=2048 if method == "importance" else None)
+        if (family, method) == ("wald", "ep"):
+            # No Gaussian has the long right tail of this likelihood, and the check must say so.
+            assert not fit.check(random_seed=0).ok
+            continue
         found, curve = fit.predict(), data["id"].to_numpy()
         assert fit.log_likelihood == pytest.approx(log_z.sum(), abs=by_value)
         assert np.abs((found["latent_mean"] - mean - centre[curve]) / sd[curve]).max() < by_mean

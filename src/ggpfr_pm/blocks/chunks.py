@@ -116,8 +116,12 @@ class Chunk:
         self.n_blocks = len(self.block_id)
         self.data_terms: tuple[Floats, Floats] | None = None
         """Kept for `LatentModel`, where no parameter can change them."""
-        # 1 is a valid response in every built-in family; its terms are masked in any case.
-        self.rows = replace(rows, y=np.where(observed, rows.y, 1.0))
+        if self.observed is not None:
+            # Any valid response will do, as its terms are masked.
+            ones = {name: np.ones(1) for name in rows.family_data}
+            some = 1.0 if np.all(structure.family.is_valid(np.ones(1), **ones)) else 0.5
+            rows = replace(rows, y=np.where(observed, rows.y, some))
+        self.rows = rows
 
         self.all_blocks = np.ones(self.n_blocks, dtype=bool)
         self._columns = {t.coefficients.name: t.columns(self.rows) for t in structure.terms}

@@ -6,6 +6,9 @@ explain, so it needs no covariance of the innovations, which is singular at repe
 
 With the site's precision W, a row of `gains` holds k = (I - D) h, the predictive variance s,
 w = W / (1 + W s) and c = 1 / (1 + W s).
+
+A negative W can leave the posterior improper until later rows mend it. Each row with c < 0 loses a
+direction if its W is negative, and wins one back otherwise. If any stays lost, the result is NaN.
 """
 
 import numpy as np
@@ -66,23 +69,25 @@ def factorize(states: States, chain: Chain, active: Flags, precision: Floats, ou
         if not active[curve]:
             continue
         explained, h, k = small.zeros(states), small.zeros(states), small.zeros(states)
-        logdet, product = 0.0, 1.0
+        logdet, product, improper = 0.0, 1.0, 0
         for row in range(edges[curve], edges[curve + 1]):
             move, gain, _ = read(states, chain, row, h)
             small.sandwich(states, move, False, explained)
             small.times(states, explained, False, h, k)
             for i in range(d):
                 k[i] = h[i] - k[i]
-            s = max(small.dot(states, h, k), _ROUNDING * small.dot(states, h, h)) + white
+            s = small.dot(states, h, k)
+            s = (s if improper else max(s, _ROUNDING * small.dot(states, h, h))) + white
             c = 1 / (1 + precision[row] * s)
             w = precision[row] * c
             small.add_outer(states, w, k, k, explained)
             small.copy(states, k, gain)
             gain[d], gain[d + 1], gain[d + 2] = s, w, c
-            product *= c
+            improper += (c < 0) * (1 if w > 0 else -1)
+            product *= abs(c)
             if not 1e-100 < product < 1e100:
                 logdet, product = logdet - np.log(product), 1.0
-        out[curve] = 0.5 * (logdet - np.log(product))
+        out[curve] = np.nan if improper else 0.5 * (logdet - np.log(product))
 
 
 @routine

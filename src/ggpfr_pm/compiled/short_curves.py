@@ -91,11 +91,17 @@ def _is_active(groups: Groups, g: int, active: Flags) -> bool:
     return found
 
 
+@inlined
+def lowered(floor: Pointer, c: Pointer) -> Pointer:
+    """The floor of a variance is lifted away once a posterior has been improper."""
+    return floor - same(1e200) * larger(same(0.0) - c, same(0.0))
+
+
 @helper
 def factor_group(n: int, prior: Pointer, own: Pointer, w: Pointer, panel: Pointer) -> None:
     """Fill the factor `own`. `w` comes with W, and leaves with w and then c."""
     c = at(w, GROUP * n)
-    sums = at(panel, GROUP * _PANEL * n)
+    sums, lowest = at(panel, GROUP * _PANEL * n), same(0.0)
     for first in range(0, n, _PANEL):
         _fill_panel(own, w, first, n, panel)
         for i in range(first, n, 2):
@@ -109,21 +115,25 @@ def factor_group(n: int, prior: Pointer, own: Pointer, w: Pointer, panel: Pointe
                     found = found - get(row, j) * (get(line(own, t), j) * get(w, j))
                 put(row, t, found)
             if i < first + _PANEL:
-                put(row, i, larger(get(row, i), same(_ROUNDING) * get(before, i)))
+                put(row, i, larger(get(row, i), same(_ROUNDING) * get(before, i) + lowest))
                 put(c, i, same(1.0) / (same(1.0) + get(w, i) * get(row, i)))
                 put(w, i, get(w, i) * get(c, i))
+                lowest = lowered(lowest, get(c, i))
 
 
 @helper
-def note_logdet(groups: Groups, g: int, c: Pointer, half_logdet: Floats) -> None:
+def note_logdet(groups: Groups, g: int, w: Pointer, half_logdet: Floats) -> None:
+    c = at(w, GROUP * groups[2][g, 0])
     for lane in range(GROUP):
-        logdet, product = 0.0, 1.0
+        logdet, product, improper = 0.0, 1.0, 0
         for t in range(groups[2][g, lane]):
-            product *= c[t * GROUP + lane]
+            improper += (c[t * GROUP + lane] < 0) * (1 if w[t * GROUP + lane] > 0 else -1)
+            product *= abs(c[t * GROUP + lane])
             if not 1e-100 < product < 1e100:
                 logdet, product = logdet - math.log(product), 1.0
         if groups[2][g, lane]:
-            half_logdet[groups[0][g, lane]] = 0.5 * (logdet - math.log(product))
+            logdet -= math.log(product)
+            half_logdet[groups[0][g, lane]] = math.nan if improper else 0.5 * logdet
 
 
 @helper
@@ -162,7 +172,7 @@ def factorize(
         w = at(weights, 2 * GROUP * groups[3][g])
         gather(groups, g, at(precision, 0), w)
         factor_group(n, prior, own, w, panel)
-        note_logdet(groups, g, at(w, GROUP * n), half_logdet)
+        note_logdet(groups, g, w, half_logdet)
 
 
 @routine

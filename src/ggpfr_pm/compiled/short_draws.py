@@ -3,7 +3,7 @@
 import math
 
 from ggpfr_pm.compiled.jit import helper, routine
-from ggpfr_pm.compiled.short_curves import Groups, factor_group, gather, line
+from ggpfr_pm.compiled.short_curves import Groups, factor_group, gather, line, lowered
 from ggpfr_pm.compiled.simd import GROUP, RUN, Pointer, at, exp_run, get, larger, log_run, put, same
 from ggpfr_pm.support.arrays import Floats, Ints
 
@@ -41,10 +41,12 @@ def roots(
         gather(groups, g, at(precision, 0), w)
         for i in range(n * (n + 1) >> 1):
             put(left, i, get(prior, i))
+        lowest = same(0.0)
         for t in range(n):
             for i in range(n):
                 put(k, i, get(line(left, max(i, t)), min(i, t)))
-            gain = get(w, t) / (same(1.0) + get(w, t) * larger(get(k, t), same(0.0)))
+            c = same(1.0) / (same(1.0) + get(w, t) * larger(get(k, t), lowest))
+            gain, lowest = get(w, t) * c, lowered(lowest, c)
             for i in range(n):
                 row, weight = line(left, i), gain * get(k, i)
                 for j in range(i + 1):
@@ -57,7 +59,7 @@ def roots(
 def propose(
     places: Ints,
     factors: tuple[Floats, Floats],
-    sites: tuple[Floats, Floats, Floats, Floats],
+    sites: tuple[Floats, Floats, Floats, Floats, Floats],
     normals: Floats,
     shared: Floats,
     n_narrow: int,
@@ -69,10 +71,11 @@ def propose(
 
     A row of `places` holds a curve's first row, its length, its first entry in the factors, its
     first row in `normals`, and its block's first row in `shared`. The sites are the mean, the
-    score, the precision, and the loadings of the cluster's variables. `sums` gets minus the log of
-    the curve's sites, and half the quadratic form of its own part.
+    score, the precision, the loadings of the cluster's variables, and the wide draws' offset: none,
+    or -C score. `sums` gets minus the log of the curve's sites, and the log odds of the wide part
+    up to a constant.
     """
-    mean, score, precision, loadings = sites
+    mean, score, precision, loadings, offset = sites
     width, done = normals.shape[1] // GROUP, 0
     for c in range(len(places)):
         first, n, q = places[c, 0], places[c, 1], len(loadings)
@@ -84,6 +87,11 @@ def propose(
                 row, shift, weight = line(root, i), same(0.0), same(precision[first + i])
                 for j in range(i + 1):
                     shift = shift + same(row[GROUP * j]) * get(z, j * width + d)
+                if len(offset):
+                    shift = shift + same(offset[first + i] * (d >= n_narrow))
+                    square = square + same(score[first + i]) * (
+                        same(offset[first + i]) - shift - shift
+                    )
                 square = square + weight * shift * shift
                 for j in range(q):
                     shift = shift + same(loadings[j, first + i]) * get(v, j * width + d)

@@ -98,7 +98,7 @@ def newton(
             for i in range(n):
                 put(w, i, get(curvature, i))
                 put(step, i, get(score, i) - get(x, i))
-        note_logdet(groups, g, at(w, GROUP * n), half_logdet)
+        note_logdet(groups, g, w, half_logdet)
         for part in range(6):
             source = at(x if part < 2 else step, part % 2 * GROUP * n)
             source = source if part < 4 else score if part == 4 else curvature

@@ -187,5 +187,5 @@ class Encoder:
             raise DataError(
                 f"Column {spec.response!r} must hold {family.support}{bound} for the {family.name} "
                 f"family, but {rows_do(bad)} not ({where(frame[spec.response], bad)}). If that "
-                "marks a missing value, replace it with NaN; otherwise choose another family."
+                f"marks a missing value, replace it with NaN; otherwise {family._remedy}."
             )

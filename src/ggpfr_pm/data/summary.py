@@ -141,7 +141,9 @@ def _measure(frame: pd.DataFrame, encoder: Encoder, encoded: Encoded | None = No
         eta = encoder.spec.family.initial_eta(rows.y, **rows.family_data) - rows.offset.sum(axis=0)
         share = rows.y / np.maximum(rows.trials[0], 1) if len(rows.trials) else rows.y
         variables = {"eta": eta[None], "y": share[None], "time": rows.time[None]}
-        variables |= {name: getattr(rows, name) for name in ("inputs", "varying", "linear")}
+        variables |= {
+            name: getattr(rows, name) for name in ("inputs", "varying", "linear", "offset")
+        }
         variables["random"] = rows.random[1:]
         with np.errstate(over="ignore", invalid="ignore"):
             moments = {name: Moments.of(values) for name, values in variables.items()}

@@ -32,11 +32,14 @@ class Errors:
     """The largest move of an estimate, in standard errors, of those that also move by 4%."""
     largest_shift: float
     is_reliable: bool
+    missed_modes: int
 
     @property
     def matter(self) -> bool:
         worst = max(self.mean, abs(self.sd_ratio - 1))
-        return not (worst <= _MOST_ERROR and self.shift <= _MOST_SHIFT_IN_SD)
+        return self.missed_modes > 0 or not (
+            worst <= _MOST_ERROR and self.shift <= _MOST_SHIFT_IN_SD
+        )
 
     def __str__(self) -> str:
         return (
@@ -55,7 +58,8 @@ def _measure(search: Search, optimum: Optimum, method: Method, better: Method) -
     in_sd = step / np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     large = in_sd[step > _MOST_RELATIVE_SHIFT * space.typical_change]
     shifts = (float(own.max(initial=0.0)) for own in (large, in_sd))
-    return Errors(mean / rows, ratio / rows, next(shifts), next(shifts), unreliable < 0.05 * rows)
+    found = mean / rows, ratio / rows, next(shifts), next(shifts), unreliable < 0.05 * rows
+    return Errors(*found, search.missed_modes(optimum, method))
 
 
 def fit_automatically(
@@ -66,7 +70,10 @@ def fit_automatically(
     if is_exact:
         return search.finish(best, LAPLACE), "exact for this model"
     if search.is_false(best):
-        best, report = search.leave_false_peak(start), "ran to a false peak at a huge variance"
+        report = "ran to a false peak at a huge variance"
+        if search.is_jagged(best):
+            report = "has no proper peak, as some latent values have several modes"
+        best = search.leave_false_peak(start)
     else:
         errors = _measure(search, best, LAPLACE, EP)
         report = f"{errors}, against EP"

@@ -26,7 +26,11 @@ def _normal_equations(part: WarmChunk, values: Values) -> Floats:
     likelihood = Likelihood(part.chunk, values)
     eta = likelihood.initial_eta()
     score, curvature, _ = likelihood.derivatives(eta)
-    working = eta + np.clip(score / np.maximum(curvature, 1e-300), -3, 3) - part.chunk.mean(values)
+    working = (
+        eta
+        + np.clip(score / np.maximum(np.abs(curvature), 1e-300), -3, 3)
+        - part.chunk.mean(values)
+    )
     augmented = np.vstack([part.chunk.design(), working, np.ones(len(eta))])
     return augmented @ augmented.T
 

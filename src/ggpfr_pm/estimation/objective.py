@@ -1,15 +1,25 @@
 """The log marginal likelihood, or posterior, as a function of the unconstrained parameters."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
+from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import Method, Totals, add_up, evaluate, is_filtered
 from ggpfr_pm.latents.model import FINAL, Accuracy
-from ggpfr_pm.parallel.workers import Workers
+from ggpfr_pm.parallel.workers import WarmChunk, Workers
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats, Values
+
+
+def _is_log_concave(warm: WarmChunk, values: Values) -> bool:
+    return Likelihood(warm.chunk, values).is_log_concave
+
+
+def _forget(warm: WarmChunk) -> None:
+    warm.sites = None
 
 
 class Objective:
@@ -25,6 +35,10 @@ class Objective:
     ) -> None:
         self.workers, self.space, self.with_prior = workers, space, with_prior
         self._on_evaluation, self._before_evaluation = on_evaluation, before_evaluation
+
+    @functools.cached_property
+    def is_log_concave(self) -> bool:
+        return all(self.workers.run(_is_log_concave, self.space.values(self.space.centre)))
 
     def sample(self) -> "Objective | None":
         """The same over a part of the data. Its priors keep a sample's peak from running off."""
@@ -49,7 +63,9 @@ class Objective:
         return method.is_sampled and any(self.workers.run(is_filtered, self.space.values(point)))
 
     def final(self, point: Floats, method: Method) -> Totals:
-        """The value at full accuracy, with no gradient."""
+        """The value at full accuracy, with no gradient, at the modes that a prediction will see."""
+        if not self.is_log_concave:
+            self.workers.run(_forget)
         return add_up(self.workers.run(evaluate, self.space.values(point), (), method, FINAL))
 
     def log_prior(self, point: Floats, covariance: Floats | None = None) -> tuple[float, Floats]:

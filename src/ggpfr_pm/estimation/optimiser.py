@@ -44,6 +44,8 @@ class Optimum:
     value: float
     curvature: Floats
     converged: bool
+    is_jagged: bool = False
+    """Whether the search gave up, because the objective has jumps or spikes."""
 
     def rough_sd(self) -> Floats:
         return np.sqrt(np.diag(np.linalg.inv(positive_definite(self.curvature, 1e-8))))
@@ -151,6 +153,16 @@ def _is_near(point: Floats, optimum: Optimum, box: Box) -> bool:
     return bool(np.all(np.abs(point - optimum.point) < 0.5 * box.stride))
 
 
+@dataclass
+class _Counted:
+    function: Function
+    calls: int = 0
+
+    def __call__(self, point: Floats, with_curvature: bool) -> Evaluation:
+        self.calls += 1
+        return self.function(point, with_curvature)
+
+
 def maximise(
     function: Function,
     point: Floats,
@@ -162,17 +174,22 @@ def maximise(
     max_iterations: int,
     updates: int,
     known: Optimum | None = None,
+    patience: float = np.inf,
 ) -> Optimum:
     """Ascend from `point`, where the function is `here`, until less than `tolerance` is to gain.
 
     BFGS is slow to forget a curvature from far away, so it is estimated anew, up to `updates`
     times, as the optimum comes near. It is measured by differences when BFGS has lost track.
-    A search that comes close to a `known` optimum returns that one.
+    A search that comes close to a `known` optimum returns that one. One that has to
+    backtrack more than `patience` times gives up.
     """
     assert here.curvature is not None
     curvature, value_at_update, value_at_refresh = here.curvature, here.value, -np.inf
     refreshes, since_refresh, earlier_gain = 0, 0, np.inf
-    for _ in range(max_iterations):
+    function = counted = _Counted(function)
+    for iteration in range(max_iterations):
+        if counted.calls - iteration > patience + refreshes * len(point):
+            return Optimum(point, here.value, curvature, converged=False, is_jagged=True)
         if known is not None and here.value < known.value and _is_near(point, known, box):
             return known
         try:

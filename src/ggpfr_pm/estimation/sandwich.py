@@ -47,7 +47,7 @@ def variance_ratios(scores: Scores, contrasts: Floats) -> tuple[Floats, Floats]:
     terms = contrasts.T @ scores.by_block
     terms = terms - terms.mean(axis=1, keepdims=True)
     model = np.einsum("pc,pq,qc->c", contrasts, scores.information, contrasts)
-    squares = terms**2 / np.maximum(model, 1e-300)[:, None]
+    squares = terms**2 / np.where(model > 1e-200, model, np.inf)[:, None]
     ratio = squares.sum(axis=1)
     freedom = np.minimum(3 * ratio**2 / ((squares**2).sum(axis=1) + 1e-300), terms.shape[1])
     return ratio, chdtrc(np.maximum(freedom, 1.0), np.maximum(freedom, 1.0) * ratio)

@@ -18,6 +18,7 @@ from ggpfr_pm.estimation.separation import separated
 from ggpfr_pm.estimation.smoothing import effective_dimensions, update_smoothing
 from ggpfr_pm.latents.marginal import EP, LAPLACE, Method, Totals
 from ggpfr_pm.latents.model import SEARCH
+from ggpfr_pm.latents.modes import count_missed
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.errors import TooLargeError
@@ -28,6 +29,7 @@ _HOPELESS = 100.0
 # A peak is false if a variance is this far up, in logs, and Laplace exceeds EP there by this much.
 _HUGE_VARIANCE, _FALSE_EXCESS = 3.0, 5.0
 _FEWEST_ITERATIONS_TO_RESTART = 20
+_MOST_BACKTRACKS, _HELD_NOISE = 24, 0.1
 _SMOOTHING_ROUNDS, _SMOOTHING_GAIN = 12, 0.01
 
 
@@ -49,6 +51,8 @@ class Estimate:
     """The entries that only move rows which are already fitted perfectly."""
     runaway: Flags
     """The entries that head for zero or infinity."""
+    missed_modes: int
+    """The blocks whose latent values have a second mode that the method does not cover."""
     false_peak: bool = False
 
 
@@ -116,6 +120,13 @@ class Search:
         # The smoothing variances are only settled to _SMOOTHING_GAIN.
         least_gain = _SMOOTHING_GAIN / 20 if self.space.penalties else 2e-6
         noise = 2e-6 * np.sqrt(totals.n_blocks) + 1e-12 * abs(here.value) + 1e-5
+        patience = np.inf
+        if not self.objective.is_log_concave:
+            if method == LAPLACE:
+                patience = _MOST_BACKTRACKS
+            else:
+                # Where EP holds a site back its value is no guide, so the gradients decide.
+                noise, least_gain = noise + _HELD_NOISE * np.sqrt(totals.n_blocks), 1e-3
         return optimiser.maximise(
             function,
             start,
@@ -126,13 +137,14 @@ class Search:
             max_iterations=self._max_iterations,
             updates=_CURVATURE_UPDATES if curvature is None and has_scores else 0,
             known=known,
+            patience=patience,
         )
 
     def _smoothed(self, method: Method, best: Optimum) -> Optimum:
         """Update the smoothing variances and search again, in turn, until they gain nothing."""
         frame, mean = self.frame, slice(self.frame.n_mean)
         for _ in range(_SMOOTHING_ROUNDS):
-            if not self.space.penalties or not np.isfinite(best.value):
+            if not self.space.penalties or not np.isfinite(best.value) or best.is_jagged:
                 return best
             here = frame.point(best.point)
             totals = self.objective.totals(here, method, SEARCH, with_scores=True)
@@ -180,7 +192,7 @@ class Search:
             return start, self._smoothed(LAPLACE, self.maximise(LAPLACE, start))
         best_start, first = self._first_search()
         best = first = self._smoothed(LAPLACE, first)
-        if self._max_iterations <= _FEWEST_ITERATIONS_TO_RESTART:
+        if self._max_iterations <= _FEWEST_ITERATIONS_TO_RESTART or best.is_jagged:
             return best_start, best
         for start in other_starts(self.objective, self.frame, self._kernel, best):
             with contextlib.suppress(TooLargeError):
@@ -190,11 +202,23 @@ class Search:
                     best_start, best = start, rival
         return best_start, best if best is first else self._smoothed(LAPLACE, best)
 
+    def is_jagged(self, optimum: Optimum) -> bool:
+        """Whether Laplace's objective has no proper peak. Where two modes of the latent values
+        trade places it jumps, and where one of them ends it rises without bound."""
+        if self.objective.is_log_concave or not np.isfinite(optimum.value):
+            return False
+        point = self.frame.point(optimum.point)
+        afresh = self.objective.final(point, LAPLACE).log_z + self.objective.log_prior(point)[0]
+        is_cut_short = self._max_iterations <= _FEWEST_ITERATIONS_TO_RESTART
+        return not ((optimum.converged or is_cut_short) and abs(afresh - optimum.value) < 0.02)
+
     def is_false(self, optimum: Optimum) -> bool:
         """Whether this maximum is an artefact of Laplace's approximation, as judged by EP.
 
         Under a huge variance a discrete likelihood is flat at the mode, so Laplace overstates Z.
         """
+        if self.is_jagged(optimum):
+            return True
         if not (self.frame.is_variance & (optimum.point > _HUGE_VARIANCE)).any():
             return False
         return bool(optimum.value - self._evaluate(EP, optimum.point)[0].value > _FALSE_EXCESS)
@@ -231,6 +255,8 @@ class Search:
         """
         start, best = self.highest_peak()
         if self.is_false(best):
+            if method == LAPLACE and self.is_jagged(best):
+                return replace(self.finish(self.leave_false_peak(start), EP), false_peak=True)
             if method == LAPLACE:
                 return replace(self.finish(best, method), false_peak=True)
             best = self.leave_false_peak(start)
@@ -239,6 +265,10 @@ class Search:
                 self.objective.workers = reopen(stage.draws)
             best = self.refine(best, stage)
         return self.finish(best, method)
+
+    def missed_modes(self, optimum: Optimum, method: Method) -> int:
+        values = self.space.values(self.frame.point(optimum.point))
+        return sum(self.objective.workers.run(count_missed, values, method))
 
     def finish(self, optimum: Optimum, method: Method) -> Estimate:
         frame, spread, at = self.frame, self.space.spread, optimum.point
@@ -260,5 +290,6 @@ class Search:
         if self.space.penalties:
             precision = self.space.coefficient_precision(point, self.objective.with_prior)
             size += float(effective_dimensions(self._information, precision).sum()) - frame.n_mean
+        missed = self.missed_modes(optimum, method)
         flags = (frame.undetermined, separated(self.objective, frame.gram, point), runaway)
-        return Estimate(point, curvature, method, totals, converged, size, *flags)
+        return Estimate(point, curvature, method, totals, converged, size, *flags, missed)

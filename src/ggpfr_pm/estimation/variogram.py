@@ -29,8 +29,9 @@ def _factors(warm: WarmChunk, values: Values | None, probes: int) -> Floats:
     latent, precision = LatentModel(warm.chunk, values, SEARCH), warm.sites.precision
     score = ep.under_sites(latent, warm.sites).score
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (probes, len(score)))
-    b = np.sqrt(precision) * signs
-    return np.vstack([score, [precision * latent.solver.solve(own)[1] / probes for own in b], b])
+    b = np.sqrt(np.abs(precision)) * signs
+    a = [precision * latent.solver.solve(np.sign(precision) * own)[1] / probes for own in b]
+    return np.vstack([score, a, b])
 
 
 def lag_sums(warm: WarmChunk, values: Values | None, probes: int = 1) -> Floats:

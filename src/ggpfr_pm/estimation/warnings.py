@@ -37,6 +37,14 @@ def _runaway(label: str, role: Role | None, rising: bool) -> str:
     return f"{label} runs off to the {end} of its range, so fix it in priors"
 
 
+def missed_modes(count: int, n_blocks: int) -> str:
+    return (
+        f"The latent values of {count:,} of {n_blocks:,} curves or clusters have a second mode "
+        "that this result misses, so their own bands are too narrow. A fit's check() names them. "
+        "Look at their outliers or zeros, or use model.sample()."
+    )
+
+
 def search_warnings(
     space: Space, found: Estimate, estimate: str
 ) -> Iterator[tuple[str, type[Warning]]]:
@@ -70,12 +78,20 @@ def search_warnings(
         labels = flagged(space, found.runaway)
         parts = map(_runaway, labels, map(roles.get, labels), rising)
         yield f"{'; '.join(parts)}.{with_priors}", DegenerateFitWarning
-    if found.false_peak:
+    if found.false_peak and found.method.name != "laplace":
+        message = (
+            "Laplace's approximation has no proper peak here, because some latent values have "
+            "several modes. So this fit is by EP. Call check(), or use method='auto'."
+        )
+        yield message, ApproximationWarning
+    elif found.false_peak:
         message = (
             "The latent variance is so large that Laplace's approximation overstates the "
             "likelihood, so these estimates may be far off. Use method='auto', as gg.fit does."
         )
         yield message, ApproximationWarning
+    if found.missed_modes:
+        yield missed_modes(found.missed_modes, found.totals.n_blocks), ApproximationWarning
     size, share = found.totals.largest_dimension, found.totals.least_effective_share
     if found.method.is_sampled and (size > MOST_DIMENSIONS or share < _LEAST_EFFECTIVE_SHARE):
         cause = f"as few as {share:.0%} of the draws are effective. Raise draws, or use"

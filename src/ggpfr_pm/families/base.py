@@ -23,11 +23,14 @@ class ResponseSummary:
         The typical size of a change in eta.
     labels, shares
         The ordered categories and the share of the rows in each; empty for a numeric response.
+    centre : float
+        The mean of `initial_eta`.
     """
 
     scale: float
     labels: Sequence[Any] = ()
     shares: Sequence[float] = ()
+    centre: float = 0.0
 
 
 @functools.cache
@@ -37,7 +40,7 @@ def normal_quadrature(size: int = 48) -> tuple[Floats, Floats]:
 
 
 class Family(ABC):
-    """The distribution of a response given the latent predictor eta; log-concave in eta.
+    """The distribution of a response given the latent predictor eta.
 
     A subclass gives `name`, `log_density`, `derivatives`, `mean`, `variance`, `draw` and `node`.
     Each works elementwise on NumPy arrays that broadcast, and gets the family's parameters (and
@@ -57,6 +60,8 @@ class Family(ABC):
     """How the column is read: as a "number", as "binary" labels or as "ordered" labels."""
     uses_trials: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False
+    _remedy: ClassVar[str] = "choose another family"
+    """For a response outside the support."""
 
     def __init__(self, link: str | None = None) -> None:
         self.link = self.links[0] if link is None else link
@@ -90,8 +95,12 @@ class Family(ABC):
         return log_p, score / noise, curvature / noise**2
 
     def _cdf(self, y: Floats, eta: Floats, **params: Any) -> Floats:
-        """P(Y <= y | eta) for a column y >= 0. Without it, quantiles are found from draws."""
+        """P(Y <= y | eta) for a column y. Without it, quantiles are found from draws."""
         raise NotImplementedError
+
+    def _tail_power(self, **params: Any) -> Floats | float:
+        """Far out, a tail's probability is at most the likelihood ratio to this power."""
+        return 1.0
 
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
         """The family's own parameters, such as a dispersion."""
@@ -119,7 +128,7 @@ class Family(ABC):
 
     @abstractmethod
     def derivatives(self, y: Floats, eta: Floats, **params: Any) -> tuple[Floats, Floats, Floats]:
-        """The score g = dlogp/deta, the curvature W = -dg/deta >= 0, and dW/deta."""
+        """The score g = dlogp/deta, the curvature W = -dg/deta of either sign, and dW/deta."""
 
     def parameter_derivatives(
         self, name: str, y: Floats, eta: Floats, order: int, **params: Any

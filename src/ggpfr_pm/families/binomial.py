@@ -15,23 +15,24 @@ from ggpfr_pm.families.links import CDF_LINKS, Derivatives
 from ggpfr_pm.support.arrays import Flags, Floats, Tensor
 
 
-class Binomial(QuadraticVariance):
-    """Successes out of `trials`, each with probability F(eta).
+class Probability(QuadraticVariance):
+    """A family whose mean, for one trial, is F(eta)."""
 
-    Parameters
-    ----------
-    link : {"logit", "probit", "cloglog"}
-    """
+    def log_h(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        link = CDF_LINKS[self.link]
+        return link.log_cdf(eta), *link.cdf_derivatives(eta)
 
-    name = "binomial"
-    links = ("logit", "probit", "cloglog")
+    def h_moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        first, second = (CDF_LINKS[self.link].expectation(mean, variance, k) for k in (1, 2))
+        return first, np.maximum(second - first**2, 0.0)
+
+
+class Trials(Probability):
+    """Successes out of `trials`."""
+
     support = "whole numbers from 0 to the number of trials"
     uses_trials = True
     is_discrete = True
-
-    @property
-    def _compiled_code(self) -> int:
-        return LOGIT * (type(self) in (Binomial, Bernoulli) and self.link == "logit")
 
     def is_valid(self, y: Floats, trials: Any = 1.0, **_: Any) -> Flags:
         return (y >= 0) & (y <= trials) & (y == np.round(y))
@@ -42,11 +43,27 @@ class Binomial(QuadraticVariance):
     def latent_scale(self, spread: float) -> float:
         return CDF_LINKS[self.link].sd
 
-    def log_density(self, y: Floats, eta: Floats, trials: Any = 1.0, **_: Any) -> Floats:
-        return CDF_LINKS[self.link].log_binomial(y, trials, eta)
-
     def log_constant(self, y: Floats, trials: Any = 1.0, **_: Any) -> Floats:
         return gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
+
+
+class Binomial(Trials):
+    """Successes out of `trials`, each with probability F(eta).
+
+    Parameters
+    ----------
+    link : {"logit", "probit", "cloglog"}
+    """
+
+    name = "binomial"
+    links = ("logit", "probit", "cloglog")
+
+    @property
+    def _compiled_code(self) -> int:
+        return LOGIT * (type(self) in (Binomial, Bernoulli) and self.link == "logit")
+
+    def log_density(self, y: Floats, eta: Floats, trials: Any = 1.0, **_: Any) -> Floats:
+        return CDF_LINKS[self.link].log_binomial(y, trials, eta)
 
     def derivatives(self, y: Floats, eta: Floats, trials: Any = 1.0, **_: Any) -> Derivatives:
         return CDF_LINKS[self.link].binomial_derivatives(y, trials, eta)
@@ -56,14 +73,6 @@ class Binomial(QuadraticVariance):
 
     def variance_terms(self, trials: Any = 1.0, **_: Any) -> tuple[Any, Any, Any]:
         return trials, trials, -trials
-
-    def log_h(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        link = CDF_LINKS[self.link]
-        return link.log_cdf(eta), *link.cdf_derivatives(eta)
-
-    def h_moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        first, second = (CDF_LINKS[self.link].expectation(mean, variance, k) for k in (1, 2))
-        return first, np.maximum(second - first**2, 0.0)
 
     def draw(self, rng: np.random.Generator, eta: Floats, trials: Any = 1, **_: Any) -> Floats:
         return rng.binomial(np.asarray(trials, dtype=np.int64), CDF_LINKS[self.link].cdf(eta))

@@ -13,10 +13,8 @@ from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.support.arrays import Floats, Tensor
 
 
-class Gaussian(Family):
-    """Normal responses with mean eta and standard deviation sigma."""
-
-    name = "gaussian"
+class Location(Family):
+    """Responses that are eta plus noise of the scale sigma."""
 
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
         return [Parameter("sigma", typical=response.scale / 2, spread=1.5, role="shape")]
@@ -26,6 +24,24 @@ class Gaussian(Family):
 
     def latent_scale(self, spread: float) -> float:
         return spread
+
+    def _noise_variance(self, **params: Any) -> Floats:
+        return params["sigma"] ** 2
+
+    def mean(self, eta: Floats, **_: Any) -> Floats:
+        return eta
+
+    def variance(self, eta: Floats, **params: Any) -> Floats:
+        return np.zeros(np.shape(eta)) + self._noise_variance(**params)
+
+    def moments(self, mean: Floats, variance: Floats, **params: Any) -> tuple[Floats, Floats]:
+        return mean, variance + self._noise_variance(**params)
+
+
+class Gaussian(Location):
+    """Normal responses with mean eta and standard deviation sigma."""
+
+    name = "gaussian"
 
     def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
         return -0.5 * ((y - eta) / params["sigma"]) ** 2
@@ -44,15 +60,6 @@ class Gaussian(Family):
         sigma = params["sigma"]
         score, precision, _ = self.derivatives(y, eta, **params)
         return (score**2 * sigma - 1 / sigma, -2 * score / sigma, -2 * precision / sigma)[:order]
-
-    def mean(self, eta: Floats, **_: Any) -> Floats:
-        return eta
-
-    def variance(self, eta: Floats, **params: Any) -> Floats:
-        return np.zeros(np.shape(eta)) + params["sigma"] ** 2
-
-    def moments(self, mean: Floats, variance: Floats, **params: Any) -> tuple[Floats, Floats]:
-        return mean, variance + params["sigma"] ** 2
 
     def draw(self, rng: np.random.Generator, eta: Floats, **params: Any) -> Floats:
         return rng.normal(eta, params["sigma"])

@@ -15,7 +15,7 @@ from scipy.special import betainc, betaln, digamma, gammainc, gammaincc, gammaln
 
 from ggpfr_pm.compiled.elementary import exp, exp_excess, softplus
 from ggpfr_pm.compiled.short_modes import POISSON
-from ggpfr_pm.families.base import QuadraticVariance, ResponseSummary
+from ggpfr_pm.families.base import Family, QuadraticVariance, ResponseSummary
 from ggpfr_pm.families.links import CDF_LINKS, Derivatives
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.support.arrays import Flags, Floats, Tensor
@@ -40,7 +40,7 @@ class _LogLink(QuadraticVariance):
         return first, -second * np.expm1(-variance)
 
 
-class _Counts(_LogLink):
+class Counts(_LogLink):
     support = "counts"
     is_discrete = True
 
@@ -57,7 +57,7 @@ class _Counts(_LogLink):
         return pt.exp(pt.clip(eta, -_LARGEST_LOG_MEAN, _LARGEST_LOG_COUNT))
 
 
-class Poisson(_Counts):
+class Poisson(Counts):
     """Counts with mean and variance exp(eta)."""
 
     name = "poisson"
@@ -105,7 +105,7 @@ class Poisson(_Counts):
         return pm.Poisson(name, mu=self._tensor_mean(eta), observed=y, dims=dims)
 
 
-class NegativeBinomial(_Counts):
+class NegativeBinomial(Counts):
     """Counts with mean m = exp(eta) and variance m + m^2 / alpha."""
 
     name = "negativebinomial"
@@ -154,14 +154,9 @@ class NegativeBinomial(_Counts):
         return pm.NegativeBinomial(name, mu=mean, alpha=params["alpha"], observed=y, dims=dims)
 
 
-class Gamma(_LogLink):
-    """Positive responses with mean m = exp(eta) and variance m^2 / alpha."""
-
-    name = "gamma"
+class Positive(Family):
+    links = ("log",)
     support = "positive numbers"
-
-    def parameters(self, response: ResponseSummary) -> list[Parameter]:
-        return [Parameter("alpha", typical=4 / response.scale**2, spread=2.5, role="dispersion")]
 
     def is_valid(self, y: Floats, **_: Any) -> Flags:
         return (y > 0) & np.isfinite(y)
@@ -171,6 +166,15 @@ class Gamma(_LogLink):
 
     def latent_scale(self, spread: float) -> float:
         return spread
+
+
+class Gamma(Positive, _LogLink):
+    """Positive responses with mean m = exp(eta) and variance m^2 / alpha."""
+
+    name = "gamma"
+
+    def parameters(self, response: ResponseSummary) -> list[Parameter]:
+        return [Parameter("alpha", typical=4 / response.scale**2, spread=2.5, role="dispersion")]
 
     # Written in the log of y / m, so that neither the units of y nor a large alpha cost digits.
     def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:

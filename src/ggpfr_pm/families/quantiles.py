@@ -34,7 +34,8 @@ def _rules(sharpness: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
 def _cdf(family: Family, y: Floats, mean: Floats, sd: Floats, params: Values) -> Floats:
     """E[F(y | eta)] by the trapezoid rule, with steps that resolve the response's own noise."""
     eta = family.initial_eta(y, **params)
-    sharpness = sd * np.sqrt(family.derivatives(y, eta, **params)[1] + 1)
+    curvature = np.abs(np.nan_to_num(family.derivatives(y, eta, **params)[1]))
+    sharpness = sd * np.sqrt(curvature + (family.link != "identity"))
     found = np.empty(len(y))
     for index, z, weights in _rules(sharpness[:, 0]):
         eta = mean[index] + sd[index] * z
@@ -58,12 +59,31 @@ def _by_recursion(mean: Floats, sd: Floats, shares: Floats) -> Floats:
     return found
 
 
+def _by_root(family: Family, mean: Floats, sd: Floats, share: float, params: Values) -> Floats:
+    """The quantile of a continuous response, sought on the scale of eta."""
+    from scipy.optimize import elementwise
+
+    def excess(steps: Floats, index: Ints) -> Floats:
+        rows = index.ravel()
+        y = family.mean(mean[rows] + width[rows] * steps.reshape(-1, 1), **params)
+        return (_cdf(family, y, mean[rows], sd[rows], params) - share).reshape(steps.shape)
+
+    curvature = family.derivatives(family.mean(mean, **params), mean, **params)[1]
+    width, index = np.sqrt(sd**2 + 1 / np.abs(curvature)), np.arange(len(mean))
+    near = ndtri(share) + np.zeros(len(index))
+    ends = elementwise.bracket_root(excess, near - 0.3, near + 0.3, args=(index,)).bracket
+    found = elementwise.find_root(excess, ends, args=(index,), tolerances={"xatol": 1e-5}).x
+    return family.mean(mean + width * found[:, None], **params)[:, 0]
+
+
 @np.errstate(all="ignore")
 def of_normal_eta(
     family: Family, mean: Floats, sd: Floats, shares: Floats, **params: Any
 ) -> Floats:
     """A row for each share, from columns of eta's mean and sd, for a family with `_cdf`."""
     found = np.full((len(shares), len(mean)), np.nan)
+    if not (family.is_discrete or family.link == "log"):
+        return np.array([_by_root(family, mean, sd, share, params) for share in shares])
     if isinstance(family, Poisson):
         found = _by_recursion(mean[:, 0], sd[:, 0], shares)
     for share, own in zip(shares, found, strict=True):

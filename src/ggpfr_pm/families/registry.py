@@ -1,16 +1,19 @@
 """From a family's name to an instance."""
 
 from ggpfr_pm.families.base import Family
+from ggpfr_pm.families.beta import Beta, BetaBinomial
 from ggpfr_pm.families.binomial import Bernoulli, Binomial
 from ggpfr_pm.families.gaussian import Gaussian
 from ggpfr_pm.families.log_link import Gamma, NegativeBinomial, Poisson
 from ggpfr_pm.families.ordinal import Ordinal
+from ggpfr_pm.families.student import StudentT
+from ggpfr_pm.families.wald import Wald
+from ggpfr_pm.families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 from ggpfr_pm.support.errors import check_choice
 
-FAMILIES: dict[str, type[Family]] = {
-    family.name: family
-    for family in (Bernoulli, Binomial, Poisson, NegativeBinomial, Gamma, Gaussian, Ordinal)
-}
+LOG_CONCAVE = (Bernoulli, Binomial, Poisson, NegativeBinomial, Gamma, Gaussian, Ordinal)
+_OTHERS = (Beta, BetaBinomial, ZeroInflatedPoisson, ZeroInflatedNegativeBinomial, StudentT, Wald)
+FAMILIES: dict[str, type[Family]] = {family.name: family for family in LOG_CONCAVE + _OTHERS}
 
 
 def resolve_family(family: str | Family, link: str | None) -> Family:

@@ -58,7 +58,7 @@ class Whitening:
         centre = space.values(peak.centre)
         chunks = make_chunks(problem.structure, problem.rows)
         states = (quietly(conditional.solve, chunk, centre, EP, DRAW) for chunk in chunks)
-        return cls(space, peak, [WarmChunk(state.latent.chunk, state.sites) for state in states])
+        return cls(space, peak, [WarmChunk(own.latent.chunk, own.concave_sites) for own in states])
 
     def along_obs(self, name: str) -> Floats:
         """The sites' "precision" or "location", in the order of the fitted rows."""

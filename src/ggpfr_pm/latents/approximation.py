@@ -27,6 +27,12 @@ class Approximation:
     def sites(self) -> Sites:
         return Sites(self.precision, self.score + self.precision * self.eta)
 
+    @property
+    def concave_sites(self) -> Sites:
+        """With no negative precision, and the same mean. These are proper under any prior."""
+        precision = np.maximum(self.precision, 0.0)
+        return Sites(precision, self.score + precision * self.eta)
+
     def gaussian_part(self) -> Floats:
         """The family's log constant - log|H| / 2 - x'x / 2, for each block.
 

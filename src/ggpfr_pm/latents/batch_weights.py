@@ -52,6 +52,10 @@ class CopiedPosteriors:
         begins[chunk.block_start[:-1]] = True
         self._unit_start = np.append(np.flatnonzero(begins), len(begins))
         self._unit_block = self._block[self._unit_start[:-1]]
+        self._offset = np.zeros(0)
+        if not state.latent.likelihood.is_log_concave:
+            effects = np.sum(solver.design * chunk.per_row(solver.effects(state.score).T).T, axis=0)
+            self._offset = state.latent.mean + effects - state.eta
         self.n_units = len(self._unit_block)
 
     def _add_log_likelihood(self, eta: Floats, rows: slice, sizes: Ints, by_curve: Floats) -> None:
@@ -65,13 +69,13 @@ class CopiedPosteriors:
             short_draws.add_rows(sizes, log_p, by_curve)
 
     def _sums(self, normals: Floats, v: Floats, n_narrow: int, eta: Floats | None) -> Floats:
-        """For each unit: log(likelihood / sites), and half the quadratic form."""
+        """For each unit: log(likelihood / sites), and the wide part's log odds less a constant."""
         chunk, state, width = self._chunk, self._state, normals.shape[1]
         first, sizes = chunk.curve_start[:-1], chunk.curve_size
         shared = self._block * self._q % max(len(v), 1)
         columns = [first, sizes, chunk.lanes.first_entries(), first % len(normals), shared]
         places, found = np.column_stack(columns), np.zeros((2, len(sizes), width))
-        sites = (state.eta, state.score, state.precision, self._solver.shared)
+        sites = (state.eta, state.score, state.precision, self._solver.shared, self._offset)
         slabs = np.flatnonzero(np.diff(first * width // _SLAB_ENTRIES)) + 1
         for a, b in itertools.pairwise([0, *slabs.tolist(), len(sizes)]):
             rows = slice(first[a], chunk.curve_start[b])

@@ -104,7 +104,8 @@ def marginals(state: Approximation, method: Method) -> Mixture:
         return normal
     sample = importance.sample(state, method.draws, method.seed)
     # A block with no data is exactly normal, and its draws would only add noise.
-    seen = chunk.per_row(chunk.block_sums(state.precision) > 0)[:, None]
+    observed = np.ones(len(chunk)) if chunk.observed is None else 1.0 * chunk.observed
+    seen = chunk.per_row(chunk.block_sums(observed) > 0)[:, None]
     weights = np.where(seen, chunk.per_row(sample.weights), 1 / sample.shift.shape[1])
     # The draws are moved to the moments that the control variate gives, which are less noisy.
     means = np.where(seen, matched(sample.shift, weights, *sample.moments()), normal.mean)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
-from ggpfr_pm.latents import conditional, ep, importance, laplace
+from ggpfr_pm.latents import conditional, ep, importance, laplace, modes
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.importance import MOST_DIMENSIONS, Sample
 from ggpfr_pm.latents.marginal import Method
@@ -99,6 +99,8 @@ def measure(
         "sd_ratio": average(own_sd / sd),
         "trusted": np.repeat(sample.effective_size >= enough, curves),
     }
+    share, missed = modes.second_modes(state.latent, own_mean, own_sd)
+    columns |= {"second_mode": np.repeat(share, curves), "missed": np.repeat(missed, curves)}
     totals = float(sample.log_z.sum()), float(sample.log_z_variance.sum())
     is_filtered = importance.needs_filter(sample.gaussian.latent)
     return Discrepancy(chunk.curve_id, columns, *totals, gradient, own_gradient, is_filtered)

@@ -3,6 +3,10 @@
 A site is a Gaussian factor that stands for one row's likelihood. At the fixed point each row's
 marginal q has the mean and variance of its tilted distribution, q * likelihood / site. Then log
 Z ≈ `gaussian_part` + Σ log E_q[likelihood / site].
+
+Without log-concavity a site's precision may be negative. A block whose updates then keep leaving
+its posterior or a cavity improper, or do not settle, keeps its precisions at zero or above. Its
+means still match, and its variances where they can.
 """
 
 from dataclasses import replace
@@ -16,9 +20,12 @@ from ggpfr_pm.latents.tilted import Tilted, cavity, family_scores, tilt
 from ggpfr_pm.solvers.low_rank import LowRankSolver
 from ggpfr_pm.solvers.protocol import Sampler, Sites
 from ggpfr_pm.solvers.state_space import StateSpaceSolver
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Flags, Floats
 
 _ONE_SWEEP_ERROR, _FAR_SHARE, _MOST_PROPOSAL_SWEEPS = 0.5, 0.002, 10
+_MOST_RETREATS, _MOST_FREE_SWEEPS = 6, 25
+# A cavity that keeps less of its marginal's precision than this is taken as improper.
+_LEAST_KEPT = 1e-12
 _NARROW_SD = 0.1
 
 
@@ -43,16 +50,20 @@ def with_sampler(state: Approximation) -> tuple[Approximation, Sampler]:
     return (state, solver) if isinstance(solver, StateSpaceSolver) else in_low_rank(state)
 
 
-def _updated_sites(state: Approximation, tilted: Tilted, share: Floats | float) -> Sites:
+def _updated_sites(
+    state: Approximation, tilted: Tilted, share: Floats | float, floor: Floats | float = 0.0
+) -> Sites:
     """EP's update, damped by `share`.
 
     For tilted moments m and v in units of the marginal's sd, the precision grows by (1 / v - 1)
-    / sd², but stays non-negative, and the site's score at the marginal mean by m / (v sd).
+    / sd², but not below `floor`, and the site's score at the marginal mean by m / (v sd).
     """
     width = tilted.variance * tilted.sd
     change = share * (1 - tilted.variance) / (width * tilted.sd)
-    precision = np.maximum(state.precision + change, 0.0)
-    return Sites(precision, state.score + share * tilted.mean / width + precision * state.eta)
+    precision = np.maximum(state.precision + change, floor)
+    # A precision that is held back must not hold the mean back.
+    pull = np.where(precision > floor, 1 / width, 1 / tilted.sd) * share * tilted.mean
+    return Sites(precision, state.score + pull + precision * state.eta)
 
 
 def _is_narrow(latent: LatentModel, variance: Floats) -> bool:
@@ -78,24 +89,58 @@ def propose(latent: LatentModel, start: Sites) -> Approximation:
     return state
 
 
+def _is_improper(state: Approximation, variance: Floats) -> Flags:
+    """The blocks whose posterior, or one of whose cavities, has no finite variance."""
+    lost = state.latent.chunk.block_sums(1.0 * ~(1 - variance * state.precision > _LEAST_KEPT))
+    negative = state.latent.chunk.block_sums(np.minimum(state.precision, 0.0)) < 0
+    return negative & ((lost > 0) | np.isnan(state.latent.solver.half_logdet))
+
+
+def _proper(
+    latent: LatentModel, sites: Sites, safe: Sites, retreats: Floats
+) -> tuple[Approximation, Floats]:
+    """The posterior and its variances, after any retreats toward `safe` sites, which it counts."""
+    chunk = latent.chunk
+    while True:
+        state = under_sites(latent, sites)
+        variance = latent.solver.variance()
+        if latent.likelihood.is_log_concave or not (bad := _is_improper(state, variance)).any():
+            return state, variance
+        retreats += bad
+        kept = chunk.per_row(np.where(bad, 0.3 * (retreats <= _MOST_RETREATS), 1.0))
+        precision = np.where(kept > 0, safe.precision, np.maximum(safe.precision, 0.0))
+        location = np.where(precision == safe.precision, safe.location, 0.0)
+        sites = Sites(
+            precision + kept * (sites.precision - precision),
+            location + kept * (sites.location - location),
+        )
+
+
 def _iterate(latent: LatentModel, sites: Sites) -> Approximation:
     """Update the sites, with adaptive damping, until the tilted and marginal moments agree."""
-    chunk = latent.chunk
+    chunk, most = latent.chunk, 2 * latent.accuracy.iterations
     damping, previous = np.ones(chunk.n_blocks), np.zeros((2, len(chunk)))
-    for remaining in reversed(range(2 * latent.accuracy.iterations)):
-        state = under_sites(latent, sites)
-        tilted = tilt(state, latent.solver.variance())
+    retreats, floor, safe = np.zeros(chunk.n_blocks), np.zeros(1), Sites(*previous)
+    for sweep in range(1, most + 1):
+        state, variance = _proper(latent, sites, safe, retreats)
+        tilted = tilt(state, variance)
         change = np.stack([tilted.mean, 1 - tilted.variance])
         noise = 1e-14 * (np.abs(state.eta) / tilted.sd + np.abs(tilted.log_ratio))
+        if not latent.likelihood.is_log_concave:
+            is_moving = chunk.block_sums(1.0 * (np.abs(change).max(axis=0) > 1e-2)) > 0
+            retreats[is_moving & (sweep > _MOST_FREE_SWEEPS)] = np.inf
+            floor = chunk.per_row(np.where(retreats > _MOST_RETREATS, 0.0, -np.inf))
+            change[1, (state.precision == floor) & (change[1] < 0)] = 0.0
+            safe = state.sites
         error = np.max(np.abs(change) - noise)
-        if not (remaining and error > latent.accuracy.sites):
+        if not (sweep < most and error > latent.accuracy.sites):
             break
         # Sites that inform the same latent value overshoot together. Successive changes then
         # oppose each other, and their ratio tells how much damping cancels that.
         overlap, size = chunk.block_sums((np.stack([change, previous]) * previous).sum(axis=1), 1)
         ratio = np.clip(overlap / np.maximum(size, 1e-300), -3.0, 0.3)
         damping, previous = np.clip(damping / (1 - ratio), 0.02, 1.0), change
-        sites = _updated_sites(state, tilted, chunk.per_row(damping))
+        sites = _updated_sites(state, tilted, chunk.per_row(damping), floor)
     log_z = state.gaussian_part() + chunk.block_sums(tilted.log_ratio)
     converged = bool(error <= latent.accuracy.sites and np.isfinite(log_z).all())
     return replace(state, log_z=log_z, converged=converged)
@@ -105,7 +150,7 @@ def approximate(latent: LatentModel, start: Sites | None = None) -> Approximatio
     """Find EP's fixed point. Laplace gives the first sites, which centres the quadrature."""
     if start is not None and (warm := _iterate(latent, start)).converged:
         return warm
-    return _iterate(latent, laplace.approximate(latent).sites)
+    return _iterate(latent, laplace.approximate(latent).concave_sites)
 
 
 def differentiate(state: Approximation) -> tuple[Approximation, Gradients]:

@@ -1,8 +1,8 @@
 """Importance sampling of each block's latent values, around a Gaussian posterior.
 
 The proposal mixes that Gaussian with an eighth as wide as the prior, which bounds the weights of a
-log-concave likelihood. The Gaussian's own weights serve as a control variate, so the estimates are
-exact wherever the Gaussian is.
+log-concave likelihood. For any other that eighth is the prior itself, which reaches other modes.
+The Gaussian's own weights serve as a control variate, so the estimates are exact wherever it is.
 """
 
 from dataclasses import dataclass
@@ -155,14 +155,21 @@ def weigh(gaussian: Approximation, draws: int, seed: int) -> WeightedDraws:
     gaussian, solver = ep.in_low_rank(gaussian)
     latent = gaussian.latent
     x = shifted_sobol(latent.chunk.block_id[solver.block_of_entry], solver.variables(), draws, seed)
-    shift = solver.spread(x, draws - int(draws * _WIDE_SHARE))
+    narrow = draws - int(draws * _WIDE_SHARE)
+    shift, is_recentred = solver.spread(x, narrow), not latent.likelihood.is_log_concave
+    if is_recentred:
+        x[:, narrow:] -= gaussian.x[:, None]
+        shift[:, narrow:] -= (gaussian.eta - latent.mean)[:, None]
     by_curve = _curve_sums(gaussian, shift)
     log_ratio, quadratic = by_curve
     if len(log_ratio) > latent.chunk.n_blocks:
         log_ratio, quadratic = np.add.reduceat(by_curve, latent.chunk.block_start[:-1], axis=1)
-    # Both components have the same centre, so |x|^2 cancels in the ratio of their densities.
+    # Where both components have the same centre, |x|^2 cancels in the ratio of their densities.
     prior_odds = np.log(_WIDE_SHARE / (1 - _WIDE_SHARE))
     wide_odds = 0.5 * quadratic - latent.solver.half_logdet[:, None] + prior_odds
+    if is_recentred:
+        wide_odds -= latent.chunk.block_sums(gaussian.score[:, None] * shift)
+        wide_odds -= 0.5 * solver.inner(gaussian.x, gaussian.x)[:, None]
     weights, control, log_mean, variance = mixture_weights(log_ratio, wide_odds)
     log_z = gaussian.gaussian_part() + log_mean
     return WeightedDraws(gaussian, solver, x, shift, by_curve[0], weights, control, log_z, variance)

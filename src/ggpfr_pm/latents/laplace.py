@@ -2,6 +2,9 @@
 
 With eta = mean + A'x and x ~ N(0, I), log Z ≈ log p(y | eta) - x'x / 2 - log|H| / 2 at the mode
 of x. Here H = I + A W A', and W is minus the second derivative of log p by eta.
+
+W may be negative. Then H need not be positive definite away from the mode, and there may be several
+modes. From a cold start the higher of two is taken.
 """
 
 from dataclasses import replace
@@ -25,8 +28,9 @@ _LastStep = tuple[_State, _State, Floats, Floats, bool]
 
 
 def sites_at(latent: LatentModel, eta: Floats) -> Sites:
-    """From a second-order expansion of log p."""
+    """From a second-order expansion of log p, with any negative curvature left out."""
     score, curvature, _ = latent.likelihood.derivatives(eta)
+    curvature = np.maximum(curvature, 0.0)
     return Sites(curvature, score + curvature * eta)
 
 
@@ -41,7 +45,8 @@ def _line_search(
 ) -> _State:
     """Step the moving blocks, halving a risky one's step until its objective does not fall."""
     (x, eta), (step, shift), length = start, direction, moving.astype(float)
-    risky = largest > _SAFE_SHIFT * min(latent.chunk.structure.scale, 1)
+    safe = _SAFE_SHIFT * min(latent.chunk.structure.scale, 1)
+    risky = largest > (safe if latent.likelihood.is_log_concave else 3e-4 * safe)
     before = _objective(latent, x, eta) if risky.any() else None
     for _ in range(_HALVINGS):
         if length.min() == 1:
@@ -52,26 +57,45 @@ def _line_search(
         if before is None:
             break
         # Written so that NaN counts as worse.
-        worse = risky & ~(_objective(latent, new_x, new_eta) >= before - 1e-12 * np.abs(before))
+        worse = risky & ~(
+            _objective(latent, new_x, new_eta) >= before - 1e-12 * np.abs(before) - 1e-8
+        )
         if not worse.any():
             break
         length[worse] *= 0.5
     return new_x, new_eta
 
 
+def _factorize(latent: LatentModel, curvature: Floats, active: Flags) -> Flags:
+    """Factor H. Where it is indefinite, the negative part of `curvature` is set to zero, so that
+    the step leads uphill. Returns those blocks."""
+    latent.solver.factorize(curvature, active)
+    indefinite = active & np.isnan(latent.solver.half_logdet)
+    if indefinite.any():
+        curvature[latent.chunk.per_row(indefinite) & (curvature < 0)] = 0.0
+        latent.solver.factorize(curvature, indefinite)
+    return indefinite
+
+
 def _iterate(latent: LatentModel, start: Sites, tolerance: float) -> _LastStep:
     """Iterate x += H⁻¹(A g - x), for the score g, with a line search (compare Appendix A)."""
-    x, eta = latent.condition(start)
-    step, shift, active = np.zeros(len(x)), np.zeros(len(eta)), latent.chunk.all_blocks
+    (x, eta), chunk, solver = latent.condition(start), latent.chunk, latent.solver
+    step, shift, active = np.zeros(len(x)), np.zeros(len(eta)), chunk.all_blocks
+    held = start.precision
     for remaining in reversed(range(latent.accuracy.iterations)):
         score, curvature, _ = latent.likelihood.derivatives(eta)
-        latent.solver.factorize(curvature, active)
-        largest = latent.solver.solve(score, x, active, out=(step, shift))[2]
+        is_plain = latent.likelihood.is_log_concave
+        held = curvature if is_plain else np.where(chunk.per_row(active), curvature, held)
+        indefinite = _factorize(latent, held, active)
+        largest = solver.solve(score, x, active, out=(step, shift))[2]
+        if (saddles := indefinite & (largest <= tolerance)).any():
+            push = 0.1 * np.sqrt(np.maximum(-curvature, 0.0))
+            largest += solver.solve(score + push, x, saddles, out=(step, shift))[2]
         active = largest > tolerance
-        if not (active.any() and remaining and np.isfinite(latent.solver.half_logdet).all()):
+        if not (active.any() and remaining and np.isfinite(solver.half_logdet).all()):
             break
         x, eta = _line_search(latent, (x, eta), (step, shift), largest, active)
-    return (x, eta), (step, shift), score, curvature, not active.any()
+    return (x, eta), (step, shift), score, held, not active.any()
 
 
 def _iterate_compiled(latent: LatentModel, start: Sites, tolerance: float) -> _LastStep | None:
@@ -89,7 +113,7 @@ def _iterate_compiled(latent: LatentModel, start: Sites, tolerance: float) -> _L
     return (x, latent.mean + found[1]), (step, found[3]), found[4], found[5].copy(), True
 
 
-def _newton(latent: LatentModel, start: Sites) -> Approximation:
+def newton(latent: LatentModel, start: Sites) -> Approximation:
     chunk = latent.chunk
     # Eta cannot be known beyond its own rounding.
     tolerance = latent.accuracy.mode * chunk.structure.scale + 1e-14 * np.abs(latent.mean).max()
@@ -103,16 +127,37 @@ def _newton(latent: LatentModel, start: Sites) -> Approximation:
     return Approximation(latent, x + step, eta + shift, score, curvature, log_z, converged)
 
 
+def height(mode: Approximation) -> Floats:
+    """The log of each block's joint density at its mode; -inf where it is not finite."""
+    return np.nan_to_num(mode.log_z + mode.latent.solver.half_logdet, nan=-np.inf)
+
+
+def _higher_mode(latent: LatentModel) -> Approximation:
+    """Of the modes nearest to the data and to the mean. Each block takes its own."""
+    zeros, chunk = np.zeros(len(latent.mean)), latent.chunk
+    from_mean = newton(latent, Sites(zeros, zeros))
+    other = height(from_mean)
+    from_data = newton(latent, sites_at(latent, latent.likelihood.initial_eta()))
+    is_lower = chunk.per_row(height(from_data) + 1e-4 < other)
+    if from_data.converged and not is_lower.any():
+        return from_data
+    first, second = from_mean.concave_sites, from_data.concave_sites
+    precision = np.where(is_lower, first.precision, second.precision)
+    return newton(latent, Sites(precision, np.where(is_lower, first.location, second.location)))
+
+
 def approximate(latent: LatentModel, start: Sites | None = None) -> Approximation:
-    """Find each block's mode. A warm start saves time and has no other effect."""
-    if start is not None and (warm := _newton(latent, start)).converged:
+    """Find each block's mode. A warm start saves time, and keeps to its own of several modes."""
+    if start is not None and (warm := newton(latent, start)).converged:
         return warm
-    cold = _newton(latent, sites_at(latent, latent.likelihood.initial_eta()))
+    if not latent.likelihood.is_log_concave:
+        return _higher_mode(latent)
+    cold = newton(latent, sites_at(latent, latent.likelihood.initial_eta()))
     if cold.converged:
         return cold
     # Moving a far-off mean to the data in one step can throw other rows into a steep tail.
     zeros = np.zeros(len(latent.mean))
-    from_mean = _newton(latent, Sites(zeros, zeros))
+    from_mean = newton(latent, Sites(zeros, zeros))
     return from_mean if from_mean.converged else cold
 
 

@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.families.registry import FAMILIES, LOG_CONCAVE
 from ggpfr_pm.support.arrays import Floats, Ints, Values
+
+_PROBED_ROWS = 200
+_PROBES = np.outer([-1, 1], 2.0 ** np.arange(-6, 4)).ravel()
 
 
 class Likelihood:
@@ -40,6 +44,22 @@ class Likelihood:
         if isinstance(results, np.ndarray):
             return np.where(observed[select], results, 0.0)
         return [np.where(observed[select], result, 0.0) for result in results]
+
+    @functools.cached_property
+    def is_log_concave(self) -> bool:
+        """A user's family is probed, on both sides of some responses."""
+        if type(self.family) in FAMILIES.values():
+            return type(self.family) in LOG_CONCAVE
+        y = self.chunk.rows.y
+        index = np.argsort(y)[np.linspace(0, len(y) - 1, min(len(y), _PROBED_ROWS)).astype(int)]
+        eta = self.initial_eta()[index, None] + self.chunk.structure.scale * _PROBES
+        curvature = np.nan_to_num(self._call(self.family.derivatives, eta, index)[1])
+        return bool(curvature.min() >= -1e-9 * np.median(np.abs(curvature)))
+
+    @functools.cached_property
+    def sharpness(self) -> Floats:
+        """One over the width of each row's likelihood, near its peak."""
+        return np.sqrt(np.abs(self.derivatives(self.initial_eta())[1]))
 
     def in_units_of(self, noise: Floats) -> "Likelihood":
         """The same with this sd of noise in each row, for an eta that is divided by it."""

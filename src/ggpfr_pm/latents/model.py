@@ -72,7 +72,7 @@ class LatentModel:
         chunk, likelihood = self.chunk, self.likelihood
         if chunk.data_terms is not None:
             return chunk.data_terms
-        curvature = likelihood.derivatives(likelihood.initial_eta())[1]
+        curvature = np.abs(likelihood.derivatives(likelihood.initial_eta())[1])
         by_curve = np.add.reduceat(curvature, chunk.curve_start[:-1])
         terms = chunk.block_sums(likelihood.constant()), by_curve
         if not likelihood.params:

@@ -90,7 +90,7 @@ class ChunksOverDraws:
     ) -> None:
         self._threads, self.method, self.chunks = threads, method, list(chunks)
         states = threads.map(conditional.solve, self.chunks, centre, method, DRAW)
-        self.starts = {own.latent.chunk: own.sites for own in states}
+        self.starts = {own.latent.chunk: own.concave_sites for own in states}
         self._batches = [Batches(chunk, copied(chunk)) for chunk in self.chunks]
 
     def each(

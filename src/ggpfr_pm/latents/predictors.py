@@ -175,7 +175,7 @@ class DrawsPredictor:
     ) -> Callable[[Batch], Approximation]:
         """From a batch to its posterior: by EP if `afresh`, else given its draws of eta."""
         if afresh:
-            start = conditional.solve(chunk, self.centre, EP, DRAW).sites
+            start = conditional.solve(chunk, self.centre, EP, DRAW).concave_sites
             return lambda batch: solve_from(batch, EP, start)
         fitted, eta = table.fitted[chunk.position], self.eta
         return lambda batch: conditional.given_eta(

@@ -14,6 +14,7 @@ from ggpfr_pm.support.arrays import Floats, Ints
 # The trapezoid rule converges geometrically once its step in eta resolves the likelihood.
 _STEP_IN_ETA = 0.75
 _MOST_DOUBLINGS = 6
+_WIDEST = 12.0
 _SLAB_ENTRIES = 40_000
 
 
@@ -43,17 +44,32 @@ def _rule(accuracy: Accuracy) -> tuple[float, int, float]:
     return (6.5, 16, 1.5 * _STEP_IN_ETA) if accuracy.sites > 1e-3 else (8.5, 24, _STEP_IN_ETA)
 
 
-def _ratios(
-    state: Approximation, sd: Floats
-) -> Iterator[tuple[Ints, Floats, Floats, Floats, Floats]]:
-    """Slabs of rows: their index, weights, eta at the nodes, likelihood / site, its log scale."""
-    latent, observed = state.latent, state.latent.chunk.observed
-    reach, fewest, step = _rule(latent.accuracy)
+def _grid(state: Approximation, sd: Floats) -> tuple[Floats, Floats]:
+    """The unit of each row's nodes, and the intervals that it needs as a multiple of the fewest.
+
+    Without log-concavity a tilted distribution may have a tail, or a peak, as far out as its
+    cavity reaches.
+    """
+    latent, (reach, fewest, step) = state.latent, _rule(state.latent.accuracy)
     # A likelihood bends over about one unit of eta, unless eta has units of its own.
     if latent.likelihood.family.link == "identity":
         step *= max(1.0, latent.chunk.structure.scale / 3)
-    needed = 2 * np.log2(sd * (2 * reach / fewest / step))
-    levels = np.clip(np.ceil(np.nan_to_num(needed)), 0, 2 * _MOST_DOUBLINGS).astype(int)
+    if latent.likelihood.is_log_concave:
+        return sd, sd * (2 * reach / fewest / step)
+    mean, variance, _ = cavity(state, sd * sd)
+    unit = np.clip(0.7 * np.sqrt(variance) + np.abs(mean - state.eta) / reach, sd, _WIDEST * sd)
+    bend = latent.likelihood.sharpness / _rule(latent.accuracy)[2]
+    return unit, unit * np.maximum(2 * reach / fewest * np.maximum(1 / step, bend), 1 / sd)
+
+
+def _ratios(
+    state: Approximation, sd: Floats
+) -> Iterator[tuple[Ints, Floats, Floats, Floats, Floats, Floats]]:
+    """Slabs of rows: their index, weights, eta at the nodes, likelihood / site, its log scale, and
+    the nodes' unit in sd. The ratio makes up for a unit other than 1."""
+    latent, observed = state.latent, state.latent.chunk.observed
+    (reach, fewest, _), (unit, needed) = _rule(latent.accuracy), _grid(state, sd)
+    levels = np.ceil(np.nan_to_num(2 * np.log2(needed))).clip(0, 2 * _MOST_DOUBLINGS).astype(int)
     if observed is not None:
         levels[~observed] = -1
     for level in np.flatnonzero(np.bincount(levels + 1)[1:]).tolist():
@@ -61,13 +77,14 @@ def _ratios(
         rows, powers = np.flatnonzero(levels == level), np.array([z**0, z, z * z])
         for first in range(0, len(rows), _SLAB_ENTRIES // len(z)):
             index = rows[first : first + _SLAB_ENTRIES // len(z)]
-            own = sd[index]
+            own, stretch = unit[index], unit[index] / sd[index]
             eta = np.array([state.eta[index], own]).T @ powers[:2]
             log_p = latent.likelihood.log_density(eta, index)
             at_mean = log_p[:, len(z) // 2].copy()
-            site = [at_mean, state.score[index] * own, -0.5 * state.precision[index] * own**2]
-            ratio = exp(np.clip(log_p - np.array(site).T @ powers, -200, 200))
-            yield index, weights, eta, ratio, at_mean
+            bend = (stretch**2 - 1 - state.precision[index] * own**2) / 2
+            log_p = log_p - np.array([at_mean, state.score[index] * own, bend]).T @ powers
+            ratio = exp(np.clip(log_p, -200, 200))
+            yield index, weights, eta, ratio, at_mean + np.log(stretch), stretch
 
 
 def cavity(state: Approximation, variance: Floats) -> tuple[Floats, Floats, Floats]:
@@ -99,8 +116,9 @@ def tilt(state: Approximation, variance: Floats) -> Tilted:
     if state.latent.likelihood.family._is_smoothable:
         return _in_closed_form(state, sd)
     log_ratio, mean, spread = np.zeros(len(sd)), np.zeros(len(sd)), np.ones(len(sd))
-    for index, weights, _, ratio, log_scale in _ratios(state, sd):
+    for index, weights, _, ratio, log_scale, stretch in _ratios(state, sd):
         mass, first, second = (ratio @ weights).T
+        first, second = first * stretch, second * stretch**2
         log_ratio[index], mean[index] = log_scale + np.log(mass), first / mass
         spread[index] = np.maximum(second / mass - (first / mass) ** 2, 1e-3)
     return Tilted(sd, log_ratio, mean, spread)
@@ -114,7 +132,8 @@ def family_scores(state: Approximation, variance: Floats) -> dict[str, Floats]:
         noise = np.sqrt(1 + widened)
         return likelihood.in_units_of(noise).parameter_adjoint(mean / noise, [1 / noise])
     found = {name: np.zeros((np.size(x), len(variance))) for name, x in likelihood.params.items()}
-    for index, rule, eta, ratio, _ in _ratios(state, np.sqrt(variance + 1e-300)) if found else ():
+    sd = np.sqrt(variance + 1e-300)
+    for index, rule, eta, ratio, *_ in _ratios(state, sd) if found else ():
         weights = ratio * rule[:, 0]
         weights /= weights.sum(axis=1, keepdims=True)
         for name, part in likelihood.parameter_adjoint(eta, [weights], index).items():

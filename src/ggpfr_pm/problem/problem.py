@@ -45,7 +45,9 @@ class Problem:
         self.basis, spline = self._place_basis()
         scale = float(spec.family.latent_scale(eta.sd[0]))
         shares = summary.category_counts / summary.n_fitted
-        own = spec.family.parameters(ResponseSummary(scale, self.encoder.labels, shares.tolist()))
+        centre = float(eta.mean[0] + summary.moments["offset"].mean.sum())
+        response = ResponseSummary(scale, self.encoder.labels, shares.tolist(), centre)
+        own = spec.family.parameters(response)
         kernel = self._bind_kernel()
         terms = mean_terms(self.encoder, summary, spline, scale)
         self.structure = Structure(spec.family, tuple(p.name for p in own), kernel, *terms, scale)

@@ -9,6 +9,7 @@ from ggpfr_pm.blocks.chunks import Chunk, plan
 from ggpfr_pm.estimation.uncertainty import NormalApproximation
 from ggpfr_pm.latents import discrepancy
 from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.latents.modes import LEAST_SHARE
 from ggpfr_pm.latents.predictors import PointPredictor
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.parameters.space import Space
@@ -19,6 +20,7 @@ from ggpfr_pm.results.pareto import smooth
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.display import Card, Displayed
+from ggpfr_pm.support.errors import listing
 
 # Every limit is on an average or a share, so that more curves alone cannot cross it.
 _MOST_ERROR = 0.1
@@ -51,7 +53,10 @@ class Check(Displayed):
         method: str,
         draws: int,
     ) -> None:
-        self._table, self._shifts, self._method, self._draws = table, shifts, method, draws
+        self._shifts, self._method, self._draws = shifts, method, draws
+        self._missed, shares = table["missed"], table["second_mode"]
+        self._split = table.index[self._missed | (shares > LEAST_SHARE)]
+        self._table = table.drop(columns=["missed", *["second_mode"] * self._split.empty])
         self._own, self._log_likelihood, self._mcse = log_likelihoods
         self._mean_error = float(np.average(table["mean_error"], weights=table["n"]))
         self._sd_ratio = float(np.average(table["sd_ratio"], weights=table["n"]))
@@ -61,7 +66,8 @@ class Check(Displayed):
         """A row a curve: `n`, `pareto_k`, `ess`, `mean_error`, `sd_ratio` and `trusted`.
 
         The last three are the mean absolute error of the latent means in posterior sd, the fit's
-        latent sd over the exact one, and whether the curve's weights are reliable.
+        latent sd over the exact one, and whether the curve's weights are reliable. Where some
+        curve's latents have two modes, `second_mode` adds the lesser one's share of the mass.
         """
         return self._table.copy()
 
@@ -83,7 +89,7 @@ class Check(Displayed):
     @property
     def ok(self) -> bool:
         """Whether the check is reliable and found the approximation accurate."""
-        return self.trusted and not self._faults()
+        return self.trusted and not (self._faults() or self._missed.any())
 
     def _faults(self) -> list[str]:
         faults, moved = [], _too_far(self._shifts)
@@ -99,6 +105,22 @@ class Check(Displayed):
     @property
     def verdict(self) -> str:
         """What was found, and what to do next."""
+        if self._split.empty:
+            return self._accuracy()
+        found = (
+            f"The latent values of {len(self._split):,} of {len(self._table):,} curves have a "
+            f"second mode ({listing(list(self._split), 3)})"
+        )
+        if not self._missed.any():
+            return f"{found}, which the fit's means and sds cover. {self._accuracy()}"
+        is_all = self.trusted and not self._faults()
+        return (
+            f"{found}, and the fit misses it in {self._missed.sum():,}: there its bands are too "
+            f"narrow. Look at those curves' outliers or zeros. "
+            f"{_NEXT_STEP[self._method] if is_all else self._accuracy()}"
+        )
+
+    def _accuracy(self) -> str:
         if not self.trusted:
             return (
                 "This check cannot be trusted: its importance weights are too uneven for "
@@ -137,6 +159,7 @@ class Check(Displayed):
 def exact_check(problem: Problem, log_likelihood: float, method: Method, draws: int) -> Check:
     sizes = problem.summary.rows_of_curve
     columns = {"pareto_k": 0.0, "ess": float(draws), "mean_error": 0.0, "sd_ratio": 1.0}
+    columns |= {"second_mode": 0.0, "missed": False}
     table = pd.DataFrame({"n": sizes, **columns, "trusted": True}, index=problem.names.curve_index)
     shifts = pd.DataFrame({"in_sd": [], "relative": []})
     totals = (log_likelihood, log_likelihood, 0.0)

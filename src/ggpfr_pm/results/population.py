@@ -14,8 +14,9 @@ from scipy.interpolate import CubicSpline
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.data.grouping import row_keys
 from ggpfr_pm.data.tables import column_names, read_table
-from ggpfr_pm.families import Binomial, Ordinal
+from ggpfr_pm.families import Ordinal
 from ggpfr_pm.families.base import Family
+from ggpfr_pm.families.binomial import Probability
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.result import Result
 from ggpfr_pm.support.arrays import Floats, Values
@@ -135,4 +136,4 @@ class Population:
 
 
 def is_probability(family: Family) -> bool:
-    return isinstance(family, Binomial | Ordinal)
+    return isinstance(family, Probability | Ordinal)

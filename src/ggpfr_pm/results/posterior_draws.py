@@ -8,10 +8,12 @@ from ggpfr_pm.blocks.chunks import make_chunks
 from ggpfr_pm.estimation.arms import find_arms
 from ggpfr_pm.estimation.integration import WeightedPoints, integrate
 from ggpfr_pm.estimation.uncertainty import posterior_peak
+from ggpfr_pm.estimation.warnings import missed_modes
 from ggpfr_pm.latents import conditional
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.exact_likelihood import ExactLikelihood
 from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.latents.modes import count_missed
 from ggpfr_pm.latents.over_draws import Batch, ChunksOverDraws, Draws, count_of
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.problem.problem import Problem
@@ -93,8 +95,11 @@ def integrate_parameters(problem: Problem, draws: int, rng: np.random.Generator)
     with problem.workload.workers() as workers:
         peak = posterior_peak(workers, space, problem.structure)
         arms = find_arms(workers, space, problem.structure, peak)
+        centre = space.values(peak.centre)
+        if missed := sum(workers.run(count_missed, centre, Method("importance", 256))):
+            warn(missed_modes(missed, problem.n_blocks), ApproximationWarning)
     with Threads() as threads:
-        centre, seed = space.values(peak.centre), int(rng.integers(2**63))
+        seed = int(rng.integers(2**63))
         exact = ExactLikelihood(threads, problem.structure, problem.rows, centre, seed)
         if not exact.is_reliable:
             warn(

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ggpfr_pm.data.encoder import Encoded, Encoder
-from ggpfr_pm.families import Gaussian, Ordinal, quantiles
+from ggpfr_pm.families import BetaBinomial, Gaussian, Ordinal, quantiles
 from ggpfr_pm.families.registry import FAMILIES
 from ggpfr_pm.latents.conditional import Mixture
 from ggpfr_pm.latents.predictors import DrawsPredictor, Predictor
@@ -88,7 +88,8 @@ class Predictions:
 
     def _is_direct(self, n_components: int) -> bool:
         """Whether a row needs no points drawn. A subclass may have changed the distribution."""
-        return n_components == 1 and type(self._family) in FAMILIES.values()
+        kind = type(self._family)
+        return n_components == 1 and kind in FAMILIES.values() and kind is not BetaBinomial
 
     def _columns(self, eta: Mixture, keywords: dict[str, Any], drawn: list[str]) -> list[Floats]:
         family, spread = self._family, eta.variance + eta.residual

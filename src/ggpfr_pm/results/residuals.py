@@ -33,7 +33,9 @@ def _deviance_residuals(problem: Problem, values: Values, mean: Floats, sd: Floa
             rising = family.derivatives(rows.y, eta, **keywords)[0] > precision * (eta - mean)
             low, high = np.where(rising, eta, low), np.where(rising, high, eta)
         free, held = family.log_density(rows.y, eta, **keywords) - precision * (eta - mean) ** 2 / 2
-    return np.sign(eta[0] - mean) * np.sqrt(2 * np.maximum(free - held, 0.0))
+    return np.sign(eta[0] - mean) * np.sqrt(
+        2 * np.maximum(free - held, 0.0) * family._tail_power(**keywords)
+    )
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,102 @@
+"""Counts with further zeros. As in PyMC, psi is the chance that a response is a count at all.
+
+For the counts' own probability f: p(0) = 1 - psi + psi f(0), and p(y) = psi f(y) otherwise.
+"""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ggpfr_pm.compiled.elementary import exp
+from ggpfr_pm.families.base import ResponseSummary
+from ggpfr_pm.families.links import Derivatives
+from ggpfr_pm.families.log_link import Counts, NegativeBinomial, Poisson
+from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.support.arrays import Floats, Tensor
+
+# Past this a zero is surely a further one, and the cube of a Poisson score would overflow.
+_LARGEST_ETA = 100.0
+
+
+class _ZeroInflated(Counts):
+    _counts: ClassVar[Counts]
+
+    def parameters(self, response: ResponseSummary) -> list[Parameter]:
+        psi = Parameter("psi", typical=0.8, spread=1.75, upper=1.0, role="shape")
+        return [*self._counts.parameters(response), psi]
+
+    def _zero(self, eta: Floats, **params: Any) -> tuple[Floats, Floats]:
+        """f(0) and p(0)."""
+        own = exp(self._counts.log_density(np.zeros(()), eta, **params))
+        return own, 1 - params["psi"] + params["psi"] * own
+
+    def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
+        own, psi = self._counts.log_density(y, eta, **params), params["psi"]
+        return np.where(y == 0, np.log(1 - psi + psi * exp(np.minimum(own, 0.0))), own)
+
+    def log_constant(self, y: Floats, **params: Any) -> Floats:
+        return (y > 0) * (self._counts.log_constant(y, **params) + np.log(params["psi"]))
+
+    def _parts(self, y: Floats, eta: Floats, **params: Any) -> tuple[Floats, ...]:
+        """The chance that y came from the counts, and their own three derivatives."""
+        eta = np.where(y == 0, np.minimum(eta, _LARGEST_ETA), eta)
+        own, zero = self._zero(eta, **params)
+        share = np.where(y == 0, params["psi"] * own / zero, 1.0)
+        return share, *self._counts.derivatives(y, eta, **params)
+
+    def derivatives(self, y: Floats, eta: Floats, **params: Any) -> Derivatives:
+        share, score, curvature, slope = self._parts(y, eta, **params)
+        doubt = share * (1 - share) * score
+        third = doubt * (3 * curvature - (1 - 2 * share) * score * score)
+        return share * score, share * curvature - doubt * score, share * slope + third
+
+    def parameter_derivatives(
+        self, name: str, y: Floats, eta: Floats, order: int, **params: Any
+    ) -> Sequence[Floats]:
+        share, score, curvature, _ = self._parts(y, eta, **params)
+        if name == "psi":
+            own, zero = self._zero(eta, **params)
+            by_value = np.where(y == 0, (own - 1) / zero, 1 / params["psi"])
+            by_share, by_score, by_curvature = (y == 0) * own / zero**2, 0 * score, 0 * score
+        else:
+            log_p, by_score, by_curvature = self._counts.parameter_derivatives(
+                name, y, eta, 3, **params
+            )
+            by_value, by_share = share * log_p, share * (1 - share) * log_p
+        return (
+            by_value,
+            by_share * score + share * by_score,
+            by_share * (curvature - (1 - 2 * share) * score * score)
+            + share * (by_curvature - 2 * (1 - share) * score * by_score),
+        )[:order]
+
+    def _cdf(self, y: Floats, eta: Floats, **params: Any) -> Floats:
+        return 1 - params["psi"] * (1 - self._counts._cdf(y, eta, **params))
+
+    def variance_terms(self, **params: Any) -> tuple[Any, Any, Any]:
+        psi = params["psi"]
+        return psi, psi, psi * (1 - psi + self._counts.variance_terms(**params)[2])
+
+    def draw(self, rng: np.random.Generator, eta: Floats, **params: Any) -> Floats:
+        counts = self._counts.draw(rng, eta, **params)
+        return counts * (rng.random(np.shape(counts)) < params["psi"])
+
+    def node(self, name: str, eta: Tensor, observed: Floats, dims: str, **params: Any) -> Tensor:
+        import pymc as pm
+
+        kind = pm.ZeroInflatedNegativeBinomial if "alpha" in params else pm.ZeroInflatedPoisson
+        y = observed.astype(np.int64)
+        return kind(name, mu=self._tensor_mean(eta), **params, observed=y, dims=dims)
+
+
+class ZeroInflatedPoisson(_ZeroInflated):
+    """With probability psi a Poisson count of mean exp(eta), and otherwise zero."""
+
+    name, _counts = "zero_inflated_poisson", Poisson()
+
+
+class ZeroInflatedNegativeBinomial(_ZeroInflated):
+    """With probability psi a negative binomial count of mean exp(eta), and otherwise zero."""
+
+    name, _counts = "zero_inflated_negativebinomial", NegativeBinomial()
