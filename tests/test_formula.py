@@ -94,7 +94,7 @@ def test_trials_may_stand_in_the_formula():
         ("y ~ x * varying(arm)", "stand alone", "varying"),
         ("y ~ x ~ arm", "one ~", "~ arm"),
         ("log(y) ~ x", "Add the transformed response", "log"),
-        ("y ~ (1 | site) + (1 | arm)", "one", "| arm"),
+        ("y ~ (x | site) + (x | arm)", "Only one grouping", "| arm"),
         ("y ~ eval('1')", "no function 'eval'", "eval"),
         ("y ~ np.log(dose)", "no function 'np.log'", "np.log"),
         ("y ~ __import__('os')", "cannot be read", "__import__"),

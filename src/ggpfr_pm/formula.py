@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 from ggpfr_pm.data.expressions import Expression, Factor, Formula
@@ -10,11 +10,14 @@ from ggpfr_pm.data.parsing import Node, Syntax, callee, is_binary
 
 Interaction: TypeAlias = tuple[Expression, ...]
 """The factors of an interaction; none for the intercept."""
+Chooser: TypeAlias = Callable[[list[list[str]]], list[str]]
 EXPRESSED = {"response": "y ~ 1", "varying": "y ~ varying(arm)", "linear": "y ~ age"}
 EXPRESSED |= {
     "offset": "y ~ offset(log(n))",
     "cluster": "y ~ (1 | site)",
     "random": "y ~ (x | site)",
+    "crossed": "y ~ (1 | observer)",
+    "smooth": "y ~ s(age)",
 }
 """The arguments of `GGPFR` that a formula stands for, each with an example."""
 _MOST_TERMS = 500
@@ -33,9 +36,10 @@ class _Reader:
     def __init__(self, text: str, columns: Sequence[Hashable] | None) -> None:
         self.syntax, self._columns = Syntax(text), columns
         self.varying: list[Interaction] = []
-        self.random: list[Interaction] = []
+        self.smooth: list[Expression] = []
         self.offsets: list[Expression] = []
-        self.cluster: list[str] = []
+        self.groups: dict[tuple[str, ...], tuple[Node, list[Interaction]]] = {}
+        """The random effects: by their columns, their place and their slopes."""
         if not is_binary(root := self.syntax.root, "~"):
             raise self.syntax.error(root, "Put a random effect in brackets, as in (1 | site).")
         self.response, self.trials = self._left_side(root.left)
@@ -54,31 +58,45 @@ class _Reader:
         return self._column(node, advice), None
 
     def _special(self, node: Node) -> None:
-        """Take a varying(), an offset() or a random effect."""
+        """Take a varying(), an offset(), an s() or a random effect."""
         if callee(node) == "varying" and node.args:
             self.varying += [term for own in node.args for term in self._expand(own)]
         elif callee(node) == "offset" and len(node.args) == 1:
             self.offsets.append(self.syntax.expression(node.args[0], self._columns, top=False))
+        elif callee(node) == "s" and len(node.args) == 1:
+            self.smooth.append(self.syntax.expression(node.args[0], self._columns, top=False))
         elif not is_binary(node, "|"):
             raise self.syntax.error(node, f"{callee(node)}() takes one argument.")
-        elif self.cluster:
-            raise self.syntax.error(
-                node, "A model has one (... | cluster). Merge or drop this one."
-            )
         else:
-            groups = self._expand(node.right)
-            if len(groups) != 1 or {factor.operation for factor in groups[0]} != {"column"}:
-                raise self.syntax.error(node, "After | name the cluster: site, or region:site.")
-            self.cluster, self.random = [own.text for own in groups[0]], self._expand(node.left)
+            slopes = [own for own in self._expand(node.left) if own]
+            for group in self._expand(node.right):
+                if {factor.operation for factor in group} != {"column"}:
+                    raise self.syntax.error(node, "After | name the cluster: site, or region:site.")
+                self.groups.setdefault(tuple(own.text for own in group), (node, []))[1].extend(
+                    slopes
+                )
+
+    def random_effects(self, finest: Chooser) -> tuple[list[str], list[Interaction], list[str]]:
+        """The cluster, its slopes, and the crossed columns."""
+        with_slopes = [list(group) for group, (_, slopes) in self.groups.items() if slopes]
+        cluster = with_slopes[0] if with_slopes else finest([*map(list, self.groups)])
+        rest = {group: own for group, own in self.groups.items() if list(group) != cluster}
+        for group, (node, slopes) in rest.items():
+            if slopes:
+                raise self.syntax.error(node, "Only one grouping can have slopes. Write (1 | ...).")
+            if len(group) > 1:
+                raise self.syntax.error(
+                    node, "A crossed effect takes one column. Join these into one."
+                )
+        slopes = self.groups[tuple(cluster)][1] if cluster else []
+        return cluster, slopes, [group[0] for group in rest]
 
     def _expand(self, node: Node, outermost: bool = False) -> list[Interaction]:
         """Wilkinson's notation multiplied out. Only the outermost sum may hold special terms."""
         kind, error = type(node).__name__, self.syntax.error
         if kind == "Grouping":
             return self._expand(node.expression, outermost)
-        if callee(node) == "s":
-            raise error(node, "Smooth effects of covariates are not available. Use I(x ** 2).")
-        if callee(node) in ("varying", "offset") or is_binary(node, "|"):
+        if callee(node) in ("varying", "offset", "s") or is_binary(node, "|"):
             if not outermost:
                 raise error(node, "This must stand alone between + signs, as in varying(a * b).")
             self._special(node)
@@ -120,26 +138,28 @@ def _coded(term: Interaction, present: list[Interaction]) -> tuple[Factor, ...]:
 
 
 def read_formula(
-    text: str, columns: Sequence[Hashable] | None, time: Hashable, has_trend: bool
+    text: str, columns: Sequence[Hashable] | None, time: Hashable, has_trend: bool, finest: Chooser
 ) -> dict[str, Any]:
     """The arguments that it stands for, and the `formula` that derives their columns.
 
-    With `has_trend` each coefficient curve already holds a straight line in time.
+    With `has_trend` each coefficient curve already holds a straight line in time. `finest` picks
+    the cluster among the groups of the random intercepts.
     """
     read = _Reader(text, columns)
-    varying, random = (
-        [own for own in _distinct(terms) if own] for terms in (read.varying, read.random)
-    )
+    cluster, slopes, crossed = read.random_effects(finest)
+    varying, random = ([own for own in _distinct(terms) if own] for terms in (read.varying, slopes))
     curves, clock = [(), *varying], (Expression("column", value=str(time)),)
     covered = [*curves, *(term + clock for term in curves if has_trend)]
+    covered += [(own,) for own in read.smooth]
     linear = [term for term in read.linear if set(term) not in map(set, covered)]
     offsets = [functools.reduce(_plus, read.offsets)] if read.offsets else []
-    factors = [*itertools.chain(*varying, *linear, *random), *offsets]
+    factors = [*itertools.chain(*varying, *linear, *random), *offsets, *read.smooth]
     expressions = {own.text: own for own in factors if own.operation != "column"}
     for own in factors:
         if expressions.get(own.text, own) != own or not own.columns:
             raise read.syntax.error(0, f"{own.text} must name one thing, made from columns.")
-    found: dict[str, Any] = {"response": read.response, "cluster": read.cluster}
+    found: dict[str, Any] = {"response": read.response, "cluster": cluster, "crossed": crossed}
+    found["smooth"] = list(dict.fromkeys(own.text for own in read.smooth))
     interactions: dict[Hashable, tuple[Factor, ...]] = {}
     kinds = [("varying", varying, varying), ("linear", linear, linear + covered)]
     for kind, terms, present in [*kinds, ("random", random, random)]:

@@ -51,13 +51,14 @@ def load(
     kernel: Kernel | None = None,
     family: Family | None = None,
     priors: Mapping[str, Any] | None = None,
+    cluster_kernel: Kernel | None = None,
 ) -> Any:
     """Open a saved `Fit` or `Posterior`. Nothing in the file is executed.
 
     Parameters
     ----------
     path : str or path
-    kernel, family, priors : optional
+    kernel, family, priors, cluster_kernel : optional
         As they were given to `GGPFR`, if they hold code of your own: a subclass, `FromPyMC`, or
         a ``pm.CustomDist``. The error says when one is needed. One with other settings is refused.
 
@@ -69,12 +70,13 @@ def load(
     result: Fit | Posterior
     try:
         facts, table = saved["result"], read_table(saved["table"], groups.pop("table"))
-        arguments = read_arguments(saved["model"], kernel, family, priors)
+        arguments = read_arguments(saved["model"], kernel, family, priors, cluster_kernel)
         # A new model refuses such labels, but the first release fitted them.
         if any(rounded_labels(table[c]).any() for c in arguments["curve"] + arguments["cluster"]):
             table.attrs[ROUNDED_LABELS] = True
         if (own := arguments.pop("formula", None)) is not None:
-            read = read_formula(own["text"], list(table), arguments["time"], own["has_trend"])
+            given = own["text"], list(table), arguments["time"], own["has_trend"]
+            read = read_formula(*given, lambda _: arguments["cluster"])
             arguments["formula"] = read["formula"]
         model = GGPFR._from_keywords(table, arguments)
         verify(model._problem, saved, groups)

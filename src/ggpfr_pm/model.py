@@ -1,5 +1,6 @@
 """The one specification, from which both the Laplace fit and the PyMC model are built."""
 
+import functools
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ggpfr_pm.data.basis import BSpline, PSpline
+from ggpfr_pm.data.nesting import finest_nesting
 from ggpfr_pm.data.specification import specify
 from ggpfr_pm.data.tables import column_names, is_dask
 from ggpfr_pm.estimation.fitting import Settings, estimate_parameters
@@ -36,9 +38,9 @@ Columns = str | Sequence[str]
 class GGPFR(Displayed):
     """A generalized Gaussian process functional regression model. It is immutable.
 
-    eta = offset + β₀(t) + Σ uⱼ βⱼ(t) + x'γ + w'v(cluster) + τ(curve; inputs), and the response
-    follows `family` given eta. The defaults are the paper's; `from_formula` has those that we
-    recommend.
+    eta = offset + β₀(t) + Σ uⱼ βⱼ(t) + x'γ + w'v(cluster) + τ(curve; inputs), plus any smooth,
+    crossed and shared terms, and the response follows `family` given eta. The defaults are the
+    paper's; `from_formula` has those that we recommend.
 
     Parameters
     ----------
@@ -50,7 +52,9 @@ class GGPFR(Displayed):
         The columns that name a curve.
     family : str or Family
         ``"bernoulli"``, ``"binomial"``, ``"poisson"``, ``"negativebinomial"``, ``"gamma"``,
-        ``"gaussian"``, ``"ordinal"``, or an instance from `ggpfr_pm.families`.
+        ``"gaussian"``, ``"ordinal"``, ``"beta"``, ``"beta_binomial"``, ``"t"``, ``"wald"``,
+        ``"zero_inflated_poisson"``, ``"zero_inflated_negativebinomial"``, or an instance from
+        `ggpfr_pm.families`.
     link : str, optional
         With a family's name, the name of its link.
     inputs : list of str, optional
@@ -60,7 +64,7 @@ class GGPFR(Displayed):
     linear : list of str, optional
         Columns with a constant coefficient.
     offset, trials : str, optional
-        A column that is added to eta; the binomial family's numbers of trials.
+        A column that is added to eta; the numbers of trials of a binomial family.
     cluster : str or list of str, optional
         Gives each cluster a random intercept.
     random : list of str, optional
@@ -75,6 +79,14 @@ class GGPFR(Displayed):
         Whether `Linear` and the random slopes see their columns centred and scaled.
     missing : {"raise", "drop"}
         What to do with a row that lacks a covariate.
+    cluster_kernel : Kernel, optional
+        Gives each cluster a latent curve over `inputs`, which its curves share. The names of its
+        parameters begin with ``cluster_``.
+    crossed : list of str, optional
+        Columns whose levels cut across curves, each with random intercepts. They may have 1,000
+        levels in all.
+    smooth : list of str, optional
+        Columns with a penalised smooth effect f(x), which is centred over the rows.
     """
 
     def __init__(
@@ -98,6 +110,9 @@ class GGPFR(Displayed):
         priors: Mapping[str, Any] | None = None,
         standardize: bool = True,
         missing: str = "raise",
+        cluster_kernel: Kernel | None = None,
+        crossed: Columns | None = None,
+        smooth: Columns | None = None,
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "data")}
         self._problem = Problem(specify(**given), data)
@@ -125,7 +140,7 @@ class GGPFR(Displayed):
         Parameters
         ----------
         formula : str
-            Such as ``"y ~ varying(arm) + log(dose) * sex + offset(log(weeks)) + (1 | site)"``.
+            Such as ``"y ~ varying(arm) + log(dose) * sex + s(age) + offset(log(n)) + (1 | site)"``.
             It may call only the functions that the manual lists, and never runs code.
         data, time, curve, family
             As for `GGPFR`.
@@ -140,9 +155,9 @@ class GGPFR(Displayed):
         basis = arguments.get("basis") or PSpline()
         has_trend = getattr(basis, "period", None) is None and getattr(basis, "degree", 3) > 0
         columns = [*data.columns, data.index.name] if is_dask(data) else column_names(data)
-        read = read_formula(
-            formula, columns and [c for c in columns if c is not None], time, has_trend
-        )
+        known = columns and [c for c in columns if c is not None]
+        finest = functools.partial(finest_nesting, data, curve, time)
+        read = read_formula(formula, known, time, has_trend, finest)
         if "trials" in read and "trials" in arguments:
             raise ValueError("Name the trials once: in the formula, or as trials=.")
         inputs = arguments.get("inputs")

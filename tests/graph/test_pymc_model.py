@@ -216,7 +216,7 @@ def test_prior_predictive_draws_are_finite_and_valid(family, link):
     y = prior.prior_predictive["y"].to_numpy()
     assert y.shape == (1, 30, len(own.data))
     assert np.isfinite(y).all()
-    assert family == "gaussian" or y.min() >= 0
+    assert family in ("gaussian", "t") or y.min() >= 0
 
 
 def test_the_marginal_op_equals_the_engine():

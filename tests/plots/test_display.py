@@ -25,7 +25,7 @@ def drawn(axes):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_plot_draws_for_every_family(family):
-    fit = model(table(family, 8), family, inputs=["t", "x"], varying=["arm"]).fit()
+    fit = model(table(family, 8), family, inputs=["t", "x"], varying="arm", smooth="x").fit()
     result = fit.posterior(20, random_seed=0) if family in ("ordinal", "gamma") else fit
     for name in PLOTS:
         options = {"curves": [1], "left_out": True} if name == "plot_curves" else {}
@@ -82,6 +82,7 @@ def test_awkward_names_and_dates_stay_text_everywhere(tmp_path):
         arm=bad + data["arm"],
     ).add_prefix(bad)
     names = {"response": "y", "time": "t", "curve": "id", "varying": "arm", "cluster": "site"}
+    names |= {"smooth": "x", "crossed": "n"}
     own = model(
         data, "ordinal", **{key: bad + name for key, name in names.items()}, kernel=K.Matern32()
     )

@@ -63,3 +63,34 @@ def test_it_is_repeatable_and_draws_for_a_posterior_too():
     found = fit.posterior(50, random_seed=0).diagnose()
     assert all(ax.has_data() for ax in found.plot())
     assert found.verdict[:25] in found._repr_html_()
+
+
+def richer_table(fault):
+    rng, curve = np.random.default_rng(0), np.repeat(np.arange(80), 10)
+    t, x, site = np.tile(np.arange(10.0), 80), rng.normal(size=800), curve // 4
+    eta = 1.5 + 0.2 * x + rng.normal(0, 0.3, 80)[curve]
+    y = {
+        "s(x)": lambda: rng.poisson(np.exp(eta - 0.3 * x**2)),
+        "cluster_kernel": lambda: rng.poisson(np.exp(eta + 0.5 * np.sin(t + 2 * site))),
+        "zero_inflated_poisson": lambda: rng.poisson(np.exp(eta)) * (rng.random(800) < 0.85),
+        "beta_binomial": lambda: rng.binomial(20, rng.beta(2, 2, 800)),
+        "'t'": lambda: eta + 0.3 * rng.standard_t(2, 800),
+    }[fault]()
+    return pd.DataFrame({"id": curve, "site": site, "t": t, "x": x, "n": 20, "y": y})
+
+
+@pytest.mark.parametrize(
+    ("remedy", "family", "test", "mended"),
+    [
+        ("s(x)", "poisson", "covariates", {"linear": None, "smooth": "x"}),
+        ("cluster_kernel", "poisson", "clusters", {"cluster_kernel": gg.kernels.Matern32()}),
+        ("zero_inflated_poisson", "poisson", "zeros", {"family": "zero_inflated_poisson"}),
+        ("beta_binomial", "binomial", "dispersion", {"family": "beta_binomial"}),
+        ("'t'", "gaussian", "outliers", {"family": "t"}),
+    ],
+)
+def test_the_remedy_names_the_family_or_term_that_mends_the_fault(remedy, family, test, mended):
+    terms = {"family": family, "linear": "x", "cluster": "site", "kernel": gg.kernels.Constant()}
+    data = richer_table(remedy)
+    before, after = (model(data, **own).fit().diagnose().table for own in (terms, terms | mended))
+    assert remedy in before.loc[test, "remedy"] and after.loc[test, "ok"]

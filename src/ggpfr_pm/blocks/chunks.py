@@ -9,12 +9,16 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
+from ggpfr_pm.blocks.grids import ClusterGrids, Gaps, Grids, distinct_points
 from ggpfr_pm.blocks.lanes import Lanes
+from ggpfr_pm.blocks.runs import ranges, run_starts
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.terms.crossed import EFFECTS, LevelColumns
 
 # A chunk's rows times its expected rank: enough to pay for its Python calls, yet near the cache.
 _CHUNK_ENTRIES = 500_000
@@ -23,73 +27,6 @@ _SMOOTH_RANK = 32
 # Past so many points a Kalman filter is cheaper than a factor of full rank.
 _LONGEST_FACTOR = 24
 _LONGEST_MATRIX, _LONGEST_SMOOTH_MATRIX, _LONGEST_STRAIGHT_MATRIX = 80, 48, 16
-
-
-def starts(sizes: Ints) -> Ints:
-    """Where each of several runs begins, and then where the last one ends."""
-    result = np.zeros(len(sizes) + 1, dtype=np.int64)
-    np.cumsum(sizes, out=result[1:])
-    return result
-
-
-def run_starts(labels: Ints) -> Ints:
-    """Where each run of equal labels begins, and then where the last one ends."""
-    return np.concatenate([[0], np.flatnonzero(labels[1:] != labels[:-1]) + 1, [len(labels)]])
-
-
-def ranges(first: Ints, sizes: Ints) -> Ints:
-    """The concatenation of arange(f, f + n)."""
-    begin = starts(sizes)
-    return np.arange(begin[-1]) + np.repeat(first - begin[:-1], sizes)
-
-
-class Grids:
-    """The distinct sets of inputs among a chunk's curves. Curves on one grid share a factor."""
-
-    def __init__(self, chunk: "Chunk", share: bool) -> None:
-        first, sizes, inputs = chunk.curve_start[:-1], chunk.curve_size, chunk.rows.inputs
-        eligible = np.add.reduceat(chunk.eligible.astype(np.int64), first)
-        owner = np.arange(len(sizes))
-        if share and len(sizes) > 1:
-            # Equal sums are cheap to find, and only those curves are compared in full.
-            sums = np.add.reduceat(inputs.sum(axis=0), first)
-            _, group, counts = np.unique(sums, return_inverse=True, return_counts=True)
-            seen: dict[tuple[int, bytes], int] = {}
-            for c in np.flatnonzero(counts[group] > 1).tolist():
-                key = (eligible[c], inputs[:, first[c] : first[c] + sizes[c]].tobytes())
-                owner[c] = seen.setdefault(key, c)
-        kept, self.of_curve = np.unique(owner, return_inverse=True)
-        self.size, self.eligible = sizes[kept], eligible[kept]
-        self.start = starts(self.size)
-        shared = len(kept) < len(sizes)
-        self.inputs = inputs[:, ranges(first[kept], self.size)] if shared else inputs
-        self.points = chunk.structure.kernel.prepare(self.inputs)
-
-
-class Gaps:
-    """A chunk's rows along the input of a Markov kernel, and the distances between them."""
-
-    def __init__(self, chunk: "Chunk") -> None:
-        form, inputs = chunk.structure.kernel.markov, chunk.rows.inputs
-        assert form is not None
-        x = np.zeros(len(chunk)) if form.column is None else inputs[form.column]
-
-        def gaps(x: Floats) -> Floats:
-            found = np.diff(x, prepend=0.0)
-            found[chunk.curve_start[:-1]] = 0.0
-            return found
-
-        self.order: Ints | None = None
-        """None if the rows are in order already."""
-        if (distance := gaps(x)).min() < 0:
-            self.order = np.lexsort((x, np.repeat(chunk.curve_start[:-1], chunk.curve_size)))
-            distance, inputs = gaps(x[self.order]), inputs[:, self.order]
-        # Regular times share a few transitions.
-        if len(np.unique(distance[:64])) < 48:
-            self.distinct, step = np.unique(distance, return_inverse=True)
-        else:
-            self.distinct, step = distance, np.arange(len(distance))
-        self.step, self.loadings = step.astype(np.int32), form.loadings(inputs)
 
 
 class Chunk:
@@ -140,6 +77,16 @@ class Chunk:
         return Grids(self, share=True)
 
     @functools.cached_property
+    def cluster_grids(self) -> ClusterGrids:
+        return ClusterGrids(self, self.per_row(np.arange(self.n_blocks)))
+
+    @functools.cached_property
+    def levels(self) -> LevelColumns | None:
+        """Of the crossed columns, if there are any."""
+        term = self.structure.crossed
+        return None if term is None else term.columns(self.rows)
+
+    @functools.cached_property
     def gaps(self) -> Gaps:
         return Gaps(self)
 
@@ -181,18 +128,32 @@ class Chunk:
 
     def mean_adjoint(self, by_mean: Floats, per_block: bool) -> dict[str, Floats]:
         """From derivatives by the mean to those by its coefficients: one column, or one a block."""
-        return {
-            name: self.block_sums(own.matrix() * by_mean, axis=1)
-            if per_block
-            else own.transpose_times(by_mean)[:, None]
-            for name, own in self._columns.items()
-        }
+        if not per_block:
+            return {k: own.transpose_times(by_mean)[:, None] for k, own in self._columns.items()}
+        plain = {name: own for name, own in self._columns.items() if name != EFFECTS}
+        found = {k: self.block_sums(own.matrix() * by_mean, axis=1) for k, own in plain.items()}
+        if self.levels is not None:
+            blocks = sparse.csc_array((by_mean, np.arange(len(self)), self.block_rows))
+            found[EFFECTS] = (self.levels.indicators @ blocks).toarray()
+        return found
 
     def design(self) -> Floats:
-        """The mean's design matrix, transposed."""
-        parts = [own.matrix() for own in self._columns.values()]
+        """The mean's design matrix, transposed, without the crossed effects."""
+        parts = [own.matrix() for name, own in self._columns.items() if name != EFFECTS]
         # The first term forms its matrix anew, so callers may write to the result.
         return parts[0] if len(parts) == 1 else np.vstack(parts)
+
+    def whole_design(self, *further: Floats) -> Floats | sparse.csr_array:
+        """With those, which make it sparse, and then any further rows."""
+        if self.levels is None:
+            return np.vstack([self.design(), *further])
+        parts = [self.design(), self.levels.indicators, *(own[None] for own in further)]
+        return sparse.vstack([sparse.csr_array(own) for own in parts], format="csr")
+
+    def gram(self, *further: Floats, rows: Flags | slice = slice(None)) -> Floats:
+        """X'X of `whole_design`, over these rows."""
+        design = self.whole_design(*further)[:, rows]
+        return sparse.csr_array(design @ design.T).toarray()
 
 
 def sort_order(rows: Rows) -> Ints:
@@ -204,8 +165,29 @@ def sort_order(rows: Rows) -> Ints:
     order = np.lexsort((rows.time, key))
     if np.any((np.diff(key[order]) == 0) & (np.diff(rows.time[order]) == 0)):
         # Ties are broken by the data, so that the order of the table cannot matter.
-        return np.lexsort((rows.y, *rows.linear, *rows.varying, *rows.inputs, rows.time, key))
+        return np.lexsort(
+            (
+                *rows.crossed,
+                *rows.smooth,
+                rows.y,
+                *rows.linear,
+                *rows.varying,
+                *rows.inputs,
+                rows.time,
+                key,
+            )
+        )
     return order
+
+
+def _shared_entries(
+    structure: Structure, rows: Rows, order: Ints, edges: Ints, curves: Ints, width: int
+) -> Ints:
+    """What each cluster's own curve adds, by its expected rank."""
+    block = np.repeat(np.arange(len(curves)), np.diff(edges))
+    rank = np.bincount(block[distinct_points(block, rows.inputs[:, order])[0]])
+    rank = np.minimum(rank, _SMOOTH_RANK) if structure.cluster_kernel.smooth else rank
+    return rank * (np.diff(edges) + curves * (rank + width) // 4)
 
 
 def plan(
@@ -225,7 +207,12 @@ def plan(
     rank = np.minimum(longest, _SMOOTH_RANK) if structure.kernel.smooth else longest
     if structure.kernel.markov is not None:
         rank = np.minimum(rank, _LONGEST_FACTOR)
+    if structure.crossed:
+        # A chunk returns a matrix over all the levels, and a prediction forms their columns.
+        width += len(structure.crossed.penalty.group) // 40
     entries = sizes * (np.maximum(rank, 8) + width)
+    if structure.cluster_kernel.leaves:
+        entries += _shared_entries(structure, rows, order, block_rows, np.diff(block_start), width)
     require_memory(
         4 * entries.max(),
         f"The largest block (a curve or a cluster, of {sizes[entries.argmax()]:,} rows)",

@@ -7,7 +7,8 @@ import functools
 
 import numpy as np
 
-from ggpfr_pm.blocks.chunks import Chunk, starts
+from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.runs import starts
 from ggpfr_pm.compiled.simd import GROUP
 from ggpfr_pm.families.registry import FAMILIES
 from ggpfr_pm.support.arrays import Floats, Values
@@ -23,6 +24,8 @@ def batch_size(chunk: Chunk) -> int:
     # Users' families need not take a parameter for each row.
     is_plain = type(structure.family) in FAMILIES.values() or not structure.family_parameters
     if not (is_plain and structure.kernel.is_compiled and sizes.max() <= _LONGEST_CURVE):
+        return 0
+    if structure.cluster_kernel.leaves:
         return 0
     count = _BATCH_ENTRIES // int(np.sum(sizes * (sizes + 20) // 2))
     return min(max(count, 1) if count < GROUP else count // GROUP * GROUP, 128)
@@ -47,7 +50,7 @@ class Copies(Chunk):
 
     @functools.cached_property
     def _design(self) -> Floats:
-        return self.original.design()
+        return self.original.whole_design()
 
     def mean(self, values: Values) -> Floats:
         parts = [values[name].reshape(self.count, -1) for name in self.structure.coefficient_names]

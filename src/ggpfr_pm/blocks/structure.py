@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.terms.crossed import CrossedTerm
 from ggpfr_pm.terms.protocol import Term
+from ggpfr_pm.terms.smooth import SmoothTerm
 from ggpfr_pm.terms.varying import Spline, VaryingTerm
 
 
@@ -21,6 +23,16 @@ class Structure:
     other_terms: tuple[Term, ...]
     scale: float
     """The typical size of a change in eta."""
+    cluster_kernel: BoundKernel
+
+    @property
+    def crossed(self) -> CrossedTerm | None:
+        """It is the last term."""
+        return last if isinstance(last := self.terms[-1], CrossedTerm) else None
+
+    @property
+    def smooth(self) -> SmoothTerm | None:
+        return next((own for own in self.other_terms if isinstance(own, SmoothTerm)), None)
 
     @property
     def terms(self) -> tuple[Term, ...]:

@@ -5,7 +5,8 @@ from dataclasses import fields
 
 import numpy as np
 
-from ggpfr_pm.blocks.chunks import run_starts, sort_order
+from ggpfr_pm.blocks.chunks import sort_order
+from ggpfr_pm.blocks.runs import run_starts
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
 

@@ -2,7 +2,7 @@
 
 from ggpfr_pm.compiled.dense import dot
 from ggpfr_pm.compiled.jit import routine
-from ggpfr_pm.compiled.simd import at
+from ggpfr_pm.compiled.simd import at, gemm
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
 
@@ -11,6 +11,26 @@ def inner(edges: Ints, left: Floats, right: Floats, out: Floats) -> None:
     for run in range(len(out)):
         first = edges[run]
         out[run] = dot(edges[run + 1] - first, at(left, first), at(right, first))
+
+
+@routine
+def cross(edges: Ints, left: Floats, right: Floats, out: Floats) -> None:
+    """out[run] = left right', over the run's columns."""
+    q, n = left.shape
+    for run in range(len(out)):
+        first = edges[run]
+        pointers = (at(left, first), at(right, first), at(out, run * q * q))
+        gemm((False, True), (q, q, edges[run + 1] - first), (1.0, 0.0), pointers, (n, n, q))
+
+
+@routine
+def mix(edges: Ints, matrices: Floats, rows: Floats, out: Floats) -> None:
+    """In each run's columns, out = matrices[run] rows."""
+    (m, n), q = out.shape, len(rows)
+    for run in range(len(matrices)):
+        first = edges[run]
+        pointers = (at(matrices, run * m * q), at(rows, first), at(out, first))
+        gemm((False, False), (m, edges[run + 1] - first, q), (1.0, 0.0), pointers, (q, n, n))
 
 
 @routine

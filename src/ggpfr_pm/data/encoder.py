@@ -51,6 +51,8 @@ class Encoder:
     """The rows of the model's table that hold nothing."""
     random_origin: Any = 0.0
     random_unit: Any = 1.0
+    crossed: tuple[Groups, ...] = ()
+    """For each crossed column, its levels, which are numbered as curves are."""
 
     @property
     def time(self) -> Numbers:
@@ -108,14 +110,15 @@ class Encoder:
         return product[self._repeats_intercept(column) :]
 
     def encode_unlabelled(self, frame: pd.DataFrame) -> Rows:
-        """Complete rows of covariates alone, as those of one curve."""
+        """Complete rows of covariates alone, as those of one curve, and of new crossed levels."""
         return (
             replace(self, spec=replace(self.spec, missing="raise")).encode(frame, False, False).rows
         )
 
     def knowing(self, frame: pd.DataFrame) -> "Encoder":
-        """The same coding, with this table's new curves and clusters added."""
-        return replace(self, groups=self.groups.with_table(frame))
+        """The same coding, with this table's new curves, clusters and crossed levels added."""
+        crossed = tuple(own.with_table(frame) for own in self.crossed)
+        return replace(self, groups=self.groups.with_table(frame), crossed=crossed)
 
     def encode(self, frame: pd.DataFrame, with_response: bool, labelled: bool = True) -> Encoded:
         """Code a table's rows, checking missing covariates and the support of the response."""
@@ -132,9 +135,8 @@ class Encoder:
         designs = {
             column: coding.design(derived[column]) for column, coding in self.codings.items()
         }
-        gaps = {
-            column: frame[column].isna().to_numpy() for column in self.groups.columns * labelled
-        }
+        labels = [*self.groups.columns, *spec.crossed] * labelled
+        gaps = {column: frame[column].isna().to_numpy() for column in labels}
         gaps |= {column: ~np.isfinite(design).all(axis=0) for column, design in designs.items()}
         incomplete = np.zeros(size, dtype=bool)
         for column, gap in gaps.items():
@@ -151,10 +153,12 @@ class Encoder:
             random = np.vstack([np.ones(size), slopes])
         curve = self.groups.curve_of_rows(frame) if labelled else np.zeros(size, dtype=np.int32)
         block = self.groups.block_of_curve[curve] if spec.cluster else curve
-        terms = (stack(*spec.inputs), stack(*spec.varying), stack(*spec.linear), random)
-        rows = Rows(
-            y, designs[spec.time][0], *terms, stack(spec.offset), stack(spec.trials), curve, block
-        )
+        crossed = np.empty((len(self.crossed), size), dtype=np.int32)
+        for own, levels in zip(crossed, self.crossed, strict=True):
+            own[:] = levels.curve_of_rows(frame) if labelled else len(levels.curves)
+        terms = stack(*spec.inputs), stack(*spec.varying), stack(*spec.linear), stack(*spec.smooth)
+        rest = (random, stack(spec.offset), stack(spec.trials), crossed, curve, block)
+        rows = Rows(y, designs[spec.time][0], *terms, *rest)
         self._check_support(frame, rows, ~incomplete)
         if not incomplete.any():
             return Encoded(frame, rows, None)

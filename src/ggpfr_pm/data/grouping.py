@@ -106,6 +106,10 @@ class Groups:
     def columns(self) -> list[Hashable]:
         return [*self.curve_columns, *self.cluster_columns]
 
+    @classmethod
+    def empty(cls, curve: Sequence[Hashable], cluster: Sequence[Hashable] = ()) -> "Groups":
+        return cls(tuple(curve), tuple(cluster), {}, {}, np.zeros(0, dtype=np.int32))
+
     def _known_labels(self) -> list[tuple[Label, ...]]:
         """The labels met so far, for each of `columns`."""
         known = [*zip(*self.curves, strict=True), *zip(*self.clusters, strict=True)]

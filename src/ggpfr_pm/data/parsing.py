@@ -102,7 +102,7 @@ class Syntax:
         name, known = callee(node), [*FUNCTIONS, *["C"] * top]
         if name not in known:
             raise self.error(
-                node, unknown("function", name, [*known, *["varying", "offset"] * top])
+                node, unknown("function", name, [*known, *["varying", "offset", "s"] * top])
             )
         reference = self._reference(node) if name == "C" and len(node.args) == 2 else None
         if len(node.args) != 1 + (reference is not None):

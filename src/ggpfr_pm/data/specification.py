@@ -37,12 +37,15 @@ class Specification:
     priors: Mapping[str, Any] = field(default_factory=dict)
     standardize: bool = True
     missing: str = "raise"
+    cluster_kernel: Kernel | None = None
+    crossed: Columns = ()
+    smooth: Columns = ()
     formula: Formula = field(default_factory=Formula)
 
     @property
     def numeric_columns(self) -> list[Hashable]:
         extras = [column for column in (self.offset, self.trials) if column is not None]
-        return list(dict.fromkeys([self.time, *self.inputs, *extras]))
+        return list(dict.fromkeys([self.time, *self.inputs, *self.smooth, *extras]))
 
     @property
     def factors(self) -> list[Hashable]:
@@ -55,13 +58,13 @@ class Specification:
     def effect_columns(self) -> list[Hashable]:
         """The user's columns on which the distribution of eta depends."""
         offset = [] if self.offset is None else [self.offset]
-        terms = [*self.varying, *self.linear, *self.random, *offset]
+        terms = [*self.varying, *self.linear, *self.smooth, *self.random, *offset]
         return self.formula.sources([self.time, *self.inputs, *terms])
 
     @property
     def covariates(self) -> list[Hashable]:
         """Every column that a prediction needs."""
-        return self.formula.sources([*self.curve, *self.cluster, *self.factors])
+        return self.formula.sources([*self.curve, *self.cluster, *self.crossed, *self.factors])
 
     @property
     def columns(self) -> list[Hashable]:
@@ -98,8 +101,8 @@ def specify(link: str | None = None, **given: Any) -> Specification:
     for name in ("response", "time", "offset", "trials"):
         if given[name] is not None or name in ("response", "time"):
             given[name] = _one(name, given[name])
-    for name in ("curve", "inputs", "varying", "linear", "cluster", "random"):
-        given[name] = _several(name, given[name])
+    for name in ("curve", "inputs", "varying", "linear", "cluster", "random", "crossed", "smooth"):
+        given[name] = _several(name, given.get(name))
     if not isinstance(given["priors"], Mapping | None):
         raise ValueError("priors must be a dict from a parameter's name to a .dist() or a number.")
     given["priors"] = {
@@ -117,10 +120,18 @@ def _check(spec: Specification) -> None:
     problems = {
         "curve must name the column that says which curve a row belongs to.": not spec.curve,
         "inputs is empty. Name a column, or pass kernel=None for no GP.": (
-            not spec.inputs and spec.kernel is not None
+            not spec.inputs and (spec.kernel or spec.cluster_kernel)
         ),
         "random slopes belong to clusters: name the cluster column too.": (
             spec.random and not spec.cluster
+        ),
+        "cluster_kernel gives each cluster a curve: name the cluster column too.": (
+            spec.cluster_kernel is not None and not spec.cluster
+        ),
+        f"The time {spec.time!r} already has a smooth effect, β(t). Leave it out of smooth, and "
+        "pass basis=gg.PSpline() to have its smoothness estimated.": spec.time in spec.smooth,
+        "The cluster has random intercepts already. Leave its column out of crossed.": (
+            len(spec.cluster) == 1 and spec.cluster[0] in spec.crossed
         ),
         f"The {family.name} family needs trials=, the column with the number of trials. "
         "For single trials use family='bernoulli'.": family.uses_trials and spec.trials is None,
@@ -130,10 +141,11 @@ def _check(spec: Specification) -> None:
         f"Column {spec.response!r} is the response, so it cannot also be a covariate.": (
             spec.response in spec.covariates
         ),
-        f"kernel must be None or come from gg.kernels, such as gg.kernels.Matern32(), not "
-        f"{spec.kernel!r}. Wrap a pm.gp.cov function in FromPyMC.": (
-            not isinstance(spec.kernel, Kernel | None)
-        ),
+        **{
+            f"{name} must be None or come from gg.kernels, such as gg.kernels.Matern32(), not "
+            f"{own!r}. Wrap a pm.gp.cov function in FromPyMC.": not isinstance(own, Kernel | None)
+            for name, own in (("kernel", spec.kernel), ("cluster_kernel", spec.cluster_kernel))
+        },
         f"basis must be a gg.BSpline, such as gg.BSpline(8), or a PSpline, not {spec.basis!r}.": (
             not isinstance(spec.basis, BSpline | PSpline | None)
         ),

@@ -19,10 +19,12 @@ from ggpfr_pm.data.grouping import Groups, Key, check_exact, row_keys
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import ROUNDED_LABELS, empty_rows
 from ggpfr_pm.support.arrays import Flags, Floats
-from ggpfr_pm.support.errors import DataError, unknown
+from ggpfr_pm.support.errors import DataError, TooLargeError, unknown
 
 # More distinct times than the largest default basis needs are not worth counting.
 _MOST_TIMES = 64
+# Their effects join the mean's coefficients, whose algebra is dense.
+_MOST_CROSSED_LEVELS = 1000
 
 
 class Source(Protocol):
@@ -115,7 +117,7 @@ def _scan(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], lis
     """What each column holds, the keys of the curves, and the number of empty rows."""
     response, labels = frame[spec.response], [*spec.curve, *spec.cluster]
     if ROUNDED_LABELS not in frame.attrs:
-        for column in labels:
+        for column in [*labels, *spec.crossed]:
             check_exact(frame[column])
     found: dict[Hashable, Any] = {}
     derived = spec.formula.derive(frame)
@@ -142,7 +144,8 @@ def _measure(frame: pd.DataFrame, encoder: Encoder, encoded: Encoded | None = No
         share = rows.y / np.maximum(rows.trials[0], 1) if len(rows.trials) else rows.y
         variables = {"eta": eta[None], "y": share[None], "time": rows.time[None]}
         variables |= {
-            name: getattr(rows, name) for name in ("inputs", "varying", "linear", "offset")
+            name: getattr(rows, name)
+            for name in ("inputs", "varying", "linear", "smooth", "offset")
         }
         variables["random"] = rows.random[1:]
         with np.errstate(over="ignore", invalid="ignore"):
@@ -177,6 +180,24 @@ def _learn_formula(formula: Formula, source: Source) -> Formula:
     return replace(formula, learned=learned)
 
 
+def _keys(frame: pd.DataFrame, column: Hashable) -> list[Key]:
+    return row_keys(frame, [column])[1]
+
+
+def _crossed(spec: Specification, source: Source) -> tuple[Groups, ...]:
+    keys = {column: set().union(*source.gather(_keys, column)) for column in spec.crossed}
+    if (count := sum(map(len, keys.values()))) > _MOST_CROSSED_LEVELS:
+        largest = max(keys, key=lambda column: len(keys[column]))
+        raise TooLargeError(
+            f"The crossed columns have {count:,} levels in all, and the limit is "
+            f"{_MOST_CROSSED_LEVELS:,}. Make {largest!r} the curve or "
+            "the cluster, which have no limit, or group its levels, as days into weeks."
+        )
+    for column in (column for column, own in keys.items() if len(own) < 2):
+        raise DataError(f"Column {column!r} has one level at most. Leave it out of crossed.")
+    return tuple(Groups.empty([column]).with_keys(own) for column, own in keys.items())
+
+
 def _learn_coding(spec: Specification, source: Source) -> Encoder:
     scans, keys, n_empty = zip(*source.gather(_scan, spec), strict=True)
     responses = [found[spec.response] for found in scans if found[spec.response] is not None]
@@ -193,11 +214,10 @@ def _learn_coding(spec: Specification, source: Source) -> Encoder:
     for name, own in spec.formula.expressions.items():
         if own.operation == "C" and own.value is not None:
             codings[name] = _with_reference(codings[name], own.value)
-    groups = Groups(spec.curve, spec.cluster, {}, {}, np.zeros(0, dtype=np.int32))
-    groups = groups.with_keys(key for own in keys for key in own)
+    groups = Groups.empty(spec.curve, spec.cluster).with_keys(key for own in keys for key in own)
     if not groups.curves:
         raise DataError(f"No row has a label in each of the columns {groups.columns}. Fill them.")
-    return Encoder(spec, response, codings, groups, sum(n_empty))
+    return Encoder(spec, response, codings, groups, sum(n_empty), crossed=_crossed(spec, source))
 
 
 def _check(encoder: Encoder, summary: TableSummary) -> None:

@@ -14,6 +14,7 @@ from ggpfr_pm.estimation.search import Estimate, Search
 from ggpfr_pm.latents.discrepancy import compare
 from ggpfr_pm.latents.marginal import EP, LAPLACE, Method
 from ggpfr_pm.parallel.workers import Workers
+from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import TooLargeError
 
 _MOST_ERROR = 0.08
@@ -33,6 +34,8 @@ class Errors:
     largest_shift: float
     is_reliable: bool
     missed_modes: int
+    steps: Floats
+    """The move of each estimate, in standard errors."""
 
     @property
     def matter(self) -> bool:
@@ -54,12 +57,13 @@ def _measure(search: Search, optimum: Optimum, method: Method, better: Method) -
     rows, mean, ratio, unreliable, *gradient = np.sum(parts, axis=0)
     inverse = np.linalg.inv(positive_definite(optimum.curvature, 1e-8))
     covariance = frame.axes @ inverse @ frame.axes.T
-    step = np.abs(covariance @ (gradient @ space.jacobian(point)))
-    in_sd = step / np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    large = in_sd[step > _MOST_RELATIVE_SHIFT * space.typical_change]
+    step = covariance @ (gradient @ space.jacobian(point))
+    steps = step / np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    in_sd = np.abs(steps)
+    large = in_sd[np.abs(step) > _MOST_RELATIVE_SHIFT * space.typical_change]
     shifts = (float(own.max(initial=0.0)) for own in (large, in_sd))
     found = mean / rows, ratio / rows, next(shifts), next(shifts), unreliable < 0.05 * rows
-    return Errors(*found, search.missed_modes(optimum, method))
+    return Errors(*found, search.missed_modes(optimum, method), steps)
 
 
 def fit_automatically(
@@ -83,6 +87,14 @@ def fit_automatically(
     with contextlib.suppress(TooLargeError):
         search.objective.workers = reopen(importance.draws)
         errors = _measure(search, best, EP, replace(importance, draws=_PILOT_DRAWS))
+        if errors.matter and not search.objective.is_log_concave:
+            # Heavy tails can make the sampled gradient noisier than EP's is wrong.
+            errors, again = (
+                _measure(search, best, EP, replace(importance, seed=importance.seed + k))
+                for k in (1, 2)
+            )
+            if np.abs(errors.steps - again.steps).max(initial=0.0) > _MOST_SHIFT_IN_SD:
+                return search.finish(best, EP), f"{report}; sampling is too noisy to improve on EP"
         if errors.is_reliable:
             method = importance if errors.matter else EP
             return search.finish(

@@ -5,6 +5,8 @@ parameter is measured on its unconstrained scale, from its typical value. Smooth
 no coordinate: they are held in the origin, and updated between searches.
 """
 
+import functools
+
 import numpy as np
 
 from ggpfr_pm.estimation.objective import Objective
@@ -31,15 +33,14 @@ def _normal_equations(part: WarmChunk, values: Values) -> Floats:
         + np.clip(score / np.maximum(np.abs(curvature), 1e-300), -3, 3)
         - part.chunk.mean(values)
     )
-    augmented = np.vstack([part.chunk.design(), working, np.ones(len(eta))])
-    return augmented @ augmented.T
+    return part.chunk.gram(working, np.ones(len(eta)))
 
 
 def _undetermined(gram: Floats, size: Floats, directions: Floats) -> Flags:
     """The coefficients that take part in a combination of `directions` which moves no row."""
     axes = np.linalg.qr(directions * size[:, None])[0]
     values, vectors = np.linalg.eigh(axes.T @ (gram / np.outer(size, size)) @ axes)
-    null = axes @ vectors[:, values <= _SINGULAR * max(values.max(), 1.0)]
+    null = axes @ vectors[:, values <= _SINGULAR * values.max(initial=1.0)]
     return (null**2).sum(axis=1) > 1e-4
 
 
@@ -84,8 +85,11 @@ class Coordinates:
         return self.origin + self.axes @ coordinates
 
     def of(self, point: Floats) -> Floats:
-        spread = self.space.spread
-        return np.linalg.lstsq(self.axes / spread[:, None], (point - self.origin) / spread)[0]
+        return self.inverse @ (point - self.origin)
+
+    @functools.cached_property
+    def inverse(self) -> Floats:
+        return np.linalg.pinv(self.axes / self.space.spread[:, None]) / self.space.spread
 
     def hold_smoothing(self, point: Floats) -> None:
         own = self.space.where(lambda p: p.role == "smoothing")

@@ -46,7 +46,8 @@ def reml_shift(
         return 0.5 * np.linalg.slogdet(own + prior)[1]
 
     others = space.where(lambda p: p.role not in ("coefficient", "smoothing"))
-    if count and others.any():
+    # With random effects, the search has taken this step already.
+    if count and others.any() and not space.random_effects:
         moved = [half_logdet(point + _STEP * unit) for unit in np.eye(len(point))[others]]
         gradient[others] = (half_logdet(point) - np.array(moved)) / _STEP
     return np.clip(np.nan_to_num(gaussian.covariance @ gradient), -1.0, 1.0)

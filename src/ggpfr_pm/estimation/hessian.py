@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import block_diag
 
+from ggpfr_pm.estimation import random_effects
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import HESSIAN, SEARCH, Accuracy
@@ -35,8 +36,8 @@ def covariance_at(
 ) -> tuple[Floats, Flags]:
     """As from `invert`, of minus the Hessian by central differences along the axes of `guess`."""
     is_skewed, bend = method.is_sampled, np.zeros(len(point))
-    if objective.is_filtered(point, method):
-        # Differences would drown in the noise, and on blocks this large EP's curvature is close.
+    if objective.is_filtered(point, method) or (is_skewed and not objective.is_log_concave):
+        # Differences would drown in the noise of a filter, or of heavy tails, so EP stands in.
         # EP's error cancels its slope here, and grows with a variance, which bends it in the log.
         method = method.gaussian_method
         slope = objective.log_density(point, objective.totals(point, method, HESSIAN))[1]
@@ -66,14 +67,14 @@ def _prior_curvature(objective: Objective, point: Floats, information: Floats) -
     return found
 
 
-def _small_sample_growth(slopes: Floats, covariance: Floats) -> Floats:
+def _small_sample_growth(slopes: Floats, covariance: Floats, is_restricted: bool) -> Floats:
     """What few curves add to a covariance of the coefficients that has been whitened.
 
     `slopes` are its derivatives G by the other parameters, which have this covariance C. One REML
     step moves those by C tr(G) / 2, and their uncertainty adds a multiple of Σ C G G, much as in
-    Kenward and Roger (1997).
+    Kenward and Roger (1997). Estimates that are restricted already take no step.
     """
-    shift = covariance @ np.trace(slopes, axis1=1, axis2=2) / 2
+    shift = covariance @ np.trace(slopes, axis1=1, axis2=2) / 2 * (not is_restricted)
     mixed = np.tensordot(covariance, slopes, 1)
     growth = np.tensordot(shift, slopes, 1) + _STUDENT * np.sum(slopes @ mixed, axis=0)
     values, vectors = np.linalg.eigh((growth + growth.T) / 2)
@@ -121,7 +122,10 @@ def _penalised_covariance(
         along[i] = along[:, i] = np.nan_to_num(change @ axes) / reach
     back = np.linalg.inv(axes / space.spread[:, None]) / space.spread
     curvature = back.T @ along @ back + _prior_curvature(objective, point, information)
+    if is_restricted := space.random_effects is not None:
+        curvature += random_effects.curvature(objective, point, method)
     covariance, flat = invert(curvature + np.diag(bend), space.spread)
-    growth = _small_sample_growth(np.nan_to_num(slopes), covariance[np.ix_(others, others)])
+    own = covariance[np.ix_(others, others)]
+    growth = _small_sample_growth(np.nan_to_num(slopes), own, is_restricted)
     covariance[:count, :count] += whitening @ growth @ whitening.T
     return covariance, flat

@@ -14,9 +14,11 @@ from ggpfr_pm.estimation.standardising import Standardising
 from ggpfr_pm.estimation.uncertainty import NormalApproximation
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.errors import TooLargeError
 
 _POINTS_FOR_EACH_WANTED = 16
 _HEAVIEST = 10.0
+_MOST_RANDOM_EFFECTS = 200
 # Of the first round, and of each later one.
 _FIRST_EXPLORING_SHARE, _EXPLORING_SHARE = 1 / 2, 1 / 4
 # An arm is first tried with a few draws, and then gets several times its share of the weight.
@@ -108,6 +110,12 @@ def integrate(
     if len(space) == 0:
         log_likelihoods(np.zeros((1, 0)))
         return WeightedPoints(np.zeros((1, 0)), np.zeros(1))
+    if space.random_effects and len(space.random_effects.group) > _MOST_RANDOM_EFFECTS:
+        raise TooLargeError(
+            f"Importance sampling of the parameters takes up to {_MOST_RANDOM_EFFECTS} crossed "
+            "levels. Use model.sample(), or fit.posterior() with its normal approximation; either "
+            "result has a loo() of its own."
+        )
     frame, batch = Standardising(space, peak), 128 * -(-wanted // 300)
     proposal, count, share = (
         Proposal.start(len(space), frame.prior_sd),

@@ -6,11 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ggpfr_pm.latents.likelihood import Likelihood
-from ggpfr_pm.latents.marginal import Method, Totals, add_up, evaluate, is_filtered
-from ggpfr_pm.latents.model import FINAL, Accuracy
+from ggpfr_pm.latents.marginal import Method, Totals, add_up, evaluate, information_at, is_filtered
+from ggpfr_pm.latents.model import FINAL, HESSIAN, Accuracy
 from ggpfr_pm.parallel.workers import WarmChunk, Workers
 from ggpfr_pm.parameters.space import Space
-from ggpfr_pm.support.algebra import solve_positive
+from ggpfr_pm.support.algebra import half_logdet, solve_positive
 from ggpfr_pm.support.arrays import Floats, Values
 
 
@@ -35,6 +35,8 @@ class Objective:
     ) -> None:
         self.workers, self.space, self.with_prior = workers, space, with_prior
         self._on_evaluation, self._before_evaluation = on_evaluation, before_evaluation
+        self.tilt = np.zeros(len(space))
+        """A further slope, which stands for integrating over any random effects."""
 
     @functools.cached_property
     def is_log_concave(self) -> bool:
@@ -70,21 +72,35 @@ class Objective:
 
     def log_prior(self, point: Floats, covariance: Floats | None = None) -> tuple[float, Floats]:
         """Maximum likelihood keeps the penalties, which are part of the model."""
-        return (self.space.log_prior if self.with_prior else self.space.log_penalty)(
-            point, covariance
-        )
+        density = self.space.log_prior if self.with_prior else self.space.log_penalty
+        value, gradient = density(point, covariance)
+        return value + self.tilt @ (point - self.space.centre), gradient + self.tilt
+
+    def information(self, point: Floats, method: Method) -> Floats:
+        """Fisher's, of the free coefficients."""
+        arguments = self.space.values(point), method.gaussian_method, HESSIAN
+        total = functools.reduce(np.add, self.workers.run(information_at, *arguments))
+        return self.space.on_free_scale(total, point)
+
+    @property
+    def integrated(self) -> slice:
+        """The coefficients that a variance's estimate integrates out. Maximum likelihood takes only
+        the random effects, unless there is smoothness to estimate too."""
+        space = self.space
+        if space.random_effects and not self.with_prior and len(space.penalties) == 1:
+            return space.slices[space.random_effects.coefficients]
+        return slice(0, space.n_coefficients)
 
     def prior_precision(self, point: Floats) -> Floats:
         return self.space.coefficient_precision(point, self.with_prior)
 
     def restricted_prior(self, point: Floats, information: Floats) -> tuple[float, Floats]:
         """`log_prior` less log|I + S| / 2, which integrates the coefficients out."""
-        precision = information + self.prior_precision(point)
-        size = np.sqrt(np.diag(precision)) + 1e-150
-        scaled = precision / np.outer(size, size) + 1e-13 * np.eye(len(size))
-        value, gradient = self.log_prior(point, solve_positive(precision, np.eye(len(size))))
-        value -= np.linalg.slogdet(scaled)[1] / 2 + np.log(size).sum()
-        return value, gradient
+        own, covariance = self.integrated, np.zeros(information.shape)
+        precision = (information + self.prior_precision(point))[own, own]
+        covariance[own, own] = solve_positive(precision, np.eye(len(precision)))
+        value, gradient = self.log_prior(point, covariance)
+        return value - half_logdet(precision), gradient
 
     def log_density(self, point: Floats, totals: Totals) -> tuple[float, Floats]:
         """The objective, or -inf if anything is not finite, and its gradient by the point."""

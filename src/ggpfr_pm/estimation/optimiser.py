@@ -8,10 +8,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from ggpfr_pm.support.arrays import Flags, Floats
 
 _BACKTRACKS = 12
+# From this size on it pays to ask Cholesky first whether any eigenvalue is too small.
+_LARGE = 150
 _MOST_REFRESHES = 8
 
 
@@ -53,7 +56,10 @@ class Optimum:
 
 def positive_definite(matrix: Floats, floor: float) -> Floats:
     """The symmetrised matrix, with each eigenvalue made at least `floor` and positive."""
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    matrix = (matrix + matrix.T) / 2
+    if len(matrix) > _LARGE and not dpotrf(matrix - floor * np.eye(len(matrix)))[1]:
+        return matrix
+    values, vectors = np.linalg.eigh(matrix)
     least = max(floor, 1e-13 * np.abs(values).max(initial=0.0))
     return (vectors * np.maximum(np.abs(values), least)) @ vectors.T
 

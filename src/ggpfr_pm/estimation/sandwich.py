@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from ggpfr_pm.latents.marginal import Method, fisher_information
+from ggpfr_pm.latents.information import fisher_information
+from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import HESSIAN, LatentModel
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.support.arrays import Floats, Values
@@ -22,7 +23,11 @@ class Scores:
 
     information: Floats
     by_block: Floats
-    """A column for each block."""
+    """A column for each block. It has no rows for crossed effects, which it takes as known."""
+
+    @property
+    def plain_information(self) -> Floats:
+        return self.information[: len(self.by_block), : len(self.by_block)]
 
     @classmethod
     def join(cls, parts: Sequence["Scores"]) -> "Scores":
@@ -46,7 +51,7 @@ def variance_ratios(scores: Scores, contrasts: Floats) -> tuple[Floats, Floats]:
     """
     terms = contrasts.T @ scores.by_block
     terms = terms - terms.mean(axis=1, keepdims=True)
-    model = np.einsum("pc,pq,qc->c", contrasts, scores.information, contrasts)
+    model = np.einsum("pc,pq,qc->c", contrasts, scores.plain_information, contrasts)
     squares = terms**2 / np.where(model > 1e-200, model, np.inf)[:, None]
     ratio = squares.sum(axis=1)
     freedom = np.minimum(3 * ratio**2 / ((squares**2).sum(axis=1) + 1e-300), terms.shape[1])

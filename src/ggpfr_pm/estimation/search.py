@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ggpfr_pm.blocks.structure import Structure
-from ggpfr_pm.estimation import optimiser, tilting
+from ggpfr_pm.estimation import optimiser, random_effects, tilting
 from ggpfr_pm.estimation.coordinates import Coordinates
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.optimiser import Evaluation, Optimum, positive_definite
@@ -30,7 +30,7 @@ _HOPELESS = 100.0
 _HUGE_VARIANCE, _FALSE_EXCESS = 3.0, 5.0
 _FEWEST_ITERATIONS_TO_RESTART = 20
 _MOST_BACKTRACKS, _HELD_NOISE = 24, 0.1
-_SMOOTHING_ROUNDS, _SMOOTHING_GAIN = 12, 0.01
+_SMOOTHING_ROUNDS, _SMOOTHING_GAIN, _TURNS_LEFT = 12, 0.01, 3
 
 
 @dataclass(frozen=True)
@@ -143,20 +143,26 @@ class Search:
     def _smoothed(self, method: Method, best: Optimum) -> Optimum:
         """Update the smoothing variances and search again, in turn, until they gain nothing."""
         frame, mean = self.frame, slice(self.frame.n_mean)
-        for _ in range(_SMOOTHING_ROUNDS):
+        for _ in range(_SMOOTHING_ROUNDS * (3 if self.space.random_effects else 1)):
             if not self.space.penalties or not np.isfinite(best.value) or best.is_jagged:
                 return best
             here = frame.point(best.point)
             totals = self.objective.totals(here, method, SEARCH, with_scores=True)
             self._information = self.space.on_free_scale(totals.information, here)
             point, gain = update_smoothing(self.objective, here, totals)
-            if gain < _SMOOTHING_GAIN:
-                return best
-            frame.hold_smoothing(point)
             # What the search has learnt of the other parameters' curvature still holds.
             others = np.linalg.inv(positive_definite(best.curvature, 0.25))[
                 mean.stop :, mean.stop :
             ]
+            if self.space.random_effects:
+                tilt = random_effects.slope(self.objective, point, method)
+                change = (tilt - self.objective.tilt)[frame.others]
+                # Tilts and variances take turns, so their steps understate the way that is left.
+                gain = _TURNS_LEFT * (gain + change @ others @ change / 2)
+                self.objective.tilt = self.objective.tilt if gain < _SMOOTHING_GAIN else tilt
+            if gain < _SMOOTHING_GAIN:
+                return best
+            frame.hold_smoothing(point)
             curvature = block_diag(
                 self._expected_curvature(point, totals)[mean, mean], np.linalg.inv(others)
             )
@@ -180,6 +186,8 @@ class Search:
             # Much of the way to the right smoothness is known before any search.
             point = update_smoothing(self.objective, self.frame.point(start), first[1])[0]
             self.frame.hold_smoothing(point)
+            if self.space.random_effects:
+                self.objective.tilt = random_effects.slope(self.objective, point, LAPLACE)
             return start, self.maximise(LAPLACE, self.frame.of(point))
         return start, self.maximise(LAPLACE, start, first=first)
 
@@ -271,7 +279,7 @@ class Search:
         return sum(self.objective.workers.run(count_missed, values, method))
 
     def finish(self, optimum: Optimum, method: Method) -> Estimate:
-        frame, spread, at = self.frame, self.space.spread, optimum.point
+        frame, space, at = self.frame, self.space, optimum.point
         point = frame.point(at)
         totals = self.objective.final(point, method)
         if not np.isfinite(totals.log_z):
@@ -279,17 +287,24 @@ class Search:
                 "The likelihood is not finite at the starting values. Check that any fixed "
                 "parameters, priors and offset are on the scale of the data and of the link."
             )
-        inverse = np.linalg.pinv(frame.axes / spread[:, None]) / spread
         stuck = (at <= frame.box.lower) | (at >= frame.box.upper)
         adrift = (np.abs(at) > 2.5) & (optimum.rough_sd() > 3)
         runaway = np.zeros(len(point), dtype=bool)
         runaway[frame.others] = (stuck | adrift)[frame.n_mean :]
         converged = optimum.converged and totals.converged
-        curvature = inverse.T @ optimum.curvature @ inverse
+        curvature = frame.inverse.T @ optimum.curvature @ frame.inverse
         size: float = len(at)
         if self.space.penalties:
             precision = self.space.coefficient_precision(point, self.objective.with_prior)
-            size += float(effective_dimensions(self._information, precision).sum()) - frame.n_mean
+            shares = effective_dimensions(self._information, precision)
+            if penalty := space.random_effects:
+                information = self.objective.information(point, method)
+                extra = random_effects.integral(space, point, information)
+                totals = replace(totals, log_z=totals.log_z + extra)
+                # These count by their variances alone.
+                shares = shares[: space.slices[penalty.coefficients].start]
+                size += space.where(lambda p: p.name == penalty.variance.name).sum()
+            size += float(shares.sum()) - frame.n_mean
         missed = self.missed_modes(optimum, method)
         flags = (frame.undetermined, separated(self.objective, frame.gram, point), runaway)
         return Estimate(point, curvature, method, totals, converged, size, *flags, missed)

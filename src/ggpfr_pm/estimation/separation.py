@@ -33,8 +33,7 @@ def _saturated_gram(warm: WarmChunk, values: Values) -> Floats:
     """X'X over the saturated rows."""
     if warm.sites is None or not (rows := _is_saturated(warm, values)).any():
         return np.zeros(())
-    design = warm.chunk.design()[:, rows]
-    return design @ design.T
+    return warm.chunk.gram(rows=rows)
 
 
 def separated(objective: Objective, gram: Floats, point: Floats) -> Flags:

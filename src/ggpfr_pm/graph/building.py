@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 
-from ggpfr_pm.blocks.chunks import starts
+from ggpfr_pm.blocks.runs import starts
 from ggpfr_pm.graph.covariance import covariance_function
 from ggpfr_pm.graph.terms import LatentTensors, times_vector
 from ggpfr_pm.parameters.densities import default_transform
@@ -17,7 +17,7 @@ from ggpfr_pm.parameters.parameter import Parameter, mixed_ranges, typical_value
 from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.parameters.space import LogDensity, Space
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.latent_order import STACKED_NOISE
+from ggpfr_pm.results.latent_order import CLUSTER_NOISE, STACKED_NOISE
 from ggpfr_pm.support.arrays import Tensor, Values
 from ggpfr_pm.support.compat import double_precision
 
@@ -169,7 +169,9 @@ def build(problem: Problem, layout: str) -> pm.Model:
             if penalty := space.penalty_of(p):
                 z = pm.Normal(space.variable_name(p), shape=len(penalty.centre), dtype=dtype)
                 a = _double(z) * pt.sqrt(penalty_variances(penalty, values))
-                flat = penalty.centre + times_vector(penalty.loadings, a)
+                flat = (
+                    a if penalty.is_diagonal else penalty.centre + times_vector(penalty.loadings, a)
+                )
                 values[p.name] = pm.Deterministic(p.name, flat.reshape(p.shape), dims=tuple(p.dims))
         if problem.spec.cluster:
             dims = ("cluster", "cluster_term")
@@ -177,6 +179,11 @@ def build(problem: Problem, layout: str) -> pm.Model:
             scaled = standard * pt.sqrt(values["cluster_variance"])
             effects = pm.Deterministic("cluster_effect", scaled, dims=dims)
         eta = tensors.mean(values, effects)
+        if problem.spec.cluster_kernel:
+            shared = LatentTensors(problem, of_clusters=True)
+            z = pm.Normal(CLUSTER_NOISE, shape=len(shared.row), dtype=dtype)[shared.order]
+            curve = shared.correlate(values, z)[shared.places[shared.point]]
+            eta = eta + pm.Deterministic("cluster_curve", curve, dims="obs")
         if kernel.leaves:
             model.covariance = covariance_function(kernel, len(problem.spec.inputs), values)
             if layout == "per_curve" or (layout == "auto" and len(tensors.counts) <= _MOST_GPS):

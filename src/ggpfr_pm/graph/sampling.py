@@ -39,7 +39,11 @@ def _quiet_pymc() -> Iterator[None]:
 
 def _variables(whitening: whitened.Whitening, draws: xr.Dataset) -> dict[str, Floats]:
     """The parameters and whatever latents were sampled, the chains one after another."""
-    kept = (name for name in (whitened.WHITENED, "cluster_effect", "eta") if name in draws)
+    kept = (
+        name
+        for name in (whitened.WHITENED, "cluster_effect", "cluster_curve", "eta")
+        if name in draws
+    )
     flat = {name: np.concatenate(draws[name].to_numpy()) for name in kept}
     z = flat.pop(whitened.WHITENED, np.zeros((draws.sizes["chain"] * draws.sizes["draw"], 0)))
     return whitening.space.many_values(whitening.points(z)) | flat
@@ -67,7 +71,9 @@ def sample(
     latents.
     """
     _check_fixed(problem, space)
-    arguments = sampler_arguments(given, bool(marginal), bool(problem.structure.kernel.leaves))
+    arguments = sampler_arguments(
+        given, bool(marginal), bool(problem.spec.kernel or problem.spec.cluster_kernel)
+    )
     rng = np.random.default_rng(arguments.pop("random_seed", None))
     if not len(space) and (marginal or not (problem.spec.cluster or problem.spec.kernel)):
         raise ValueError("Every parameter is fixed, so there is nothing for NUTS to sample.")

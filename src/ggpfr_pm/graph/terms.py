@@ -1,5 +1,6 @@
 """Build the mean of eta and the GP's covariance matrices as PyTensor tensors."""
 
+import numpy as np
 import pytensor.tensor as pt
 
 from ggpfr_pm.compiled.small import States
@@ -7,6 +8,7 @@ from ggpfr_pm.graph import ragged
 from ggpfr_pm.graph.covariance import at_pairs
 from ggpfr_pm.results.latent_order import LatentOrder
 from ggpfr_pm.support.arrays import Floats, Tensor, Values
+from ggpfr_pm.terms.crossed import EFFECTS
 
 
 def times_vector(matrix: Floats, vector: Tensor) -> Tensor:
@@ -19,9 +21,15 @@ class LatentTensors(LatentOrder):
 
     def mean(self, values: Values, effects: Tensor | None) -> Tensor:
         """Everything in eta but the GP, along `obs`."""
-        rows = self.problem.rows
-        parts = [pt.flatten(values[name]) for name in self.problem.structure.coefficient_names]
-        mean = times_vector(self.design, pt.concatenate(parts))
+        rows, chunk, names = (
+            self.problem.rows,
+            self.along_obs,
+            self.problem.structure.coefficient_names,
+        )
+        parts = [pt.flatten(values[name]) for name in names if name != EFFECTS]
+        mean = times_vector(np.ascontiguousarray(chunk.design().T), pt.concatenate(parts))
+        for level in () if chunk.levels is None else chunk.levels.level:
+            mean = mean + values[EFFECTS][level]
         if len(rows.offset):
             mean = mean + rows.offset[0]
         if effects is not None:
@@ -35,7 +43,7 @@ class LatentTensors(LatentOrder):
             parts = [*settings, white + self.problem.jitter]
             return pt.stack([pt.as_tensor(own, dtype="float64") for own in parts])
         left, right = self.packed_pairs()
-        packed = at_pairs(self.problem.structure.kernel, self.grids.points, left, right, values)
+        packed = at_pairs(self.kernel, self.grids.points, left, right, values)
         return packed + self.problem.jitter * (left == right)
 
     def correlate(self, values: Values, z: Tensor) -> Tensor:
@@ -45,7 +53,7 @@ class LatentTensors(LatentOrder):
     def guide(
         self, values: Values, noise: Tensor, location: Tensor, precision: Floats
     ) -> list[Tensor]:
-        """tau along `obs` under sites along `obs`, and the correction of the noise's density."""
+        """tau at the points, under sites there, and the correction of the noise's density."""
         sites = location[self.order], precision[self.order]
         covariance = self._covariance(values)
         tau, correction = ragged.guide(self._states, covariance, noise, *sites, *self.layout)

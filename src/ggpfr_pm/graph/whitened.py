@@ -75,7 +75,7 @@ class Whitening:
         mean, variance = np.zeros((n_clusters, len(prior))), np.tile(prior, (n_clusters, 1))
         for warm in self.chunks:
             state = quietly(conditional.solve, warm.chunk, centre, EP, DRAW, warm.sites)
-            draws = conditional.draw(state, EP, _EFFECT_DRAWS, rng)[1]
+            draws = conditional.draw(state, EP, _EFFECT_DRAWS, rng)[1][:, : len(prior)]
             mean[warm.chunk.block_id], variance[warm.chunk.block_id] = draws.mean(2), draws.var(2)
         variance = np.maximum(variance, 1e-300)
         return mean / variance, np.maximum(1 / variance - 1 / prior, 0.0)
@@ -119,6 +119,34 @@ def _cluster_effects(problem: Problem, whitening: Whitening, variance: Tensor) -
     return pm.Deterministic("cluster_effect", standard * sd, dims=dims)
 
 
+def _guided(
+    name: str, tensors: LatentTensors, values: Values, location: Tensor, precision: Floats
+) -> Tensor:
+    per_point = 1 if tensors.markov is None else 2
+    noise = pm.Normal(f"{name}_whitened", shape=per_point * len(precision))
+    tau, correction = tensors.guide(values, noise, location, precision)
+    pm.Potential(f"{name}_prior", correction)
+    return tau
+
+
+def _cluster_curves(
+    problem: Problem, whitening: Whitening, values: Values, location: Tensor
+) -> Tensor:
+    """A point's site is the sum of its rows', with each curve's own GP taken as further noise."""
+    shared, kernel = LatentTensors(problem, of_clusters=True), problem.structure.kernel
+    precision, centre = (
+        whitening.along_obs("precision"),
+        whitening.space.values(whitening.peak.centre),
+    )
+    noise = kernel.diagonal(kernel.prepare(problem.rows.inputs), centre) if kernel.leaves else 0.0
+    kept = 1 / (1 + precision * noise)
+    summed = pt.zeros(len(shared.row), dtype="float64")[shared.point].inc(kept * location)
+    tau = _guided(
+        "cluster_tau", shared, values, summed, np.bincount(shared.point, kept * precision)
+    )
+    return pm.Deterministic("cluster_curve", tau[shared.point], dims="obs")
+
+
 def full_model(problem: Problem, whitening: Whitening) -> pm.Model:
     """The joint posterior of the parameters, the cluster effects and the GPs."""
     tensors = LatentTensors(problem)
@@ -127,13 +155,11 @@ def full_model(problem: Problem, whitening: Whitening) -> pm.Model:
         if problem.spec.cluster:
             effects = _cluster_effects(problem, whitening, values["cluster_variance"])
         eta = tensors.mean(values, effects)
+        precision, location = whitening.along_obs("precision"), whitening.along_obs("location")
+        if problem.spec.cluster_kernel:
+            eta = eta + _cluster_curves(problem, whitening, values, location - precision * eta)
         if problem.structure.kernel.leaves:
-            precision, location = whitening.along_obs("precision"), whitening.along_obs("location")
-            per_row = 1 if tensors.markov is None else 2
-            noise = pm.Normal("tau_whitened", shape=per_row * len(precision))
-            tau, correction = tensors.guide(values, noise, location - precision * eta, precision)
-            pm.Potential("tau_prior", correction)
-            eta = eta + tau
+            eta = eta + _guided("tau", tensors, values, location - precision * eta, precision)
         observe(problem, eta, values)
     return model
 

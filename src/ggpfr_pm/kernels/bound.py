@@ -61,11 +61,11 @@ def _bind(kernel: Kernel, name: str, inputs: InputSummary) -> Leaf:
 class BoundKernel:
     """A sum of products of leaves. With no leaves it is the zero kernel."""
 
-    def __init__(self, kernel: Kernel | None, inputs: InputSummary) -> None:
+    def __init__(self, kernel: Kernel | None, inputs: InputSummary, prefix: str = "") -> None:
         kernels: list[Kernel] = []
         self._products: list[tuple[_Terms, _Terms]] = []
         self.terms = [] if kernel is None else _expand(kernel, kernels, self._products)
-        names = _unique_names(kernels)
+        names = [prefix + name for name in _unique_names(kernels)]
         self.leaves = [_bind(k, name, inputs) for k, name in zip(kernels, names, strict=True)]
         self.smooth = all(kernel.smooth for kernel in kernels)
         self.markov = None if self.smooth or self._products else MarkovForm.of_sum(self.leaves)
@@ -118,6 +118,11 @@ class BoundKernel:
 
     def evaluate(self, pairs: list[Pairs], values: Values) -> Floats:
         return self.combine(self._leaf_values(pairs, values))
+
+    def diagonal(self, points: list[Floats], values: Values) -> Floats:
+        """The variance at each of these prepared points."""
+        everywhere = np.arange(points[0].shape[1])[None]
+        return self.evaluate(self.pairs(points, everywhere, slice(None)), values)[0]
 
     def adjoint(self, pairs: list[Pairs], values: Values, weights: Floats) -> dict[str, Floats]:
         """For each parameter, weights * derivative summed over the left points."""

@@ -1,7 +1,7 @@
 """The latent values given the parameters: marginals and joint draws, for any rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -65,7 +65,8 @@ def _by_copy(state: Approximation, *columns: Floats) -> Mixture:
 
 def gaussian_marginals(state: Approximation) -> Mixture:
     solver = state.latent.solver
-    return _by_copy(state, state.eta, solver.variance(), solver.residual_variance())
+    variance = solver.variance() + state.latent.shared.residual
+    return _by_copy(state, state.eta, variance, solver.residual_variance())
 
 
 def side_by_side(parts: Sequence[Mixture], count: int) -> Mixture:
@@ -109,7 +110,8 @@ def marginals(state: Approximation, method: Method) -> Mixture:
     weights = np.where(seen, chunk.per_row(sample.weights), 1 / sample.shift.shape[1])
     # The draws are moved to the moments that the control variate gives, which are less noisy.
     means = np.where(seen, matched(sample.shift, weights, *sample.moments()), normal.mean)
-    return Mixture(means, ~seen * normal.variance, normal.residual, weights)
+    variance = np.where(seen, state.latent.shared.residual[:, None], normal.variance)
+    return Mixture(means, variance, normal.residual, weights)
 
 
 def given_eta(chunk: Chunk, values: Values, eta: Floats, jitter: float) -> Approximation:
@@ -122,7 +124,7 @@ def given_eta(chunk: Chunk, values: Values, eta: Floats, jitter: float) -> Appro
 def draw(
     state: Approximation, method: Method, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Joint draws of eta (row, draw) and of the cluster effects (block, term, draw).
+    """Joint draws of eta (row, draw) and of the shared variables (block, number, draw).
 
     Copies of a chunk give one draw each.
     """
@@ -142,3 +144,15 @@ def draw(
 def left_out_marginals(state: Approximation) -> Mixture:
     """Each row's eta given all the other rows, which is EP's cavity."""
     return _by_copy(state, *ep.cavities(state), np.zeros(len(state.eta)))
+
+
+def left_out_of_coefficients(state: Approximation, cavity: Mixture) -> Mixture:
+    """Take each row out of the estimates too, as a crossed level may rest on few rows.
+
+    To them it is a site on its cavity's mean, so this is the cavity of that site.
+    """
+    precision = (state.precision / (1 + state.precision * cavity.variance[:, 0]))[:, None]
+    growth = 1 / np.maximum(1 - precision * cavity.latent_error, 0.02)
+    error, band = growth * cavity.latent_error, growth * cavity.band_error
+    mean = cavity.mean - error * state.score[:, None]
+    return replace(cavity, mean=mean, latent_error=error, band_error=band)

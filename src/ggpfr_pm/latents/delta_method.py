@@ -13,7 +13,8 @@ import numpy as np
 
 from ggpfr_pm.latents import ep
 from ggpfr_pm.latents.approximation import Approximation
-from ggpfr_pm.latents.marginal import Method, unexplained_design
+from ggpfr_pm.latents.information import unexplained
+from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import LatentModel
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.arrays import Floats, Values
@@ -57,10 +58,16 @@ class EstimationError:
 
         With `left_out` they are without each row's own response.
         """
-        latent, design = state.latent, unexplained_design(state)
+        latent, root = state.latent, self._mean_root()
+        design, levels = latent.chunk.design(), latent.chunk.levels
+        if levels is not None:
+            present = np.unique(levels.level[levels.is_seen])
+            root = np.vstack([root[: len(design)], root[len(design) + present]])
+            design = np.vstack([design, levels.indicators[present].toarray()])
+        design = unexplained(state, design)
         if left_out:
             design /= np.maximum(1 - latent.solver.variance() * state.precision, 1e-14)
-        effect, sites = design.T @ self._mean_root(), state.sites
+        effect, sites = design.T @ root, state.sites
 
         def moments(own: Approximation) -> Floats:
             if left_out:

@@ -29,6 +29,7 @@ class Discrepancy:
     """Of the exact log-likelihood; `own_gradient` is that of the fit's."""
     own_gradient: Floats
     is_filtered: bool
+    is_log_concave: bool
 
 
 def _moments(
@@ -103,4 +104,12 @@ def measure(
     columns |= {"second_mode": np.repeat(share, curves), "missed": np.repeat(missed, curves)}
     totals = float(sample.log_z.sum()), float(sample.log_z_variance.sum())
     is_filtered = importance.needs_filter(sample.gaussian.latent)
-    return Discrepancy(chunk.curve_id, columns, *totals, gradient, own_gradient, is_filtered)
+    return Discrepancy(
+        chunk.curve_id,
+        columns,
+        *totals,
+        gradient,
+        own_gradient,
+        is_filtered,
+        state.latent.likelihood.is_log_concave,
+    )

@@ -177,7 +177,8 @@ def weigh(gaussian: Approximation, draws: int, seed: int) -> WeightedDraws:
 
 def largest_stage(latent: LatentModel) -> int:
     """The most latent variables that have to be weighed at once."""
-    return int(latent.solver.rank.max()) if isinstance(latent.solver, LowRankSolver) else 1
+    own = int(latent.solver.rank.max()) if isinstance(latent.solver, LowRankSolver) else 1
+    return max(own, len(latent.shared.design))
 
 
 def needs_filter(latent: LatentModel) -> bool:

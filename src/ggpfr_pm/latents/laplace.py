@@ -46,7 +46,9 @@ def _line_search(
     """Step the moving blocks, halving a risky one's step until its objective does not fall."""
     (x, eta), (step, shift), length = start, direction, moving.astype(float)
     safe = _SAFE_SHIFT * min(latent.chunk.structure.scale, 1)
-    risky = largest > (safe if latent.likelihood.is_log_concave else 3e-4 * safe)
+    if not latent.likelihood.is_log_concave:
+        safe = min(safe, _SAFE_SHIFT / latent.likelihood.sharpness.max())
+    risky = largest > safe
     before = _objective(latent, x, eta) if risky.any() else None
     for _ in range(_HALVINGS):
         if length.min() == 1:
@@ -86,7 +88,9 @@ def _iterate(latent: LatentModel, start: Sites, tolerance: float) -> _LastStep:
         score, curvature, _ = latent.likelihood.derivatives(eta)
         is_plain = latent.likelihood.is_log_concave
         held = curvature if is_plain else np.where(chunk.per_row(active), curvature, held)
-        indefinite = _factorize(latent, held, active)
+        # A Gaussian likelihood's curvature is factored already.
+        is_same = latent.likelihood.is_gaussian and np.array_equal(held, start.precision)
+        indefinite = ~chunk.all_blocks if is_same else _factorize(latent, held, active)
         largest = solver.solve(score, x, active, out=(step, shift))[2]
         if (saddles := indefinite & (largest <= tolerance)).any():
             push = 0.1 * np.sqrt(np.maximum(-curvature, 0.0))
@@ -102,7 +106,7 @@ def _iterate_compiled(latent: LatentModel, start: Sites, tolerance: float) -> _L
     """The same in one call, for the commonest likelihoods of short curves without clusters."""
     curves, rows = getattr(latent.solver, "curves", None), latent.chunk.rows
     code = latent.likelihood.family._compiled_code
-    if not (code and isinstance(curves, CurveMatrices)) or len(rows.random):
+    if not (code and isinstance(curves, CurveMatrices)) or len(latent.shared.design):
         return None
     trials = rows.trials[0] if len(rows.trials) else np.ones(len(rows))
     given = np.array([rows.y, trials, latent.mean, start.precision, start.location])
@@ -132,6 +136,17 @@ def height(mode: Approximation) -> Floats:
     return np.nan_to_num(mode.log_z + mode.latent.solver.half_logdet, nan=-np.inf)
 
 
+def may_have_modes(latent: LatentModel) -> bool:
+    """A second mode needs a response that lies where its likelihood is convex: at the mean, or at
+    what the row before or after it suggests."""
+    likelihood = latent.likelihood
+    if likelihood.is_log_concave:
+        return False
+    rough = likelihood.initial_eta()
+    probes = latent.mean, np.roll(rough, 1), np.roll(rough, -1)
+    return any(likelihood.derivatives(eta)[1].min() < 0 for eta in probes)
+
+
 def _higher_mode(latent: LatentModel) -> Approximation:
     """Of the modes nearest to the data and to the mean. Each block takes its own."""
     zeros, chunk = np.zeros(len(latent.mean)), latent.chunk
@@ -148,9 +163,10 @@ def _higher_mode(latent: LatentModel) -> Approximation:
 
 def approximate(latent: LatentModel, start: Sites | None = None) -> Approximation:
     """Find each block's mode. A warm start saves time, and keeps to its own of several modes."""
+    start = None if latent.likelihood.is_gaussian else start
     if start is not None and (warm := newton(latent, start)).converged:
         return warm
-    if not latent.likelihood.is_log_concave:
+    if may_have_modes(latent):
         return _higher_mode(latent)
     cold = newton(latent, sites_at(latent, latent.likelihood.initial_eta()))
     if cold.converged:

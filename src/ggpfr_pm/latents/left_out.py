@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from ggpfr_pm.blocks.chunks import Chunk, make_chunks, ranges
+from ggpfr_pm.blocks.chunks import Chunk, make_chunks
+from ggpfr_pm.blocks.runs import ranges
 from ggpfr_pm.latents import conditional, ep, importance
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.marginal import EP

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.families.gaussian import Gaussian
 from ggpfr_pm.families.registry import FAMILIES, LOG_CONCAVE
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 
@@ -26,6 +27,7 @@ class Likelihood:
         self.params = chunk.structure.family_values(values)
         if chunk.count:
             self.params = {name: chunk.spread(own, len(chunk)) for name, own in self.params.items()}
+        self.is_gaussian = type(self.family) is Gaussian
         self._noise: dict[str, Floats] = {}
 
     def _call(

@@ -8,6 +8,7 @@ import numpy as np
 
 from ggpfr_pm.latents import ep, importance, laplace
 from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.information import fisher_information
 from ggpfr_pm.latents.model import SEARCH, Accuracy, LatentModel
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.solvers.protocol import Sites
@@ -73,17 +74,10 @@ def add_up(parts: Sequence[Totals]) -> Totals:
     )
 
 
-def unexplained_design(state: Approximation) -> Floats:
-    """X - C (W^-1 + C)^-1 X, transposed: how the latent means follow the mean's coefficients."""
-    design = np.ascontiguousarray(state.latent.chunk.design())
-    for own in design:
-        own -= state.latent.solver.solve(own * state.precision)[1]
-    return design
-
-
-def fisher_information(state: Approximation) -> Floats:
-    """X'(W^-1 + C)^-1 X."""
-    return (state.latent.chunk.design() * state.precision) @ unexplained_design(state).T
+def information_at(warm: WarmChunk, values: Values, method: Method, accuracy: Accuracy) -> Floats:
+    return fisher_information(
+        method.gaussian(LatentModel(warm.chunk, values, accuracy), warm.sites)
+    )
 
 
 def is_filtered(warm: WarmChunk, values: Values) -> bool:

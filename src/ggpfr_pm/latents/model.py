@@ -10,6 +10,7 @@ from ggpfr_pm.solvers.curve_matrices import CurveMatrices
 from ggpfr_pm.solvers.dual import DualSolver
 from ggpfr_pm.solvers.low_rank import LowRankSolver
 from ggpfr_pm.solvers.protocol import Sites, Solver
+from ggpfr_pm.solvers.shared import Shared
 from ggpfr_pm.solvers.state_space import StateSpaceSolver
 from ggpfr_pm.support.arrays import Floats, Values
 
@@ -58,21 +59,23 @@ class LatentModel:
         self.per_block = per_block
         self.constant, curvature = self._data_terms()
         self.typical_curvature = float(curvature.sum()) / len(chunk)
+        tolerance = accuracy.rank / np.maximum(curvature, chunk.structure.scale**-2.0)
+        by_block = 1 / np.add.reduceat(1 / tolerance, chunk.block_start[:-1])
+        shared = self.shared = Shared(chunk, values, by_block)
         self.solver: Solver
         if chunk.suits_state_space and not low_rank:
-            self.solver = StateSpaceSolver(chunk, values)
+            self.solver = StateSpaceSolver(chunk, values, shared)
         elif chunk.suits_lanes and not low_rank:
-            self.solver = DualSolver(chunk, values, CurveMatrices(chunk, values))
+            self.solver = DualSolver(chunk, shared, CurveMatrices(chunk, values))
         else:
-            tolerance = accuracy.rank / np.maximum(curvature, chunk.structure.scale**-2.0)
-            self.solver = LowRankSolver(chunk, values, tolerance, per_block)
+            self.solver = LowRankSolver(chunk, values, shared, tolerance, per_block)
 
     def _data_terms(self) -> tuple[Floats, Floats]:
         """Each block's log constant, and each curve's curvature as the data alone suggest it."""
         chunk, likelihood = self.chunk, self.likelihood
         if chunk.data_terms is not None:
             return chunk.data_terms
-        curvature = np.abs(likelihood.derivatives(likelihood.initial_eta())[1])
+        curvature = likelihood.sharpness**2
         by_curve = np.add.reduceat(curvature, chunk.curve_start[:-1])
         terms = chunk.block_sums(likelihood.constant()), by_curve
         if not likelihood.params:

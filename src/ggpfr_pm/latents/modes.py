@@ -5,14 +5,14 @@ import numpy as np
 from ggpfr_pm.latents import importance, laplace
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import Method
-from ggpfr_pm.latents.model import SEARCH, LatentModel
+from ggpfr_pm.latents.model import DRAW, SEARCH, LatentModel
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.solvers.protocol import Sites
 from ggpfr_pm.support.arrays import Flags, Floats, Values
 
 LEAST_SHARE = 0.05
 """A mode with less of the mass is of no account."""
-_RANDOM_STARTS = 6
+_RANDOM_STARTS = 3
 # In the sds of both modes. Nearer ones merge into one skewed peak.
 _LEAST_DISTANCE = 1.5
 _MOST_SHIFT, _LEAST_SD_RATIO = 0.5, 0.75
@@ -23,7 +23,7 @@ def _starts(latent: LatentModel) -> list[Sites]:
     eta, rng = latent.likelihood.initial_eta(), np.random.default_rng(0)
     sites, above = laplace.sites_at(latent, eta), eta > latent.mean
     chosen = [above, ~above, np.zeros(len(eta)), np.ones(len(eta))]
-    chosen += [rng.random(len(eta)) < 0.6**k for k in range(1, _RANDOM_STARTS + 1)]
+    chosen += [rng.random(len(eta)) < 0.5**k for k in range(1, _RANDOM_STARTS + 1)]
     return [Sites(own * sites.precision, own * sites.location) for own in chosen]
 
 
@@ -32,9 +32,9 @@ def second_modes(latent: LatentModel, mean: Floats, sd: Floats) -> tuple[Floats,
     and whether these moments of its rows fail to cover both."""
     chunk = latent.chunk
     share, missed = np.zeros(chunk.n_blocks), np.zeros(chunk.n_blocks, dtype=bool)
-    if latent.likelihood.is_log_concave:
+    if not laplace.may_have_modes(latent):
         return share, missed
-    latent = LatentModel(chunk, latent.values, SEARCH)
+    latent = LatentModel(chunk, latent.values, DRAW)
     first, variance = laplace.approximate(latent), latent.solver.variance()
 
     def anywhere(by_row: Flags) -> Flags:

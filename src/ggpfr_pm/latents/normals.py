@@ -44,6 +44,12 @@ def shifted_sobol(block_id: Ints, dimension: Ints, draws: int, seed: int) -> Flo
     return x
 
 
+def keyed_normals(seed: int, rows: Ints, columns: Ints) -> Floats:
+    """A random matrix whose entries follow from their row's and column's numbers alone."""
+    key = _scramble(rows.astype(np.uint64) + _scramble(np.array([seed], np.uint64)))
+    return _quantiles()[_scramble(key[:, None] + columns.astype(np.uint64)).astype(np.uint16)]
+
+
 def from_table(rng: np.random.Generator, rows: int, columns: int) -> Floats:
     bits = rng.bit_generator.random_raw(-(-rows * columns // 4)).view(np.uint16)
     return _quantiles().take(bits[: rows * columns]).reshape(rows, columns)

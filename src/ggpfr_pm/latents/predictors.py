@@ -15,6 +15,7 @@ from ggpfr_pm.latents.conditional import Mixture
 from ggpfr_pm.latents.delta_method import EstimationError
 from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.latents.model import DRAW, FINAL
+from ggpfr_pm.latents.normals import keyed_normals
 from ggpfr_pm.latents.over_draws import Batch, Batches, run_batches, solve_from
 from ggpfr_pm.parallel.threads import Threads, quietly
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
@@ -53,6 +54,16 @@ class PredictionRows:
         """Write the eta of the chunk's targets into `out`."""
         target = self.target[chunk.position]
         out[target[target >= 0]] = eta[target >= 0]
+
+
+def _new_level_effects(state: Approximation, chunk: Chunk, seed: int, draws: Ints) -> Floats:
+    """By row and draw. A new crossed level has the same effect in all the rows that it is in."""
+    found = np.zeros((len(chunk), len(draws)))
+    for column, sd in enumerate(state.latent.shared.new_levels):
+        levels, place = np.unique(chunk.rows.crossed[column], return_inverse=True)
+        z = keyed_normals(seed + column, levels, draws)
+        found += sd.reshape(-1, len(chunk)).T * z[place]
+    return found
 
 
 @dataclass(frozen=True)
@@ -99,6 +110,8 @@ class PointPredictor:
                 eta = conditional.marginals(state, method)
             if self.error is not None:
                 eta = eta.with_errors(*self.error.variances(state, method, left_out))
+                if left_out and chunk.levels is not None:
+                    eta = conditional.left_out_of_coefficients(state, eta)
             table.deliver(chunk, eta, receive)
 
         self._visit(threads, table.rows, use, method.draws, joint=False)
@@ -123,7 +136,7 @@ class PointPredictor:
                 effect, inflation = error.effect(state, self.method)
                 eta += (np.sqrt(1 + inflation) - 1)[:, None] * (eta - state.eta[:, None])
                 eta += effect @ z
-            table.place(chunk, eta, out)
+            table.place(chunk, eta + _new_level_effects(state, chunk, seed, np.arange(count)), out)
 
         width = max(self.method.draws, count * (4 if self.method.is_sampled else 1))
         self._visit(threads, table.rows, use, width, joint=True)
@@ -244,7 +257,8 @@ class DrawsPredictor:
     ) -> dict[str, Floats]:
         def at_draw(state: Approximation, batch: Batch) -> Floats:
             rng = np.random.default_rng([seed, batch.original.block_id[0], batch.index[0]])
-            return batch.rows(conditional.draw(state, EP, 1, rng)[0][:, 0]).T
+            eta = batch.rows(conditional.draw(state, EP, 1, rng)[0][:, 0]).T
+            return eta + _new_level_effects(state, batch.original, seed, batch.index)
 
         def use(part: PredictionRows, chunk: Chunk, columns: list[Floats]) -> None:
             part.place(chunk, np.hstack(columns)[:, : out.shape[1]], out)

@@ -24,10 +24,21 @@ class Penalty:
     group: Ints
     fixed_variance: Floats
     """0 for the entries that belong to a group."""
+    is_random: bool = False
+    """Whether the coefficients are random effects, which the likelihood integrates out."""
+    is_diagonal: bool = False
+
+    @classmethod
+    def of_independent(
+        cls, coefficients: str, variance: Parameter, group: Ints, fixed_variance: Floats
+    ) -> "Penalty":
+        """With b = a."""
+        plain = np.zeros(len(group)), np.eye(len(group))
+        return cls(coefficients, variance, *plain, group, fixed_variance, is_diagonal=True)
 
     @functools.cached_property
     def inverse(self) -> Floats:
-        return np.linalg.inv(self.loadings)
+        return self.loadings if self.is_diagonal else np.linalg.inv(self.loadings)
 
     @functools.cached_property
     def membership(self) -> Floats:
@@ -50,6 +61,8 @@ class Penalty:
         return self.inverse @ gap / np.sqrt(self.variances(values))
 
     def precision(self, values: Values) -> Floats:
+        if self.is_diagonal:
+            return np.diag(1 / self.variances(values))
         return self.inverse.T / self.variances(values) @ self.inverse
 
     def log_density(
@@ -61,7 +74,9 @@ class Penalty:
         """
         z, variances = self.standardise(values), self.variances(values)
         by_coefficients = -(z / np.sqrt(variances)) @ self.inverse
-        spread = 0.0 if covariance is None else np.sum(self.inverse @ covariance * self.inverse, 1)
+        spread = np.zeros(len(z)) if covariance is None else np.diag(covariance)
+        if covariance is not None and not self.is_diagonal:
+            spread = np.sum(self.inverse @ covariance * self.inverse, axis=1)
         by_variance = 0.5 * (z * z + spread / variances - 1) / variances @ self.membership
         return -0.5 * float(z @ z + np.log(variances).sum()), by_coefficients, by_variance
 

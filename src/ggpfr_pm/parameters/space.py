@@ -76,6 +76,10 @@ class Space:
             np.arange(len(self)) < self.n_coefficients, self.spread / COEFFICIENT_SPREAD, 1
         )
 
+    @property
+    def random_effects(self) -> Penalty | None:
+        return next((own for own in self.penalties if own.is_random), None)
+
     def penalty_of(self, p: Parameter) -> Penalty | None:
         return next((own for own in self.penalties if own.coefficients == p.name), None)
 

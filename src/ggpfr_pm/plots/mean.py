@@ -37,7 +37,7 @@ def _show_data(
 
 def plot_bands(
     tables: dict[str, pd.DataFrame],
-    axis: TimeAxis,
+    along: Sequence[TimeAxis],
     unit: str,
     null: float,
     ci_prob: float,
@@ -45,7 +45,7 @@ def plot_bands(
 ) -> Axes:
     """A panel for each table, which has the columns of `coefficients`. `null` is no effect."""
     axes = canvas.panels(ax, len(tables))
-    for own, (title, rows) in zip(axes, tables.items(), strict=True):
+    for own, (title, rows), axis in zip(axes, tables.items(), along, strict=True):
         rows = rows.sort_values("time")
         time, guides = canvas.time_values(rows["time"]), [null] * (title != "Intercept")
         for prefix, name, alpha in (

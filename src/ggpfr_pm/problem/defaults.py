@@ -12,10 +12,13 @@ from ggpfr_pm.data.summary import Moments, TableSummary
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.parameters.space import COEFFICIENT_SPREAD
+from ggpfr_pm.problem.names import as_text
 from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.terms.crossed import CrossedTerm
 from ggpfr_pm.terms.linear import LinearTerm
 from ggpfr_pm.terms.penalised import smoothness_penalty
 from ggpfr_pm.terms.protocol import Term
+from ggpfr_pm.terms.smooth import SmoothBasis, SmoothTerm
 from ggpfr_pm.terms.varying import Spline, VaryingTerm
 
 # With a PSpline, in units of the scale: the prior sd of an effect over one sd of its column, that
@@ -32,9 +35,13 @@ def _effect_sd(moments: Moments, is_discrete: bool) -> Floats:
 
 
 def mean_terms(
-    encoder: Encoder, summary: TableSummary, spline: Spline, scale: float
+    encoder: Encoder,
+    summary: TableSummary,
+    spline: Spline,
+    smooth: dict[str, SmoothBasis],
+    scale: float,
 ) -> tuple[VaryingTerm, tuple[Term, ...]]:
-    """The coefficient curves, and the linear term if there is one.
+    """The coefficient curves, and whichever other terms there are.
 
     A covariate's coefficients have the prior N(0, (COEFFICIENT_SPREAD * scale / sd)²), where sd is
     the covariate's standard deviation and `scale` is the typical spread of eta.
@@ -56,7 +63,14 @@ def mean_terms(
         slope_sd = np.append(_EFFECT_SD * scale, effect_sd)
         sds = level_sd, slope_sd, slope_sd * _BEND_SD / _EFFECT_SD
         curves.penalty = smoothness_penalty(curves, varying.mean, *sds)
-    return curves, (LinearTerm(encoder.names(spec.linear), linear_sd),) * bool(spec.linear)
+    others: list[Term] = [LinearTerm(encoder.names(spec.linear), linear_sd)] * bool(spec.linear)
+    if smooth:
+        slope_sd = _EFFECT_SD * scale / moments["smooth"].sd
+        others.append(SmoothTerm(smooth, scale, slope_sd, _BEND_SD * scale))
+    if spec.crossed:
+        pairs = zip(spec.crossed, encoder.crossed, strict=True)
+        others.append(CrossedTerm({str(k): as_text(own.curves) for k, own in pairs}, scale))
+    return curves, tuple(others)
 
 
 def paced_lengthscales(

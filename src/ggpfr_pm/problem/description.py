@@ -16,12 +16,14 @@ def _formula(problem: Problem) -> str:
     spec, names = problem.spec, problem.encoder.names
     terms = [] if spec.offset is None else [f"offset({spec.offset})"]
     terms += [f"β({spec.time})", *(f"{name} β({spec.time})" for name in names(spec.varying))]
-    terms += names(spec.linear)
+    terms += [*names(spec.linear), *(f"s({name})" for name in spec.smooth)]
+    terms += [f"(1 | {name})" for name in spec.crossed]
     if spec.cluster:
         slopes = " + ".join(["1", *names(spec.random)])
         terms.append(f"({slopes} || {':'.join(map(str, spec.cluster))})")
-    if spec.kernel is not None:
-        terms.append(f"GP({', '.join(names(spec.inputs))} | {':'.join(map(str, spec.curve))})")
+    for kernel, unit in ((spec.cluster_kernel, spec.cluster), (spec.kernel, spec.curve)):
+        if kernel is not None:
+            terms.append(f"GP({', '.join(names(spec.inputs))} | {':'.join(map(str, unit))})")
     trials = "" if spec.trials is None else f" of {spec.trials}"
     return f"{spec.response}{trials} ~ {' + '.join(terms)}"
 
@@ -57,7 +59,7 @@ def _standardised(problem: Problem) -> list[str]:
     found = []
     if names := encoder.names(spec.random):
         found.append(_per_unit("random slopes", names, encoder.random_origin, encoder.random_unit))
-    for leaf in problem.structure.kernel.leaves:
+    for leaf in problem.structure.kernel.leaves + problem.structure.cluster_kernel.leaves:
         if isinstance(leaf.kernel, Linear):
             slopes = f"the slopes of {leaf.variance}"
             found.append(_per_unit(slopes, leaf.inputs.names, leaf.origin, leaf.unit))
@@ -84,6 +86,8 @@ def _counts(problem: Problem) -> str:
     text = f"{summary.n_fitted:,} rows in {_counted(problem.n_curves, 'curve')}"
     if problem.spec.cluster:
         text += f" and {_counted(problem.n_blocks, 'cluster')}"
+    for column, levels in zip(problem.spec.crossed, problem.encoder.crossed, strict=True):
+        text += f", crossed with {len(levels.curves):,} levels of {column}"
     if unobserved := summary.n_complete - summary.n_fitted:
         text += f"; {unobserved:,} left out for a missing response"
     if dropped := summary.n_table - summary.n_complete - empty:
@@ -106,6 +110,7 @@ def describe(problem: Problem) -> dict[str, str]:
         "formula": _formula(problem),
         "family": f"{spec.family.name}, {spec.family.link} link",
         "kernel": repr(spec.kernel),
+        "cluster kernel": repr(spec.cluster_kernel) if spec.cluster_kernel else "",
         "basis": splines,
         "coding": "; ".join(_coding(problem)),
         "standardised": "; ".join(_standardised(problem)),

@@ -13,9 +13,10 @@ from ggpfr_pm.parameters.parameter import Parameter, element_names
 from ggpfr_pm.support.arrays import Ints, Labels
 
 _TAKEN = {"eta", "tau", "chain", "draw", "obs", "cluster", "cluster_effect", "curve", "time", "."}
+_TAKEN |= {"cluster_curve"}
 
 
-def _as_text(keys: Iterable[Key]) -> list[str]:
+def as_text(keys: Iterable[Key]) -> list[str]:
     return [", ".join(map(str, key)) for key in keys]
 
 
@@ -41,12 +42,12 @@ class Names:
     @functools.cached_property
     def curves(self) -> Labels:
         """Every curve's label as text, which netCDF can hold."""
-        return np.array(_as_text(self.encoder.groups.curves), object)
+        return np.array(as_text(self.encoder.groups.curves), object)
 
     def coords(self, obs: Ints) -> dict[str, list[str] | Ints]:
         found = {dim: list(labels) for p in self.parameters for dim, labels in p.dims.items()}
         if self.encoder.spec.cluster:
-            found["cluster"] = _as_text(self.encoder.groups.clusters)
+            found["cluster"] = as_text(self.encoder.groups.clusters)
         return {**found, "obs": obs}
 
     @property

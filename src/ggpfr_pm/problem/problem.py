@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 
 from ggpfr_pm.blocks.structure import Structure
-from ggpfr_pm.data.basis import BSpline, PSpline, default_basis, penalised_spline, place_knots
+from ggpfr_pm.data.basis import (
+    BSpline,
+    PSpline,
+    default_basis,
+    penalised_spline,
+    place_knots,
+    smooth_basis,
+)
 from ggpfr_pm.data.dask_table import DaskSource
 from ggpfr_pm.data.encoder import Encoded
 from ggpfr_pm.data.gaps import Support, occupied_bins
@@ -17,7 +24,7 @@ from ggpfr_pm.data.summary import LocalSource, learn
 from ggpfr_pm.data.tables import is_dask, read_table
 from ggpfr_pm.families import Gaussian
 from ggpfr_pm.families.base import ResponseSummary
-from ggpfr_pm.kernels.base import InputSummary
+from ggpfr_pm.kernels.base import InputSummary, Kernel
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.parallel.workload import Workload
 from ggpfr_pm.parameters.parameter import typical_value, with_roles
@@ -29,6 +36,7 @@ from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import DataWarning, check_choice, listing, warn
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.terms.smooth import SmoothBasis
 from ggpfr_pm.terms.varying import Spline
 
 
@@ -48,12 +56,14 @@ class Problem:
         centre = float(eta.mean[0] + summary.moments["offset"].mean.sum())
         response = ResponseSummary(scale, self.encoder.labels, shares.tolist(), centre)
         own = spec.family.parameters(response)
-        kernel = self._bind_kernel()
-        terms = mean_terms(self.encoder, summary, spline, scale)
-        self.structure = Structure(spec.family, tuple(p.name for p in own), kernel, *terms, scale)
+        kernel = self._bind_kernel(spec.kernel, "")
+        shared = self._bind_kernel(spec.cluster_kernel, "cluster_")
+        terms = mean_terms(self.encoder, summary, spline, self._smooth_bases(), scale)
+        names = tuple(p.name for p in own)
+        self.structure = Structure(spec.family, names, kernel, *terms, scale, shared)
         fixed = [name for name, prior in spec.priors.items() if not is_distribution(prior)]
         parameters = [term.coefficients for term in self.structure.terms]
-        parameters += kernel.parameters(scale, fixed)
+        parameters += kernel.parameters(scale, fixed) + shared.parameters(scale / np.sqrt(2), fixed)
         parameters += [*cluster_parameters(self.encoder, summary, scale), *with_roles(own, False)]
         penalties = [term.penalty for term in self.structure.terms if term.penalty]
         parameters += [penalty.variance for penalty in penalties]
@@ -95,12 +105,20 @@ class Problem:
             "Use a smaller basis, or fewer varying columns and levels.",
         )
 
-    def _bind_kernel(self) -> BoundKernel:
+    def _smooth_bases(self) -> dict[str, SmoothBasis]:
+        gather, x = (
+            functools.partial(self.source.gather_rows, self.encoder),
+            self.summary.moments["smooth"],
+        )
+        names = enumerate(self.encoder.names(self.spec.smooth))
+        return {name: smooth_basis(gather, i, name, x.low[i], x.high[i]) for i, name in names}
+
+    def _bind_kernel(self, given: Kernel | None, prefix: str) -> BoundKernel:
         """Attach the kernel to its input columns, warning of any that is constant."""
         spec, inputs = self.spec, self.summary.moments["inputs"]
         names = tuple(self.encoder.names(spec.inputs))
         summary = InputSummary(names, inputs.mean, inputs.sd, spec.standardize)
-        kernel = BoundKernel(spec.kernel, summary)
+        kernel = BoundKernel(given, summary, prefix)
         for i in sorted({column for leaf in kernel.leaves for column in leaf.columns}):
             if inputs.constant[i]:
                 warn(

@@ -180,10 +180,12 @@ def run_check(
     space: Space,
     gaussian: NormalApproximation,
     log_likelihood: float,
+    integral: float,
     prior_gradient: Floats,
     exact: Method,
     threads: int | None,
 ) -> Check:
+    """`integral` is the part of the log-likelihood that comes from crossed effects."""
     structure, rows, jacobian = problem.structure, problem.rows, space.jacobian(gaussian.centre)
     # Imported here, so that the threads do not race to do it.
     compat.smoother()
@@ -206,13 +208,13 @@ def run_check(
                 # Such a fit averaged several runs, until they balanced the prior.
                 own = -prior_gradient * space.where(lambda p: p.role != "smoothing")
             shifts = _shifts(space, gaussian, np.mean(gradients, axis=0) - own)
-            # A particle filter's noise alone can cross the limit, so a near miss is measured again.
+            # The noise of a filter or of heavy tails can cross the limit, so that is measured again.
             is_near = _too_far(shifts)["in_sd"].max() < 3 * _MOST_SHIFT_IN_SD
-            if not (is_near and is_filtered):
+            if not (is_near and (is_filtered or any(not part.is_log_concave for part in parts))):
                 break
     curve = np.concatenate([part.curve for part in parts])
     columns = {key: np.concatenate([p.columns[key] for p in parts]) for key in parts[0].columns}
     table = pd.DataFrame(columns, index=problem.names.curve_index[curve]).iloc[np.argsort(curve)]
     mcse = float(np.sqrt(sum(part.log_z_variance for part in parts)))
-    totals = (log_likelihood, sum(part.log_z for part in parts), mcse)
+    totals = (log_likelihood, integral + sum(part.log_z for part in parts), mcse)
     return Check(table, shifts, totals, predictor.method.name, exact.draws)

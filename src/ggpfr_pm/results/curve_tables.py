@@ -1,6 +1,7 @@
 """The tables from which chosen curves are drawn."""
 
 import contextlib
+import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -15,10 +16,11 @@ from ggpfr_pm.data.tables import column_names, read_table
 from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.plots import canvas
 from ggpfr_pm.plots.curves import Panel
+from ggpfr_pm.results.prediction import Options, predict
 from ggpfr_pm.results.prediction_table import family_keywords
 from ggpfr_pm.results.result import Result
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
-from ggpfr_pm.support.errors import DataError, unknown
+from ggpfr_pm.support.errors import DataError, DataWarning, unknown
 from ggpfr_pm.support.probability import tail_shares
 from ggpfr_pm.support.rows import Rows, join
 
@@ -52,6 +54,7 @@ def _dense(result: Result, frame: pd.DataFrame, time: Floats) -> tuple[pd.DataFr
         # The plot is of each trial.
         frame[spec.trials] = 1
     is_dense = len(frame.drop(columns=spec.time).drop_duplicates()) == 1
+    is_dense &= spec.time not in spec.crossed
     if is_dense:
         grid = np.linspace(time.min(), time.max(), _GRID_SIZE)
         time = np.union1d(grid, time[:: 1 + len(time) // _MOST_POINTS])
@@ -77,6 +80,21 @@ def _without_random_effects(result: Result, rows: Rows, scale: str) -> Floats:
     )
     mean = problem.spec.family.mean(eta[:, None], **keywords)[:, 0] / rows.n_trials
     return eta if scale == "latent" else mean
+
+
+def _of_cluster(
+    result: Result, frame: pd.DataFrame, rows: Rows, observed: Any, scale: str
+) -> Floats:
+    """The curve of a sibling whose own GP is zero."""
+    request = result._request("", frame, observed)
+    encoder, targets = request.encoder, request.targets
+    groups, count = encoder.groups, len(encoder.groups.curves)
+    siblings = replace(targets, rows=replace(rows, curve=rows.curve + count))
+    doubled = replace(groups, curves=groups.curves | {(None, i): count + i for i in range(count)})
+    request = replace(request, encoder=replace(encoder, groups=doubled), new=siblings)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        found = predict(result._predictor, request, Options("mean"))
+    return _on_scale(rows, found, scale, 0.5)["mean"].to_numpy()
 
 
 def _responses(encoder: Encoder, rows: Rows, scale: str) -> pd.Series:
@@ -108,6 +126,8 @@ def curve_panels(
     line, own = encoder.encode(frame, with_response=False).rows, request.own
     prediction = _on_scale(line, prediction, scale, ci_prob)
     prediction["typical"] = _without_random_effects(result, line, scale)
+    if spec.cluster_kernel:
+        prediction["cluster"] = _of_cluster(result, frame, line, observed, scale)
     data = own.rows if request.further is None else join([own.rows, request.further])
     y, held = _responses(encoder, data, scale), None
     if scale == "response" and new is not None and spec.response in (column_names(new) or ()):

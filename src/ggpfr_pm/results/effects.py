@@ -13,6 +13,7 @@ from ggpfr_pm.results.averages import average_table, contrast_table, observed_me
 from ggpfr_pm.results.diagnosis import Diagnosis, run_diagnosis
 from ggpfr_pm.results.plotting import PlottedResult
 from ggpfr_pm.results.result import Model
+from ggpfr_pm.results.smooths import smooth_columns, smooth_rug, smooth_table
 from ggpfr_pm.results.term_table import term_table
 from ggpfr_pm.support.probability import Seed
 
@@ -82,8 +83,42 @@ class Effects(PlottedResult[Model]):
         `mean`, `sd`, `lower` and `upper` are of its effect, averaged over the observed times, and
         `edf` is its effective degrees of freedom. `p_zero` and `p_constant` are approximate
         p-values: a small one is evidence that the effect is not zero, or not constant in time.
+        For a smooth effect they are of its slope, so `p_constant` tests a straight line.
         """
         return term_table(self, ci_prob)
+
+    def smooths(
+        self, column: Hashable = None, *, values: Any = None, ci_prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Each smooth effect f(x) on the link's scale, centred over the fitted rows.
+
+        Parameters
+        ----------
+        column : str, optional
+            By default all of them.
+        values : sequence, optional
+            By default 101 over the fitted range.
+        ci_prob : float
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `term` and `value`, with the bands of `coefficients`.
+        """
+        return smooth_table(self, column, values, ci_prob)
+
+    def plot_smooths(
+        self, column: Hashable = None, *, ci_prob: float = 0.95, ax: Axes = None
+    ) -> Axes:
+        """`smooths` with their bands, a panel each. A rug shows where the data are."""
+        problem, tables, axes = self._problem, {}, []
+        for name in smooth_columns(problem, column):
+            table = self.smooths(name, ci_prob=ci_prob).rename(columns={"value": "time"})
+            tables[f"s({name})"] = table
+            axes.append(mean_plots.TimeAxis(name, smooth_rug(problem, name)))
+        return mean_plots.plot_bands(
+            tables, axes, f"f(x), {problem.spec.family.link} scale", 0, ci_prob, ax
+        )
 
     def diagnose(self, random_seed: Seed = 0) -> Diagnosis:
         """Test whether the model suits the data, and name the remedy where it does not."""
@@ -139,4 +174,6 @@ class Effects(PlottedResult[Model]):
             dict(list(table.groupby(titles, sort=False))),
             float(comparison != "difference"),
         )
-        return mean_plots.plot_bands(tables, self._time_axis, unit, null, ci_prob, ax)
+        return mean_plots.plot_bands(
+            tables, [self._time_axis] * len(tables), unit, null, ci_prob, ax
+        )

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from ggpfr_pm.estimation import random_effects
 from ggpfr_pm.estimation.coordinates import Coordinates
 from ggpfr_pm.estimation.errors import full_root, mean_root, reml_shift
 from ggpfr_pm.estimation.hessian import covariance_at
@@ -254,6 +255,7 @@ class Fit(Effects[Model]):
         """Measure the error of the fit's approximation by importance sampling, curve by curve.
 
         It tests how the latents were integrated out, and not whether the model suits the data.
+        Crossed effects are held at their estimates.
 
         Parameters
         ----------
@@ -268,8 +270,14 @@ class Fit(Effects[Model]):
         if self._problem.is_exact:
             return exact_check(self._problem, self.log_likelihood, self._predictor.method, draws)
         fitted = (self._predictor, self._space, self._gaussian, self.log_likelihood)
+        integral = 0.0
+        if self._space.random_effects:
+            information = self._space.on_free_scale(self._scores.information, self._point)
+            integral = random_effects.integral(self._space, self._point, information)
         prior = self._space.log_prior if self._has_prior else self._space.log_penalty
-        return run_check(self._problem, *fitted, prior(self._point)[1], exact, self._threads)
+        return run_check(
+            self._problem, *fitted, integral, prior(self._point)[1], exact, self._threads
+        )
 
     def posterior(
         self, draws: int = 1000, parameters: str = "gaussian", random_seed: Seed = None

@@ -1,5 +1,6 @@
 """Our draws as the free variables of the PyMC model, so that PyMC's tools can read them."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,7 +14,7 @@ from ggpfr_pm.latents.predictors import DrawsPredictor
 from ggpfr_pm.parallel.threads import serial_blas
 from ggpfr_pm.parameters.parameter import unconstrain
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.latent_order import STACKED_NOISE, LatentOrder
+from ggpfr_pm.results.latent_order import CLUSTER_NOISE, STACKED_NOISE, LatentOrder
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import TooLargeError
 from ggpfr_pm.support.limits import require_memory
@@ -30,10 +31,10 @@ class _Whitening:
     """
 
     def __init__(
-        self, layout: LatentOrder, predictor: DrawsPredictor, effects: Floats | None
+        self, layout: LatentOrder, predictor: DrawsPredictor, tau: Callable[[Ints], Floats]
     ) -> None:
-        self.layout, self.predictor, self.effects = layout, predictor, effects
-        prefixes = tuple(f"{leaf.name}_" for leaf in predictor.structure.kernel.leaves)
+        self.layout, self.predictor, self._tau = layout, predictor, tau
+        prefixes = tuple(f"{leaf.name}_" for leaf in layout.kernel.leaves)
         own = [x.reshape(len(x), -1) for k, x in predictor.draws.items() if k.startswith(prefixes)]
         # Draws that share the kernel's parameters share its factors.
         _, which, counts = np.unique(
@@ -48,21 +49,9 @@ class _Whitening:
         n = self.layout.grids.size.astype(float)
         return float(len(self.batches) * np.sum(n**2 * (1 + n / 1000)) + self.predictor.eta.size)
 
-    def _tau(self, batch: Ints) -> Floats:
-        draws, rows = self.predictor.draws, self.layout.problem.rows
-        names = self.predictor.structure.coefficient_names
-        parts = [draws[name][batch].reshape(len(batch), -1) for name in names]
-        tau = (
-            self.predictor.eta[batch] - np.hstack(parts) @ self.layout.design.T - rows.offset.sum(0)
-        )
-        if self.effects is not None:
-            for term, column in enumerate(rows.random):
-                tau -= self.effects[batch, :, term][:, rows.block] * column
-        return tau
-
     def _inverse(self) -> Callable[[Values, Floats], Floats]:
         """From the parameters and draws of tau, laid end to end, to z."""
-        order, jitter, kernel = self.layout, self.predictor.jitter, self.predictor.structure.kernel
+        order, jitter, kernel = self.layout, self.predictor.jitter, self.layout.kernel
         if (form := order.markov) is not None:
             noise = np.append(np.zeros(2 * len(form.states)), jitter)
             return lambda values, tau: kalman_factor.decorrelate(
@@ -79,7 +68,7 @@ class _Whitening:
         layout, predictor = self.layout, self.predictor
         remedy = "Ask for fewer draws, or name other variables in var_names."
         require_memory(3 * predictor.eta.size, f"The draws of {STACKED_NOISE!r}", remedy)
-        z, inverse = np.empty(predictor.eta.shape), self._inverse()
+        z, inverse = np.empty((len(predictor.eta), len(layout.order))), self._inverse()
         with serial_blas, np.errstate(all="ignore"):
             for batch in self.batches:
                 tau = self._tau(batch).take(layout.order, axis=1).ravel()
@@ -89,6 +78,14 @@ class _Whitening:
 
     def take(self, places: Ints | slice) -> Floats:
         return self.z[:, places]
+
+    def variable(
+        self, dims: list[str], places: Ints | slice, shape: tuple[int, ...]
+    ) -> xr.Variable:
+        array = _Deferred(functools.partial(self.take, places), shape)
+        lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(array))
+        found = xr.Variable((*_SAMPLE, *dims), lazy)
+        return found.load() if self.work <= _MOST_WORK_AT_ONCE else found
 
 
 class _Deferred(xr.backends.BackendArray):
@@ -102,28 +99,36 @@ class _Deferred(xr.backends.BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, whole.__getitem__)
 
 
+def _own_gps(
+    layout: LatentOrder, predictor: DrawsPredictor, shared: dict[str, Floats], batch: Ints
+) -> Floats:
+    """What the mean and the clusters leave of these draws of eta."""
+    rows, names = layout.problem.rows, predictor.structure.coefficient_names
+    parts = [predictor.draws[name][batch].reshape(len(batch), -1) for name in names]
+    tau = predictor.eta[batch] - np.hstack(parts) @ layout.design - rows.offset.sum(0)
+    for term, column in enumerate(rows.random):
+        tau -= shared["cluster_effect"][batch, :, term][:, rows.block] * column
+    return tau - shared["cluster_curve"][batch] if "cluster_curve" in shared else tau
+
+
 def _noises(
     problem: Problem, predictor: DrawsPredictor, posterior: xr.Dataset
 ) -> dict[str, xr.Variable]:
-    try:
+    names = [name for name in ("cluster_effect", "cluster_curve") if name in posterior]
+    shared = {name: np.concatenate(posterior[name].to_numpy()) for name in names}
+    leading, found = posterior["eta"].shape[:2], {}
+    if problem.spec.cluster_kernel:
+        points = LatentOrder(problem, of_clusters=True)
+        curves = functools.partial(np.take, shared["cluster_curve"][:, points.row], axis=0)
+        own = _own_dims(CLUSTER_NOISE, 1), slice(None), (*leading, len(points.row))
+        found[CLUSTER_NOISE] = _Whitening(points, predictor, curves).variable(*own)
+    if problem.spec.kernel:
         layout = LatentOrder(problem)
-    except TooLargeError:
-        # Then there is no PyMC model either.
-        return {}
-    effects = None
-    if problem.spec.cluster:
-        effects = np.concatenate(posterior["cluster_effect"].to_numpy())
-    whitening, leading = _Whitening(layout, predictor, effects), posterior["eta"].shape[:2]
-
-    def variable(dims: list[str], places: Ints | slice, shape: tuple[int, ...]) -> xr.Variable:
-        array = _Deferred(functools.partial(whitening.take, places), (*leading, *shape))
-        lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(array))
-        found = xr.Variable((*_SAMPLE, *dims), lazy)
-        return found.load() if whitening.work <= _MOST_WORK_AT_ONCE else found
-
-    found = {STACKED_NOISE: variable(["obs"], slice(None), layout.order.shape)}
-    for name, places in layout.noises().items() if layout.has_own_noises else ():
-        found[name] = variable(_own_dims(name, places.ndim), places, places.shape)
+        tau = functools.partial(_own_gps, layout, predictor, shared)
+        variable = _Whitening(layout, predictor, tau).variable
+        found[STACKED_NOISE] = variable(["obs"], slice(None), (*leading, len(layout.order)))
+        for name, places in layout.noises().items() if layout.has_own_noises else ():
+            found[name] = variable(_own_dims(name, places.ndim), places, leading + places.shape)
     return found
 
 
@@ -172,7 +177,8 @@ def pymc_groups(
         effects = posterior["cluster_effect"].variable
         sd = np.sqrt(predictor.draws["cluster_variance"]).reshape(*effects.shape[:2], 1, -1)
         found["cluster_effect_raw"] = effects / np.where(sd > 0, sd, 1.0)
-    if problem.structure.kernel.leaves:
+    # Past this limit there is no PyMC model either.
+    with contextlib.suppress(TooLargeError):
         found |= _noises(problem, predictor, posterior)
 
     def labelled(group: xr.Dataset) -> xr.Dataset:

@@ -1,15 +1,18 @@
 """The fitted rows in the order of the PyMC model's latent values. This part needs no PyMC."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
-from ggpfr_pm.blocks.chunks import Chunk, ranges, sort_order, starts
+from ggpfr_pm.blocks.chunks import Chunk, sort_order
+from ggpfr_pm.blocks.grids import distinct_points
+from ggpfr_pm.blocks.runs import ranges, starts
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.limits import require_memory
 
-STACKED_NOISE = "tau_rotated_"
+STACKED_NOISE, CLUSTER_NOISE = "tau_rotated_", "cluster_tau_rotated_"
 # Each GP's own variable is a further variable of every posterior, and hundreds would stall ArviZ.
 _MOST_OWN_NOISES = 32
 
@@ -17,15 +20,23 @@ _MOST_OWN_NOISES = 32
 class LatentOrder:
     """The latent values run grid by grid, then curve by curve, then in time.
 
-    Where the state-space form serves, they run along its input instead of the time.
+    Where the state-space form serves, they run along its input instead of the time. With
+    `of_clusters` they are those of the clusters' own curves, at each cluster's distinct points.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, rows = problem, problem.rows
-        chunk = Chunk(problem.structure, rows, sort_order(rows))
-        self.markov = problem.structure.kernel.markov if chunk.suits_state_space else None
+    def __init__(self, problem: Problem, of_clusters: bool = False) -> None:
+        self.problem, structure, rows = problem, problem.structure, problem.rows
+        self.row = self.point = np.arange(len(rows))
+        """A place along `obs` for each point; and `point` has the point of each place."""
+        if of_clusters:
+            self.row, self.point = distinct_points(rows.block, rows.inputs)
+            rows = replace(rows, curve=rows.block).take(self.row)
+            structure = replace(structure, kernel=structure.cluster_kernel)
+        self.kernel, self._part = structure.kernel, functools.partial(Chunk, structure, rows)
+        chunk = self._part(sort_order(rows))
+        self.markov = self.kernel.markov if chunk.suits_state_space else None
         if self.markov is not None and chunk.gaps.order is not None:
-            chunk = Chunk(problem.structure, rows, chunk.position[chunk.gaps.order])
+            chunk = self._part(chunk.position[chunk.gaps.order])
         self.grids = chunk.grids
         curves = np.argsort(self.grids.of_curve, kind="stable")
         self.curve_id, self.grid_of_curve = chunk.curve_id[curves], self.grids.of_curve[curves]
@@ -33,17 +44,24 @@ class LatentOrder:
         self.order: Ints = chunk.position[
             ranges(chunk.curve_start[curves], chunk.curve_size[curves])
         ]
-        """The place along `obs` of each latent value; `places` is its inverse."""
+        """The point of each latent value; `places` is its inverse."""
         self.places: Ints = np.argsort(self.order)
         size, inputs = chunk.curve_size.astype(float), len(rows.inputs)
         dense = (4 * inputs + 8) * np.sum(self.grids.size.astype(float) ** 2) + 2 * np.sum(size**2)
         require_memory(
-            dense * (bool(problem.structure.kernel.leaves) and self.markov is None)
+            dense * (bool(self.kernel.leaves) and self.markov is None)
             + 3 * len(rows) * problem.structure.spline.size,
             "The PyMC model, with its dense covariance for each curve,",
             "Use a Matérn kernel of one input, which needs none, or model.fit().",
         )
-        self.design = np.ascontiguousarray(chunk.design().T[np.argsort(chunk.position)])
+
+    @functools.cached_property
+    def along_obs(self) -> Chunk:
+        return self._part(np.arange(len(self.order)))
+
+    @functools.cached_property
+    def design(self) -> Floats:
+        return self.along_obs.whole_design()
 
     @functools.cached_property
     def layout(self) -> tuple[Floats | Ints, ...]:
@@ -52,7 +70,7 @@ class LatentOrder:
             n = self.grids.size
             firsts = [starts(sizes)[:-1] for sizes in (n * self.counts, n * (n + 1) // 2, n * n)]
             return (np.stack([n, self.counts, *firsts], axis=1).astype(np.int64),)
-        chunk = Chunk(self.problem.structure, self.problem.rows, self.order)
+        chunk = self._part(self.order)
         gaps, sizes = chunk.gaps, [len(chunk.gaps.distinct), len(chunk.curve_size)]
         return (
             np.concatenate([self.markov.nilpotent.ravel(), gaps.distinct, gaps.loadings.ravel()]),

@@ -56,7 +56,12 @@ class PlottedResult(Result[Model]):
             check_choice("term", term, tables)
         spec, tables = self._problem.spec, {term: tables[term] for term in chosen}
         return mean.plot_bands(
-            tables, self._time_axis, f"β(t), {spec.family.link} scale", 0, ci_prob, ax
+            tables,
+            [self._time_axis] * len(tables),
+            f"β(t), {spec.family.link} scale",
+            0,
+            ci_prob,
+            ax,
         )
 
     def plot_curves(
@@ -74,6 +79,7 @@ class PlottedResult(Result[Model]):
 
         That last curve has no GP and no cluster effects. Under a link it is not the population's
         average. Where a covariate changes within a curve, the band is drawn at the rows only.
+        With a `cluster_kernel`, a further line is the curve that the cluster's curves share.
 
         Parameters
         ----------

@@ -1,6 +1,6 @@
-"""The expected response of a population over time, with new curves and clusters integrated out.
+"""The expected response of a population over time, with all its random effects integrated out.
 
-For covariates x it is E[h(η)] with η ~ N(mean(x, t), k(x, x) + the clusters' variance), and that
+For covariates x it is E[h(η)] with η ~ N(mean(x, t), k(x, x) + the variance of those), and that
 is averaged over a table's rows, each curve counting once.
 """
 
@@ -22,6 +22,7 @@ from ggpfr_pm.results.result import Result
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.errors import DataError
 from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.terms.crossed import VARIANCE
 
 _MOST_PROFILES = 1500
 _MOST_DIRECT_CELLS = 1000
@@ -96,8 +97,8 @@ class Population:
         rows = self._rows = _rows(problem, profiles, setting, times)
         self._columns = [(t.coefficients.name, t.columns(rows)) for t in self._structure.terms]
         inputs, self._which = np.unique(rows.inputs, axis=1, return_inverse=True)
-        kernel, each = self._structure.kernel, np.arange(inputs.shape[1])
-        self._pairs = kernel.pairs(kernel.prepare(inputs), each[None], slice(None))
+        kernels = self._structure.kernel, self._structure.cluster_kernel
+        self._points = [(own, own.prepare(inputs)) for own in kernels if own.leaves]
 
     def _expectation(self, mean: Floats, variance: Floats, values: Values) -> Floats:
         family, params = self._structure.family, self._structure.family_values(values)
@@ -121,13 +122,12 @@ class Population:
         return np.maximum(np.sum(found * np.array(lagrange), axis=1), 0.0)
 
     def __call__(self, values: Values) -> Floats:
-        rows, structure = self._rows, self._structure
-        mean = rows.offset.sum(axis=0) + sum(own.times(values[name]) for name, own in self._columns)
+        structure, rows = self._structure, self._rows
+        mean = sum((own.times(values[name]) for name, own in self._columns), rows.offset.sum(0))
         variance = np.dot(values.get("cluster_variance", ()), rows.random**2)
-        if structure.kernel.leaves:
-            variance = (
-                variance + structure.kernel.evaluate(self._pairs, values)[0][self._which.ravel()]
-            )
+        variance += np.sum(values.get(VARIANCE, 0.0))
+        for kernel, points in self._points:
+            variance += kernel.diagonal(points, values)[self._which.ravel()]
         if is_probability(structure.family) and len(mean) > _MOST_DIRECT_CELLS:
             found = self._interpolated(mean, np.sqrt(variance), values)
         else:

@@ -51,9 +51,12 @@ def draw_latents(
     sd = np.sqrt(draws.get("cluster_variance", np.zeros((count, 0))))[:, None]
     effects = sd * rng.standard_normal((count, len(problem.encoder.groups.clusters), sd.shape[2]))
 
+    shared_curve = np.zeros((count, len(problem.rows) * bool(problem.spec.cluster_kernel)))
+
     def draw(state: Approximation, batch: Batch) -> list[Floats]:
         own = np.random.default_rng([seed, batch.original.block_id[0], batch.index[0]])
-        found = conditional.draw(state, method, each, own)
+        eta, variables = conditional.draw(state, method, each, own)
+        found = eta, *state.latent.shared.split(variables)
         return [np.moveaxis(x, -1, 0) if is_fixed else batch.rows(x[..., 0]) for x in found]
 
     width = max(method.draws, each * (4 if method.is_sampled else 1))
@@ -61,12 +64,18 @@ def draw_latents(
         chunks = make_chunks(problem.structure, problem.rows, width)
         repeated = ChunksOverDraws(threads, chunks, method, _centre(draws), lambda _: not is_fixed)
         distinct = {name: own[:1] for name, own in draws.items()} if is_fixed else draws
-        for batch, (own, shared) in repeated.each(draw, distinct, "Drawing the latent values"):
+        for batch, (own, shared, curve) in repeated.each(
+            draw, distinct, "Drawing the latent values"
+        ):
             places = np.arange(count) if is_fixed else batch.index
             eta[np.ix_(places, batch.original.position)] = own
             if problem.spec.cluster:
                 effects[np.ix_(places, batch.original.block_id)] = shared
-    return {**draws, **({"cluster_effect": effects} if problem.spec.cluster else {}), "eta": eta}
+            if problem.spec.cluster_kernel:
+                shared_curve[np.ix_(places, batch.original.position)] = curve
+    found = {"cluster_effect": effects} if problem.spec.cluster else {}
+    found |= {"cluster_curve": shared_curve} if problem.spec.cluster_kernel else {}
+    return {**draws, **found, "eta": eta}
 
 
 def laplace_tilt(problem: Problem, draws: Draws) -> float:

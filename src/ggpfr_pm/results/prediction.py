@@ -20,7 +20,7 @@ from ggpfr_pm.parallel.threads import Threads, quietly
 from ggpfr_pm.results.prediction_table import Predictions, family_keywords
 from ggpfr_pm.results.requests import Request, without_responses
 from ggpfr_pm.support.arrays import Floats, Ints
-from ggpfr_pm.support.errors import check_choice, check_probability, listing
+from ggpfr_pm.support.errors import DataWarning, check_choice, check_probability, listing, warn
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import join
 
@@ -124,6 +124,10 @@ def _use_ratio(threads: Threads, predictor: Predictor, request: Request, out: Pr
         )
     known = request.own.rows.take(request.own.rows.observed)
     known = known if request.further is None else join([known, request.further])
+    if (term := predictor.structure.crossed) and not term.columns(
+        join([known, targets])
+    ).is_seen.all():
+        raise ValueError("moments='ratio' takes no new crossed levels. Use the default.")
     step = max(1, _RATIO_ROWS // int(np.bincount(known.block).max()))
 
     def moments(first: int) -> Any:
@@ -135,12 +139,25 @@ def _use_ratio(threads: Threads, predictor: Predictor, request: Request, out: Pr
     out.replace_moments(*np.hstack([np.zeros((2, 0)), *found]))
 
 
+def _warn_of_smooths(predictor: Predictor, request: Request) -> None:
+    term, columns = predictor.structure.smooth, request.encoder.spec.smooth
+    bases = () if term is None else term.bases
+    for name, basis, x in zip(columns, bases, request.targets.rows.smooth, strict=True):
+        if outside := np.count_nonzero(x != np.clip(x, *basis.spline.span)):
+            warn(
+                f"{name!r} lies outside the fitted range in {outside:,} of the rows. There its "
+                "smooth effect holds its end value.",
+                DataWarning,
+            )
+
+
 def predict(
     predictor: Predictor, request: Request, options: Options, threads: int | None = None
 ) -> pd.DataFrame:
     if options.moments == "ratio" and options.new_curves != "prior":
         raise ValueError("moments='ratio' works with new_curves='prior' only.")
     request.warn_of_extrapolation()
+    _warn_of_smooths(predictor, request)
     out = Predictions(request.encoder, request.targets, options.ci_prob)
     seen, curve = request.seen_curves(), request.targets.rows.curve
 
@@ -193,6 +210,7 @@ def draw_curves(
     predictor: Predictor, request: Request, draws: int, rng: np.random.Generator
 ) -> xr.Dataset:
     request.warn_of_extrapolation()
+    _warn_of_smooths(predictor, request)
     targets: Encoded = request.targets
     size = len(targets.frame)
     require_memory(

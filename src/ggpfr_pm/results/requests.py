@@ -114,7 +114,8 @@ def without_labels(encoder: Encoder, new: Any) -> Any:
     spec, present = encoder.spec, column_names(new)
     if present is None or set(spec.curve) - set(spec.cluster) <= set(present):
         return new
-    terms = [*spec.varying, *spec.linear, *spec.random]
+    terms = [*spec.varying, *spec.linear, *spec.smooth, *spec.random]
+    terms += spec.inputs if spec.cluster_kernel else ()
     needed = spec.formula.sources([spec.time, spec.offset, spec.trials, *terms])
     absent = [c for c in spec.covariates if c not in present and c not in needed]
     frame = read_table(new, [c for c in spec.covariates if c not in absent], "`new`")

@@ -36,9 +36,11 @@ def sandwich_table(problem: Problem, scores: Scores) -> pd.DataFrame:
     effects = _effects(problem)
     if not effects:
         return pd.DataFrame({"sd_ratio": [], "p": []})
-    axes = np.array(list(effects.values())).T
-    axes /= np.sqrt(np.maximum(np.diag(axes.T @ scores.information @ axes), 1e-300))
-    contrasts = axes @ np.linalg.pinv(axes.T @ scores.information @ axes, 1e-9, hermitian=True)
+    axes = np.array(list(effects.values())).T[: len(scores.by_block)]
+    axes /= np.sqrt(np.maximum(np.diag(axes.T @ scores.plain_information @ axes), 1e-300))
+    contrasts = axes @ np.linalg.pinv(
+        axes.T @ scores.plain_information @ axes, 1e-9, hermitian=True
+    )
     # The level is taken at the covariates' centre. It shows a missed slow part best, so it gets
     # half of the false alarms.
     contrasts[:, 0] = axes[:, 0]

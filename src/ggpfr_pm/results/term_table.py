@@ -1,8 +1,9 @@
 """A row for each term of the mean: its average effect, its flexibility, and two tests."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 from scipy.special import chdtrc, ndtr
 
 from ggpfr_pm.results.intervals import ParameterSets
@@ -36,11 +37,20 @@ def term_table(result: Result, ci_prob: float) -> pd.DataFrame:
     flat = np.array(
         [np.hstack([np.ravel(own[n]) for n in structure.coefficient_names]) for own in sets.values]
     )
-    size, schedule = structure.spline.size, problem.schedule
-    names = [name for term in structure.terms for name in term.constant_effects()]
-    n_curves = len(structure.curves.names)
-    over_time = [schedule.shares @ structure.spline(schedule.times)] * n_curves
-    averaging = block_diag(*over_time, *[1.0] * (len(names) - n_curves))
+    found = [
+        term.effects(problem.schedule.times, problem.schedule.shares) for term in structure.terms
+    ]
+    ends = np.cumsum([0, *(np.prod(term.coefficients.shape) for term in structure.terms)])
+
+    def widened(part: str) -> list[Floats]:
+        """Each effect's weights, as rows over all the coefficients."""
+        pads = ([(0, 0), (a, ends[-1] - b)] for a, b in itertools.pairwise(ends))
+        pairs = zip(found, pads, strict=True)
+        return [
+            np.pad(np.atleast_2d(getattr(x, part)), p) for own, p in pairs for x in own.values()
+        ]
+
+    names, averaging = [name for own in found for name in own], np.vstack(widened("average"))
     effects = flat @ averaging.T
     table = pd.DataFrame({"term": names} | sets.bands(effects, ci_prob), index=names).iloc[:, :5]
 
@@ -55,15 +65,14 @@ def term_table(result: Result, ci_prob: float) -> pd.DataFrame:
     posterior[block], shares[block] = inverse, inverse @ information
     sampling[block] = shares[block] @ inverse
     rows = []
-    for j, (mean, sd) in enumerate(table[["mean", "sd"]].to_numpy()):
-        own = np.arange(j * size, (j + 1) * size) if j < n_curves else np.flatnonzero(averaging[j])
-        picks = np.eye(flat.shape[1])[own]
+    columns = table["mean"], table["sd"], widened("whole"), widened("change")
+    for mean, sd, whole, change in zip(*columns, strict=True):
         tests = [
             _wald(sets, flat @ c.T, c @ posterior @ c.T, c @ sampling @ c.T) if sd > 0 else np.nan
-            for c in (picks, np.diff(picks, axis=0))
+            for c in (whole, change)
         ]
-        if len(own) == 1 and sd > 0:
+        if len(whole) == 1 and sd > 0:
             tests[0] = 2 * ndtr(-abs(mean) / sd)
-        rows.append([np.diag(shares)[own].sum(), *tests])
+        rows.append([np.diag(shares) @ whole.sum(axis=0), *tests])
     table[["edf", "p_zero", "p_constant"]] = rows
     return table

@@ -1,10 +1,11 @@
 """A solver that works with covariances, and so needs no factor of the prior.
 
 Every x that callers see is A a for some vector a, so it is kept as a and then A'A a, and A is never
-formed. The curves are solved on their own. The cluster effects, with the design Z, join them by
-Woodbury's identity: for V = (W⁻¹ + C)⁻¹ Z, their posterior precision is I + Z'V.
+formed. The curves are solved on their own. The shared variables, with the design Z, join them
+by Woodbury's identity: for V = (W⁻¹ + C)⁻¹ Z, their posterior precision is I + Z'V.
 """
 
+import contextlib
 import functools
 from dataclasses import dataclass
 from typing import Protocol
@@ -14,7 +15,8 @@ import numpy as np
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.compiled import runs
 from ggpfr_pm.solvers.protocol import Adjoint
-from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
+from ggpfr_pm.solvers.shared import Shared
+from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
 
 class CurvesAdjoint(Protocol):
@@ -43,7 +45,11 @@ class Curves(Protocol):
 
 
 def _inverse_roots(matrices: Floats) -> tuple[Floats, Floats]:
-    """R with R R' = M⁻¹, and log|M| / 2, for each matrix. Unlike Cholesky, this takes a NaN."""
+    """R with R R' = M⁻¹, and log|M| / 2, for each matrix. NaN for one that has none."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        lower = np.linalg.cholesky(matrices)
+        half_logdet = np.log(np.diagonal(lower, axis1=1, axis2=2)).sum(axis=1)
+        return np.linalg.inv(lower).swapaxes(1, 2), half_logdet
     usable: Flags = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
     matrices = np.where(usable[:, None, None], matrices, np.eye(matrices.shape[1]))
     values, vectors = np.linalg.eigh(matrices)
@@ -54,13 +60,9 @@ def _inverse_roots(matrices: Floats) -> tuple[Floats, Floats]:
 class DualSolver:
     """A `Solver`."""
 
-    def __init__(self, chunk: Chunk, values: Values, curves: Curves) -> None:
+    def __init__(self, chunk: Chunk, variables: Shared, curves: Curves) -> None:
         self.chunk, self.curves = chunk, curves
-        sd = np.sqrt(
-            values.get("cluster_variance", np.zeros((chunk.count, 0) if chunk.count else 0))
-        )
-        self.cluster_sd = chunk.spread(sd, chunk.n_blocks)
-        self.design = chunk.rows.random * chunk.spread(sd, len(chunk))
+        self.variables, self.design = variables, variables.design
         self.dimensions = np.diff(chunk.block_rows) + len(self.design)
         self.half_logdet = self.curves.half_logdet
         # V and Z - C V, and each times the root R of the effects' covariance.
@@ -75,6 +77,12 @@ class DualSolver:
     def _of_curves(self, active: Flags) -> Flags:
         return np.repeat(active, np.diff(self.chunk.block_start)) if len(self.design) else active
 
+    def mixed(self, matrices: Floats, rows: Floats) -> Floats:
+        """Each block's matrix times its columns of `rows`."""
+        found = np.empty((matrices.shape[1], len(self.chunk)))
+        runs.mix(self.chunk.block_rows, np.array(matrices, order="C"), rows, found)
+        return found
+
     def factorize(self, precision: Floats, active: Flags) -> None:
         chunk, curves = self.chunk, self._of_curves(active)
         self.curves.factorize(precision, curves)
@@ -83,12 +91,13 @@ class DualSolver:
         rows = chunk.per_row(active)
         for z, weighted, rest in zip(self.design, self._weighted, self._unexplained, strict=True):
             dual, explained = self.curves.solve(precision * z, curves)
-            weighted[rows], rest[rows] = dual[rows], (z - explained)[rows]
-        products = chunk.block_sums(self.design[:, None] * self._weighted, axis=2)
-        self.root, half_logdet = _inverse_roots(products.T + np.eye(len(self.design)))
-        roots = chunk.per_row(self.root)
-        self.whitened = np.einsum("nij,in->jn", roots, self._weighted)
-        self.shared = np.einsum("nij,in->jn", roots, self._unexplained)
+            np.copyto(weighted, dual, where=rows)
+            np.subtract(z, explained, out=rest, where=rows)
+        products = np.empty((chunk.n_blocks, len(self.design), len(self.design)))
+        runs.cross(chunk.block_rows, self.design, self._weighted, products)
+        self.root, half_logdet = _inverse_roots(products + np.eye(len(self.design)))
+        self.whitened = self.mixed(self.root.swapaxes(1, 2), self._weighted)
+        self.shared = self.mixed(self.root.swapaxes(1, 2), self._unexplained)
         by_block = np.add.reduceat(self.curves.half_logdet, chunk.block_start[:-1])
         self.half_logdet = half_logdet + by_block
 
@@ -107,9 +116,9 @@ class DualSolver:
         location = score if x is None else score - x[: len(score)]
         found = self.curves.solve(location, self._of_curves(active))
         if len(self.design):
-            v = chunk.per_row(np.einsum("bij,ib->bj", self.root, self.effects(found[0]))).T
-            found[0] -= np.einsum("jn,jn->n", self.whitened, v)
-            found[1] += np.einsum("jn,jn->n", self.shared, v)
+            v = self.effects(found[0]).T[:, None] @ self.root
+            found[0] -= self.mixed(v, self.whitened)[0]
+            found[1] += self.mixed(v, self.shared)[0]
         step, shift = out or (np.empty(found.size), np.empty(len(score)))
         largest = np.empty(len(active))
         runs.keep_active(chunk.block_rows, active, found, step, shift, largest)
@@ -141,15 +150,14 @@ class DualSolver:
     def cluster_effects(self, x: Floats, v: Floats) -> Floats:
         """From standard normal v around the mean x to the effects, by block, term and draw."""
         centre = self.effects(x[: len(self.chunk)]).T[..., None]
-        return self.cluster_sd.T[..., None] * (centre + self.root @ v)
+        return self.variables.in_own_units(centre + self.root @ v)
 
     def adjoint(self, precision: Floats) -> tuple[Floats, Adjoint]:
         variance, by_kernel = self.curves.adjoint()
-        by_effect = np.zeros((len(self.design), self.chunk.n_blocks))
-        for own, root in zip(self.whitened, self.root.T, strict=True):
+        for own in self.whitened:
             by_kernel.add_bilinear(own, 0.5 * own)
-            by_effect -= root * self.effects(own)
-        return self._with_effects(variance), _Adjoint(self, by_kernel, by_effect)
+        by_design = -self.mixed(self.root, self.whitened) if len(self.design) else self.design
+        return self._with_effects(variance), _Adjoint(self, by_kernel, by_design)
 
 
 @dataclass(frozen=True)
@@ -158,22 +166,20 @@ class _Adjoint:
 
     solver: DualSolver
     by_kernel: CurvesAdjoint
-    by_effect: Floats
-    """By the log of each effect's sd, in each block."""
+    by_design: Floats
 
     def add_pairs(self, x: list[Floats], by_row: list[Floats]) -> None:
         solver = self.solver
         for own, b in zip(x, by_row, strict=True):
             self.by_kernel.add_bilinear(own[: len(b)], 0.5 * b)
             if len(solver.design):
-                self.by_effect[:] += solver.effects(own[: len(b)]) * solver.effects(b)
+                pair = np.array([own[: len(b)], b])
+                effects = np.stack([solver.effects(other).T for other in pair[::-1]], axis=2)
+                self.by_design[:] += solver.mixed(0.5 * effects, pair)
 
     def by_parameter(self) -> dict[str, Floats]:
         solver, found = self.solver, self.by_kernel.by_parameter()
         if len(solver.design):
             first = solver.chunk.block_start[:-1]
             found = {name: np.add.reduceat(own, first, axis=1) for name, own in found.items()}
-            found["cluster_variance"] = self.by_effect / np.maximum(
-                2 * solver.cluster_sd**2, 1e-300
-            )
-        return found
+        return found | solver.variables.pull_back(self.by_design)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ggpfr_pm.blocks.chunks import Grids
+from ggpfr_pm.blocks.grids import ClusterGrids, Grids
 from ggpfr_pm.compiled import common_kernels, pivoting
 from ggpfr_pm.compiled.simd import RUN
 from ggpfr_pm.kernels.bound import BoundKernel
@@ -25,7 +25,7 @@ class Factor:
     """
 
     def __init__(
-        self, kernel: BoundKernel, grids: Grids, values: Values, tolerance: Floats
+        self, kernel: BoundKernel, grids: Grids | ClusterGrids, values: Values, tolerance: Floats
     ) -> None:
         self.kernel, self.grids, self.values = kernel, grids, values
         width, longest = int(grids.start[-1]), int(grids.eligible.max())
@@ -43,9 +43,7 @@ class Factor:
         self.rows = self.rows[: max(1, self.rank.max())]
 
     def _diagonal(self) -> Floats:
-        everywhere = np.arange(len(self.residual))[None]
-        pairs = self.kernel.pairs(self.grids.points, everywhere, slice(None))
-        return self.kernel.evaluate(pairs, self.values)[0]
+        return self.kernel.diagonal(self.grids.points, self.values)
 
     def _factorize(self, tolerance: Floats) -> None:
         grids, pivot, k = self.grids, self.grids.start[:-1].copy(), 0
@@ -140,3 +138,9 @@ class CompiledFactor(Factor):
                 gradient = by_input[first : first + count] / scales[:, None]
                 sums[f"{leaf.name}_lengthscale"] = self.values[leaf.variance] * gradient
         return sums
+
+
+def factor_of(
+    kernel: BoundKernel, grids: Grids | ClusterGrids, values: Values, tolerance: Floats
+) -> Factor:
+    return (CompiledFactor if kernel.is_compiled else Factor)(kernel, grids, values, tolerance)

@@ -1,6 +1,6 @@
 """The solver for any kernel, by a low-rank factor C ≈ F'F of each curve's covariance.
 
-A stacks F over the cluster's design, and `compiled.low_rank` does the arithmetic.
+A stacks F over the design of the shared variables, and `compiled.low_rank` does the arithmetic.
 """
 
 import functools
@@ -8,28 +8,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ggpfr_pm.blocks.chunks import Chunk, Grids, ranges, starts
+from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.grids import Grids
+from ggpfr_pm.blocks.runs import ranges, starts
 from ggpfr_pm.compiled import low_rank
-from ggpfr_pm.solvers.factor import CompiledFactor, Factor
+from ggpfr_pm.solvers.factor import factor_of
 from ggpfr_pm.solvers.protocol import Normals, Stages
+from ggpfr_pm.solvers.shared import Shared
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 
 
 class LowRankSolver:
     """A `Sampler`. `tolerance` is the variance that each curve's factor may leave out."""
 
-    def __init__(self, chunk: Chunk, values: Values, tolerance: Floats, per_block: bool) -> None:
-        self.chunk, self.per_block = chunk, per_block
+    def __init__(
+        self, chunk: Chunk, values: Values, shared: Shared, tolerance: Floats, per_block: bool
+    ) -> None:
+        self.chunk, self.per_block, self._shared = chunk, per_block, shared
         grids = Grids(chunk, share=False) if per_block else chunk.grids
         strictest = np.full(len(grids.size), np.inf)
         np.minimum.at(strictest, grids.of_curve, tolerance)
-        kernel = chunk.structure.kernel
-        kind = CompiledFactor if kernel.is_compiled else Factor
-        self.factor = kind(kernel, grids, values, strictest)
-        self.cluster_sd = np.sqrt(values.get("cluster_variance", ()))[:, None]
-        self.prior = self.factor.rows, chunk.rows.random * self.cluster_sd
+        self.factor = factor_of(chunk.structure.kernel, grids, values, strictest)
+        self.prior = self.factor.rows, shared.design
 
-        self.rank, self._n_shared = self.factor.rank[grids.of_curve], len(self.cluster_sd)
+        self.rank, self._n_shared = self.factor.rank[grids.of_curve], len(shared.design)
         size = self.rank + self._n_shared
         self._entry_start, places = starts(size), starts(size * size)
         columns = [chunk.curve_start[:-1], chunk.curve_size, grids.start[grids.of_curve]]
@@ -110,7 +112,7 @@ class LowRankSolver:
 
     def cluster_effects(self, x: Floats) -> Floats:
         """From columns of x to an array of block, term and column."""
-        return self.cluster_sd * x[self._shared_entries(self.chunk.block_start[:-1])]
+        return self._shared.in_own_units(x[self._shared_entries(self.chunk.block_start[:-1])])
 
     def draw(self, x: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         z = rng.standard_normal((len(x), count))
@@ -155,7 +157,4 @@ class FactorAdjoint:
         if solver.per_block:
             first = chunk.block_start[:-1]
             found = {name: np.add.reduceat(own, first, axis=1) for name, own in found.items()}
-        if len(solver.cluster_sd):
-            by_row = self.by_effects * chunk.rows.random / np.maximum(2 * solver.cluster_sd, 1e-150)
-            found["cluster_variance"] = chunk.block_sums(by_row, axis=1)
-        return found
+        return found | solver._shared.pull_back(self.by_effects)

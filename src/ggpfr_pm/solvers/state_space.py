@@ -4,11 +4,13 @@ import functools
 
 import numpy as np
 
-from ggpfr_pm.blocks.chunks import Chunk, ranges
+from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.runs import ranges
 from ggpfr_pm.compiled import kalman_draws
 from ggpfr_pm.solvers.curve_filter import CurveFilter
 from ggpfr_pm.solvers.dual import DualSolver
 from ggpfr_pm.solvers.protocol import Normals, Stages
+from ggpfr_pm.solvers.shared import Shared
 from ggpfr_pm.support.arrays import Floats, Values
 
 _STAGE_ROWS = 24
@@ -19,8 +21,8 @@ class StateSpaceSolver(DualSolver):
 
     curves: CurveFilter
 
-    def __init__(self, chunk: Chunk, values: Values) -> None:
-        super().__init__(chunk, values, CurveFilter(chunk, values))
+    def __init__(self, chunk: Chunk, values: Values, shared: Shared) -> None:
+        super().__init__(chunk, shared, CurveFilter(chunk, values))
 
     def stages(self, x: Floats) -> Stages:
         chunk, curves, steps = self.chunk, self.curves, self.curves.recursion()
@@ -49,6 +51,6 @@ class StateSpaceSolver(DualSolver):
         kalman_draws.advance(curves.states, curves.recursion(), memory, own)
         shift = curves.unsorted(own)
         v = rng.standard_normal((chunk.n_blocks, len(self.design), count))
-        for term, shared in enumerate(self.shared):
-            shift += shared[:, None] * chunk.per_row(v[:, term])
+        if len(self.design):
+            shift += self.mixed(v.swapaxes(1, 2), self.shared).T
         return shift, self.cluster_effects(x, v)

@@ -92,6 +92,7 @@ def write_arguments(problem: Problem) -> Json:
             "family": _write_family(spec.family),
             "link": spec.family.link,
             "kernel": _write_kernel(spec.kernel),
+            "cluster_kernel": _write_kernel(spec.cluster_kernel),
             "basis": _write_basis(problem.basis),
             "priors": {name: write_prior(prior) for name, prior in spec.priors.items()},
             "standardize": bool(spec.standardize),
@@ -103,6 +104,7 @@ def own_code(saved: Json) -> dict[str, list[str]]:
     """The arguments that the file cannot hold, each with the names of its missing parts."""
     found = {
         "kernel": _custom_names(saved["kernel"]),
+        "cluster_kernel": _custom_names(saved.get("cluster_kernel")),
         "family": [saved["family"]["custom"]] if isinstance(saved["family"], dict) else [],
         "priors": [name for name, prior in saved["priors"].items() if prior is None],
     }
@@ -135,18 +137,21 @@ def _check_given(argument: str, needed: list[str], given: object, matches: bool)
         raise ValueError(f"The {argument} given to load is not the saved one. The file {wanted}.")
 
 
-def read_arguments(saved: Json, kernel: Any, family: Any, priors: Values | None) -> dict[str, Any]:
+def read_arguments(
+    saved: Json, kernel: Any, family: Any, priors: Values | None, cluster_kernel: Any
+) -> dict[str, Any]:
     """The keywords of `GGPFR`, from the file and the user's own kernel, family and priors."""
-    own = own_code(saved)
-    same = isinstance(kernel, Kernel) and _write_kernel(kernel) == saved["kernel"]
-    _check_given("kernel", own.get("kernel", []), kernel, same)
+    own, kernels = own_code(saved), {"kernel": kernel, "cluster_kernel": cluster_kernel}
+    for name, given in kernels.items():
+        same = isinstance(given, Kernel) and _write_kernel(given) == saved.get(name)
+        _check_given(name, own.get(name, []), given, same)
     _check_given("family", own.get("family", []), family, _same_family(saved, family))
     _check_given(
         "priors", own.get("priors", []), priors, _same_priors(saved["priors"], priors or {})
     )
     return saved | {
         "family": family if "family" in own else saved["family"],
-        "kernel": kernel or _read_kernel(saved["kernel"]),
+        **{name: given or _read_kernel(saved.get(name)) for name, given in kernels.items()},
         "basis": _read_basis(saved["basis"]),
         "priors": {
             name: (priors or {})[name] if prior is None else read_prior(prior)

@@ -4,7 +4,8 @@ A file holds no code. It holds these values instead, so that `load` can tell whe
 it is given is the code that was fitted.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 import xarray as xr
@@ -45,8 +46,8 @@ def _default_priors(parameters: Iterable[Parameter]) -> Iterator[Floats]:
         yield from (np.asarray(own, dtype=float) for own in (p.typical, p.spread, p.lower, p.upper))
 
 
-def _kernel(problem: Problem, values: Values, _: list[str]) -> Iterator[Floats]:
-    kernel, rows = problem.structure.kernel, problem.rows
+def _kernel(argument: str, problem: Problem, values: Values, _: list[str]) -> Iterator[Floats]:
+    kernel, rows = getattr(problem.structure, argument), problem.rows
     some = _some_rows(np.lexsort((rows.time, rows.curve)))
     left, right = np.indices((len(some), len(some))).reshape(2, -1)
     pairs = kernel.pairs(kernel.prepare(rows.inputs[:, some]), left[None], right)
@@ -76,7 +77,8 @@ def _priors(problem: Problem, values: Values, names: list[str]) -> Iterator[Floa
                 yield np.array([density(multiple * np.ravel(values[name]))[0], 1.0])
 
 
-_PROBES = {"kernel": _kernel, "family": _family, "priors": _priors}
+_PROBES: dict[str, Callable[..., Iterator[Floats]]] = {"family": _family, "priors": _priors}
+_PROBES |= {name: functools.partial(_kernel, name) for name in ("kernel", "cluster_kernel")}
 
 
 def fingerprint(

@@ -19,6 +19,12 @@ def solve_positive(matrix: Floats, right: Floats) -> Floats:
     return (found.T / size).T
 
 
+def half_logdet(matrix: Floats) -> float:
+    size = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
+    scaled = matrix / np.outer(size, size) + 1e-13 * np.eye(len(size))
+    return float(np.linalg.slogdet(scaled)[1] / 2 + np.log(size).sum())
+
+
 def positive_root(matrix: Floats) -> Floats:
     """L with L L' = matrix, for a positive semi-definite matrix."""
     size = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))

@@ -18,10 +18,13 @@ class Rows:
     inputs: Floats
     varying: Floats
     linear: Floats
+    smooth: Floats
     random: Floats
     """The cluster's design, its column of ones included."""
     offset: Floats
     trials: Floats
+    crossed: Ints
+    """The level of each crossed column. Those that the model has not seen come after its own."""
     curve: Ints
     block: Ints
     """The cluster, or the curve where there are no clusters."""

@@ -7,7 +7,7 @@ import numpy as np
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.terms.protocol import Columns
+from ggpfr_pm.terms.protocol import Columns, Effect
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class DenseColumns:
     transposed: Floats
 
     def times(self, coefficients: Floats) -> Floats:
-        return np.dot(coefficients, self.transposed)
+        return np.dot(np.ravel(coefficients), self.transposed)
 
     def transpose_times(self, by_row: Floats) -> Floats:
         return np.dot(self.transposed, by_row)
@@ -40,3 +40,7 @@ class LinearTerm:
 
     def constant_effects(self) -> dict[str, Floats]:
         return dict(zip(self.names, np.eye(len(self.names)), strict=True))
+
+    def effects(self, times: Floats, shares: Floats) -> dict[str, Effect]:
+        units = self.constant_effects().items()
+        return {name: Effect(own, own[None], np.zeros((0, len(own)))) for name, own in units}

@@ -1,4 +1,4 @@
-"""The smoothness prior of P-splines (Eilers and Marx, 1996), for the coefficient curves.
+"""The smoothness prior of P-splines (Eilers and Marx, 1996).
 
 A curve is a level, a slope and a bend. The bend's changes of slope from one coefficient to the next
 are independent normals, with an sd inverse to the knots' spacing, and scaled so that
@@ -13,10 +13,10 @@ from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.terms.varying import Spline, VaryingTerm
 
 # The sd of the log of a smoothing variance.
-_SPREAD = 3.0
+SMOOTHING_SPREAD = 3.0
 
 
-def _components(spline: Spline) -> tuple[Floats, int]:
+def spline_components(spline: Spline) -> tuple[Floats, int]:
     """Columns of coefficients: the level, any slope, and the bend's; and how many precede it."""
     size = spline.size
     if spline.period is not None:
@@ -47,7 +47,7 @@ def smoothness_penalty(
     """`means` are those of the covariates. The first curve's prior is for the mean at them, so
     that neither a covariate's origin nor its reference level changes the fit."""
     coefficients, count = term.coefficients, len(term.names)
-    components, n_plain = _components(term.spline)
+    components, n_plain = spline_components(term.spline)
     if n_plain == len(components):
         return None
     centring = np.eye(count)
@@ -56,7 +56,7 @@ def smoothness_penalty(
     curve = np.repeat(np.arange(count), len(components))
     sd = np.where(place == 0, level_sd[curve], slope_sd[curve] * (place < n_plain))
     dims = {"term": term.names}
-    variance = Parameter("beta_variance", bend_sd**2, _SPREAD, dims=dims, role="smoothing")
+    variance = Parameter("beta_variance", bend_sd**2, SMOOTHING_SPREAD, dims=dims, role="smoothing")
     centre, loadings = typical_value(coefficients).ravel(), np.kron(centring, components)
     group = np.where(place < n_plain, -1, curve)
     return Penalty(coefficients.name, variance, centre, loadings, group, sd**2)

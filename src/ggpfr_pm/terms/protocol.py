@@ -1,11 +1,23 @@
 """What a term of the mean provides. The mean is the offset plus X b of each term."""
 
+from dataclasses import dataclass
 from typing import Protocol
 
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A row of the table of terms. The arrays weigh a term's flat coefficients."""
+
+    average: Floats
+    whole: Floats
+    """Rows that are all zero only if the effect is."""
+    change: Floats
+    """Rows that are all zero only if it is constant."""
 
 
 class Columns(Protocol):
@@ -34,3 +46,6 @@ class Term(Protocol):
 
     def constant_effects(self) -> dict[str, Floats]:
         """For each covariate, the flat b that gives it an effect of 1 at all times."""
+
+    def effects(self, times: Floats, shares: Floats) -> dict[str, Effect]:
+        """For each covariate, given the shares of the rows at these times."""

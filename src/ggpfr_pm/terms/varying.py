@@ -10,7 +10,7 @@ from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.terms.protocol import Columns
+from ggpfr_pm.terms.protocol import Columns, Effect
 
 _LONGEST_SHARED_GRID = 5000
 
@@ -101,3 +101,9 @@ class VaryingTerm:
     def constant_effects(self) -> dict[str, Floats]:
         ones = np.repeat(np.eye(len(self.names)), self.spline.size, axis=1)
         return dict(zip(self.names, ones, strict=True))
+
+    def effects(self, times: Floats, shares: Floats) -> dict[str, Effect]:
+        picks = np.split(np.eye(len(self.names) * self.spline.size), len(self.names))
+        average = shares @ self.spline(times)
+        found = (Effect(average @ own, own, np.diff(own, axis=0)) for own in picks)
+        return dict(zip(self.names, found, strict=True))

@@ -1,0 +1,203 @@
+"""The tests of a diagnosis, on left-out predictions and on scores, each with its remedy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from ggpfr_pm.data.columns import plain
+from ggpfr_pm.estimation.variogram import Variogram, lag_sums
+from ggpfr_pm.families.base import normal_quadrature
+from ggpfr_pm.latents.conditional import solve
+from ggpfr_pm.latents.marginal import EP
+from ggpfr_pm.latents.model import DRAW
+from ggpfr_pm.parallel.threads import quietly
+from ggpfr_pm.parallel.workers import WarmChunk
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.result import Result
+from ggpfr_pm.results.standard_errors import is_understated, kernel_remedy, sandwich_table
+from ggpfr_pm.support.arrays import Floats, Ints, Values
+
+# For each test, so that a sound model fails any of them less than one time in ten.
+LEVEL = 0.015
+_TIME_BINS, _COVARIATE_BINS = 12, 6
+
+
+@dataclass(frozen=True)
+class Finding:
+    statistic: float
+    p: float
+    is_large: bool
+    """Whether it is of a size that matters, which a large table's p-value does not say."""
+    finding: str
+    remedy: str
+
+
+def _block_z(by_row: Floats, variance: Floats | float, block: Ints) -> float:
+    """A sum over its sd: the larger of the model's, and that from the spread of the blocks."""
+    sums = np.bincount(block, by_row - by_row.mean())
+    model = np.sum(np.broadcast_to(variance, by_row.shape))
+    return float(by_row.sum() / np.sqrt(max(sums @ sums, model) + 1e-300))
+
+
+def outliers(problem: Problem, far: Floats) -> Finding:
+    """exp(-r² / 2) bounds a tail's probability, for discrete responses too."""
+    worst, limit = int(np.argmax(np.abs(far))), np.sqrt(2 * np.log(len(far) / LEVEL))
+    row = plain(problem.table.frame.index[problem.obs[worst]])
+    count = int(np.sum(np.abs(far) > limit))
+    many = f"{count:,} responses lie far from what the others predict; " * (count > 1)
+    finding = f"{many}the farthest response, in row {row!r}, is {abs(far[worst]):.1f} sd out"
+    remedy = f"Check those rows for errors. If they are real, {_wider(problem)}."
+    return Finding(
+        far[worst], min(1.0, len(far) * np.exp(-(far[worst] ** 2) / 2)), True, finding, remedy
+    )
+
+
+_WIDER = {
+    "poisson": "use family='negativebinomial'",
+    "zero_inflated_poisson": "use family='zero_inflated_negativebinomial'",
+    "binomial": "use family='beta_binomial'",
+    "gaussian": "use family='t', or 'gamma' for a positive response",
+    "gamma": "try family='wald', or family='t' on the log of the response",
+    "beta": "try family='t' on the logit of the response",
+}
+
+
+def _wider(problem: Problem) -> str:
+    return _WIDER.get(problem.spec.family.name, "add gg.kernels.White() to the kernel")
+
+
+def dispersion(problem: Problem, residuals: Floats, block: Ints) -> Finding:
+    squares = np.minimum(residuals**2, 12.0)
+    ratio, z = float(squares.mean()), _block_z(squares - 1, 2.0, block)
+    remedy = f"The responses vary more than the model allows: {_wider(problem)}."
+    if ratio < 1:
+        remedy = "The responses vary less than the family allows: try 'binomial' or 'ordinal'."
+        if not problem.spec.family.is_discrete:
+            remedy = "A few responses inflate the noise: check them, or change the family."
+    finding = f"the residuals' variance is {ratio:.2f} times the model's"
+    return Finding(ratio, 2 * ndtr(-abs(z)), not 0.72 < ratio < 1.12, finding, remedy)
+
+
+def zeros(result: Result, mean: Floats, sd: Floats) -> Finding:
+    """The score of zero inflation, (is zero - p) / p, less the part that the mean absorbs."""
+    problem = result._problem
+    rows, family = problem.rows, problem.spec.family
+    if not family.is_discrete or family.response != "number":
+        return Finding(np.nan, np.nan, False, "does not apply to this family", "")
+    keywords = problem.structure.family_values(result._predictor.centre) | rows.family_data
+    zero, is_zero = np.zeros(len(rows)), rows.y == 0
+    constant, (nodes, weights) = family.log_constant(zero, **keywords), normal_quadrature()
+    terms = (
+        quietly(lambda z: family.log_density(zero, mean + z * sd, **keywords), z) for z in nodes
+    )
+    chance = sum(w * np.exp(own + constant) for w, own in zip(weights, terms, strict=True))
+    expected, variance = family.moments(mean, sd**2, **keywords)
+    score, linear = is_zero - chance, (rows.y - expected) / np.sqrt(variance + 1e-12)
+    # The covariance of a zero with the response is known, and the fit has set the response's sum.
+    slope = -chance * expected / np.sqrt(variance + 1e-12)
+    left = np.maximum(chance * (1 - chance) - slope**2, 0.0)
+    # The floor keeps one unlikely zero from deciding the test.
+    weight = 1 / (chance + 0.05)
+    z = weight @ (score - slope * np.clip(linear, -5, 5)) / np.sqrt(weight**2 @ left + 1e-300)
+    seen, due = int(is_zero.sum()), float(np.sum(chance))
+    remedy = "Model whether a response is zero by itself, with family='bernoulli'."
+    if family.name in ("poisson", "negativebinomial"):
+        remedy = f"Use family='zero_inflated_{family.name}'."
+    if z < 0:
+        remedy = "Were zeros left out or impossible? Put them back, or use family='ordinal'."
+    finding = f"{seen:,} responses are zero, where the model expects {due:,.0f}"
+    is_large = abs(seen - due) > max((0.05 if z > 0 else 0.3) * due, 3, 0.005 * len(rows))
+    return Finding(
+        seen / max(due, 1e-9), min(1.0, ndtr(-z) / 0.9, ndtr(z) / 0.1), is_large, finding, remedy
+    )
+
+
+def _bins(x: Floats, count: int) -> Ints:
+    return (pd.Series(x).rank(method="min") * count // (len(x) + 1)).to_numpy(int)
+
+
+def _worst_bin(x: Floats, count: int, residuals: Floats, block: Ints) -> tuple[float, float]:
+    """The p-value of the residuals' mean in the bin where it is clearest, and that mean."""
+    bins = _bins(x, count)
+    parts = [bins == own for own in np.unique(bins)]
+    z = np.abs([_block_z(residuals[own], 1.0, block[own]) for own in parts])
+    return min(1.0, 2 * len(z) * ndtr(-z.max())), float(residuals[parts[z.argmax()]].mean())
+
+
+def mean_over_time(time: Floats, residuals: Floats, block: Ints) -> Finding:
+    p, size = _worst_bin(time, _TIME_BINS, residuals, block)
+    remedy = (
+        "Use gg.PSpline(size=...) with more functions, or a transformed time such as its log. If "
+        "each occasion has an effect of its own, add (1 | occasion) as a crossed effect."
+    )
+    return Finding(
+        size, p, abs(size) > 0.15, f"at some times the residuals average {size:.2f} sd", remedy
+    )
+
+
+def bent_covariates(problem: Problem, index: Ints, residuals: Floats) -> Finding:
+    rows, spec = problem.rows.take(index), problem.spec
+    columns = zip(
+        problem.encoder.names([*spec.varying, *spec.linear]),
+        [*rows.varying, *rows.linear],
+        strict=True,
+    )
+    found = [
+        (*_worst_bin(x, _COVARIATE_BINS, residuals, rows.block), name)
+        for name, x in columns
+        if len(np.unique(x)) > 3 and ":" not in name
+    ]
+    if not found:
+        return Finding(np.nan, np.nan, False, "no numeric covariate has a straight effect", "")
+    p, size, name = min(found)
+    finding = f"over a part of the range of {name!r} the residuals average {size:.2f} sd"
+    remedy = f"Its effect is not straight: use s({name}) in the formula, or smooth=."
+    return Finding(size, min(1.0, len(found) * p), abs(size) > 0.15, finding, remedy)
+
+
+def shared_curves(problem: Problem, index: Ints, residuals: Floats) -> Finding:
+    """Products of the residuals of different curves of one cluster, at about the same time."""
+    rows = problem.rows.take(index)
+    is_scheduled = 4 * len(np.unique(rows.time)) <= len(rows)
+    cells = [rows.block, rows.time if is_scheduled else _bins(rows.time, _TIME_BINS), rows.curve]
+    grouped = pd.Series(np.clip(residuals, -3, 3)).groupby(cells)
+    own = grouped.sum() / np.sqrt(grouped.size())
+    count, first, second, fourth = ((own**k).groupby(level=[0, 1]).sum() for k in (0, 1, 2, 4))
+    if not (pairs := np.sum(count * (count - 1))):
+        return Finding(np.nan, np.nan, False, "no curves share a cluster and a time", "")
+    total = float(np.sum(first**2 - second))
+    # A few large cells skew the sum to the right.
+    z = total / np.sqrt(2 * np.sum(second**2 - fourth) + 1e-300) / 1.2
+    finding = f"at one time, the residuals of a cluster's curves correlate by {total / pairs:.2f}"
+    remedy = "Its curves share a shape: add cluster_kernel=gg.kernels.Matern32(), or a rougher one."
+    return Finding(total / pairs, ndtr(-z), total / pairs > 0.05, finding, remedy)
+
+
+def correlation(result: Result) -> Finding:
+    with result._workers() as workers:
+        parts = workers.run(_lag_sums_at, result._predictor.centre)
+    z = np.concatenate([np.zeros(1), *(own.z for own in Variogram.of_inputs(parts))])
+    size = float(z.max() / np.sqrt(result._problem.summary.n_fitted))
+    finding = f"residuals within a curve correlate by up to {size:.2f} more than the kernel implies"
+    # Neighbouring pairs share a row, which their standard error does not allow for.
+    p = min(1.0, max(len(z) - 1, 1) * ndtr(-z.max() / 1.2))
+    return Finding(size, p, size > 0.1, finding, kernel_remedy(result._problem))
+
+
+def _lag_sums_at(part: WarmChunk, values: Values) -> Floats:
+    part.sites = solve(part.chunk, values, EP, DRAW).sites
+    return lag_sums(part, values, probes=32)
+
+
+def standard_errors(result: Result) -> Finding:
+    table = sandwich_table(result._problem, result._scores)
+    if table.empty:
+        return Finding(np.nan, np.nan, False, "the mean is fixed", "")
+    name = table.sort_values(["p", "sd_ratio"], ascending=[True, False]).index[0]
+    ratio, p = table.loc[name]
+    finding = f"the sandwich sd of {name} is {ratio:.2f} times the model's"
+    remedy = f"Do not report these intervals. {kernel_remedy(result._problem)}"
+    # This test is cautious by itself, so it keeps the level of the warning.
+    return Finding(ratio, p, is_understated(table).any(), finding, remedy)

@@ -1,0 +1,84 @@
+"""The latent variables that a block's curves share. Each is standard normal, with a design row.
+
+They are the cluster's effects; a low-rank factor of the cluster's own curve; and, in a prediction,
+the effects of new crossed levels in which the block has a response.
+"""
+
+import numpy as np
+
+from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.solvers.factor import Factor, factor_of
+from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.terms.crossed import VARIANCE
+
+
+class Shared:
+    """`tolerance` is the variance that each cluster's factor may leave out."""
+
+    def __init__(self, chunk: Chunk, values: Values, tolerance: Floats) -> None:
+        self._chunk, none = chunk, np.zeros((chunk.count, 0) if chunk.count else 0)
+        sd = np.sqrt(values.get("cluster_variance", none))
+        self._sd, self._factor = chunk.spread(sd, chunk.n_blocks), None
+        self._curve = slice(len(self._sd), len(self._sd))
+        parts = [chunk.rows.random * chunk.spread(sd, len(chunk))]
+        self.residual = np.zeros(len(chunk))
+        """The prior variance that the design leaves out, in unobserved rows."""
+        self.new_levels = np.zeros((0, len(chunk)))
+        """Its part from each crossed column, as an sd."""
+        if chunk.structure.cluster_kernel.leaves:
+            kernel, grids = chunk.structure.cluster_kernel, chunk.cluster_grids
+            self._factor = factor_of(kernel, grids, values, tolerance)
+            parts.append(self._cluster_curve(self._factor))
+            self._curve = slice(len(self._sd), len(self._sd) + len(parts[-1]))
+        if chunk.levels is not None and not chunk.levels.is_seen.all():
+            parts += self._unseen_levels(np.sqrt(chunk.spread(values[VARIANCE], len(chunk))))
+        self.design = parts[0] if len(parts) == 1 else np.ascontiguousarray(np.vstack(parts))
+
+    def _cluster_curve(self, factor: Factor) -> Floats:
+        chunk, point = self._chunk, self._chunk.cluster_grids.of_row
+        if chunk.observed is not None:
+            self.residual += np.maximum(factor.residual[point], 0.0) * ~chunk.observed
+        is_filled = np.arange(len(factor.rows))[:, None] < chunk.per_row(factor.rank)
+        return np.where(is_filled, factor.rows[:, point], 0.0)
+
+    def _unseen_levels(self, sd: Floats) -> list[Floats]:
+        chunk, found = self._chunk, []
+        assert chunk.levels is not None
+        block = chunk.per_row(np.arange(chunk.n_blocks))
+        observed = True if chunk.observed is None else chunk.observed
+        self.new_levels = sd * ~chunk.levels.is_seen
+        for own, level in zip(self.new_levels, chunk.rows.crossed, strict=True):
+            key = block << 32 | level
+            informed = np.unique(key[(own > 0) & observed])
+            index = np.flatnonzero(np.isin(key, informed))
+            place = np.searchsorted(informed, key[index])
+            place -= np.searchsorted(informed, block[index] << 32)
+            found.append(np.zeros((place.max(initial=-1) + 1, len(chunk))))
+            found[-1][place, index], own[index] = own[index], 0.0
+        self.residual += np.sum(self.new_levels**2, axis=0)
+        return found
+
+    def in_own_units(self, v: Floats) -> Floats:
+        """The variables by block, number and draw, with the cluster's effects scaled."""
+        count = len(self._sd)
+        return np.concatenate([self._sd.T[..., None] * v[:, :count], v[:, count:]], axis=1)
+
+    def split(self, variables: Floats) -> tuple[Floats, Floats]:
+        """From `in_own_units` to the cluster's effects, and its curve by row and draw."""
+        chunk, curve = self._chunk, np.zeros((len(self._chunk), variables.shape[2]))
+        for block in range(chunk.n_blocks if self._factor else 0):
+            rows = slice(*chunk.block_rows[block : block + 2])
+            curve[rows] = self.design[self._curve, rows].T @ variables[block, self._curve]
+        return variables[:, : len(self._sd)], curve
+
+    def pull_back(self, by_design: Floats) -> dict[str, Floats]:
+        """Each parameter's derivative, with a row for each element and a column for each block."""
+        chunk, found = self._chunk, {}
+        if count := len(self._sd):
+            by_row = by_design[:count] * chunk.rows.random / np.maximum(2 * self._sd, 1e-150)
+            found["cluster_variance"] = chunk.block_sums(by_row, axis=1)
+        if self._factor is not None:
+            point = chunk.cluster_grids.of_row
+            by_point = np.array([np.bincount(point, own) for own in by_design[self._curve]])
+            found |= self._factor.pull_back(by_point)
+        return found

@@ -1,0 +1,75 @@
+"""Shared curves, crossed effects and smooth effects in one model, through every route."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from distributed import Client
+from support import K, differences, marginal, pointwise, some_point, table
+
+import ggpfr_pm as gg
+from ggpfr_pm.parameters.densities import python_mode
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+FORMULA = "y ~ arm + s(x) + (1 | site) + (1 | observer)"
+TERMS = {"time": "t", "curve": "id", "family": "zero_inflated_poisson", "basis": gg.BSpline(4)}
+TERMS |= {"kernel": K.Constant(), "cluster_kernel": K.Matern32()}
+
+
+@pytest.fixture(scope="module")
+def data():
+    found = table("zero_inflated_poisson", 24, 6, level=1, one_grid=True)
+    return found.assign(observer=np.random.default_rng(0).integers(0, 5, len(found)))
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    return gg.fit(FORMULA, data, **TERMS, method="laplace")
+
+
+def test_the_gradient_equals_finite_differences(fit):
+    point = some_point(fit.model)
+    expected = differences(lambda x: marginal(fit.model, x)[0], point, 1e-5)
+    np.testing.assert_allclose(marginal(fit.model, point)[1], expected, atol=1e-3, rtol=1e-5)
+
+
+def test_the_methods_agree(fit):
+    exact = fit.model.fit("importance", random_seed=0)
+    assert exact.log_likelihood == pytest.approx(fit.check(0).log_likelihood, abs=0.5)
+    table_ = gg.compare_posteriors(ep=fit.model.fit("ep"), exact=exact).table
+    assert table_["shift"].abs().max() < 0.15
+
+
+@pytest.fixture
+def client():
+    with Client(processes=False, n_workers=1, dashboard_address=None) as running:
+        yield running
+
+
+def test_dask_gives_the_same_fit(data, fit, client):
+    other = gg.fit(FORMULA, dd.from_pandas(data, 3), **TERMS, method="laplace", client=client)
+    assert other.log_likelihood == pytest.approx(fit.log_likelihood, abs=0.02)
+    np.testing.assert_allclose(other.smooths()["mean"], fit.smooths()["mean"], atol=0.01)
+    found = other.predict().compute().sort_index()
+    np.testing.assert_allclose(found["latent_mean"], fit.predict()["latent_mean"], atol=0.01)
+
+
+def test_pymc_rebuilds_eta_from_a_posterior(fit):
+    draws, built = fit.posterior(5, random_seed=0).to_idata().posterior, fit.model.build()
+    eta = pm.pytensorf.compile(
+        built.free_RVs, built["eta"], mode=python_mode(), on_unused_input="ignore"
+    )
+    free = [draws[x.name].to_numpy()[0, 0].astype(x.dtype) for x in built.free_RVs]
+    np.testing.assert_allclose(eta(*free), draws["eta"][0, 0], atol=1e-4)
+
+
+def test_the_reports_cover_it(data, fit, tmp_path):
+    assert list(fit.terms().index) == ["Intercept", "arm[b]", "s(x)"]
+    assert fit.diagnose().table["p"].dropna().between(0, 1).all()
+    assert pointwise(fit.posterior(60, random_seed=0).loo()).shape == (len(data),)
+    assert fit.average(times=[5.0])["mean"].item() == pytest.approx(data["y"].mean(), rel=0.6)
+    simulated = fit.model.simulate(fit.params, random_seed=0)
+    assert (simulated["y"] == 0).mean() == pytest.approx((data["y"] == 0).mean(), abs=0.12)
+    fit.save(tmp_path / "saved.nc")
+    pd.testing.assert_frame_equal(gg.load(tmp_path / "saved.nc").predict(), fit.predict())
