@@ -63,7 +63,7 @@ def random_table(rng: np.random.Generator, family: str) -> pd.DataFrame:
     y = np.where(rng.random(size) < rng.choice([0, 0, 0.3]), np.nan, y)
     t = (t + rng.choice([0, 0, 2000])) * 10.0 ** rng.integers(-4, 7)
     columns = {"id": curve, "site": curve // 3, "t": t, "x": x * 10.0 ** rng.integers(-3, 4)}
-    return pd.DataFrame(columns | {"n": n, "y": y})
+    return pd.DataFrame(columns | {"n": n, "y": y, "rater": np.arange(size) % 7, "z": np.sin(n)})
 
 
 def random_case(seed: int) -> tuple[gg.GGPFR, dict[str, Any]]:
@@ -75,7 +75,7 @@ def random_case(seed: int) -> tuple[gg.GGPFR, dict[str, Any]]:
         table = random_table(rng, family.name)
     parts = [rng.choice(KERNELS)() for _ in range(rng.choice([0, 1, 1, 1, 2, 2]))]
     join = operator.mul if rng.random() < 0.25 else operator.add
-    arguments = {
+    arguments: dict[str, Any] = {
         "kernel": functools.reduce(join, parts) if parts else None,
         "inputs": ["t", "x"][: rng.choice([1, 1, 2])],
         "trials": "n" if family.uses_trials else None,
@@ -83,6 +83,10 @@ def random_case(seed: int) -> tuple[gg.GGPFR, dict[str, Any]]:
         "basis": gg.BSpline(int(rng.integers(4, 9))) if rng.random() < 0.4 else None,
         rng.choice(["linear", "varying"]): ["x"] if rng.random() < 0.4 else None,
     }
+    if arguments["cluster"] and rng.random() < 0.5:
+        arguments["cluster_kernel"] = rng.choice(KERNELS)()
+    arguments["crossed"] = "rater" if rng.random() < 0.15 else None
+    arguments["smooth"] = "z" if rng.random() < 0.15 else None
     model = gg.GGPFR(
         table,
         response="y",

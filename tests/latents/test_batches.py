@@ -46,6 +46,14 @@ def test_a_batch_has_each_draws_own_likelihood(family, terms):
     np.testing.assert_allclose(in_batches(own, points, exact_log_z), exact, atol=0.02)
 
 
+def test_a_batch_takes_a_cluster_kernel():
+    terms = {"cluster": "site", "cluster_kernel": K.SquaredExponential()}
+    own = model(table("poisson", 8, 4), "poisson", **terms)
+    points = [some_point(own, seed) for seed in range(3)]
+    exact = [marginal(own, point, Method("importance", 4096, 1))[0] for point in points]
+    np.testing.assert_allclose(in_batches(own, points, exact_log_z), exact, atol=0.02)
+
+
 def test_the_curves_of_a_large_cluster_are_weighed_one_by_one():
     data = table("bernoulli", 60, 4).assign(site=lambda own: own["id"] // 20)
     priors = {"beta": [0.3] * 4, "cluster_variance": 1.0}

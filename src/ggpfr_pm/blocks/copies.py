@@ -25,9 +25,10 @@ def batch_size(chunk: Chunk) -> int:
     is_plain = type(structure.family) in FAMILIES.values() or not structure.family_parameters
     if not (is_plain and structure.kernel.is_compiled and sizes.max() <= _LONGEST_CURVE):
         return 0
-    if structure.cluster_kernel.leaves:
+    shared = chunk.cluster_grids.size.max() if structure.cluster_kernel.leaves else 0
+    if shared > _LONGEST_CURVE:
         return 0
-    count = _BATCH_ENTRIES // int(np.sum(sizes * (sizes + 20) // 2))
+    count = _BATCH_ENTRIES // int(np.sum(sizes * (sizes + 20 + 2 * shared) // 2))
     return min(max(count, 1) if count < GROUP else count // GROUP * GROUP, 128)
 
 

@@ -30,6 +30,7 @@ _STRETCH = 2.0
 def fixed_normals(chunk: Chunk, draws: int, seed: int) -> tuple[Floats, Floats]:
     """Quasi-random numbers for each row, and for each block's effects. All copies share them."""
     q, sizes = len(chunk.rows.random), np.diff(chunk.block_rows)
+    q += int(chunk.cluster_grids.size.max()) if chunk.structure.cluster_kernel.leaves else 0
     within = np.arange(len(chunk)) - chunk.per_row(chunk.block_rows[:-1])
     blocks = np.repeat(chunk.block_id, q), np.repeat(chunk.block_id, sizes)
     shared = shifted_sobol(blocks[0], np.tile(np.arange(q), chunk.n_blocks), draws, seed)
@@ -105,7 +106,10 @@ class CopiedPosteriors:
 
     def log_z(self, normals: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
         """Each block's log Z, and its variance as for independent draws."""
-        parts = self._weights(normals[0], normals[1].copy())[2:]
+        # A cluster's curve may need fewer numbers than it has points.
+        n_blocks, width = self._chunk.original.n_blocks, normals[0].shape[1]
+        v = normals[1].reshape(n_blocks, len(normals[1]) // n_blocks, width)[:, : self._q]
+        parts = self._weights(normals[0], v.reshape(n_blocks * self._q, width).copy())[2:]
         log_ratio, variance = (np.bincount(self._unit_block, own) for own in parts)
         return self._state.gaussian_part() + log_ratio, variance
 

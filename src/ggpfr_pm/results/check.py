@@ -208,7 +208,7 @@ def run_check(
                 # Such a fit averaged several runs, until they balanced the prior.
                 own = -prior_gradient * space.where(lambda p: p.role != "smoothing")
             shifts = _shifts(space, gaussian, np.mean(gradients, axis=0) - own)
-            # The noise of a filter or of heavy tails can cross the limit, so that is measured again.
+            # A filter's noise, or that of heavy tails, can cross the limit: so measure again.
             is_near = _too_far(shifts)["in_sd"].max() < 3 * _MOST_SHIFT_IN_SD
             if not (is_near and (is_filtered or any(not part.is_log_concave for part in parts))):
                 break

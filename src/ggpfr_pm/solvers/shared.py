@@ -7,6 +7,7 @@ the effects of new crossed levels in which the block has a response.
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.copies import Copies
 from ggpfr_pm.solvers.factor import Factor, factor_of
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.terms.crossed import VARIANCE
@@ -18,7 +19,8 @@ class Shared:
     def __init__(self, chunk: Chunk, values: Values, tolerance: Floats) -> None:
         self._chunk, none = chunk, np.zeros((chunk.count, 0) if chunk.count else 0)
         sd = np.sqrt(values.get("cluster_variance", none))
-        self._sd, self._factor = chunk.spread(sd, chunk.n_blocks), None
+        self._sd = chunk.spread(sd, chunk.n_blocks)
+        self._factor: Factor | None = None
         self._curve = slice(len(self._sd), len(self._sd))
         parts = [chunk.rows.random * chunk.spread(sd, len(chunk))]
         self.residual = np.zeros(len(chunk))
@@ -26,20 +28,33 @@ class Shared:
         self.new_levels = np.zeros((0, len(chunk)))
         """Its part from each crossed column, as an sd."""
         if chunk.structure.cluster_kernel.leaves:
-            kernel, grids = chunk.structure.cluster_kernel, chunk.cluster_grids
-            self._factor = factor_of(kernel, grids, values, tolerance)
-            parts.append(self._cluster_curve(self._factor))
+            parts.append(self._cluster_curves(values, tolerance))
             self._curve = slice(len(self._sd), len(self._sd) + len(parts[-1]))
         if chunk.levels is not None and not chunk.levels.is_seen.all():
             parts += self._unseen_levels(np.sqrt(chunk.spread(values[VARIANCE], len(chunk))))
         self.design = parts[0] if len(parts) == 1 else np.ascontiguousarray(np.vstack(parts))
 
-    def _cluster_curve(self, factor: Factor) -> Floats:
-        chunk, point = self._chunk, self._chunk.cluster_grids.of_row
-        if chunk.observed is not None:
-            self.residual += np.maximum(factor.residual[point], 0.0) * ~chunk.observed
-        is_filled = np.arange(len(factor.rows))[:, None] < chunk.per_row(factor.rank)
-        return np.where(is_filled, factor.rows[:, point], 0.0)
+    def _cluster_curves(self, values: Values, tolerance: Floats) -> Floats:
+        """Copies of a chunk are factored one by one."""
+        chunk = own = self._chunk
+        each = [values]
+        if isinstance(chunk, Copies):
+            own, each = (
+                chunk.original,
+                [{k: x[i] for k, x in values.items()} for i in range(chunk.count)],
+            )
+        kernel, grids, parts = own.structure.cluster_kernel, own.cluster_grids, []
+        limits, residuals = tolerance.reshape(len(each), -1), self.residual.reshape(len(each), -1)
+        for given, limit, residual in zip(each, limits, residuals, strict=True):
+            factor = self._factor = factor_of(kernel, grids, given, limit)
+            if own.observed is not None:
+                residual += np.maximum(factor.residual[grids.of_row], 0.0) * ~own.observed
+            is_filled = np.arange(len(factor.rows))[:, None] < own.per_row(factor.rank)
+            parts.append(np.where(is_filled, factor.rows[:, grids.of_row], 0.0))
+        found = np.zeros((max(map(len, parts)), len(each), len(own)))
+        for i, part in enumerate(parts):
+            found[: len(part), i] = part
+        return found.reshape(len(found), -1)
 
     def _unseen_levels(self, sd: Floats) -> list[Floats]:
         chunk, found = self._chunk, []
