@@ -108,6 +108,12 @@ def test_the_plot_shows_one_shared_curve_beneath_siblings():
     assert not np.allclose(lines[2].get_ydata(), lines[0].get_ydata(), atol=0.05)
 
 
+@pytest.mark.filterwarnings("error::ggpfr_pm.SlowFitWarning")
+def test_many_distinct_points_are_announced_before_the_work():
+    with pytest.raises(gg.SlowFitWarning, match="distinct points"):
+        model(table("poisson", 8, 500), "poisson", **SHARED).fit()
+
+
 def test_it_needs_a_cluster():
     with pytest.raises(ValueError, match="name the cluster column"):
         model(cluster_kernel=K.Matern12())

@@ -56,6 +56,26 @@ def test_maximum_likelihood_and_its_errors_equal_the_dense_ones():
     np.testing.assert_allclose(found["sd"] / found["estimate"], sd[1:], rtol=0.1)
 
 
+@pytest.mark.parametrize(
+    ("family", "sd"), [("bernoulli", 1.5), ("bernoulli", 0.6), ("poisson", 1.5)]
+)
+def test_levels_of_few_discrete_rows_equal_the_same_levels_as_curves(family, sd):
+    rng, level, x = np.random.default_rng(0), np.arange(1200) // 10, np.cos(np.arange(1200))
+    eta = x - 1 + rng.normal(0, sd, 120)[level]
+    y = rng.poisson(np.exp(eta)) if family == "poisson" else 1 * (rng.logistic(size=1200) < eta)
+    data = pd.DataFrame({"id": np.arange(1200), "t": 0.0, "level": level, "x": x, "y": y})
+    terms = {"linear": "x", "basis": gg.BSpline(1, 0)}
+    crossed = model(data, family, crossed="level", kernel=None, **terms).fit(estimate="ml")
+    curves = model(data, family, curve="level", kernel=K.Constant(), **terms)
+    assert crossed.log_likelihood == pytest.approx(
+        curves.fit(estimate="ml").log_likelihood, abs=0.3
+    )
+    exact, found = curves.fit("importance", "ml", 0).summary(), crossed.summary().iloc[[0, 1, -1]]
+    shifts = (found["estimate"].to_numpy() - exact["estimate"]) / exact["sd"]
+    np.testing.assert_allclose(shifts, 0, atol=0.3)
+    np.testing.assert_allclose(found["sd"], exact["sd"], rtol=0.15)
+
+
 def test_predictions_of_seen_and_unseen_levels_equal_the_dense_ones():
     data = study()
     new = {

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ggpfr_pm.estimation.automatic import fit_automatically
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.search import Estimate, Search
-from ggpfr_pm.estimation.slowness import RankWatch
+from ggpfr_pm.estimation.slowness import RankWatch, warn_of_rough_clusters
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.parallel.dask_workers import Client
 from ggpfr_pm.parallel.workers import Workers
@@ -49,6 +49,7 @@ def estimate_parameters(
 
         watch = RankWatch(workload.structure.kernel, workload.rows_of_curve)
         objective = Objective(open_workers(0), space, settings.with_prior, advance, watch)
+        warn_of_rough_clusters(objective.workers, workload.structure.cluster_kernel)
         search = Search(objective, workload.structure, settings.max_iterations)
         if settings.is_automatic:
             return fit_automatically(search, settings.is_exact, method, open_workers)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ggpfr_pm.latents.marginal import Method, Totals, add_up, evaluate, informat
 from ggpfr_pm.latents.model import FINAL, HESSIAN, Accuracy
 from ggpfr_pm.parallel.workers import WarmChunk, Workers
 from ggpfr_pm.parameters.space import Space
-from ggpfr_pm.support.algebra import half_logdet, solve_positive
+from ggpfr_pm.support.algebra import half_logdet, solve_positive, turned_positive
 from ggpfr_pm.support.arrays import Floats, Values
 
 
@@ -57,6 +58,8 @@ class Objective:
         self._before_evaluation(self.workers, values := self.space.values(point))
         arguments = (values, self.space.names, method, accuracy, with_scores)
         totals = add_up(self.workers.run(evaluate, *arguments))
+        if np.ndim(totals.information) and not self.is_log_concave:
+            totals = replace(totals, information=turned_positive(totals.information))
         self._on_evaluation(totals.log_z)
         return totals
 
@@ -80,7 +83,7 @@ class Objective:
         """Fisher's, of the free coefficients."""
         arguments = self.space.values(point), method.gaussian_method, HESSIAN
         total = functools.reduce(np.add, self.workers.run(information_at, *arguments))
-        return self.space.on_free_scale(total, point)
+        return self.space.on_free_scale(turned_positive(total), point)
 
     @property
     def integrated(self) -> slice:

@@ -1,9 +1,9 @@
 """Integrate crossed effects out, by a second Laplace approximation around the first.
 
 With their information I and prior precision S, that adds h = -log|I + S| / 2 to the objective at
-their mode. I depends on the variances of the latents, whose estimates would be too low without it.
-So h's slope is measured between searches, which take it as a tilt. That I also depends on the
-coefficients themselves is neglected, as it is for smoothing.
+their mode. I depends on the latents' variances, and through the likelihood's curvature on the mean.
+So h's slope is measured between searches, which take it as a tilt. On the effects themselves that
+tilt moves them from their mode toward their mean, and so passes on how the mode follows the rest.
 """
 
 import itertools
@@ -11,12 +11,16 @@ import itertools
 import numpy as np
 
 from ggpfr_pm.estimation.objective import Objective
-from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.latents.information import skewness_slope
+from ggpfr_pm.latents.marginal import LAPLACE, Method
+from ggpfr_pm.latents.model import HESSIAN, LatentModel
+from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.parameters.space import Space
-from ggpfr_pm.support.algebra import half_logdet
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.algebra import half_logdet, solve_positive
+from ggpfr_pm.support.arrays import Floats, Values
 
 _SLOPE_STEP, _CURVATURE_STEP = 0.004, 0.1
+_NEWTON_STEPS, _SETTLED = 8, 1e-5
 
 
 def _others(space: Space) -> Floats:
@@ -24,13 +28,33 @@ def _others(space: Space) -> Floats:
     return np.eye(len(space))[space.where(lambda p: p.role not in ("coefficient", "smoothing"))]
 
 
-def integral(space: Space, point: Floats, information: Floats) -> float:
-    """What turns the log-likelihood at the effects' mode into that with them integrated out."""
-    if (penalty := space.random_effects) is None:
-        return 0.0
-    own, values = space.slices[penalty.coefficients], space.penalty_values(penalty, point)
-    precision = information[own, own] + penalty.precision(values)
-    return penalty.log_density(values, None)[0] - half_logdet(precision)
+def _precision(space: Space, point: Floats, information: Floats) -> tuple[slice, Floats]:
+    """The effects' place in a point, and their I + S."""
+    penalty = space.random_effects
+    assert penalty is not None
+    own = space.slices[penalty.coefficients]
+    return own, information[own, own] + penalty.precision(space.penalty_values(penalty, point))
+
+
+def log_likelihood(objective: Objective, point: Floats, method: Method) -> float:
+    """With the effects integrated out, around their mode."""
+    space, point, penalty = objective.space, point.copy(), objective.space.random_effects
+    assert penalty is not None
+    for remaining in reversed(range(_NEWTON_STEPS)):
+        totals = objective.totals(point, method, HESSIAN)
+        own, precision = _precision(space, point, objective.information(point, method))
+        value, gradient, _ = penalty.log_density(space.penalty_values(penalty, point), None)
+        gradient += (totals.gradient @ space.jacobian(point))[own]
+        step = solve_positive(precision, gradient)
+        if gradient @ step < _SETTLED or not remaining:
+            break
+        point[own] += step
+    return objective.final(point, method).log_z + value - half_logdet(precision)
+
+
+def _skewness(warm: WarmChunk, values: Values, method: Method, covariance: Floats) -> Floats:
+    state = method.gaussian(LatentModel(warm.chunk, values, HESSIAN), warm.sites)
+    return skewness_slope(state, covariance, state.latent.solver.variance() * (method != LAPLACE))
 
 
 def slope(objective: Objective, point: Floats, method: Method) -> Floats:
@@ -39,9 +63,33 @@ def slope(objective: Objective, point: Floats, method: Method) -> Floats:
     def h(at: Floats) -> float:
         return -half_logdet((objective.information(at, method) + prior)[own, own])
 
-    units, here = _others(objective.space), h(point)
+    space, information = objective.space, objective.information(point, method)
+    units, here = _others(space), -half_logdet((information + prior)[own, own])
     changes = np.array([h(point + _SLOPE_STEP * unit) - here for unit in units])
-    return np.nan_to_num(changes) @ units / _SLOPE_STEP
+    found, precision = changes @ units / _SLOPE_STEP, _precision(space, point, information)[1]
+    arguments = space.values(point), method, solve_positive(precision, np.eye(len(precision)))
+    by_mean = np.sum(objective.workers.run(_skewness, *arguments), axis=0)[space.free_columns]
+    found[: len(by_mean)] = by_mean * np.diag(space.jacobian(point))[: len(by_mean)]
+    return np.nan_to_num(found)
+
+
+class TiltUpdates:
+    """Moves the objective's tilt toward h's slope. Changes that oppose each other are damped."""
+
+    def __init__(self, objective: Objective, method: Method) -> None:
+        self._objective, self._method = objective, method
+        self._rate, self._last = 1.0, np.zeros(len(objective.space))
+
+    def measure(self, point: Floats, covariance: Floats) -> float:
+        """What the new slope would gain, given the covariance of the estimates."""
+        change = slope(self._objective, point, self._method) - self._objective.tilt
+        pull = covariance @ self._last
+        ratio = np.clip(change @ pull / max(float(self._last @ pull), 1e-300), -3.0, 0.3)
+        self._rate, self._last = float(np.clip(self._rate / (1 - ratio), 0.05, 1.0)), change
+        return float(change @ covariance @ change / 2)
+
+    def apply(self) -> None:
+        self._objective.tilt = self._objective.tilt + self._rate * self._last
 
 
 def curvature(objective: Objective, point: Floats, method: Method) -> Floats:

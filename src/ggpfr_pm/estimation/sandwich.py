@@ -14,6 +14,7 @@ from ggpfr_pm.latents.information import fisher_information
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import HESSIAN, LatentModel
 from ggpfr_pm.parallel.workers import WarmChunk
+from ggpfr_pm.support.algebra import solve_positive, turned_positive
 from ggpfr_pm.support.arrays import Floats, Values
 
 
@@ -24,15 +25,27 @@ class Scores:
     information: Floats
     by_block: Floats
     """A column for each block. It has no rows for crossed effects, which it takes as known."""
+    level_precision: Floats | None = None
+    """Their prior precision."""
 
     @property
     def plain_information(self) -> Floats:
         return self.information[: len(self.by_block), : len(self.by_block)]
 
+    def known_shares(self, contrasts: Floats) -> Floats:
+        """For each column c'I⁻¹: the share of its variance that is left given crossed effects."""
+        if self.level_precision is None:
+            return np.ones(contrasts.shape[1])
+        count, whole = len(self.by_block), self.information.copy()
+        whole[count:, count:] += self.level_precision
+        c = np.pad(self.plain_information @ contrasts, [(0, len(whole) - count), (0, 0)])
+        total = np.sum(c * solve_positive(whole, c), axis=0)
+        return np.sum(c[:count] * contrasts, axis=0) / np.maximum(total, 1e-300)
+
     @classmethod
     def join(cls, parts: Sequence["Scores"]) -> "Scores":
         information = np.sum([part.information for part in parts], axis=0)
-        return cls(information, np.hstack([part.by_block for part in parts]))
+        return cls(turned_positive(information), np.hstack([part.by_block for part in parts]))
 
 
 def block_scores(warm: WarmChunk, values: Values, method: Method) -> Scores:
@@ -55,4 +68,5 @@ def variance_ratios(scores: Scores, contrasts: Floats) -> tuple[Floats, Floats]:
     squares = terms**2 / np.where(model > 1e-200, model, np.inf)[:, None]
     ratio = squares.sum(axis=1)
     freedom = np.minimum(3 * ratio**2 / ((squares**2).sum(axis=1) + 1e-300), terms.shape[1])
-    return ratio, chdtrc(np.maximum(freedom, 1.0), np.maximum(freedom, 1.0) * ratio)
+    p = chdtrc(np.maximum(freedom, 1.0), np.maximum(freedom, 1.0) * ratio)
+    return 1 + (ratio - 1) * np.minimum(scores.known_shares(contrasts), 1.0), p

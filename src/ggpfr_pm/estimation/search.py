@@ -143,6 +143,7 @@ class Search:
     def _smoothed(self, method: Method, best: Optimum) -> Optimum:
         """Update the smoothing variances and search again, in turn, until they gain nothing."""
         frame, mean = self.frame, slice(self.frame.n_mean)
+        tilts = random_effects.TiltUpdates(self.objective, method)
         for _ in range(_SMOOTHING_ROUNDS * (3 if self.space.random_effects else 1)):
             if not self.space.penalties or not np.isfinite(best.value) or best.is_jagged:
                 return best
@@ -151,17 +152,15 @@ class Search:
             self._information = self.space.on_free_scale(totals.information, here)
             point, gain = update_smoothing(self.objective, here, totals)
             # What the search has learnt of the other parameters' curvature still holds.
-            others = np.linalg.inv(positive_definite(best.curvature, 0.25))[
-                mean.stop :, mean.stop :
-            ]
+            covariance = np.linalg.inv(positive_definite(best.curvature, 0.25))
+            others = covariance[mean.stop :, mean.stop :]
             if self.space.random_effects:
-                tilt = random_effects.slope(self.objective, point, method)
-                change = (tilt - self.objective.tilt)[frame.others]
+                gain += tilts.measure(point, frame.axes @ covariance @ frame.axes.T)
                 # Tilts and variances take turns, so their steps understate the way that is left.
-                gain = _TURNS_LEFT * (gain + change @ others @ change / 2)
-                self.objective.tilt = self.objective.tilt if gain < _SMOOTHING_GAIN else tilt
+                gain *= _TURNS_LEFT
             if gain < _SMOOTHING_GAIN:
                 return best
+            tilts.apply()
             frame.hold_smoothing(point)
             curvature = block_diag(
                 self._expected_curvature(point, totals)[mean, mean], np.linalg.inv(others)
@@ -188,7 +187,9 @@ class Search:
             self.frame.hold_smoothing(point)
             if self.space.random_effects:
                 self.objective.tilt = random_effects.slope(self.objective, point, LAPLACE)
-            return start, self.maximise(LAPLACE, self.frame.of(point))
+            if np.isfinite((found := self.maximise(LAPLACE, self.frame.of(point))).value):
+                return start, found
+            return start, self.maximise(LAPLACE, start)
         return start, self.maximise(LAPLACE, start, first=first)
 
     def highest_peak(self) -> tuple[Floats, Optimum]:
@@ -235,6 +236,7 @@ class Search:
         """EP's peak, searched from where Laplace began."""
         start = np.where(self.frame.is_variance, np.minimum(start, 0.0), start)
         self.frame.hold_smoothing(self.space.centre)
+        self.objective.tilt = np.zeros(len(self.space))
         return self._smoothed(EP, self.maximise(EP, start))
 
     def refine(self, best: Optimum, method: Method) -> Optimum:
@@ -298,9 +300,8 @@ class Search:
             precision = self.space.coefficient_precision(point, self.objective.with_prior)
             shares = effective_dimensions(self._information, precision)
             if penalty := space.random_effects:
-                information = self.objective.information(point, method)
-                extra = random_effects.integral(space, point, information)
-                totals = replace(totals, log_z=totals.log_z + extra)
+                integrated = random_effects.log_likelihood(self.objective, point, method)
+                totals = replace(totals, log_z=integrated)
                 # These count by their variances alone.
                 shares = shares[: space.slices[penalty.coefficients].start]
                 size += space.where(lambda p: p.name == penalty.variance.name).sum()

@@ -23,6 +23,25 @@ def _longest_curve(warm: WarmChunk) -> tuple[int, Floats]:
     return count, points[:, np.unique(np.arange(_PROBED_POINTS) * count // _PROBED_POINTS)]
 
 
+def _shared_work(warm: WarmChunk) -> tuple[int, float]:
+    points = warm.chunk.cluster_grids.size
+    return int(points.max()), np.diff(warm.chunk.block_rows) @ points.astype(float) ** 2
+
+
+def warn_of_rough_clusters(workers: Workers, kernel: BoundKernel) -> None:
+    """A cluster's own curve has no state-space form here, so its rank is its number of points."""
+    if kernel.smooth:
+        return
+    points, work = np.transpose(workers.run(_shared_work))
+    if points.max() > _HIGH_RANK and work.sum() > _SLOW_WORK:
+        warn(
+            f"This fit will be slow: a cluster has up to {points.max():,.0f} distinct points, and "
+            "under a rough cluster_kernel each row costs their square. Round or bin the times, or "
+            "use a smooth one, such as SquaredExponential().",
+            SlowFitWarning,
+        )
+
+
 class RankWatch:
     """Is shown the parameters before each pass over the data, and warns once."""
 

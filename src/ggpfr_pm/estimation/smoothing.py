@@ -39,9 +39,9 @@ def update_smoothing(objective: Objective, point: Floats, totals: Totals) -> tup
     if not free.any():
         return peak(point[free])[0], 0.0
     bounds = space.centre[free, None] + [-_REACH, _REACH]
-    best = minimize(
-        cost, point[free], jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 0.01}
-    )
+    # Without a prior, a variance that has vanished would have no slope to come back by.
+    start = point[free] if objective.with_prior else np.maximum(point[free], space.centre[free] - 3)
+    best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 0.01})
     return peak(best.x)[0], cost(point[free])[0] - best.fun
 
 

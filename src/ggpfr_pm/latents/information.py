@@ -1,10 +1,16 @@
 """Fisher's information of the mean's coefficients, with the latent values integrated out."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from ggpfr_pm.compiled import runs
+from ggpfr_pm.families.base import normal_quadrature
 from ggpfr_pm.latents.approximation import Approximation
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.terms.crossed import LevelColumns
+
+_SLAB_ENTRIES = 1_000_000
 
 
 def unexplained(state: Approximation, design: Floats) -> Floats:
@@ -16,21 +22,48 @@ def unexplained(state: Approximation, design: Floats) -> Floats:
     return found
 
 
-def _among_levels(state: Approximation, levels: LevelColumns) -> Floats:
-    """Blocks are independent, so one solve serves the first level of each, and so on."""
+def _turns(state: Approximation, levels: LevelColumns) -> Iterator[tuple[Ints, Floats]]:
+    """A level of each block, and `unexplained` of those levels' columns, until all have had a turn.
+
+    Blocks are independent, so one solve serves them all.
+    """
     chunk, size = state.latent.chunk, levels.size
-    block = chunk.per_row(np.arange(chunk.n_blocks))
-    pairs = np.unique(block * size + levels.level)
+    pairs = np.unique(chunk.per_row(np.arange(chunk.n_blocks)) * size + levels.level)
     first = np.searchsorted(pairs, np.arange(chunk.n_blocks + 1) * size)
-    found = np.zeros(size * size)
     for turn in range(np.diff(first).max()):
-        has_one = chunk.per_row(first[:-1] + turn < first[1:])
-        level = chunk.per_row(pairs.take(first[:-1] + turn, mode="clip") % size)
-        column = 1.0 * (has_one & (levels.level == level).any(axis=0))
-        weighted = state.precision * unexplained(state, column[None])[0]
+        level = pairs.take(first[:-1] + turn, mode="clip") % size
+        wanted = chunk.per_row(np.where(first[:-1] + turn < first[1:], level, -1))
+        yield level, unexplained(state, 1.0 * (levels.level == wanted).any(axis=0)[None])[0]
+
+
+def _among_levels(state: Approximation, levels: LevelColumns) -> Floats:
+    found = np.zeros(levels.size**2)
+    for level, column in _turns(state, levels):
         for own in levels.level:
-            np.add.at(found, level * size + own, weighted)
-    return found.reshape(size, size)
+            places = state.latent.chunk.per_row(level) * levels.size + own
+            np.add.at(found, places, state.precision * column)
+    return found.reshape(levels.size, levels.size)
+
+
+def skewness_slope(state: Approximation, covariance: Floats, spread: Floats) -> Floats:
+    """The derivative of -log|I + S| / 2 over the crossed effects, by the mean's coefficients.
+
+    A row adds W r r' to I, and W changes with eta. Its slope is averaged over an eta with the
+    variance `spread`. `covariance` is (I + S)⁻¹.
+    """
+    chunk, likelihood = state.latent.chunk, state.latent.likelihood
+    assert chunk.levels is not None
+    level, columns = (np.array(own) for own in zip(*_turns(state, chunk.levels), strict=True))
+    mixed, step = np.empty(columns.shape), max(_SLAB_ENTRIES // len(level) ** 2, 1)
+    for first in range(0, chunk.n_blocks, step):
+        own = level.T[first : first + step]
+        matrices = np.ascontiguousarray(covariance[own[:, :, None], own[:, None]])
+        runs.mix(chunk.block_rows[first:], matrices, columns, mixed)
+    nodes = zip(*normal_quadrature(5), strict=True)
+    slope = sum(w * likelihood.derivatives(state.eta + z * np.sqrt(spread))[2] for z, w in nodes)
+    by_eta = -0.5 * slope * np.einsum("kn,kn->n", columns, mixed)
+    by_mean = by_eta - state.precision * state.latent.solver.solve(by_eta)[1]
+    return np.vstack(list(chunk.mean_adjoint(by_mean, per_block=False).values()))[:, 0]
 
 
 def fisher_information(state: Approximation) -> Floats:

@@ -11,7 +11,6 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from ggpfr_pm.estimation import random_effects
 from ggpfr_pm.estimation.coordinates import Coordinates
 from ggpfr_pm.estimation.errors import full_root, mean_root, reml_shift
 from ggpfr_pm.estimation.hessian import covariance_at
@@ -270,10 +269,11 @@ class Fit(Effects[Model]):
         if self._problem.is_exact:
             return exact_check(self._problem, self.log_likelihood, self._predictor.method, draws)
         fitted = (self._predictor, self._space, self._gaussian, self.log_likelihood)
-        integral = 0.0
+        integral, method = 0.0, self._predictor.method
         if self._space.random_effects:
-            information = self._space.on_free_scale(self._scores.information, self._point)
-            integral = random_effects.integral(self._space, self._point, information)
+            with self._workers(method.draws) as workers:
+                given = Objective(workers, self._space, False).final(self._point, method)
+            integral = self.log_likelihood - given.log_z
         prior = self._space.log_prior if self._has_prior else self._space.log_penalty
         return run_check(
             self._problem, *fitted, integral, prior(self._point)[1], exact, self._threads

@@ -4,6 +4,7 @@ import functools
 import os
 from abc import abstractmethod
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
@@ -116,7 +117,11 @@ class Result(Displayed, Generic[Model]):
     def _scores_at(self, workers: Workers, values: Values) -> Scores:
         predictor = self._predictor
         method = predictor.method.gaussian_method if isinstance(predictor, PointPredictor) else EP
-        return Scores.join(workers.run(block_scores, values, method))
+        found, penalty = (
+            Scores.join(workers.run(block_scores, values, method)),
+            self._space.random_effects,
+        )
+        return replace(found, level_precision=penalty.precision(values)) if penalty else found
 
     @functools.cached_property
     def _scores(self) -> Scores:

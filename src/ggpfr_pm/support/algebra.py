@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.lapack import dpotrf
 
 from ggpfr_pm.support.arrays import Floats
 
@@ -17,6 +18,16 @@ def solve_positive(matrix: Floats, right: Floats) -> Floats:
     except np.linalg.LinAlgError:
         found = np.linalg.pinv(scaled, 1e-12, hermitian=True) @ right
     return (found.T / size).T
+
+
+def turned_positive(matrix: Floats) -> Floats:
+    """The same with any negative eigenvalues turned, as a likelihood with convex parts can give."""
+    size = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
+    scaled = matrix / np.outer(size, size)
+    if not (np.isfinite(scaled).all() and dpotrf(scaled + 1e-8 * np.eye(len(size)))[1]):
+        return matrix
+    values, vectors = np.linalg.eigh(scaled)
+    return (vectors * np.abs(values)) @ vectors.T * np.outer(size, size)
 
 
 def half_logdet(matrix: Floats) -> float:
