@@ -21,7 +21,7 @@ _STUDENT = 1.2
 def invert(curvature: Floats, spread: Floats) -> tuple[Floats, Flags]:
     """The covariance, and the entries along which the curvature had to be raised to get one."""
     units = np.outer(spread, spread)
-    values, vectors = np.linalg.eigh(curvature * units)
+    values, vectors = np.linalg.eigh(np.nan_to_num(curvature * units, posinf=0.0, neginf=0.0))
     flat = (vectors[:, values < LEAST_PRECISION] ** 2).sum(axis=1) > 0.05
     return (vectors / np.maximum(values, LEAST_PRECISION)) @ vectors.T * units, flat
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,19 @@ def _forget(warm: WarmChunk) -> None:
     warm.sites = None
 
 
+@dataclass(frozen=True)
+class Tilt:
+    """A slope at `anchor`. It fades out over `reach`, or it would draw a flat objective off."""
+
+    anchor: Floats
+    slope: Floats
+    reach: Floats
+
+    def __call__(self, point: Floats) -> tuple[float, Floats]:
+        way = np.tanh((point - self.anchor) / self.reach)
+        return float(self.slope @ (self.reach * way)), self.slope * (1 - way * way)
+
+
 class Objective:
     """The log marginal likelihood over a Space, with or without the log prior."""
 
@@ -36,8 +49,8 @@ class Objective:
     ) -> None:
         self.workers, self.space, self.with_prior = workers, space, with_prior
         self._on_evaluation, self._before_evaluation = on_evaluation, before_evaluation
-        self.tilt = np.zeros(len(space))
-        """A further slope, which stands for integrating over any random effects."""
+        self.tilt: Tilt | None = None
+        """What stands for integrating over any random effects."""
 
     @functools.cached_property
     def is_log_concave(self) -> bool:
@@ -77,7 +90,8 @@ class Objective:
         """Maximum likelihood keeps the penalties, which are part of the model."""
         density = self.space.log_prior if self.with_prior else self.space.log_penalty
         value, gradient = density(point, covariance)
-        return value + self.tilt @ (point - self.space.centre), gradient + self.tilt
+        rise, slope = self.tilt(point) if self.tilt else (0.0, 0.0)
+        return value + rise, gradient + slope
 
     def information(self, point: Floats, method: Method) -> Floats:
         """Fisher's, of the free coefficients."""

@@ -10,7 +10,7 @@ import itertools
 
 import numpy as np
 
-from ggpfr_pm.estimation.objective import Objective
+from ggpfr_pm.estimation.objective import Objective, Tilt
 from ggpfr_pm.latents.information import skewness_slope
 from ggpfr_pm.latents.marginal import LAPLACE, Method
 from ggpfr_pm.latents.model import HESSIAN, LatentModel
@@ -21,6 +21,7 @@ from ggpfr_pm.support.arrays import Floats, Values
 
 _SLOPE_STEP, _CURVATURE_STEP = 0.004, 0.1
 _NEWTON_STEPS, _SETTLED = 8, 1e-5
+_REACH = 2.0
 
 
 def _others(space: Space) -> Floats:
@@ -48,7 +49,9 @@ def log_likelihood(objective: Objective, point: Floats, method: Method) -> float
         step = solve_positive(precision, gradient)
         if gradient @ step < _SETTLED or not remaining:
             break
-        point[own] += step
+        point[own] += np.clip(
+            np.nan_to_num(step), -space.typical_change[own], space.typical_change[own]
+        )
     return objective.final(point, method).log_z + value - half_logdet(precision)
 
 
@@ -57,7 +60,7 @@ def _skewness(warm: WarmChunk, values: Values, method: Method, covariance: Float
     return skewness_slope(state, covariance, state.latent.solver.variance() * (method != LAPLACE))
 
 
-def slope(objective: Objective, point: Floats, method: Method) -> Floats:
+def _slope(objective: Objective, point: Floats, method: Method) -> Floats:
     own, prior = objective.integrated, objective.prior_precision(point)
 
     def h(at: Floats) -> float:
@@ -70,7 +73,9 @@ def slope(objective: Objective, point: Floats, method: Method) -> Floats:
     arguments = space.values(point), method, solve_positive(precision, np.eye(len(precision)))
     by_mean = np.sum(objective.workers.run(_skewness, *arguments), axis=0)[space.free_columns]
     found[: len(by_mean)] = by_mean * np.diag(space.jacobian(point))[: len(by_mean)]
-    return np.nan_to_num(found)
+    # No coefficient's share of h can change much faster than the log of a variance.
+    most = 2 * space.n_coefficients / space.typical_change
+    return np.clip(np.nan_to_num(found), -most, most)
 
 
 class TiltUpdates:
@@ -78,18 +83,22 @@ class TiltUpdates:
 
     def __init__(self, objective: Objective, method: Method) -> None:
         self._objective, self._method = objective, method
-        self._rate, self._last = 1.0, np.zeros(len(objective.space))
+        self._rate = 1.0
+        self._point = self._now = self._last = np.zeros(len(objective.space))
 
     def measure(self, point: Floats, covariance: Floats) -> float:
         """What the new slope would gain, given the covariance of the estimates."""
-        change = slope(self._objective, point, self._method) - self._objective.tilt
+        self._point, tilt = point, self._objective.tilt
+        self._now = tilt(point)[1] if tilt else np.zeros(len(point))
+        change = _slope(self._objective, point, self._method) - self._now
         pull = covariance @ self._last
         ratio = np.clip(change @ pull / max(float(self._last @ pull), 1e-300), -3.0, 0.3)
         self._rate, self._last = float(np.clip(self._rate / (1 - ratio), 0.05, 1.0)), change
         return float(change @ covariance @ change / 2)
 
     def apply(self) -> None:
-        self._objective.tilt = self._objective.tilt + self._rate * self._last
+        reach = _REACH * self._objective.space.typical_change
+        self._objective.tilt = Tilt(self._point, self._now + self._rate * self._last, reach)
 
 
 def curvature(objective: Objective, point: Floats, method: Method) -> Floats:

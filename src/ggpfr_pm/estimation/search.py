@@ -107,7 +107,10 @@ class Search:
             return Optimum(start, -np.inf, np.eye(len(start)), converged=False)
 
         def function(at: Floats, with_curvature: bool) -> Evaluation:
-            return self._evaluate(method, at, with_curvature)[0]
+            found, own = self._evaluate(method, at, with_curvature)
+            # Away from its fixed point, EP's value can be anything.
+            is_lost = method == EP and totals.converged and not own.converged
+            return replace(found, value=-np.inf) if is_lost else found
 
         has_scores = totals.n_blocks > 3 * (len(self.frame) - self.frame.n_mean)
         guess = here.curvature if curvature is None else curvature
@@ -160,7 +163,8 @@ class Search:
                 gain *= _TURNS_LEFT
             if gain < _SMOOTHING_GAIN:
                 return best
-            tilts.apply()
+            if self.space.random_effects:
+                tilts.apply()
             frame.hold_smoothing(point)
             curvature = block_diag(
                 self._expected_curvature(point, totals)[mean, mean], np.linalg.inv(others)
@@ -186,7 +190,9 @@ class Search:
             point = update_smoothing(self.objective, self.frame.point(start), first[1])[0]
             self.frame.hold_smoothing(point)
             if self.space.random_effects:
-                self.objective.tilt = random_effects.slope(self.objective, point, LAPLACE)
+                tilts = random_effects.TiltUpdates(self.objective, LAPLACE)
+                tilts.measure(point, np.zeros((len(point), len(point))))
+                tilts.apply()
             if np.isfinite((found := self.maximise(LAPLACE, self.frame.of(point))).value):
                 return start, found
             return start, self.maximise(LAPLACE, start)
@@ -236,7 +242,7 @@ class Search:
         """EP's peak, searched from where Laplace began."""
         start = np.where(self.frame.is_variance, np.minimum(start, 0.0), start)
         self.frame.hold_smoothing(self.space.centre)
-        self.objective.tilt = np.zeros(len(self.space))
+        self.objective.tilt = None
         return self._smoothed(EP, self.maximise(EP, start))
 
     def refine(self, best: Optimum, method: Method) -> Optimum:

@@ -133,7 +133,10 @@ def _iterate(latent: LatentModel, sites: Sites) -> Approximation:
             change[1, (state.precision == floor) & (change[1] < 0)] = 0.0
             safe = state.sites
         error = np.max(np.abs(change) - noise)
-        if not (sweep < most and error > latent.accuracy.sites):
+        is_hopeless = (
+            sweep > 2 * _MOST_FREE_SWEEPS and error > 0.05 and not latent.likelihood.is_log_concave
+        )
+        if is_hopeless or not (sweep < most and error > latent.accuracy.sites):
             break
         # Sites that inform the same latent value overshoot together. Successive changes then
         # oppose each other, and their ratio tells how much damping cancels that.
