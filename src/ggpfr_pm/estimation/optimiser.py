@@ -16,6 +16,9 @@ _BACKTRACKS = 12
 # From this size on it pays to ask Cholesky first whether any eigenvalue is too small.
 _LARGE = 150
 _MOST_REFRESHES = 8
+_ADRIFT = 2.5
+# How far below a known peak a search may be, in log-likelihood, and count as following it off.
+_LAST_STRETCH = 0.5
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,10 @@ class Optimum:
 
     def rough_sd(self) -> Floats:
         return np.sqrt(np.diag(np.linalg.inv(positive_definite(self.curvature, 1e-8))))
+
+    def is_adrift(self) -> Flags:
+        """The coordinates that are far from the origin, and that nothing holds there."""
+        return (np.abs(self.point) > _ADRIFT) & (self.rough_sd() > 3)
 
 
 def positive_definite(matrix: Floats, floor: float) -> Floats:
@@ -155,8 +162,18 @@ def _is_stationary(
     return bool(np.all((gradient**2 < gain * np.maximum(1, np.diag(curvature)))[inside]))
 
 
-def _is_near(point: Floats, optimum: Optimum, box: Box) -> bool:
-    return bool(np.all(np.abs(point - optimum.point) < 0.5 * box.stride))
+def _heads_for(optimum: Optimum, point: Floats, here: Evaluation, box: Box) -> bool:
+    """Near it, but for coordinates that ran off there and are well on their way here."""
+    if here.value >= optimum.value:
+        return False
+    gap, way = optimum.point - point, np.sign(optimum.point)
+    is_far = np.abs(gap) >= 0.5 * box.stride
+    follows = (way * point > _ADRIFT) & (way * gap > 0) & (way * here.gradient > 0)
+    if (is_far & ~follows).any():
+        return False
+    return not is_far.any() or bool(
+        here.value > optimum.value - _LAST_STRETCH and optimum.is_adrift()[is_far].all()
+    )
 
 
 @dataclass
@@ -185,18 +202,19 @@ def maximise(
     """Ascend from `point`, where the function is `here`, until less than `tolerance` is to gain.
 
     BFGS is slow to forget a curvature from far away, so it is estimated anew, up to `updates`
-    times, as the optimum comes near. It is measured by differences when BFGS has lost track.
-    A search that comes close to a `known` optimum returns that one. One that has to
-    backtrack more than `patience` times gives up.
+    times as the optimum comes near, and then also after a step that overshot. It is measured by
+    differences when BFGS has lost track. A search that heads for a `known` optimum returns that
+    one. One that has to backtrack more than `patience` times gives up.
     """
     assert here.curvature is not None
     curvature, value_at_update, value_at_refresh = here.curvature, here.value, -np.inf
     refreshes, since_refresh, earlier_gain = 0, 0, np.inf
+    overshot, can_update = False, updates > 0
     function = counted = _Counted(function)
     for iteration in range(max_iterations):
         if counted.calls - iteration > patience + refreshes * len(point):
             return Optimum(point, here.value, curvature, converged=False, is_jagged=True)
-        if known is not None and here.value < known.value and _is_near(point, known, box):
+        if known is not None and _heads_for(known, point, here, box):
             return known
         try:
             step, gain = _direction(point, here.gradient, curvature, box)
@@ -207,17 +225,18 @@ def maximise(
         if settled and _is_stationary(point, here.gradient, curvature, box, 1e2 * tolerance):
             return Optimum(point, here.value, curvature, converged=True)
         earlier_gain, risen, found = gain, here.value - value_at_update, None
-        with_curvature = updates > 0 and risen > max(10 * gain, 2.0 * len(point))
+        is_due = overshot or (updates > 0 and risen > 10 * gain)
+        with_curvature, calls = is_due and risen > 2.0 * len(point), counted.calls
         if gain > 0 and here.gradient @ step > 0:
             found = _line_search(function, with_curvature, point, here, step, box, noise)
-        since_refresh += 1
+        since_refresh, overshot = since_refresh + 1, can_update and counted.calls > calls + 1
         if found is not None:
             if found[1].curvature is None:
                 moved, change = found[0] - point, here.gradient - found[1].gradient
                 curvature = _bfgs_update(curvature, moved, change)
             else:
                 curvature, value_at_update = found[1].curvature, found[1].value
-                updates -= 1
+                updates -= risen > 10 * gain
             point, here = found
         if found is None or since_refresh > 25 + 2 * len(point):
             stalled = here.value - value_at_refresh < max(noise, 1e-4)

@@ -296,9 +296,8 @@ class Search:
                 "parameters, priors and offset are on the scale of the data and of the link."
             )
         stuck = (at <= frame.box.lower) | (at >= frame.box.upper)
-        adrift = (np.abs(at) > 2.5) & (optimum.rough_sd() > 3)
         runaway = np.zeros(len(point), dtype=bool)
-        runaway[frame.others] = (stuck | adrift)[frame.n_mean :]
+        runaway[frame.others] = (stuck | optimum.is_adrift())[frame.n_mean :]
         converged = optimum.converged and totals.converged
         curvature = frame.inverse.T @ optimum.curvature @ frame.inverse
         size: float = len(at)
