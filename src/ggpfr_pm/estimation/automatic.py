@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ggpfr_pm.estimation.estimate import Estimate, blocks_with_missed_modes
 from ggpfr_pm.estimation.optimiser import Optimum, positive_definite
-from ggpfr_pm.estimation.search import Estimate, Search
+from ggpfr_pm.estimation.search import Search
 from ggpfr_pm.latents.discrepancy import compare
 from ggpfr_pm.latents.marginal import EP, LAPLACE, Method
 from ggpfr_pm.parallel.workers import Workers
@@ -63,7 +64,7 @@ def _measure(search: Search, optimum: Optimum, method: Method, better: Method) -
     large = in_sd[np.abs(step) > _MOST_RELATIVE_SHIFT * space.typical_change]
     shifts = (float(own.max(initial=0.0)) for own in (large, in_sd))
     found = mean / rows, ratio / rows, next(shifts), next(shifts), unreliable < 0.05 * rows
-    return Errors(*found, search.missed_modes(optimum, method), steps)
+    return Errors(*found, blocks_with_missed_modes(search.objective, point, method), steps)
 
 
 def fit_automatically(
@@ -97,7 +98,6 @@ def fit_automatically(
                 return search.finish(best, EP), f"{report}; sampling is too noisy to improve on EP"
         if errors.is_reliable:
             method = importance if errors.matter else EP
-            return search.finish(
-                search.refine(best, method) if errors.matter else best, method
-            ), report
+            best = search.refine(best, method) if errors.matter else best
+            return search.finish(best, method), report
     return search.finish(best, EP), f"{report}; the blocks are too large to check EP in turn"

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -11,16 +11,15 @@ from scipy.linalg import block_diag
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.estimation import optimiser, random_effects, tilting
 from ggpfr_pm.estimation.coordinates import Coordinates
+from ggpfr_pm.estimation.estimate import Estimate, estimate_at
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.optimiser import Evaluation, Optimum, positive_definite
 from ggpfr_pm.estimation.restarts import other_starts
-from ggpfr_pm.estimation.separation import separated
-from ggpfr_pm.estimation.smoothing import effective_dimensions, update_smoothing
+from ggpfr_pm.estimation.smoothing import update_smoothing
 from ggpfr_pm.latents.marginal import EP, LAPLACE, Method, Totals
 from ggpfr_pm.latents.model import SEARCH
-from ggpfr_pm.latents.modes import count_missed
 from ggpfr_pm.parallel.workers import Workers
-from ggpfr_pm.support.arrays import Flags, Floats
+from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import TooLargeError
 
 _CURVATURE_UPDATES = 2
@@ -31,29 +30,6 @@ _HUGE_VARIANCE, _FALSE_EXCESS = 3.0, 5.0
 _FEWEST_ITERATIONS_TO_RESTART = 20
 _MOST_BACKTRACKS, _HELD_NOISE = 24, 0.1
 _SMOOTHING_ROUNDS, _SMOOTHING_GAIN, _TURNS_LEFT = 12, 0.01, 3
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The result of a search, on the unconstrained scale, with what the warnings need."""
-
-    point: Floats
-    curvature: Floats
-    """A rough curvature, from the optimiser's updates."""
-    method: Method
-    totals: Totals
-    converged: bool
-    n_parameters: float
-    """Penalised coefficients count by their effective degrees of freedom."""
-    undetermined: Flags
-    """The entries of the point that the design of the mean cannot tell apart."""
-    separated: Flags
-    """The entries that only move rows which are already fitted perfectly."""
-    runaway: Flags
-    """The entries that head for zero or infinity."""
-    missed_modes: int
-    """The blocks whose latent values have a second mode that the method does not cover."""
-    false_peak: bool = False
 
 
 class Search:
@@ -282,35 +258,5 @@ class Search:
             best = self.refine(best, stage)
         return self.finish(best, method)
 
-    def missed_modes(self, optimum: Optimum, method: Method) -> int:
-        values = self.space.values(self.frame.point(optimum.point))
-        return sum(self.objective.workers.run(count_missed, values, method))
-
     def finish(self, optimum: Optimum, method: Method) -> Estimate:
-        frame, space, at = self.frame, self.space, optimum.point
-        point = frame.point(at)
-        totals = self.objective.final(point, method)
-        if not np.isfinite(totals.log_z):
-            raise ValueError(
-                "The likelihood is not finite at the starting values. Check that any fixed "
-                "parameters, priors and offset are on the scale of the data and of the link."
-            )
-        stuck = (at <= frame.box.lower) | (at >= frame.box.upper)
-        runaway = np.zeros(len(point), dtype=bool)
-        runaway[frame.others] = (stuck | optimum.is_adrift())[frame.n_mean :]
-        converged = optimum.converged and totals.converged
-        curvature = frame.inverse.T @ optimum.curvature @ frame.inverse
-        size: float = len(at)
-        if self.space.penalties:
-            precision = self.space.coefficient_precision(point, self.objective.with_prior)
-            shares = effective_dimensions(self._information, precision)
-            if penalty := space.random_effects:
-                integrated = random_effects.log_likelihood(self.objective, point, method)
-                totals = replace(totals, log_z=integrated)
-                # These count by their variances alone.
-                shares = shares[: space.slices[penalty.coefficients].start]
-                size += space.where(lambda p: p.name == penalty.variance.name).sum()
-            size += float(shares.sum()) - frame.n_mean
-        missed = self.missed_modes(optimum, method)
-        flags = (frame.undetermined, separated(self.objective, frame.gram, point), runaway)
-        return Estimate(point, curvature, method, totals, converged, size, *flags, missed)
+        return estimate_at(self.objective, self.frame, optimum, method, self._information)

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator
 
-from ggpfr_pm.estimation.search import Estimate
+from ggpfr_pm.estimation.estimate import Estimate
 from ggpfr_pm.latents.importance import MOST_DIMENSIONS
 from ggpfr_pm.parameters.parameter import Role, element_names
 from ggpfr_pm.parameters.space import Space

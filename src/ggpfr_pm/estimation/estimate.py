@@ -1,0 +1,75 @@
+"""What a search has found: the peak, its likelihood, and the faults that a fit must warn of."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ggpfr_pm.estimation import random_effects
+from ggpfr_pm.estimation.coordinates import Coordinates
+from ggpfr_pm.estimation.objective import Objective
+from ggpfr_pm.estimation.optimiser import Optimum
+from ggpfr_pm.estimation.separation import separated
+from ggpfr_pm.estimation.smoothing import effective_dimensions
+from ggpfr_pm.latents.marginal import Method, Totals
+from ggpfr_pm.latents.modes import count_missed
+from ggpfr_pm.support.arrays import Flags, Floats
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The result of a search, on the unconstrained scale, with what the warnings need."""
+
+    point: Floats
+    curvature: Floats
+    """A rough curvature, from the optimiser's updates."""
+    method: Method
+    totals: Totals
+    converged: bool
+    n_parameters: float
+    """Penalised coefficients count by their effective degrees of freedom."""
+    undetermined: Flags
+    """The entries of the point that the design of the mean cannot tell apart."""
+    separated: Flags
+    """The entries that only move rows which are already fitted perfectly."""
+    runaway: Flags
+    """The entries that head for zero or infinity."""
+    missed_modes: int
+    """The blocks whose latent values have a second mode that the method does not cover."""
+    false_peak: bool = False
+
+
+def blocks_with_missed_modes(objective: Objective, point: Floats, method: Method) -> int:
+    return sum(objective.workers.run(count_missed, objective.space.values(point), method))
+
+
+def estimate_at(
+    objective: Objective, frame: Coordinates, optimum: Optimum, method: Method, information: Floats
+) -> Estimate:
+    """`information` is Fisher's, which counts the degrees of freedom of penalised coefficients."""
+    space, at = objective.space, optimum.point
+    point = frame.point(at)
+    totals = objective.final(point, method)
+    if not np.isfinite(totals.log_z):
+        raise ValueError(
+            "The likelihood is not finite at the starting values. Check that any fixed "
+            "parameters, priors and offset are on the scale of the data and of the link."
+        )
+    stuck = (at <= frame.box.lower) | (at >= frame.box.upper)
+    runaway = np.zeros(len(point), dtype=bool)
+    runaway[frame.others] = (stuck | optimum.is_adrift())[frame.n_mean :]
+    converged = optimum.converged and totals.converged
+    curvature = frame.inverse.T @ optimum.curvature @ frame.inverse
+    size: float = len(at)
+    if space.penalties:
+        precision = space.coefficient_precision(point, objective.with_prior)
+        shares = effective_dimensions(information, precision)
+        if penalty := space.random_effects:
+            integrated = random_effects.log_likelihood(objective, point, method)
+            totals = replace(totals, log_z=integrated)
+            # These count by their variances alone.
+            shares = shares[: space.slices[penalty.coefficients].start]
+            size += space.where(lambda p: p.name == penalty.variance.name).sum()
+        size += float(shares.sum()) - frame.n_mean
+    missed = blocks_with_missed_modes(objective, point, method)
+    flags = (frame.undetermined, separated(objective, frame.gram, point), runaway)
+    return Estimate(point, curvature, method, totals, converged, size, *flags, missed)
