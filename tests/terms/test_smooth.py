@@ -51,3 +51,8 @@ def test_a_straight_effect_equals_the_constant_coefficient():
 def test_an_unsuitable_column_is_refused(column, message):
     with pytest.raises(ValueError, match=message):
         model(table().assign(flag=lambda own: own["id"] % 2), smooth=column)
+
+
+def test_the_figure_holds_the_whole_estimate():
+    fit = gg.fit("y ~ s(x)", counts(lambda x: -0.3 * x), **TERMS)
+    assert fit.smooths()["mean"].between(*fit.plot_smooths().get_ylim()).all()

@@ -20,15 +20,21 @@ class TimeAxis:
 def _show_data(
     ax: Axes, table: pd.DataFrame, ends: list[str], axis: TimeAxis, keep: Sequence[float]
 ) -> None:
-    """Draw a rug of the data, and scale the y axis to the bands where most of them lie."""
+    """Draw a rug of the data, and scale the y axis to the bands where most of them lie.
+
+    Elsewhere the estimate stays in view too, unless its band is too wide to say anything.
+    """
     rug, thin = axis.quantiles, len(axis.quantiles) // 20
     style = {"color": canvas.ink(), "alpha": 0.25, "markersize": 7, "label": "data"}
     shown = canvas.time_values(rug[rug.between(table["time"].min(), table["time"].max())])
     ax.plot(shown, np.full(len(shown), 0.02), "|", transform=ax.get_xaxis_transform(), **style)
     bulk = table[table["time"].between(rug.iloc[thin], rug.iloc[-1 - thin])]
-    values = np.append((bulk if len(bulk) else table)[ends], keep)
     is_log = ax.get_yscale() == "log"
-    low, high = (np.log(x) if is_log else x for x in (np.min(values), np.max(values)))
+    scaled = np.log if is_log else np.asarray
+    values = scaled(np.append((bulk if len(bulk) else table)[ends], keep))
+    is_known = np.ptp(scaled(table[ends].to_numpy()), axis=1) < 2 * np.ptp(values)
+    values = np.append(values, scaled(table["mean"].to_numpy()[is_known]))
+    low, high = values.min(), values.max()
     limits = np.array([low - 0.18 * (high - low), high + 0.12 * (high - low)])
     if np.isfinite(limits).all() and low < high:
         ax.set_ylim(np.exp(limits) if is_log else limits)

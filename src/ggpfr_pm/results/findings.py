@@ -195,9 +195,11 @@ def standard_errors(result: Result) -> Finding:
     table = sandwich_table(result._problem, result._scores)
     if table.empty:
         return Finding(np.nan, np.nan, False, "the mean is fixed", "")
-    name = table.sort_values(["p", "sd_ratio"], ascending=[True, False]).index[0]
+    failed = table[is_understated(table)]
+    by_evidence = table.sort_values(["p", "sd_ratio"], ascending=[True, False])
+    name = failed["sd_ratio"].idxmax() if len(failed) else by_evidence.index[0]
     ratio, p = table.loc[name]
     finding = f"the sandwich sd of {name} is {ratio:.2f} times the model's"
     remedy = f"Do not report these intervals. {kernel_remedy(result._problem)}"
     # This test is cautious by itself, so it keeps the level of the warning.
-    return Finding(ratio, p, is_understated(table).any(), finding, remedy)
+    return Finding(ratio, p, len(failed) > 0, finding, remedy)
