@@ -29,6 +29,8 @@ def run(path: Path, quick: bool) -> None:
         for output in cell.get("outputs", ()):
             if output.output_type == "stream":
                 output.text = _COMPILING.sub("", _ORIGIN.sub("", output.text))
+        if cell.cell_type == "code":
+            cell.outputs = [own for own in cell.outputs if own.get("text") != ""]
     notebook.metadata.pop("widgets", None)
     if not quick:
         nbformat.write(notebook, path)

@@ -185,6 +185,13 @@ def test_one_far_draw_does_not_make_a_difference_matter():
     assert found.verdict.startswith("The differences do not matter: ")
 
 
+def test_the_noise_of_few_draws_does_not_make_a_difference_matter():
+    fit = model(table("poisson", 40), "poisson").fit()
+    results = {f"few{seed}": fit.posterior(60, random_seed=seed) for seed in range(1, 5)}
+    found = gg.compare_posteriors(**results, many=fit.posterior(3000, random_seed=0))
+    assert found.verdict.startswith("The differences do not matter: ")
+
+
 def test_long_draws_show_progress_and_stop_at_an_interrupt(monkeypatch, capsys):
     fit, calls, real = model().fit(), [], over_draws.solve_from
 

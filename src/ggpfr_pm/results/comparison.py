@@ -55,9 +55,10 @@ class Comparison(Displayed):
         table, grouped = self.table, self._details.groupby(["result", "quantity"], sort=False)
         # One far draw can inflate a skewed quantity's sd, but not its interval.
         width = grouped["width_ratio"].mean()
+        noise = 2 * np.hypot(table["mcse"], grouped["own_mcse"].mean())
         excess = np.fmax(
-            (table["shift"].abs() - 2 * table["mcse"]) / _MOST_SHIFT,
-            (np.abs(np.log(width + 1e-300)) - 2 * table["mcse"]) / _MOST_LOG_RATIO,
+            (table["shift"].abs() - noise) / _MOST_SHIFT,
+            (np.abs(np.log(width + 1e-300)) - noise) / _MOST_LOG_RATIO,
         )
         is_effect = grouped["is_effect"].first()
 
@@ -104,6 +105,10 @@ def _answer(result: Result) -> pd.DataFrame:
     effects = [n for p in problem.parameters if p.role == "coefficient" for n in element_names(p)]
     columns = {"quantity": summary.index, "is_effect": summary.index.isin(effects), "place": 0}
     own = summary.rename(columns={"estimate": "mean"})[_COLUMNS]
+    # The upper end of a variance or a lengthscale would swamp the lower, and is the noisier.
+    positive = [p for p in problem.parameters if np.all(p.lower == 0) and not p.ordered]
+    is_log = summary.index.isin([name for p in positive for name in element_names(p)])
+    own.loc[is_log, ["lower", "upper"]] = np.log(own[["lower", "upper"]][is_log].clip(1e-300))
     parts = [own.assign(kind="parameter", **columns)]
     lines = [curves[["time", *_COLUMNS]].assign(quantity="β(t): " + curves["term"])]
     time = np.linspace(*problem.structure.spline.span, _TIMES_OF_AVERAGES)
@@ -117,7 +122,9 @@ def _answer(result: Result) -> pd.DataFrame:
     latents |= {"lower": 0.0, "upper": latents["sd"]}
     parts.append(pd.DataFrame(latents).assign(kind="eta", quantity="eta", is_effect=False))
     found = pd.concat(parts, ignore_index=True)
-    return found.assign(width=found.pop("upper") - found.pop("lower"))
+    errors = _monte_carlo_error(result)
+    mcse = found["quantity"].map(errors).astype(float).fillna(errors.get("β(t): Intercept", 0.0))
+    return found.assign(width=found.pop("upper") - found.pop("lower"), mcse=mcse)
 
 
 def _canonical(result: Result) -> tuple[Any, Floats]:
@@ -141,19 +148,19 @@ def _same_data(first: Result, second: Result) -> bool:
     return True
 
 
-def _monte_carlo_error(reference: Result) -> dict[str, float]:
-    if not isinstance(reference, Posterior):
+def _monte_carlo_error(result: Result) -> dict[str, float]:
+    if not isinstance(result, Posterior):
         return {}
-    problem, predictor = reference._problem, reference._predictor
+    problem, predictor = result._problem, result._predictor
     flat = np.hstack([own.reshape(len(own), -1) for own in predictor.draws.values()])
-    sizes = dict(zip(problem.names.elements, reference._effective_size(flat), strict=True))
+    sizes = dict(zip(problem.names.elements, result._effective_size(flat), strict=True))
     basis = problem.structure.spline(np.linspace(*problem.structure.spline.span, 5))
     for j, term in enumerate(problem.structure.curves.names):
-        sizes[f"β(t): {term}"] = reference._effective_size(
-            predictor.draws[reference._curves][:, j] @ basis.T
+        sizes[f"β(t): {term}"] = result._effective_size(
+            predictor.draws[result._curves][:, j] @ basis.T
         ).mean()
     some = predictor.eta[:, :: max(1, predictor.eta.shape[1] // _LATENTS_FOR_ERROR)]
-    sizes["eta"] = reference._effective_size(some).mean()
+    sizes["eta"] = result._effective_size(some).mean()
     return {quantity: float(size**-0.5) for quantity, size in sizes.items()}
 
 
@@ -187,18 +194,16 @@ def compare_posteriors(**results: Result) -> Comparison:
             "error. Run it longer."
         )
         warn(note, ConvergenceWarning)
-    truth, errors = _answer(reference), _monte_carlo_error(reference)
-    base = truth.rename(columns={name: f"reference_{name}" for name in ("mean", "sd", "width")})
+    renamed = {name: f"reference_{name}" for name in ("mean", "sd", "width")}
+    base = _answer(reference).rename(columns=renamed)
     base = base[base["reference_sd"] > 1e-12 * base["reference_mean"].abs()]
     tables = []
     for name, result in others:
-        own_table = _answer(result)[["quantity", "place", "mean", "sd", "width"]]
+        own_table = _answer(result).rename(columns={"mcse": "own_mcse"})
+        own_table = own_table[["quantity", "place", "own_mcse", *renamed]]
         tables.append(base.merge(own_table, on=["quantity", "place"]).assign(result=name))
     details = pd.concat(tables, ignore_index=True)
     details["shift"] = (details["mean"] - details["reference_mean"]) / details["reference_sd"]
     details["sd_ratio"] = details["sd"] / details["reference_sd"]
     details["width_ratio"] = details["width"] / details["reference_width"]
-    details["mcse"] = (
-        details["quantity"].map(errors).astype(float).fillna(errors.get("β(t): Intercept", 0.0))
-    )
     return Comparison(details, {name: result.seconds for name, result in results.items()}, note)
