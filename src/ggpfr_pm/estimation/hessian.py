@@ -5,7 +5,7 @@ from scipy.linalg import block_diag
 
 from ggpfr_pm.estimation import random_effects
 from ggpfr_pm.estimation.objective import Objective
-from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.latents.model import HESSIAN, SEARCH, Accuracy
 from ggpfr_pm.support.algebra import positive_root
 from ggpfr_pm.support.arrays import Flags, Floats
@@ -26,9 +26,14 @@ def invert(curvature: Floats, spread: Floats) -> tuple[Floats, Flags]:
     return (vectors / np.maximum(values, LEAST_PRECISION)) @ vectors.T * units, flat
 
 
-def _differencing(method: Method) -> tuple[float, Accuracy]:
-    """The step in sd. Sampling noise needs long ones; an exact gradient allows short ones."""
-    return (0.3, SEARCH) if method.is_sampled else (0.02, HESSIAN)
+def _is_rough(objective: Objective, method: Method) -> bool:
+    """Sampling has noise, and without log-concavity EP can jump between fixed points."""
+    return method.is_sampled or (method == EP and not objective.is_log_concave)
+
+
+def _differencing(objective: Objective, method: Method) -> tuple[float, Accuracy]:
+    """The step in sd. A rough gradient needs long ones; an exact one allows short ones."""
+    return (0.3, SEARCH) if _is_rough(objective, method) else (0.02, HESSIAN)
 
 
 def covariance_at(
@@ -44,7 +49,7 @@ def covariance_at(
         bend = slope * objective.space.where(lambda p: p.role == "variance")
     if objective.space.penalties:
         return _penalised_covariance(objective, point, guess, method, is_skewed, bend)
-    spread, (reach, accuracy) = objective.space.spread, _differencing(method)
+    spread, (reach, accuracy) = objective.space.spread, _differencing(objective, method)
     values, vectors = np.linalg.eigh(guess * np.outer(spread, spread))
     steps = (vectors * reach / np.sqrt(np.maximum(values, 1.0))).T * spread
 
@@ -92,7 +97,7 @@ def _penalised_covariance(
     """The coefficients are many, so Fisher's information stands for their part of the Hessian.
     Where the latents needed importance sampling, the directions that are best known are measured
     even so."""
-    space, (reach, accuracy) = objective.space, _differencing(method)
+    space, (reach, accuracy) = objective.space, _differencing(objective, method)
     count, gaussian = space.n_coefficients, method.gaussian_method
 
     def fisher(at: Floats) -> tuple[Floats, Floats]:
@@ -118,7 +123,8 @@ def _penalised_covariance(
         if i >= count:
             there, moved = fisher(point + step)
             slopes[place] = whitening.T @ (information - moved) @ whitening / step[i]
-        change = (score(point - step) - score(point + step)) / 2 if is_skewed else here - there
+        is_central = is_skewed or _is_rough(objective, method)
+        change = (score(point - step) - score(point + step)) / 2 if is_central else here - there
         along[i] = along[:, i] = np.nan_to_num(change @ axes) / reach
     back = np.linalg.inv(axes / space.spread[:, None]) / space.spread
     curvature = back.T @ along @ back + _prior_curvature(objective, point, information)

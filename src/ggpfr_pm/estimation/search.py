@@ -101,9 +101,9 @@ class Search:
         noise = 2e-6 * np.sqrt(totals.n_blocks) + 1e-12 * abs(here.value) + 1e-5
         patience = np.inf
         if not self.objective.is_log_concave:
-            if method == LAPLACE:
-                patience = _MOST_BACKTRACKS
-            else:
+            patience = _MOST_BACKTRACKS
+            if method != LAPLACE:
+                patience *= 2
                 # Where EP holds a site back its value is no guide, so the gradients decide.
                 noise, least_gain = noise + _HELD_NOISE * np.sqrt(totals.n_blocks), 1e-3
         return optimiser.maximise(

@@ -94,14 +94,15 @@ def search_warnings(
         yield missed_modes(found.missed_modes, found.totals.n_blocks), ApproximationWarning
     size, share = found.totals.largest_dimension, found.totals.least_effective_share
     if found.method.is_sampled and (size > MOST_DIMENSIONS or share < _LEAST_EFFECTIVE_SHARE):
-        cause = f"as few as {share:.0%} of the draws are effective. Raise draws, or use"
-        if size > MOST_DIMENSIONS:
-            cause = (
-                f"a curve has up to {size} latent dimensions. Matérn kernels of one input have no "
-                "such limit. Otherwise use"
-            )
         message = (
-            f"The blocks are too large for importance sampling: {cause} method='ep', which is "
-            "accurate on long curves."
+            f"The importance weights are too uneven: in the worst curve or cluster {share:.0%} of "
+            "the draws are effective, as happens when it is long or has outliers. Raise draws, or "
+            "compare with method='ep' or model.sample()."
         )
+        if size > MOST_DIMENSIONS:
+            message = (
+                f"The blocks are too large for importance sampling: a curve has up to {size} "
+                "latent dimensions. Matérn kernels of one input have no such limit. Otherwise use "
+                "method='ep', which is accurate on long curves."
+            )
         yield message, ApproximationWarning

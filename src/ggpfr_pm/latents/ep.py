@@ -7,6 +7,9 @@ Z ≈ `gaussian_part` + Σ log E_q[likelihood / site].
 Without log-concavity a site's precision may be negative. A block whose updates then keep leaving
 its posterior or a cavity improper, or do not settle, keeps its precisions at zero or above. Its
 means still match, and its variances where they can.
+
+Under heavy-tailed noise a row's whole cavity is wide, its tilted distribution has two peaks, and
+the updates diverge. So there they take only a power of likelihood / site (fractional EP).
 """
 
 from dataclasses import replace
@@ -27,6 +30,14 @@ _MOST_RETREATS, _MOST_FREE_SWEEPS = 6, 25
 # A cavity that keeps less of its marginal's precision than this is taken as improper.
 _LEAST_KEPT = 1e-12
 _NARROW_SD = 0.1
+_HEAVY_TAIL_POWER = 0.25
+
+
+def power_of(latent: LatentModel) -> float:
+    """The share of each site that an update swaps for the likelihood."""
+    likelihood = latent.likelihood
+    has_outliers = likelihood.family.link == "identity" and not likelihood.is_log_concave
+    return _HEAVY_TAIL_POWER if has_outliers else 1.0
 
 
 def under_sites(latent: LatentModel, sites: Sites) -> Approximation:
@@ -58,7 +69,7 @@ def _updated_sites(
     For tilted moments m and v in units of the marginal's sd, the precision grows by (1 / v - 1)
     / sd², but not below `floor`, and the site's score at the marginal mean by m / (v sd).
     """
-    width = tilted.variance * tilted.sd
+    width, share = tilted.variance * tilted.sd, share / power_of(state.latent)
     change = share * (1 - tilted.variance) / (width * tilted.sd)
     precision = np.maximum(state.precision + change, floor)
     # A precision that is held back must not hold the mean back.
@@ -81,7 +92,7 @@ def propose(latent: LatentModel, start: Sites) -> Approximation:
         variance = latent.solver.variance()
         if not sweep and _is_narrow(latent, variance):
             return under_sites(latent, laplace.sites_at(latent, state.eta))
-        tilted = tilt(state, variance)
+        tilted = tilt(state, variance, power_of(latent))
         state = under_sites(latent, _updated_sites(state, tilted, 0.6 if sweep else 0.9))
         is_far = np.maximum(np.abs(tilted.mean), np.abs(1 - tilted.variance)) > _ONE_SWEEP_ERROR
         if is_far.mean() <= _FAR_SHARE:
@@ -89,9 +100,11 @@ def propose(latent: LatentModel, start: Sites) -> Approximation:
     return state
 
 
-def _is_improper(state: Approximation, variance: Floats) -> Flags:
+def _is_improper(state: Approximation, variance: Floats, power: float) -> Flags:
     """The blocks whose posterior, or one of whose cavities, has no finite variance."""
-    lost = state.latent.chunk.block_sums(1.0 * ~(1 - variance * state.precision > _LEAST_KEPT))
+    lost = state.latent.chunk.block_sums(
+        1.0 * ~(1 - power * variance * state.precision > _LEAST_KEPT)
+    )
     negative = state.latent.chunk.block_sums(np.minimum(state.precision, 0.0)) < 0
     return negative & ((lost > 0) | np.isnan(state.latent.solver.half_logdet))
 
@@ -104,7 +117,9 @@ def _proper(
     while True:
         state = under_sites(latent, sites)
         variance = latent.solver.variance()
-        if latent.likelihood.is_log_concave or not (bad := _is_improper(state, variance)).any():
+        if latent.likelihood.is_log_concave:
+            return state, variance
+        if not (bad := _is_improper(state, variance, power_of(latent))).any():
             return state, variance
         retreats += bad
         kept = chunk.per_row(np.where(bad, 0.3 * (retreats <= _MOST_RETREATS), 1.0))
@@ -123,7 +138,7 @@ def _iterate(latent: LatentModel, sites: Sites) -> Approximation:
     retreats, floor, safe = np.zeros(chunk.n_blocks), np.zeros(1), Sites(*previous)
     for sweep in range(1, most + 1):
         state, variance = _proper(latent, sites, safe, retreats)
-        tilted = tilt(state, variance)
+        tilted = tilt(state, variance, power_of(latent))
         change = np.stack([tilted.mean, 1 - tilted.variance])
         noise = 1e-14 * (np.abs(state.eta) / tilted.sd + np.abs(tilted.log_ratio))
         if not latent.likelihood.is_log_concave:
@@ -153,7 +168,15 @@ def approximate(latent: LatentModel, start: Sites | None = None) -> Approximatio
     """Find EP's fixed point. Laplace gives the first sites, which centres the quadrature."""
     if start is not None and (warm := _iterate(latent, start)).converged:
         return warm
-    return _iterate(latent, laplace.approximate(latent).concave_sites)
+    cold = _iterate(latent, laplace.approximate(latent).concave_sites)
+    if latent.likelihood.is_log_concave or not (cold.precision == 0).any():
+        return cold
+    # A block that was held on its long way here is often stable now, as a warm start would find.
+    freed = _iterate(latent, cold.sites)
+    if freed.converged:
+        return freed
+    latent.condition(cold.sites)
+    return cold
 
 
 def differentiate(state: Approximation) -> tuple[Approximation, Gradients]:
@@ -164,7 +187,21 @@ def differentiate(state: Approximation) -> tuple[Approximation, Gradients]:
     latent = state.latent
     variance, adjoint = latent.solver.adjoint(state.precision)
     adjoint.add_pairs([state.x], [state.score])
-    return state, Gradients(state.score, adjoint, family_scores(state, variance))
+    return state, Gradients(state.score, adjoint, family_scores(state, variance, power_of(latent)))
+
+
+def with_proper_cavities(state: Approximation) -> Approximation:
+    """Fractional EP does not need whole cavities. A block that lacks one loses its negative sites.
+
+    This overwrites the solver of `state`.
+    """
+    latent = state.latent
+    if power_of(latent) == 1:
+        return state
+    is_improper = latent.chunk.per_row(_is_improper(state, latent.solver.variance(), 1.0))
+    precision = np.where(is_improper, np.maximum(state.precision, 0.0), state.precision)
+    found = under_sites(latent, Sites(precision, state.score + precision * state.eta))
+    return replace(found, log_z=state.log_z, converged=state.converged)
 
 
 def cavities(state: Approximation) -> tuple[Floats, Floats]:
@@ -174,6 +211,7 @@ def cavities(state: Approximation) -> tuple[Floats, Floats]:
 
 def left_out_log_density(state: Approximation) -> Floats:
     """log p(y_i | the other rows): the likelihood's expectation under the cavity."""
+    state = with_proper_cavities(state)
     variance = state.latent.solver.variance()
     log_site = cavity(state, variance)[2]
     return tilt(state, variance).log_ratio + log_site + state.latent.likelihood.constant()

@@ -114,9 +114,17 @@ class WeightedDraws:
         eta = gaussian.eta[:, None] + np.where(weights > 1e-30, self.shift, 0.0)
         site_scores = gaussian.score[:, None] - gaussian.precision[:, None] * self.shift
         excess = weights * latent.likelihood.derivatives(eta)[0]
-        excess -= latent.chunk.per_row(self.control) * site_scores
-        by_mean = gaussian.score + excess.sum(axis=1)
         _, adjoint = self.solver.adjoint(gaussian.precision)
+        if latent.likelihood.is_log_concave:
+            excess -= latent.chunk.per_row(self.control) * site_scores
+        else:
+            # A sharp likelihood's score is noisy. But the posterior's own score has the mean zero,
+            # so the part that a shift of the latents would absorb can go (Stein's identity).
+            excess -= weights * site_scores
+            adjoint.add_pairs([self.solver.solve(excess.sum(axis=1))[0]], [gaussian.score])
+            shifts = [self.solver.solve(own)[1] for own in np.ascontiguousarray(excess.T)]
+            excess -= gaussian.precision[:, None] * np.transpose(shifts)
+        by_mean = gaussian.score + excess.sum(axis=1)
         adjoint.add_pairs([gaussian.x], [by_mean])
         adjoint.add_draws(self.x, excess)
         by_family = latent.likelihood.parameter_adjoint(eta, [weights])

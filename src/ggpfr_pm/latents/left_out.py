@@ -53,7 +53,7 @@ def curve_log_density(state: Approximation, draws: int, seed: int) -> Floats:
     place = np.arange(len(block)) - chunk.block_start[block]
     result = np.add.reduceat(latent.likelihood.constant(), chunk.curve_start[:-1])
     if sample is None:
-        by_row = tilt(state, latent.solver.variance()).log_ratio
+        by_row = tilt(state, latent.solver.variance(), ep.power_of(latent)).log_ratio
         result += np.add.reduceat(by_row, chunk.curve_start[:-1])
     else:
         result += logsumexp(sample.log_ratio, b=sample.control[block], axis=1)

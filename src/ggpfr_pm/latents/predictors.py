@@ -9,7 +9,7 @@ import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk, plan
 from ggpfr_pm.blocks.structure import Structure
-from ggpfr_pm.latents import conditional
+from ggpfr_pm.latents import conditional, ep
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.conditional import Mixture
 from ggpfr_pm.latents.delta_method import EstimationError
@@ -105,6 +105,7 @@ class PointPredictor:
         def use(chunk: Chunk) -> None:
             state = conditional.solve(chunk, self.values, method, FINAL)
             if left_out:
+                state = ep.with_proper_cavities(state)
                 eta = conditional.left_out_marginals(state)
             else:
                 eta = conditional.marginals(state, method)

@@ -1,4 +1,7 @@
-"""Each row's tilted distribution: its marginal, with its site swapped for its likelihood."""
+"""Each row's tilted distribution: its marginal, with its site swapped for its likelihood.
+
+With a `power` below 1, only that power of each is swapped.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -32,7 +35,7 @@ class Tilted:
 
     sd: Floats
     log_ratio: Floats
-    """The log of the marginal's expectation of likelihood / site."""
+    """The log of the marginal's expectation of (likelihood / site) ** power, over that power."""
     mean: Floats
     variance: Floats
 
@@ -44,7 +47,7 @@ def _rule(accuracy: Accuracy) -> tuple[float, int, float]:
     return (6.5, 16, 1.5 * _STEP_IN_ETA) if accuracy.sites > 1e-3 else (8.5, 24, _STEP_IN_ETA)
 
 
-def _grid(state: Approximation, sd: Floats) -> tuple[Floats, Floats]:
+def _grid(state: Approximation, sd: Floats, power: float) -> tuple[Floats, Floats]:
     """The unit of each row's nodes, and the intervals that it needs as a multiple of the fewest.
 
     Without log-concavity a tilted distribution may have a tail, or a peak, as far out as its
@@ -56,19 +59,19 @@ def _grid(state: Approximation, sd: Floats) -> tuple[Floats, Floats]:
         step *= max(1.0, latent.chunk.structure.scale / 3)
     if latent.likelihood.is_log_concave:
         return sd, sd * (2 * reach / fewest / step)
-    mean, variance, _ = cavity(state, sd * sd)
+    mean, variance, _ = cavity(state, sd * sd, power)
     unit = np.clip(0.7 * np.sqrt(variance) + np.abs(mean - state.eta) / reach, sd, _WIDEST * sd)
     bend = latent.likelihood.sharpness / _rule(latent.accuracy)[2]
     return unit, unit * np.maximum(2 * reach / fewest * np.maximum(1 / step, bend), 1 / sd)
 
 
 def _ratios(
-    state: Approximation, sd: Floats
+    state: Approximation, sd: Floats, power: float
 ) -> Iterator[tuple[Ints, Floats, Floats, Floats, Floats, Floats]]:
     """Slabs of rows: their index, weights, eta at the nodes, likelihood / site, its log scale, and
     the nodes' unit in sd. The ratio makes up for a unit other than 1."""
     latent, observed = state.latent, state.latent.chunk.observed
-    (reach, fewest, _), (unit, needed) = _rule(latent.accuracy), _grid(state, sd)
+    (reach, fewest, _), (unit, needed) = _rule(latent.accuracy), _grid(state, sd, power)
     levels = np.ceil(np.nan_to_num(2 * np.log2(needed))).clip(0, 2 * _MOST_DOUBLINGS).astype(int)
     if observed is not None:
         levels[~observed] = -1
@@ -81,22 +84,24 @@ def _ratios(
             eta = np.array([state.eta[index], own]).T @ powers[:2]
             log_p = latent.likelihood.log_density(eta, index)
             at_mean = log_p[:, len(z) // 2].copy()
-            bend = (stretch**2 - 1 - state.precision[index] * own**2) / 2
+            bend = ((stretch**2 - 1) / power - state.precision[index] * own**2) / 2
             log_p = log_p - np.array([at_mean, state.score[index] * own, bend]).T @ powers
-            ratio = exp(np.clip(log_p, -200, 200))
-            yield index, weights, eta, ratio, at_mean + np.log(stretch), stretch
+            ratio = exp(np.clip(log_p if power == 1 else power * log_p, -200, 200))
+            yield index, weights, eta, ratio, power * at_mean + np.log(stretch), stretch
 
 
-def cavity(state: Approximation, variance: Floats) -> tuple[Floats, Floats, Floats]:
+def cavity(
+    state: Approximation, variance: Floats, power: float = 1.0
+) -> tuple[Floats, Floats, Floats]:
     """The cavity's mean and variance, and the log of the site's expectation under it.
 
     For a marginal N(eta, v) and a site of precision W and score g, the cavity has the variance c
     = v / (1 - v W) and the mean eta - c g. The log expectation is (log(1 - v W) - c g²) / 2.
     """
-    kept = np.maximum(1 - variance * state.precision, 1e-14)
+    kept, score = np.maximum(1 - power * variance * state.precision, 1e-14), power * state.score
     widened = variance / kept
-    log_site = 0.5 * np.log(kept) - 0.5 * widened * state.score**2
-    return state.eta - widened * state.score, widened, log_site
+    log_site = 0.5 * np.log(kept) - 0.5 * widened * score**2
+    return state.eta - widened * score, widened, log_site
 
 
 def _in_closed_form(state: Approximation, sd: Floats) -> Tilted:
@@ -108,7 +113,7 @@ def _in_closed_form(state: Approximation, sd: Floats) -> Tilted:
     return Tilted(sd, log_p - log_site, shift, np.maximum(spread, 1e-3))
 
 
-def tilt(state: Approximation, variance: Floats) -> Tilted:
+def tilt(state: Approximation, variance: Floats, power: float = 1.0) -> Tilted:
     """Integrate around the current marginal, which at the fixed point has the tilted moments."""
     # A row that the prior pins down still needs a width to be differentiated over.
     floor = 1e-7 / max(state.latent.typical_curvature, 1e-300)
@@ -116,15 +121,15 @@ def tilt(state: Approximation, variance: Floats) -> Tilted:
     if state.latent.likelihood.family._is_smoothable:
         return _in_closed_form(state, sd)
     log_ratio, mean, spread = np.zeros(len(sd)), np.zeros(len(sd)), np.ones(len(sd))
-    for index, weights, _, ratio, log_scale, stretch in _ratios(state, sd):
+    for index, weights, _, ratio, log_scale, stretch in _ratios(state, sd, power):
         mass, first, second = (ratio @ weights).T
         first, second = first * stretch, second * stretch**2
         log_ratio[index], mean[index] = log_scale + np.log(mass), first / mass
         spread[index] = np.maximum(second / mass - (first / mass) ** 2, 1e-3)
-    return Tilted(sd, log_ratio, mean, spread)
+    return Tilted(sd, log_ratio / power, mean, spread)
 
 
-def family_scores(state: Approximation, variance: Floats) -> dict[str, Floats]:
+def family_scores(state: Approximation, variance: Floats, power: float) -> dict[str, Floats]:
     """The tilted expectation of each row's score for each of the family's parameters."""
     likelihood = state.latent.likelihood
     if likelihood.params and likelihood.family._has_normal_noise:
@@ -133,7 +138,7 @@ def family_scores(state: Approximation, variance: Floats) -> dict[str, Floats]:
         return likelihood.in_units_of(noise).parameter_adjoint(mean / noise, [1 / noise])
     found = {name: np.zeros((np.size(x), len(variance))) for name, x in likelihood.params.items()}
     sd = np.sqrt(variance + 1e-300)
-    for index, rule, eta, ratio, *_ in _ratios(state, sd) if found else ():
+    for index, rule, eta, ratio, *_ in _ratios(state, sd, power) if found else ():
         weights = ratio * rule[:, 0]
         weights /= weights.sum(axis=1, keepdims=True)
         for name, part in likelihood.parameter_adjoint(eta, [weights], index).items():
