@@ -163,3 +163,10 @@ def test_a_vast_kappa_gives_the_binomial():
     for name in ("log_density", "derivatives"):
         found, expected = (getattr(family, name)(y, eta, **own) for family in (ours, plain))
         np.testing.assert_allclose(found, expected, atol=2e-3 if name == "derivatives" else 1e-9)
+
+
+def test_ep_settles_under_a_vast_precision():
+    own = model(table("beta", 30, 1), "beta", kernel=K.White(), priors={"kappa": 1e9})
+    exact, found = own.fit(), own.fit("ep")
+    assert found.converged
+    assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-3)

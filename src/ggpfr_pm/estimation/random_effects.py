@@ -57,7 +57,9 @@ def log_likelihood(objective: Objective, point: Floats, method: Method) -> float
 
 def _skewness(warm: WarmChunk, values: Values, method: Method, covariance: Floats) -> Floats:
     state = method.gaussian(LatentModel(warm.chunk, values, HESSIAN), warm.sites)
-    return skewness_slope(state, covariance, state.latent.solver.variance() * (method != LAPLACE))
+    # Averaged over a steep tail, the slope of a curvature that changes its sign would run off.
+    is_averaged = method != LAPLACE and state.latent.likelihood.is_log_concave
+    return skewness_slope(state, covariance, state.latent.solver.variance() * is_averaged)
 
 
 def _slope(objective: Objective, point: Floats, method: Method) -> Floats:

@@ -31,6 +31,9 @@ _MOST_RETREATS, _MOST_FREE_SWEEPS = 6, 25
 _LEAST_KEPT = 1e-12
 _NARROW_SD = 0.1
 _HEAVY_TAIL_POWER = 0.25
+_LEAST_LEVERAGE = 0.05
+# Under a vast dispersion, the log density's rounding can move the moments by this much.
+_ROUNDING = 1e-5
 
 
 def power_of(latent: LatentModel) -> float:
@@ -151,7 +154,10 @@ def _iterate(latent: LatentModel, sites: Sites) -> Approximation:
         is_hopeless = (
             sweep > 2 * _MOST_FREE_SWEEPS and error > 0.05 and not latent.likelihood.is_log_concave
         )
-        if is_hopeless or not (sweep < most and error > latent.accuracy.sites):
+        tolerance = max(latent.accuracy.sites, _ROUNDING * (sweep > 2 * _MOST_FREE_SWEEPS))
+        # Sites that barely move their marginals would pass for settled, however stale they are.
+        is_blind = sweep == 1 and np.max(variance * np.abs(state.precision)) < _LEAST_LEVERAGE
+        if is_hopeless or not (sweep < most and (error > tolerance or is_blind)):
             break
         # Sites that inform the same latent value overshoot together. Successive changes then
         # oppose each other, and their ratio tells how much damping cancels that.
@@ -160,7 +166,7 @@ def _iterate(latent: LatentModel, sites: Sites) -> Approximation:
         damping, previous = np.clip(damping / (1 - ratio), 0.02, 1.0), change
         sites = _updated_sites(state, tilted, chunk.per_row(damping), floor)
     log_z = state.gaussian_part() + chunk.block_sums(tilted.log_ratio)
-    converged = bool(error <= latent.accuracy.sites and np.isfinite(log_z).all())
+    converged = bool(error <= tolerance and np.isfinite(log_z).all())
     return replace(state, log_z=log_z, converged=converged)
 
 
