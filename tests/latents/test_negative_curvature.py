@@ -166,7 +166,7 @@ def test_a_vast_kappa_gives_the_binomial():
 
 
 def test_ep_settles_under_a_vast_precision():
-    own = model(table("beta", 30, 1), "beta", kernel=K.White(), priors={"kappa": 1e9})
+    own = model(table("beta"), "beta", kernel=K.White(), priors={"kappa": 1e9})
     exact, found = own.fit(), own.fit("ep")
     assert found.converged
     assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-3)
