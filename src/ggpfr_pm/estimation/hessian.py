@@ -118,12 +118,12 @@ def _penalised_covariance(
     others = np.flatnonzero(space.where(lambda p: p.role not in ("coefficient", "smoothing")))
     best_known = np.flatnonzero((shares > 0.5) & is_skewed)[-_MEASURED_DIRECTIONS:]
     slopes = np.zeros((len(others), count, count))
+    is_central = is_skewed or _is_rough(objective, method)
     for place, i in enumerate([*others, *best_known]):
         step = reach * axes[:, i]
         if i >= count:
             there, moved = fisher(point + step)
             slopes[place] = whitening.T @ (information - moved) @ whitening / step[i]
-        is_central = is_skewed or _is_rough(objective, method)
         change = (score(point - step) - score(point + step)) / 2 if is_central else here - there
         along[i] = along[:, i] = np.nan_to_num(change @ axes) / reach
     back = np.linalg.inv(axes / space.spread[:, None]) / space.spread

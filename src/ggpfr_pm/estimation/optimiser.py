@@ -225,8 +225,8 @@ def maximise(
         if settled and _is_stationary(point, here.gradient, curvature, box, 1e2 * tolerance):
             return Optimum(point, here.value, curvature, converged=True)
         earlier_gain, risen, found = gain, here.value - value_at_update, None
-        is_due = overshot or (updates > 0 and risen > 10 * gain)
-        with_curvature, calls = is_due and risen > 2.0 * len(point), counted.calls
+        has_neared, calls = updates > 0 and risen > 10 * gain, counted.calls
+        with_curvature = (has_neared or overshot) and risen > 2.0 * len(point)
         if gain > 0 and here.gradient @ step > 0:
             found = _line_search(function, with_curvature, point, here, step, box, noise)
         since_refresh, overshot = since_refresh + 1, can_update and counted.calls > calls + 1
@@ -236,7 +236,7 @@ def maximise(
                 curvature = _bfgs_update(curvature, moved, change)
             else:
                 curvature, value_at_update = found[1].curvature, found[1].value
-                updates -= risen > 10 * gain
+                updates -= has_neared
             point, here = found
         if found is None or since_refresh > 25 + 2 * len(point):
             stalled = here.value - value_at_refresh < max(noise, 1e-4)

@@ -143,7 +143,7 @@ def draw(
 
 def left_out_marginals(state: Approximation) -> Mixture:
     """Each row's eta given all the other rows, which is EP's cavity."""
-    return _by_copy(state, *ep.cavities(ep.with_proper_cavities(state)), np.zeros(len(state.eta)))
+    return _by_copy(state, *ep.cavities(state), np.zeros(len(state.eta)))
 
 
 def left_out_of_coefficients(state: Approximation, cavity: Mixture) -> Mixture:

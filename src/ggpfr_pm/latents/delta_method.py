@@ -71,7 +71,7 @@ class EstimationError:
 
         def moments(own: Approximation) -> Floats:
             if left_out:
-                mean, variance = ep.cavities(ep.with_proper_cavities(own))
+                mean, variance = ep.cavities(own)
             else:
                 mean = own.eta
                 variance = own.latent.solver.variance() + own.latent.solver.residual_variance()

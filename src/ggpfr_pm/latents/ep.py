@@ -151,10 +151,9 @@ def _iterate(latent: LatentModel, sites: Sites) -> Approximation:
             change[1, (state.precision == floor) & (change[1] < 0)] = 0.0
             safe = state.sites
         error = np.max(np.abs(change) - noise)
-        is_hopeless = (
-            sweep > 2 * _MOST_FREE_SWEEPS and error > 0.05 and not latent.likelihood.is_log_concave
-        )
-        tolerance = max(latent.accuracy.sites, _ROUNDING * (sweep > 2 * _MOST_FREE_SWEEPS))
+        is_late = sweep > 2 * _MOST_FREE_SWEEPS
+        is_hopeless = is_late and error > 0.05 and not latent.likelihood.is_log_concave
+        tolerance = max(latent.accuracy.sites, _ROUNDING * is_late)
         # Sites that barely move their marginals would pass for settled, however stale they are.
         is_blind = sweep == 1 and np.max(variance * np.abs(state.precision)) < _LEAST_LEVERAGE
         if is_hopeless or not (sweep < most and (error > tolerance or is_blind)):
@@ -199,12 +198,14 @@ def differentiate(state: Approximation) -> tuple[Approximation, Gradients]:
 def with_proper_cavities(state: Approximation) -> Approximation:
     """Fractional EP does not need whole cavities. A block that lacks one loses its negative sites.
 
-    This overwrites the solver of `state`.
+    That overwrites the solver of `state`.
     """
     latent = state.latent
     if power_of(latent) == 1:
         return state
     is_improper = latent.chunk.per_row(_is_improper(state, latent.solver.variance(), 1.0))
+    if not is_improper.any():
+        return state
     precision = np.where(is_improper, np.maximum(state.precision, 0.0), state.precision)
     found = under_sites(latent, Sites(precision, state.score + precision * state.eta))
     return replace(found, log_z=state.log_z, converged=state.converged)
@@ -212,6 +213,7 @@ def with_proper_cavities(state: Approximation) -> Approximation:
 
 def cavities(state: Approximation) -> tuple[Floats, Floats]:
     """The mean and variance of each row's eta without its own response."""
+    state = with_proper_cavities(state)
     return cavity(state, state.latent.solver.variance())[:2]
 
 

@@ -105,6 +105,7 @@ class PointPredictor:
         def use(chunk: Chunk) -> None:
             state = conditional.solve(chunk, self.values, method, FINAL)
             if left_out:
+                # The error of the estimates, below, must see the same sites.
                 state = ep.with_proper_cavities(state)
                 eta = conditional.left_out_marginals(state)
             else:

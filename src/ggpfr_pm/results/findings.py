@@ -16,7 +16,7 @@ from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.result import Result
-from ggpfr_pm.results.standard_errors import is_understated, kernel_remedy, sandwich_table
+from ggpfr_pm.results.standard_errors import kernel_remedy, most_understated, sandwich_table
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 
 # For each test, so that a sound model fails any of them less than one time in ten.
@@ -195,11 +195,10 @@ def standard_errors(result: Result) -> Finding:
     table = sandwich_table(result._problem, result._scores)
     if table.empty:
         return Finding(np.nan, np.nan, False, "the mean is fixed", "")
-    failed = table[is_understated(table)]
-    by_evidence = table.sort_values(["p", "sd_ratio"], ascending=[True, False])
-    name = failed["sd_ratio"].idxmax() if len(failed) else by_evidence.index[0]
+    failed = most_understated(table)
+    name = failed or table.sort_values(["p", "sd_ratio"], ascending=[True, False]).index[0]
     ratio, p = table.loc[name]
     finding = f"the sandwich sd of {name} is {ratio:.2f} times the model's"
     remedy = f"Do not report these intervals. {kernel_remedy(result._problem)}"
     # This test is cautious by itself, so it keeps the level of the warning.
-    return Finding(ratio, p, len(failed) > 0, finding, remedy)
+    return Finding(ratio, p, failed is not None, finding, remedy)

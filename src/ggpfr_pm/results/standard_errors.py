@@ -50,20 +50,21 @@ def sandwich_table(problem: Problem, scores: Scores) -> pd.DataFrame:
     return pd.DataFrame({"sd_ratio": np.sqrt(ratio), "p": p}, index=list(effects))
 
 
-def is_understated(table: pd.DataFrame) -> pd.Series:
-    return (table["p"] < _FALSE_ALARMS) & (table["sd_ratio"] > _LEAST_SD_RATIO)
+def most_understated(table: pd.DataFrame) -> str | None:
+    """Of the effects whose standard error is clearly too small, the worst."""
+    failed = table[(table["p"] < _FALSE_ALARMS) & (table["sd_ratio"] > _LEAST_SD_RATIO)]
+    return str(failed["sd_ratio"].idxmax()) if len(failed) else None
 
 
 def understated(problem: Problem, scores: Scores) -> str | None:
     """The warning, if standard errors are clearly too small."""
     table = sandwich_table(problem, scores)
-    ratios = table["sd_ratio"][is_understated(table)]
-    if ratios.empty:
+    if (name := most_understated(table)) is None:
         return None
-    units = "clusters" if problem.spec.cluster else "curves"
+    ratio, units = table["sd_ratio"][name], "clusters" if problem.spec.cluster else "curves"
     return (
         f"The standard errors are too small: judged by the spread between {units}, that of "
-        f"{ratios.idxmax()} should be about {ratios.max():.1f} times as large. The {units} differ "
+        f"{name} should be about {ratio:.1f} times as large. The {units} differ "
         f"more than the kernel allows. {kernel_remedy(problem)}"
     )
 
