@@ -6,9 +6,9 @@ from ggpfr_pm.data.wide import from_wide
 from ggpfr_pm.loading import load
 from ggpfr_pm.model import GGPFR, fit
 from ggpfr_pm.parameters.parameter import Parameter
-from ggpfr_pm.results.check import Check
-from ggpfr_pm.results.comparison import Comparison, compare_posteriors
-from ggpfr_pm.results.diagnosis import Diagnosis
+from ggpfr_pm.results.checks.approximation import Check
+from ggpfr_pm.results.checks.comparison import Comparison, compare_posteriors
+from ggpfr_pm.results.checks.diagnosis import Diagnosis
 from ggpfr_pm.results.fit import Fit
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.selection import Selection, select

@@ -13,11 +13,11 @@ from ggpfr_pm.families import Family
 from ggpfr_pm.formula import read_formula
 from ggpfr_pm.kernels import Kernel
 from ggpfr_pm.latents.marginal import Method
-from ggpfr_pm.latents.predictors import PointPredictor
 from ggpfr_pm.model import GGPFR
 from ggpfr_pm.parameters.parameter import mixed_ranges
 from ggpfr_pm.results.fit import Fit, Outcome
 from ggpfr_pm.results.posterior import Posterior
+from ggpfr_pm.results.predictions.predictors import PointPredictor
 from ggpfr_pm.storage import files
 from ggpfr_pm.storage.arguments import read_arguments
 from ggpfr_pm.storage.fingerprint import saved_values

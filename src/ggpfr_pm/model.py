@@ -12,20 +12,20 @@ from ggpfr_pm.data.basis import BSpline, PSpline
 from ggpfr_pm.data.nesting import finest_nesting
 from ggpfr_pm.data.specification import specify
 from ggpfr_pm.data.tables import column_names, is_dask
+from ggpfr_pm.estimation.faults.warnings import search_warnings
 from ggpfr_pm.estimation.fitting import Settings, estimate_parameters
-from ggpfr_pm.estimation.warnings import search_warnings
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.formula import EXPRESSED, read_formula
 from ggpfr_pm.kernels import Kernel, Linear, SquaredExponential
 from ggpfr_pm.kernels.several_scales import several_scales
 from ggpfr_pm.latents.marginal import METHODS, Method
-from ggpfr_pm.latents.predictors import PointPredictor
 from ggpfr_pm.parallel.dask_workers import Client, running_client
 from ggpfr_pm.problem.description import describe
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.fit import Fit, Outcome
 from ggpfr_pm.results.posterior import Posterior
-from ggpfr_pm.results.simulation import simulate
+from ggpfr_pm.results.predictions.predictors import PointPredictor
+from ggpfr_pm.results.predictions.simulation import simulate
 from ggpfr_pm.support.display import Card, Displayed
 from ggpfr_pm.support.errors import check_choice, check_count
 from ggpfr_pm.support.probability import Seed

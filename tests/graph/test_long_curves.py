@@ -9,7 +9,7 @@ import ggpfr_pm as gg
 from ggpfr_pm.blocks import chunks
 from ggpfr_pm.compiled import kalman_factor
 from ggpfr_pm.parameters.densities import python_mode
-from ggpfr_pm.results.latent_order import LatentOrder
+from ggpfr_pm.results.draws.latent_order import LatentOrder
 
 # The routines are compiled once, in one process.
 pytestmark = pytest.mark.xdist_group("long curves")

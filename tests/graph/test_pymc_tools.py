@@ -14,7 +14,7 @@ from support import K, model, table, uncompiled_nuts
 import ggpfr_pm as gg
 from ggpfr_pm.compiled import ragged_cholesky
 from ggpfr_pm.parameters.densities import python_mode
-from ggpfr_pm.results import free_variables
+from ggpfr_pm.results.draws import free_variables
 from ggpfr_pm.support import compat
 
 MODE = python_mode()

@@ -8,14 +8,14 @@ from support import FAMILIES, K, marginal, model, some_point, table
 
 import ggpfr_pm as gg
 from ggpfr_pm.blocks.chunks import make_chunks
-from ggpfr_pm.estimation.integration import integrate
-from ggpfr_pm.estimation.uncertainty import NormalApproximation
 from ggpfr_pm.latents import over_draws
 from ggpfr_pm.latents.batch_weights import CopiedPosteriors, fixed_normals
 from ggpfr_pm.latents.exact_likelihood import ExactLikelihood
 from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.sampling.integration import integrate
+from ggpfr_pm.support.probability import NormalApproximation
 
 pytestmark = pytest.mark.filterwarnings("ignore::ggpfr_pm.DataWarning")
 CLUSTERS = {"cluster": "site", "random": ["x"], "offset": "o"}

@@ -8,7 +8,7 @@ from scipy import stats
 from support import FAMILIES, K, model, table
 
 import ggpfr_pm as gg
-from ggpfr_pm.results.residuals import Residuals
+from ggpfr_pm.results.checks.residuals import Residuals
 
 PLOTS = [
     name

@@ -36,7 +36,7 @@ def test_a_missed_slow_part_is_warned_of_wherever_errors_are_reported(term, tmp_
 
 
 def test_the_sandwich_of_a_glm_is_the_textbook_one():
-    from ggpfr_pm.results.standard_errors import sandwich_table
+    from ggpfr_pm.uncertainty.understatement import sandwich_table
 
     data = table("poisson", 40)
     fit = model(data, "poisson", kernel=None, basis=gg.BSpline(1, 0), linear=["x"]).fit("ep", "ml")

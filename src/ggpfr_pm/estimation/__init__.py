@@ -1,1 +1,1 @@
-"""The search for the parameters, and their uncertainty."""
+"""The search for the parameters."""

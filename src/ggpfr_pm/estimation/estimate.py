@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ggpfr_pm.estimation import random_effects
+from ggpfr_pm.estimation import crossed_effects
 from ggpfr_pm.estimation.coordinates import Coordinates
+from ggpfr_pm.estimation.faults.separation import separated
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.optimiser import Optimum
-from ggpfr_pm.estimation.separation import separated
 from ggpfr_pm.estimation.smoothing import effective_dimensions
 from ggpfr_pm.latents.marginal import Method, Totals
 from ggpfr_pm.latents.modes import count_missed
@@ -64,7 +64,7 @@ def estimate_at(
         precision = space.coefficient_precision(point, objective.with_prior)
         shares = effective_dimensions(information, precision)
         if penalty := space.random_effects:
-            integrated = random_effects.log_likelihood(objective, point, method)
+            integrated = crossed_effects.log_likelihood(objective, point, method)
             totals = replace(totals, log_z=integrated)
             # These count by their variances alone.
             shares = shares[: space.slices[penalty.coefficients].start]

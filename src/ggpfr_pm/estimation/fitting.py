@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from ggpfr_pm.estimation.automatic import fit_automatically
 from ggpfr_pm.estimation.estimate import Estimate
+from ggpfr_pm.estimation.faults.slowness import RankWatch, warn_of_rough_clusters
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.search import Search
-from ggpfr_pm.estimation.slowness import RankWatch, warn_of_rough_clusters
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.parallel.dask_workers import Client
 from ggpfr_pm.parallel.workers import Workers

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ggpfr_pm.blocks.structure import Structure
-from ggpfr_pm.estimation import optimiser, random_effects, tilting
+from ggpfr_pm.estimation import crossed_effects, optimiser, tilting
 from ggpfr_pm.estimation.coordinates import Coordinates
 from ggpfr_pm.estimation.estimate import Estimate, estimate_at
 from ggpfr_pm.estimation.objective import Objective
@@ -122,7 +122,7 @@ class Search:
     def _smoothed(self, method: Method, best: Optimum) -> Optimum:
         """Update the smoothing variances and search again, in turn, until they gain nothing."""
         frame, mean = self.frame, slice(self.frame.n_mean)
-        tilts = random_effects.TiltUpdates(self.objective, method)
+        tilts = crossed_effects.TiltUpdates(self.objective, method)
         for _ in range(_SMOOTHING_ROUNDS * (3 if self.space.random_effects else 1)):
             if not self.space.penalties or not np.isfinite(best.value) or best.is_jagged:
                 return best
@@ -166,7 +166,7 @@ class Search:
             point = update_smoothing(self.objective, self.frame.point(start), first[1])[0]
             self.frame.hold_smoothing(point)
             if self.space.random_effects:
-                tilts = random_effects.TiltUpdates(self.objective, LAPLACE)
+                tilts = crossed_effects.TiltUpdates(self.objective, LAPLACE)
                 tilts.measure(point, np.zeros((len(point), len(point))))
                 tilts.apply()
             if np.isfinite((found := self.maximise(LAPLACE, self.frame.of(point))).value):

@@ -17,7 +17,7 @@ from ggpfr_pm.parameters.parameter import Parameter, mixed_ranges, typical_value
 from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.parameters.space import LogDensity, Space
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.latent_order import CLUSTER_NOISE, STACKED_NOISE
+from ggpfr_pm.results.draws.latent_order import CLUSTER_NOISE, STACKED_NOISE
 from ggpfr_pm.support.arrays import Tensor, Values
 from ggpfr_pm.support.compat import double_precision
 

@@ -16,8 +16,8 @@ from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.parallel.threads import serial_blas
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results import posterior_draws
-from ggpfr_pm.results.idata import by_chain, posterior_groups
+from ggpfr_pm.results.draws import posterior_draws
+from ggpfr_pm.results.draws.idata import by_chain, posterior_groups
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats
 

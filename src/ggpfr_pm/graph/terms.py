@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 from ggpfr_pm.compiled.small import States
 from ggpfr_pm.graph import ragged
 from ggpfr_pm.graph.covariance import at_pairs
-from ggpfr_pm.results.latent_order import LatentOrder
+from ggpfr_pm.results.draws.latent_order import LatentOrder
 from ggpfr_pm.support.arrays import Floats, Tensor, Values
 from ggpfr_pm.terms.crossed import EFFECTS
 

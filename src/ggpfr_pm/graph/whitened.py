@@ -13,8 +13,6 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ggpfr_pm.blocks.chunks import make_chunks
-from ggpfr_pm.estimation.noncentring import NonCentring
-from ggpfr_pm.estimation.uncertainty import NormalApproximation, posterior_peak
 from ggpfr_pm.graph.building import constant, constrain, observe, penalty_variances
 from ggpfr_pm.graph.marginal import marginal_likelihood
 from ggpfr_pm.graph.terms import LatentTensors, times_vector
@@ -25,7 +23,10 @@ from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.sampling.noncentring import NonCentring
+from ggpfr_pm.sampling.peak import posterior_peak
 from ggpfr_pm.support.arrays import Floats, Tensor, Values
+from ggpfr_pm.support.probability import NormalApproximation
 
 WHITENED = "parameters_whitened"
 _EFFECT_DRAWS = 200

@@ -12,26 +12,21 @@ import xarray as xr
 from scipy.special import ndtri
 
 from ggpfr_pm.estimation.coordinates import Coordinates
-from ggpfr_pm.estimation.errors import full_root, mean_root, reml_shift
-from ggpfr_pm.estimation.hessian import covariance_at
+from ggpfr_pm.estimation.faults.separation import separated
+from ggpfr_pm.estimation.faults.warnings import flagged
 from ggpfr_pm.estimation.objective import Objective
-from ggpfr_pm.estimation.separation import separated
-from ggpfr_pm.estimation.uncertainty import NormalApproximation
-from ggpfr_pm.estimation.warnings import flagged
-from ggpfr_pm.latents.delta_method import EstimationError
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.over_draws import Draws
-from ggpfr_pm.latents.predictors import PointPredictor
 from ggpfr_pm.parallel.dask_workers import Client
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.description import bic_caveat, describe
-from ggpfr_pm.results import idata, posterior_draws
-from ggpfr_pm.results.check import Check, exact_check, run_check
-from ggpfr_pm.results.coefficients import coefficient_table
-from ggpfr_pm.results.effects import Effects
-from ggpfr_pm.results.intervals import ParameterSets
+from ggpfr_pm.results.checks.approximation import Check, exact_check, run_check
+from ggpfr_pm.results.draws import idata, posterior_draws
+from ggpfr_pm.results.effect_methods import Effects
+from ggpfr_pm.results.effects.coefficients import coefficient_table
 from ggpfr_pm.results.posterior import Posterior
+from ggpfr_pm.results.predictions.predictors import PointPredictor
 from ggpfr_pm.results.result import Model
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.display import Card
@@ -44,7 +39,11 @@ from ggpfr_pm.support.errors import (
     listing,
     warn,
 )
-from ggpfr_pm.support.probability import Seed
+from ggpfr_pm.support.probability import NormalApproximation, Seed
+from ggpfr_pm.uncertainty.delta_method import EstimationError
+from ggpfr_pm.uncertainty.estimation_error import full_root, mean_root, reml_shift
+from ggpfr_pm.uncertainty.hessian import covariance_at
+from ggpfr_pm.uncertainty.quantities import ParameterSets
 
 _METHOD_NAMES = {"laplace": "Laplace", "ep": "EP", "importance": "importance sampling"}
 _DRAWS_FOR_BANDS = 4000

@@ -11,9 +11,9 @@ from ggpfr_pm.plots import covariance, diagnostics, mean
 from ggpfr_pm.plots import curves as curve_plots
 from ggpfr_pm.plots.canvas import Axes, plain_text
 from ggpfr_pm.plots.mean import TimeAxis
-from ggpfr_pm.results.curve_tables import curve_panels
-from ggpfr_pm.results.kernel_tables import correlation_tables, relevance_table
-from ggpfr_pm.results.residuals import Residuals, calibration_table
+from ggpfr_pm.results.checks.residuals import Residuals, calibration_table
+from ggpfr_pm.results.effects.kernel_tables import correlation_tables, relevance_table
+from ggpfr_pm.results.predictions.curve_panels import curve_panels
 from ggpfr_pm.results.result import Model, Result
 from ggpfr_pm.support.errors import check_choice, check_count
 from ggpfr_pm.support.probability import Seed

@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ggpfr_pm.latents.predictors import DrawsPredictor
 from ggpfr_pm.parameters.parameter import element_names, typical_value
 from ggpfr_pm.problem.description import describe
-from ggpfr_pm.results.coefficients import coefficient_table
-from ggpfr_pm.results.effects import Effects
-from ggpfr_pm.results.free_variables import pymc_groups
-from ggpfr_pm.results.idata import RESPONSE_SEED, response_groups, with_labels
-from ggpfr_pm.results.intervals import ParameterSets
-from ggpfr_pm.results.posterior_draws import laplace_tilt
+from ggpfr_pm.results.draws.free_variables import pymc_groups
+from ggpfr_pm.results.draws.idata import RESPONSE_SEED, response_groups, with_labels
+from ggpfr_pm.results.draws.posterior_draws import laplace_tilt
+from ggpfr_pm.results.effect_methods import Effects
+from ggpfr_pm.results.effects.coefficients import coefficient_table
+from ggpfr_pm.results.predictions.predictors import DrawsPredictor
 from ggpfr_pm.results.result import Model
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import Card
 from ggpfr_pm.support.errors import ApproximationWarning, ConvergenceWarning
 from ggpfr_pm.support.probability import tail_shares
+from ggpfr_pm.uncertainty.quantities import ParameterSets
 
 _MOST_R_HAT = 1.01
 _MOST_PARETO_K = 0.7

@@ -13,20 +13,22 @@ import xarray as xr
 
 from ggpfr_pm.data.dask_table import DaskSource
 from ggpfr_pm.data.tables import is_dask
-from ggpfr_pm.estimation.sandwich import Scores, block_scores
 from ggpfr_pm.latents.marginal import EP
-from ggpfr_pm.latents.predictors import PointPredictor, Predictor
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results import cross_validation, prediction, standard_errors
-from ggpfr_pm.results.intervals import ParameterSets
-from ggpfr_pm.results.requests import Request, without_labels
+from ggpfr_pm.results.checks import cross_validation
+from ggpfr_pm.results.predictions import predicting as prediction
+from ggpfr_pm.results.predictions.predictors import PointPredictor, Predictor
+from ggpfr_pm.results.predictions.requests import Request, without_labels
 from ggpfr_pm.storage import files
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.display import Displayed
 from ggpfr_pm.support.errors import DataWarning, check_count, warn
 from ggpfr_pm.support.probability import Seed
+from ggpfr_pm.uncertainty import understatement as standard_errors
+from ggpfr_pm.uncertainty.quantities import ParameterSets
+from ggpfr_pm.uncertainty.sandwich import Scores, block_scores
 
 
 class HasProblem(Protocol):

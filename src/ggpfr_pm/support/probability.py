@@ -1,5 +1,6 @@
-"""Seeds, the ends of a central interval, and weighted draws."""
+"""Seeds, a normal distribution, the ends of a central interval, and weighted draws."""
 
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -8,6 +9,23 @@ from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.errors import check_probability
 
 Seed: TypeAlias = int | np.random.Generator | None
+
+
+@dataclass(frozen=True)
+class NormalApproximation:
+    """A normal distribution on the unconstrained scale."""
+
+    centre: Floats
+    covariance: Floats
+
+    @property
+    def root(self) -> Floats:
+        sd = np.sqrt(np.diag(self.covariance))
+        correlation = self.covariance / np.outer(sd, sd) + 1e-14 * np.eye(len(sd))
+        return sd[:, None] * np.linalg.cholesky(correlation)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        return self.centre + rng.standard_normal((count, len(self.centre))) @ self.root.T
 
 
 def tail_shares(ci_prob: float) -> Floats:

@@ -12,7 +12,7 @@ from ggpfr_pm.data.encoder import Encoded, Encoder
 from ggpfr_pm.families import BetaBinomial, Gaussian, Ordinal, quantiles
 from ggpfr_pm.families.registry import FAMILIES
 from ggpfr_pm.latents.conditional import Mixture
-from ggpfr_pm.latents.predictors import DrawsPredictor, Predictor
+from ggpfr_pm.results.predictions.predictors import DrawsPredictor, Predictor
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.probability import tail_shares

@@ -7,12 +7,12 @@ draw of the smoothing variances, from the data's information at the peak.
 
 import numpy as np
 
-from ggpfr_pm.estimation.noncentring import VarianceSum
-from ggpfr_pm.estimation.uncertainty import NormalApproximation
 from ggpfr_pm.parameters.parameter import constrain
 from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.sampling.noncentring import VarianceSum
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.probability import NormalApproximation
 
 
 class Standardising:

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ggpfr_pm.latents.marginal import LAPLACE
-from ggpfr_pm.latents.predictors import PointPredictor, PredictionRows
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.requests import without_responses
+from ggpfr_pm.results.predictions.predictors import PointPredictor, PredictionRows
+from ggpfr_pm.results.predictions.requests import without_responses
 
 
 def _draw_parameters(space: Space, rng: np.random.Generator) -> dict[str, Any]:

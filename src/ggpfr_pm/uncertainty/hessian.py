@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from ggpfr_pm.estimation import random_effects
+from ggpfr_pm.estimation import crossed_effects
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.latents.model import HESSIAN, SEARCH, Accuracy
@@ -129,7 +129,7 @@ def _penalised_covariance(
     back = np.linalg.inv(axes / space.spread[:, None]) / space.spread
     curvature = back.T @ along @ back + _prior_curvature(objective, point, information)
     if is_restricted := space.random_effects is not None:
-        curvature += random_effects.curvature(objective, point, method)
+        curvature += crossed_effects.curvature(objective, point, method)
     covariance, flat = invert(curvature + np.diag(bend), space.spread)
     own = covariance[np.ix_(others, others)]
     growth = _small_sample_growth(np.nan_to_num(slopes), own, is_restricted)

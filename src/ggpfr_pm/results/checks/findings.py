@@ -16,8 +16,8 @@ from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.result import Result
-from ggpfr_pm.results.standard_errors import kernel_remedy, most_understated, sandwich_table
 from ggpfr_pm.support.arrays import Floats, Ints, Values
+from ggpfr_pm.uncertainty.understatement import kernel_remedy, most_understated, sandwich_table
 
 # For each test, so that a sound model fails any of them less than one time in ten.
 LEVEL = 0.015

@@ -10,11 +10,11 @@ import xarray as xr
 from xarray.core import indexing
 
 from ggpfr_pm.compiled import kalman_factor, ragged_cholesky
-from ggpfr_pm.latents.predictors import DrawsPredictor
 from ggpfr_pm.parallel.threads import serial_blas
 from ggpfr_pm.parameters.parameter import unconstrain
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.latent_order import CLUSTER_NOISE, STACKED_NOISE, LatentOrder
+from ggpfr_pm.results.draws.latent_order import CLUSTER_NOISE, STACKED_NOISE, LatentOrder
+from ggpfr_pm.results.predictions.predictors import DrawsPredictor
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import TooLargeError
 from ggpfr_pm.support.limits import require_memory

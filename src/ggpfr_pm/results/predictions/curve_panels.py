@@ -16,8 +16,8 @@ from ggpfr_pm.data.tables import column_names, read_table
 from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.plots import canvas
 from ggpfr_pm.plots.curves import Panel
-from ggpfr_pm.results.prediction import Options, predict
-from ggpfr_pm.results.prediction_table import family_keywords
+from ggpfr_pm.results.predictions.predicting import Options, predict
+from ggpfr_pm.results.predictions.table import family_keywords
 from ggpfr_pm.results.result import Result
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 from ggpfr_pm.support.errors import DataError, DataWarning, unknown

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ggpfr_pm.estimation.hessian import LEAST_PRECISION, invert
-from ggpfr_pm.estimation.uncertainty import NormalApproximation
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.probability import NormalApproximation
+from ggpfr_pm.uncertainty.hessian import LEAST_PRECISION, invert
 
 _STEP = 0.01
 

@@ -12,7 +12,6 @@ from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.latents import conditional, ep
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.conditional import Mixture
-from ggpfr_pm.latents.delta_method import EstimationError
 from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.latents.model import DRAW, FINAL
 from ggpfr_pm.latents.normals import keyed_normals
@@ -20,6 +19,7 @@ from ggpfr_pm.latents.over_draws import Batch, Batches, run_batches, solve_from
 from ggpfr_pm.parallel.threads import Threads, quietly
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.uncertainty.delta_method import EstimationError
 
 Receiver: TypeAlias = Callable[[Ints, Mixture], None]
 """Takes some of the targets and their eta. Several threads may call it at once."""

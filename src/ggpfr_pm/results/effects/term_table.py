@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr
 
-from ggpfr_pm.results.intervals import ParameterSets
 from ggpfr_pm.results.result import Result
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.uncertainty.quantities import ParameterSets
 
 
 def _wald(sets: ParameterSets, quantity: Floats, posterior: Floats, sampling: Floats) -> float:

@@ -12,12 +12,12 @@ from ggpfr_pm.families import Ordinal
 from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.plots.canvas import plain_text
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.coefficients import read_times
-from ggpfr_pm.results.intervals import LINKS, ParameterSets, Scale
-from ggpfr_pm.results.population import Population, covariate_profiles, is_probability
+from ggpfr_pm.results.effects.coefficients import read_times
+from ggpfr_pm.results.effects.population import Population, covariate_profiles, is_probability
 from ggpfr_pm.results.result import Result
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import check_choice, unknown
+from ggpfr_pm.uncertainty.quantities import LINKS, ParameterSets, Scale
 
 _MOST_LEVELS = 12
 _COARSE_GRID = 41

@@ -8,17 +8,17 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from ggpfr_pm.blocks.chunks import Chunk, make_chunks
-from ggpfr_pm.estimation.integration import integrate
-from ggpfr_pm.estimation.uncertainty import posterior_peak
 from ggpfr_pm.latents import ep, left_out
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.batch_weights import CopiedPosteriors, fixed_normals
 from ggpfr_pm.latents.marginal import EP
 from ggpfr_pm.latents.over_draws import Batch, ChunksOverDraws, Draws, count_of
-from ggpfr_pm.latents.predictors import DrawsPredictor, Predictor
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.pareto import smooth
+from ggpfr_pm.results.predictions.predictors import DrawsPredictor, Predictor
+from ggpfr_pm.sampling.integration import integrate
+from ggpfr_pm.sampling.pareto import smooth
+from ggpfr_pm.sampling.peak import posterior_peak
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.errors import ApproximationWarning, check_choice, warn
@@ -116,7 +116,7 @@ def _coordinates(problem: Problem, by: str) -> tuple[str, dict[str, Any]]:
 def loo(
     problem: Problem, predictor: Predictor, by: str, draws: int, rng: np.random.Generator
 ) -> Any:
-    from ggpfr_pm.results.loo_result import ELPDData
+    from ggpfr_pm.results.checks.loo_result import ELPDData
 
     check_choice("setting of by", by, ("point", "curve"))
     problem.require_local("loo")

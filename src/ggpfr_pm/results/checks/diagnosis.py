@@ -7,8 +7,8 @@ import pandas as pd
 
 from ggpfr_pm.plots import diagnostics
 from ggpfr_pm.plots.canvas import Axes
-from ggpfr_pm.results import findings
-from ggpfr_pm.results.residuals import Residuals
+from ggpfr_pm.results.checks import findings
+from ggpfr_pm.results.checks.residuals import Residuals
 from ggpfr_pm.results.result import Result
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import Card, Displayed

@@ -14,11 +14,11 @@ from types import ModuleType
 import numpy as np
 from scipy.special import logsumexp
 
-from ggpfr_pm.estimation.uncertainty import NormalApproximation
 from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats, Tensor
+from ggpfr_pm.support.probability import NormalApproximation
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from ggpfr_pm.blocks.structure import Structure
-from ggpfr_pm.estimation.uncertainty import NormalApproximation, posterior_peak
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.sampling.peak import posterior_peak
+from ggpfr_pm.support.probability import NormalApproximation
 
 # In logs: the sd that divides vague variances from known ones; an arm's depth, and its sd.
 _VAGUE, _DEPTH, _LENGTH = 0.7, 2.3, 1.3

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from ggpfr_pm.estimation.proposal import Proposal
-from ggpfr_pm.estimation.standardising import Standardising
-from ggpfr_pm.estimation.uncertainty import NormalApproximation
 from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.sampling.proposal import Proposal
+from ggpfr_pm.sampling.standardising import Standardising
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import TooLargeError
+from ggpfr_pm.support.probability import NormalApproximation
 
 _POINTS_FOR_EACH_WANTED = 16
 _HEAVIEST = 10.0

@@ -9,12 +9,12 @@ import pandas as pd
 
 from ggpfr_pm.plots import mean as mean_plots
 from ggpfr_pm.plots.canvas import Axes, plain_text
-from ggpfr_pm.results.averages import average_table, contrast_table, observed_means
-from ggpfr_pm.results.diagnosis import Diagnosis, run_diagnosis
+from ggpfr_pm.results.checks.diagnosis import Diagnosis, run_diagnosis
+from ggpfr_pm.results.effects.averages import average_table, contrast_table, observed_means
+from ggpfr_pm.results.effects.smooths import smooth_columns, smooth_rug, smooth_table
+from ggpfr_pm.results.effects.term_table import term_table
 from ggpfr_pm.results.plotting import PlottedResult
 from ggpfr_pm.results.result import Model
-from ggpfr_pm.results.smooths import smooth_columns, smooth_rug, smooth_table
-from ggpfr_pm.results.term_table import term_table
 from ggpfr_pm.support.probability import Seed
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ggpfr_pm.latents.predictors import DrawsPredictor
 from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.predictions.predictors import DrawsPredictor
 from ggpfr_pm.support.arrays import Floats
 
 RESPONSE_SEED = "response_seed"

@@ -8,7 +8,7 @@ import pandas as pd
 from ggpfr_pm.parameters.parameter import element_names
 from ggpfr_pm.plots.accuracy import plot_comparison
 from ggpfr_pm.plots.canvas import Axes
-from ggpfr_pm.results.averages import usual_reports
+from ggpfr_pm.results.effects.averages import usual_reports
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.result import Result
 from ggpfr_pm.support.arrays import Floats

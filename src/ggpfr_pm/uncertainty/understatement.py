@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.estimation.sandwich import Scores, variance_ratios
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.uncertainty.sandwich import Scores, variance_ratios
 
 _FALSE_ALARMS = 0.04
 _LEAST_SD_RATIO = 1.2

@@ -15,10 +15,10 @@ from ggpfr_pm.data.tables import read_table
 from ggpfr_pm.families.base import QuadraticVariance
 from ggpfr_pm.latents import ratio
 from ggpfr_pm.latents.conditional import Mixture
-from ggpfr_pm.latents.predictors import PointPredictor, Predictor
 from ggpfr_pm.parallel.threads import Threads, quietly
-from ggpfr_pm.results.prediction_table import Predictions, family_keywords
-from ggpfr_pm.results.requests import Request, without_responses
+from ggpfr_pm.results.predictions.predictors import PointPredictor, Predictor
+from ggpfr_pm.results.predictions.requests import Request, without_responses
+from ggpfr_pm.results.predictions.table import Predictions, family_keywords
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.errors import DataWarning, check_choice, check_probability, listing, warn
 from ggpfr_pm.support.limits import require_memory

@@ -10,7 +10,7 @@ from ggpfr_pm.data.encoder import Encoded, Encoder
 from ggpfr_pm.data.gaps import Support
 from ggpfr_pm.data.grouping import row_keys
 from ggpfr_pm.data.tables import column_names, read_table
-from ggpfr_pm.latents.predictors import PredictionRows
+from ggpfr_pm.results.predictions.predictors import PredictionRows
 from ggpfr_pm.support.arrays import Flags, Ints
 from ggpfr_pm.support.errors import DataWarning, warn
 from ggpfr_pm.support.rows import Rows, join

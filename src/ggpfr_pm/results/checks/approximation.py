@@ -6,21 +6,21 @@ import numpy as np
 import pandas as pd
 
 from ggpfr_pm.blocks.chunks import Chunk, plan
-from ggpfr_pm.estimation.uncertainty import NormalApproximation
 from ggpfr_pm.latents import discrepancy
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.modes import LEAST_SHARE
-from ggpfr_pm.latents.predictors import PointPredictor
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.plots.accuracy import plot_check
 from ggpfr_pm.plots.canvas import Axes
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.pareto import smooth
+from ggpfr_pm.results.predictions.predictors import PointPredictor
+from ggpfr_pm.sampling.pareto import smooth
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.display import Card, Displayed
 from ggpfr_pm.support.errors import listing
+from ggpfr_pm.support.probability import NormalApproximation
 
 # Every limit is on an average or a share, so that more curves alone cannot cross it.
 _MOST_ERROR = 0.1

@@ -5,10 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import make_chunks
-from ggpfr_pm.estimation.arms import find_arms
-from ggpfr_pm.estimation.integration import WeightedPoints, integrate
-from ggpfr_pm.estimation.uncertainty import posterior_peak
-from ggpfr_pm.estimation.warnings import missed_modes
+from ggpfr_pm.estimation.faults.warnings import missed_modes
 from ggpfr_pm.latents import conditional
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.exact_likelihood import ExactLikelihood
@@ -17,7 +14,10 @@ from ggpfr_pm.latents.modes import count_missed
 from ggpfr_pm.latents.over_draws import Batch, ChunksOverDraws, Draws, count_of
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.pareto import smooth
+from ggpfr_pm.sampling.arms import find_arms
+from ggpfr_pm.sampling.integration import WeightedPoints, integrate
+from ggpfr_pm.sampling.pareto import smooth
+from ggpfr_pm.sampling.peak import posterior_peak
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.errors import ApproximationWarning, warn
 from ggpfr_pm.support.limits import require_memory

@@ -1,0 +1,1 @@
+"""What can go wrong with a search, and the warnings about it."""

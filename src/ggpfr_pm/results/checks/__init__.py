@@ -1,0 +1,1 @@
+"""Whether the approximation is accurate, and whether the model suits the data."""

@@ -1,0 +1,1 @@
+"""Posterior draws without MCMC, and their form for ArviZ and PyMC."""

@@ -1,0 +1,1 @@
+"""Tables of effects: terms, their curves, population averages and contrasts."""

@@ -1,0 +1,1 @@
+"""The parameters' posterior: its peak, coordinates that whiten it, and importance sampling."""

@@ -1,0 +1,1 @@
+"""The uncertainty of the estimates, which every table, band and p-value reads."""
