@@ -7,18 +7,18 @@ from typing import Any, TypeAlias
 
 from ggpfr_pm.data.expressions import Expression, Factor, Formula
 from ggpfr_pm.data.parsing import Node, Syntax, callee, is_binary
+from ggpfr_pm.terms.base import Term
+from ggpfr_pm.terms.registry import TERMS
 
 Interaction: TypeAlias = tuple[Expression, ...]
 """The factors of an interaction; none for the intercept."""
 Chooser: TypeAlias = Callable[[list[list[str]]], list[str]]
-EXPRESSED = {"response": "y ~ 1", "varying": "y ~ varying(arm)", "linear": "y ~ age"}
-EXPRESSED |= {
+EXPRESSED = {
+    "response": "y ~ 1",
     "offset": "y ~ offset(log(n))",
     "cluster": "y ~ (1 | site)",
     "random": "y ~ (x | site)",
-    "crossed": "y ~ (1 | observer)",
-    "smooth": "y ~ s(age)",
-}
+} | {kind.argument: kind.example for kind in TERMS}
 """The arguments of `GGPFR` that a formula stands for, each with an example."""
 _MOST_TERMS = 500
 
@@ -34,9 +34,11 @@ class _Reader:
     """Walks a formula's tree, and collects its terms by their kind."""
 
     def __init__(self, text: str, columns: Sequence[Hashable] | None) -> None:
-        self.syntax, self._columns = Syntax(text), columns
+        self._kinds = {kind.function: kind for kind in TERMS if kind.function}
+        self.syntax, self._columns = Syntax(text, [*self._kinds, "offset"]), columns
         self.varying: list[Interaction] = []
-        self.smooth: list[Expression] = []
+        self.calls: list[tuple[type[Term], Hashable, list[Expression]]] = []
+        """For each call such as s(x): the kind of term, its entry, and the columns in it."""
         self.offsets: list[Expression] = []
         self.groups: dict[tuple[str, ...], tuple[Node, list[Interaction]]] = {}
         """The random effects: by their columns, their place and their slopes."""
@@ -57,14 +59,25 @@ class _Reader:
             return self._column(node.args[0], advice), self._column(node.args[1], advice)
         return self._column(node, advice), None
 
+    def _call(self, kind: type[Term], node: Node) -> None:
+        parts = [self.syntax.expression(part, self._columns, top=False) for part in node.args]
+        arguments = [x.value if isinstance(x.value, float) else x.text for x in parts]
+        try:
+            entry = kind.entry_of_call(arguments)
+        except ValueError as error:
+            raise self.syntax.error(node, str(error)) from None
+        needed = kind.columns_of([entry])
+        columns = [x for x, given in zip(parts, arguments, strict=True) if str(given) in needed]
+        self.calls.append((kind, entry, columns))
+
     def _special(self, node: Node) -> None:
-        """Take a varying(), an offset(), an s() or a random effect."""
+        """Take a random effect, an offset, or a call that names a kind of term."""
         if callee(node) == "varying" and node.args:
             self.varying += [term for own in node.args for term in self._expand(own)]
         elif callee(node) == "offset" and len(node.args) == 1:
             self.offsets.append(self.syntax.expression(node.args[0], self._columns, top=False))
-        elif callee(node) == "s" and len(node.args) == 1:
-            self.smooth.append(self.syntax.expression(node.args[0], self._columns, top=False))
+        elif (kind := self._kinds.get(callee(node) or "")) and node.args:
+            self._call(kind, node)
         elif not is_binary(node, "|"):
             raise self.syntax.error(node, f"{callee(node)}() takes one argument.")
         else:
@@ -96,7 +109,7 @@ class _Reader:
         kind, error = type(node).__name__, self.syntax.error
         if kind == "Grouping":
             return self._expand(node.expression, outermost)
-        if callee(node) in ("varying", "offset", "s") or is_binary(node, "|"):
+        if callee(node) in self.syntax.special_calls or is_binary(node, "|"):
             if not outermost:
                 raise error(node, "This must stand alone between + signs, as in varying(a * b).")
             self._special(node)
@@ -150,16 +163,18 @@ def read_formula(
     varying, random = ([own for own in _distinct(terms) if own] for terms in (read.varying, slopes))
     curves, clock = [(), *varying], (Expression("column", value=str(time)),)
     covered = [*curves, *(term + clock for term in curves if has_trend)]
-    covered += [(own,) for own in read.smooth]
+    covered += [(part,) for kind, _, parts in read.calls if kind.holds_slope for part in parts]
     linear = [term for term in read.linear if set(term) not in map(set, covered)]
     offsets = [functools.reduce(_plus, read.offsets)] if read.offsets else []
-    factors = [*itertools.chain(*varying, *linear, *random), *offsets, *read.smooth]
+    factors = [*itertools.chain(*varying, *linear, *random), *offsets]
+    factors += [part for _, _, parts in read.calls for part in parts]
     expressions = {own.text: own for own in factors if own.operation != "column"}
     for own in factors:
         if expressions.get(own.text, own) != own or not own.columns:
             raise read.syntax.error(0, f"{own.text} must name one thing, made from columns.")
     found: dict[str, Any] = {"response": read.response, "cluster": cluster, "crossed": crossed}
-    found["smooth"] = list(dict.fromkeys(own.text for own in read.smooth))
+    for called, entry in dict.fromkeys((kind, entry) for kind, entry, _ in read.calls):
+        found.setdefault(called.argument, []).append(entry)
     interactions: dict[Hashable, tuple[Factor, ...]] = {}
     kinds = [("varying", varying, varying), ("linear", linear, linear + covered)]
     for kind, terms, present in [*kinds, ("random", random, random)]:

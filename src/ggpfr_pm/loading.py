@@ -33,16 +33,15 @@ def _fit(model: GGPFR, facts: dict[str, Any], groups: dict[str, xr.Dataset]) -> 
     values = saved_values(problem, groups)
     predictor = PointPredictor(problem.structure, values, Method(**facts["method"]))
     outcome, point = Outcome(**facts["outcome"]), state["point"].to_numpy()
-    covariance = state["covariance"].to_numpy() if "covariance" in state else None
     space = problem.space(outcome.estimate)
     if any(mixed_ranges(p) for p in space.free):
         # The first release left such a parameter unconstrained, so its point was on another scale.
         with np.errstate(all="ignore"):
             now = np.nan_to_num(space.point(values), nan=_ON_A_BOUND, neginf=_ON_A_BOUND)
         if not np.allclose(now, point):
-            point, covariance = now, None
+            point = now
     curvature = state["curvature"].to_numpy()
-    return Fit(model, predictor, outcome, point, curvature, facts["seconds"], covariance=covariance)
+    return Fit(model, predictor, outcome, point, curvature, facts["seconds"])
 
 
 def load(

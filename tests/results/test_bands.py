@@ -9,6 +9,7 @@ from support import FAMILIES, K, model, table
 
 import ggpfr_pm as gg
 from ggpfr_pm.families import quantiles
+from ggpfr_pm.families.base import Keywords
 from ggpfr_pm.results import fit as fit_module
 
 NEW = pd.DataFrame({"id": [0, 3, 99], "site": [0, 0, 9], "t": [1.0, 4, 8], "x": 0.5, "n": 5})
@@ -30,26 +31,21 @@ def test_the_added_variance_is_the_delta_method_over_refits(family, left_out):
         own = predict(held)
         return np.array([own["latent_mean"], 2 * np.log(own["latent_sd"])])
 
-    steps = 1e-3 * fit._gaussian.root.T
+    error = fit._uncertainty.estimation_error
+    steps = 1e-3 * error.root.T
     slopes = [(moments(fit._point + s) - moments(fit._point - s)) / 2e-3 for s in steps]
     found, plug_in = predict(fit), predict(fit, parameters="fixed")
     of_mean, of_log = np.sum(np.square(slopes), axis=0)
-    step = 1e-3 * fit._estimation_error.shift * (np.arange(len(fit._point)) >= 5)
-    of_log += np.maximum(moments(fit._point + step) - moments(fit._point), 0)[1] / 1e-3
-    expected = np.sqrt(of_mean + (1 + of_log) * plug_in["latent_sd"] ** 2)
+    step = 1e-3 * error.shift
+    reml = 1 / (1 - np.maximum(moments(fit._point + step) - moments(fit._point), 0)[1] / 1e-3)
+    student = (stats.t.ppf(0.975, 2 / (of_log * reml)) / stats.norm.ppf(0.975)) ** 2
+    expected = np.sqrt(of_mean + np.minimum(reml * student, 2) * plug_in["latent_sd"] ** 2)
     # The sites are held while the parameters move, which is exact only for Gaussian responses.
     np.testing.assert_allclose(
         found["latent_sd"], expected, rtol=2e-3 if family == "gaussian" else 0.02
     )
     points = ["latent_mean", "mean", "variance"]
     pd.testing.assert_frame_equal(found[points], plug_in[points])
-
-
-def test_the_reml_step_gives_a_linear_model_its_unbiased_variance():
-    data = table("gaussian", 5, 8, one_grid=True)
-    fit = model(data, "gaussian", kernel=None).fit(estimate="ml")
-    shifted = fit._space.values(fit._point + fit._estimation_error.shift)
-    assert (shifted["sigma"] / fit.params["sigma"]) ** 2 == pytest.approx(40 / 36, rel=0.01)
 
 
 def test_the_common_mean_needs_no_label_and_has_the_band_of_beta():
@@ -79,14 +75,14 @@ def test_without_a_gp_the_band_is_that_of_a_glm():
     np.testing.assert_allclose(draws[:, 0], draws[:, 2])
 
 
-def test_a_large_table_gets_the_same_band_without_a_hessian(monkeypatch):
+def test_a_large_table_gets_the_same_band_by_its_shortcuts(monkeypatch):
     own = model(table("poisson", 300), "poisson", linear=["x"])
     expected = own.fit().predict(NEW[["t", "x"]], new_curves="mean")
     monkeypatch.setattr(fit_module, "_MANY_ROWS", 0)
     monkeypatch.setattr(fit_module, "_MANY_BLOCKS", 0)
     fit = own.fit()
     found = fit.predict(NEW[["t", "x"]], new_curves="mean")
-    assert fit._covariance is None
+    assert fit.terms()["sd"]["x"] == pytest.approx(fit.summary()["sd"]["coef[x]"], rel=1e-6)
     np.testing.assert_allclose(found["latent_sd"], expected["latent_sd"], rtol=0.05)
 
 
@@ -115,7 +111,8 @@ def test_quantiles_equal_those_of_a_fine_grid(name, alpha, share):
     mean, sd = (own.reshape(-1, 1) for own in np.meshgrid([-6.0, 0.3, 3, 14], [0, 0.1, 0.8, 3]))
     trials = round(20 * alpha)
     params = {"trials": np.full(mean.shape, trials)} if name == "Binomial" else {"alpha": alpha}
-    found = quantiles.by_search(getattr(gg.families, name)(), mean, sd, share, **params)
+    keywords = Keywords(params, params.keys() & {"trials"})
+    found = quantiles.by_search(getattr(gg.families, name)(), mean, sd, share, keywords)
     z = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
     eta = mean + sd * z
     dist = {

@@ -20,8 +20,10 @@ def counts(seed=0):
 
 def failures(data, **arguments):
     found = gg.fit("y ~ 1", data, time="t", curve="id", family="poisson", **arguments).diagnose()
-    assert found.ok == found.table["ok"].all()
-    return found.table[~found.table["ok"]]
+    failed = found.table[~found.table["ok"]]
+    assert ("found no fault" in found.verdict) == failed.empty
+    assert all(remedy and remedy in found.verdict for remedy in failed["remedy"])
+    return failed
 
 
 def test_sound_models_seldom_fail():

@@ -75,7 +75,8 @@ def test_an_arm_that_stopped_early_has_a_wide_band_and_a_warning(stopped, column
     with pytest.warns(gg.DataWarning, match=f"No data lie near.* for {column} ="):
         found = fit.predict(data.query("t == 10 and arm == @stopped"))
     assert ((found["lower"] < 1) & (found["upper"] > 10)).all()
-    assert "sound" not in " ".join(fit.warnings)
+    seen = fit.predict(kept.query("t == 2 and arm == @stopped"))
+    assert ((seen["lower"] > 1) & (seen["upper"] < 10)).all()
 
 
 @pytest.mark.parametrize("method", ["laplace", "ep"])
@@ -131,4 +132,4 @@ def test_the_check_of_an_exact_model_draws_nothing_and_claims_no_more(arguments)
     assert check.ok
     assert (check.log_likelihood, check.mcse, len(check.table)) == (fit.log_likelihood, 0, 16)
     assert "integration only" in check.verdict
-    assert fit._covariance is None
+    assert "_measured" not in vars(fit)

@@ -18,7 +18,7 @@ def dense_prior(own, variance):
     """The mean and covariance of eta's spline part, and the design."""
     problem = own._problem
     (penalty,), basis = problem.prior_space.penalties, problem.structure.spline(problem.rows.time)
-    design = np.hstack([basis, *(basis * u[:, None] for u in problem.rows.varying)])
+    design = np.hstack([basis, *(basis * u[:, None] for u in problem.rows.data["varying"])])
     loadings = design @ penalty.loadings
     variances = penalty.variances({"beta_variance": np.asarray(variance)})
     return design @ penalty.centre, loadings * variances @ loadings.T

@@ -64,11 +64,17 @@ def test_pymc_rebuilds_eta_from_a_posterior(fit):
     np.testing.assert_allclose(eta(*free), draws["eta"][0, 0], atol=1e-4)
 
 
+def test_the_average_is_the_mean_of_new_curves_sites_and_observers(data, fit):
+    labels = 1000 + np.arange(len(data))
+    new = data.assign(t=5.0, id=labels, site=labels, observer=labels)
+    expected = fit.predict(new, parameters="fixed")["mean"].mean()
+    assert fit.average(times=[5.0])["mean"].item() == pytest.approx(expected, rel=1e-6)
+
+
 def test_the_reports_cover_it(data, fit, tmp_path):
     assert list(fit.terms().index) == ["Intercept", "arm[b]", "s(x)"]
     assert fit.diagnose().table["p"].dropna().between(0, 1).all()
     assert pointwise(fit.posterior(60, random_seed=0).loo()).shape == (len(data),)
-    assert fit.average(times=[5.0])["mean"].item() == pytest.approx(data["y"].mean(), rel=0.6)
     simulated = fit.model.simulate(fit.params, random_seed=0)
     assert (simulated["y"] == 0).mean() == pytest.approx((data["y"] == 0).mean(), abs=0.12)
     fit.save(tmp_path / "saved.nc")

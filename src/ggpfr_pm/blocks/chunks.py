@@ -15,10 +15,11 @@ from ggpfr_pm.blocks.grids import ClusterGrids, Gaps, Grids, distinct_points
 from ggpfr_pm.blocks.lanes import Lanes
 from ggpfr_pm.blocks.runs import ranges, run_starts
 from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.terms.crossed import EFFECTS, LevelColumns
+from ggpfr_pm.terms.crossed import LevelColumns
 
 # A chunk's rows times its expected rank: enough to pay for its Python calls, yet near the cache.
 _CHUNK_ENTRIES = 500_000
@@ -55,13 +56,15 @@ class Chunk:
         """Kept for `LatentModel`, where no parameter can change them."""
         if self.observed is not None:
             # Any valid response will do, as its terms are masked.
-            ones = {name: np.ones(1) for name in rows.family_data}
-            some = 1.0 if np.all(structure.family.is_valid(np.ones(1), **ones)) else 0.5
+            neutral = {c.keyword: np.full(1, c.neutral) for c in structure.family._columns}
+            some = 1.0 if np.all(structure.family.is_valid(np.ones(1), **neutral)) else 0.5
             rows = replace(rows, y=np.where(observed, rows.y, some))
         self.rows = rows
 
         self.all_blocks = np.ones(self.n_blocks, dtype=bool)
         self._columns = {t.coefficients.name: t.columns(self.rows) for t in structure.terms}
+        self._dense = {k: x for k, x in self._columns.items() if not isinstance(x, LevelColumns)}
+        self._designs: dict[RowFactor, Floats] = {}
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -126,20 +129,30 @@ class Chunk:
         """A parameter along a further last axis: for so many rows, curves or blocks, or for all."""
         return np.asarray(value)[..., None]
 
+    def design_of(self, factor: RowFactor) -> Floats:
+        if factor not in self._designs:
+            self._designs[factor] = factor.design(self.rows)
+        return self._designs[factor]
+
+    def factor(self, factor: RowFactor, values: Values) -> Floats:
+        """Its value in each row."""
+        return np.exp(np.ravel(values[factor.coefficients.name] @ self.design_of(factor)))
+
     def mean_adjoint(self, by_mean: Floats, per_block: bool) -> dict[str, Floats]:
         """From derivatives by the mean to those by its coefficients: one column, or one a block."""
         if not per_block:
             return {k: own.transpose_times(by_mean)[:, None] for k, own in self._columns.items()}
-        plain = {name: own for name, own in self._columns.items() if name != EFFECTS}
-        found = {k: self.block_sums(own.matrix() * by_mean, axis=1) for k, own in plain.items()}
+        found = {k: self.block_sums(x.matrix() * by_mean, axis=1) for k, x in self._dense.items()}
         if self.levels is not None:
             blocks = sparse.csc_array((by_mean, np.arange(len(self)), self.block_rows))
-            found[EFFECTS] = (self.levels.indicators @ blocks).toarray()
+            found[self.structure.coefficient_names[-1]] = (
+                self.levels.indicators @ blocks
+            ).toarray()
         return found
 
     def design(self) -> Floats:
         """The mean's design matrix, transposed, without the crossed effects."""
-        parts = [own.matrix() for name, own in self._columns.items() if name != EFFECTS]
+        parts = [columns.matrix() for columns in self._dense.values()]
         # The first term forms its matrix anew, so callers may write to the result.
         return parts[0] if len(parts) == 1 else np.vstack(parts)
 
@@ -165,18 +178,7 @@ def sort_order(rows: Rows) -> Ints:
     order = np.lexsort((rows.time, key))
     if np.any((np.diff(key[order]) == 0) & (np.diff(rows.time[order]) == 0)):
         # Ties are broken by the data, so that the order of the table cannot matter.
-        return np.lexsort(
-            (
-                *rows.crossed,
-                *rows.smooth,
-                rows.y,
-                *rows.linear,
-                *rows.varying,
-                *rows.inputs,
-                rows.time,
-                key,
-            )
-        )
+        return np.lexsort((*rows.content()[::-1], key))
     return order
 
 

@@ -11,6 +11,7 @@ from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.blocks.runs import starts
 from ggpfr_pm.compiled.simd import GROUP
 from ggpfr_pm.families.registry import FAMILIES
+from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.support.arrays import Floats, Values
 
 _LONGEST_CURVE = 64
@@ -56,6 +57,9 @@ class Copies(Chunk):
     def mean(self, values: Values) -> Floats:
         parts = [values[name].reshape(self.count, -1) for name in self.structure.coefficient_names]
         return (np.hstack(parts) @ self._design + self.original.rows.offset.sum(axis=0)).ravel()
+
+    def design_of(self, factor: RowFactor) -> Floats:
+        return self.original.design_of(factor)
 
     def spread(self, value: Floats, size: int) -> Floats:
         return np.repeat(np.moveaxis(value, 0, -1), size // self.count, axis=-1)

@@ -1,14 +1,19 @@
 """The model as the numerical layers see it: no table, no labels of rows, and no PyMC."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.kernels.bound import BoundKernel
-from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.parameters.row_factor import RowFactor
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.terms.base import Term
 from ggpfr_pm.terms.crossed import CrossedTerm
-from ggpfr_pm.terms.protocol import Term
-from ggpfr_pm.terms.smooth import SmoothTerm
-from ggpfr_pm.terms.varying import Spline, VaryingTerm
+from ggpfr_pm.terms.splines import Spline
+from ggpfr_pm.terms.varying import VaryingTerm
 
 
 @dataclass(frozen=True)
@@ -18,25 +23,23 @@ class Structure:
     family: Family
     family_parameters: tuple[str, ...]
     kernel: BoundKernel
-    curves: VaryingTerm
-    """The term that every model has."""
-    other_terms: tuple[Term, ...]
+    terms: tuple[Term, ...]
     scale: float
     """The typical size of a change in eta."""
     cluster_kernel: BoundKernel
+    family_factors: Mapping[str, RowFactor] = field(default_factory=dict)
+    """For each of the family's parameters that differs by row, what multiplies it."""
+
+    @property
+    def curves(self) -> VaryingTerm:
+        """The term that every model has."""
+        first = self.terms[0]
+        assert isinstance(first, VaryingTerm)
+        return first
 
     @property
     def crossed(self) -> CrossedTerm | None:
-        """It is the last term."""
         return last if isinstance(last := self.terms[-1], CrossedTerm) else None
-
-    @property
-    def smooth(self) -> SmoothTerm | None:
-        return next((own for own in self.other_terms if isinstance(own, SmoothTerm)), None)
-
-    @property
-    def terms(self) -> tuple[Term, ...]:
-        return self.curves, *self.other_terms
 
     @property
     def spline(self) -> Spline:
@@ -47,5 +50,16 @@ class Structure:
         """The parameters of the mean, in the order of the design's columns."""
         return [term.coefficients.name for term in self.terms]
 
-    def family_values(self, values: Values) -> dict[str, Floats]:
-        return {name: values[name] for name in self.family_parameters}
+    def on_all_coefficients(self, term: Term, weights: Floats) -> Floats:
+        """Rows of weights on one term's flat coefficients, with zeros for those of the others."""
+        sizes = [math.prod(other.coefficients.shape) for other in self.terms]
+        place = self.terms.index(term)
+        return np.pad(
+            np.atleast_2d(weights), [(0, 0), (sum(sizes[:place]), sum(sizes[place + 1 :]))]
+        )
+
+    @property
+    def likelihood_parameters(self) -> list[str]:
+        """All that p(y | eta) depends on."""
+        factors = self.family_factors.values()
+        return [*self.family_parameters, *(factor.coefficients.name for factor in factors)]

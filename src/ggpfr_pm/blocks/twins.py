@@ -1,7 +1,6 @@
 """Blocks with the same covariates and responses, as abound in a binary panel."""
 
 import itertools
-from dataclasses import fields
 
 import numpy as np
 
@@ -18,12 +17,9 @@ def thin_twins(rows: Rows) -> tuple[Rows, Floats]:
     """A few blocks of each kind, and by a block's number, how many it stands for."""
     ordered = rows.take(sort_order(rows))
     edges = run_starts(ordered.block)
-    parts = [
-        getattr(ordered, own.name) for own in fields(Rows) if own.name not in ("curve", "block")
-    ]
     is_first = np.zeros(len(rows))
     is_first[run_starts(ordered.curve)[:-1]] = 1
-    content = np.column_stack([is_first, *np.vstack(parts)])
+    content = np.column_stack([is_first, *ordered.content()])
     kinds: dict[bytes, list[int]] = {}
     for first, last in itertools.pairwise(edges):
         kinds.setdefault(content[first:last].tobytes(), []).append(ordered.block[first])

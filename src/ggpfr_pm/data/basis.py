@@ -2,21 +2,17 @@
 
 import datetime
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ggpfr_pm.data.columns import Numbers, is_number
-from ggpfr_pm.data.schedule import Schedule, count_times
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataError, check_choice, check_count
-from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.terms.smooth import SmoothBasis
-from ggpfr_pm.terms.varying import Spline
-
-_SMOOTH_SIZE, _FEWEST_SMOOTH_VALUES = 16, 3
+from ggpfr_pm.support.schedule import Schedule
+from ggpfr_pm.terms.splines import Spline, spline_over
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -105,40 +101,14 @@ class PSpline:
 
 
 def penalised_spline(basis: PSpline, n_rows: int, n_times: int, schedule: Schedule) -> Spline:
-    """Its knots lie at the quantiles of an even mixture of the rows' times and the whole range."""
+    """The spline of a `PSpline`, with its size settled."""
     size = basis.size or min(2 * n_times + 4, int(np.clip(round(2 * n_rows**0.25), 20, 40)))
     low, high = schedule.times[[0, -1]]
     if basis.period is not None:
         return Spline(low + np.linspace(0, basis.period, size + 1), 3, basis.period)
     if low == high:
         return Spline(np.array([low, high]), 0)
-    mixture = (schedule.ranks + (schedule.times - low) / (high - low)) / 2
-    knots = np.interp(np.linspace(0, 1, size - 2), mixture, schedule.times)
-    return Spline(np.pad(knots, 3, mode="edge"), 3)
-
-
-def _count_values(rows: Rows, column: int, low: float, high: float) -> tuple[Floats, Floats]:
-    return count_times(replace(rows, time=rows.smooth[column]), low, high)
-
-
-def _gram(rows: Rows, column: int, spline: Spline) -> Floats:
-    basis = spline(rows.smooth[column])
-    return basis.T @ basis
-
-
-def smooth_basis(
-    gather: Callable[..., list[Any]], column: int, name: str, low: float, high: float
-) -> SmoothBasis:
-    """For a smooth effect. `gather` calls a function on each part of the fitted rows."""
-    values = Schedule.merge(gather(_count_values, column, low, high), low, high)
-    if len(values.times) < _FEWEST_SMOOTH_VALUES:
-        raise DataError(
-            f"Column {name!r} has too few distinct values for a smooth effect, or one far outlier. "
-            "Give it a constant coefficient, or correct that value."
-        )
-    spline = penalised_spline(PSpline(_SMOOTH_SIZE), 0, 0, values)
-    gram = sum(gather(_gram, column, spline), np.zeros(()))
-    return SmoothBasis.of(spline, gram, values.quantiles(np.linspace(0, 1, 201)))
+    return spline_over(schedule, size)
 
 
 def default_basis(n_rows: int, n_times: int) -> BSpline:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from ggpfr_pm.data.tables import empty_rows
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 from ggpfr_pm.support.errors import DataError
 from ggpfr_pm.support.limits import require_memory
-from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.support.rows import RowData, Rows
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class Encoder:
     """The rows of the model's table that hold nothing."""
     random_origin: Any = 0.0
     random_unit: Any = 1.0
-    crossed: tuple[Groups, ...] = ()
-    """For each crossed column, its levels, which are numbered as curves are."""
+    levels: Mapping[Hashable, Groups] = field(default_factory=dict)
+    """For each column that is coded as groups, its levels, which are numbered as curves are."""
 
     @property
     def time(self) -> Numbers:
@@ -83,6 +83,11 @@ class Encoder:
             ]
             found += [*map(":".join, itertools.product(*parts))][self._repeats_intercept(column) :]
         return found
+
+    def data_names(self) -> dict[str, list[str]]:
+        """The same for each entry of `Rows.data`, apart from those of groups."""
+        parts = (part for part in self.spec.row_data if part.coding != "groups")
+        return {part.name: self.names(part.columns) for part in parts}
 
     def _parts(self, column: Hashable) -> Sequence[tuple[Hashable, bool]]:
         return self.spec.formula.interactions.get(column, [(column, False)])
@@ -117,8 +122,8 @@ class Encoder:
 
     def knowing(self, frame: pd.DataFrame) -> "Encoder":
         """The same coding, with this table's new curves, clusters and crossed levels added."""
-        crossed = tuple(own.with_table(frame) for own in self.crossed)
-        return replace(self, groups=self.groups.with_table(frame), crossed=crossed)
+        levels = {column: known.with_table(frame) for column, known in self.levels.items()}
+        return replace(self, groups=self.groups.with_table(frame), levels=levels)
 
     def encode(self, frame: pd.DataFrame, with_response: bool, labelled: bool = True) -> Encoded:
         """Code a table's rows, checking missing covariates and the support of the response."""
@@ -135,7 +140,7 @@ class Encoder:
         designs = {
             column: coding.design(derived[column]) for column, coding in self.codings.items()
         }
-        labels = [*self.groups.columns, *spec.crossed] * labelled
+        labels = [*self.groups.columns, *self.levels] * labelled
         gaps = {column: frame[column].isna().to_numpy() for column in labels}
         gaps |= {column: ~np.isfinite(design).all(axis=0) for column, design in designs.items()}
         incomplete = np.zeros(size, dtype=bool)
@@ -143,22 +148,22 @@ class Encoder:
             self._check_gap(derived[column], gap & needed)
             incomplete |= gap
 
-        def stack(*columns: Hashable) -> Floats:
-            parts = [self._design(column, designs) for column in columns if column is not None]
+        def coded(part: RowData) -> Floats:
+            if part.coding == "groups":
+                codes = np.empty((len(part.columns), size), dtype=np.int32)
+                for row, known in zip(codes, (self.levels[c] for c in part.columns), strict=True):
+                    row[:] = known.curve_of_rows(frame) if labelled else len(known.curves)
+                return codes
+            parts = [self._design(column, designs) for column in part.columns]
             return parts[0] if len(parts) == 1 else np.vstack([np.empty((0, size)), *parts])
 
-        random = stack()
+        data = {part.name: coded(part) for part in spec.row_data}
         if spec.cluster:
-            slopes = (stack(*spec.random) - self.random_origin) / self.random_unit
-            random = np.vstack([np.ones(size), slopes])
+            slopes = (data["random"] - self.random_origin) / self.random_unit
+            data["random"] = np.vstack([np.ones(size), slopes])
         curve = self.groups.curve_of_rows(frame) if labelled else np.zeros(size, dtype=np.int32)
         block = self.groups.block_of_curve[curve] if spec.cluster else curve
-        crossed = np.empty((len(self.crossed), size), dtype=np.int32)
-        for own, levels in zip(crossed, self.crossed, strict=True):
-            own[:] = levels.curve_of_rows(frame) if labelled else len(levels.curves)
-        terms = stack(*spec.inputs), stack(*spec.varying), stack(*spec.linear), stack(*spec.smooth)
-        rest = (random, stack(spec.offset), stack(spec.trials), crossed, curve, block)
-        rows = Rows(y, designs[spec.time][0], *terms, *rest)
+        rows = Rows(y, designs[spec.time][0], curve, block, data)
         self._check_support(frame, rows, ~incomplete)
         if not incomplete.any():
             return Encoded(frame, rows, None)
@@ -175,19 +180,20 @@ class Encoder:
 
     def _check_support(self, frame: pd.DataFrame, rows: Rows, complete: Flags) -> None:
         spec, family = self.spec, self.spec.family
-        for trials in rows.trials:
-            if (bad := complete & ((trials < 0) | (trials != np.round(trials)))).any():
+        data = family._data_of(rows)
+        for needed, column in spec.family_columns.items():
+            if (bad := complete & ~needed.is_valid(data[needed.keyword])).any():
                 raise DataError(
-                    f"Column {spec.trials!r} must hold whole numbers of trials, but {rows_do(bad)} "
-                    f"not ({where(frame[spec.trials], bad)}). Correct those rows, or remove them."
+                    f"Column {column!r} must hold {needed.support}, but {rows_do(bad)} "
+                    f"not ({where(frame[column], bad)}). Correct those rows, or remove them."
                 )
         used = complete & rows.observed
         if not used.any():
             return
         with np.errstate(invalid="ignore"):
-            bad = used & ~(np.isfinite(rows.y) & family.is_valid(rows.y, **rows.family_data))
+            bad = used & ~(np.isfinite(rows.y) & family.is_valid(rows.y, **data))
         if bad.any():
-            bound = f" (column {spec.trials!r})" if len(rows.trials) else ""
+            bound = "".join(f" (column {column!r})" for column in spec.family_columns.values())
             raise DataError(
                 f"Column {spec.response!r} must hold {family.support}{bound} for the {family.name} "
                 f"family, but {rows_do(bad)} not ({where(frame[spec.response], bad)}). If that "

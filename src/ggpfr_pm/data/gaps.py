@@ -9,7 +9,7 @@ import pandas as pd
 from ggpfr_pm.data.encoder import Encoder
 from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.terms.varying import Spline
+from ggpfr_pm.terms.splines import Spline
 
 _BINS = 1000
 _MOST_LEVELS = 12
@@ -25,9 +25,9 @@ def _values(encoder: Encoder, rows: Rows) -> Iterator[tuple[int, Floats]]:
     """All rows as one level, and then each varying column: its number, or its level's code."""
     yield -1, np.zeros(len(rows))
     first = 0
-    for place, column in enumerate(encoder.spec.varying):
+    for place, column in enumerate(encoder.spec.terms["varying"]):
         width = len(encoder.names([column]))
-        yield place, np.arange(1, width + 1) @ rows.varying[first : first + width]
+        yield place, np.arange(1, width + 1) @ rows.data["varying"][first : first + width]
         first += width
 
 
@@ -44,7 +44,7 @@ def occupied_bins(frame: pd.DataFrame, encoder: Encoder, spline: Spline) -> dict
     bins, found = np.round(_bins(rows.time, spline)).astype(int), {}
     for place, values in _values(encoder, rows):
         levels = pd.unique(values)
-        is_numeric = place >= 0 and len(encoder.names([encoder.spec.varying[place]])) == 1
+        is_numeric = place >= 0 and len(encoder.names([encoder.spec.terms["varying"][place]])) == 1
         for level in [np.nan] if is_numeric and len(levels) > _MOST_LEVELS else levels.tolist():
             found[place, level] = np.bincount(bins[values == level], minlength=_BINS + 1) > 0
     return found

@@ -16,13 +16,14 @@ Node: TypeAlias = Any
 class Syntax:
     """The tree of a formula, and errors that point at a part of it."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, special_calls: Sequence[str]) -> None:
+        """`special_calls` are the functions that stand for whole terms, such as offset."""
         from formulae.parser import ParseError, Parser
         from formulae.scanner import ScanError, Scanner
 
         if not isinstance(text, str) or "~" not in text:
             raise ValueError(f"A formula is text such as 'y ~ varying(arm) + age', not {text!r}.")
-        self.text, scanner = text, Scanner(text)
+        self.text, self.special_calls, scanner = text, list(special_calls), Scanner(text)
         try:
             self._tokens = scanner.scan(add_intercept=False)
         except (ScanError, IndexError, ValueError):
@@ -101,9 +102,7 @@ class Syntax:
             raise self.error(node, "Expected a column, a number or a function of them here.")
         name, known = callee(node), [*FUNCTIONS, *["C"] * top]
         if name not in known:
-            raise self.error(
-                node, unknown("function", name, [*known, *["varying", "offset", "s"] * top])
-            )
+            raise self.error(node, unknown("function", name, [*known, *self.special_calls * top]))
         reference = self._reference(node) if name == "C" and len(node.args) == 2 else None
         if len(node.args) != 1 + (reference is not None):
             raise self.error(node, f"{name}() takes one argument.")

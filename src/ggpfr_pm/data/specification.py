@@ -1,6 +1,7 @@
 """Check the arguments of `GGPFR`, and keep them in an immutable record."""
 
 import copy
+import functools
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -9,25 +10,27 @@ import numpy as np
 
 from ggpfr_pm.data.basis import BSpline, PSpline
 from ggpfr_pm.data.expressions import Formula
-from ggpfr_pm.families.base import Family
+from ggpfr_pm.families.base import Family, FamilyColumn
 from ggpfr_pm.families.registry import resolve_family
 from ggpfr_pm.kernels.base import Kernel
-from ggpfr_pm.support.errors import check_choice
+from ggpfr_pm.support.errors import check_choice, check_column, check_columns
+from ggpfr_pm.support.rows import Coding, RowData
+from ggpfr_pm.terms.registry import TERMS
 
 Columns = tuple[Hashable, ...]
 
 
 @dataclass(frozen=True)
 class Specification:
-    """Its fields are the keywords of `GGPFR`, less `link`, which the family carries."""
+    """The keywords of `GGPFR`, less `link`, which the family carries."""
 
     response: Hashable
     time: Hashable
     curve: Columns
     family: Family
     inputs: Columns
-    varying: Columns = ()
-    linear: Columns = ()
+    terms: Mapping[str, tuple[Hashable, ...]]
+    """The entries of each kind of term, by its keyword."""
     offset: Hashable | None = None
     trials: Hashable | None = None
     cluster: Columns = ()
@@ -38,59 +41,68 @@ class Specification:
     standardize: bool = True
     missing: str = "raise"
     cluster_kernel: Kernel | None = None
-    crossed: Columns = ()
-    smooth: Columns = ()
+
     formula: Formula = field(default_factory=Formula)
 
     @property
+    def eta_data(self) -> list[RowData]:
+        """What the distribution of eta needs to know of each row, besides its time and curve."""
+        of_terms = (
+            RowData(kind.argument, kind.columns_of(self.terms[kind.argument]), kind.coding)
+            for kind in TERMS
+        )
+        return [
+            RowData("inputs", self.inputs, "numbers"),
+            *of_terms,
+            RowData("random", self.random, "effects"),
+            RowData("offset", () if self.offset is None else (self.offset,), "numbers"),
+        ]
+
+    @property
+    def family_columns(self) -> dict[FamilyColumn, Hashable]:
+        """The table's column for each that the family needs."""
+        return {needed: getattr(self, needed.keyword) for needed in self.family._columns}
+
+    @functools.cached_property
+    def row_data(self) -> list[RowData]:
+        of_family = self.family_columns.items()
+        return [*self.eta_data, *(RowData(c.keyword, (name,), "numbers") for c, name in of_family)]
+
+    def coded_as(self, coding: Coding) -> list[Hashable]:
+        columns = (c for part in self.row_data if part.coding == coding for c in part.columns)
+        return list(dict.fromkeys(columns))
+
+    @property
     def numeric_columns(self) -> list[Hashable]:
-        extras = [column for column in (self.offset, self.trials) if column is not None]
-        return list(dict.fromkeys([self.time, *self.inputs, *self.smooth, *extras]))
+        return list(dict.fromkeys([self.time, *self.coded_as("numbers")]))
 
     @property
     def factors(self) -> list[Hashable]:
         """Everything that is coded as numbers or levels: columns, and transformations of them."""
-        return self.formula.factors(
-            [*self.numeric_columns, *self.varying, *self.linear, *self.random]
-        )
+        return self.formula.factors([*self.numeric_columns, *self.coded_as("effects")])
 
     @property
     def effect_columns(self) -> list[Hashable]:
-        """The user's columns on which the distribution of eta depends."""
-        offset = [] if self.offset is None else [self.offset]
-        terms = [*self.varying, *self.linear, *self.smooth, *self.random, *offset]
-        return self.formula.sources([self.time, *self.inputs, *terms])
+        """The user's columns on which the distribution of a new curve's eta depends."""
+        columns = (c for part in self.eta_data if part.coding != "groups" for c in part.columns)
+        return self.formula.sources([self.time, *columns])
 
     @property
     def covariates(self) -> list[Hashable]:
         """Every column that a prediction needs."""
-        return self.formula.sources([*self.curve, *self.cluster, *self.crossed, *self.factors])
+        labels = [*self.curve, *self.cluster, *self.coded_as("groups")]
+        return self.formula.sources([*labels, *self.factors])
 
     @property
     def columns(self) -> list[Hashable]:
         return [*self.covariates, self.response]
 
     def keywords(self) -> dict[str, Any]:
-        found = {part.name: getattr(self, part.name) for part in fields(self)}
+        keywords = {part.name: getattr(self, part.name) for part in fields(self)}
+        keywords |= keywords.pop("terms")
         if self.formula.text is None:
-            del found["formula"]
-        return {key: list(v) if isinstance(v, tuple) else v for key, v in found.items()}
-
-
-def _one(argument: str, given: Any) -> Hashable:
-    if not isinstance(given, str | int | np.integer):
-        raise ValueError(f"{argument} takes a column's name, not {type(given).__name__}.")
-    return given if isinstance(given, str) else int(given)
-
-
-def _several(argument: str, given: Any) -> Columns:
-    if given is None:
-        return ()
-    listed = [given] if isinstance(given, str) or not np.iterable(given) else given
-    columns = tuple(_one(argument, column) for column in listed)
-    if repeated := [column for column in columns if columns.count(column) > 1]:
-        raise ValueError(f"{argument} lists {repeated[0]!r} twice. Name each column once.")
-    return columns
+            del keywords["formula"]
+        return {key: list(v) if isinstance(v, tuple) else v for key, v in keywords.items()}
 
 
 def specify(link: str | None = None, **given: Any) -> Specification:
@@ -100,9 +112,12 @@ def specify(link: str | None = None, **given: Any) -> Specification:
         given["inputs"] = [given["time"]]
     for name in ("response", "time", "offset", "trials"):
         if given[name] is not None or name in ("response", "time"):
-            given[name] = _one(name, given[name])
-    for name in ("curve", "inputs", "varying", "linear", "cluster", "random", "crossed", "smooth"):
-        given[name] = _several(name, given.get(name))
+            given[name] = check_column(name, given[name])
+    for name in ("curve", "inputs", "cluster", "random"):
+        given[name] = check_columns(name, given.get(name))
+    given["terms"] = {
+        kind.argument: kind.read_entries(given.pop(kind.argument, None)) for kind in TERMS
+    }
     if not isinstance(given["priors"], Mapping | None):
         raise ValueError("priors must be a dict from a parameter's name to a .dist() or a number.")
     given["priors"] = {
@@ -117,6 +132,9 @@ def specify(link: str | None = None, **given: Any) -> Specification:
 def _check(spec: Specification) -> None:
     check_choice("setting of missing", spec.missing, ("raise", "drop"))
     family = spec.family
+    for kind in TERMS:
+        if conflict := kind.conflict(spec.terms[kind.argument], spec.time, spec.cluster):
+            raise ValueError(conflict)
     problems = {
         "curve must name the column that says which curve a row belongs to.": not spec.curve,
         "inputs is empty. Name a column, or pass kernel=None for no GP.": (
@@ -127,11 +145,6 @@ def _check(spec: Specification) -> None:
         ),
         "cluster_kernel gives each cluster a curve: name the cluster column too.": (
             spec.cluster_kernel is not None and not spec.cluster
-        ),
-        f"The time {spec.time!r} already has a smooth effect, β(t). Leave it out of smooth, and "
-        "pass basis=gg.PSpline() to have its smoothness estimated.": spec.time in spec.smooth,
-        "The cluster has random intercepts already. Leave its column out of crossed.": (
-            len(spec.cluster) == 1 and spec.cluster[0] in spec.crossed
         ),
         f"The {family.name} family needs trials=, the column with the number of trials. "
         "For single trials use family='bernoulli'.": family.uses_trials and spec.trials is None,

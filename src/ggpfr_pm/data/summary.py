@@ -4,7 +4,7 @@ The first pass finds each column's type and levels. The second codes the rows an
 """
 
 import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -18,8 +18,9 @@ from ggpfr_pm.data.expressions import LEARNED, Expression, Formula, Learned
 from ggpfr_pm.data.grouping import Groups, Key, check_exact, row_keys
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import ROUNDED_LABELS, empty_rows
-from ggpfr_pm.support.arrays import Flags, Floats
+from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataError, TooLargeError, unknown
+from ggpfr_pm.support.moments import Moments
 
 # More distinct times than the largest default basis needs are not worth counting.
 _MOST_TIMES = 64
@@ -61,43 +62,6 @@ class LocalSource:
 
 
 @dataclass(frozen=True)
-class Moments:
-    """The mean, standard deviation (`spread`) and range of variables, over the fitted rows."""
-
-    count: int
-    mean: Floats
-    spread: Floats
-    low: Floats
-    high: Floats
-
-    @classmethod
-    def of(cls, values: Floats) -> "Moments":
-        mean, spread = values.mean(axis=1), values.std(axis=1)
-        return cls(values.shape[1], mean, spread, values.min(axis=1), values.max(axis=1))
-
-    @classmethod
-    def merge(cls, parts: Sequence["Moments"]) -> "Moments":
-        """Pool partitions: mean = Σ wᵢ meanᵢ and variance = Σ wᵢ (sdᵢ² + (meanᵢ - mean)²).
-
-        The weight wᵢ is the partition's share of the rows.
-        """
-        count = sum(part.count for part in parts)
-        mean = np.sum([part.count / count * part.mean for part in parts], axis=0)
-        squares = [p.count / count * (p.spread**2 + (p.mean - mean) ** 2) for p in parts]
-        low, high = np.min([p.low for p in parts], 0), np.max([p.high for p in parts], 0)
-        return cls(count, mean, np.sqrt(np.sum(squares, axis=0)), low, high)
-
-    @property
-    def constant(self) -> Flags:
-        return self.high - self.low <= 1e-15 * np.abs(self.mean)
-
-    @property
-    def sd(self) -> Floats:
-        """The standard deviation, or 1 for a constant, so that it is safe to divide by."""
-        return np.where(self.constant, 1.0, self.spread)
-
-
-@dataclass(frozen=True)
 class TableSummary:
     """The statistics of a table from which the default basis and priors are set."""
 
@@ -117,7 +81,7 @@ def _scan(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], lis
     """What each column holds, the keys of the curves, and the number of empty rows."""
     response, labels = frame[spec.response], [*spec.curve, *spec.cluster]
     if ROUNDED_LABELS not in frame.attrs:
-        for column in [*labels, *spec.crossed]:
+        for column in [*labels, *spec.coded_as("groups")]:
             check_exact(frame[column])
     found: dict[Hashable, Any] = {}
     derived = spec.formula.derive(frame)
@@ -128,7 +92,7 @@ def _scan(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], lis
         found[spec.response] = coding.summarise_column(response, may_be_labels=False)
     else:
         found[spec.response] = coding.count_labels(response, as_covariate=False)
-    for column in (spec.offset, spec.trials, spec.response):
+    for column in (spec.offset, *spec.family_columns.values(), spec.response):
         if (kind := getattr(found.get(column), "kind", "numbers")) != "numbers":
             raise DataError(f"Column {column!r} must hold numbers, not {kind}. Convert it.")
     return found, row_keys(frame, labels)[1], int(empty_rows(frame).sum())
@@ -140,13 +104,11 @@ def _measure(frame: pd.DataFrame, encoder: Encoder, encoded: Encoded | None = No
     rows = encoded.fitted
     moments, categories = {}, np.zeros(len(encoder.labels))
     if len(rows):
-        eta = encoder.spec.family.initial_eta(rows.y, **rows.family_data) - rows.offset.sum(axis=0)
-        share = rows.y / np.maximum(rows.trials[0], 1) if len(rows.trials) else rows.y
+        family = encoder.spec.family
+        eta = family.initial_eta(rows.y, **family._data_of(rows)) - rows.offset.sum(axis=0)
+        share = rows.y / family._unit_of(rows)
         variables = {"eta": eta[None], "y": share[None], "time": rows.time[None]}
-        variables |= {
-            name: getattr(rows, name)
-            for name in ("inputs", "varying", "linear", "smooth", "offset")
-        }
+        variables |= {name: rows.data[name] for name in encoder.data_names()}
         variables["random"] = rows.random[1:]
         with np.errstate(over="ignore", invalid="ignore"):
             moments = {name: Moments.of(values) for name, values in variables.items()}
@@ -184,8 +146,8 @@ def _keys(frame: pd.DataFrame, column: Hashable) -> list[Key]:
     return row_keys(frame, [column])[1]
 
 
-def _crossed(spec: Specification, source: Source) -> tuple[Groups, ...]:
-    keys = {column: set().union(*source.gather(_keys, column)) for column in spec.crossed}
+def _levels(spec: Specification, source: Source) -> dict[Hashable, Groups]:
+    keys = {c: set().union(*source.gather(_keys, c)) for c in spec.coded_as("groups")}
     if (count := sum(map(len, keys.values()))) > _MOST_CROSSED_LEVELS:
         largest = max(keys, key=lambda column: len(keys[column]))
         raise TooLargeError(
@@ -195,7 +157,7 @@ def _crossed(spec: Specification, source: Source) -> tuple[Groups, ...]:
         )
     for column in (column for column, own in keys.items() if len(own) < 2):
         raise DataError(f"Column {column!r} has one level at most. Leave it out of crossed.")
-    return tuple(Groups.empty([column]).with_keys(own) for column, own in keys.items())
+    return {column: Groups.empty([column]).with_keys(keys[column]) for column in keys}
 
 
 def _learn_coding(spec: Specification, source: Source) -> Encoder:
@@ -217,7 +179,7 @@ def _learn_coding(spec: Specification, source: Source) -> Encoder:
     groups = Groups.empty(spec.curve, spec.cluster).with_keys(key for own in keys for key in own)
     if not groups.curves:
         raise DataError(f"No row has a label in each of the columns {groups.columns}. Fill them.")
-    return Encoder(spec, response, codings, groups, sum(n_empty), crossed=_crossed(spec, source))
+    return Encoder(spec, response, codings, groups, sum(n_empty), levels=_levels(spec, source))
 
 
 def _check(encoder: Encoder, summary: TableSummary) -> None:
@@ -231,9 +193,7 @@ def _check(encoder: Encoder, summary: TableSummary) -> None:
             "Remove those rows, or merge the category with a neighbour."
         )
     names = {"eta": [str(spec.response)], "time": [str(spec.time)]}
-    for part in ("inputs", "varying", "linear", "random"):
-        names[part] = encoder.names(getattr(spec, part))
-    for part, own in names.items():
+    for part, own in (names | encoder.data_names()).items():
         moments = summary.moments[part]
         size = np.maximum(np.abs(moments.low), np.abs(moments.high))
         if (extreme := (size > 1e40) | ((size < 1e-40) & (size > 0))).any():

@@ -25,7 +25,7 @@ _SINGULAR = 1e-13
 
 def _normal_equations(part: WarmChunk, values: Values) -> Floats:
     """[X, z, 1]'[X, z, 1], with z the working response of one GLM step, less the starting mean."""
-    likelihood = Likelihood(part.chunk, values)
+    likelihood = Likelihood.of(part.chunk, values)
     eta = likelihood.initial_eta()
     score, curvature, _ = likelihood.derivatives(eta)
     working = (

@@ -16,7 +16,7 @@ from ggpfr_pm.support.arrays import Floats, Values
 
 
 def _is_log_concave(warm: WarmChunk, values: Values) -> bool:
-    return Likelihood(warm.chunk, values).is_log_concave
+    return Likelihood.of(warm.chunk, values).is_log_concave
 
 
 def _forget(warm: WarmChunk) -> None:

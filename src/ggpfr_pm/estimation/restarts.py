@@ -20,7 +20,7 @@ _JUMP = 1.4
 def _lengthscales(coords: Coordinates, kernel: BoundKernel) -> Iterator[tuple[Flags, int, float]]:
     """For each kernel and input: the lengthscale's coordinates, the input, and its log sd."""
     # The lengthscales of `several_scales` already start at the distances within curves.
-    for leaf in (own for own in kernel.leaves if not own.kernel._pace):
+    for leaf in (own for own in kernel.leaves if not own.kernel._speed):
         names = [f"{leaf.name}_{p.name}" for p in leaf.own]
         own = coords.select(coords.space.where(lambda p, names=names: p.name in names))  # type: ignore[misc]
         places = np.flatnonzero(own & coords.is_length)

@@ -2,15 +2,16 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from ggpfr_pm.parameters.parameter import Parameter, central_differences
-from ggpfr_pm.support.arrays import Flags, Floats
+from ggpfr_pm.support.arrays import Flags, Floats, Ints
 from ggpfr_pm.support.errors import check_choice
+from ggpfr_pm.support.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,36 @@ class ResponseSummary:
     labels: Sequence[Any] = ()
     shares: Sequence[float] = ()
     centre: float = 0.0
+
+
+@dataclass(frozen=True)
+class FamilyColumn:
+    """A column that a family needs in each row. Its methods get it as a keyword."""
+
+    keyword: str
+    """Also the argument of `GGPFR` that names the column."""
+    neutral: float
+    """Its value in a population's average, which has no such column."""
+    support: str
+    is_valid: Callable[[Floats], Flags]
+
+
+def _is_count(values: Floats) -> Flags:
+    return (values >= 0) & (values == np.round(values))
+
+
+TRIALS = FamilyColumn("trials", 1.0, "whole numbers of trials", _is_count)
+
+
+class Keywords(dict[str, Any]):
+    """What a family's methods take. Those named in `by_row` have the rows on their first axis."""
+
+    def __init__(self, values: Mapping[str, Any], by_row: Collection[str] = ()) -> None:
+        super().__init__(values)
+        self.by_row = by_row
+
+    def take(self, index: Ints | int) -> "Keywords":
+        return Keywords(self | {name: self[name][index] for name in self.by_row}, self.by_row)
 
 
 @functools.cache
@@ -69,6 +100,22 @@ class Family(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(link={self.link!r})"
+
+    @property
+    def _columns(self) -> tuple[FamilyColumn, ...]:
+        return (TRIALS,) if self.uses_trials else ()
+
+    def _data_of(self, rows: Rows) -> dict[str, Floats]:
+        return {column.keyword: rows.data[column.keyword][0] for column in self._columns}
+
+    def _largest(self, **params: Any) -> Floats | float:
+        """The upper end of a count's support."""
+        return params[TRIALS.keyword] if self.uses_trials else np.inf
+
+    def _unit_of(self, rows: Rows) -> Floats:
+        """What a response is divided by to give that of one trial."""
+        trials = self._largest(**self._data_of(rows)) if self.uses_trials else np.ones(len(rows))
+        return np.maximum(trials, 1)
 
     @property
     def _has_normal_noise(self) -> bool:

@@ -1,7 +1,6 @@
 """Quantiles of one response whose eta is uncertain."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -9,17 +8,13 @@ from scipy.special import ndtri
 from ggpfr_pm.compiled import counts
 from ggpfr_pm.compiled.elementary import exp
 from ggpfr_pm.compiled.simd import GROUP
-from ggpfr_pm.families.base import Family
+from ggpfr_pm.families.base import Family, Keywords
 from ggpfr_pm.families.log_link import Poisson
-from ggpfr_pm.support.arrays import Floats, Ints, Values
+from ggpfr_pm.support.arrays import Floats, Ints
 
 _REACH = 4.5
 _MOST_STEPS = 100
 _SMALL_COUNT = 100
-
-
-def _of_rows(params: Values, index: Ints | int) -> dict[str, Any]:
-    return {name: own[index] if name == "trials" else own for name, own in params.items()}
 
 
 def _rules(sharpness: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
@@ -31,7 +26,7 @@ def _rules(sharpness: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
         yield np.flatnonzero(levels == level), z, weights / weights.sum()
 
 
-def _cdf(family: Family, y: Floats, mean: Floats, sd: Floats, params: Values) -> Floats:
+def _cdf(family: Family, y: Floats, mean: Floats, sd: Floats, params: Keywords) -> Floats:
     """E[F(y | eta)] by the trapezoid rule, with steps that resolve the response's own noise."""
     eta = family.initial_eta(y, **params)
     curvature = np.abs(np.nan_to_num(family.derivatives(y, eta, **params)[1]))
@@ -39,7 +34,7 @@ def _cdf(family: Family, y: Floats, mean: Floats, sd: Floats, params: Values) ->
     found = np.empty(len(y))
     for index, z, weights in _rules(sharpness[:, 0]):
         eta = mean[index] + sd[index] * z
-        conditional = family._cdf(y[index], eta, **_of_rows(params, index))
+        conditional = family._cdf(y[index], eta, **params.take(index))
         found[index] = conditional @ weights
     return found[:, None]
 
@@ -59,14 +54,15 @@ def _by_recursion(mean: Floats, sd: Floats, shares: Floats) -> Floats:
     return found
 
 
-def _by_root(family: Family, mean: Floats, sd: Floats, share: float, params: Values) -> Floats:
+def _by_root(family: Family, mean: Floats, sd: Floats, share: float, params: Keywords) -> Floats:
     """The quantile of a continuous response, sought on the scale of eta."""
     from scipy.optimize import elementwise
 
     def excess(steps: Floats, index: Ints) -> Floats:
         rows = index.ravel()
-        y = family.mean(mean[rows] + width[rows] * steps.reshape(-1, 1), **params)
-        return (_cdf(family, y, mean[rows], sd[rows], params) - share).reshape(steps.shape)
+        y = family.mean(mean[rows] + width[rows] * steps.reshape(-1, 1), **params.take(rows))
+        below = _cdf(family, y, mean[rows], sd[rows], params.take(rows))
+        return (below - share).reshape(steps.shape)
 
     curvature = family.derivatives(family.mean(mean, **params), mean, **params)[1]
     width, index = np.sqrt(sd**2 + 1 / np.abs(curvature)), np.arange(len(mean))
@@ -78,7 +74,7 @@ def _by_root(family: Family, mean: Floats, sd: Floats, share: float, params: Val
 
 @np.errstate(all="ignore")
 def of_normal_eta(
-    family: Family, mean: Floats, sd: Floats, shares: Floats, **params: Any
+    family: Family, mean: Floats, sd: Floats, shares: Floats, params: Keywords
 ) -> Floats:
     """A row for each share, from columns of eta's mean and sd, for a family with `_cdf`."""
     found = np.full((len(shares), len(mean)), np.nan)
@@ -88,12 +84,12 @@ def of_normal_eta(
         found = _by_recursion(mean[:, 0], sd[:, 0], shares)
     for share, own in zip(shares, found, strict=True):
         if len(rest := np.flatnonzero(np.isnan(own))):
-            own[rest] = by_search(family, mean[rest], sd[rest], share, **_of_rows(params, rest))
+            own[rest] = by_search(family, mean[rest], sd[rest], share, params.take(rest))
     return found
 
 
 @np.errstate(all="ignore")
-def by_search(family: Family, mean: Floats, sd: Floats, share: float, **params: Any) -> Floats:
+def by_search(family: Family, mean: Floats, sd: Floats, share: float, params: Keywords) -> Floats:
     """The least y with P(Y <= y) >= share, for columns of normal eta and a family with `_cdf`.
 
     Normal scores are nearly linear in log y, so secants find it in a few steps, within a bracket.
@@ -104,7 +100,7 @@ def by_search(family: Family, mean: Floats, sd: Floats, share: float, **params: 
     noise = np.log1p(family.variance(mean, **params) / centre / centre)
     width = np.sqrt(np.nan_to_num(4 * np.log(spread) ** 2 + noise, posinf=1e3) + 1e-20)
     y = np.exp(np.clip(np.log(centre) - noise / 2 + z * width, -690, 690)) - offset / 2
-    low, high = np.full(y.shape, -offset), params.get("trials", np.inf) + np.zeros(y.shape)
+    low, high = np.full(y.shape, -offset), family._largest(**params) + np.zeros(y.shape)
     last_log, last_score = np.full((2, *y.shape), np.nan)
     index = np.flatnonzero(high - low > offset)
     for _ in range(_MOST_STEPS):
@@ -112,7 +108,7 @@ def by_search(family: Family, mean: Floats, sd: Floats, share: float, **params: 
             break
         here, below, above = y[index], low[index], high[index]
         here = np.clip(np.round(here), below + 1, above - 1) if offset else here
-        score = ndtri(_cdf(family, here, mean[index], sd[index], _of_rows(params, index)))
+        score = ndtri(_cdf(family, here, mean[index], sd[index], params.take(index)))
         below, above = np.where(score < z, here, below), np.where(score < z, above, here)
         log = np.log(here + offset)
         secant = (log - last_log[index]) / (score - last_score[index])
@@ -130,11 +126,11 @@ def by_search(family: Family, mean: Floats, sd: Floats, share: float, **params: 
     return high[:, 0]
 
 
-def by_simulation(family: Family, eta: Floats, **params: Any) -> Floats:
+def by_simulation(family: Family, eta: Floats, params: Keywords) -> Floats:
     """A response for each eta. All rows share their random numbers, so none depends on others."""
     rng = np.random.default_rng(0)
     start, found = rng.bit_generator.state, np.empty(eta.shape)
     for i, own in enumerate(eta):
         rng.bit_generator.state = start
-        found[i] = family.draw(rng, own, **_of_rows(params, i))
+        found[i] = family.draw(rng, own, **params.take(i))
     return found

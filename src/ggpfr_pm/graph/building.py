@@ -11,7 +11,7 @@ from pymc.distributions import transforms
 
 from ggpfr_pm.blocks.runs import starts
 from ggpfr_pm.graph.covariance import covariance_function
-from ggpfr_pm.graph.terms import LatentTensors, times_vector
+from ggpfr_pm.graph.terms import LatentTensors, row_factor, times_vector
 from ggpfr_pm.parameters.densities import default_transform
 from ggpfr_pm.parameters.parameter import Parameter, mixed_ranges, typical_value
 from ggpfr_pm.parameters.penalty import Penalty
@@ -154,7 +154,10 @@ def observe(problem: Problem, eta: Tensor, values: Values) -> None:
     """Add eta and the likelihood of the response to the current model."""
     rows, structure = problem.rows, problem.structure
     eta = pm.Deterministic("eta", pt.specify_shape(eta, len(rows)), dims="obs")
-    keywords = structure.family_values(values) | rows.family_data
+    keywords = {name: values[name] for name in structure.family_parameters}
+    for name, factor in structure.family_factors.items():
+        keywords[name] = keywords[name] * row_factor(factor, rows, values)
+    keywords |= structure.family._data_of(rows)
     structure.family.node(problem.names.observed, eta, rows.y, "obs", **keywords)
 
 

@@ -6,9 +6,10 @@ import pytensor.tensor as pt
 from ggpfr_pm.compiled.small import States
 from ggpfr_pm.graph import ragged
 from ggpfr_pm.graph.covariance import at_pairs
+from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.results.draws.latent_order import LatentOrder
 from ggpfr_pm.support.arrays import Floats, Tensor, Values
-from ggpfr_pm.terms.crossed import EFFECTS
+from ggpfr_pm.support.rows import Rows
 
 
 def times_vector(matrix: Floats, vector: Tensor) -> Tensor:
@@ -16,20 +17,21 @@ def times_vector(matrix: Floats, vector: Tensor) -> Tensor:
     return pt.sum(matrix * vector, axis=1)
 
 
+def row_factor(factor: RowFactor, rows: Rows, values: Values) -> Tensor:
+    design = np.ascontiguousarray(factor.design(rows).T)
+    return pt.exp(times_vector(design, values[factor.coefficients.name]))
+
+
 class LatentTensors(LatentOrder):
     """A `LatentOrder` that also gives the mean and the covariances as tensors."""
 
     def mean(self, values: Values, effects: Tensor | None) -> Tensor:
         """Everything in eta but the GP, along `obs`."""
-        rows, chunk, names = (
-            self.problem.rows,
-            self.along_obs,
-            self.problem.structure.coefficient_names,
-        )
-        parts = [pt.flatten(values[name]) for name in names if name != EFFECTS]
+        rows, chunk = self.problem.rows, self.along_obs
+        parts = [pt.flatten(values[name]) for name in self.problem.structure.coefficient_names]
+        by_level = [] if chunk.levels is None else [*map(parts.pop().take, chunk.levels.level)]
         mean = times_vector(np.ascontiguousarray(chunk.design().T), pt.concatenate(parts))
-        for level in () if chunk.levels is None else chunk.levels.level:
-            mean = mean + values[EFFECTS][level]
+        mean = sum(by_level, mean)
         if len(rows.offset):
             mean = mean + rows.offset[0]
         if effects is not None:

@@ -82,7 +82,7 @@ class Kernel:
     smooth: ClassVar[bool] = False
     """Whether its matrices have a small numerical rank. This only guides the use of memory."""
     _compiled_code: ClassVar[int]
-    _pace: str | None = None
+    _speed: str | None = None
     """In `several_scales` it is "slow" or "fast", and the prior follows the times within curves."""
 
     def __init__(self, inputs: Any = None, name: str | None = None) -> None:

@@ -60,11 +60,11 @@ class CopiedPosteriors:
         self.n_units = len(self._unit_block)
 
     def _add_log_likelihood(self, eta: Floats, rows: slice, sizes: Ints, by_curve: Floats) -> None:
-        chunk, likelihood = self._chunk, self._state.latent.likelihood
-        is_binary = likelihood.family._compiled_code == LOGIT and not len(chunk.rows.trials)
-        if is_binary and chunk.observed is None:
+        likelihood = self._state.latent.likelihood
+        form = likelihood.compiled_form
+        if form is not None and form.code == LOGIT and form.trials is None:
             room = np.zeros(sizes.max() * eta.shape[1] + RUN)
-            short_draws.add_binary(sizes, chunk.rows.y[rows], eta, room, by_curve)
+            short_draws.add_binary(sizes, form.y[rows], eta, room, by_curve)
         else:
             log_p = np.require(likelihood.log_density(eta, rows), float, ["C", "W"])
             short_draws.add_rows(sizes, log_p, by_curve)

@@ -104,14 +104,13 @@ def _iterate(latent: LatentModel, start: Sites, tolerance: float) -> _LastStep:
 
 def _iterate_compiled(latent: LatentModel, start: Sites, tolerance: float) -> _LastStep | None:
     """The same in one call, for the commonest likelihoods of short curves without clusters."""
-    curves, rows = getattr(latent.solver, "curves", None), latent.chunk.rows
-    code = latent.likelihood.family._compiled_code
-    if not (code and isinstance(curves, CurveMatrices)) or len(latent.shared.design):
+    curves, form = getattr(latent.solver, "curves", None), latent.likelihood.compiled_form
+    if form is None or not isinstance(curves, CurveMatrices) or len(latent.shared.design):
         return None
-    trials = rows.trials[0] if len(rows.trials) else np.ones(len(rows))
-    given = np.array([rows.y, trials, latent.mean, start.precision, start.location])
+    trials = np.ones(len(form.y)) if form.trials is None else form.trials
+    given = np.array([form.y, trials, latent.mean, start.precision, start.location])
     most_steps = min(latent.accuracy.iterations, _MOST_COMPILED_STEPS)
-    if (found := curves.newton(code, given, tolerance, most_steps)) is None:
+    if (found := curves.newton(form.code, given, tolerance, most_steps)) is None:
         return None
     x, step = found[:2].ravel(), found[2:4].ravel()
     return (x, latent.mean + found[1]), (step, found[3]), found[4], found[5].copy(), True

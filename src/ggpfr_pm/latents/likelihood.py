@@ -1,60 +1,113 @@
-"""A family at given parameters, applied to a chunk's rows."""
+"""A family at given parameters, applied to some rows. Every evaluation of a family passes here."""
 
 import copy
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.families.base import TRIALS, Keywords
 from ggpfr_pm.families.gaussian import Gaussian
 from ggpfr_pm.families.registry import FAMILIES, LOG_CONCAVE
-from ggpfr_pm.support.arrays import Floats, Ints, Values
+from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
+from ggpfr_pm.support.rows import Rows
 
+# A user's family is tested for log-concavity at so many rows, and at these distances in eta.
 _PROBED_ROWS = 200
 _PROBES = np.outer([-1, 1], 2.0 ** np.arange(-6, 4)).ravel()
+_ALL = slice(None)
+
+
+@dataclass(frozen=True)
+class CompiledForm:
+    """All that a compiled routine needs to stand in for a likelihood."""
+
+    code: int
+    y: Floats
+    trials: Floats | None
 
 
 class Likelihood:
-    """log p(y | eta) and its derivatives, which are zero in unobserved rows.
+    """p(y | eta) in some rows. The density and its derivatives are zero in unobserved rows.
 
     Eta has a value for each row, or a second axis of draws.
     """
 
-    def __init__(self, chunk: Chunk, values: Values) -> None:
-        self.chunk, self.family = chunk, chunk.structure.family
-        self.params = chunk.structure.family_values(values)
-        if chunk.count:
-            self.params = {name: chunk.spread(own, len(chunk)) for name, own in self.params.items()}
-        self.is_gaussian = type(self.family) is Gaussian
-        self._noise: dict[str, Floats] = {}
+    def __init__(
+        self, structure: Structure, rows: Rows, values: Values, observed: Flags | None = None
+    ) -> None:
+        """With every row sharing the family's parameters. `of` and `at` allow for row factors."""
+        self.family, self.rows, self._observed = structure.family, rows, observed
+        self._scale, self.is_gaussian = structure.scale, type(self.family) is Gaussian
+        self.sizes = {name: np.size(values[name]) for name in structure.likelihood_parameters}
+        """The number of elements in each parameter that it depends on."""
+        self._shared = {name: values[name] for name in structure.family_parameters}
+        self._by_row = self.family._data_of(rows)
+        """Keywords whose last axis runs over the rows."""
+        self._by_row_and_draw: dict[str, Floats] = {}
+        self._factors: dict[str, tuple[str, Floats, Floats]] = {}
+        """For a parameter that differs by row: its coefficients' name, their design, its factor."""
 
-    def _call(
-        self, method: Callable[..., Any], eta: Floats, index: Ints | slice = slice(None)
-    ) -> Any:
+    @classmethod
+    def of(cls, chunk: Chunk, values: Values) -> Self:
+        """For a chunk. Each of its copies, if it has any, has its own values."""
+        self = cls(chunk.structure, chunk.rows, values, chunk.observed)
+        for name in list(self._shared) if chunk.count else ():
+            self._by_row[name] = chunk.spread(self._shared.pop(name), len(chunk))
+        for name, row_factor in chunk.structure.family_factors.items():
+            factor, design = chunk.factor(row_factor, values), chunk.design_of(row_factor)
+            self._by_row[name] = factor * self._shared.pop(name, self._by_row.get(name))
+            self._factors[name] = row_factor.coefficients.name, design, factor
+        return self
+
+    @classmethod
+    def at(cls, structure: Structure, rows: Rows, values: Values, **further: Any) -> Self:
+        """For any rows. The values may have a last axis of draws, which then is eta's second."""
+        self = cls(structure, rows, values)
+        self._shared |= further
+        for name, row_factor in structure.family_factors.items():
+            log_factor = row_factor.design(rows).T @ values[row_factor.coefficients.name]
+            kept = self._by_row if log_factor.ndim == 1 else self._by_row_and_draw
+            kept[name] = self._shared.pop(name) * np.exp(log_factor)
+        return self
+
+    def keywords(self, ndim: int = 2, index: Ints | slice = _ALL) -> Keywords:
+        """What the family's methods take beside an eta of so many dimensions, in these rows."""
+        select = (index, None) if ndim == 2 else (index,)
+        by_row = {name: value[..., *select] for name, value in self._by_row.items()}
+        by_row |= {name: value[index] for name, value in self._by_row_and_draw.items()}
+        return Keywords(self._shared | by_row, list(by_row))
+
+    def _call(self, method: Callable[..., Any], eta: Floats, index: Ints | slice = _ALL) -> Any:
         """Call method(y, eta, **keywords), and blank its results in the unobserved rows."""
         select = (index, None) if eta.ndim == 2 else (index,)
-        rows, observed = self.chunk.rows, self.chunk.observed
-        data = {name: column[select] for name, column in rows.family_data.items()}
-        params = self.params
-        if self.chunk.count:
-            params = {name: own[..., *select] for name, own in params.items()}
-        results = method(rows.y[select], eta, **data, **params, **self._noise)
-        if observed is None:
+        results = method(self.rows.y[select], eta, **self.keywords(eta.ndim, index))
+        if self._observed is None:
             return results
         if isinstance(results, np.ndarray):
-            return np.where(observed[select], results, 0.0)
-        return [np.where(observed[select], result, 0.0) for result in results]
+            return np.where(self._observed[select], results, 0.0)
+        return [np.where(self._observed[select], result, 0.0) for result in results]
+
+    @property
+    def compiled_form(self) -> CompiledForm | None:
+        """None unless the compiled routines know everything that this likelihood depends on."""
+        code, unknown = self.family._compiled_code, {*self._by_row, *self.sizes} - {TRIALS.keyword}
+        if not code or unknown or self._observed is not None:
+            return None
+        return CompiledForm(code, self.rows.y, self._by_row.get(TRIALS.keyword))
 
     @functools.cached_property
     def is_log_concave(self) -> bool:
         """A user's family is probed, on both sides of some responses."""
         if type(self.family) in FAMILIES.values():
             return type(self.family) in LOG_CONCAVE
-        y = self.chunk.rows.y
+        y = self.rows.y
         index = np.argsort(y)[np.linspace(0, len(y) - 1, min(len(y), _PROBED_ROWS)).astype(int)]
-        eta = self.initial_eta()[index, None] + self.chunk.structure.scale * _PROBES
+        eta = self.initial_eta()[index, None] + self._scale * _PROBES
         curvature = np.nan_to_num(self._call(self.family.derivatives, eta, index)[1])
         return bool(curvature.min() >= -1e-9 * np.median(np.abs(curvature)))
 
@@ -66,16 +119,17 @@ class Likelihood:
     def in_units_of(self, noise: Floats) -> "Likelihood":
         """The same with this sd of noise in each row, for an eta that is divided by it."""
         widened = copy.copy(self)
-        widened._noise = {"noise": noise}
+        widened._by_row = self._by_row | {"noise": noise}
         return widened
 
     def initial_eta(self) -> Floats:
-        return self.family.initial_eta(self.chunk.rows.y, **self.chunk.rows.family_data)
+        return self.family.initial_eta(self.rows.y, **self.family._data_of(self.rows))
 
     def constant(self) -> Floats:
-        return self._call(lambda y, _, **own: self.family.log_constant(y, **own), self.chunk.rows.y)
+        """The part of log p that `log_density` leaves out."""
+        return self._call(lambda y, _, **given: self.family.log_constant(y, **given), self.rows.y)
 
-    def log_density(self, eta: Floats, index: Ints | slice = slice(None)) -> Floats:
+    def log_density(self, eta: Floats, index: Ints | slice = _ALL) -> Floats:
         return self._call(self.family.log_density, eta, index)
 
     def derivatives(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
@@ -87,12 +141,25 @@ class Likelihood:
         """The like of `log_density`, the score and the curvature, over a normal eta."""
         return self._call(functools.partial(self.family._smoothed, variance=variance), mean)
 
+    def mean(self, eta: Floats) -> Floats:
+        return self.family.mean(eta, **self.keywords(eta.ndim))
+
+    def variance(self, eta: Floats) -> Floats:
+        return self.family.variance(eta, **self.keywords(eta.ndim))
+
+    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """The mean and variance of the response when eta is normal."""
+        return self.family.moments(mean, variance, **self.keywords(mean.ndim))
+
+    def draw(self, rng: np.random.Generator, eta: Floats) -> Floats:
+        return self.family.draw(rng, eta, **self.keywords(eta.ndim))
+
     def parameter_adjoint(
-        self, eta: Floats, weights: Sequence[Floats | float], index: Ints | slice = slice(None)
+        self, eta: Floats, weights: Sequence[Floats | float], index: Ints | slice = _ALL
     ) -> dict[str, Floats]:
         """Weigh the derivatives of (log p, g, W) by each parameter: an element by a row."""
         sums = {}
-        for name in self.params:
+        for name in self.sizes.keys() & {*self._shared, *self._by_row}:
 
             def method(y: Floats, eta: Floats, name: str = name, **keywords: Any) -> Any:
                 return self.family.parameter_derivatives(name, y, eta, len(weights), **keywords)
@@ -100,6 +167,9 @@ class Likelihood:
             terms = zip(weights, self._call(method, eta, index), strict=True)
             total = np.reshape(sum(w * term for w, term in terms), (-1, *eta.shape))
             sums[name] = total.sum(axis=2) if eta.ndim == 2 else total
+        for name, (coefficients, design, factor) in self._factors.items():
+            sums[coefficients] = design[:, index] * (sums[name] * self._by_row[name][index])
+            sums[name] = sums[name] * factor[index]
         return sums
 
 

@@ -54,7 +54,7 @@ class LatentModel:
         low_rank: bool = False,
     ) -> None:
         self.chunk, self.values, self.accuracy = chunk, values, accuracy
-        self.likelihood = likelihood or Likelihood(chunk, values)
+        self.likelihood = likelihood or Likelihood.of(chunk, values)
         self.mean = chunk.mean(values)
         self.per_block = per_block
         self.constant, curvature = self._data_terms()
@@ -78,7 +78,7 @@ class LatentModel:
         curvature = likelihood.sharpness**2
         by_curve = np.add.reduceat(curvature, chunk.curve_start[:-1])
         terms = chunk.block_sums(likelihood.constant()), by_curve
-        if not likelihood.params:
+        if not likelihood.sizes:
             chunk.data_terms = terms
         return terms
 

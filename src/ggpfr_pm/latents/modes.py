@@ -55,7 +55,7 @@ def second_modes(latent: LatentModel, mean: Floats, sd: Floats) -> tuple[Floats,
 
 def count_missed(warm: WarmChunk, values: Values, method: Method) -> int:
     """The blocks in which this method misses a second mode."""
-    if Likelihood(warm.chunk, values).is_log_concave:
+    if Likelihood.of(warm.chunk, values).is_log_concave:
         return 0
     state = method.gaussian(latent := LatentModel(warm.chunk, values, SEARCH))
     mean, variance = state.eta, latent.solver.variance()

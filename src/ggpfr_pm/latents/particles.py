@@ -163,7 +163,7 @@ class Particles:
         for weight, v, x, shift in self._squares:
             adjoint.add_pairs([x], [weight * (v - gaussian.precision * shift)])
         by_family = {}
-        if latent.likelihood.params:
+        if latent.likelihood.sizes:
             eta = matched(self.shift, self.weights[:1], *self.moments())
             by_family = latent.likelihood.parameter_adjoint(eta, [1 / eta.shape[1]])
         return Gradients(by_mean, adjoint, by_family)

@@ -21,10 +21,18 @@ from ggpfr_pm.support.rows import Rows, join
 class _WithPower(Likelihood):
     """The unobserved rows contribute power * log h(eta)."""
 
-    def __init__(self, chunk: Chunk, values: Values, power: float) -> None:
-        super().__init__(chunk, values)
-        assert isinstance(self.family, QuadraticVariance) and chunk.observed is not None
-        self._log_h, self._power = self.family.log_h, power * ~chunk.observed
+    _power: Floats
+
+    @classmethod
+    def raised_to(cls, power: float, chunk: Chunk, values: Values) -> "_WithPower":
+        assert chunk.observed is not None
+        self = cls.of(chunk, values)
+        self._power = power * ~chunk.observed
+        return self
+
+    def _log_h(self, eta: Floats) -> tuple[Floats, ...]:
+        assert isinstance(self.family, QuadraticVariance)
+        return self.family.log_h(eta)
 
     def log_density(self, eta: Floats, index: Ints | slice = slice(None)) -> Floats:
         return super().log_density(eta) + self._power * self._log_h(eta)[0]
@@ -50,7 +58,7 @@ def h_moments(
     for position in plan(structure, rows, joint=True):
         chunk = Chunk(structure, rows, position, joint=True)
         for power in range(3):
-            latent = LatentModel(chunk, values, FINAL, _WithPower(chunk, values, power))
+            latent = LatentModel(chunk, values, FINAL, _WithPower.raised_to(power, chunk, values))
             log_z[power, chunk.block_id] = laplace.approximate(latent).log_z
     mean, square = np.exp(log_z[1:] - log_z[0])
     return mean, np.maximum(square - mean**2, 0.0)

@@ -132,11 +132,11 @@ def tilt(state: Approximation, variance: Floats, power: float = 1.0) -> Tilted:
 def family_scores(state: Approximation, variance: Floats, power: float) -> dict[str, Floats]:
     """The tilted expectation of each row's score for each of the family's parameters."""
     likelihood = state.latent.likelihood
-    if likelihood.params and likelihood.family._has_normal_noise:
+    if likelihood.sizes and likelihood.family._has_normal_noise:
         mean, widened, _ = cavity(state, variance)
         noise = np.sqrt(1 + widened)
         return likelihood.in_units_of(noise).parameter_adjoint(mean / noise, [1 / noise])
-    found = {name: np.zeros((np.size(x), len(variance))) for name, x in likelihood.params.items()}
+    found = {name: np.zeros((size, len(variance))) for name, size in likelihood.sizes.items()}
     sd = np.sqrt(variance + 1e-300)
     for index, rule, eta, ratio, *_ in _ratios(state, sd, power) if found else ():
         weights = ratio * rule[:, 0]

@@ -49,7 +49,12 @@ class LocalWorkers:
         off_grid = len(rows) < 100_000 or len(np.unique(rows.time[:100_000])) > 50_000
         require_memory(
             len(rows)
-            * (6 + 2 * len(rows.inputs) + len(rows.linear) + off_grid * structure.spline.size),
+            * (
+                6
+                + 2 * len(rows.inputs)
+                + len(rows.data["linear"])
+                + off_grid * structure.spline.size
+            ),
             f"The design of {len(rows):,} rows",
             "Use a smaller basis, round the times, or pass the table as a Dask DataFrame.",
         )

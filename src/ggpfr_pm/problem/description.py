@@ -15,9 +15,7 @@ _FEWEST_BLOCKS_FOR_BIC = 10
 def _formula(problem: Problem) -> str:
     spec, names = problem.spec, problem.encoder.names
     terms = [] if spec.offset is None else [f"offset({spec.offset})"]
-    terms += [f"β({spec.time})", *(f"{name} β({spec.time})" for name in names(spec.varying))]
-    terms += [*names(spec.linear), *(f"s({name})" for name in spec.smooth)]
-    terms += [f"(1 | {name})" for name in spec.crossed]
+    terms += [part for term in problem.structure.terms for part in term.printed()]
     if spec.cluster:
         slopes = " + ".join(["1", *names(spec.random)])
         terms.append(f"({slopes} || {':'.join(map(str, spec.cluster))})")
@@ -86,7 +84,7 @@ def _counts(problem: Problem) -> str:
     text = f"{summary.n_fitted:,} rows in {_counted(problem.n_curves, 'curve')}"
     if problem.spec.cluster:
         text += f" and {_counted(problem.n_blocks, 'cluster')}"
-    for column, levels in zip(problem.spec.crossed, problem.encoder.crossed, strict=True):
+    for column, levels in problem.encoder.levels.items():
         text += f", crossed with {len(levels.curves):,} levels of {column}"
     if unobserved := summary.n_complete - summary.n_fitted:
         text += f"; {unobserved:,} left out for a missing response"

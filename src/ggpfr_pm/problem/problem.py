@@ -13,12 +13,10 @@ from ggpfr_pm.data.basis import (
     default_basis,
     penalised_spline,
     place_knots,
-    smooth_basis,
 )
 from ggpfr_pm.data.dask_table import DaskSource
 from ggpfr_pm.data.encoder import Encoded
 from ggpfr_pm.data.gaps import Support, occupied_bins
-from ggpfr_pm.data.schedule import Schedule, count_times
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.summary import LocalSource, learn
 from ggpfr_pm.data.tables import is_dask, read_table
@@ -30,14 +28,16 @@ from ggpfr_pm.parallel.workload import Workload
 from ggpfr_pm.parameters.parameter import typical_value, with_roles
 from ggpfr_pm.parameters.priors import apply_priors, checked_value, is_distribution, is_symbolic
 from ggpfr_pm.parameters.space import Space
-from ggpfr_pm.problem.defaults import cluster_parameters, mean_terms, paced_lengthscales
-from ggpfr_pm.problem.names import Names
+from ggpfr_pm.problem.defaults import cluster_parameters, lengthscales_in_time
+from ggpfr_pm.problem.names import Names, as_text
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import DataWarning, check_choice, listing, warn
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.terms.smooth import SmoothBasis
-from ggpfr_pm.terms.varying import Spline
+from ggpfr_pm.support.schedule import Schedule, count_times
+from ggpfr_pm.terms.base import TableFacts, Term
+from ggpfr_pm.terms.registry import TERMS
+from ggpfr_pm.terms.splines import Spline
 
 
 class Problem:
@@ -58,16 +58,16 @@ class Problem:
         own = spec.family.parameters(response)
         kernel = self._bind_kernel(spec.kernel, "")
         shared = self._bind_kernel(spec.cluster_kernel, "cluster_")
-        terms = mean_terms(self.encoder, summary, spline, self._smooth_bases(), scale)
+        terms = self._learn_terms(spline, scale)
         names = tuple(p.name for p in own)
-        self.structure = Structure(spec.family, names, kernel, *terms, scale, shared)
+        self.structure = Structure(spec.family, names, kernel, terms, scale, shared)
         fixed = [name for name, prior in spec.priors.items() if not is_distribution(prior)]
         parameters = [term.coefficients for term in self.structure.terms]
         parameters += kernel.parameters(scale, fixed) + shared.parameters(scale / np.sqrt(2), fixed)
         parameters += [*cluster_parameters(self.encoder, summary, scale), *with_roles(own, False)]
         penalties = [term.penalty for term in self.structure.terms if term.penalty]
         parameters += [penalty.variance for penalty in penalties]
-        parameters, ranges = paced_lengthscales(
+        parameters, ranges = lengthscales_in_time(
             parameters, kernel, str(spec.time), lambda: self.schedule
         )
         self._plain_space, self.prior_space = apply_priors(
@@ -97,21 +97,30 @@ class Problem:
         return Schedule.merge(parts, *self._time_range)
 
     def _check_size(self, size: int) -> None:
-        names, rows = self.encoder.names, self.summary.n_fitted
-        width = size * (1 + len(names(self.spec.varying))) + len(names(self.spec.linear))
+        names, rows = self.encoder.data_names(), self.summary.n_fitted
+        width = size * (1 + len(names["varying"])) + len(names["linear"])
         require_memory(
             20 * width**2 + 3 * width * min(rows, 60_000),
             f"A mean with {width:,} coefficients",
             "Use a smaller basis, or fewer varying columns and levels.",
         )
 
-    def _smooth_bases(self) -> dict[str, SmoothBasis]:
-        gather, x = (
-            functools.partial(self.source.gather_rows, self.encoder),
-            self.summary.moments["smooth"],
+    def _learn_terms(self, spline: Spline, scale: float) -> tuple[Term, ...]:
+        """The coefficient curves, and each other kind of term that has entries."""
+        spec, encoder = self.spec, self.encoder
+        table = TableFacts(
+            time=spec.time,
+            spline=spline,
+            is_penalised=isinstance(spec.basis, PSpline),
+            scale=scale,
+            is_discrete=spec.family.is_discrete,
+            names=encoder.data_names(),
+            moments=self.summary.moments,
+            levels={column: as_text(known.curves) for column, known in encoder.levels.items()},
+            gather=functools.partial(self.source.gather_rows, encoder),
         )
-        names = enumerate(self.encoder.names(self.spec.smooth))
-        return {name: smooth_basis(gather, i, name, x.low[i], x.high[i]) for i, name in names}
+        present = [TERMS[0], *(kind for kind in TERMS[1:] if spec.terms[kind.argument])]
+        return tuple(kind.learn(spec.terms[kind.argument], table) for kind in present)
 
     def _bind_kernel(self, given: Kernel | None, prefix: str) -> BoundKernel:
         """Attach the kernel to its input columns, warning of any that is constant."""

@@ -9,44 +9,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtri
 
 from ggpfr_pm.estimation.coordinates import Coordinates
 from ggpfr_pm.estimation.faults.separation import separated
-from ggpfr_pm.estimation.faults.warnings import flagged
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.over_draws import Draws
 from ggpfr_pm.parallel.dask_workers import Client
 from ggpfr_pm.parallel.workers import Workers
-from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.description import bic_caveat, describe
 from ggpfr_pm.results.checks.approximation import Check, exact_check, run_check
 from ggpfr_pm.results.draws import idata, posterior_draws
-from ggpfr_pm.results.effect_methods import Effects
-from ggpfr_pm.results.effects.coefficients import coefficient_table
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.predictions.predictors import PointPredictor
-from ggpfr_pm.results.result import Model
-from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.results.result import Model, Result
+from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import Card
 from ggpfr_pm.support.errors import (
     DataWarning,
     DegenerateFitWarning,
     check_choice,
     check_count,
-    check_probability,
-    listing,
     warn,
 )
-from ggpfr_pm.support.probability import NormalApproximation, Seed
-from ggpfr_pm.uncertainty.delta_method import EstimationError
-from ggpfr_pm.uncertainty.estimation_error import full_root, mean_root, reml_shift
-from ggpfr_pm.uncertainty.hessian import covariance_at
-from ggpfr_pm.uncertainty.quantities import ParameterSets
+from ggpfr_pm.support.probability import Seed
+from ggpfr_pm.uncertainty.normal import NormalUncertainty
 
 _METHOD_NAMES = {"laplace": "Laplace", "ep": "EP", "importance": "importance sampling"}
-_DRAWS_FOR_BANDS = 4000
+# With so many of both, the small-sample correction is far under 1%, and not worth its passes.
 _MANY_ROWS, _MANY_BLOCKS = 20_000, 500
 
 
@@ -60,7 +50,7 @@ class Outcome:
     """How far off Laplace was, where the method was chosen by that."""
 
 
-class Fit(Effects[Model]):
+class Fit(Result[Model]):
     """Point estimates of the parameters and the latents' posterior, from `GGPFR.fit`."""
 
     _predictor: PointPredictor
@@ -74,14 +64,13 @@ class Fit(Effects[Model]):
         curvature: Floats,
         seconds: float,
         *,
-        covariance: Floats | None = None,
         threads: int | None = None,
         client: Client = None,
     ) -> None:
         super().__init__(model, predictor, model._problem.space(outcome.estimate), seconds)
         self._outcome, self._point, self._rough_curvature = outcome, point, curvature
         self._has_prior = outcome.estimate == "map"
-        self._covariance, self._threads, self._client = covariance, threads, client
+        self._threads, self._client = threads, client
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_client": None}
@@ -131,35 +120,31 @@ class Fit(Effects[Model]):
         client = self._client if getattr(self._client, "status", "") == "running" else None
         return self._problem.workload.workers(self._threads, client, width)
 
-    @property
-    def _is_large(self) -> bool:
-        problem = self._problem
-        return problem.summary.n_fitted >= _MANY_ROWS and problem.n_blocks >= _MANY_BLOCKS
-
-    @property
-    def _mean_root(self) -> Floats:
-        """In a large table only the mean's error counts, and one pass gives it with no Hessian."""
-        return mean_root(self._space, self._point, self._scores.information, self._has_prior)
-
     @functools.cached_property
-    def _estimation_error(self) -> EstimationError:
-        space = self._space
-        if not self._is_large:
-            root = full_root(space, self._gaussian)
-            with self._workers() as workers:
-                scores = functools.partial(self._scores_at, workers)
-                shift = reml_shift(space, self._gaussian, lambda at: scores(at).information)
-        else:
-            root, shift = self._mean_root, np.zeros(len(space))
-        # Without PyMC's densities it can travel to a Dask worker.
-        return EstimationError(Space(space.parameters, {}), self._point, root, shift)
+    def _measured(self) -> NormalUncertainty:
+        """The Hessian can cost more than the fit, so it waits until it is needed."""
+        problem, method = self._problem, self._predictor.method
+        is_large = problem.summary.n_fitted >= _MANY_ROWS and problem.n_blocks >= _MANY_BLOCKS
+        with self._workers(method.draws) as workers:
+            objective = Objective(workers, self._space, self._has_prior)
+            uncertainty = NormalUncertainty.measure(
+                objective, self._point, self._rough_curvature, method, is_large
+            )
+        for message in uncertainty.faults(" ".join(self._warnings)):
+            self._warn(message, DegenerateFitWarning)
+        return uncertainty
 
-    def _predictor_for(self, parameters: str) -> PointPredictor:
+    @property
+    def _uncertainty(self) -> NormalUncertainty:
+        self._warn_of_standard_errors()
+        return self._measured
+
+    def _predictor_for(self, parameters: str, ci_prob: float = 0.95) -> PointPredictor:
         check_choice("setting of parameters", parameters, ("gaussian", "fixed"))
         if parameters == "fixed" or not len(self._space):
             return self._predictor
-        self._warn_of_standard_errors()
-        return replace(self._predictor, error=self._estimation_error)
+        error = replace(self._uncertainty.estimation_error, ci_prob=ci_prob)
+        return replace(self._predictor, error=error)
 
     @functools.cached_property
     def _is_separated(self) -> bool:
@@ -169,85 +154,14 @@ class Fit(Effects[Model]):
             gram = Coordinates(objective, self._problem.structure.scale).gram
             return bool(separated(objective, gram, self._point).any())
 
-    @property
-    def _gaussian(self) -> NormalApproximation:
-        """The Hessian costs more than the fit, so it waits until it is needed."""
-        if self._covariance is None:
-            method, space = self._predictor.method, self._space
-            with self._workers(method.draws) as workers:
-                objective = Objective(workers, space, self._has_prior)
-                found = covariance_at(objective, self._point, self._rough_curvature, method)
-            self._covariance, flat = found
-            said = " ".join(self._warnings)
-            if labels := [label for label in flagged(space, flat) if label not in said]:
-                self._warn(
-                    f"The likelihood is flat or not concave along {listing(labels)}, so the sd "
-                    "shown is a cap, twice that of the default prior. Fix or drop that "
-                    "parameter, give it a prior, or use model.sample().",
-                    DegenerateFitWarning,
-                )
-        return NormalApproximation(self._point, self._covariance)
-
-    def _element_covariance(self) -> Floats:
-        """Of every element of every parameter in its own units, by the delta method."""
-        self._warn_of_standard_errors()
-        space = self._space
-        free = np.concatenate([np.full(p.shape, not p.fixed).ravel() for p in space.parameters])
-        jacobian = np.zeros((len(free), len(space)))
-        jacobian[free] = space.jacobian(self._point)
-        return jacobian @ self._gaussian.covariance @ jacobian.T
-
-    def _flat(self, values: Values) -> Floats:
-        return np.concatenate([np.ravel(value) for value in values.values()])
-
     def summary(self, *, ci_prob: float = 0.95) -> pd.DataFrame:
         """A row for each element of each parameter: `estimate`, `sd`, `lower` and `upper`.
 
-        The sd comes from the Hessian. The interval is symmetric on the unconstrained scale, such
-        as the log of a variance. A fixed parameter has an sd of 0.
+        The sd comes from the Hessian, and a coefficient's interval is corrected for small samples.
+        An interval is symmetric on the unconstrained scale, such as the log of a variance. A fixed
+        parameter has an sd of 0.
         """
-        z = ndtri((1 + check_probability("ci_prob", ci_prob)) / 2)
-        estimate = self._flat(self._predictor.values)
-        sd = np.sqrt(np.diag(self._element_covariance()))
-        reach = z * np.sqrt(np.diag(self._gaussian.covariance))
-        moved = (self._space.values(self._point + step) for step in (-reach, reach))
-        ends = np.sort([self._flat(values) for values in moved], axis=0)
-        # A threshold is a sum of gaps, whose errors do not all point one way.
-        parameters = self._space.parameters
-        ordered = np.concatenate([np.full(p.shape, p.ordered).ravel() for p in parameters])
-        ordered &= estimate > 0
-        relative = sd[ordered] / estimate[ordered]
-        ends[:, ordered] = estimate[ordered] * np.exp(np.outer([-z, z], relative))
-        columns = {"estimate": estimate, "sd": sd, "lower": ends[0], "upper": ends[1]}
-        return pd.DataFrame(columns, index=self._problem.names.elements)
-
-    def coefficients(self, times: Any = None, *, ci_prob: float = 0.95) -> pd.DataFrame:
-        """Each coefficient curve β(t) with its bands.
-
-        Parameters
-        ----------
-        times : sequence, optional
-            In the time column's own type. By default 101 over the fitted range.
-        ci_prob : float
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each `term` and `time`: `mean`, `sd`, the pointwise band `lower`, `upper`,
-            and `simultaneous_lower`, `simultaneous_upper`, which cover the whole curve.
-        """
-        beta = self._predictor.values[self._curves]
-        exact = beta, self._element_covariance()[: beta.size, : beta.size]
-        draws = self._parameter_draws(_DRAWS_FOR_BANDS)[self._curves]
-        return coefficient_table(self._problem, times, ci_prob, draws, exact)
-
-    def _parameter_draws(self, count: int) -> dict[str, Floats]:
-        return self._space.many_values(self._gaussian.draw(count, np.random.default_rng(0)))
-
-    def _parameter_sets(self, mean_only: bool = False) -> ParameterSets:
-        self._warn_of_standard_errors()
-        root = self._mean_root if mean_only and self._is_large else self._gaussian.root
-        return ParameterSets.around(self._space, self._point, root)
+        return self._uncertainty.parameter_table(ci_prob).set_axis(self._problem.names.elements)
 
     def check(self, random_seed: Seed = None, *, draws: int | None = None) -> Check:
         """Measure the error of the fit's approximation by importance sampling, curve by curve.
@@ -267,7 +181,7 @@ class Fit(Effects[Model]):
         exact = Method("importance", draws, int(np.random.default_rng(random_seed).integers(2**63)))
         if self._problem.is_exact:
             return exact_check(self._problem, self.log_likelihood, self._predictor.method, draws)
-        fitted = (self._predictor, self._space, self._gaussian, self.log_likelihood)
+        fitted = (self._predictor, self._space, self._measured.normal, self.log_likelihood)
         integral, method = 0.0, self._predictor.method
         if self._space.random_effects:
             with self._workers(method.draws) as workers:
@@ -288,11 +202,11 @@ class Fit(Effects[Model]):
         draws : int
         parameters : {"gaussian", "fixed", "importance"}
             ``"fixed"`` holds the parameters at their estimates, and ``"gaussian"`` draws them
-            from the normal distribution of `summary`; both draw the latents by the fit's method.
-            ``"importance"`` samples the exact posterior under the model's priors, with
-            Pareto-smoothed weights, whatever the fit's method. It goes on until their effective
-            size is 60% of `draws`, and at least 400. It stands in for ``"gaussian"``
-            where a coefficient is separated.
+            from a normal distribution with the intervals of `summary`; both draw the latents by
+            the fit's method. ``"importance"`` samples the exact posterior under the model's
+            priors, with Pareto-smoothed weights, whatever the fit's method. It goes on until their
+            effective size is 60% of `draws`, and at least 400. It stands in for
+            ``"gaussian"`` where a coefficient is separated.
         random_seed : int or numpy.random.Generator, optional
         """
         started, problem, method = time.perf_counter(), self._problem, self._predictor.method
@@ -306,11 +220,11 @@ class Fit(Effects[Model]):
         name = f"{_METHOD_NAMES[method.name]} with {parameters} parameters"
         values: Draws = self._space.many_values(np.tile(self._point, (draws, 1)))
         if parameters == "gaussian":
-            values = self._space.many_values(self._gaussian.draw(draws, rng))
+            values = self._space.many_values(self._uncertainty.normal.draw(draws, rng))
             method = Method(method.name, 8 * min(-(-method.draws // 8), 16))
         elif parameters == "importance":
-            found = posterior_draws.integrate_parameters(problem, draws, rng)
-            values, method, quality = found.draws, found.method, found.quality
+            sampled = posterior_draws.integrate_parameters(problem, draws, rng)
+            values, method, quality = sampled.draws, sampled.method, sampled.quality
             name = _METHOD_NAMES["importance"]
         variables = posterior_draws.draw_latents(problem, values, method, rng)
         labelled = idata.posterior_groups(problem, variables, 1, rng)
@@ -326,14 +240,12 @@ class Fit(Effects[Model]):
     def _contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         matrix = ("free", "free_2")
         state = {"point": ("free", self._point), "curvature": (matrix, self._rough_curvature)}
-        if self._covariance is not None:
-            state["covariance"] = (matrix, self._covariance)
         saved = {
             "estimate": idata.dataset(self._problem, self._predictor.values, ()),
             "optimiser": xr.Dataset(state),
             **idata.data_groups(self._problem),
         }
-        outcome = {key: own for key, own in asdict(self._outcome).items() if own is not None}
+        outcome = {key: fact for key, fact in asdict(self._outcome).items() if fact is not None}
         facts = {"method": asdict(self._predictor.method), "outcome": outcome}
         return {"kind": "Fit", **facts}, saved
 
@@ -344,9 +256,9 @@ class Fit(Effects[Model]):
         bic = "too few curves for BIC" if bic_caveat(self._problem) else f"BIC {self._bic:,.1f}"
         score = f"{self.log_likelihood:,.2f} (AIC {self.aic:,.1f}; {bic})"
         facts = {"log-likelihood": score, "converged": "yes" if self.converged else "NO"}
-        estimates = self._flat(self._predictor.values)
+        estimates = np.concatenate([np.ravel(value) for value in self._predictor.values.values()])
         table = pd.DataFrame({"estimate": estimates}, self._problem.names.elements)
-        lead, accuracy = self._lead(), self._outcome.laplace_error
+        lead, accuracy = self._printed_terms(), self._outcome.laplace_error
         notes = [f"Warning: {message}" for message in self._warnings]
         chosen = {} if accuracy is None else {"Laplace": accuracy}
         shown = table.iloc[self._space.n_columns :]

@@ -13,28 +13,25 @@ from ggpfr_pm.problem.description import describe
 from ggpfr_pm.results.draws.free_variables import pymc_groups
 from ggpfr_pm.results.draws.idata import RESPONSE_SEED, response_groups, with_labels
 from ggpfr_pm.results.draws.posterior_draws import laplace_tilt
-from ggpfr_pm.results.effect_methods import Effects
-from ggpfr_pm.results.effects.coefficients import coefficient_table
 from ggpfr_pm.results.predictions.predictors import DrawsPredictor
-from ggpfr_pm.results.result import Model
+from ggpfr_pm.results.result import Model, Result
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import Card
 from ggpfr_pm.support.errors import ApproximationWarning, ConvergenceWarning
-from ggpfr_pm.support.probability import tail_shares
-from ggpfr_pm.uncertainty.quantities import ParameterSets
+from ggpfr_pm.uncertainty.drawn import DrawnUncertainty
 
-_MOST_R_HAT = 1.01
-_MOST_PARETO_K = 0.7
-_LEAST_ESS = 100
+# The usual limits (Vehtari and others, 2021 and 2024).
+_MOST_R_HAT, _MOST_PARETO_K, _LEAST_ESS = 1.01, 0.7, 100
+# In posterior sd: the Monte Carlo error that an effective size of 100 leaves.
 _MOST_MCSE = 0.1
+# So many draws measure the sd of Laplace's error to about 13%.
 _PROBES = 30
-_DRAWS_FOR_AVERAGES = 1000
 # An error with this sd, if linear in the parameters, moves them by as many posterior sd.
 _MOST_TILT = 0.5
 
 
-class Posterior(Effects[Model]):
+class Posterior(Result[Model]):
     """Draws of the parameters and the latents, from `GGPFR.sample` or `Fit.posterior`."""
 
     _predictor: DrawsPredictor
@@ -87,15 +84,15 @@ class Posterior(Effects[Model]):
     def _by_element(self, values: Mapping[str, Floats] | xr.Dataset) -> Floats:
         """One value for each element of each parameter; NaN for a parameter that has none."""
         blanks = {p.name: np.full(p.shape, np.nan) for p in self._problem.parameters}
-        return np.concatenate([np.ravel(values.get(name, own)) for name, own in blanks.items()])
+        return np.concatenate([np.ravel(values.get(name, blank)) for name, blank in blanks.items()])
 
     def _effective_size(self, draws: Floats) -> Floats:
         """Of each column of any quantity that was computed from the draws."""
         if not self._is_mcmc:
             return np.full(draws.shape[1], min(len(draws), self._ess or len(draws)))
         split = draws.reshape(self._groups["posterior"].sizes["chain"], -1, draws.shape[1])
-        found = compat.diagnostic("ess", xr.Dataset({"x": (("chain", "draw", "column"), split)}))
-        return np.nan_to_num(found["x"].to_numpy(), nan=len(draws))
+        sizes = compat.diagnostic("ess", xr.Dataset({"x": (("chain", "draw", "column"), split)}))
+        return np.nan_to_num(sizes["x"].to_numpy(), nan=len(draws))
 
     @functools.cached_property
     def _chain_diagnostics(self) -> pd.DataFrame:
@@ -109,8 +106,8 @@ class Posterior(Effects[Model]):
         table = pd.DataFrame(index=self._problem.names.elements)
         for column, name in (("ess_bulk", "ess"), ("r_hat", "rhat")):
             usable = posterior and (name == "ess" or posterior.sizes["chain"] > 1)
-            found = self._by_element(compat.diagnostic(name, posterior) if usable else {})
-            table[column] = np.where(self._by_element(moving) == 1, found, np.nan)
+            values = self._by_element(compat.diagnostic(name, posterior) if usable else {})
+            table[column] = np.where(self._by_element(moving) == 1, values, np.nan)
         return table
 
     @functools.cached_property
@@ -154,7 +151,9 @@ class Posterior(Effects[Model]):
 
     def _warn_of_laplace(self) -> None:
         """Chains can converge well on a marginal that is wrong, even to a peak that it made up."""
-        if (tilt := laplace_tilt(self._problem, self._parameter_draws(_PROBES))) > _MOST_TILT:
+        if (
+            tilt := laplace_tilt(self._problem, dict(self._predictor.thinned(_PROBES).draws))
+        ) > _MOST_TILT:
             self._warn(
                 f"Laplace's error in the log-likelihood varies by {tilt:.1f} (one sd) over these "
                 "draws, which distorts the posterior. Use marginal='ep', or "
@@ -168,20 +167,8 @@ class Posterior(Effects[Model]):
         The columns are the posterior mean `estimate`, `sd` and the central interval `lower`,
         `upper`; for NUTS also `ess_bulk` and `r_hat`.
         """
-        self._warn_of_standard_errors()
-        shares = tail_shares(ci_prob)
-        draws = np.hstack([own.reshape(len(own), -1) for own in self._predictor.draws.values()])
-        lower, upper = np.quantile(draws, shares, axis=0)
-        columns = {"estimate": draws.mean(axis=0), "sd": (draws - draws[0]).std(axis=0)}
-        table = pd.DataFrame(
-            columns | {"lower": lower, "upper": upper}, self._problem.names.elements
-        )
+        table = self._uncertainty.parameter_table(ci_prob).set_axis(self._problem.names.elements)
         return table.join(self._chain_diagnostics) if self._is_mcmc else table
-
-    def coefficients(self, times: Any = None, *, ci_prob: float = 0.95) -> pd.DataFrame:
-        """Each β(t) with its bands, from the draws. See `Fit.coefficients`."""
-        self._warn_of_standard_errors()
-        return coefficient_table(self._problem, times, ci_prob, self._predictor.draws[self._curves])
 
     def to_idata(self) -> Any:
         """A copy of the draws in ArviZ's container, with the data and posterior predictions.
@@ -198,13 +185,18 @@ class Posterior(Effects[Model]):
             groups | pymc_groups(self._problem, self._predictor, groups["posterior"])
         )
 
-    def _parameter_draws(self, count: int) -> dict[str, Floats]:
-        return dict(self._predictor.thinned(count).draws)
-
-    def _parameter_sets(self, mean_only: bool = False) -> ParameterSets:
+    @property
+    def _uncertainty(self) -> DrawnUncertainty:
         self._warn_of_standard_errors()
-        few = self._predictor if mean_only else self._predictor.thinned(_DRAWS_FOR_AVERAGES)
-        return ParameterSets([few.values(i) for i in range(few.n_components)], is_linear=False)
+        return DrawnUncertainty(self._predictor.draws, self._problem.structure.coefficient_names)
+
+    def _predictor_for(self, parameters: str, ci_prob: float = 0.95) -> DrawsPredictor:
+        if parameters != "gaussian":
+            raise ValueError(
+                "A Posterior averages over its own draws, so it takes no setting of parameters. "
+                "For the plug-in use fit.predict(parameters='fixed')."
+            )
+        return self._predictor
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         facts = {"method": self._method, "pareto_k": self._pareto_k, "ess": self._ess}
@@ -223,6 +215,6 @@ class Posterior(Effects[Model]):
         shown = [p for p in self._problem.parameters if p.role != "coefficient"]
         table = self.summary().loc[[name for p in shown for name in element_names(p)]]
         title = f"Posterior by {self._method}, in {self._seconds:.3g} s"
-        lead = self._lead()
+        lead = self._printed_terms()
         notes = [f"Warning: {message}" for message in self._warnings]
         return Card(title, describe(self._problem) | {"draws": draws}, table, notes, lead)

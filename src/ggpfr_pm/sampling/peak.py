@@ -7,12 +7,11 @@ from ggpfr_pm.latents.marginal import EP
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.probability import NormalApproximation
-from ggpfr_pm.uncertainty.hessian import covariance_at
+from ggpfr_pm.uncertainty.normal import NormalUncertainty
 
 
 def posterior_peak(workers: Workers, space: Space, structure: Structure) -> NormalApproximation:
     """The mode of the posterior under EP, with the inverse curvature there."""
     objective, method = Objective(workers, space, with_prior=True), EP
     found = Search(objective, structure, max_iterations=200).run(method)
-    covariance = covariance_at(objective, found.point, found.curvature, method)[0]
-    return NormalApproximation(found.point, covariance)
+    return NormalUncertainty.measure(objective, found.point, found.curvature, method, False).normal

@@ -10,7 +10,6 @@ from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.blocks.copies import Copies
 from ggpfr_pm.solvers.factor import Factor, factor_of
 from ggpfr_pm.support.arrays import Floats, Values
-from ggpfr_pm.terms.crossed import VARIANCE
 
 
 class Shared:
@@ -31,7 +30,8 @@ class Shared:
             parts.append(self._cluster_curves(values, tolerance))
             self._curve = slice(len(self._sd), len(self._sd) + len(parts[-1]))
         if chunk.levels is not None and not chunk.levels.is_seen.all():
-            parts += self._unseen_levels(np.sqrt(chunk.spread(values[VARIANCE], len(chunk))))
+            variance = chunk.spread(values[chunk.levels.variance], len(chunk))
+            parts += self._unseen_levels(np.sqrt(variance))
         self.design = parts[0] if len(parts) == 1 else np.ascontiguousarray(np.vstack(parts))
 
     def _cluster_curves(self, values: Values, tolerance: Floats) -> Floats:
@@ -62,7 +62,7 @@ class Shared:
         block = chunk.per_row(np.arange(chunk.n_blocks))
         observed = True if chunk.observed is None else chunk.observed
         self.new_levels = sd * ~chunk.levels.is_seen
-        for own, level in zip(self.new_levels, chunk.rows.crossed, strict=True):
+        for own, level in zip(self.new_levels, chunk.levels.code, strict=True):
             key = block << 32 | level
             informed = np.unique(key[(own > 0) & observed])
             index = np.flatnonzero(np.isin(key, informed))

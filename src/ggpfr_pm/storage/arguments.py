@@ -31,8 +31,8 @@ def _write_kernel(kernel: Kernel | None) -> Json:
     if isinstance(kernel, Combination):
         return {"operator": kernel.operator, "parts": [*map(_write_kernel, kernel.parts)]}
     if not is_own_kernel(kernel):
-        pace = {"pace": kernel._pace} if kernel._pace else {}
-        return {"class": type(kernel).__name__, "settings": kernel._settings(), **pace}
+        speed = {"pace": kernel._speed} if kernel._speed else {}
+        return {"class": type(kernel).__name__, "settings": kernel._settings(), **speed}
     return {"custom": repr(kernel) if type(kernel) is kernels.FromPyMC else type(kernel).__name__}
 
 
@@ -50,7 +50,7 @@ def _read_kernel(saved: Json) -> Any:
     if "operator" in saved:
         return Combination(saved["operator"], *map(_read_kernel, saved["parts"]))
     kernel = _KERNELS[saved["class"]](**saved["settings"])
-    kernel._pace = saved.get("pace")
+    kernel._speed = saved.get("pace")
     return kernel
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ggpfr_pm.families.ordinal import Ordinal
+from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.parameters.parameter import Parameter, typical_value
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.storage.arguments import is_own_kernel
@@ -60,13 +61,12 @@ def _kernel(argument: str, problem: Problem, values: Values, _: list[str]) -> It
 def _family(problem: Problem, values: Values, _: list[str]) -> Iterator[Floats]:
     structure, family = problem.structure, problem.spec.family
     rows = problem.rows.take(_some_rows(np.argsort(problem.rows.y, kind="stable")))
-    keywords = structure.family_values(values) | rows.family_data
+    scores = {"scores": problem.encoder.scores} if isinstance(family, Ordinal) else {}
+    likelihood = Likelihood.at(structure, rows, values, **scores)
     eta = problem.summary.moments["eta"].mean + structure.scale * np.linspace(1, -1, len(rows))
-    yield family.log_density(rows.y, eta, **keywords) + family.log_constant(rows.y, **keywords)
-    if isinstance(family, Ordinal):
-        keywords["scores"] = problem.encoder.scores
-    yield from (family.mean(eta, **keywords), family.variance(eta, **keywords))
-    yield from _default_priors(p for p in problem.parameters if p.name in keywords)
+    yield likelihood.log_density(eta) + likelihood.constant()
+    yield from (likelihood.mean(eta), likelihood.variance(eta))
+    yield from _default_priors(p for p in problem.parameters if p.name in likelihood.sizes)
 
 
 def _priors(problem: Problem, values: Values, names: list[str]) -> Iterator[Floats]:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ggpfr_pm.estimation.objective import Objective
+from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import Method, add_up, evaluate
 from ggpfr_pm.latents.model import FINAL
 from ggpfr_pm.problem.problem import Problem
@@ -47,10 +48,9 @@ def _same_mode(problem: Problem, groups: Groups, result: Json, names: list[str])
 
 def _same_density(problem: Problem, values: Values, groups: Groups) -> bool:
     """Whether the saved pointwise log-likelihood is reproduced at the first draw."""
-    family, rows = problem.spec.family, problem.rows
-    keywords = problem.structure.family_values(values) | rows.family_data
+    likelihood = Likelihood.at(problem.structure, problem.rows, values)
     eta = groups["posterior"]["eta"].to_numpy()[0, 0]
-    found = family.log_density(rows.y, eta, **keywords) + family.log_constant(rows.y, **keywords)
+    found = likelihood.log_density(eta) + likelihood.constant()
     saved = groups["log_likelihood"][problem.names.observed].to_numpy()[0, 0]
     return np.allclose(found, saved, rtol=1e-6, atol=1e-6, equal_nan=True)
 

@@ -4,8 +4,11 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -82,3 +85,19 @@ def check_probability(what: str, given: object) -> float:
     if not isinstance(given, numbers.Real) or not 0 < float(given) < 1:
         raise ValueError(f"{what} must lie between 0 and 1, such as 0.95, not {given!r}.")
     return float(given)
+
+
+def check_column(argument: str, given: Any) -> Hashable:
+    if not isinstance(given, str | int | np.integer):
+        raise ValueError(f"{argument} takes a column's name, not {type(given).__name__}.")
+    return given if isinstance(given, str) else int(given)
+
+
+def check_columns(argument: str, given: Any) -> tuple[Hashable, ...]:
+    if given is None:
+        return ()
+    listed = [given] if isinstance(given, str) or not np.iterable(given) else given
+    columns = tuple(check_column(argument, column) for column in listed)
+    if repeated := [column for column in columns if columns.count(column) > 1]:
+        raise ValueError(f"{argument} lists {repeated[0]!r} twice. Name each column once.")
+    return columns

@@ -1,33 +1,43 @@
 """The rows of a table, coded as numeric arrays."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
+Coding: TypeAlias = Literal["numbers", "effects", "groups"]
+"""How a column is read.
+
+- "numbers": it must hold numbers, dates or durations.
+- "effects": labels are allowed too, and become dummy variables.
+- "groups": each label gets a number. Those that the model has not seen come after its own.
+"""
+
+
+@dataclass(frozen=True)
+class RowData:
+    """A request, by a family or a term, to find these columns in ``Rows.data[name]``."""
+
+    name: str
+    columns: tuple[Hashable, ...]
+    coding: Coding
+
 
 @dataclass(frozen=True)
 class Rows:
-    """Arrays whose last axis runs over the rows. A part that the model lacks has no first axis."""
+    """Arrays whose last axis runs over the rows."""
 
     y: Floats
     """NaN where the response is not observed."""
     time: Floats
-    inputs: Floats
-    varying: Floats
-    linear: Floats
-    smooth: Floats
-    random: Floats
-    """The cluster's design, its column of ones included."""
-    offset: Floats
-    trials: Floats
-    crossed: Ints
-    """The level of each crossed column. Those that the model has not seen come after its own."""
     curve: Ints
     block: Ints
     """The cluster, or the curve where there are no clusters."""
+    data: Mapping[str, Floats]
+    """For each `RowData`, a matrix with the coded columns along its first axis."""
 
     def __len__(self) -> int:
         return len(self.y)
@@ -37,19 +47,37 @@ class Rows:
         return ~np.isnan(self.y)
 
     @property
-    def family_data(self) -> dict[str, Floats]:
-        return {"trials": self.trials[0]} if len(self.trials) else {}
+    def inputs(self) -> Floats:
+        return self.data["inputs"]
 
     @property
-    def n_trials(self) -> Floats:
-        """What a response is divided by to give that of one trial."""
-        return np.maximum(self.trials[0], 1) if len(self.trials) else np.ones(len(self))
+    def random(self) -> Floats:
+        """The cluster's design, its column of ones included."""
+        return self.data["random"]
+
+    @property
+    def offset(self) -> Floats:
+        return self.data["offset"]
+
+    def content(self) -> list[Floats]:
+        """Everything that tells two rows apart, but for their curve and block: an array each."""
+        return [self.time, *(column for part in self.data.values() for column in part), self.y]
+
+    def without_responses(self) -> "Rows":
+        return replace(self, y=np.full(len(self), np.nan))
 
     def take(self, index: Ints | Flags) -> "Rows":
         index = np.flatnonzero(index) if index.dtype == bool else index
-        return Rows(*(getattr(self, part.name).take(index, axis=-1) for part in fields(self)))
+        vectors = (part.take(index) for part in (self.y, self.time, self.curve, self.block))
+        y, time, curve, block = vectors
+        data = {name: part.take(index, axis=1) for name, part in self.data.items()}
+        return Rows(y, time, curve, block, data)
 
 
 def join(tables: Sequence[Rows]) -> Rows:
-    columns = ([getattr(rows, part.name) for rows in tables] for part in fields(Rows))
-    return Rows(*(np.concatenate(column, axis=-1) for column in columns))
+    y, time, curve, block = (
+        np.concatenate([getattr(rows, name) for rows in tables])
+        for name in ("y", "time", "curve", "block")
+    )
+    data = {name: np.hstack([rows.data[name] for rows in tables]) for name in tables[0].data}
+    return Rows(y, time, curve, block, data)

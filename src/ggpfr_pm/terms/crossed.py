@@ -4,8 +4,9 @@ They are coefficients of the mean under a penalty, so given them the blocks stay
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -13,21 +14,34 @@ from scipy import sparse
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.parameters.space import COEFFICIENT_SPREAD
-from ggpfr_pm.support.arrays import Flags, Floats, Ints
+from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.terms.protocol import Effect
-
-EFFECTS, VARIANCE = "crossed_effect", "crossed_variance"
+from ggpfr_pm.terms.base import TableFacts, Term
 
 
 @dataclass(frozen=True)
 class LevelColumns:
     """`Columns` of indicators. A row of an unseen level has none for that crossed column."""
 
-    level: Ints
-    """By crossed column and row: the place among all the effects."""
-    is_seen: Flags
-    size: int
+    code: Ints
+    """By crossed column and row: the level's number within its column."""
+    sizes: Ints
+    """The number of levels that the model has seen in each column."""
+    variance: str
+    """The parameter that holds each column's variance."""
+
+    @functools.cached_property
+    def level(self) -> Ints:
+        """By crossed column and row: the place among all the effects."""
+        return (np.cumsum(self.sizes) - self.sizes)[:, None] + self.code
+
+    @functools.cached_property
+    def is_seen(self) -> Flags:
+        return self.code < self.sizes[:, None]
+
+    @property
+    def size(self) -> int:
+        return int(self.sizes.sum())
 
     @functools.cached_property
     def indicators(self) -> sparse.csr_array:
@@ -44,27 +58,42 @@ class LevelColumns:
         return self.indicators.toarray()
 
 
-class CrossedTerm:
-    """A `Term`, from the labels of each crossed column's levels."""
+class CrossedTerm(Term):
+    """From the labels of each crossed column's levels."""
+
+    argument, coding, example = "crossed", "groups", "y ~ (1 | observer)"
+    penalty: Penalty
 
     def __init__(self, levels: Mapping[str, Sequence[str]], scale: float) -> None:
-        self._sizes = np.array([len(own) for own in levels.values()])
-        dims = {"crossed_level": [f"{name} {x}" for name, own in levels.items() for x in own]}
-        spread = COEFFICIENT_SPREAD * scale
-        self.coefficients = Parameter(EFFECTS, 0.0, spread, -np.inf, dims=dims, role="coefficient")
-        dims = {"crossed_term": list(levels)}
-        variance = Parameter(VARIANCE, scale**2 / 4, 2.0, dims=dims, role="smoothing")
+        self._names, self._sizes = list(levels), np.array([*map(len, levels.values())])
+        labels = [f"{name} {label}" for name in levels for label in levels[name]]
+        spread, dims = COEFFICIENT_SPREAD * scale, {"crossed_level": labels}
+        self.coefficients = Parameter(
+            "crossed_effect", 0.0, spread, -np.inf, dims=dims, role="coefficient"
+        )
+        dims = {"crossed_term": self._names}
+        variance = Parameter("crossed_variance", scale**2 / 4, 2.0, dims=dims, role="smoothing")
         group = np.repeat(np.arange(len(levels)), self._sizes)
-        penalty = Penalty.of_independent(EFFECTS, variance, group, np.zeros(len(group)))
+        penalty = Penalty.of_independent("crossed_effect", variance, group, np.zeros(len(group)))
         self.penalty = replace(penalty, is_random=True)
 
+    @classmethod
+    def conflict(
+        cls, entries: Sequence[Hashable], time: Hashable, cluster: Sequence[Hashable]
+    ) -> str | None:
+        if len(cluster) == 1 and cluster[0] in entries:
+            return "The cluster has random intercepts already. Leave its column out of crossed."
+        return None
+
+    @classmethod
+    def learn(cls, entries: Sequence[Hashable], table: TableFacts) -> Self:
+        return cls({str(column): table.levels[column] for column in entries}, table.scale)
+
     def columns(self, rows: Rows) -> LevelColumns:
-        sizes = self._sizes[:, None]
-        first = np.cumsum(sizes, axis=0) - sizes
-        return LevelColumns(first + rows.crossed, rows.crossed < sizes, int(sizes.sum()))
+        return LevelColumns(rows.data[self.argument], self._sizes, self.penalty.variance.name)
 
-    def constant_effects(self) -> dict[str, Floats]:
-        return {}
+    def printed(self) -> list[str]:
+        return [f"(1 | {name})" for name in self._names]
 
-    def effects(self, times: Floats, shares: Floats) -> dict[str, Effect]:
-        return {}
+    def population_variance(self, values: Values) -> float:
+        return float(np.sum(values[self.penalty.variance.name]))

@@ -1,46 +1,36 @@
 """Covariates with a constant coefficient: x'γ."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from typing import Self
 
 import numpy as np
 
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.terms.protocol import Columns, Effect
+from ggpfr_pm.terms.base import Columns, DenseColumns, Effect, TableFacts, Term
+from ggpfr_pm.terms.priors import effect_sd
 
 
-@dataclass(frozen=True)
-class DenseColumns:
-    """`Columns` that are simply stored."""
+class LinearTerm(Term):
+    """`spread` is the prior sd of each coefficient."""
 
-    transposed: Floats
-
-    def times(self, coefficients: Floats) -> Floats:
-        return np.dot(np.ravel(coefficients), self.transposed)
-
-    def transpose_times(self, by_row: Floats) -> Floats:
-        return np.dot(self.transposed, by_row)
-
-    def matrix(self) -> Floats:
-        return self.transposed
-
-
-class LinearTerm:
-    """A `Term`. `spread` is the prior sd of each coefficient."""
-
-    penalty = None
+    argument, coding, example = "linear", "effects", "y ~ age"
 
     def __init__(self, names: list[str], spread: Floats) -> None:
         self.names, dims = names, {"linear_term": names}
         self.coefficients = Parameter("coef", 0.0, spread, -np.inf, dims=dims, role="coefficient")
 
-    def columns(self, rows: Rows) -> Columns:
-        return DenseColumns(rows.linear)
+    @classmethod
+    def learn(cls, entries: Sequence[Hashable], table: TableFacts) -> Self:
+        return cls(table.names[cls.argument], effect_sd(table, cls.argument))
 
-    def constant_effects(self) -> dict[str, Floats]:
-        return dict(zip(self.names, np.eye(len(self.names)), strict=True))
+    def columns(self, rows: Rows) -> Columns:
+        return DenseColumns(rows.data[self.argument])
+
+    def printed(self) -> list[str]:
+        return self.names
 
     def effects(self, times: Floats, shares: Floats) -> dict[str, Effect]:
-        units = self.constant_effects().items()
-        return {name: Effect(own, own[None], np.zeros((0, len(own)))) for name, own in units}
+        units = zip(self.names, np.eye(len(self.names)), strict=True)
+        return {name: Effect(unit, unit[None], np.zeros((0, len(unit)))) for name, unit in units}

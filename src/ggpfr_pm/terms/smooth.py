@@ -1,23 +1,39 @@
 """Penalised smooth effects f(x) of covariates: a slope and a bend, each centred over the rows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.parameters.space import COEFFICIENT_SPREAD
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Flags, Floats
+from ggpfr_pm.support.errors import DataError
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.terms.linear import DenseColumns
-from ggpfr_pm.terms.penalised import SMOOTHING_SPREAD, spline_components
-from ggpfr_pm.terms.protocol import Columns, Effect
-from ggpfr_pm.terms.varying import Spline
+from ggpfr_pm.support.schedule import Schedule, count_times
+from ggpfr_pm.terms.base import Columns, DenseColumns, Effect, EffectCurve, TableFacts, Term
+from ggpfr_pm.terms.priors import BEND_SD, EFFECT_SD, SMOOTHING_SPREAD
+from ggpfr_pm.terms.splines import Spline, spline_components, spline_over
+
+# The penalty sets the smoothness, so the size only has to be ample.
+_BASIS_SIZE = 16
+# Two values leave nothing to bend.
+_FEWEST_VALUES = 3
+
+
+def _count_values(rows: Rows, place: int, low: float, high: float) -> tuple[Floats, Floats]:
+    return count_times(replace(rows, time=rows.data[SmoothTerm.argument][place]), low, high)
+
+
+def _gram(rows: Rows, place: int, spline: Spline) -> Floats:
+    basis = spline(rows.data[SmoothTerm.argument][place])
+    return basis.T @ basis
 
 
 @dataclass(frozen=True)
-class SmoothBasis:
+class _CentredBasis:
     """Its first function is x less its mean. Over the rows, the others have no mean or slope."""
 
     spline: Spline
@@ -26,50 +42,97 @@ class SmoothBasis:
     """Of x over the rows, at evenly spaced shares."""
 
     @classmethod
-    def of(cls, spline: Spline, gram: Floats, quantiles: Floats) -> "SmoothBasis":
-        """`gram` holds the products of the B-splines, summed over the rows."""
-        found = spline_components(spline)[0]
-        for i in range(2):
-            own = gram @ found[:, i]
-            found[:, i + 1 :] -= np.outer(
-                found[:, i], own @ found[:, i + 1 :] / (own @ found[:, i])
+    def learn(cls, table: TableFacts, place: int) -> Self:
+        moments = table.moments[SmoothTerm.argument]
+        ends = moments.low[place], moments.high[place]
+        values = Schedule.merge(table.gather(_count_values, place, *ends), *ends)
+        if len(values.times) < _FEWEST_VALUES:
+            raise DataError(
+                f"Column {table.names[SmoothTerm.argument][place]!r} has too few distinct values "
+                "for a smooth effect, or one far outlier. Give it a constant coefficient, or "
+                "correct that value."
             )
-        found[:, 1] *= np.ptp(spline.knots) / 2
-        return cls(spline, found[:, 1:], quantiles)
+        spline = spline_over(values, _BASIS_SIZE)
+        gram = sum(table.gather(_gram, place, spline), np.zeros(()))
+        components = spline_components(spline)[0]
+        # Gram-Schmidt over the rows: take the level, and then the slope, out of what follows.
+        for i in range(2):
+            products = gram @ components[:, i]
+            shares = products @ components[:, i + 1 :] / (products @ components[:, i])
+            components[:, i + 1 :] -= np.outer(components[:, i], shares)
+        components[:, 1] *= np.ptp(spline.knots) / 2
+        return cls(spline, components[:, 1:], values.quantiles(np.linspace(0, 1, 201)))
 
     def __call__(self, x: Floats) -> Floats:
         return self.spline(x) @ self.weights
 
 
-class SmoothTerm:
-    """A `Term`. `slope_sd` is each slope's prior sd, and `bend_sd` the median size of a bend."""
+class SmoothTerm(Term):
+    argument, coding, example = "smooth", "numbers", "y ~ s(age)"
+    function, holds_slope = "s", True
 
-    def __init__(
-        self, bases: dict[str, SmoothBasis], scale: float, slope_sd: Floats, bend_sd: float
-    ) -> None:
-        self.bases: Sequence[SmoothBasis] = list(bases.values())
-        self.names, size = [f"s({name})" for name in bases], self.bases[0].weights.shape[1]
-        dims = {"smooth_term": list(bases)}
+    def __init__(self, bases: dict[Hashable, _CentredBasis], scale: float, sd: Floats) -> None:
+        """`sd` is that of each column."""
+        self._bases, self.names = bases, [f"s({column})" for column in bases]
+        dims = {"smooth_term": [str(column) for column in bases]}
+        typical = (BEND_SD * scale) ** 2
         variance = Parameter(
-            "smooth_variance", bend_sd**2, SMOOTHING_SPREAD, dims=dims, role="smoothing"
+            "smooth_variance", typical, SMOOTHING_SPREAD, dims=dims, role="smoothing"
         )
-        dims = dims | {"smooth_basis": ["slope", *map(str, range(1, size))]}
-        is_slope = np.arange(size) == 0
-        spread = np.where(is_slope, 2 * slope_sd[:, None], COEFFICIENT_SPREAD * scale)
+        dims = dims | {"smooth_basis": ["slope", *map(str, range(1, _BASIS_SIZE - 1))]}
+        is_slope, slope_sd = np.arange(_BASIS_SIZE - 1) == 0, (EFFECT_SD * scale / sd)[:, None]
+        spread = np.where(is_slope, 2 * slope_sd, COEFFICIENT_SPREAD * scale)
         self.coefficients = Parameter(
             "smooth_coef", 0.0, spread, -np.inf, dims=dims, role="coefficient"
         )
         group = np.where(is_slope, -1, np.arange(len(bases))[:, None]).ravel()
-        fixed = (is_slope * slope_sd[:, None] ** 2).ravel()
+        fixed = (is_slope * slope_sd**2).ravel()
         self.penalty = Penalty.of_independent("smooth_coef", variance, group, fixed)
 
-    def columns(self, rows: Rows) -> Columns:
-        parts = [basis(x).T for basis, x in zip(self.bases, rows.smooth, strict=True)]
-        return DenseColumns(np.vstack(parts))
+    @classmethod
+    def conflict(
+        cls, entries: Sequence[Hashable], time: Hashable, cluster: Sequence[Hashable]
+    ) -> str | None:
+        if time not in entries:
+            return None
+        return (
+            f"The time {time!r} already has a smooth effect, β(t). Leave it out of smooth, and "
+            "pass basis=gg.PSpline() to have its smoothness estimated."
+        )
 
-    def constant_effects(self) -> dict[str, Floats]:
-        return {name: own.average for name, own in self.effects(*np.zeros((2, 0))).items()}
+    @classmethod
+    def learn(cls, entries: Sequence[Hashable], table: TableFacts) -> Self:
+        bases = {column: _CentredBasis.learn(table, i) for i, column in enumerate(entries)}
+        return cls(bases, table.scale, table.moments[cls.argument].sd)
+
+    def columns(self, rows: Rows) -> Columns:
+        pairs = zip(self._bases.values(), rows.data[self.argument], strict=True)
+        return DenseColumns(np.vstack([basis(x).T for basis, x in pairs]))
+
+    def printed(self) -> list[str]:
+        return self.names
+
+    def _selections(self) -> list[Floats]:
+        """For each column, the matrix that picks its coefficients out of all."""
+        return np.split(np.eye(len(self.names) * (_BASIS_SIZE - 1)), len(self.names))
 
     def effects(self, times: Floats, shares: Floats) -> dict[str, Effect]:
-        picks = np.split(np.eye(len(self.penalty.group)), len(self.names))
-        return {n: Effect(own[0], own, own[1:]) for n, own in zip(self.names, picks, strict=True)}
+        pairs = zip(self.names, self._selections(), strict=True)
+        return {name: Effect(picks[0], picks, picks[1:]) for name, picks in pairs}
+
+    def curves(self) -> list[EffectCurve]:
+        parts = zip(self.names, self._bases.items(), self._selections(), strict=True)
+        return [
+            EffectCurve(
+                name,
+                column,
+                basis.spline,
+                replace(basis, weights=basis.weights @ picks),
+                basis.quantiles,
+            )
+            for name, (column, basis), picks in parts
+        ]
+
+    def beyond_range(self, rows: Rows) -> Iterator[tuple[Hashable, Flags]]:
+        for (column, basis), x in zip(self._bases.items(), rows.data[self.argument], strict=True):
+            yield column, x != np.clip(x, *basis.spline.span)

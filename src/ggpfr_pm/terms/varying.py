@@ -1,58 +1,34 @@
 """Coefficient curves: β₀(t) + Σ uⱼ βⱼ(t), each a B-spline Φ(t)'bⱼ (Section 2.1)."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Self
 
 import numpy as np
-from scipy.interpolate import BSpline
 
-from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.parameters.parameter import Parameter, typical_value
 from ggpfr_pm.parameters.penalty import Penalty
+from ggpfr_pm.parameters.space import COEFFICIENT_SPREAD
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.terms.protocol import Columns, Effect
+from ggpfr_pm.terms.base import Columns, Effect, EffectCurve, TableFacts, Term
+from ggpfr_pm.terms.priors import BEND_SD, EFFECT_SD, SMOOTHING_SPREAD, effect_sd
+from ggpfr_pm.terms.splines import Spline, spline_components
 
+# A longer grid is seldom shared, and its basis is too large to keep.
 _LONGEST_SHARED_GRID = 5000
-
-
-@dataclass(frozen=True)
-class Spline:
-    """A B-spline basis with all its knots, the repeated outer ones included."""
-
-    knots: Floats
-    degree: int
-    period: float | None = None
-    """If there is one, the basis is cyclic, and the knots run evenly over it."""
-
-    @property
-    def span(self) -> tuple[float, float]:
-        return self.knots[0], self.knots[-1]
-
-    @property
-    def size(self) -> int:
-        return len(self.knots) - 1 - (self.degree if self.period is None else 0)
-
-    def __call__(self, time: Floats) -> Floats:
-        """A row for each time. Outside the knots the basis keeps its end values."""
-        if self.size == 1 or len(time) == 0:
-            return np.ones((len(time), self.size))
-        if self.period is not None:
-            steps = np.arange(-self.degree, self.size + self.degree + 1.0)
-            wrapped = np.eye(self.size)[np.arange(self.size + self.degree) % self.size]
-            phase = (time - self.knots[0]) / self.period % 1
-            return BSpline(steps, wrapped, self.degree)(phase * self.size)
-        inside = np.clip(time, self.knots[0], self.knots[-1])
-        return BSpline(self.knots, np.eye(self.size), self.degree)(inside)
 
 
 class _SplineColumns:
     """The products uⱼ Φ(t), which are never formed. Times that repeat share a row of Φ."""
 
-    def __init__(self, spline: Callable[[Floats], Floats], rows: Rows) -> None:
-        times = np.unique(rows.time)
-        repeats = 2 * len(times) <= len(rows)
-        self._index = np.searchsorted(times, rows.time).astype(np.int32) if repeats else None
-        self._basis, self._covariates = spline(times if repeats else rows.time), rows.varying
+    def __init__(
+        self, spline: Callable[[Floats], Floats], time: Floats, covariates: Floats
+    ) -> None:
+        times = np.unique(time)
+        repeats = 2 * len(times) <= len(time)
+        self._index = np.searchsorted(times, time).astype(np.int32) if repeats else None
+        self._basis, self._covariates = spline(times if repeats else time), covariates
 
     def times(self, coefficients: Floats) -> Floats:
         curves = np.dot(coefficients, self._basis.T)
@@ -70,25 +46,64 @@ class _SplineColumns:
 
     def matrix(self) -> Floats:
         basis = (self._basis if self._index is None else self._basis[self._index]).T
-        found = np.empty((1 + len(self._covariates), *basis.shape))
-        found[0] = basis
-        np.multiply(found[0], self._covariates[:, None], out=found[1:])
-        return found.reshape(-1, basis.shape[1])
+        products = np.empty((1 + len(self._covariates), *basis.shape))
+        products[0] = basis
+        np.multiply(products[0], self._covariates[:, None], out=products[1:])
+        return products.reshape(-1, basis.shape[1])
 
 
-class VaryingTerm:
-    """A `Term`. `centre` and `spread` give the normal prior of each curve's coefficients."""
+class VaryingTerm(Term):
+    """`centre` and `spread` give the normal prior of each curve's coefficients."""
 
-    def __init__(self, spline: Spline, names: list[str], centre: Floats, spread: Floats) -> None:
-        self.penalty: Penalty | None = None
+    argument, coding, example = "varying", "effects", "y ~ varying(arm)"
+    function = "varying"
+
+    def __init__(
+        self, time: Hashable, spline: Spline, names: list[str], centre: Floats, spread: Floats
+    ) -> None:
         self._last: tuple[Floats, Floats] | None = None
-        self.spline, self.names = spline, ["Intercept", *names]
+        self._time, self.spline, self.names = time, spline, ["Intercept", *names]
         dims = {"term": self.names, "basis": [str(i) for i in range(spline.size)]}
         prior = centre[:, None], spread[:, None]
         self.coefficients = Parameter("beta", *prior, -np.inf, dims=dims, role="coefficient")
 
+    @classmethod
+    def learn(cls, entries: Sequence[Hashable], table: TableFacts) -> Self:
+        varying, linear = table.moments[cls.argument], table.moments["linear"]
+        # The intercept must have room to cancel covariates that lie far from zero.
+        by_varying, by_linear = (np.sum((x.mean / x.sd) ** 2) for x in (varying, linear))
+        intercept = np.sqrt(1 + (by_varying + table.spline.size * by_linear))
+        spread = COEFFICIENT_SPREAD * table.scale * np.append(intercept, 1 / varying.sd)
+        centre = np.append(table.moments["eta"].mean, 0 * varying.sd)
+        term = cls(table.time, table.spline, table.names[cls.argument], centre, spread)
+        term.penalty = term._smoothness_penalty(table) if table.is_penalised else None
+        return term
+
+    def _smoothness_penalty(self, table: TableFacts) -> Penalty | None:
+        """The first curve's prior is for the mean at the covariates' means, so that neither a
+        covariate's origin nor its reference level changes the fit."""
+        components, n_straight = spline_components(self.spline)
+        if n_straight == len(components):
+            return None
+        of_effects = effect_sd(table, self.argument)
+        from_linear = np.linalg.norm(table.moments["linear"].mean * effect_sd(table, "linear"))
+        level_sd = np.append(np.hypot(COEFFICIENT_SPREAD * table.scale, from_linear), of_effects)
+        slope_sd = np.append(EFFECT_SD * table.scale, of_effects)
+        bend_sd, dims = slope_sd * BEND_SD / EFFECT_SD, {"term": self.names}
+        variance = Parameter(
+            "beta_variance", bend_sd**2, SMOOTHING_SPREAD, dims=dims, role="smoothing"
+        )
+        centring = np.eye(len(self.names))
+        centring[0, 1:] = -table.moments[self.argument].mean
+        place = np.tile(np.arange(len(components)), len(self.names))
+        curve = np.repeat(np.arange(len(self.names)), len(components))
+        sd = np.where(place == 0, level_sd[curve], slope_sd[curve] * (place < n_straight))
+        centre, loadings = typical_value(self.coefficients).ravel(), np.kron(centring, components)
+        group = np.where(place < n_straight, -1, curve)
+        return Penalty(self.coefficients.name, variance, centre, loadings, group, sd**2)
+
     def columns(self, rows: Rows) -> Columns:
-        return _SplineColumns(self._basis_at, rows)
+        return _SplineColumns(self._basis_at, rows.time, rows.data[self.argument])
 
     def _basis_at(self, time: Floats) -> Floats:
         """Chunks on one grid share their basis, which would otherwise outweigh their rows."""
@@ -98,12 +113,29 @@ class VaryingTerm:
             self._last = last if len(time) <= _LONGEST_SHARED_GRID else None
         return last[1]
 
+    def printed(self) -> list[str]:
+        return [f"β({self._time})", *(f"{name} β({self._time})" for name in self.names[1:])]
+
+    def _selections(self) -> dict[str, Floats]:
+        """For each curve, the matrix that picks its coefficients out of all."""
+        picks = np.split(np.eye(len(self.names) * self.spline.size), len(self.names))
+        return dict(zip(self.names, picks, strict=True))
+
     def constant_effects(self) -> dict[str, Floats]:
-        ones = np.repeat(np.eye(len(self.names)), self.spline.size, axis=1)
-        return dict(zip(self.names, ones, strict=True))
+        return {name: picks.sum(axis=0) for name, picks in self._selections().items()}
 
     def effects(self, times: Floats, shares: Floats) -> dict[str, Effect]:
-        picks = np.split(np.eye(len(self.names) * self.spline.size), len(self.names))
         average = shares @ self.spline(times)
-        found = (Effect(average @ own, own, np.diff(own, axis=0)) for own in picks)
-        return dict(zip(self.names, found, strict=True))
+        return {
+            name: Effect(average @ picks, picks, np.diff(picks, axis=0))
+            for name, picks in self._selections().items()
+        }
+
+    def _weights(self, picks: Floats, time: Floats) -> Floats:
+        return self.spline(time) @ picks
+
+    def curves(self) -> list[EffectCurve]:
+        return [
+            EffectCurve(name, self._time, self.spline, functools.partial(self._weights, picks))
+            for name, picks in self._selections().items()
+        ]

@@ -1,1 +1,5 @@
-"""The uncertainty of the estimates, which every table, band and p-value reads."""
+"""The uncertainty of the parameters, which every table, band and p-value reads.
+
+The one entry is a result's `Uncertainty` (`base.py`): `NormalUncertainty` for a fit, and
+`DrawnUncertainty` for a posterior.
+"""

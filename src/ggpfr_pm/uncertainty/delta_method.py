@@ -2,25 +2,29 @@
 
 With estimates θ + R z for standard normal z, the latent means move by J R z, where J is their
 derivative by θ. That adds the diagonal of J R R' J' to their variance. The latent variance is an
-estimate too: if its log has the variance s², it grows by 1 + s², as that of Student's t does.
-And with few curves it is biased low, because the mean was fitted too, which one REML step mends.
+estimate too, so it takes the correction of `small_sample.py`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from ggpfr_pm.latents import ep
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.information import unexplained
+from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import LatentModel
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.uncertainty.small_sample import degrees_of_freedom, reml_factor, student_factor
 
 # On the unconstrained scale: long enough to stand above the low-rank factor's error.
 _STEP = 0.01
+# The correction may at most double a latent variance, as its slopes hold only near the estimates.
+_MOST_INFLATION = 1.0
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,19 @@ class EstimationError:
     """R, on the unconstrained scale."""
     shift: Floats
     """From the estimates to their REML values."""
+    freedom: Callable[[Floats], Floats]
+    """The degrees of freedom of each column of errors along R's columns, without its last."""
+    widening: Floats
+    """Multiplies draws of z, so that they have about the intervals of Student's t."""
+    ci_prob: float = 0.95
+    """The mass of the bands that `variances` is for."""
+
+    def _for_band(self, effect: Floats) -> Floats:
+        """The variance of a normal distribution that has the interval of Student's t."""
+        tail, freedom = (1 + self.ci_prob) / 2, self.freedom(effect[:, :-1].T)
+        variance, is_student = np.einsum("nk,nk->n", effect, effect), np.isfinite(freedom)
+        variance[is_student] *= (stdtrit(freedom[is_student], tail) / ndtri(tail)) ** 2
+        return variance
 
     def _mean_root(self) -> Floats:
         """The rows of R for the mean's coefficients, in their own units."""
@@ -44,8 +61,8 @@ class EstimationError:
         """For each other coordinate: its parameter, the values a step on, and its rows of R
         and of the shift."""
         is_smoothing = self.space.where(lambda p: p.role == "smoothing")
-        for name, own in self.space.slices.items():
-            for i in range(max(own.start, self.space.n_coefficients), own.stop):
+        for name, place in self.space.slices.items():
+            for i in range(max(place.start, self.space.n_coefficients), place.stop):
                 if self.root[i].any() and not is_smoothing[i]:
                     moved = self.point + _STEP * (np.arange(len(self.point)) == i)
                     row = np.append(self.root[i], self.shift[i]) / _STEP
@@ -56,7 +73,7 @@ class EstimationError:
     ) -> tuple[Floats, Floats]:
         """J R, a row for each row, and the share by which the variance grows.
 
-        With `left_out` they are without each row's own response.
+        With `left_out` they are without each row's response.
         """
         latent, root = state.latent, self._mean_root()
         design, levels = latent.chunk.design(), latent.chunk.levels
@@ -69,12 +86,12 @@ class EstimationError:
             design /= np.maximum(1 - latent.solver.variance() * state.precision, 1e-14)
         effect, sites = design.T @ root, state.sites
 
-        def moments(own: Approximation) -> Floats:
+        def moments(posterior: Approximation) -> Floats:
             if left_out:
-                mean, variance = ep.cavities(own)
+                mean, variance = ep.cavities(posterior)
             else:
-                mean = own.eta
-                variance = own.latent.solver.variance() + own.latent.solver.residual_variance()
+                solver = posterior.latent.solver
+                mean, variance = posterior.eta, solver.variance() + solver.residual_variance()
             return np.array([mean, np.log(variance + 1e-12 * latent.chunk.structure.scale**2)])
 
         steps = list(self._steps())
@@ -84,33 +101,34 @@ class EstimationError:
         for name, values, _ in steps:
             moved = LatentModel(latent.chunk, values, latent.accuracy)
             # At a mode, only the family's parameters change the sites to first order.
-            in_family = name in latent.likelihood.params
-            own = method.gaussian(moved, sites) if in_family else ep.under_sites(moved, sites)
-            changes.append(moments(own) - centre)
+            solve = method.gaussian if name in latent.likelihood.sizes else ep.under_sites
+            changes.append(moments(solve(moved, sites)) - centre)
         by_mean, by_log = np.transpose(changes, (1, 2, 0)) @ np.array([row for *_, row in steps])
-        inflation = np.sum(by_log[:, :-1] ** 2, axis=1) + np.maximum(by_log[:, -1], 0.0)
-        return effect + by_mean[:, :-1], np.minimum(inflation, 1.0)
+        factor = reml_factor(by_log[:, -1])
+        freedom = degrees_of_freedom(np.sum(by_log[:, :-1] ** 2, axis=1), factor)
+        inflation = factor * student_factor(freedom) - 1
+        return effect + by_mean[:, :-1], np.minimum(inflation, _MOST_INFLATION)
 
     def variances(
         self, state: Approximation, method: Method, left_out: bool = False
     ) -> tuple[Floats, Floats, Floats]:
         """The variances that are added to eta and for the band of E[y | eta], and that share.
 
-        The first two differ where that mean depends on the family's parameters, as on thresholds.
+        The second allows for Student's tails, and for the family's parameters where that mean
+        depends on them, as on thresholds.
         """
         effect, inflation = self.effect(state, method, left_out)
         likelihood = state.latent.likelihood
         latent = np.einsum("nk,nk->n", effect, effect)
-        if not likelihood.params:
-            return latent, latent, inflation
-
-        def mean(eta: Floats, values: Values) -> Floats:
-            params = {name: values[name] for name in likelihood.params}
-            return likelihood.family.mean(eta, **params, **state.latent.chunk.rows.family_data)
-
-        centre, step = mean(state.eta, likelihood.params), 1e-4 * state.latent.chunk.structure.scale
-        slope = (mean(state.eta + step, likelihood.params) - centre) / step
+        if not likelihood.sizes:
+            return latent, self._for_band(effect), inflation
+        chunk = state.latent.chunk
+        centre, step = likelihood.mean(state.eta), 1e-4 * chunk.structure.scale
+        slope = (likelihood.mean(state.eta + step) - centre) / step
         for name, values, row in self._steps():
-            if name in likelihood.params and (change := mean(state.eta, values) - centre).any():
+            if name not in likelihood.sizes:
+                continue
+            # The change of eta that would move the mean as much.
+            if (change := Likelihood.of(chunk, values).mean(state.eta) - centre).any():
                 effect += np.outer(np.where(np.abs(slope) > 1e-9, change / slope, 0.0), row[:-1])
-        return latent, np.einsum("nk,nk->n", effect, effect), inflation
+        return latent, self._for_band(effect), inflation

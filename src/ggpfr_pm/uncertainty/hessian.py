@@ -1,137 +1,155 @@
-"""The covariance of the estimates, from the curvature of the objective at its peak."""
+"""The curvature of the objective at its peak, by differences of its exact gradient.
+
+The mean's coefficients can be many, so Fisher's information stands for their part of the Hessian
+wherever it is close: under a penalty, and in a large table.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ggpfr_pm.estimation import crossed_effects
 from ggpfr_pm.estimation.objective import Objective
-from ggpfr_pm.latents.marginal import EP, Method
-from ggpfr_pm.latents.model import HESSIAN, SEARCH, Accuracy
+from ggpfr_pm.latents.marginal import EP, Method, Totals
+from ggpfr_pm.latents.model import HESSIAN, SEARCH
 from ggpfr_pm.support.algebra import positive_root
-from ggpfr_pm.support.arrays import Flags, Floats
+from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
-# No direction is given more than twice the sd of its default prior.
 LEAST_PRECISION = 0.25
+"""No direction is given more than twice the sd of its default prior."""
+# An entry is reported as flat if so much of it lies in the directions that are.
+_FLAT_SHARE = 0.05
+# Steps in sd. A rough gradient needs long ones to stand above its noise.
+_SHORT_STEP, _LONG_STEP = 0.02, 0.3
+# Where the latents needed importance sampling, EP's information is off by some percent. So many of
+# the coefficients' best known directions are then measured, at two passes each.
 _MEASURED_DIRECTIONS = 8
-# If the log of a variance has the variance s², Student's 95% interval is that of a normal whose
-# variance is larger by this many s².
-_STUDENT = 1.2
+# The priors' gradient costs nothing and is exact, so its differences can be short.
+_PRIOR_STEP = 1e-5
 
 
-def invert(curvature: Floats, spread: Floats) -> tuple[Floats, Flags]:
+@dataclass(frozen=True)
+class Curvature:
+    """What the Hessian says, on the unconstrained scale, before any small-sample correction."""
+
+    covariance: Floats
+    flat: Flags
+    """The entries along which the curvature had to be raised to get a covariance."""
+    failed: Flags
+    """The entries along which a step gave no finite result."""
+    information: Floats
+    """Fisher's I, of the free coefficients."""
+    whitening: Floats
+    """W, with W W' = (I + S)⁻¹ for their prior precision S."""
+    others: Ints
+    """The entries that I depends on."""
+    information_slopes: Floats
+    """Its derivative by each of those; none in a large table."""
+
+
+def invert(curvature: Floats, prior_sd: Floats) -> tuple[Floats, Flags]:
     """The covariance, and the entries along which the curvature had to be raised to get one."""
-    units = np.outer(spread, spread)
-    values, vectors = np.linalg.eigh(np.nan_to_num(curvature * units, posinf=0.0, neginf=0.0))
-    flat = (vectors[:, values < LEAST_PRECISION] ** 2).sum(axis=1) > 0.05
+    units = np.outer(prior_sd, prior_sd)
+    values, vectors = np.linalg.eigh(curvature * units)
+    flat = (vectors[:, values < LEAST_PRECISION] ** 2).sum(axis=1) > _FLAT_SHARE
     return (vectors / np.maximum(values, LEAST_PRECISION)) @ vectors.T * units, flat
-
-
-def _is_rough(objective: Objective, method: Method) -> bool:
-    """Sampling has noise, and without log-concavity EP can jump between fixed points."""
-    return method.is_sampled or (method == EP and not objective.is_log_concave)
-
-
-def _differencing(objective: Objective, method: Method) -> tuple[float, Accuracy]:
-    """The step in sd. A rough gradient needs long ones; an exact one allows short ones."""
-    return (0.3, SEARCH) if _is_rough(objective, method) else (0.02, HESSIAN)
-
-
-def covariance_at(
-    objective: Objective, point: Floats, guess: Floats, method: Method
-) -> tuple[Floats, Flags]:
-    """As from `invert`, of minus the Hessian by central differences along the axes of `guess`."""
-    is_skewed, bend = method.is_sampled, np.zeros(len(point))
-    if objective.is_filtered(point, method) or (is_skewed and not objective.is_log_concave):
-        # Differences would drown in the noise of a filter, or of heavy tails, so EP stands in.
-        # EP's error cancels its slope here, and grows with a variance, which bends it in the log.
-        method = method.gaussian_method
-        slope = objective.log_density(point, objective.totals(point, method, HESSIAN))[1]
-        bend = slope * objective.space.where(lambda p: p.role == "variance")
-    if objective.space.penalties:
-        return _penalised_covariance(objective, point, guess, method, is_skewed, bend)
-    spread, (reach, accuracy) = objective.space.spread, _differencing(objective, method)
-    values, vectors = np.linalg.eigh(guess * np.outer(spread, spread))
-    steps = (vectors * reach / np.sqrt(np.maximum(values, 1.0))).T * spread
-
-    def gradient(at: Floats) -> Floats:
-        return objective.log_density(at, objective.totals(at, method, accuracy))[1]
-
-    changes = np.array([(gradient(point - step) - gradient(point + step)) / 2 for step in steps])
-    along, back = np.nan_to_num(changes.reshape(steps.shape) @ steps.T), np.linalg.inv(steps)
-    return invert(back @ ((along + along.T) / 2) @ back.T + np.diag(bend), spread)
 
 
 def _prior_curvature(objective: Objective, point: Floats, information: Floats) -> Floats:
     """Minus the Hessian of `Objective.restricted_prior`."""
-    count, found = len(information), np.zeros((len(point), len(point)))
-    found[:count, :count] = objective.prior_precision(point)
+    space, count = objective.space, len(information)
+    curvature = np.zeros((len(point), len(point)))
+    curvature[:count, :count] = objective.prior_precision(point)
+    is_normal = space.where(lambda p: p.role == "coefficient" and p.name not in space.densities)
     gradient = objective.restricted_prior(point, information)[1]
-    for i, step in list(enumerate(1e-5 * np.eye(len(point))))[count:]:
-        moved = objective.restricted_prior(point + step, information)[1]
-        found[i] = found[:, i] = (gradient - moved) / 1e-5
-    return found
+    for i in np.flatnonzero(~is_normal):
+        step = _PRIOR_STEP * space.typical_change[i]
+        moved = point + step * (np.arange(len(point)) == i)
+        change = gradient - objective.restricted_prior(moved, information)[1]
+        curvature[i] = curvature[:, i] = change / step
+    return curvature
 
 
-def _small_sample_growth(slopes: Floats, covariance: Floats, is_restricted: bool) -> Floats:
-    """What few curves add to a covariance of the coefficients that has been whitened.
+def _differentiable(objective: Objective, point: Floats, method: Method) -> tuple[Method, Floats]:
+    """A method whose gradient is smooth enough for differences, and the curvature that it lacks.
 
-    `slopes` are its derivatives G by the other parameters, which have this covariance C. One REML
-    step moves those by C tr(G) / 2, and their uncertainty adds a multiple of Σ C G G, much as in
-    Kenward and Roger (1997). Estimates that are restricted already take no step.
+    Differences would drown in the noise of a particle filter, or of heavy tails, so there EP stands
+    in. At the exact peak, EP's slope is that of its error. That error is about proportional to a
+    variance, so on the log scale its second derivative equals its slope.
     """
-    shift = covariance @ np.trace(slopes, axis1=1, axis2=2) / 2 * (not is_restricted)
-    mixed = np.tensordot(covariance, slopes, 1)
-    growth = np.tensordot(shift, slopes, 1) + _STUDENT * np.sum(slopes @ mixed, axis=0)
-    values, vectors = np.linalg.eigh((growth + growth.T) / 2)
-    return vectors * np.clip(values, 0.0, 1.0) @ vectors.T
+    is_noisy = method.is_sampled and not objective.is_log_concave
+    if not (is_noisy or objective.is_filtered(point, method)):
+        return method, np.zeros(len(point))
+    slope = objective.log_density(point, objective.totals(point, EP, HESSIAN))[1]
+    return EP, slope * objective.space.where(lambda p: p.role == "variance")
 
 
-def _penalised_covariance(
-    objective: Objective,
-    point: Floats,
-    guess: Floats,
-    method: Method,
-    is_skewed: bool,
-    bend: Floats,
-) -> tuple[Floats, Flags]:
-    """The coefficients are many, so Fisher's information stands for their part of the Hessian.
-    Where the latents needed importance sampling, the directions that are best known are measured
-    even so."""
-    space, (reach, accuracy) = objective.space, _differencing(objective, method)
-    count, gaussian = space.n_coefficients, method.gaussian_method
+def measure_curvature(
+    objective: Objective, point: Floats, guess: Floats, method: Method, is_large: bool
+) -> Curvature:
+    """`guess` is a rough curvature, which sets the lengths of the steps."""
+    space, count, was_sampled = objective.space, objective.space.n_coefficients, method.is_sampled
+    method, lacking = _differentiable(objective, point, method)
+    # Without log-concavity EP can jump between fixed points.
+    is_rough = method.is_sampled or (method == EP and not objective.is_log_concave)
+    reach, accuracy = (_LONG_STEP, SEARCH) if is_rough else (_SHORT_STEP, HESSIAN)
 
-    def fisher(at: Floats) -> tuple[Floats, Floats]:
-        totals = objective.totals(at, gaussian, accuracy, with_scores=True)
-        return totals.gradient @ space.jacobian(at), space.on_free_scale(totals.information, at)
+    def score_of(totals: Totals, at: Floats) -> Floats:
+        return totals.gradient @ space.jacobian(at) + (0.0 if np.isfinite(totals.log_z) else np.nan)
 
     def score(at: Floats) -> Floats:
-        return objective.totals(at, method, accuracy).gradient @ space.jacobian(at)
+        return score_of(objective.totals(at, method, accuracy), at)
 
-    here, information = fisher(point)
-    whitening = np.linalg.inv(positive_root(information + objective.prior_precision(point))).T
+    def with_information(at: Floats) -> tuple[Floats, Floats]:
+        totals = objective.totals(at, method.gaussian_method, accuracy, with_scores=True)
+        information = totals.information + np.zeros((space.n_columns,) * 2)
+        return score_of(totals, at), space.on_free_scale(information, point)
+
+    here, information = with_information(point)
+    if not np.isfinite(information).all():
+        raise FloatingPointError(
+            "The information of the mean is not finite at these estimates, so they have no "
+            "standard errors. Look for extreme responses or covariates, or use model.sample()."
+        )
+    precision = information + objective.prior_precision(point)
+    whitening = np.linalg.inv(positive_root(precision)).T
+    # The steps go along axes that are about one sd long, and nearly independent.
     shares, vectors = np.linalg.eigh(whitening.T @ information @ whitening)
+    directions = whitening @ vectors
+    lengths = np.linalg.norm(directions / space.spread[:count, None], axis=0)
+    shortening = 1 / np.maximum(lengths, 1.0)
     sd = np.maximum(np.diag(guess), space.spread**-2.0)[count:] ** -0.5
-    axes, along = (
-        block_diag(whitening @ vectors, np.diag(sd)),
-        np.diag(np.pad(shares, (0, len(sd)))),
-    )
+    axes = block_diag(directions * shortening, np.diag(sd)).reshape(len(point), len(point))
+    along_axes = np.diag(np.pad(shares * shortening**2, (0, len(sd))))
+
     others = np.flatnonzero(space.where(lambda p: p.role not in ("coefficient", "smoothing")))
-    best_known = np.flatnonzero((shares > 0.5) & is_skewed)[-_MEASURED_DIRECTIONS:]
-    slopes = np.zeros((len(others), count, count))
-    is_central = is_skewed or _is_rough(objective, method)
-    for place, i in enumerate([*others, *best_known]):
-        step = reach * axes[:, i]
-        if i >= count:
-            there, moved = fisher(point + step)
-            slopes[place] = whitening.T @ (information - moved) @ whitening / step[i]
-        change = (score(point - step) - score(point + step)) / 2 if is_central else here - there
-        along[i] = along[:, i] = np.nan_to_num(change @ axes) / reach
+    is_whole = not (space.penalties or is_large)
+    best_known = np.flatnonzero((shares > 0.5) & was_sampled)[-_MEASURED_DIRECTIONS:]
+    is_central = is_whole or was_sampled or is_rough
+    slopes = np.zeros((0 if is_large else len(others), count, count))
+    failed = np.zeros(len(point), dtype=bool)
+    for place, i in enumerate([*others, *(range(count) if is_whole else best_known)]):
+        step, ahead = reach * axes[:, i], None
+        if place < len(slopes):
+            ahead, moved = with_information(point + step)
+            slopes[place] = (moved - information) / step[i]
+        if ahead is None or method.is_sampled:
+            ahead = score(point + step)
+        change = (score(point - step) - ahead) / 2 if is_central else here - ahead
+        if np.isfinite(change).all() and np.isfinite(slopes[place : place + 1]).all():
+            along_axes[i] = along_axes[:, i] = change @ axes / reach
+        else:
+            failed[np.argmax(np.abs(step) / space.spread)], slopes[place : place + 1] = True, 0.0
+
     back = np.linalg.inv(axes / space.spread[:, None]) / space.spread
-    curvature = back.T @ along @ back + _prior_curvature(objective, point, information)
-    if is_restricted := space.random_effects is not None:
+    curvature = back.T @ along_axes @ back + np.diag(lacking)
+    curvature += _prior_curvature(objective, point, information)
+    if space.random_effects:
         curvature += crossed_effects.curvature(objective, point, method)
-    covariance, flat = invert(curvature + np.diag(bend), space.spread)
-    own = covariance[np.ix_(others, others)]
-    growth = _small_sample_growth(np.nan_to_num(slopes), own, is_restricted)
-    covariance[:count, :count] += whitening @ growth @ whitening.T
-    return covariance, flat
+    is_finite = np.isfinite(curvature)
+    covariance, flat = invert(np.where(is_finite, curvature, 0.0), space.spread)
+    failed |= ~np.diag(is_finite)
+    return Curvature(
+        covariance, flat & ~failed, failed, information, whitening, others[: len(slopes)], slopes
+    )

@@ -44,7 +44,7 @@ class Scores:
 
     @classmethod
     def join(cls, parts: Sequence["Scores"]) -> "Scores":
-        information = np.nan_to_num(np.sum([part.information for part in parts], axis=0))
+        information = np.sum([part.information for part in parts], axis=0)
         return cls(turned_positive(information), np.hstack([part.by_block for part in parts]))
 
 

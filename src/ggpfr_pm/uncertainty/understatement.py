@@ -70,7 +70,7 @@ def understated(problem: Problem, scores: Scores) -> str | None:
 
 
 def kernel_remedy(problem: Problem) -> str:
-    if any(leaf.kernel._pace for leaf in problem.structure.kernel.leaves):
+    if any(leaf.kernel._speed for leaf in problem.structure.kernel.leaves):
         return (
             "The kernel already has several scales, so look for a missing covariate, or for a "
             "spread that changes with time: add Linear() to the kernel, or change the family."

@@ -23,7 +23,7 @@ def _is_saturated(warm: WarmChunk, values: Values) -> Flags:
     weak &= np.abs(warm.sites.location) < _WEAK_LOCATION
     if not weak.any():
         return weak
-    likelihood = Likelihood(warm.chunk, values)
+    likelihood = Likelihood.of(warm.chunk, values)
     eta = likelihood.initial_eta()
     far = np.fmax(*(likelihood.log_density(eta + side * 30 * scale) for side in (-1, 1)))
     return weak & (far >= likelihood.log_density(eta))

@@ -55,7 +55,7 @@ class Comparison(Displayed):
         table, grouped = self.table, self._details.groupby(["result", "quantity"], sort=False)
         # One far draw can inflate a skewed quantity's sd, but not its interval.
         width = grouped["width_ratio"].mean()
-        noise = 2 * np.hypot(table["mcse"], grouped["own_mcse"].mean())
+        noise = 2 * np.hypot(table["mcse"], grouped["result_mcse"].mean())
         excess = np.fmax(
             (table["shift"].abs() - noise) / _MOST_SHIFT,
             (np.abs(np.log(width + 1e-300)) - noise) / _MOST_LOG_RATIO,
@@ -104,34 +104,37 @@ def _answer(result: Result) -> pd.DataFrame:
     order = _canonical(result)[0]
     effects = [n for p in problem.parameters if p.role == "coefficient" for n in element_names(p)]
     columns = {"quantity": summary.index, "is_effect": summary.index.isin(effects), "place": 0}
-    own = summary.rename(columns={"estimate": "mean"})[_COLUMNS]
+    estimates = summary.rename(columns={"estimate": "mean"})[_COLUMNS]
     # The upper end of a variance or a lengthscale would swamp the lower, and is the noisier.
     positive = [p for p in problem.parameters if np.all(p.lower == 0) and not p.ordered]
     is_log = summary.index.isin([name for p in positive for name in element_names(p)])
-    own.loc[is_log, ["lower", "upper"]] = np.log(own[["lower", "upper"]][is_log].clip(1e-300))
-    parts = [own.assign(kind="parameter", **columns)]
+    estimates.loc[is_log, ["lower", "upper"]] = np.log(
+        estimates[["lower", "upper"]][is_log].clip(1e-300)
+    )
+    parts = [estimates.assign(kind="parameter", **columns)]
     lines = [curves[["time", *_COLUMNS]].assign(quantity="β(t): " + curves["term"])]
     time = np.linspace(*problem.structure.spline.span, _TIMES_OF_AVERAGES)
     for name, bands in usual_reports(result, time).items():
-        own = pd.DataFrame(bands)[_COLUMNS]
-        lines.append(own.assign(time=problem.encoder.time.restore(time), quantity=name))
+        line = pd.DataFrame(bands)[_COLUMNS]
+        lines.append(line.assign(time=problem.encoder.time.restore(time), quantity=name))
     over_time = pd.concat(lines, ignore_index=True).assign(kind="curve", is_effect=True)
     place = over_time.groupby("quantity").cumcount()
     parts.append(over_time.assign(place=place, time_name=str(problem.spec.time)))
     latents = {"place": range(len(order)), "mean": eta[0][order], "sd": eta[1][order]}
     latents |= {"lower": 0.0, "upper": latents["sd"]}
     parts.append(pd.DataFrame(latents).assign(kind="eta", quantity="eta", is_effect=False))
-    found = pd.concat(parts, ignore_index=True)
+    answer = pd.concat(parts, ignore_index=True)
     errors = _monte_carlo_error(result)
-    mcse = found["quantity"].map(errors).astype(float).fillna(errors.get("β(t): Intercept", 0.0))
-    return found.assign(width=found.pop("upper") - found.pop("lower"), mcse=mcse)
+    mcse = answer["quantity"].map(errors).astype(float).fillna(errors.get("β(t): Intercept", 0.0))
+    return answer.assign(width=answer.pop("upper") - answer.pop("lower"), mcse=mcse)
 
 
 def _canonical(result: Result) -> tuple[Any, Floats]:
     """The fitted rows in an order that does not depend on the table's, and their values."""
     rows = result._problem.rows
-    order = np.lexsort((*rows.inputs, *rows.linear, *rows.varying, rows.y, rows.time, rows.curve))
-    return order, np.vstack([rows.curve, rows.time, rows.y, rows.trials])[:, order]
+    order = np.lexsort((*rows.content()[1:], rows.time, rows.curve))
+    of_family = result._problem.spec.family._data_of(rows).values()
+    return order, np.vstack([rows.curve, rows.time, rows.y, *of_family])[:, order]
 
 
 def _same_data(first: Result, second: Result) -> bool:
@@ -152,12 +155,12 @@ def _monte_carlo_error(result: Result) -> dict[str, float]:
     if not isinstance(result, Posterior):
         return {}
     problem, predictor = result._problem, result._predictor
-    flat = np.hstack([own.reshape(len(own), -1) for own in predictor.draws.values()])
+    flat = np.hstack([draws.reshape(len(draws), -1) for draws in predictor.draws.values()])
     sizes = dict(zip(problem.names.elements, result._effective_size(flat), strict=True))
     basis = problem.structure.spline(np.linspace(*problem.structure.spline.span, 5))
     for j, term in enumerate(problem.structure.curves.names):
         sizes[f"β(t): {term}"] = result._effective_size(
-            predictor.draws[result._curves][:, j] @ basis.T
+            predictor.draws[problem.structure.curves.coefficients.name][:, j] @ basis.T
         ).mean()
     some = predictor.eta[:, :: max(1, predictor.eta.shape[1] // _LATENTS_FOR_ERROR)]
     sizes["eta"] = result._effective_size(some).mean()
@@ -199,9 +202,9 @@ def compare_posteriors(**results: Result) -> Comparison:
     base = base[base["reference_sd"] > 1e-12 * base["reference_mean"].abs()]
     tables = []
     for name, result in others:
-        own_table = _answer(result).rename(columns={"mcse": "own_mcse"})
-        own_table = own_table[["quantity", "place", "own_mcse", *renamed]]
-        tables.append(base.merge(own_table, on=["quantity", "place"]).assign(result=name))
+        answer = _answer(result).rename(columns={"mcse": "result_mcse"})
+        answer = answer[["quantity", "place", "result_mcse", *renamed]]
+        tables.append(base.merge(answer, on=["quantity", "place"]).assign(result=name))
     details = pd.concat(tables, ignore_index=True)
     details["shift"] = (details["mean"] - details["reference_mean"]) / details["reference_sd"]
     details["sd_ratio"] = details["sd"] / details["reference_sd"]

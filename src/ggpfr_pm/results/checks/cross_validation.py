@@ -15,14 +15,16 @@ from ggpfr_pm.latents.marginal import EP
 from ggpfr_pm.latents.over_draws import Batch, ChunksOverDraws, Draws, count_of
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.predictions.predictors import DrawsPredictor, Predictor
 from ggpfr_pm.sampling.integration import integrate
 from ggpfr_pm.sampling.pareto import smooth
 from ggpfr_pm.sampling.peak import posterior_peak
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats, Values
-from ggpfr_pm.support.errors import ApproximationWarning, check_choice, warn
+from ggpfr_pm.support.errors import ApproximationWarning, check_choice, check_count, warn
 from ggpfr_pm.support.limits import require_memory
+from ggpfr_pm.support.probability import Seed
 
 _LATENT_DRAWS = 128
 
@@ -113,11 +115,31 @@ def _coordinates(problem: Problem, by: str) -> tuple[str, dict[str, Any]]:
     return dim, {dim: problem.obs, **coords, "response": read_from([spec.response], rows.y)}
 
 
-def loo(
-    problem: Problem, predictor: Predictor, by: str, draws: int, rng: np.random.Generator
-) -> Any:
+def loo(self: Inference, by: str = "point", *, draws: int = 400, random_seed: Seed = 0) -> Any:
+    """Cross-validate by Pareto smoothing over the parameters, the latents integrated out.
+
+    A `Fit` draws the parameters from their posterior under the model's priors, so its
+    method does not affect the result.
+
+    Parameters
+    ----------
+    by : {"point", "curve"}
+        Leave out one row, or one whole curve.
+    draws : int
+        The number of draws of the parameters.
+    random_seed : int or numpy.random.Generator
+
+    Returns
+    -------
+    arviz.ELPDData
+        ``az.compare`` takes a dict of these. The pointwise values are in the table's order, and
+        it pairs them by position, so fit every model to the same rows in the same order. A
+        `DataWarning` says when they differ.
+    """
     from ggpfr_pm.results.checks.loo_result import ELPDData
 
+    problem, predictor = self._problem, self._predictor
+    draws, rng = check_count("draws", draws, least=50), np.random.default_rng(random_seed)
     check_choice("setting of by", by, ("point", "curve"))
     problem.require_local("loo")
     units = problem.summary.n_fitted if by == "point" else problem.n_curves

@@ -9,18 +9,19 @@ from ggpfr_pm.plots import diagnostics
 from ggpfr_pm.plots.canvas import Axes
 from ggpfr_pm.results.checks import findings
 from ggpfr_pm.results.checks.residuals import Residuals
-from ggpfr_pm.results.result import Result
+from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import Card, Displayed
+from ggpfr_pm.support.probability import Seed
 
 
 class Diagnosis(Displayed):
     """Tests of whether a model suits its data, from `diagnose`."""
 
     def __init__(
-        self, found: dict[str, findings.Finding], residuals: tuple[pd.Series, Floats, Floats]
+        self, tests: dict[str, findings.Finding], residuals: tuple[pd.Series, Floats, Floats]
     ) -> None:
-        table = pd.DataFrame(map(asdict, found.values()), pd.Index(list(found), name="test"))
+        table = pd.DataFrame(map(asdict, tests.values()), pd.Index(list(tests), name="test"))
         is_sandwich = table.index == "standard errors"
         table.insert(
             2, "ok", ~(table.pop("is_large") & ((table["p"] < findings.LEVEL) | is_sandwich))
@@ -44,10 +45,10 @@ class Diagnosis(Displayed):
     def verdict(self) -> str:
         """What was found, and what to do about it."""
         faults = self._table[~self._table["ok"]]
-        found = [
-            f"{test.capitalize()}: {own.finding}. {own.remedy}" for test, own in faults.iterrows()
+        sentences = [
+            f"{test.capitalize()}: {row.finding}. {row.remedy}" for test, row in faults.iterrows()
         ]
-        return " ".join(found) or (
+        return " ".join(sentences) or (
             "These tests found no fault. They cannot see confounding, or dropout that depends on "
             "responses which were not observed."
         )
@@ -58,26 +59,29 @@ class Diagnosis(Displayed):
 
     def _card(self) -> Card:
         facts = {
-            str(test): f"{'ok' if own.ok else 'FAILED'}: {own.finding}"
-            for test, own in self._table.iterrows()
+            str(test): f"{'ok' if row.ok else 'FAILED'}: {row.finding}"
+            for test, row in self._table.iterrows()
         }
         return Card(f"Diagnosis: {'passed' if self.ok else 'failed'}", facts, None, [self.verdict])
 
 
-def run_diagnosis(result: Result, rng: np.random.Generator) -> Diagnosis:
-    problem, found = result._problem, Residuals.of(result, rng)
-    time, block = problem.rows.time[found.index], problem.rows.block[found.index]
+def diagnose(self: Inference, random_seed: Seed = 0) -> Diagnosis:
+    """Test whether the model suits the data, and name the remedy where it does not."""
+    (problem := self._problem).require_local("diagnose")
+    rng = np.random.default_rng(random_seed)
+    points = Residuals.of(self, rng)
+    time, block = problem.rows.time[points.index], problem.rows.block[points.index]
     # The farthest rows of a large table are over-represented, which only the plot allows for.
-    kept = rng.random(len(time)) * found.weights.max() < found.weights
-    residuals = found.residuals[kept]
+    kept = rng.random(len(time)) * points.weights.max() < points.weights
+    residuals = points.residuals[kept]
     tests = {
-        "outliers": findings.outliers(problem, found.deviance),
+        "outliers": findings.outliers(problem, points.deviance),
         "dispersion": findings.dispersion(problem, residuals, block[kept]),
-        "zeros": findings.zeros(result, found.mean, found.sd),
+        "zeros": findings.zeros(self, points.mean, points.sd),
         "mean": findings.mean_over_time(time[kept], residuals, block[kept]),
-        "covariates": findings.bent_covariates(problem, found.index[kept], residuals),
-        "clusters": findings.shared_curves(problem, found.index[kept], residuals),
-        "correlation": findings.correlation(result),
-        "standard errors": findings.standard_errors(result),
+        "covariates": findings.bent_covariates(problem, points.index[kept], residuals),
+        "clusters": findings.shared_curves(problem, points.index[kept], residuals),
+        "correlation": findings.correlation(self),
+        "standard errors": findings.standard_errors(self),
     }
-    return Diagnosis(tests, (found.time, found.residuals, found.weights))
+    return Diagnosis(tests, (points.time, points.residuals, points.weights))

@@ -1,6 +1,6 @@
 """The tests of a diagnosis, on left-out predictions and on scores, each with its remedy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,19 @@ from ggpfr_pm.data.columns import plain
 from ggpfr_pm.estimation.variogram import Variogram, lag_sums
 from ggpfr_pm.families.base import normal_quadrature
 from ggpfr_pm.latents.conditional import solve
+from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import EP
 from ggpfr_pm.latents.model import DRAW
 from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.result import Result
+from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.uncertainty.understatement import kernel_remedy, most_understated, sandwich_table
 
 # For each test, so that a sound model fails any of them less than one time in ten.
 LEVEL = 0.015
+# More bins would see finer faults, but leave too few rows in each.
 _TIME_BINS, _COVARIATE_BINS = 12, 6
 
 
@@ -80,20 +82,19 @@ def dispersion(problem: Problem, residuals: Floats, block: Ints) -> Finding:
     return Finding(ratio, 2 * ndtr(-abs(z)), not 0.72 < ratio < 1.12, finding, remedy)
 
 
-def zeros(result: Result, mean: Floats, sd: Floats) -> Finding:
+def zeros(result: Inference, mean: Floats, sd: Floats) -> Finding:
     """The score of zero inflation, (is zero - p) / p, less the part that the mean absorbs."""
     problem = result._problem
     rows, family = problem.rows, problem.spec.family
     if not family.is_discrete or family.response != "number":
         return Finding(np.nan, np.nan, False, "does not apply to this family", "")
-    keywords = problem.structure.family_values(result._predictor.centre) | rows.family_data
-    zero, is_zero = np.zeros(len(rows)), rows.y == 0
-    constant, (nodes, weights) = family.log_constant(zero, **keywords), normal_quadrature()
-    terms = (
-        quietly(lambda z: family.log_density(zero, mean + z * sd, **keywords), z) for z in nodes
+    values, is_zero = result._predictor.centre, rows.y == 0
+    of_zero = Likelihood.at(problem.structure, replace(rows, y=np.zeros(len(rows))), values)
+    constant, nodes = of_zero.constant(), zip(*normal_quadrature(), strict=True)
+    chance = sum(
+        w * np.exp(quietly(of_zero.log_density, mean + z * sd) + constant) for z, w in nodes
     )
-    chance = sum(w * np.exp(own + constant) for w, own in zip(weights, terms, strict=True))
-    expected, variance = family.moments(mean, sd**2, **keywords)
+    expected, variance = of_zero.moments(mean, sd**2)
     score, linear = is_zero - chance, (rows.y - expected) / np.sqrt(variance + 1e-12)
     # The covariance of a zero with the response is known, and the fit has set the response's sum.
     slope = -chance * expected / np.sqrt(variance + 1e-12)
@@ -121,8 +122,8 @@ def _bins(x: Floats, count: int) -> Ints:
 def _worst_bin(x: Floats, count: int, residuals: Floats, block: Ints) -> tuple[float, float]:
     """The p-value of the residuals' mean in the bin where it is clearest, and that mean."""
     bins = _bins(x, count)
-    parts = [bins == own for own in np.unique(bins)]
-    z = np.abs([_block_z(residuals[own], 1.0, block[own]) for own in parts])
+    parts = [bins == i for i in np.unique(bins)]
+    z = np.abs([_block_z(residuals[part], 1.0, block[part]) for part in parts])
     return min(1.0, 2 * len(z) * ndtr(-z.max())), float(residuals[parts[z.argmax()]].mean())
 
 
@@ -140,21 +141,21 @@ def mean_over_time(time: Floats, residuals: Floats, block: Ints) -> Finding:
 def bent_covariates(problem: Problem, index: Ints, residuals: Floats) -> Finding:
     rows, spec = problem.rows.take(index), problem.spec
     columns = zip(
-        problem.encoder.names([*spec.varying, *spec.linear]),
-        [*rows.varying, *rows.linear],
+        problem.encoder.names([*spec.terms["varying"], *spec.terms["linear"]]),
+        [*rows.data["varying"], *rows.data["linear"]],
         strict=True,
     )
-    found = [
+    tests = [
         (*_worst_bin(x, _COVARIATE_BINS, residuals, rows.block), name)
         for name, x in columns
         if len(np.unique(x)) > 3 and ":" not in name
     ]
-    if not found:
+    if not tests:
         return Finding(np.nan, np.nan, False, "no numeric covariate has a straight effect", "")
-    p, size, name = min(found)
+    p, size, name = min(tests)
     finding = f"over a part of the range of {name!r} the residuals average {size:.2f} sd"
     remedy = f"Its effect is not straight: use s({name}) in the formula, or smooth=."
-    return Finding(size, min(1.0, len(found) * p), abs(size) > 0.15, finding, remedy)
+    return Finding(size, min(1.0, len(tests) * p), abs(size) > 0.15, finding, remedy)
 
 
 def shared_curves(problem: Problem, index: Ints, residuals: Floats) -> Finding:
@@ -163,8 +164,8 @@ def shared_curves(problem: Problem, index: Ints, residuals: Floats) -> Finding:
     is_scheduled = 4 * len(np.unique(rows.time)) <= len(rows)
     cells = [rows.block, rows.time if is_scheduled else _bins(rows.time, _TIME_BINS), rows.curve]
     grouped = pd.Series(np.clip(residuals, -3, 3)).groupby(cells)
-    own = grouped.sum() / np.sqrt(grouped.size())
-    count, first, second, fourth = ((own**k).groupby(level=[0, 1]).sum() for k in (0, 1, 2, 4))
+    by_cell = grouped.sum() / np.sqrt(grouped.size())
+    count, first, second, fourth = ((by_cell**k).groupby(level=[0, 1]).sum() for k in (0, 1, 2, 4))
     if not (pairs := np.sum(count * (count - 1))):
         return Finding(np.nan, np.nan, False, "no curves share a cluster and a time", "")
     total = float(np.sum(first**2 - second))
@@ -175,10 +176,10 @@ def shared_curves(problem: Problem, index: Ints, residuals: Floats) -> Finding:
     return Finding(total / pairs, ndtr(-z), total / pairs > 0.05, finding, remedy)
 
 
-def correlation(result: Result) -> Finding:
+def correlation(result: Inference) -> Finding:
     with result._workers() as workers:
         parts = workers.run(_lag_sums_at, result._predictor.centre)
-    z = np.concatenate([np.zeros(1), *(own.z for own in Variogram.of_inputs(parts))])
+    z = np.concatenate([np.zeros(1), *(variogram.z for variogram in Variogram.of_inputs(parts))])
     size = float(z.max() / np.sqrt(result._problem.summary.n_fitted))
     finding = f"residuals within a curve correlate by up to {size:.2f} more than the kernel implies"
     # Neighbouring pairs share a row, which their standard error does not allow for.
@@ -191,7 +192,7 @@ def _lag_sums_at(part: WarmChunk, values: Values) -> Floats:
     return lag_sums(part, values, probes=32)
 
 
-def standard_errors(result: Result) -> Finding:
+def standard_errors(result: Inference) -> Finding:
     table = sandwich_table(result._problem, result._scores)
     if table.empty:
         return Finding(np.nan, np.nan, False, "the mean is fixed", "")

@@ -1,4 +1,4 @@
-"""Each response held against its leave-one-out prediction."""
+"""Each response held against its leave-one-out prediction, and the plots of that."""
 
 from dataclasses import dataclass
 
@@ -7,13 +7,23 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ggpfr_pm.families.ordinal import Ordinal
+from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.plots import diagnostics
+from ggpfr_pm.plots.canvas import Axes
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.result import Result
+from ggpfr_pm.results.inference import Inference
+from ggpfr_pm.results.labels import category_labels, response_name
+from ggpfr_pm.results.predictions.methods import predict_left_out
 from ggpfr_pm.support.arrays import Floats, Ints, Values
+from ggpfr_pm.support.errors import check_count
+from ggpfr_pm.support.probability import Seed
 
-_REPLICATES = 999
-_RANKS_END = 3.5
+# Ranks among so many replicates reach 3.3 sd. A response that is further out than the second
+# number gets its deviance residual.
+_REPLICATES, _RANKS_END = 999, 3.5
+# A plot shows no more points than this, of which so many are the farthest.
 _MOST_POINTS, _FARTHEST = 5000, 200
+_BISECTIONS = 40
 
 
 def _deviance_residuals(problem: Problem, values: Values, mean: Floats, sd: Floats) -> Floats:
@@ -21,21 +31,23 @@ def _deviance_residuals(problem: Problem, values: Values, mean: Floats, sd: Floa
 
     Far out in a tail, where ranks among replicates end, it is nearly the quantile residual.
     """
-    rows, family = problem.rows, problem.spec.family
-    keywords = problem.structure.family_values(values)
-    keywords |= rows.family_data
-    rough, reach = family.initial_eta(rows.y, **rows.family_data), 20 * problem.structure.scale
-    precision = np.array([0 * sd, np.maximum(sd, 1e-8 * reach) ** -2.0])
-    low, high = np.minimum(rough - reach, mean), np.maximum(rough + reach, mean)
-    with np.errstate(all="ignore"):
-        for _ in range(40):
-            eta = np.broadcast_to((low + high) / 2, precision.shape)
-            rising = family.derivatives(rows.y, eta, **keywords)[0] > precision * (eta - mean)
+    likelihood = Likelihood.at(problem.structure, problem.rows, values)
+    rough, reach = likelihood.initial_eta(), 20 * problem.structure.scale
+
+    def peak(precision: Floats) -> tuple[Floats, Floats]:
+        """Where the likelihood times a normal prior of eta is highest, and the log of that."""
+        low, high = np.minimum(rough - reach, mean), np.maximum(rough + reach, mean)
+        for _ in range(_BISECTIONS):
+            eta = (low + high) / 2
+            rising = likelihood.derivatives(eta)[0] > precision * (eta - mean)
             low, high = np.where(rising, eta, low), np.where(rising, high, eta)
-        free, held = family.log_density(rows.y, eta, **keywords) - precision * (eta - mean) ** 2 / 2
-    return np.sign(eta[0] - mean) * np.sqrt(
-        2 * np.maximum(free - held, 0.0) * family._tail_power(**keywords)
-    )
+        return eta, likelihood.log_density(eta) - precision * (eta - mean) ** 2 / 2
+
+    with np.errstate(all="ignore"):
+        free_eta, free = peak(0 * sd)
+        held = peak(np.maximum(sd, 1e-8 * reach) ** -2.0)[1]
+    power = likelihood.family._tail_power(**likelihood.keywords(ndim=1))
+    return np.sign(free_eta - mean) * np.sqrt(2 * np.maximum(free - held, 0.0) * power)
 
 
 @dataclass(frozen=True)
@@ -56,9 +68,9 @@ class Residuals:
     sd: Floats
 
     @classmethod
-    def of(cls, result: Result, rng: np.random.Generator) -> "Residuals":
+    def of(cls, result: Inference, rng: np.random.Generator) -> "Residuals":
         problem, values = result._problem, result._predictor.centre
-        table = result.predict_left_out().iloc[problem.obs]
+        table = predict_left_out(result).iloc[problem.obs]
         mean, sd = table[["latent_mean", "latent_sd"]].to_numpy().T
         far = _deviance_residuals(problem, values, mean, sd)
         order = np.argsort(-np.abs(far))
@@ -69,8 +81,7 @@ class Residuals:
         )
         rows, deviance, far = problem.rows.take(index), far, far[index]
         eta = mean[index] + sd[index] * rng.standard_normal((_REPLICATES, len(rows)))
-        keywords = problem.structure.family_values(values)
-        replicates = problem.spec.family.draw(rng, eta, **keywords, **rows.family_data)
+        replicates = Likelihood.at(problem.structure, rows, values).draw(rng, eta.T).T
         below, tied = np.sum(replicates < rows.y, axis=0), np.sum(replicates == rows.y, axis=0)
         ranks = ndtri((below + rng.random(len(rows)) * (tied + 1)) / (_REPLICATES + 1))
         is_beyond = ((below + tied == 0) | (below == _REPLICATES)) & (np.abs(far) > _RANKS_END)
@@ -78,21 +89,42 @@ class Residuals:
         return cls(index, time, np.where(is_beyond, far, ranks), weights, deviance, mean, sd)
 
 
-def calibration_table(result: Result, bins: int) -> pd.DataFrame:
+def calibration_table(result: Inference, bins: int) -> pd.DataFrame:
     """In bins of equal size: the `predicted` and `observed` mean, and the `variance` of that.
 
     An ordinal model has a `category` column.
     """
     problem = result._problem
-    table, rows = result.predict_left_out().iloc[problem.obs], problem.rows
+    table, rows = predict_left_out(result).iloc[problem.obs], problem.rows
 
     def binned(predicted: Floats, variance: Floats, y: Floats) -> pd.DataFrame:
         groups = np.array_split(np.argsort(predicted, kind="stable"), min(bins, len(y)))
-        found = [(predicted[g].mean(), y[g].mean(), variance[g].mean() / len(g)) for g in groups]
-        return pd.DataFrame(found, columns=["predicted", "observed", "variance"])
+        means = [(predicted[g].mean(), y[g].mean(), variance[g].mean() / len(g)) for g in groups]
+        return pd.DataFrame(means, columns=["predicted", "observed", "variance"])
 
     if isinstance(problem.spec.family, Ordinal):
         mass = enumerate(table[[f"p_{label}" for label in problem.encoder.labels]].to_numpy().T)
         return pd.concat(binned(p, p * (1 - p), rows.y == i).assign(category=i) for i, p in mass)
     mean, variance = table[["mean", "variance"]].to_numpy().T
-    return binned(mean / rows.n_trials, variance / rows.n_trials**2, rows.y / rows.n_trials)
+    trials = problem.spec.family._unit_of(rows)
+    return binned(mean / trials, variance / trials**2, rows.y / trials)
+
+
+def plot_calibration(self: Inference, *, bins: int = 10, ax: Axes = None) -> Axes:
+    """Observed against leave-one-out predicted means, in bins of equal size.
+
+    The bars are two standard errors under the model. An ordinal model shows each category.
+    """
+    table = calibration_table(self, check_count("bins", bins))
+    labels = list(category_labels(self._problem).values())
+    return diagnostics.plot_calibration(table, response_name(self._problem), labels, ax)
+
+
+def plot_residuals(self: Inference, *, random_seed: Seed = 0, ax: Axes = None) -> Axes:
+    """Randomised quantile residuals of the leave-one-out predictions, on two axes.
+
+    Under the model they are standard normal even for discrete data. At most 5,000 are shown,
+    the farthest among them.
+    """
+    points = Residuals.of(self, np.random.default_rng(random_seed))
+    return diagnostics.plot_residuals(points.time, points.residuals, points.weights, ax)

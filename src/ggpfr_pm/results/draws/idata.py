@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.predictions.predictors import DrawsPredictor
 from ggpfr_pm.support.arrays import Floats
@@ -17,10 +18,10 @@ def dataset(problem: Problem, variables: Mapping[str, Floats], leading: tuple[st
     """Label parameters and latent values. Any other variable runs over `obs`."""
     dims = {p.name: tuple(p.dims) for p in problem.parameters}
     dims["cluster_effect"] = ("cluster", "cluster_term")
-    found = xr.Dataset({k: (leading + dims.get(k, ("obs",)), v) for k, v in variables.items()})
-    coords = {dim: np.arange(found.sizes[dim]) for dim in leading if dim in found.dims}
-    return found.assign_coords(
-        coords | {k: v for k, v in problem.names.coords(problem.obs).items() if k in found.dims}
+    labelled = xr.Dataset({k: (leading + dims.get(k, ("obs",)), v) for k, v in variables.items()})
+    coords = {dim: np.arange(labelled.sizes[dim]) for dim in leading if dim in labelled.dims}
+    return labelled.assign_coords(
+        coords | {k: v for k, v in problem.names.coords(problem.obs).items() if k in labelled.dims}
     )
 
 
@@ -69,16 +70,15 @@ def response_groups(
 ) -> dict[str, xr.Dataset]:
     """The posterior predictions and the log-likelihood, which are as large as eta each."""
     structure, rows, eta = problem.structure, problem.rows, predictor.eta
-    family, y, name = structure.family, rows.y, problem.names.observed
+    name, names = problem.names.observed, structure.likelihood_parameters
     predicted, log_likelihood, rng = [], np.empty(eta.shape), np.random.default_rng(seed)
     with np.errstate(all="ignore"):
-        for i, own in enumerate(eta):
-            keywords = {key: predictor.draws[key][i] for key in structure.family_parameters}
-            keywords |= rows.family_data
-            predicted.append(family.draw(rng, own, **keywords))
-            if i == 0 or structure.family_parameters:
-                constant = family.log_constant(y, **keywords)
-            log_likelihood[i] = family.log_density(y, own, **keywords) + constant
+        for i, draw in enumerate(eta):
+            if i == 0 or names:
+                likelihood = Likelihood.at(structure, rows, predictor.values(i))
+                constant = likelihood.constant()
+            predicted.append(likelihood.draw(rng, draw))
+            log_likelihood[i] = likelihood.log_density(draw) + constant
     return {
         "posterior_predictive": by_chain(problem, {name: np.array(predicted)}, chains),
         "log_likelihood": by_chain(problem, {name: log_likelihood}, chains),

@@ -1,23 +1,26 @@
-"""What the fitted kernel says about each input, with intervals."""
+"""What the fitted kernel says about each input, with intervals, and the plots of that."""
 
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.results.result import Result
+from ggpfr_pm.plots import covariance
+from ggpfr_pm.plots.canvas import Axes
+from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.probability import tail_shares
 
+# Enough for a band that is only looked at.
 _DRAWS = 300
 
 
-def _inputs(result: Result) -> list[int]:
+def _inputs(result: Inference) -> list[int]:
     leaves = result._problem.structure.kernel.leaves
     if not leaves:
         raise ValueError("This model has no GP (kernel=None), so it has no inputs to plot.")
     return sorted({column for leaf in leaves for column in leaf.columns})
 
 
-def _along(result: Result, column: int, distances: Floats, draws: dict[str, Floats]) -> Floats:
+def _along(result: Inference, column: int, distances: Floats, draws: dict[str, Floats]) -> Floats:
     """The covariance and both variances (first axis) of points this far apart about the mean.
 
     The second axis holds the estimate and then the draws.
@@ -28,13 +31,9 @@ def _along(result: Result, column: int, distances: Floats, draws: dict[str, Floa
     first, second = np.arange(count), count + np.arange(count)
     left, right = np.concatenate([first, first, second]), np.concatenate([second, first, second])
     pairs = kernel.pairs(kernel.prepare(points), left[None], right)
-    values = [
-        {name: own[i] for name, own in draws.items()} for i in range(len(draws[result._curves]))
-    ]
-    found = [
-        kernel.evaluate(pairs, own).reshape(3, count) for own in [result._predictor.centre, *values]
-    ]
-    return np.stack(found, axis=1)
+    drawn = (dict(zip(draws, values, strict=True)) for values in zip(*draws.values(), strict=True))
+    sets = [result._predictor.centre, *drawn]
+    return np.stack([kernel.evaluate(pairs, values).reshape(3, count) for values in sets], axis=1)
 
 
 def _with_interval(values: Floats, ci_prob: float) -> dict[str, Floats]:
@@ -42,24 +41,42 @@ def _with_interval(values: Floats, ci_prob: float) -> dict[str, Floats]:
     return {"estimate": values[0], "lower": lower, "upper": upper}
 
 
-def relevance_table(result: Result, ci_prob: float) -> pd.DataFrame:
+def relevance_table(result: Inference, ci_prob: float) -> pd.DataFrame:
     """For each input, the sd of the GP's change over one sd of it: sqrt(k11 + k22 - 2 k12)."""
-    columns, draws, problem = _inputs(result), result._parameter_draws(_DRAWS), result._problem
+    columns, draws, problem = (
+        _inputs(result),
+        result._uncertainty.parameter_draws(_DRAWS),
+        result._problem,
+    )
     sd = problem.summary.moments["inputs"].sd
     between, first, second = np.concatenate([_along(result, c, sd[[c]], draws) for c in columns], 2)
     changes = np.sqrt(np.maximum(first + second - 2 * between, 0.0))
     return pd.DataFrame(_with_interval(changes, ci_prob), [problem.spec.inputs[c] for c in columns])
 
 
-def correlation_tables(result: Result, ci_prob: float) -> dict[str, pd.DataFrame]:
+def correlation_tables(result: Inference, ci_prob: float) -> dict[str, pd.DataFrame]:
     """For each input's name and unit, the correlation over an index of distances."""
-    columns, draws, problem = _inputs(result), result._parameter_draws(_DRAWS), result._problem
-    inputs, found = problem.summary.moments["inputs"], {}
+    columns, draws, problem = (
+        _inputs(result),
+        result._uncertainty.parameter_draws(_DRAWS),
+        result._problem,
+    )
+    inputs, tables = problem.summary.moments["inputs"], {}
     for column in columns:
         reach = min(inputs.high[column] - inputs.low[column], 4 * inputs.sd[column]) or 1.0
         distances, name = np.linspace(1e-6, 1, 100) * reach, problem.spec.inputs[column]
         between, first, second = _along(result, column, distances, draws)
         correlation = between / np.maximum(np.sqrt(first * second), 1e-300)
         unit = " (days)" * (getattr(problem.encoder.codings[name], "kind", "") != "numbers")
-        found[f"{name}{unit}"] = pd.DataFrame(_with_interval(correlation, ci_prob), distances)
-    return found
+        tables[f"{name}{unit}"] = pd.DataFrame(_with_interval(correlation, ci_prob), distances)
+    return tables
+
+
+def plot_relevance(self: Inference, *, ci_prob: float = 0.95, ax: Axes = None) -> Axes:
+    """How much a curve's GP typically changes when one input moves by one sd about its mean."""
+    return covariance.plot_relevance(relevance_table(self, ci_prob), ci_prob, ax)
+
+
+def plot_correlation(self: Inference, *, ci_prob: float = 0.95, ax: Axes = None) -> Axes:
+    """The GP's correlation against distance, for each input at the others' means."""
+    return covariance.plot_correlation(correlation_tables(self, ci_prob), ax)

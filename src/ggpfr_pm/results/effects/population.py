@@ -4,7 +4,9 @@ For covariates x it is E[h(η)] with η ~ N(mean(x, t), k(x, x) + the variance o
 is averaged over a table's rows, each curve counting once.
 """
 
+import itertools
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,16 +19,17 @@ from ggpfr_pm.data.tables import column_names, read_table
 from ggpfr_pm.families import Ordinal
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.families.binomial import Probability
+from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.result import Result
+from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.errors import DataError
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.terms.crossed import VARIANCE
 
+# Each distinct row of covariates is evaluated at every time and for every set of parameters.
 _MOST_PROFILES = 1500
-_MOST_DIRECT_CELLS = 1000
-_SD_NODES = 7
+# Past so many, a table over the mean and so many sds is quicker than quadrature in each.
+_MOST_DIRECT_CELLS, _SD_NODES = 1000, 7
 
 
 def covariate_profiles(
@@ -48,7 +51,7 @@ def covariate_profiles(
             raise DataError("`data` has no rows, so there is no population to average over.")
     codes = row_keys(frame, needed)[0] if needed else np.zeros(len(curve), dtype=int)
     if (codes < 0).any():
-        column = next(own for own in needed if frame[own].isna().any())
+        column = next(name for name in needed if frame[name].isna().any())
         raise DataError(f"Column {column!r} of `data` has missing values. Fill or drop those rows.")
     _, first, which = np.unique(codes, return_index=True, return_inverse=True)
     shares = np.bincount(which, 1 / np.bincount(curve)[curve])
@@ -65,8 +68,9 @@ def _rows(
     frame[spec.time] = encoder.time.restore(np.repeat(times, len(profiles)))
     for column, value in setting.items():
         frame[column] = pd.Series([value] * len(frame))
-    if spec.trials is not None and spec.trials not in frame:
-        frame[spec.trials] = 1
+    for needed, column in spec.family_columns.items():
+        if column not in frame:
+            frame[column] = needed.neutral
     return encoder.encode_unlabelled(frame)
 
 
@@ -75,7 +79,7 @@ class Population:
 
     def __init__(
         self,
-        result: Result,
+        result: Inference,
         profiles: pd.DataFrame,
         shares: Floats,
         setting: Mapping[Hashable, object],
@@ -95,17 +99,22 @@ class Population:
             profiles, shares = profiles.iloc[order[kept]], counts / _MOST_PROFILES
         self._structure, self._shares = problem.structure, shares
         rows = self._rows = _rows(problem, profiles, setting, times)
+        # An average is of one trial, even where the number of trials is a covariate too.
+        neutral = {
+            c.keyword: np.full((1, len(rows)), c.neutral) for c in problem.spec.family_columns
+        }
+        self._neutral_rows = replace(rows, data={**rows.data, **neutral})
         self._columns = [(t.coefficients.name, t.columns(rows)) for t in self._structure.terms]
         inputs, self._which = np.unique(rows.inputs, axis=1, return_inverse=True)
         kernels = self._structure.kernel, self._structure.cluster_kernel
-        self._points = [(own, own.prepare(inputs)) for own in kernels if own.leaves]
+        self._points = [(kernel, kernel.prepare(inputs)) for kernel in kernels if kernel.leaves]
 
-    def _expectation(self, mean: Floats, variance: Floats, values: Values) -> Floats:
-        family, params = self._structure.family, self._structure.family_values(values)
-        if isinstance(family, Ordinal):
-            return family.probabilities(mean, variance, params["thresholds"])
-        trials = {"trials": 1.0} if family.uses_trials else {}
-        return family.moments(mean, variance, **params, **trials)[0][None]
+    def _expectation(self, mean: Floats, variance: Floats, rows: Rows, values: Values) -> Floats:
+        likelihood = Likelihood.at(self._structure, rows, values)
+        if isinstance(likelihood.family, Ordinal):
+            thresholds = likelihood.keywords(mean.ndim)["thresholds"]
+            return likelihood.family.probabilities(mean, variance, thresholds)
+        return likelihood.moments(mean, variance)[0][None]
 
     def _interpolated(self, mean: Floats, sd: Floats, values: Values) -> Floats:
         """The same from a table over the mean and sd, as quadrature in every cell is slow."""
@@ -113,26 +122,26 @@ class Population:
         grid = np.linspace(mean.min() - 0.1, mean.max() + 0.1, 8 + steps)
         count = _SD_NODES if np.ptp(sd) > 1e-9 * sd.max() else 1
         nodes = sd.min() + np.ptp(sd) * (1 - np.cos(np.linspace(0, np.pi, count))) / 2
-        table = self._expectation(np.tile(grid, (count, 1)), nodes[:, None] ** 2, values)
-        found = CubicSpline(grid, table, axis=2)(mean)
-        others = [np.delete(nodes, i)[:, None] for i in range(count)]
-        lagrange = [
-            np.prod((sd - own) / (x - own), axis=0) for x, own in zip(nodes, others, strict=True)
-        ]
-        return np.maximum(np.sum(found * np.array(lagrange), axis=1), 0.0)
+        any_row = self._neutral_rows.take(np.zeros(count, dtype=int))
+        table = self._expectation(np.tile(grid, (count, 1)), nodes[:, None] ** 2, any_row, values)
+        at_nodes = CubicSpline(grid, table, axis=2)(mean)
+        lagrange = np.ones((count, len(sd)))
+        for i, j in itertools.permutations(range(count), 2):
+            lagrange[i] *= (sd - nodes[j]) / (nodes[i] - nodes[j])
+        return np.maximum(np.sum(at_nodes * lagrange, axis=1), 0.0)
 
     def __call__(self, values: Values) -> Floats:
         structure, rows = self._structure, self._rows
-        mean = sum((own.times(values[name]) for name, own in self._columns), rows.offset.sum(0))
+        mean = sum((x.times(values[name]) for name, x in self._columns), rows.offset.sum(0))
         variance = np.dot(values.get("cluster_variance", ()), rows.random**2)
-        variance += np.sum(values.get(VARIANCE, 0.0))
+        variance += sum(term.population_variance(values) for term in structure.terms)
         for kernel, points in self._points:
             variance += kernel.diagonal(points, values)[self._which.ravel()]
         if is_probability(structure.family) and len(mean) > _MOST_DIRECT_CELLS:
-            found = self._interpolated(mean, np.sqrt(variance), values)
+            cells = self._interpolated(mean, np.sqrt(variance), values)
         else:
-            found = self._expectation(mean, variance, values)
-        return found.reshape(len(found), -1, len(self._shares)) @ self._shares
+            cells = self._expectation(mean, variance, self._neutral_rows, values)
+        return cells.reshape(len(cells), -1, len(self._shares)) @ self._shares
 
 
 def is_probability(family: Family) -> bool:

@@ -1,78 +1,62 @@
 """A row for each term of the mean: its average effect, its flexibility, and two tests."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr
+from scipy.special import stdtr
 
-from ggpfr_pm.results.result import Result
+from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats
-from ggpfr_pm.uncertainty.quantities import ParameterSets
+from ggpfr_pm.uncertainty.wald import wald_p_value
 
 
-def _wald(sets: ParameterSets, quantity: Floats, posterior: Floats, sampling: Floats) -> float:
-    """The p-value of b'V⁻¹b, where V is the posterior covariance.
-
-    A penalty shrinks b, so under the null this is a sum of chi-squares weighted by the eigenvalues
-    of V⁻¹ times b's sampling covariance. A scaled chi-square with its two moments stands for that.
-    V takes the other parameters as known, so the statistic is cut back by what they add to it.
-    """
-    if not len(posterior):
-        return np.nan
-    shrinkage = solve_positive(posterior, sampling)
-    first, second = np.trace(shrinkage), np.sum(shrinkage * shrinkage.T)
-    if not second > 1e-12:
-        return 1.0
-    weights = solve_positive(posterior, sets.moments(quantity)[0])
-    statistic, sd = sets.moments(quantity @ weights)
-    statistic *= min(1.0, statistic / (sd**2 + 1e-300))
-    return float(chdtrc(first**2 / second, statistic * first / second))
-
-
-def term_table(result: Result, ci_prob: float) -> pd.DataFrame:
-    problem, sets = result._problem, result._parameter_sets(mean_only=True)
-    structure, space = problem.structure, result._space
-    flat = np.array(
-        [np.hstack([np.ravel(own[n]) for n in structure.coefficient_names]) for own in sets.values]
+def _given_other_parameters(result: Inference) -> tuple[Floats, Floats, Floats]:
+    """Over all the mean's coefficients: their posterior covariance V = (I + S)⁻¹, their sampling
+    covariance V I V, and each one's effective degrees of freedom, the diagonal of V I."""
+    space = result._space
+    free, point = (
+        np.ix_(space.free_columns, space.free_columns),
+        space.point(result._predictor.centre),
     )
-    found = [
-        term.effects(problem.schedule.times, problem.schedule.shares) for term in structure.terms
-    ]
-    ends = np.cumsum([0, *(np.prod(term.coefficients.shape) for term in structure.terms)])
+    slope = np.diag(space.jacobian(point))[: space.n_coefficients]
+    prior = space.coefficient_precision(point, result._has_prior) / np.outer(slope, slope)
+    information = result._scores.information[free]
+    posterior, sampling, shares = np.zeros((3, space.n_columns, space.n_columns))
+    posterior[free] = solve_positive(information + prior, np.eye(len(prior)))
+    shares[free] = posterior[free] @ information
+    sampling[free] = shares[free] @ posterior[free]
+    return posterior, sampling, np.diag(shares)
 
-    def widened(part: str) -> list[Floats]:
-        """Each effect's weights, as rows over all the coefficients."""
-        pads = ([(0, 0), (a, ends[-1] - b)] for a, b in itertools.pairwise(ends))
-        pairs = zip(found, pads, strict=True)
-        return [
-            np.pad(np.atleast_2d(getattr(x, part)), p) for own, p in pairs for x in own.values()
-        ]
 
-    names, averaging = [name for own in found for name in own], np.vstack(widened("average"))
-    effects = flat @ averaging.T
-    table = pd.DataFrame({"term": names} | sets.bands(effects, ci_prob), index=names).iloc[:, :5]
+def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
+    """A row for each `term` of the mean, on the link's scale.
 
-    free, centre = space.free_columns, result._predictor.centre
-    information = result._scores.information[np.ix_(free, free)]
-    posterior, sampling, shares = np.zeros((3, flat.shape[1], flat.shape[1]))
-    point = space.point(centre)
-    slope = np.diag(space.jacobian(point))[: len(free)]
-    precision = space.coefficient_precision(point, result._has_prior) / np.outer(slope, slope)
-    inverse = solve_positive(information + precision, np.eye(len(free)))
-    block = np.ix_(free, free)
-    posterior[block], shares[block] = inverse, inverse @ information
-    sampling[block] = shares[block] @ inverse
+    `mean`, `sd`, `lower` and `upper` are of its effect, averaged over the observed times, and
+    `edf` is its effective degrees of freedom. `p_zero` and `p_constant` are approximate
+    p-values: a small one is evidence that the effect is not zero, or not constant in time.
+    For a smooth effect they are of its slope, so `p_constant` tests a straight line.
+    """
+    structure, schedule, uncertainty = (
+        self._problem.structure,
+        self._problem.schedule,
+        self._uncertainty,
+    )
+    posterior, sampling, edf = _given_other_parameters(self)
     rows = []
-    columns = table["mean"], table["sd"], widened("whole"), widened("change")
-    for mean, sd, whole, change in zip(*columns, strict=True):
-        tests = [
-            _wald(sets, flat @ c.T, c @ posterior @ c.T, c @ sampling @ c.T) if sd > 0 else np.nan
-            for c in (whole, change)
-        ]
-        if len(whole) == 1 and sd > 0:
-            tests[0] = 2 * ndtr(-abs(mean) / sd)
-        rows.append([np.diag(shares) @ whole.sum(axis=0), *tests])
-    table[["edf", "p_zero", "p_constant"]] = rows
-    return table
+    for term in structure.terms:
+        for name, effect in term.effects(schedule.times, schedule.shares).items():
+            parts = effect.average, effect.whole, effect.change
+            average, whole, change = (structure.on_all_coefficients(term, part) for part in parts)
+            quantity = uncertainty.of_coefficients(average)
+            row = {key: value[0] for key, value in uncertainty.pointwise(quantity, ci_prob).items()}
+            row |= {"edf": edf @ whole.sum(axis=0), "p_zero": np.nan, "p_constant": np.nan}
+            if row["sd"] > 0:
+                row["p_constant"] = wald_p_value(uncertainty, change, posterior, sampling)
+                # One number has the test that agrees with its interval.
+                row["p_zero"] = (
+                    2 * stdtr(uncertainty.freedom(quantity)[0], -abs(row["mean"]) / row["sd"])
+                    if len(whole) == 1
+                    else wald_p_value(uncertainty, whole, posterior, sampling)
+                )
+            rows.append({"term": name} | row)
+    return pd.DataFrame(rows, [row["term"] for row in rows])

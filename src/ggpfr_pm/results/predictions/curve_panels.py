@@ -1,8 +1,8 @@
-"""The tables from which chosen curves are drawn."""
+"""Plots of chosen curves, and the tables from which they are drawn."""
 
 import contextlib
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +15,16 @@ from ggpfr_pm.data.encoder import Encoder
 from ggpfr_pm.data.tables import column_names, read_table
 from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.plots import canvas
+from ggpfr_pm.plots import curves as curve_plots
+from ggpfr_pm.plots.canvas import Axes
 from ggpfr_pm.plots.curves import Panel
+from ggpfr_pm.results.inference import Inference
+from ggpfr_pm.results.labels import category_labels, response_name
+from ggpfr_pm.results.predictions import methods
 from ggpfr_pm.results.predictions.predicting import Options, predict
-from ggpfr_pm.results.predictions.table import family_keywords
-from ggpfr_pm.results.result import Result
+from ggpfr_pm.results.predictions.table import likelihood_of
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
-from ggpfr_pm.support.errors import DataError, DataWarning, unknown
+from ggpfr_pm.support.errors import DataError, DataWarning, check_choice, unknown
 from ggpfr_pm.support.probability import tail_shares
 from ggpfr_pm.support.rows import Rows, join
 
@@ -46,15 +50,16 @@ def _choose(labels: list[Hashable], curves: Any, candidates: Ints) -> list[int]:
     return [places[label] for label in chosen]
 
 
-def _dense(result: Result, frame: pd.DataFrame, time: Floats) -> tuple[pd.DataFrame, bool]:
+def _dense(result: Inference, frame: pd.DataFrame, time: Floats) -> tuple[pd.DataFrame, bool]:
     """A curve whose other covariates never change can be drawn between its rows too."""
     spec, coding = result._problem.spec, result._problem.encoder.time
     frame = frame.copy()
-    if spec.trials not in (None, *spec.effect_columns):
-        # The plot is of each trial.
-        frame[spec.trials] = 1
+    for needed, column in spec.family_columns.items():
+        if column not in spec.effect_columns:
+            # The plot is of each trial.
+            frame[column] = needed.neutral
     is_dense = len(frame.drop(columns=spec.time).drop_duplicates()) == 1
-    is_dense &= spec.time not in spec.crossed
+    is_dense &= spec.time not in spec.coded_as("groups")
     if is_dense:
         grid = np.linspace(time.min(), time.max(), _GRID_SIZE)
         time = np.union1d(grid, time[:: 1 + len(time) // _MOST_POINTS])
@@ -63,27 +68,29 @@ def _dense(result: Result, frame: pd.DataFrame, time: Floats) -> tuple[pd.DataFr
     return frame, is_dense
 
 
-def _on_scale(rows: Rows, prediction: pd.DataFrame, scale: str, ci_prob: float) -> pd.DataFrame:
+def _on_scale(
+    result: Inference, rows: Rows, prediction: pd.DataFrame, scale: str, ci_prob: float
+) -> pd.DataFrame:
     """With `mean`, `lower` and `upper` for one trial, or of eta."""
-    ends = prediction[["mean", "lower", "upper"]].to_numpy().T / rows.n_trials
+    ends = prediction[
+        ["mean", "lower", "upper"]
+    ].to_numpy().T / result._problem.spec.family._unit_of(rows)
     if scale == "latent":
         mean, sd = prediction[["latent_mean", "latent_sd"]].to_numpy().T
         ends = mean + ndtri([0.5, *tail_shares(ci_prob)])[:, None] * sd
     return prediction.assign(mean=ends[0], lower=ends[1], upper=ends[2])
 
 
-def _without_random_effects(result: Result, rows: Rows, scale: str) -> Floats:
+def _without_random_effects(result: Inference, rows: Rows, scale: str) -> Floats:
     problem, values = result._problem, result._predictor.centre
     eta = Chunk(problem.structure, rows, np.arange(len(rows))).mean(values)
-    keywords = family_keywords(
-        problem.encoder, problem.structure.family_values(values), rows.trials
-    )
-    mean = problem.spec.family.mean(eta[:, None], **keywords)[:, 0] / rows.n_trials
+    mean = likelihood_of(problem.encoder, problem.structure, rows, values).mean(eta)
+    mean = mean / problem.spec.family._unit_of(rows)
     return eta if scale == "latent" else mean
 
 
 def _of_cluster(
-    result: Result, frame: pd.DataFrame, rows: Rows, observed: Any, scale: str
+    result: Inference, frame: pd.DataFrame, rows: Rows, observed: Any, scale: str
 ) -> Floats:
     """The curve of a sibling whose own GP is zero."""
     request = result._request("", frame, observed)
@@ -93,25 +100,31 @@ def _of_cluster(
     doubled = replace(groups, curves=groups.curves | {(None, i): count + i for i in range(count)})
     request = replace(request, encoder=replace(encoder, groups=doubled), new=siblings)
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        found = predict(result._predictor, request, Options("mean"))
-    return _on_scale(rows, found, scale, 0.5)["mean"].to_numpy()
+        shared = predict(result._predictor, request, Options("mean"))
+    return _on_scale(result, rows, shared, scale, 0.5)["mean"].to_numpy()
 
 
 def _responses(encoder: Encoder, rows: Rows, scale: str) -> pd.Series:
     """On the scale of the predicted mean. The latent scale has none."""
     is_ordinal = isinstance(encoder.spec.family, Ordinal)
     y = encoder.scores[np.nan_to_num(rows.y).astype(int)] if is_ordinal else rows.y
-    return pd.Series(y / rows.n_trials if scale == "response" else y * np.nan)
+    return pd.Series(y / encoder.spec.family._unit_of(rows) if scale == "response" else y * np.nan)
 
 
 def curve_panels(
-    result: Result, curves: Any, new: Any, observed: Any, ci_prob: float, scale: str, left_out: bool
+    result: Inference,
+    curves: Any,
+    new: Any,
+    observed: Any,
+    ci_prob: float,
+    scale: str,
+    left_out: bool,
 ) -> list[Panel]:
     request, spec = result._request("Plotting curves", new, observed), result._problem.spec
     encoder, targets = request.encoder, request.targets
     labels = encoder.groups.curve_labels
     chosen = _choose(labels, curves, np.unique(targets.rows.curve))
-    tables = [request.own] + ([] if request.new is None else [request.new])
+    tables = [request.table] + ([] if request.new is None else [request.new])
     pieces = []
     for curve in chosen:
         index = [np.flatnonzero(table.rows.curve == curve) for table in tables]
@@ -122,21 +135,25 @@ def curve_panels(
         time = np.concatenate([table.rows.time[i] for table, i in pairs])
         pieces.append(_dense(result, pd.concat(frames), time))
     frame = pd.concat([piece for piece, _ in pieces], ignore_index=True)
-    prediction = result.predict(frame, observed=observed, ci_prob=ci_prob)
-    line, own = encoder.encode(frame, with_response=False).rows, request.own
-    prediction = _on_scale(line, prediction, scale, ci_prob)
+    prediction = methods.predict(result, frame, observed=observed, ci_prob=ci_prob)
+    line, fitted_table = encoder.encode(frame, with_response=False).rows, request.table
+    prediction = _on_scale(result, line, prediction, scale, ci_prob)
     prediction["typical"] = _without_random_effects(result, line, scale)
     if spec.cluster_kernel:
         prediction["cluster"] = _of_cluster(result, frame, line, observed, scale)
-    data = own.rows if request.further is None else join([own.rows, request.further])
+    data = (
+        fitted_table.rows if request.further is None else join([fitted_table.rows, request.further])
+    )
     y, held = _responses(encoder, data, scale), None
     if scale == "response" and new is not None and spec.response in (column_names(new) or ()):
         with contextlib.suppress(DataError):
             # A column of placeholders is no reason to refuse the plot.
             held = encoder.encode(read_table(new, spec.columns), with_response=True).rows
     if left_out:
-        others = result.predict_left_out().iloc[own.positions(np.arange(len(own.rows)))]
-        others = _on_scale(own.rows, others, scale, ci_prob)["mean"]
+        others = methods.predict_left_out(result).iloc[
+            fitted_table.positions(np.arange(len(fitted_table.rows)))
+        ]
+        others = _on_scale(result, fitted_table.rows, others, scale, ci_prob)["mean"]
 
     def over_time(table: Any, rows: Rows, chosen: Flags) -> Any:
         index = np.flatnonzero(chosen)[np.argsort(rows.time[chosen], kind="stable")]
@@ -150,8 +167,8 @@ def curve_panels(
         seen = over_time(y, data, (data.curve == curve) & data.observed)
         panel = Panel(title, over_time(prediction, line, line.curve == curve), is_dense, seen)
         if left_out:
-            fitted = (own.rows.curve == curve) & own.rows.observed
-            panel = replace(panel, left_out=over_time(others, own.rows, fitted))
+            fitted = (fitted_table.rows.curve == curve) & fitted_table.rows.observed
+            panel = replace(panel, left_out=over_time(others, fitted_table.rows, fitted))
         if held is not None:
             ahead = (held.curve == curve) & held.observed
             ahead &= ~np.isin(held.time, data.time[(data.curve == curve) & data.observed])
@@ -160,3 +177,62 @@ def curve_panels(
             )
         panels.append(panel)
     return panels
+
+
+def plot_curves(
+    self: Inference,
+    curves: Sequence[Hashable] | Hashable = None,
+    *,
+    new: Any = None,
+    observed: Any = None,
+    scale: str = "response",
+    left_out: bool = False,
+    ci_prob: float = 0.95,
+    ax: Axes = None,
+) -> Axes:
+    """A panel a curve: its observations, prediction, band, and the curve at τ = 0.
+
+    That last curve has no GP and no cluster effects. Under a link it is not the population's
+    average. Where a covariate changes within a curve, the band is drawn at the rows only.
+    With a `cluster_kernel`, a further line is the curve that the cluster's curves share.
+
+    Parameters
+    ----------
+    curves : list, optional
+        The curves' labels. By default six, of `new` if that is given.
+    new, observed : table, optional
+        Further rows to draw, and to condition on, as for `predict`. Past a curve's last
+        observation the line is a dashed forecast. Responses in `new` are marked as held out.
+    scale : {"response", "latent"}
+    left_out : bool
+        Mark what each observation is predicted to be from all the others.
+    ci_prob : float
+    ax : axes, optional
+    """
+    check_choice("scale", scale, ("response", "latent"))
+    panels = curve_panels(self, curves, new, observed, ci_prob, scale, left_out)
+    family = self._problem.spec.family
+    if scale == "latent":
+        return curve_plots.plot_curves(panels, f"eta ({family.link} scale)", {}, True, ci_prob, ax)
+    axis = response_name(self._problem), category_labels(self._problem), family.response != "number"
+    return curve_plots.plot_curves(panels, *axis, ci_prob, ax)
+
+
+def plot_probabilities(
+    self: Inference,
+    curves: Sequence[Hashable] | Hashable = None,
+    *,
+    new: Any = None,
+    observed: Any = None,
+    ax: Axes = None,
+) -> Axes:
+    """An ordinal model's category probabilities, stacked, with the observed categories above.
+
+    The arguments are those of `plot_curves`.
+    """
+    if not category_labels(self._problem):
+        raise ValueError("Only an ordinal model has categories to stack. Use plot_curves.")
+    panels = curve_panels(self, curves, new, observed, 0.95, "response", left_out=False)
+    return curve_plots.plot_probabilities(
+        panels, f"P({response_name(self._problem)})", category_labels(self._problem), ax
+    )

@@ -15,18 +15,22 @@ from ggpfr_pm.data.tables import read_table
 from ggpfr_pm.families.base import QuadraticVariance
 from ggpfr_pm.latents import ratio
 from ggpfr_pm.latents.conditional import Mixture
+from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.parallel.threads import Threads, quietly
 from ggpfr_pm.results.predictions.predictors import PointPredictor, Predictor
-from ggpfr_pm.results.predictions.requests import Request, without_responses
-from ggpfr_pm.results.predictions.table import Predictions, family_keywords
+from ggpfr_pm.results.predictions.requests import Request
+from ggpfr_pm.results.predictions.table import Predictions, likelihood_of
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.errors import DataWarning, check_choice, check_probability, listing, warn
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import join
 
-_MIXTURE_ENTRIES = 4_000_000
-_MIXTURE_COMPONENTS = 16_384
+# A mixture over curves is built a part at a time, of about 200 MB. A posterior is thinned so that
+# curves times draws stay near so many components, which is ample for a quantile.
+_MIXTURE_ENTRIES, _MIXTURE_COMPONENTS = 4_000_000, 16_384
+# Each draw costs a run of EP, and the parameters hardly move a left-out prediction.
 _LEFT_OUT_DRAWS = 200
+# Each target takes a copy of its block, so the copies are made so many rows at a time.
 _RATIO_ROWS = 200_000
 
 
@@ -47,8 +51,8 @@ class Options:
 
 def _curve_weights(request: Request, given: Any) -> Floats:
     """A weight for every curve. Only the curves that were fitted can have one."""
-    own, labels = request.own.rows, request.encoder.groups.curve_labels
-    fitted, weights = np.unique(own.curve[own.observed]), np.zeros(len(labels))
+    rows, labels = request.table.rows, request.encoder.groups.curve_labels
+    fitted, weights = np.unique(rows.curve[rows.observed]), np.zeros(len(labels))
     if isinstance(given, Mapping | pd.Series):
         places = {labels[i]: i for i in fitted}
         if strangers := [label for label, _ in given.items() if label not in places]:
@@ -75,15 +79,21 @@ def _mix_curves(
 ) -> Mixture:
     """Predict each of these targets as if it belonged to each curve that has a weight."""
     sources = np.flatnonzero(weights)
-    copies = without_responses(request.targets.rows.take(np.repeat(index, len(sources))))
+    copies = request.targets.rows.take(np.repeat(index, len(sources))).without_responses()
     curve = np.tile(sources, len(index))
     copies = replace(copies, curve=curve, block=request.encoder.groups.block_of_curve[curve])
     parts = np.zeros((6, len(copies), predictor.n_components))
 
-    def receive(own: Ints, eta: Mixture) -> None:
-        found = eta.mean, eta.variance + eta.residual, eta.weights, eta.latent_error, eta.band_error
-        for part, values in zip(parts, [*found, eta.inflation], strict=True):
-            part[own] = values
+    def receive(places: Ints, eta: Mixture) -> None:
+        fields = (
+            eta.mean,
+            eta.variance + eta.residual,
+            eta.weights,
+            eta.latent_error,
+            eta.band_error,
+        )
+        for part, values in zip(parts, [*fields, eta.inflation], strict=True):
+            part[places] = values
 
     predictor.predict(threads, request.rows(copies), receive)
     parts[2] *= weights[curve, None] / weights.sum()
@@ -101,28 +111,28 @@ def _add_mixtures(
     known = np.isin(rows.block[unseen], groups.block_of_curve[seen])
     pools = np.where(known, rows.block[unseen], -1)
     for pool in np.unique(pools):
-        own = weights if pool < 0 else weights * (groups.block_of_curve == pool)
-        if not own.any():
+        in_pool = weights if pool < 0 else weights * (groups.block_of_curve == pool)
+        if not in_pool.any():
             raise ValueError(
                 f"No fitted curve of cluster {list(groups.clusters)[pool]!r} has a weight. "
                 "Give one a weight, or use new_curves='prior'."
             )
-        sources, index = int(np.count_nonzero(own)), unseen[pools == pool]
+        sources, index = int(np.count_nonzero(in_pool)), unseen[pools == pool]
         thinned = predictor.thinned(max(100, _MIXTURE_COMPONENTS // sources))
         step = max(1, _MIXTURE_ENTRIES // (sources * thinned.n_components))
         for first in range(0, len(index), step):
             part = index[first : first + step]
-            quietly(out.add, thinned, part, _mix_curves(threads, thinned, request, part, own))
+            quietly(out.add, thinned, part, _mix_curves(threads, thinned, request, part, in_pool))
 
 
 def _use_ratio(threads: Threads, predictor: Predictor, request: Request, out: Predictions) -> None:
-    family, targets = predictor.structure.family, without_responses(request.targets.rows)
+    family, targets = predictor.structure.family, request.targets.rows.without_responses()
     if not (isinstance(predictor, PointPredictor) and isinstance(family, QuadraticVariance)):
         raise ValueError(
             "moments='ratio' takes the log of the mean at one estimate, so it needs a Fit of a "
             "binary, count or gamma model. Use the default."
         )
-    known = request.own.rows.take(request.own.rows.observed)
+    known = request.table.rows.take(request.table.rows.observed)
     known = known if request.further is None else join([known, request.further])
     if (term := predictor.structure.crossed) and not term.columns(
         join([known, targets])
@@ -132,18 +142,18 @@ def _use_ratio(threads: Threads, predictor: Predictor, request: Request, out: Pr
 
     def moments(first: int) -> Any:
         part = targets.take(np.arange(first, min(first + step, len(targets))))
-        mean, spread = ratio.h_moments(predictor.structure, known, part, predictor.values)
-        return family.from_h_moments(mean, spread, **predictor.family_params(), **part.family_data)
+        mean, variance = ratio.h_moments(predictor.structure, known, part, predictor.values)
+        keywords = Likelihood.at(predictor.structure, part, predictor.values).keywords(ndim=1)
+        return family.from_h_moments(mean, variance, **keywords)
 
-    found = threads.map(moments, range(0, len(targets), step))
-    out.replace_moments(*np.hstack([np.zeros((2, 0)), *found]))
+    parts = threads.map(moments, range(0, len(targets), step))
+    out.replace_moments(*np.hstack([np.zeros((2, 0)), *parts]))
 
 
-def _warn_of_smooths(predictor: Predictor, request: Request) -> None:
-    term, columns = predictor.structure.smooth, request.encoder.spec.smooth
-    bases = () if term is None else term.bases
-    for name, basis, x in zip(columns, bases, request.targets.rows.smooth, strict=True):
-        if outside := np.count_nonzero(x != np.clip(x, *basis.spline.span)):
+def _warn_beyond_range(predictor: Predictor, request: Request) -> None:
+    terms, rows = predictor.structure.terms, request.targets.rows
+    for name, is_beyond in (pair for term in terms for pair in term.beyond_range(rows)):
+        if outside := np.count_nonzero(is_beyond):
             warn(
                 f"{name!r} lies outside the fitted range in {outside:,} of the rows. There its "
                 "smooth effect holds its end value.",
@@ -157,7 +167,7 @@ def predict(
     if options.moments == "ratio" and options.new_curves != "prior":
         raise ValueError("moments='ratio' works with new_curves='prior' only.")
     request.warn_of_extrapolation()
-    _warn_of_smooths(predictor, request)
+    _warn_beyond_range(predictor, request)
     out = Predictions(request.encoder, request.targets, options.ci_prob)
     seen, curve = request.seen_curves(), request.targets.rows.curve
 
@@ -186,8 +196,8 @@ def predict_piece(
 ) -> pd.DataFrame:
     """The predictions of a Dask partition. They keep its labels and times, as order is lost."""
     spec = encoder.spec
-    own = encoder.encode(read_table(piece, spec.columns), with_response=True)
-    request = Request.read(encoder, support, own, new, observed)
+    encoded = encoder.encode(read_table(piece, spec.columns), with_response=True)
+    request = Request.read(encoder, support, encoded, new, observed)
     table = predict(predictor, request, options, threads=1)
     keys = dict.fromkeys([*spec.cluster, *spec.curve, spec.time])
     for place, key in enumerate(keys):
@@ -199,7 +209,7 @@ def predict_piece(
 
 
 def predict_left_out(predictor: Predictor, request: Request, ci_prob: float) -> pd.DataFrame:
-    out = Predictions(request.encoder, request.own, check_probability("ci_prob", ci_prob))
+    out = Predictions(request.encoder, request.table, check_probability("ci_prob", ci_prob))
     predictor = predictor.thinned(_LEFT_OUT_DRAWS)
     with Threads() as threads:
         predictor.leave_out(threads, request.rows(), functools.partial(out.add, predictor))
@@ -210,23 +220,23 @@ def draw_curves(
     predictor: Predictor, request: Request, draws: int, rng: np.random.Generator
 ) -> xr.Dataset:
     request.warn_of_extrapolation()
-    _warn_of_smooths(predictor, request)
+    _warn_beyond_range(predictor, request)
     targets: Encoded = request.targets
     size = len(targets.frame)
     require_memory(
         8 * size * draws, f"{draws:,} draws of {size:,} rows", "Ask for fewer draws or rows."
     )
-    eta, family = np.empty((len(targets.rows), draws)), predictor.structure.family
+    eta = np.empty((len(targets.rows), draws))
     with Threads() as threads:
-        params = predictor.draw(threads, request.rows(), int(rng.integers(2**63)), eta)
-    keywords = family_keywords(request.encoder, params, targets.rows.trials)
-    response = quietly(functools.partial(family.draw, rng, eta, **keywords))
+        values = predictor.draw(threads, request.rows(), int(rng.integers(2**63)), eta)
+    likelihood = likelihood_of(request.encoder, predictor.structure, targets.rows, values)
+    response, keywords = quietly(likelihood.draw, rng, eta), likelihood.keywords()
     parts = {
         "latent": eta,
-        "mean": family.mean(eta, **keywords),
+        "mean": likelihood.mean(eta),
         "response": keywords["scores"][response] if "scores" in keywords else response,
     }
     full = np.full((len(parts), size, draws), np.nan)
     full[:, targets.positions(np.arange(len(eta)))] = list(parts.values())
-    variables = {name: (("draw", "row"), own.T) for name, own in zip(parts, full, strict=True)}
+    variables = {name: (("draw", "row"), part.T) for name, part in zip(parts, full, strict=True)}
     return xr.Dataset(variables, {"draw": np.arange(draws), "row": np.arange(size)})

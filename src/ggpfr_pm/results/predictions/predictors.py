@@ -58,12 +58,13 @@ class PredictionRows:
 
 def _new_level_effects(state: Approximation, chunk: Chunk, seed: int, draws: Ints) -> Floats:
     """By row and draw. A new crossed level has the same effect in all the rows that it is in."""
-    found = np.zeros((len(chunk), len(draws)))
+    effects = np.zeros((len(chunk), len(draws)))
     for column, sd in enumerate(state.latent.shared.new_levels):
-        levels, place = np.unique(chunk.rows.crossed[column], return_inverse=True)
+        assert chunk.levels is not None
+        levels, place = np.unique(chunk.levels.code[column], return_inverse=True)
         z = keyed_normals(seed + column, levels, draws)
-        found += sd.reshape(-1, len(chunk)).T * z[place]
-    return found
+        effects += sd.reshape(-1, len(chunk)).T * z[place]
+    return effects
 
 
 @dataclass(frozen=True)
@@ -84,8 +85,8 @@ class PointPredictor:
     def n_components(self) -> int:
         return max(self.method.draws, 1)
 
-    def family_params(self, repeats: int = 1) -> dict[str, Floats]:
-        return self.structure.family_values(self.values)
+    def likelihood_values(self, repeats: int = 1) -> dict[str, Floats]:
+        return {name: self.values[name] for name in self.structure.likelihood_parameters}
 
     def thinned(self, count: int) -> "PointPredictor":
         return self
@@ -94,7 +95,7 @@ class PointPredictor:
         self, threads: Threads, rows: Rows, use: Callable[[Chunk], None], width: int, joint: bool
     ) -> None:
         positions = plan(self.structure, rows, width, joint)
-        list(threads.map(lambda own: use(Chunk(self.structure, rows, own, joint)), positions))
+        list(threads.map(lambda place: use(Chunk(self.structure, rows, place, joint)), positions))
 
     def predict(
         self, threads: Threads, table: PredictionRows, receive: Receiver, left_out: bool = False
@@ -127,8 +128,8 @@ class PointPredictor:
         """Fill `out` (target, draw) with joint draws; return the family's parameters for them."""
         error, count = self.error, out.shape[1]
         # All blocks share the error of the estimates.
-        size = 0 if error is None else error.root.shape[1]
-        z = np.random.default_rng([seed, 0, 1]).standard_normal((size, count))
+        widening = np.zeros((0, 0)) if error is None else error.widening
+        z = widening @ np.random.default_rng([seed, 0, 1]).standard_normal((len(widening), count))
 
         def use(chunk: Chunk) -> None:
             state = conditional.solve(chunk, self.values, self.method, FINAL)
@@ -143,9 +144,9 @@ class PointPredictor:
         width = max(self.method.draws, count * (4 if self.method.is_sampled else 1))
         self._visit(threads, table.rows, use, width, joint=True)
         if error is None:
-            return self.family_params()
+            return self.likelihood_values()
         drawn = error.space.many_values(error.point + (error.root @ z).T)
-        return {name: np.moveaxis(drawn[name], 0, -1) for name in self.family_params()}
+        return {name: np.moveaxis(drawn[name], 0, -1) for name in self.likelihood_values()}
 
 
 @dataclass(frozen=True)
@@ -172,9 +173,9 @@ class DrawsPredictor:
     def values(self, i: int) -> Values:
         return {name: draws[i] for name, draws in self.draws.items()}
 
-    def family_params(self, repeats: int = 1) -> dict[str, Floats]:
+    def likelihood_values(self, repeats: int = 1) -> dict[str, Floats]:
         """With the draws along the last axis, `repeats` times over."""
-        names = self.structure.family_parameters
+        names = self.structure.likelihood_parameters
         return {name: np.tile(np.moveaxis(self.draws[name], 0, -1), repeats) for name in names}
 
     def _spaced(self, count: int) -> "DrawsPredictor":
@@ -216,9 +217,9 @@ class DrawsPredictor:
             part = table.take(chosen)
             for position in plan(self.structure, part.rows, count // _DRAWS_A_UNIT_OF_WIDTH, joint):
                 chunk = Chunk(self.structure, part.rows, position, joint)
-                own = functools.partial(run, quietly(self._posteriors, part, chunk, solved))
-                found = run_batches(threads, Batches(chunk).of(self.draws), own, "Predicting")
-                use(part, chunk, [result for _, result in found])
+                at_batch = functools.partial(run, quietly(self._posteriors, part, chunk, solved))
+                done = run_batches(threads, Batches(chunk).of(self.draws), at_batch, "Predicting")
+                use(part, chunk, [result for _, result in done])
 
     def _mix(
         self, threads: Threads, table: PredictionRows, receive: Receiver, left_out: bool
@@ -267,7 +268,7 @@ class DrawsPredictor:
 
         spaced = self._spaced(out.shape[1])
         spaced._visit(threads, table, self._has_new_responses(table), at_draw, use, joint=True)
-        return spaced.family_params()
+        return spaced.likelihood_values()
 
 
 Predictor: TypeAlias = PointPredictor | DrawsPredictor

@@ -1,6 +1,6 @@
 """From a user's `new` and `observed` tables to the rows that the solvers see."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,14 +22,14 @@ class Request:
 
     encoder: Encoder
     support: Support
-    own: Encoded
-    """The model's table."""
+    table: Encoded
+    """The model's."""
     further: Rows | None
     new: Encoded | None
 
     @classmethod
     def read(
-        cls, encoder: Encoder, support: Support, own: Encoded, new: Any, observed: Any
+        cls, encoder: Encoder, support: Support, table: Encoded, new: Any, observed: Any
     ) -> "Request":
         spec, further, wanted = encoder.spec, None, None
         if observed is not None:
@@ -37,28 +37,28 @@ class Request:
             encoder = encoder.knowing(frame)
             further = encoder.encode(frame, with_response=True).rows
             further = further.take(further.observed)
-            _warn_of_repeats(own.rows, further)
+            _warn_of_repeats(table.rows, further)
         if new is not None:
             frame = read_table(new, spec.covariates, "`new`")
             encoder = encoder.knowing(frame)
             wanted = encoder.encode(frame, with_response=False)
-        return cls(encoder, support, own, further, wanted)
+        return cls(encoder, support, table, further, wanted)
 
     @property
     def targets(self) -> Encoded:
-        return self.own if self.new is None else self.new
+        return self.table if self.new is None else self.new
 
     def seen_curves(self) -> Flags:
         """For each curve, whether it has a response."""
         seen = np.zeros(len(self.encoder.groups.curves), dtype=bool)
-        for rows in (self.own.rows, self.further):
+        for rows in (self.table.rows, self.further):
             if rows is not None:
                 seen[rows.curve[rows.observed]] = True
         return seen
 
     def rows(self, targets: Rows | None = None) -> PredictionRows:
         """The rows to predict, by default those of `new`, with their blocks' observed rows."""
-        rows, observed = self.own.rows, self.own.rows.observed
+        rows, observed = self.table.rows, self.table.rows.observed
         fitted = np.where(observed, np.cumsum(observed, dtype=np.int32) - 1, -1)
         if targets is None and self.new is not None:
             targets = self.new.rows
@@ -98,7 +98,7 @@ class Request:
             first = targets.frame.iloc[targets.positions(np.flatnonzero(far))[:1]]
             where = f"{spec.time} = {first[spec.time].iloc[0]}"
             if place >= 0:
-                columns = spec.formula.sources([spec.varying[place]])
+                columns = spec.formula.sources([spec.terms["varying"][place]])
                 where += "".join(f" for {name} = {first[name].iloc[0]}" for name in columns)
             warn(
                 f"No data lie near {far.sum():,} of the rows (first: {where}). There β(t) is the "
@@ -114,9 +114,9 @@ def without_labels(encoder: Encoder, new: Any) -> Any:
     spec, present = encoder.spec, column_names(new)
     if present is None or set(spec.curve) - set(spec.cluster) <= set(present):
         return new
-    terms = [*spec.varying, *spec.linear, *spec.smooth, *spec.random]
-    terms += spec.inputs if spec.cluster_kernel else ()
-    needed = spec.formula.sources([spec.time, spec.offset, spec.trials, *terms])
+    unread = () if spec.cluster_kernel else ("inputs",)
+    parts = (part for part in spec.row_data if part.coding != "groups" and part.name not in unread)
+    needed = spec.formula.sources([spec.time, *(name for part in parts for name in part.columns)])
     absent = [c for c in spec.covariates if c not in present and c not in needed]
     frame = read_table(new, [c for c in spec.covariates if c not in absent], "`new`")
     known = [c for c in spec.cluster if c not in absent]
@@ -136,16 +136,12 @@ def _nowhere(rows: Rows) -> Ints:
     return np.full(len(rows), -1)
 
 
-def without_responses(rows: Rows) -> Rows:
-    return replace(rows, y=np.full(len(rows), np.nan))
-
-
-def _warn_of_repeats(own: Rows, further: Rows) -> None:
+def _warn_of_repeats(fitted: Rows, further: Rows) -> None:
     def keys(rows: Rows) -> list[tuple[float, ...]]:
-        columns = np.vstack([rows.curve, rows.time, rows.y, rows.inputs, rows.varying, rows.linear])
+        columns = np.vstack([rows.curve, *rows.content()])
         return list(zip(*columns.tolist(), strict=True))
 
-    known = set(keys(own.take(np.isin(own.curve, further.curve) & own.observed)))
+    known = set(keys(fitted.take(np.isin(fitted.curve, further.curve) & fitted.observed)))
     if repeats := sum(key in known for key in keys(further)):
         warn(
             f"{repeats:,} of the rows of `observed` repeat rows that were fitted, and now count "

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import LAPLACE
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.predictions.predictors import PointPredictor, PredictionRows
-from ggpfr_pm.results.predictions.requests import without_responses
 
 
 def _draw_parameters(space: Space, rng: np.random.Generator) -> dict[str, Any]:
@@ -28,13 +28,13 @@ def _draw_parameters(space: Space, rng: np.random.Generator) -> dict[str, Any]:
 def simulate(problem: Problem, params: Mapping[str, Any], rng: np.random.Generator) -> pd.DataFrame:
     values = _draw_parameters(problem.with_values(problem.checked_values(params, False)), rng)
     table, spec, labels = problem.table, problem.spec, problem.encoder.labels
-    rows, index = without_responses(table.rows), np.arange(len(table.rows))
+    rows, index = table.rows.without_responses(), np.arange(len(table.rows))
     predictor, eta = PointPredictor(problem.structure, values, LAPLACE), np.empty((len(rows), 1))
     with Threads() as threads:
-        own = predictor.draw(
+        predictor.draw(
             threads, PredictionRows(rows, index, 0 * index - 1), int(rng.integers(2**63)), eta
         )
-    y = spec.family.draw(rng, eta[:, 0], **own, **rows.family_data)
+    y = Likelihood.at(problem.structure, rows, values).draw(rng, eta[:, 0])
     response = pd.Series(pd.Index(labels).take(y) if labels else y, table.positions(index))
     frame, everywhere = table.frame.copy(), range(len(table.frame))
     response = response.reindex(everywhere)

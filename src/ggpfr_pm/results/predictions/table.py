@@ -1,35 +1,37 @@
 """From the distribution of eta to the columns of a prediction."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.data.encoder import Encoded, Encoder
 from ggpfr_pm.families import BetaBinomial, Gaussian, Ordinal, quantiles
+from ggpfr_pm.families.base import Keywords
 from ggpfr_pm.families.registry import FAMILIES
 from ggpfr_pm.latents.conditional import Mixture
+from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.results.predictions.predictors import DrawsPredictor, Predictor
-from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.probability import tail_shares
+from ggpfr_pm.support.rows import Rows
 
 _COLUMNS = ("latent_mean", "latent_sd", "mean", "variance", "lower", "upper")
 _RESPONSE_COLUMNS = ("response_lower", "response_upper")
+# Rows are turned into columns a slab at a time, so that the work stays in the cache.
 _SLAB_ENTRIES = 100_000
+# So many evenly spread points put the quantile of a mixture within about 0.02 sd.
 _BAND_POINTS = 2048
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-def family_keywords(encoder: Encoder, params: Mapping[str, Any], trials: Floats) -> dict[str, Any]:
-    """For rows along the first axis and draws along the second."""
-    keywords = dict(params) | ({"trials": trials[0][:, None]} if len(trials) else {})
-    if isinstance(encoder.spec.family, Ordinal):
-        keywords["scores"] = encoder.scores
-    return keywords
+def likelihood_of(encoder: Encoder, structure: Structure, rows: Rows, values: Values) -> Likelihood:
+    """With an ordinal response's mean on the scale of its labels."""
+    scores = {"scores": encoder.scores} if isinstance(structure.family, Ordinal) else {}
+    return Likelihood.at(structure, rows, values, **scores)
 
 
 def _weighted_quantiles(values: Floats, weights: Floats, shares: Floats) -> list[Floats]:
@@ -43,22 +45,26 @@ def _weighted_quantiles(values: Floats, weights: Floats, shares: Floats) -> list
 
 
 @functools.lru_cache(maxsize=8)
-def _spread_normals(size: int) -> Floats:
+def _even_normals(size: int) -> Floats:
     return ndtri((np.argsort(np.argsort(np.arange(size) * _GOLDEN % 1)) + 0.5) / size)
 
 
 def _points(
-    eta: Mixture, sd: Floats, keywords: dict[str, Any], drawn: list[str]
-) -> tuple[Floats, Floats, dict[str, Any]]:
+    eta: Mixture, sd: Floats, keywords: Keywords, drawn: list[str]
+) -> tuple[Floats, Floats, Keywords]:
     """Points that stand for the mixture, their weights, and the family's keywords at them."""
     # Each component stands at evenly spread quantiles, in an order unrelated to its place.
     count = eta.mean.shape[1]
     copies = -(-_BAND_POINTS // count)
     size = copies * count
-    z = _spread_normals(size)
+    z = _even_normals(size)
     points = eta.mean[:, None] + sd[:, None] * z.reshape(count, copies).T
     tiled = {name: np.tile(keywords[name], copies) for name in drawn}
-    return points.reshape(len(sd), size), np.tile(eta.weights, copies), keywords | tiled
+    return (
+        points.reshape(len(sd), size),
+        np.tile(eta.weights, copies),
+        Keywords(keywords | tiled, keywords.by_row),
+    )
 
 
 class Predictions:
@@ -76,13 +82,14 @@ class Predictions:
 
     def add(self, predictor: Predictor, index: Ints, mixture: Mixture) -> None:
         count = mixture.mean.shape[1]
-        params = predictor.family_params(repeats=max(1, count // predictor.n_components))
-        drawn = list(params) if isinstance(predictor, DrawsPredictor) else []
+        values = predictor.likelihood_values(repeats=max(1, count // predictor.n_components))
+        structure = predictor.structure
+        drawn = list(structure.family_parameters) if isinstance(predictor, DrawsPredictor) else []
         step = max(1, _SLAB_ENTRIES // (1 if self._is_direct(count) else max(count, _BAND_POINTS)))
         for first in range(0, len(index), step):
             slab = slice(first, first + step)
-            trials = self._targets.rows.trials[:, index[slab]]
-            keywords = family_keywords(self._encoder, params, trials)
+            rows = self._targets.rows.take(index[slab])
+            keywords = likelihood_of(self._encoder, structure, rows, values).keywords()
             columns = self._columns(mixture.take(slab), keywords, drawn)
             self._table[:, self._targets.positions(index[slab])] = columns
 
@@ -91,20 +98,20 @@ class Predictions:
         kind = type(self._family)
         return n_components == 1 and kind in FAMILIES.values() and kind is not BetaBinomial
 
-    def _columns(self, eta: Mixture, keywords: dict[str, Any], drawn: list[str]) -> list[Floats]:
-        family, spread = self._family, eta.variance + eta.residual
+    def _columns(self, eta: Mixture, keywords: Keywords, drawn: list[str]) -> list[Floats]:
+        family, eta_variance = self._family, eta.variance + eta.residual
         latent_mean, latent_variance = eta.moments()
-        means, variances = family.moments(eta.mean, spread, **keywords)
+        means, variances = family.moments(eta.mean, eta_variance, **keywords)
         mean = np.sum(eta.weights * means, axis=1)
         variance = np.sum(eta.weights * (variances + (means - mean[:, None]) ** 2), axis=1)
         sd = np.sqrt(eta.widened(eta.band_error))
         band = self._band(eta, sd, keywords, drawn)
         columns = [latent_mean, np.sqrt(latent_variance), mean, variance, *band]
         if self._labels:
-            columns += list(self._probabilities(eta, spread, keywords))
+            columns += list(self._probabilities(eta, eta_variance, keywords))
         return columns + self._response_interval(eta, sd, keywords, drawn)
 
-    def _probabilities(self, eta: Mixture, variance: Floats, keywords: dict[str, Any]) -> Floats:
+    def _probabilities(self, eta: Mixture, variance: Floats, keywords: Keywords) -> Floats:
         """Of each category of a binary or an ordinal response."""
         if isinstance(self._family, Ordinal):
             mass = self._family.probabilities(eta.mean, variance, keywords["thresholds"])
@@ -113,9 +120,7 @@ class Predictions:
             mass = np.array([1 - p, p])
         return np.sum(eta.weights * mass, axis=2)
 
-    def _band(
-        self, eta: Mixture, sd: Floats, keywords: dict[str, Any], drawn: list[str]
-    ) -> list[Floats]:
+    def _band(self, eta: Mixture, sd: Floats, keywords: Keywords, drawn: list[str]) -> list[Floats]:
         if eta.mean.shape[1] == 1:
             ends = self._family.mean(eta.mean + sd * ndtri(self._shares), **keywords)
             return [ends.min(axis=1), ends.max(axis=1)]
@@ -125,7 +130,7 @@ class Predictions:
         return _weighted_quantiles(self._family.mean(points, **keywords), weights, self._shares)
 
     def _response_interval(
-        self, eta: Mixture, sd: Floats, keywords: dict[str, Any], drawn: list[str]
+        self, eta: Mixture, sd: Floats, keywords: Keywords, drawn: list[str]
     ) -> list[Floats]:
         family, shares = self._family, self._shares
         if family.response == "binary" and family._is_smoothable:
@@ -139,11 +144,11 @@ class Predictions:
             return [scores[np.sum(below < share, axis=0)] for share in shares]
         if not self._is_direct(eta.mean.shape[1]):
             points, weights, keywords = _points(eta, sd, keywords, drawn)
-            responses = quantiles.by_simulation(family, points, **keywords)
+            responses = quantiles.by_simulation(family, points, keywords)
             return _weighted_quantiles(responses, weights, shares)
         if isinstance(family, Gaussian):
             return list((eta.mean + np.hypot(sd, keywords["sigma"]) * ndtri(shares)).T)
-        return list(quantiles.of_normal_eta(family, eta.mean, sd, shares, **keywords))
+        return list(quantiles.of_normal_eta(family, eta.mean, sd, shares, keywords))
 
     def replace_moments(self, mean: Floats, variance: Floats) -> None:
         self._table[2:4, self._targets.positions(np.arange(len(mean)))] = mean, variance

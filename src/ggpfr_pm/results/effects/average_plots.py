@@ -1,0 +1,83 @@
+"""Plots of population averages over the observed means, and of contrasts."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from ggpfr_pm.families import Ordinal
+from ggpfr_pm.plots import mean as mean_plots
+from ggpfr_pm.plots.canvas import Axes, plain_text
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.effects.averages import average, contrast
+from ggpfr_pm.results.inference import Inference
+from ggpfr_pm.results.labels import category_labels, response_name, time_axis
+
+
+def observed_means(problem: Problem, by: Hashable, bins: int = 12) -> pd.DataFrame:
+    """The mean response, or each category's share, at each time or in bins of equal size."""
+    rows, frame = problem.rows, problem.table.frame.iloc[problem.obs]
+    time = pd.Series(rows.time)
+    is_scheduled = time.nunique() <= min(4 * bins, len(time) / 10)
+    keys = [time if is_scheduled else time.rank(method="min") * bins // (len(time) + 1)]
+    keys += [] if by is None else [pd.Series(frame[by].to_numpy(object), name="level")]
+    is_ordinal, tables = isinstance(problem.spec.family, Ordinal), []
+    for code, label in enumerate(problem.encoder.labels if is_ordinal else [None]):
+        y = 1.0 * (rows.y == code) if is_ordinal else rows.y / problem.spec.family._unit_of(rows)
+        means = pd.DataFrame({"time": time, "mean": y}).groupby(keys).mean()
+        level = means.index.get_level_values(-1) if by is not None else None
+        tables.append(
+            means.reset_index(drop=True).assign(level=level, category=[label] * len(means))
+        )
+    table = pd.concat(tables, ignore_index=True)
+    return table.assign(time=problem.encoder.time.restore(table["time"].to_numpy()))
+
+
+def plot_average(
+    self: Inference,
+    by: Hashable = None,
+    *,
+    times: Any = None,
+    data: Any = None,
+    ci_prob: float = 0.95,
+    ax: Axes = None,
+) -> Axes:
+    """`average` with its pointwise band, over the observed means. A panel for each category.
+
+    The observed means are of whoever was seen then, so dropout or other covariates can set
+    them apart from the average. With `data` they are left out.
+    """
+    table, problem = average(self, by, times=times, data=data, ci_prob=ci_prob), self._problem
+    table = table.assign(level=None if by is None else table.iloc[:, 0])
+    seen = observed_means(problem, by) if data is None and not problem.is_distributed else None
+    name = "probability" if category_labels(self._problem) else response_name(self._problem)
+    return mean_plots.plot_averages(table, seen, by, time_axis(self._problem), name, ci_prob, ax)
+
+
+def plot_contrast(
+    self: Inference,
+    column: Hashable,
+    values: Sequence[Any] | None = None,
+    *,
+    comparison: str = "difference",
+    times: Any = None,
+    data: Any = None,
+    ci_prob: float = 0.95,
+    ax: Axes = None,
+) -> Axes:
+    """`contrast` with its bands, a panel for each level and category."""
+    problem, is_ordinal = self._problem, bool(category_labels(self._problem))
+    table = contrast(
+        self, column, values, comparison=comparison, times=times, data=data, ci_prob=ci_prob
+    )
+    titles = f"{column}: " + table["contrast"]
+    if is_ordinal:
+        titles += f", {response_name(problem)} = " + table["category"].map(plain_text)
+    name = "probability" if is_ordinal else response_name(problem)
+    unit, no_effect = f"difference in {name}", 0.0
+    if comparison != "difference":
+        unit, no_effect = comparison.replace("_", " "), 1.0
+    tables = dict(list(table.groupby(titles, sort=False)))
+    return mean_plots.plot_bands(
+        tables, [time_axis(problem)] * len(tables), unit, no_effect, ci_prob, ax
+    )

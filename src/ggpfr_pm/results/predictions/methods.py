@@ -1,0 +1,110 @@
+"""The methods of a result that predict rows: their arguments, and the route for Dask."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ggpfr_pm.data.dask_table import DaskSource
+from ggpfr_pm.data.tables import is_dask
+from ggpfr_pm.results.inference import Inference
+from ggpfr_pm.results.predictions import predicting
+from ggpfr_pm.results.predictions.requests import without_labels
+from ggpfr_pm.support.errors import check_count
+from ggpfr_pm.support.probability import Seed
+
+
+def predict(
+    self: Inference,
+    new: Any = None,
+    *,
+    observed: Any = None,
+    new_curves: str = "prior",
+    weights: Any = None,
+    ci_prob: float = 0.95,
+    moments: str = "gaussian",
+    parameters: str = "gaussian",
+) -> pd.DataFrame:
+    """Predict the latent value and the response of each row.
+
+    Parameters
+    ----------
+    new : table, optional
+        Rows of old or new curves, with every covariate. By default the model's table.
+    observed : table, optional
+        Further rows with responses, to condition on without a refit.
+    new_curves : {"prior", "mean", "mixture"}
+        For a curve with no observations: the GP's prior, a GP of zero, or a mixture of the
+        fitted curves. With ``"mean"``, `new` needs no labels and none of the GP's inputs.
+    weights : mapping or sequence, optional
+        The mixture's weight for each fitted curve, by label. By default they are equal.
+    ci_prob : float
+        The mass between `lower` and `upper`.
+    moments : {"gaussian", "ratio"}
+        ``"ratio"`` computes `mean` and `variance` as ratios of Laplace approximations.
+    parameters : {"gaussian", "fixed"}
+        Whether a `Fit` adds the uncertainty of its estimates to `latent_sd` and the
+        intervals, or takes them as known, as the paper does.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With the index of `new`: `latent_mean` and `latent_sd` of eta, `mean` and `variance`
+        of the response, and the band `lower`, `upper` of its mean. An ordinal model adds
+        ``p_<label>`` and `mode`. Last come `response_lower` and `response_upper`, the interval
+        of one observation. The model of a Dask DataFrame returns a Dask DataFrame.
+    """
+    options = predicting.Options(new_curves, weights, ci_prob, moments)
+    source, encoder = self._problem.source, self._problem.encoder
+    predictor = self._predictor_for(parameters, ci_prob)
+    if new_curves == "mean" and new is not None:
+        new = without_labels(encoder, new)
+    if not isinstance(source, DaskSource):
+        if is_dask(new) or is_dask(observed):
+            raise NotImplementedError(
+                "Only the model of a Dask DataFrame predicts for one. Call .compute() on it."
+            )
+        return predicting.predict(predictor, self._request("", new, observed), options)
+    if new_curves == "mixture":
+        self._problem.require_local("new_curves='mixture'")
+    support = self._problem.support
+    function = functools.partial(predicting.predict_piece, predictor, encoder, support, options)
+    others = {"new": new, "observed": observed}
+    return source.map_blocks(function, {k: v for k, v in others.items() if v is not None})
+
+
+def predict_left_out(
+    self: Inference, *, ci_prob: float = 0.95, parameters: str = "gaussian"
+) -> pd.DataFrame:
+    """Predict each row of the model's table from all the others, by EP's cavities.
+
+    The parameters are not estimated again. The arguments and columns are those of `predict`.
+    """
+    request = self._request("predict_left_out")
+    return predicting.predict_left_out(self._predictor_for(parameters, ci_prob), request, ci_prob)
+
+
+def predict_draws(
+    self: Inference,
+    new: Any = None,
+    *,
+    observed: Any = None,
+    draws: int = 1000,
+    random_seed: Seed = None,
+    parameters: str = "gaussian",
+) -> xr.Dataset:
+    """Draw whole curves jointly. `new`, `observed` and `parameters` are as for `predict`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `latent`, `mean` and `response`, over `draw` and the position `row`. Responses are
+        on the scale of the column `mean` of `predict`.
+    """
+    request = self._request("predict_draws", new, observed)
+    rng = np.random.default_rng(random_seed)
+    return predicting.draw_curves(
+        self._predictor_for(parameters), request, check_count("draws", draws), rng
+    )

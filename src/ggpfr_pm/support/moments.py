@@ -1,0 +1,45 @@
+"""Summary statistics that can be pooled over the partitions of a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ggpfr_pm.support.arrays import Flags, Floats
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The mean, standard deviation (`spread`) and range of variables, over the fitted rows."""
+
+    count: int
+    mean: Floats
+    spread: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, values: Floats) -> "Moments":
+        mean, spread = values.mean(axis=1), values.std(axis=1)
+        return cls(values.shape[1], mean, spread, values.min(axis=1), values.max(axis=1))
+
+    @classmethod
+    def merge(cls, parts: Sequence["Moments"]) -> "Moments":
+        """Pool partitions: mean = Σ wᵢ meanᵢ and variance = Σ wᵢ (sdᵢ² + (meanᵢ - mean)²).
+
+        The weight wᵢ is the partition's share of the rows.
+        """
+        count = sum(part.count for part in parts)
+        mean = np.sum([part.count / count * part.mean for part in parts], axis=0)
+        squares = [p.count / count * (p.spread**2 + (p.mean - mean) ** 2) for p in parts]
+        low, high = np.min([p.low for p in parts], 0), np.max([p.high for p in parts], 0)
+        return cls(count, mean, np.sqrt(np.sum(squares, axis=0)), low, high)
+
+    @property
+    def constant(self) -> Flags:
+        return self.high - self.low <= 1e-15 * np.abs(self.mean)
+
+    @property
+    def sd(self) -> Floats:
+        """The standard deviation, or 1 for a constant, so that it is safe to divide by."""
+        return np.where(self.constant, 1.0, self.spread)

@@ -1,0 +1,171 @@
+"""What a term of the mean provides. The mean is the offset plus X b of each term.
+
+A new term is a subclass of `Term`, listed in `registry.py`. The formula, the coding of its columns,
+the tables and plots, the PyMC model and the saved file all follow from that class.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+
+from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.parameters.penalty import Penalty
+from ggpfr_pm.support.arrays import Flags, Floats, Values
+from ggpfr_pm.support.errors import check_columns
+from ggpfr_pm.support.moments import Moments
+from ggpfr_pm.support.rows import Coding, Rows
+from ggpfr_pm.terms.splines import Spline
+
+
+@dataclass(frozen=True)
+class TableFacts:
+    """What a term may learn from the model's table, to place its knots and scale its priors."""
+
+    time: Hashable
+    spline: Spline
+    """The basis over time."""
+    is_penalised: bool
+    """Whether that basis is a `PSpline`, which brings the recommended priors with it."""
+    scale: float
+    """The typical size of a change in eta."""
+    is_discrete: bool
+    names: Mapping[str, list[str]]
+    moments: Mapping[str, Moments]
+    """Both are of the coded columns in each entry of `Rows.data`. "eta" has moments too."""
+    levels: Mapping[Hashable, list[str]]
+    """The labels in each column that is coded as groups."""
+    gather: Callable[..., list[Any]]
+    """gather(function, *arguments) calls function(rows, *arguments) on each part of the table."""
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A row of the table of terms. The arrays weigh a term's flat coefficients."""
+
+    average: Floats
+    whole: Floats
+    """Rows that are all zero only if the effect is."""
+    change: Floats
+    """Rows that are all zero only if it is constant."""
+
+
+@dataclass(frozen=True)
+class EffectCurve:
+    """An effect as a function of one column, for a table with bands and for its plot."""
+
+    name: str
+    column: Hashable
+    spline: Spline
+    """Gives the range over which the curve is known."""
+    weights: Callable[[Floats], Floats]
+    """From values of the column to a row of weights on the term's flat coefficients for each."""
+    quantiles: Floats | None = None
+    """Of the column over the rows, for a rug. The time's are known elsewhere."""
+
+
+class Columns(Protocol):
+    """A term's design X at some rows."""
+
+    def times(self, coefficients: Floats) -> Floats:
+        """X b, as a new array."""
+
+    def transpose_times(self, by_row: Floats) -> Floats:
+        """X' r, flat."""
+
+    def matrix(self) -> Floats:
+        """X', with a row for each element of b."""
+
+
+@dataclass(frozen=True)
+class DenseColumns:
+    """`Columns` that are simply stored."""
+
+    transposed: Floats
+
+    def times(self, coefficients: Floats) -> Floats:
+        return np.dot(np.ravel(coefficients), self.transposed)
+
+    def transpose_times(self, by_row: Floats) -> Floats:
+        return np.dot(self.transposed, by_row)
+
+    def matrix(self) -> Floats:
+        return self.transposed
+
+
+class Term(ABC):
+    """One kind of term. An instance holds all the model's *entries* of that kind, such as the
+    ``age`` and ``dose`` of ``s(age) + s(dose)``."""
+
+    argument: ClassVar[str]
+    """Its keyword of `GGPFR`, and its key in `Rows.data` and in a saved file."""
+    coding: ClassVar[Coding]
+    example: ClassVar[str]
+    """A formula that has it."""
+    function: ClassVar[str | None] = None
+    """What a formula calls it. Under the coding "effects" the call holds terms such as a * b."""
+    holds_slope: ClassVar[bool] = False
+    """Whether a constant coefficient of one of its columns would repeat a part of it."""
+
+    coefficients: Parameter
+    """b, with its name, its labels and its default prior."""
+    penalty: Penalty | None = None
+    """A prior of b with unknown variances, which then replaces its default prior."""
+
+    @classmethod
+    def entry_of_call(cls, arguments: Sequence[str | float]) -> Hashable:
+        """The entry for a call in a formula, whose arguments are columns' names or numbers."""
+        if len(arguments) != 1:
+            raise ValueError(f"{cls.function}() takes one argument.")
+        return str(arguments[0])
+
+    @classmethod
+    def read_entries(cls, given: Any) -> tuple[Hashable, ...]:
+        """Check what a user, a formula or a saved file gives for `argument`."""
+        return check_columns(cls.argument, given)
+
+    @classmethod
+    def columns_of(cls, entries: Sequence[Any]) -> tuple[Hashable, ...]:
+        """The columns that ``rows.data[argument]`` must hold."""
+        return tuple(entries)
+
+    @classmethod
+    def conflict(
+        cls, entries: Sequence[Any], time: Hashable, cluster: Sequence[Hashable]
+    ) -> str | None:
+        """The error's text, if these entries repeat another part of the model."""
+        return None
+
+    @classmethod
+    @abstractmethod
+    def learn(cls, entries: Sequence[Any], table: TableFacts) -> Self:
+        """The term for this table, with its default priors."""
+
+    @abstractmethod
+    def columns(self, rows: Rows) -> Columns: ...
+
+    @abstractmethod
+    def printed(self) -> list[str]:
+        """Its parts of the model's printed formula."""
+
+    def effects(self, times: Floats, shares: Floats) -> dict[str, Effect]:
+        """Its rows of `terms()`, given the shares of the table's rows at these times."""
+        return {}
+
+    def constant_effects(self) -> dict[str, Floats]:
+        """For each covariate, the flat b that gives it an effect of 1 everywhere."""
+        return {name: effect.average for name, effect in self.effects(*np.zeros((2, 0))).items()}
+
+    def curves(self) -> list[EffectCurve]:
+        """What its table and its plot show."""
+        return []
+
+    def beyond_range(self, rows: Rows) -> Iterator[tuple[Hashable, Flags]]:
+        """For each of its columns, the rows at which the term holds its end value."""
+        return iter(())
+
+    def population_variance(self, values: Values) -> float:
+        """What it adds to the variance of eta in a row whose groups are all new."""
+        return 0.0

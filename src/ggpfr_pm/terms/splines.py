@@ -1,0 +1,77 @@
+"""B-spline bases, and the smoothness prior of P-splines (Eilers and Marx, 1996).
+
+A penalised curve is a level, a slope and a bend. The bend's changes of slope from one coefficient
+to the next are independent normals, with an sd inverse to the knots' spacing. They are scaled so
+that the smoothing variance is the bend's mean square over the knots.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.schedule import Schedule
+
+
+@dataclass(frozen=True)
+class Spline:
+    """A B-spline basis with all its knots, the repeated outer ones included."""
+
+    knots: Floats
+    degree: int
+    period: float | None = None
+    """If there is one, the basis is cyclic, and the knots run evenly over it."""
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.knots[0], self.knots[-1]
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) - 1 - (self.degree if self.period is None else 0)
+
+    def __call__(self, time: Floats) -> Floats:
+        """A row for each time. Outside the knots the basis keeps its end values."""
+        if self.size == 1 or len(time) == 0:
+            return np.ones((len(time), self.size))
+        if self.period is not None:
+            steps = np.arange(-self.degree, self.size + self.degree + 1.0)
+            wrapped = np.eye(self.size)[np.arange(self.size + self.degree) % self.size]
+            phase = (time - self.knots[0]) / self.period % 1
+            return BSpline(steps, wrapped, self.degree)(phase * self.size)
+        inside = np.clip(time, self.knots[0], self.knots[-1])
+        return BSpline(self.knots, np.eye(self.size), self.degree)(inside)
+
+
+def spline_over(schedule: Schedule, size: int) -> Spline:
+    """A cubic spline with knots at the quantiles of an even mixture of the data and their range."""
+    low, high = schedule.times[[0, -1]]
+    mixture = (schedule.ranks + (schedule.times - low) / (high - low)) / 2
+    knots = np.interp(np.linspace(0, 1, size - 2), mixture, schedule.times)
+    return Spline(np.pad(knots, 3, mode="edge"), 3)
+
+
+def spline_components(spline: Spline) -> tuple[Floats, int]:
+    """Columns of coefficients: the level, any slope, and the bend's; and how many precede it."""
+    size = spline.size
+    if spline.period is not None:
+        shifted = np.roll(np.eye(size), 1, axis=1)
+        differences, plain = shifted - 2 * np.eye(size) + shifted.T, np.ones((size, 1))
+    elif size < 3:
+        return np.array([[1.0, -1], [1, 1]])[:size, :size], size
+    else:
+        # At these abscissae the coefficients of a straight line lie on that line.
+        inner = (spline.knots[1:-1] - spline.knots[0]) / np.ptp(spline.knots)
+        at = 2 * np.convolve(inner, np.ones(spline.degree) / spline.degree, "valid") - 1
+        differences = np.diff(np.diff(np.eye(size), axis=0) / np.diff(at)[:, None], axis=0)
+        widths = np.pad(np.diff(np.unique(inner)), 1, mode="edge")
+        # Where the knots lie close the slope may change fast, and it need not carry on into a gap.
+        differences *= np.minimum(widths[1:], widths[:-1])[:, None]
+        plain = np.column_stack([np.ones(size), at])
+    _, values, vectors = np.linalg.svd(differences)
+    rank = size - plain.shape[1]
+    bends = vectors[:rank].T / values[:rank]
+    # The sign of a singular vector differs between machines, and PyMC's variables depend on it.
+    bends *= np.where(np.cos(np.arange(size) ** 1.5) @ bends < 0, -1, 1)
+    return np.hstack([plain, bends * np.sqrt(size / np.sum(bends**2))]), plain.shape[1]

@@ -1,0 +1,98 @@
+"""Intervals, bands and probabilities of any function of the parameters.
+
+A *quantity* is an array whose first axis runs over some sets of the parameters' values, and whose
+last axis holds the numbers of interest. `of` and `of_coefficients` make one. Any elementwise
+function of quantities is a quantity again, such as the difference of two averages.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from ggpfr_pm.support.arrays import Floats, Values
+
+Scale: TypeAlias = Literal["identity", "log", "logit"]
+LINKS: dict[Scale, tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]] = {
+    "identity": (np.positive, np.positive),
+    "log": (lambda x: np.log(np.maximum(x, 1e-300)), np.exp),
+    "logit": (lambda x: logit(np.clip(x, 1e-300, 1 - 1e-16)), expit),
+}
+
+
+class Uncertainty(ABC):
+    """What a result knows of its parameters."""
+
+    @abstractmethod
+    def of(self, function: Callable[[Values], Floats]) -> Floats:
+        """The quantity that this function of the parameters' values gives."""
+
+    @abstractmethod
+    def of_coefficients(self, weights: Floats) -> Floats:
+        """The quantity of each row of weights on all the mean's coefficients."""
+
+    @abstractmethod
+    def moments(self, quantity: Floats) -> tuple[Floats, Floats]:
+        """The estimate and its sd."""
+
+    @abstractmethod
+    def freedom(self, quantity: Floats) -> Floats:
+        """The degrees of freedom of that sd; infinite where no Student's t is needed."""
+
+    @abstractmethod
+    def interval(self, quantity: Floats, ci_prob: float) -> Floats:
+        """The lower and upper ends of the central interval, along the first axis."""
+
+    @abstractmethod
+    def joint_reach(self, quantity: Floats, ci_prob: float) -> Floats:
+        """The half-widths of a band about the estimate that covers all the numbers at once."""
+
+    @abstractmethod
+    def p_positive(self, quantity: Floats) -> Floats:
+        """The probability of being above zero."""
+
+    @abstractmethod
+    def parameter_draws(self, count: int) -> dict[str, Floats]:
+        """At most `count` draws of every parameter, the same on every call."""
+
+    @abstractmethod
+    def parameter_table(self, ci_prob: float) -> pd.DataFrame:
+        """`estimate`, `sd`, `lower` and `upper` for each element of each parameter."""
+
+    def pointwise(self, quantity: Floats, ci_prob: float) -> dict[str, Floats]:
+        (mean, sd), (lower, upper) = self.moments(quantity), self.interval(quantity, ci_prob)
+        return {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
+
+    def bands(
+        self,
+        quantity: Floats,
+        ci_prob: float,
+        scale: Scale = "identity",
+        shown: slice = slice(None),
+    ) -> dict[str, Floats]:
+        """The columns of a table of `coefficients`, for the `shown` numbers of the quantity.
+
+        The simultaneous band covers all its numbers. A fit's intervals are symmetric on `scale`.
+        """
+        link, inverse = LINKS[scale]
+        linked = link(quantity)
+        lower, upper = self.interval(linked, ci_prob)
+        centre, reach = self.moments(linked)[0], self.joint_reach(linked, ci_prob)
+        mean, sd = self.moments(quantity)
+        columns = {
+            "mean": mean,
+            "sd": sd,
+            "lower": inverse(lower),
+            "upper": inverse(upper),
+            "simultaneous_lower": inverse(np.minimum(centre - reach, lower)),
+            "simultaneous_upper": inverse(np.maximum(centre + reach, upper)),
+        }
+        return {name: column[shown] for name, column in columns.items()}
+
+
+def largest_deviations(errors: Floats, sd: Floats) -> Floats:
+    """For each draw of the errors, the largest of them in units of its sd."""
+    return np.max(np.abs(errors) / np.where(sd > 0, sd, np.inf), axis=1)

@@ -1,0 +1,58 @@
+"""A posterior's uncertainty: the spread of its draws."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.probability import tail_shares
+from ggpfr_pm.uncertainty.base import Uncertainty, largest_deviations
+
+# A function is called once for each draw. So many put a 95% limit within a tenth of an sd.
+_MOST_CALLS = 1000
+
+
+class DrawnUncertainty(Uncertainty):
+    """From every parameter's draws, along the first axis, and the names of the mean's."""
+
+    def __init__(self, draws: Mapping[str, Floats], coefficient_names: Sequence[str]) -> None:
+        self._draws, self._coefficient_names = draws, coefficient_names
+        self._count = len(draws[coefficient_names[0]])
+
+    def _side_by_side(self, names: Sequence[str]) -> Floats:
+        return np.hstack([self._draws[name].reshape(self._count, -1) for name in names])
+
+    def of(self, function: Callable[[Values], Floats]) -> Floats:
+        draws = self.parameter_draws(_MOST_CALLS)
+        sets = zip(*draws.values(), strict=True)
+        return np.array([function(dict(zip(draws, values, strict=True))) for values in sets])
+
+    def of_coefficients(self, weights: Floats) -> Floats:
+        return self._side_by_side(self._coefficient_names) @ weights.T
+
+    def moments(self, quantity: Floats) -> tuple[Floats, Floats]:
+        # Taking the first draw away gives a constant an sd of exactly zero.
+        return quantity.mean(axis=0), (quantity - quantity[0]).std(axis=0)
+
+    def freedom(self, quantity: Floats) -> Floats:
+        return np.full(quantity.shape[1:], np.inf)
+
+    def interval(self, quantity: Floats, ci_prob: float) -> Floats:
+        return np.quantile(quantity, tail_shares(ci_prob), axis=0)
+
+    def joint_reach(self, quantity: Floats, ci_prob: float) -> Floats:
+        mean, sd = self.moments(quantity)
+        return np.quantile(largest_deviations(quantity - mean, sd), ci_prob) * sd
+
+    def p_positive(self, quantity: Floats) -> Floats:
+        return np.mean(quantity > 0, axis=0)
+
+    def parameter_draws(self, count: int) -> dict[str, Floats]:
+        count = min(count, self._count)
+        index = np.arange(count) * self._count // count
+        return {name: draws[index] for name, draws in self._draws.items()}
+
+    def parameter_table(self, ci_prob: float) -> pd.DataFrame:
+        columns = self.pointwise(self._side_by_side(list(self._draws)), ci_prob)
+        return pd.DataFrame(columns).rename(columns={"mean": "estimate"})
