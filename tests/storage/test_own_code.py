@@ -67,6 +67,7 @@ def assert_only_the_same_loads(result, path, argument, same, other):
         gg.load(path, **{argument: other})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CODE)
 def test_other_settings_are_refused(kind, tmp_path):
     (argument, make), path = CODE[kind], tmp_path / "result.nc"

@@ -29,6 +29,7 @@ def path(tmp_path):
     return tmp_path / "fit.nc"
 
 
+@pytest.mark.slow
 def test_every_family_predicts_identically_in_a_new_process(tmp_path):
     results = {}
     for family in FAMILIES:
@@ -69,7 +70,9 @@ def test_files_of_format_1_open_whole(name):
 @pytest.mark.parametrize("name", ["fit", "fit-cyclic", "posterior"])
 def test_files_of_format_2_open_whole(name):
     result, expected = gg.load(FORMAT_2 / f"{name}.nc"), pd.read_csv(FORMAT_2 / f"{name}.csv")
-    np.testing.assert_allclose(result.predict()[list(expected)], expected, rtol=1e-4, atol=1e-6)
+    found = result.predict(parameters="fixed") if name.startswith("fit") else result.predict()
+    np.testing.assert_allclose(found[list(expected)], expected, rtol=1e-4, atol=1e-6)
+    assert np.isfinite(result.predict()).all(axis=None)
 
 
 @pytest.mark.parametrize("name", ["fit", "fit-cyclic"])
@@ -192,6 +195,7 @@ LABELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LABELS)
 def test_labels_and_indexes_of_every_type_come_back(kind, tmp_path):
     data = table()
@@ -207,6 +211,7 @@ def test_labels_and_indexes_of_every_type_come_back(kind, tmp_path):
     np.testing.assert_array_equal(loaded.predict(data), fit.predict(data))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [0, np.int64(7), "", "..", " y ", "row", "a/b", "free", "term"])
 def test_any_column_name_comes_back(name, tmp_path):
     for role, column in (("response", "y"), ("time", "t")):
