@@ -8,13 +8,16 @@ OLDEST_PYTHON ?= python3.11
 LOWEST ?= .venv-lowest
 LOWEST_INSTALL := $(LOWEST)/bin/uv pip install --quiet --python $(LOWEST)
 
-.PHONY: demo test test-all test-lowest lint api notebooks check-notebooks check-install bench studies bench-all
+.PHONY: demo test test-slow test-all test-lowest lint api notebooks check-notebooks check-install bench studies bench-all
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/pbc.py
 
 test: $(VENV)/has-test
 	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow
 
 test-all: $(VENV)/has-test
 	$(PYTEST)

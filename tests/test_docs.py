@@ -15,6 +15,7 @@ def code_of(page):
     return re.findall(r"^```python\n(.*?)^```$", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::ggpfr_pm.DegenerateFitWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
@@ -23,6 +24,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     assert "gg" in runpy.run_path(str(tmp_path / "page.py"), run_name="__main__")
 
 
+@pytest.mark.slow
 def test_the_demo_prints_a_summary_and_saves_a_figure(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", ["pbc.py", str(tmp_path / "pbc.png")])
     runpy.run_path(str(ROOT / "examples" / "pbc.py"))

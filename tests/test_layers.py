@@ -64,6 +64,7 @@ def test_the_page_names_only_files_that_exist():
         assert (PACKAGE / name).exists() or (ROOT / name).exists(), name
 
 
+@pytest.mark.slow
 def test_the_compile_cache_notices_a_changed_helper(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "ggpfr_pm", ignore=shutil.ignore_patterns("__pycache__"))
     script = "from ggpfr_pm.compiled.elementary import exp; print(exp([1.0])[0])"

@@ -77,6 +77,7 @@ EQUIVALENT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", EQUIVALENT)
 def test_ordinary_tables_give_the_clean_fit(kind, clean, tmp_path):
     data = EQUIVALENT[kind]()
@@ -217,6 +218,7 @@ LARGE_LABELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LARGE_LABELS)
 def test_large_labels_beside_a_gap_stay_apart(kind, tmp_path):
     data, expected = LARGE_LABELS[kind](), model(changed("id", np.nan), missing="drop").fit()

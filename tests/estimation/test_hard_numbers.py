@@ -87,6 +87,7 @@ def test_an_inner_iteration_that_stops_early_warns(method, monkeypatch):
         assert not model(family="poisson").fit(method).converged
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ggpfr_pm.DegenerateFitWarning")
 @pytest.mark.parametrize("estimate", ["map", "ml"])
 @pytest.mark.parametrize("family", FAMILIES)

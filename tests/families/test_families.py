@@ -83,6 +83,7 @@ def test_density_equals_pymc(case):
     np.testing.assert_allclose(full_density(family, y, ETA, params), exact, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_pymc_node_has_the_same_density_and_score(case):
     family, params, y = case
     logp, score = node_density(family, y, params)(ETA)

@@ -12,7 +12,7 @@ from ggpfr_pm.parameters.densities import python_mode
 from ggpfr_pm.results.draws.latent_order import LatentOrder
 
 # The routines are compiled once, in one process.
-pytestmark = pytest.mark.xdist_group("long curves")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("long curves")]
 KERNEL = K.Matern32() + K.White()
 
 

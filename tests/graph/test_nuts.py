@@ -6,7 +6,7 @@ from support import K, model, table, uncompiled_nuts
 
 import ggpfr_pm as gg
 
-pytestmark = pytest.mark.xdist_group("nuts")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("nuts")]
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +90,6 @@ def test_comparison_refuses_other_data_and_doubts_a_short_reference():
         own.sample(var_names=["beta"])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["per_curve", "stacked"])
 def test_pm_sample_on_a_built_model_agrees(layout):
     # So few binary responses would not identify the variance, and NUTS would not converge.
@@ -104,7 +103,6 @@ def test_pm_sample_on_a_built_model_agrees(layout):
     assert np.abs((eta.mean(axis=0) - expected) / eta.std(axis=0)).mean() < 0.07
 
 
-@pytest.mark.slow
 def test_pbc_by_nuts_and_by_importance_sampling(pbc_model):
     nuts = pbc_model.sample(random_seed=0, progressbar=False)
     assert nuts.converged

@@ -90,6 +90,7 @@ def test_both_layouts_have_the_engines_joint_density(family, link, layout):
     assert logp == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "priors",
     [

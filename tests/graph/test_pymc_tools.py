@@ -19,11 +19,14 @@ from ggpfr_pm.support import compat
 
 MODE = python_mode()
 LAYOUTS = ["per_curve", "stacked"]
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Detected variables likely created by GP",
-    "ignore::ggpfr_pm.ConvergenceWarning",
-    "ignore::ggpfr_pm.ApproximationWarning",
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore:Detected variables likely created by GP",
+        "ignore::ggpfr_pm.ConvergenceWarning",
+        "ignore::ggpfr_pm.ApproximationWarning",
+    ),
+]
 
 
 def quiet():
@@ -193,7 +196,6 @@ def test_a_conditional_equals_the_dense_formula_in_any_units(y_unit, t_unit, ori
     np.testing.assert_allclose(moments[1].squeeze() / y_unit**2, expected, atol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("priors", [{}, {"se_lengthscale": pm.Gamma.dist(4, 1)}], ids=len)
 def test_advi_compiles_and_improves_with_axes_of_length_one(layout, priors):

@@ -10,7 +10,7 @@ import ggpfr_pm as gg
 from ggpfr_pm.graph.arguments import sampler_arguments
 from ggpfr_pm.support import compat
 
-pytestmark = pytest.mark.filterwarnings("ignore::ggpfr_pm.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ggpfr_pm.ConvergenceWarning")]
 
 
 @pytest.fixture(scope="module")

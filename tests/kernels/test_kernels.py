@@ -98,6 +98,7 @@ def test_compiled_kernels_equal_their_numpy_form(n_points):
         np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_from_pymc_fits_like_the_built_in_kernel():
     data = table("poisson")
     ours = model(data, "poisson", kernel=K.Matern32()).fit()

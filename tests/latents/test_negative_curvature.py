@@ -109,6 +109,7 @@ def test_auto_covers_both_modes():
     assert "second mode" in fit.check(random_seed=0).verdict
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ggpfr_pm.ApproximationWarning")
 def test_growth_curves_with_heavy_tails_agree_with_nuts():
     """Whole EP updates diverge on these. The values, and their sds as tolerances, are from

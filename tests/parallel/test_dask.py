@@ -12,7 +12,7 @@ import ggpfr_pm as gg
 from ggpfr_pm.blocks import chunks
 from ggpfr_pm.parallel.dask_workers import DaskWorkers
 
-pytestmark = pytest.mark.xdist_group("dask")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("dask")]
 TERMS = {"linear": ["arm", "x"], "cluster": "site"}
 DATA = table("poisson", 60).sample(frac=1, random_state=0).reset_index(drop=True)
 

@@ -170,6 +170,7 @@ print(gg.__file__)
 """
 
 
+@pytest.mark.slow
 def test_a_later_process_compiles_nothing_and_imports_no_pymc():
     runs = [
         subprocess.run(
@@ -180,6 +181,7 @@ def test_a_later_process_compiles_nothing_and_imports_no_pymc():
     assert "compiling" not in runs[1].stderr
 
 
+@pytest.mark.slow
 def test_an_installation_with_nowhere_to_cache_still_runs(tmp_path):
     package, blocked = tmp_path / "ggpfr_pm", tmp_path / "file"
     shutil.copytree(Path(gg.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -47,6 +47,7 @@ POSITIVE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", POSITIVE)
 def test_a_prior_without_a_transform_lives_on_its_support(name):
     prior, pdf, ends = POSITIVE[name]
@@ -62,6 +63,7 @@ def test_a_prior_without_a_transform_lives_on_its_support(name):
     assert ends[0] < own.fit().params["se_variance"] < ends[1]
 
 
+@pytest.mark.slow
 def test_a_prior_that_was_always_accepted_keeps_its_scale():
     prior = mixture(pm.Uniform.dist(-1.0, 1.0), pm.Gamma.dist(2.0, 1.0))
     fit = model(linear=["x"], priors={"coef": prior}).fit()

@@ -23,6 +23,7 @@ def drawn(axes):
     return axes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_plot_draws_for_every_family(family):
     fit = model(table(family, 8), family, inputs=["t", "x"], varying="arm", smooth="x").fit()
@@ -72,6 +73,7 @@ def test_relevance_ranks_the_input_that_matters_first():
     assert ax.get_yticklabels()[-1].get_text() == "t"
 
 
+@pytest.mark.slow
 def test_awkward_names_and_dates_stay_text_everywhere(tmp_path):
     data, bad = table("ordinal"), r"<b>$\x/ é$"
     labels = [f"{bad}{i}" for i in range(4)]

@@ -126,6 +126,7 @@ def test_joint_draws_have_the_dense_covariance(fit):
     np.testing.assert_allclose(np.cov(draws["latent"].T), covariance, atol=0.04 * covariance.max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["laplace", "importance"])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_moments_and_bands_equal_those_of_joint_draws(family, method):

@@ -33,6 +33,7 @@ def held_fit(data):
     return model(data, "gaussian", priors=priors, **FLAT).fit()
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_and_its_errors_equal_the_dense_ones():
     data = study()
 
@@ -126,6 +127,7 @@ def test_the_average_integrates_the_levels_out():
     assert fit.average(times=[1.0])["mean"].item() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_nuts_and_importance_sampling_agree_with_the_fit():
     fit = held_fit(study().iloc[:48])
     exact = fit.summary().query("sd > 0")

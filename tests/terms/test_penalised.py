@@ -24,6 +24,7 @@ def dense_prior(own, variance):
     return design @ penalty.centre, loadings * variances @ loadings.T
 
 
+@pytest.mark.slow
 def test_the_smoothing_variances_maximise_the_exact_marginal_likelihood():
     data = table("gaussian", 40)
     data["y"] += np.sin(data["t"]) * (data["arm"] == "b")
@@ -111,6 +112,7 @@ def small():
     return gg.GGPFR.from_formula("y ~ varying(arm) + x", data, family="poisson", **TERMS)
 
 
+@pytest.mark.slow
 def test_the_prior_is_the_same_in_the_search_in_build_and_in_nuts(small):
     problem, space, built = small._problem, small._problem.prior_space, small.build()
     assert isinstance(built.gps[0], pm.gp.Latent)
@@ -159,6 +161,7 @@ def test_pymc_rebuilds_our_draws_from_the_free_variables(small):
         np.testing.assert_allclose(found[name], posterior[name], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_every_route_takes_the_model(small, tmp_path):
     fit = small.fit("auto")

@@ -47,6 +47,7 @@ def client():
         yield running
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_fit(data, fit, client):
     other = gg.fit(FORMULA, dd.from_pandas(data, 3), **TERMS, method="laplace", client=client)
     assert other.log_likelihood == pytest.approx(fit.log_likelihood, abs=0.02)
