@@ -43,14 +43,22 @@ def simulated(name: str, seed: int) -> tuple[pd.DataFrame, gg.GGPFR, dict[str, A
     return table, model, truth, model._problem.spec.family
 
 
-def one_data_set(case: tuple[str, int]) -> dict[str, float]:
+def fitted_model(model: gg.GGPFR, seed: int, is_recommended: bool) -> gg.Fit:
+    if is_recommended:
+        terms = {"time": "time", "curve": "curve", "family": model._problem.spec.family.name}
+        return gg.fit("y ~ varying(arm)", model.data, **terms, progressbar=False)
+    for method in ("laplace", "ep", "importance"):
+        fit = model.fit(method, random_seed=seed, progressbar=False)
+        if fit.check(seed, draws=512).ok:
+            break
+    return fit
+
+
+def one_data_set(case: tuple[str, int, bool]) -> dict[str, float]:
     warnings.simplefilter("ignore")
     os.environ["GGPFR_THREADS"] = "1"
-    table, model, truth, family = simulated(*case)
-    for method in ("laplace", "ep", "importance"):
-        fit = model.fit(method, random_seed=case[1], progressbar=False)
-        if fit.check(case[1], draws=512).ok:
-            break
+    table, model, truth, family = simulated(*case[:2])
+    fit = fitted_model(model, *case[1:])
     params = {key: np.array(truth[key]) for key in ("thresholds", "alpha", "sigma") if key in truth}
     labels = {"scores": np.arange(1, 5)} if family.name == "ordinal" else {}
     table["truth"] = family.mean(table["eta"].to_numpy(), **params, **labels)
@@ -74,14 +82,16 @@ def one_data_set(case: tuple[str, int]) -> dict[str, float]:
     return found | {"false alarms": any("too small" in message for message in fit.warnings)}
 
 
-def bands() -> None:
+def bands(is_recommended: bool) -> None:
     rows = []
     with ProcessPoolExecutor() as pool:
         for name in DESIGNS:
-            results = pd.DataFrame(pool.map(one_data_set, [(name, i) for i in range(N_DATA_SETS)]))
+            cases = [(name, seed, is_recommended) for seed in range(N_DATA_SETS)]
+            results = pd.DataFrame(pool.map(one_data_set, cases))
             rows.append({"design": name} | {k: with_error(100 * v, 1) for k, v in results.items()})
-    show(f"Coverage of 95% bands over {N_DATA_SETS} data sets, %", rows)
+    which = "gg.fit" if is_recommended else "the true model"
+    show(f"Coverage of the 95% bands of {which} over {N_DATA_SETS} data sets, %", rows)
 
 
 if __name__ == "__main__":
-    run({"bands": bands})
+    run({"true": lambda: bands(False), "recommended": lambda: bands(True)})
