@@ -10,10 +10,10 @@ import ggpfr_pm as gg
 from ggpfr_pm.blocks.chunks import make_chunks
 from ggpfr_pm.latents import over_draws
 from ggpfr_pm.latents.batch_weights import CopiedPosteriors, fixed_normals
-from ggpfr_pm.latents.exact_likelihood import ExactLikelihood
 from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.sampling.exact_likelihood import ExactLikelihood
 from ggpfr_pm.sampling.integration import integrate
 from ggpfr_pm.support.probability import NormalApproximation
 
@@ -75,10 +75,8 @@ def test_a_few_twins_stand_for_the_many():
     problem, space = own._problem, own._problem.space("ml")
     points = np.array([some_point(own, seed) for seed in range(2)])
     with Threads() as threads:
-        exact = ExactLikelihood(
-            threads, problem.structure, problem.rows, space.values(points[0]), 0
-        )
-        found = exact(space.many_values(points))
+        exact = ExactLikelihood(threads, problem.structure, problem.rows, space, points[0], 0)
+        found = exact(points)
     assert np.count_nonzero(exact._weights) < 60 and exact._weights.sum() == pytest.approx(300)
     expected = [marginal(own, point, Method("importance", 2048, 1))[0] for point in points]
     np.testing.assert_allclose(found, expected, atol=0.3)

@@ -2,15 +2,17 @@
 
 With their information I and prior precision S, that adds h = -log|I + S| / 2 to the objective at
 their mode. I depends on the latents' variances, and through the likelihood's curvature on the mean.
-So h's slope is measured between searches, which take it as a tilt. On the effects themselves that
-tilt moves them from their mode toward their mean, and so passes on how the mode follows the rest.
+So h's slope is measured between searches, which take it as a linear correction. The slope by the
+effects themselves moves them from their mode toward their mean. That accounts for the way in which
+the mode, and with it h, follows the other parameters.
 """
 
 import itertools
 
 import numpy as np
 
-from ggpfr_pm.estimation.objective import Objective, Tilt
+from ggpfr_pm.estimation.correction import LinearCorrection
+from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.information import skewness_slope
 from ggpfr_pm.latents.marginal import LAPLACE, Method
 from ggpfr_pm.latents.model import HESSIAN, LatentModel
@@ -80,27 +82,31 @@ def _slope(objective: Objective, point: Floats, method: Method) -> Floats:
     return np.clip(np.nan_to_num(found), -most, most)
 
 
-class TiltUpdates:
-    """Moves the objective's tilt toward h's slope. Changes that oppose each other are damped."""
+class CorrectionUpdates:
+    """Moves the objective's linear correction toward h's slope, damping any oscillation."""
 
     def __init__(self, objective: Objective, method: Method) -> None:
         self._objective, self._method = objective, method
         self._rate = 1.0
-        self._point = self._now = self._last = np.zeros(len(objective.space))
+        self._point = self._old_slope = self._change = np.zeros(len(objective.space))
 
     def measure(self, point: Floats, covariance: Floats) -> float:
         """What the new slope would gain, given the covariance of the estimates."""
-        self._point, tilt = point, self._objective.tilt
-        self._now = tilt(point)[1] if tilt else np.zeros(len(point))
-        change = _slope(self._objective, point, self._method) - self._now
-        pull = covariance @ self._last
-        ratio = np.clip(change @ pull / max(float(self._last @ pull), 1e-300), -3.0, 0.3)
-        self._rate, self._last = float(np.clip(self._rate / (1 - ratio), 0.05, 1.0)), change
+        self._point, correction = point, self._objective.correction
+        self._old_slope = correction.gradient(point) if correction else np.zeros(len(point))
+        change = _slope(self._objective, point, self._method) - self._old_slope
+        # Aitken's relaxation: if this change is r times the last, the rate should be 1 / (1 - r)
+        # times what it was. The limits keep one noisy ratio from stalling or overshooting.
+        last_move = covariance @ self._change
+        ratio = change @ last_move / max(float(self._change @ last_move), 1e-300)
+        self._rate = float(np.clip(self._rate / (1 - np.clip(ratio, -3.0, 0.3)), 0.05, 1.0))
+        self._change = change
         return float(change @ covariance @ change / 2)
 
     def apply(self) -> None:
+        slope = self._old_slope + self._rate * self._change
         reach = _REACH * self._objective.space.typical_change
-        self._objective.tilt = Tilt(self._point, self._now + self._rate * self._last, reach)
+        self._objective.correction = LinearCorrection(self._point, slope, reach)
 
 
 def curvature(objective: Objective, point: Floats, method: Method) -> Floats:

@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from ggpfr_pm.estimation.correction import LinearCorrection
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import Method, Totals, add_up, evaluate, information_at, is_filtered
 from ggpfr_pm.latents.model import FINAL, HESSIAN, Accuracy
@@ -23,19 +24,6 @@ def _forget(warm: WarmChunk) -> None:
     warm.sites = None
 
 
-@dataclass(frozen=True)
-class Tilt:
-    """A slope at `anchor`. It fades out over `reach`, or it would draw a flat objective off."""
-
-    anchor: Floats
-    slope: Floats
-    reach: Floats
-
-    def __call__(self, point: Floats) -> tuple[float, Floats]:
-        way = np.tanh((point - self.anchor) / self.reach)
-        return float(self.slope @ (self.reach * way)), self.slope * (1 - way * way)
-
-
 class Objective:
     """The log marginal likelihood over a Space, with or without the log prior."""
 
@@ -49,8 +37,8 @@ class Objective:
     ) -> None:
         self.workers, self.space, self.with_prior = workers, space, with_prior
         self._on_evaluation, self._before_evaluation = on_evaluation, before_evaluation
-        self.tilt: Tilt | None = None
-        """What stands for integrating over any random effects."""
+        self.correction: LinearCorrection | None = None
+        """Stands for the integral over any crossed effects, and counts as part of the prior."""
 
     @functools.cached_property
     def is_log_concave(self) -> bool:
@@ -90,8 +78,9 @@ class Objective:
         """Maximum likelihood keeps the penalties, which are part of the model."""
         density = self.space.log_prior if self.with_prior else self.space.log_penalty
         value, gradient = density(point, covariance)
-        rise, slope = self.tilt(point) if self.tilt else (0.0, 0.0)
-        return value + rise, gradient + slope
+        if (correction := self.correction) is None:
+            return value, gradient
+        return value + float(correction.value(point)), gradient + correction.gradient(point)
 
     def information(self, point: Floats, method: Method) -> Floats:
         """Fisher's, of the free coefficients."""

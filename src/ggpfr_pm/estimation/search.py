@@ -9,9 +9,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ggpfr_pm.blocks.structure import Structure
-from ggpfr_pm.estimation import crossed_effects, optimiser, tilting
+from ggpfr_pm.estimation import crossed_effects, optimiser
 from ggpfr_pm.estimation.coordinates import Coordinates
 from ggpfr_pm.estimation.estimate import Estimate, estimate_at
+from ggpfr_pm.estimation.methods import filtered_peak
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.optimiser import Evaluation, Optimum, positive_definite
 from ggpfr_pm.estimation.restarts import other_starts
@@ -122,7 +123,7 @@ class Search:
     def _smoothed(self, method: Method, best: Optimum) -> Optimum:
         """Update the smoothing variances and search again, in turn, until they gain nothing."""
         frame, mean = self.frame, slice(self.frame.n_mean)
-        tilts = crossed_effects.TiltUpdates(self.objective, method)
+        updates = crossed_effects.CorrectionUpdates(self.objective, method)
         for _ in range(_SMOOTHING_ROUNDS * (3 if self.space.random_effects else 1)):
             if not self.space.penalties or not np.isfinite(best.value) or best.is_jagged:
                 return best
@@ -134,13 +135,14 @@ class Search:
             covariance = np.linalg.inv(positive_definite(best.curvature, 0.25))
             others = covariance[mean.stop :, mean.stop :]
             if self.space.random_effects:
-                gain += tilts.measure(point, frame.axes @ covariance @ frame.axes.T)
-                # Tilts and variances take turns, so their steps understate the way that is left.
+                gain += updates.measure(point, frame.axes @ covariance @ frame.axes.T)
+                # The correction and the variances are updated in turn, so one round
+                # understates what is left to gain.
                 gain *= _TURNS_LEFT
             if gain < _SMOOTHING_GAIN:
                 return best
             if self.space.random_effects:
-                tilts.apply()
+                updates.apply()
             frame.hold_smoothing(point)
             curvature = block_diag(
                 self._expected_curvature(point, totals)[mean, mean], np.linalg.inv(others)
@@ -166,9 +168,9 @@ class Search:
             point = update_smoothing(self.objective, self.frame.point(start), first[1])[0]
             self.frame.hold_smoothing(point)
             if self.space.random_effects:
-                tilts = crossed_effects.TiltUpdates(self.objective, LAPLACE)
-                tilts.measure(point, np.zeros((len(point), len(point))))
-                tilts.apply()
+                updates = crossed_effects.CorrectionUpdates(self.objective, LAPLACE)
+                updates.measure(point, np.zeros((len(point), len(point))))
+                updates.apply()
             if np.isfinite((found := self.maximise(LAPLACE, self.frame.of(point))).value):
                 return start, found
             return start, self.maximise(LAPLACE, start)
@@ -218,14 +220,14 @@ class Search:
         """EP's peak, searched from where Laplace began."""
         start = np.where(self.frame.is_variance, np.minimum(start, 0.0), start)
         self.frame.hold_smoothing(self.space.centre)
-        self.objective.tilt = None
+        self.objective.correction = None
         return self._smoothed(EP, self.maximise(EP, start))
 
     def refine(self, best: Optimum, method: Method) -> Optimum:
         """The peak by a better method, searched from that of a cheaper one."""
         if self.objective.is_filtered(self.frame.point(best.point), method):
             peak = replace(best, curvature=positive_definite(best.curvature, 0.25))
-            return tilting.maximise(
+            return filtered_peak.maximise(
                 lambda *at: self._evaluate(*at)[0], method, peak, self.frame.box
             )
         if not method.is_sampled and (sample := self.objective.sample()) is not None:

@@ -12,7 +12,7 @@ from ggpfr_pm.parameters.parameter import element_names, typical_value
 from ggpfr_pm.problem.description import describe
 from ggpfr_pm.results.draws.free_variables import pymc_groups
 from ggpfr_pm.results.draws.idata import RESPONSE_SEED, response_groups, with_labels
-from ggpfr_pm.results.draws.posterior_draws import laplace_tilt
+from ggpfr_pm.results.draws.posterior_draws import laplace_error_sd
 from ggpfr_pm.results.effect_methods import Effects
 from ggpfr_pm.results.effects.coefficients import coefficient_table
 from ggpfr_pm.results.predictions.predictors import DrawsPredictor
@@ -154,7 +154,7 @@ class Posterior(Effects[Model]):
 
     def _warn_of_laplace(self) -> None:
         """Chains can converge well on a marginal that is wrong, even to a peak that it made up."""
-        if (tilt := laplace_tilt(self._problem, self._parameter_draws(_PROBES))) > _MOST_TILT:
+        if (tilt := laplace_error_sd(self._problem, self._parameter_draws(_PROBES))) > _MOST_TILT:
             self._warn(
                 f"Laplace's error in the log-likelihood varies by {tilt:.1f} (one sd) over these "
                 "draws, which distorts the posterior. Use marginal='ep', or "

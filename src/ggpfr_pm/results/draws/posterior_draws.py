@@ -8,13 +8,13 @@ from ggpfr_pm.blocks.chunks import make_chunks
 from ggpfr_pm.estimation.faults.warnings import missed_modes
 from ggpfr_pm.latents import conditional
 from ggpfr_pm.latents.approximation import Approximation
-from ggpfr_pm.latents.exact_likelihood import ExactLikelihood
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.modes import count_missed
 from ggpfr_pm.latents.over_draws import Batch, ChunksOverDraws, Draws, count_of
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.sampling.arms import find_arms
+from ggpfr_pm.sampling.exact_likelihood import ExactLikelihood
 from ggpfr_pm.sampling.integration import WeightedPoints, integrate
 from ggpfr_pm.sampling.pareto import smooth
 from ggpfr_pm.sampling.peak import posterior_peak
@@ -78,7 +78,7 @@ def draw_latents(
     return {**draws, **found, "eta": eta}
 
 
-def laplace_tilt(problem: Problem, draws: Draws) -> float:
+def laplace_error_sd(problem: Problem, draws: Draws) -> float:
     """The sd, over these parameters, of the gap between Laplace's log-likelihood and EP's."""
     gaps = np.zeros(count_of(draws))
     with Threads() as threads:
@@ -109,7 +109,7 @@ def integrate_parameters(problem: Problem, draws: int, rng: np.random.Generator)
             warn(missed_modes(missed, problem.n_blocks), ApproximationWarning)
     with Threads() as threads:
         seed = int(rng.integers(2**63))
-        exact = ExactLikelihood(threads, problem.structure, problem.rows, centre, seed)
+        exact = ExactLikelihood(threads, problem.structure, problem.rows, space, peak.centre, seed)
         if not exact.is_reliable:
             warn(
                 "The curves or clusters are too large for importance sampling, so EP stands in for "
@@ -118,9 +118,7 @@ def integrate_parameters(problem: Problem, draws: int, rng: np.random.Generator)
             )
         wanted = max(int(_EFFECTIVE_SHARE * draws), _LEAST_EFFECTIVE)
         with np.errstate(all="ignore"):
-            found = integrate(
-                lambda points: exact(space.many_values(points)), space, peak, wanted, rng, arms=arms
-            )
+            found = integrate(exact, space, peak, wanted, rng, arms=arms)
     (smoothed,), (k,) = smooth(found.log_weights[None])
     chosen = rng.permutation(systematic(np.exp(smoothed), draws, rng))
     size = WeightedPoints(found.points, smoothed).effective_size if len(space) else draws
