@@ -72,7 +72,7 @@ def shortfall(seed: int) -> dict[str, Any]:
     with problem.workload.workers(1) as workers:
         objective = Objective(workers, space, with_prior=estimate == "map")
         search = Search(objective, problem.structure, 300)
-        start = search.frame.of(space.point(problem.checked_values(truth, complete=True)))
+        start = search.coordinates.of(space.point(problem.checked_values(truth, complete=True)))
         best = search.maximise(Method(), start).value
         reached = objective.log_density(fit._point, objective.totals(fit._point, Method(), SEARCH))[
             0

@@ -4,12 +4,12 @@ import contextlib
 import math
 from dataclasses import dataclass
 
-from ggpfr_pm.estimation.automatic import fit_automatically
 from ggpfr_pm.estimation.estimate import Estimate
 from ggpfr_pm.estimation.faults.slowness import RankWatch, warn_of_rough_clusters
+from ggpfr_pm.estimation.methods.ladder import Ladder
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.search import Search
-from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.latents.marginal import LAPLACE, Method
 from ggpfr_pm.parallel.dask_workers import Client
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parallel.workload import Workload
@@ -27,8 +27,9 @@ class Settings:
     threads: int | None
     client: Client
     is_automatic: bool = False
-    """Whether the method is only the last resort."""
+    """Whether to stop at a cheaper method than the one given, if it is accurate."""
     is_exact: bool = False
+    """Whether Laplace's approximation is exact for this model."""
 
 
 def estimate_parameters(
@@ -52,6 +53,8 @@ def estimate_parameters(
         objective = Objective(open_workers(0), space, settings.with_prior, advance, watch)
         warn_of_rough_clusters(objective.workers, workload.structure.cluster_kernel)
         search = Search(objective, workload.structure, settings.max_iterations)
-        if settings.is_automatic:
-            return fit_automatically(search, settings.is_exact, method, open_workers)
-        return search.run(method, open_workers), None
+        if settings.is_automatic and settings.is_exact:
+            return search.finish(search.highest_peak()[1], LAPLACE), "exact for this model"
+        ladder = Ladder(search, open_workers, settings.is_automatic)
+        estimate = ladder.climb(method)
+        return estimate, "; ".join(ladder.notes) or None

@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +19,6 @@ from ggpfr_pm.estimation.restarts import other_starts
 from ggpfr_pm.estimation.smoothing import update_smoothing
 from ggpfr_pm.latents.marginal import EP, LAPLACE, Method, Totals
 from ggpfr_pm.latents.model import SEARCH
-from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import TooLargeError
 
@@ -34,26 +33,29 @@ _SMOOTHING_ROUNDS, _SMOOTHING_GAIN, _TURNS_LEFT = 12, 0.01, 3
 
 
 class Search:
-    """Maximises an objective, in the coordinates `frame`."""
+    """Maximises an objective, by one method at a time."""
 
     def __init__(self, objective: Objective, structure: Structure, max_iterations: int) -> None:
         self.objective, self.space, self._kernel = objective, objective.space, structure.kernel
-        self.frame, self._max_iterations = Coordinates(objective, structure.scale), max_iterations
+        self.coordinates, self._max_iterations = (
+            Coordinates(objective, structure.scale),
+            max_iterations,
+        )
         self._information = np.zeros((self.space.n_coefficients,) * 2)
 
     def _evaluate(
         self, method: Method, at: Floats, with_curvature: bool = False
     ) -> tuple[Evaluation, Totals]:
-        point = self.frame.point(at)
+        point = self.coordinates.point(at)
         totals = self.objective.totals(point, method, SEARCH, with_scores=with_curvature)
         value, gradient = self.objective.log_density(point, totals)
         wanted = with_curvature and value > -np.inf
         curvature = self._expected_curvature(point, totals) if wanted else None
-        return Evaluation(value, gradient @ self.frame.axes, curvature), totals
+        return Evaluation(value, gradient @ self.coordinates.axes, curvature), totals
 
     def _expected_curvature(self, point: Floats, totals: Totals) -> Floats:
         """The covariance of the blocks' scores, with Fisher's information for the mean's part."""
-        space, axes, mean = self.space, self.frame.axes, slice(self.frame.n_mean)
+        space, axes, mean = self.space, self.coordinates.axes, slice(self.coordinates.n_mean)
         chain, gradient = space.jacobian(point) @ axes, totals.gradient
         centred = totals.score_products - np.outer(gradient, gradient) / totals.n_blocks
         found = positive_definite(chain.T @ centred @ chain, 1e-6)
@@ -89,12 +91,12 @@ class Search:
             is_lost = method == EP and totals.converged and not own.converged
             return replace(found, value=-np.inf) if is_lost else found
 
-        has_scores = totals.n_blocks > 3 * (len(self.frame) - self.frame.n_mean)
+        has_scores = totals.n_blocks > 3 * (len(self.coordinates) - self.coordinates.n_mean)
         guess = here.curvature if curvature is None else curvature
         assert guess is not None
         if curvature is None and not has_scores:
             measured = optimiser.measure_curvature(
-                function, start, here.gradient, guess, self.frame.n_mean
+                function, start, here.gradient, guess, self.coordinates.n_mean
             )
             guess = positive_definite(measured, 0.25)
         # The smoothing variances are only settled to _SMOOTHING_GAIN.
@@ -111,7 +113,7 @@ class Search:
             function,
             start,
             replace(here, curvature=guess),
-            self.frame.box,
+            self.coordinates.box,
             tolerance=2e-3 if method.is_sampled else least_gain + 1e-9 * totals.n_blocks,
             noise=noise + 2 * np.sqrt(totals.log_z_variance),
             max_iterations=self._max_iterations,
@@ -122,12 +124,12 @@ class Search:
 
     def _smoothed(self, method: Method, best: Optimum) -> Optimum:
         """Update the smoothing variances and search again, in turn, until they gain nothing."""
-        frame, mean = self.frame, slice(self.frame.n_mean)
+        coordinates, mean = self.coordinates, slice(self.coordinates.n_mean)
         updates = crossed_effects.CorrectionUpdates(self.objective, method)
         for _ in range(_SMOOTHING_ROUNDS * (3 if self.space.random_effects else 1)):
             if not self.space.penalties or not np.isfinite(best.value) or best.is_jagged:
                 return best
-            here = frame.point(best.point)
+            here = coordinates.point(best.point)
             totals = self.objective.totals(here, method, SEARCH, with_scores=True)
             self._information = self.space.on_free_scale(totals.information, here)
             point, gain = update_smoothing(self.objective, here, totals)
@@ -135,7 +137,7 @@ class Search:
             covariance = np.linalg.inv(positive_definite(best.curvature, 0.25))
             others = covariance[mean.stop :, mean.stop :]
             if self.space.random_effects:
-                gain += updates.measure(point, frame.axes @ covariance @ frame.axes.T)
+                gain += updates.measure(point, coordinates.axes @ covariance @ coordinates.axes.T)
                 # The correction and the variances are updated in turn, so one round
                 # understates what is left to gain.
                 gain *= _TURNS_LEFT
@@ -143,11 +145,11 @@ class Search:
                 return best
             if self.space.random_effects:
                 updates.apply()
-            frame.hold_smoothing(point)
+            coordinates.hold_smoothing(point)
             curvature = block_diag(
                 self._expected_curvature(point, totals)[mean, mean], np.linalg.inv(others)
             )
-            best = self.maximise(method, frame.of(point), curvature)
+            best = self.maximise(method, coordinates.of(point), curvature)
         return replace(best, converged=False)
 
     def _best_of(self, trials: Iterable[Floats]) -> Floats:
@@ -156,8 +158,8 @@ class Search:
     def _first_search(self) -> tuple[Floats, Optimum]:
         """From the origin, with any unknown period scanned. Where smooth curves cannot come near
         the data, the slope leads nowhere, so it starts rough."""
-        start, is_length = np.zeros(len(self.frame)), self.frame.is_length
-        for period in np.eye(len(start))[self.frame.with_role("period")]:
+        start, is_length = np.zeros(len(self.coordinates)), self.coordinates.is_length
+        for period in np.eye(len(start))[self.coordinates.with_role("period")]:
             start = self._best_of([start - x * period for x in np.log(np.linspace(0.4, 15, 60))])
         first = self._evaluate(LAPLACE, start, with_curvature=True)
         if is_length.any() and not first[1].log_z > -_HOPELESS * first[1].n_rows:
@@ -165,13 +167,13 @@ class Search:
             return start, self.maximise(LAPLACE, start)
         if self.space.penalties and np.isfinite(first[0].value):
             # Much of the way to the right smoothness is known before any search.
-            point = update_smoothing(self.objective, self.frame.point(start), first[1])[0]
-            self.frame.hold_smoothing(point)
+            point = update_smoothing(self.objective, self.coordinates.point(start), first[1])[0]
+            self.coordinates.hold_smoothing(point)
             if self.space.random_effects:
                 updates = crossed_effects.CorrectionUpdates(self.objective, LAPLACE)
                 updates.measure(point, np.zeros((len(point), len(point))))
                 updates.apply()
-            if np.isfinite((found := self.maximise(LAPLACE, self.frame.of(point))).value):
+            if np.isfinite((found := self.maximise(LAPLACE, self.coordinates.of(point))).value):
                 return start, found
             return start, self.maximise(LAPLACE, start)
         return start, self.maximise(LAPLACE, start, first=first)
@@ -187,7 +189,7 @@ class Search:
         best = first = self._smoothed(LAPLACE, first)
         if self._max_iterations <= _FEWEST_ITERATIONS_TO_RESTART or best.is_jagged:
             return best_start, best
-        for start in other_starts(self.objective, self.frame, self._kernel, best):
+        for start in other_starts(self.objective, self.coordinates, self._kernel, best):
             with contextlib.suppress(TooLargeError):
                 rival = self.maximise(LAPLACE, start, known=best if best.converged else None)
                 is_higher = rival.converged and rival.value > best.value + 1e-3
@@ -200,7 +202,7 @@ class Search:
         trade places it jumps, and where one of them ends it rises without bound."""
         if self.objective.is_log_concave or not np.isfinite(optimum.value):
             return False
-        point = self.frame.point(optimum.point)
+        point = self.coordinates.point(optimum.point)
         afresh = self.objective.final(point, LAPLACE).log_z + self.objective.log_prior(point)[0]
         is_cut_short = self._max_iterations <= _FEWEST_ITERATIONS_TO_RESTART
         return not ((optimum.converged or is_cut_short) and abs(afresh - optimum.value) < 0.02)
@@ -212,53 +214,35 @@ class Search:
         """
         if self.is_jagged(optimum):
             return True
-        if not (self.frame.is_variance & (optimum.point > _HUGE_VARIANCE)).any():
+        if not (self.coordinates.is_variance & (optimum.point > _HUGE_VARIANCE)).any():
             return False
         return bool(optimum.value - self._evaluate(EP, optimum.point)[0].value > _FALSE_EXCESS)
 
     def leave_false_peak(self, start: Floats) -> Optimum:
         """EP's peak, searched from where Laplace began."""
-        start = np.where(self.frame.is_variance, np.minimum(start, 0.0), start)
-        self.frame.hold_smoothing(self.space.centre)
+        start = np.where(self.coordinates.is_variance, np.minimum(start, 0.0), start)
+        self.coordinates.hold_smoothing(self.space.centre)
         self.objective.correction = None
         return self._smoothed(EP, self.maximise(EP, start))
 
     def refine(self, best: Optimum, method: Method) -> Optimum:
         """The peak by a better method, searched from that of a cheaper one."""
-        if self.objective.is_filtered(self.frame.point(best.point), method):
+        if self.objective.is_filtered(self.coordinates.point(best.point), method):
             peak = replace(best, curvature=positive_definite(best.curvature, 0.25))
             return filtered_peak.maximise(
-                lambda *at: self._evaluate(*at)[0], method, peak, self.frame.box
+                lambda *at: self._evaluate(*at)[0], method, peak, self.coordinates.box
             )
         if not method.is_sampled and (sample := self.objective.sample()) is not None:
             pilot = copy.copy(self)
             pilot.objective = sample
             best = replace(best, point=pilot.maximise(method, best.point).point)
         # A variance that Laplace lost would have no slope to come back by.
-        collapsed = self.frame.is_variance & (best.point < -5) & (not method.is_sampled)
+        collapsed = self.coordinates.is_variance & (best.point < -5) & (not method.is_sampled)
         start, curvature = (
             np.where(collapsed, -3.0, best.point),
             positive_definite(best.curvature, 0.25),
         )
         return self._smoothed(method, self.maximise(method, start, curvature))
 
-    def run(self, method: Method, reopen: Callable[[int], Workers] | None = None) -> Estimate:
-        """Laplace finds the region cheaply, and each better method starts where the last ended.
-
-        `reopen` gives workers whose chunks have room for so many draws.
-        """
-        start, best = self.highest_peak()
-        if self.is_false(best):
-            if method == LAPLACE and self.is_jagged(best):
-                return replace(self.finish(self.leave_false_peak(start), EP), false_peak=True)
-            if method == LAPLACE:
-                return replace(self.finish(best, method), false_peak=True)
-            best = self.leave_false_peak(start)
-        for stage in {"laplace": [], "ep": [EP], "importance": [EP, method]}[method.name]:
-            if stage.is_sampled and reopen is not None:
-                self.objective.workers = reopen(stage.draws)
-            best = self.refine(best, stage)
-        return self.finish(best, method)
-
     def finish(self, optimum: Optimum, method: Method) -> Estimate:
-        return estimate_at(self.objective, self.frame, optimum, method, self._information)
+        return estimate_at(self.objective, self.coordinates, optimum, method, self._information)

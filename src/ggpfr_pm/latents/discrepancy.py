@@ -1,4 +1,4 @@
-"""How far a fit's approximation lies from importance sampling, curve by curve."""
+"""How far one method's latent moments and gradient lie from a better method's, curve by curve."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,30 +12,56 @@ from ggpfr_pm.latents.importance import MOST_DIMENSIONS, Sample
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import FINAL, Accuracy
 from ggpfr_pm.parallel.workers import WarmChunk
-from ggpfr_pm.support.arrays import Floats, Ints, Values
+from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 
+# The weights correct a proposal's loose sites, but not a covariance that was cut short.
 _PROPOSAL = Accuracy(rank=1e-8, mode=1e-6, sites=1e-3)
+# Enough for errors that are judged at about a tenth of an sd.
 _ROUGH = Accuracy(rank=1e-4, mode=2e-4, sites=2e-3)
+# Below this variance of one draw's weight the Gaussian is all but exact, with no tail to fit.
+_LEVEL_WEIGHTS = 1e-2
+# The usual limit of Pareto k, and the effective size that gives a mean to a tenth of an sd.
+_HEAVY_TAIL, _ENOUGH_DRAWS = 0.7, 100
 
 
 @dataclass(frozen=True)
 class Discrepancy:
+    """Of one chunk. The first four arrays have an entry for each curve."""
+
+    size: Ints
+    mean_error: Floats
+    """The mean absolute error of the latent means, in the better method's sd."""
+    sd_ratio: Floats
+    trusted: Flags
+    """Whether the better method's importance weights, if it has any, are even enough."""
+    gradient: Floats
+    better_gradient: Floats
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What a thorough comparison also learns of a chunk."""
+
     curve: Ints
     columns: dict[str, Floats]
-    """A value for each curve. Those of the weights are its block's."""
+    """For each curve, its block's `pareto_k`, `ess`, `second_mode` and `missed`."""
     log_z: float
     log_z_variance: float
-    gradient: Floats
-    """Of the exact log-likelihood; `own_gradient` is that of the fit's."""
-    own_gradient: Floats
     is_filtered: bool
     is_log_concave: bool
 
 
-def _moments(
-    state: Approximation, method: Method, names: Sequence[str]
-) -> tuple[Floats, Floats, Floats, Sample | None]:
-    """The latent means, the sds, the gradient, and any importance draws."""
+@dataclass(frozen=True)
+class _Moments:
+    """The latent means and sds under one method, its gradient, and any importance draws."""
+
+    mean: Floats
+    sd: Floats
+    gradient: Floats
+    sample: Sample | None
+
+
+def _moments(state: Approximation, method: Method, names: Sequence[str]) -> _Moments:
     sample, latent = None, state.latent
     if method.is_sampled:
         sample = importance.sample(state, method.draws, method.seed)
@@ -45,71 +71,73 @@ def _moments(
         gradients = (laplace if method.name == "laplace" else ep).differentiate(state)[1]
     # Where the latent values have next to no variance, their errors are of no consequence.
     floor = 1e-6 / max(latent.typical_curvature, latent.chunk.structure.scale**-2.0)
-    return mean, np.sqrt(variance + floor), gradients.by_elements(latent, names)[:, 0], sample
+    gradient = gradients.by_elements(latent, names)[:, 0]
+    return _Moments(mean, np.sqrt(variance + floor), gradient, sample)
 
 
-def compare(
-    part: WarmChunk, values: Values, names: Sequence[str], method: Method, better: Method
-) -> Floats:
-    """A rough `measure` as one vector of sums: the rows, their errors of the mean in sd, their
-    ratios of the sds, those with unreliable weights, and the error of the gradient."""
-    chunk, unreliable = part.chunk, 0.0
-    state = conditional.solve(chunk, values, method, _ROUGH, part.sites)
-    own_mean, own_sd, own_gradient, _ = _moments(state, method, names)
+def _discrepancy(
+    chunk: Chunk, fitted: _Moments, better: _Moments, trusted_blocks: Flags
+) -> Discrepancy:
+    def average(by_row: Floats) -> Floats:
+        return np.add.reduceat(by_row, chunk.curve_start[:-1]) / chunk.curve_size
+
+    return Discrepancy(
+        chunk.curve_size,
+        average(np.abs(fitted.mean - better.mean) / better.sd),
+        average(fitted.sd / better.sd),
+        np.repeat(trusted_blocks, np.diff(chunk.block_start)),
+        fitted.gradient,
+        better.gradient,
+    )
+
+
+def compare_quickly(
+    warm: WarmChunk, values: Values, names: Sequence[str], method: Method, better: Method
+) -> Discrepancy:
+    """During a search: from the chunk's warm start, which it updates, and to a rough accuracy."""
+    chunk, trusted = warm.chunk, np.ones(warm.chunk.n_blocks, dtype=bool)
+    state = conditional.solve(chunk, values, method, _ROUGH, warm.sites)
+    fitted = _moments(state, method, names)
     if not better.is_sampled:
         state = better.gaussian(state.latent, state.sites)
-    mean, sd, gradient, sample = _moments(state, better, names)
-    if sample is not None:
+    reference = _moments(state, better, names)
+    if (sample := reference.sample) is not None:
+        # A pilot has too few draws for Pareto k, so the effective size alone decides.
         too_large = importance.largest_stage(sample.gaussian.latent) > MOST_DIMENSIONS
-        unreliable = chunk.per_row(too_large | (sample.effective_size < sample.best_size / 8)).sum()
-    part.sites = state.sites if state.converged else part.sites
-    sums = [len(chunk), np.sum(np.abs(own_mean - mean) / sd), np.sum(own_sd / sd), unreliable]
-    return np.append(sums, gradient - own_gradient)
+        trusted = ~(too_large | (sample.effective_size < sample.best_size / 8))
+    if state.converged:
+        warm.sites = state.sites
+    return _discrepancy(chunk, fitted, reference, trusted)
 
 
-def measure(
+def compare_thoroughly(
     chunk: Chunk,
     values: Values,
     names: Sequence[str],
     method: Method,
     exact: Method,
     pareto_k: Callable[[Floats], Floats],
-) -> Discrepancy:
-    """Compare a chunk's latent moments and gradient under `method` with those under `exact`."""
+) -> tuple[Discrepancy, Diagnostics]:
+    """For a finished fit: from a cold start, at full accuracy, against importance sampling."""
     state = conditional.solve(chunk, values, method, FINAL)
-    own_mean, own_sd, own_gradient, _ = _moments(state, method, names)
-    proposal = conditional.solve(chunk, values, exact, _PROPOSAL)
-    mean, sd, gradient, sample = _moments(proposal, exact, names)
+    fitted = _moments(state, method, names)
+    reference = _moments(conditional.solve(chunk, values, exact, _PROPOSAL), exact, names)
+    sample = reference.sample
     assert sample is not None
-
-    def average(by_row: Floats) -> Floats:
-        return np.add.reduceat(by_row, chunk.curve_start[:-1]) / chunk.curve_size
-
-    curves = np.diff(chunk.block_start)
-    # Where the Gaussian is exact the weights are the control's, and have no tail to fit.
-    uneven = sample.log_z_variance * exact.draws > 1e-2
+    uneven = sample.log_z_variance * exact.draws > _LEVEL_WEIGHTS
     k = np.zeros(chunk.n_blocks)
     k[uneven] = pareto_k(np.log(np.maximum(sample.least_even[uneven], 1e-300)))
     # The weights are bounded, so a heavy-looking tail matters only where few draws carry them.
-    enough = np.where(k > 0.7, sample.best_size / 4, min(100, sample.best_size / 4))
-    columns = {
-        "n": chunk.curve_size,
-        "pareto_k": np.repeat(k, curves),
-        "ess": np.repeat(sample.effective_size, curves),
-        "mean_error": average(np.abs(own_mean - mean) / sd),
-        "sd_ratio": average(own_sd / sd),
-        "trusted": np.repeat(sample.effective_size >= enough, curves),
-    }
-    share, missed = modes.second_modes(state.latent, own_mean, own_sd)
-    columns |= {"second_mode": np.repeat(share, curves), "missed": np.repeat(missed, curves)}
-    totals = float(sample.log_z.sum()), float(sample.log_z_variance.sum())
-    is_filtered = importance.needs_filter(sample.gaussian.latent)
-    return Discrepancy(
+    quarter = sample.best_size / 4
+    enough = np.where(k > _HEAVY_TAIL, quarter, min(_ENOUGH_DRAWS, quarter))
+    share, missed = modes.second_modes(state.latent, fitted.mean, fitted.sd)
+    by_block = {"pareto_k": k, "ess": sample.effective_size, "second_mode": share, "missed": missed}
+    diagnostics = Diagnostics(
         chunk.curve_id,
-        columns,
-        *totals,
-        gradient,
-        own_gradient,
-        is_filtered,
+        {key: np.repeat(column, np.diff(chunk.block_start)) for key, column in by_block.items()},
+        float(sample.log_z.sum()),
+        float(sample.log_z_variance.sum()),
+        importance.needs_filter(sample.gaussian.latent),
         state.latent.likelihood.is_log_concave,
     )
+    return _discrepancy(chunk, fitted, reference, sample.effective_size >= enough), diagnostics

@@ -1,6 +1,7 @@
 """The posterior of the parameters: a Gaussian at its peak."""
 
 from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.estimation.methods.ladder import Ladder
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.search import Search
 from ggpfr_pm.latents.marginal import EP
@@ -13,6 +14,6 @@ from ggpfr_pm.uncertainty.hessian import covariance_at
 def posterior_peak(workers: Workers, space: Space, structure: Structure) -> NormalApproximation:
     """The mode of the posterior under EP, with the inverse curvature there."""
     objective, method = Objective(workers, space, with_prior=True), EP
-    found = Search(objective, structure, max_iterations=200).run(method)
-    covariance = covariance_at(objective, found.point, found.curvature, method)[0]
-    return NormalApproximation(found.point, covariance)
+    estimate = Ladder(Search(objective, structure, max_iterations=200)).climb(method)
+    covariance = covariance_at(objective, estimate.point, estimate.curvature, method)[0]
+    return NormalApproximation(estimate.point, covariance)

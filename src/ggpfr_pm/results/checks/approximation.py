@@ -1,12 +1,14 @@
 """Whether a fit's approximation can be trusted, in numbers and in words."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ggpfr_pm.blocks.chunks import Chunk, plan
-from ggpfr_pm.latents import discrepancy
+from ggpfr_pm.estimation.methods.accuracy import CHECK_LIMITS, MOST_UNTRUSTED_SHARE, MethodErrors
+from ggpfr_pm.latents.discrepancy import Diagnostics, Discrepancy, compare_thoroughly
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.modes import LEAST_SHARE
 from ggpfr_pm.parallel.threads import Threads
@@ -22,12 +24,9 @@ from ggpfr_pm.support.display import Card, Displayed
 from ggpfr_pm.support.errors import listing
 from ggpfr_pm.support.probability import NormalApproximation
 
-# Every limit is on an average or a share, so that more curves alone cannot cross it.
-_MOST_ERROR = 0.1
-_MOST_SHIFT_IN_SD = 0.5
-_MOST_RELATIVE_SHIFT = 0.05
-_MOST_UNTRUSTED_SHARE = 0.05
-_MOST_RUNS = 4
+# A noisy shift is averaged over up to so many runs, which halves its noise; but not if it is so
+# many times the limit, which noise would not explain.
+_MOST_RUNS, _BEYOND_NOISE = 4, 3
 
 _NEXT_STEP = {
     "laplace": "Refit with method='auto', as gg.fit does, or with method='importance'; or take "
@@ -37,29 +36,24 @@ _NEXT_STEP = {
 }
 
 
-def _too_far(shifts: pd.DataFrame) -> pd.DataFrame:
-    is_far = (shifts["in_sd"] > _MOST_SHIFT_IN_SD) & (shifts["relative"] > _MOST_RELATIVE_SHIFT)
-    return shifts[is_far]
-
-
 class Check(Displayed):
     """A fit measured against importance sampling at its own estimates, from `Fit.check`."""
 
     def __init__(
         self,
         table: pd.DataFrame,
-        shifts: pd.DataFrame,
+        errors: MethodErrors,
+        labels: Sequence[str],
         log_likelihoods: tuple[float, float, float],
         method: str,
         draws: int,
     ) -> None:
-        self._shifts, self._method, self._draws = shifts, method, draws
+        self._errors, self._method, self._draws = errors, method, draws
+        self._faults = errors.faults(CHECK_LIMITS, labels)
         self._missed, shares = table["missed"], table["second_mode"]
-        self._split = table.index[self._missed | (shares > LEAST_SHARE)]
-        self._table = table.drop(columns=["missed", *["second_mode"] * self._split.empty])
-        self._own, self._log_likelihood, self._mcse = log_likelihoods
-        self._mean_error = float(np.average(table["mean_error"], weights=table["n"]))
-        self._sd_ratio = float(np.average(table["sd_ratio"], weights=table["n"]))
+        self._bimodal = table.index[self._missed | (shares > LEAST_SHARE)]
+        self._table = table.drop(columns=["missed", *["second_mode"] * self._bimodal.empty])
+        self._fitted_log_likelihood, self._log_likelihood, self._mcse = log_likelihoods
 
     @property
     def table(self) -> pd.DataFrame:
@@ -84,40 +78,29 @@ class Check(Displayed):
     @property
     def trusted(self) -> bool:
         """Whether the check's own weights are reliable."""
-        return bool((~self._table["trusted"]).mean() <= _MOST_UNTRUSTED_SHARE)
+        return bool((~self._table["trusted"]).mean() <= MOST_UNTRUSTED_SHARE)
 
     @property
     def ok(self) -> bool:
         """Whether the check is reliable and found the approximation accurate."""
-        return self.trusted and not (self._faults() or self._missed.any())
-
-    def _faults(self) -> list[str]:
-        faults, moved = [], _too_far(self._shifts)
-        if self._mean_error > _MOST_ERROR:
-            faults.append(f"the latent means are off by {self._mean_error:.2f} sd on average")
-        if abs(self._sd_ratio - 1) > _MOST_ERROR:
-            faults.append(f"the latent sds are {self._sd_ratio:.2f} times the exact ones")
-        if len(moved):
-            worst = moved["in_sd"].idxmax()
-            faults.append(f"{worst} is off by about {moved['in_sd'].max():.1f} standard errors")
-        return faults
+        return self.trusted and not (self._faults or self._missed.any())
 
     @property
     def verdict(self) -> str:
         """What was found, and what to do next."""
-        if self._split.empty:
+        if self._bimodal.empty:
             return self._accuracy()
-        found = (
-            f"The latent values of {len(self._split):,} of {len(self._table):,} curves have a "
-            f"second mode ({listing(list(self._split), 3)})"
+        modes = (
+            f"The latent values of {len(self._bimodal):,} of {len(self._table):,} curves have a "
+            f"second mode ({listing(list(self._bimodal), 3)})"
         )
         if not self._missed.any():
-            return f"{found}, which the fit's means and sds cover. {self._accuracy()}"
-        is_all = self.trusted and not self._faults()
+            return f"{modes}, which the fit's means and sds cover. {self._accuracy()}"
+        is_only_fault = self.trusted and not self._faults
         return (
-            f"{found}, and the fit misses it in {self._missed.sum():,}: there its bands are too "
+            f"{modes}, and the fit misses it in {self._missed.sum():,}: there its bands are too "
             f"narrow. Look at those curves' outliers or zeros. "
-            f"{_NEXT_STEP[self._method] if is_all else self._accuracy()}"
+            f"{_NEXT_STEP[self._method] if is_only_fault else self._accuracy()}"
         )
 
     def _accuracy(self) -> str:
@@ -128,9 +111,9 @@ class Check(Displayed):
                 "outliers, or with long, rough curves under a kernel that is not a Matérn of one "
                 "input. Raise draws, compare with a fit by method='ep', or use model.sample()."
             )
-        if faults := self._faults():
-            found = "; ".join(faults)
-            return f"The approximation is not accurate here: {found}. {_NEXT_STEP[self._method]}"
+        if self._faults:
+            faults = "; ".join(self._faults)
+            return f"The approximation is not accurate here: {faults}. {_NEXT_STEP[self._method]}"
         return (
             "The approximation is accurate on these data. That covers the integration only: to "
             "see whether the model suits the data, call diagnose()."
@@ -138,15 +121,15 @@ class Check(Displayed):
 
     def plot(self, *, ax: Axes = None) -> Axes:
         """Each curve's error of the latent mean and sd, against its length. Takes two axes."""
-        return plot_check(self._table, _MOST_ERROR, ax)
+        return plot_check(self._table, CHECK_LIMITS.latent_error, ax)
 
     def _card(self) -> Card:
         table = self._table
         facts = {
             "log-likelihood": f"{self._log_likelihood:,.2f} ± {self._mcse:.2f}; "
-            f"the fit has {self._own:,.2f}",
-            "latent means": f"off by {self._mean_error:.3f} posterior sd on average",
-            "latent sds": f"{self._sd_ratio:.3f} times the exact ones",
+            f"the fit has {self._fitted_log_likelihood:,.2f}",
+            "latent means": f"off by {self._errors.mean_error:.3f} posterior sd on average",
+            "latent sds": f"{self._errors.sd_ratio:.3f} times the exact ones",
             "weights": f"reliable for {table['trusted'].sum():,} of {len(table):,} curves; "
             f"least effective size {table['ess'].min():,.0f} of {self._draws:,}",
         }
@@ -161,17 +144,29 @@ def exact_check(problem: Problem, log_likelihood: float, method: Method, draws: 
     columns = {"pareto_k": 0.0, "ess": float(draws), "mean_error": 0.0, "sd_ratio": 1.0}
     columns |= {"second_mode": 0.0, "missed": False}
     table = pd.DataFrame({"n": sizes, **columns, "trusted": True}, index=problem.names.curve_index)
-    shifts = pd.DataFrame({"in_sd": [], "relative": []})
     totals = (log_likelihood, log_likelihood, 0.0)
-    return Check(table[sizes > 0], shifts, totals, method.name, draws)
+    return Check(table[sizes > 0], MethodErrors.none(), [], totals, method.name, draws)
 
 
-def _shifts(space: Space, gaussian: NormalApproximation, gradient: Floats) -> pd.DataFrame:
-    """One Newton step toward the exact estimate. It is relative in logs, or to a typical size."""
-    shift = np.abs(gaussian.covariance @ gradient)
-    size = space.typical_change
-    columns = {"in_sd": shift / np.sqrt(np.diag(gaussian.covariance)), "relative": shift / size}
-    return pd.DataFrame(columns, index=space.labels)
+def _table(
+    problem: Problem, parts: Sequence[Discrepancy], diagnostics: Sequence[Diagnostics]
+) -> pd.DataFrame:
+    """A row for each curve, in the order of the curves."""
+    by_chunk = [
+        {
+            "n": part.size,
+            "pareto_k": more.columns["pareto_k"],
+            "ess": more.columns["ess"],
+            "mean_error": part.mean_error,
+            "sd_ratio": part.sd_ratio,
+            "trusted": part.trusted,
+        }
+        | more.columns
+        for part, more in zip(parts, diagnostics, strict=True)
+    ]
+    columns = {key: np.concatenate([chunk[key] for chunk in by_chunk]) for key in by_chunk[0]}
+    curve = np.concatenate([more.curve for more in diagnostics])
+    return pd.DataFrame(columns, index=problem.names.curve_index[curve]).iloc[np.argsort(curve)]
 
 
 def run_check(
@@ -190,31 +185,32 @@ def run_check(
     # Imported here, so that the threads do not race to do it.
     compat.smoother()
 
-    def measure(position: Ints, seed: int) -> discrepancy.Discrepancy:
+    def compare(position: Ints, seed: int) -> tuple[Discrepancy, Diagnostics]:
         chunk = Chunk(structure, rows, position)
         methods = (predictor.method, replace(exact, seed=seed))
-        return discrepancy.measure(
+        return compare_thoroughly(
             chunk, predictor.values, space.names, *methods, lambda w: smooth(w)[1]
         )
 
     with Threads(threads) as pool:
-        positions, gradients = plan(structure, rows, exact.draws), []
+        positions, exact_gradients = plan(structure, rows, exact.draws), []
         for run in range(_MOST_RUNS):
-            parts = list(pool.map(measure, positions, exact.seed + run))
-            gradients.append(np.sum([part.gradient for part in parts], axis=0) @ jacobian)
-            own = np.sum([part.own_gradient for part in parts], axis=0) @ jacobian
-            is_filtered = any(part.is_filtered for part in parts)
+            parts, diagnostics = zip(*pool.map(compare, positions, exact.seed + run), strict=True)
+            exact_gradients.append(np.sum([p.better_gradient for p in parts], axis=0) @ jacobian)
+            fitted_gradient = np.sum([part.gradient for part in parts], axis=0) @ jacobian
+            is_filtered = any(more.is_filtered for more in diagnostics)
             if is_filtered and predictor.method.is_sampled:
-                # Such a fit averaged several runs, until they balanced the prior.
-                own = -prior_gradient * space.where(lambda p: p.role != "smoothing")
-            shifts = _shifts(space, gaussian, np.mean(gradients, axis=0) - own)
+                # One run of the filter does not repeat this fit's gradient, which was an average
+                # of several. But at the peak that average cancelled the prior's gradient.
+                fitted_gradient = -prior_gradient * space.where(lambda p: p.role != "smoothing")
+            gradient = np.mean(exact_gradients, axis=0) - fitted_gradient
+            errors = MethodErrors.of(parts, space, gaussian.covariance, gradient)
             # A filter's noise, or that of heavy tails, can cross the limit: so measure again.
-            is_near = _too_far(shifts)["in_sd"].max() < 3 * _MOST_SHIFT_IN_SD
-            if not (is_near and (is_filtered or any(not part.is_log_concave for part in parts))):
+            is_noisy = is_filtered or not all(more.is_log_concave for more in diagnostics)
+            shift = errors.excessive_shifts(CHECK_LIMITS).max(initial=0.0)
+            if not (is_noisy and 0 < shift < _BEYOND_NOISE * CHECK_LIMITS.shift_in_sd):
                 break
-    curve = np.concatenate([part.curve for part in parts])
-    columns = {key: np.concatenate([p.columns[key] for p in parts]) for key in parts[0].columns}
-    table = pd.DataFrame(columns, index=problem.names.curve_index[curve]).iloc[np.argsort(curve)]
-    mcse = float(np.sqrt(sum(part.log_z_variance for part in parts)))
-    totals = (log_likelihood, integral + sum(part.log_z for part in parts), mcse)
-    return Check(table, shifts, totals, predictor.method.name, exact.draws)
+    mcse = float(np.sqrt(sum(more.log_z_variance for more in diagnostics)))
+    totals = (log_likelihood, integral + sum(more.log_z for more in diagnostics), mcse)
+    table = _table(problem, parts, diagnostics)
+    return Check(table, errors, space.labels, totals, predictor.method.name, exact.draws)
