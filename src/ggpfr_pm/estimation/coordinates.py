@@ -18,6 +18,7 @@ from ggpfr_pm.support.arrays import Flags, Floats, Values
 
 # In logs, from a parameter's typical value. Past these it is zero or infinite for all purposes.
 _LOWEST, _HIGHEST = -23.0, 16.0
+# Likewise for a lengthscale, which is squared and so gets there sooner.
 _LENGTHSCALE_REACH = 11.0
 # A direction of the mean's design with less than this share of its size is not in the data.
 _SINGULAR = 1e-13
@@ -92,8 +93,8 @@ class Coordinates:
         return np.linalg.pinv(self.axes / self.space.spread[:, None]) / self.space.spread
 
     def hold_smoothing(self, point: Floats) -> None:
-        own = self.space.where(lambda p: p.role == "smoothing")
-        self.origin[own] = point[own]
+        is_smoothing = self.space.where(lambda p: p.role == "smoothing")
+        self.origin[is_smoothing] = point[is_smoothing]
 
     def _whiten_mean(self, objective: Objective, scale: float) -> Floats:
         """Move the origin to the least-squares mean, and return axes along which it is white."""

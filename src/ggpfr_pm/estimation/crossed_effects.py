@@ -21,8 +21,13 @@ from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.algebra import half_logdet, solve_positive
 from ggpfr_pm.support.arrays import Floats, Values
 
+# Of the finite differences, in logs. Second differences magnify the solver's error, so they need
+# the longer step.
 _SLOPE_STEP, _CURVATURE_STEP = 0.004, 0.1
+# The search ends near the effects' mode, so a few Newton steps reach it. They stop when twice the
+# gain that is left is too small to show in a log-likelihood.
 _NEWTON_STEPS, _SETTLED = 8, 1e-5
+# In typical changes. h is bounded as a variance vanishes, so its correction must level off too.
 _REACH = 2.0
 
 
@@ -35,8 +40,10 @@ def _precision(space: Space, point: Floats, information: Floats) -> tuple[slice,
     """The effects' place in a point, and their I + S."""
     penalty = space.random_effects
     assert penalty is not None
-    own = space.slices[penalty.coefficients]
-    return own, information[own, own] + penalty.precision(space.penalty_values(penalty, point))
+    effects = space.slices[penalty.coefficients]
+    return effects, information[effects, effects] + penalty.precision(
+        space.penalty_values(penalty, point)
+    )
 
 
 def log_likelihood(objective: Objective, point: Floats, method: Method) -> float:
@@ -45,41 +52,42 @@ def log_likelihood(objective: Objective, point: Floats, method: Method) -> float
     assert penalty is not None
     for remaining in reversed(range(_NEWTON_STEPS)):
         totals = objective.totals(point, method, HESSIAN)
-        own, precision = _precision(space, point, objective.information(point, method))
+        effects, precision = _precision(space, point, objective.information(point, method))
         value, gradient, _ = penalty.log_density(space.penalty_values(penalty, point), None)
-        gradient += (totals.gradient @ space.jacobian(point))[own]
+        gradient += (totals.gradient @ space.jacobian(point))[effects]
         step = solve_positive(precision, gradient)
         if gradient @ step < _SETTLED or not remaining:
             break
-        point[own] += np.clip(
-            np.nan_to_num(step), -space.typical_change[own], space.typical_change[own]
+        point[effects] += np.clip(
+            np.nan_to_num(step), -space.typical_change[effects], space.typical_change[effects]
         )
     return objective.final(point, method).log_z + value - half_logdet(precision)
 
 
 def _skewness(warm: WarmChunk, values: Values, method: Method, covariance: Floats) -> Floats:
     state = method.gaussian(LatentModel(warm.chunk, values, HESSIAN), warm.sites)
-    # Averaged over a steep tail, the slope of a curvature that changes its sign would run off.
+    # EP averages the likelihood's third derivative over the latent's posterior. Without
+    # log-concavity that average can explode in a steep tail, so the value at the mean is taken.
     is_averaged = method != LAPLACE and state.latent.likelihood.is_log_concave
     return skewness_slope(state, covariance, state.latent.solver.variance() * is_averaged)
 
 
 def _slope(objective: Objective, point: Floats, method: Method) -> Floats:
-    own, prior = objective.integrated, objective.prior_precision(point)
+    integrated, prior = objective.integrated, objective.prior_precision(point)
 
     def h(at: Floats) -> float:
-        return -half_logdet((objective.information(at, method) + prior)[own, own])
+        return -half_logdet((objective.information(at, method) + prior)[integrated, integrated])
 
     space, information = objective.space, objective.information(point, method)
-    units, here = _others(space), -half_logdet((information + prior)[own, own])
+    units, here = _others(space), -half_logdet((information + prior)[integrated, integrated])
     changes = np.array([h(point + _SLOPE_STEP * unit) - here for unit in units])
-    found, precision = changes @ units / _SLOPE_STEP, _precision(space, point, information)[1]
+    slope, precision = changes @ units / _SLOPE_STEP, _precision(space, point, information)[1]
     arguments = space.values(point), method, solve_positive(precision, np.eye(len(precision)))
     by_mean = np.sum(objective.workers.run(_skewness, *arguments), axis=0)[space.free_columns]
-    found[: len(by_mean)] = by_mean * np.diag(space.jacobian(point))[: len(by_mean)]
+    slope[: len(by_mean)] = by_mean * np.diag(space.jacobian(point))[: len(by_mean)]
     # No coefficient's share of h can change much faster than the log of a variance.
     most = 2 * space.n_coefficients / space.typical_change
-    return np.clip(np.nan_to_num(found), -most, most)
+    return np.clip(np.nan_to_num(slope), -most, most)
 
 
 class CorrectionUpdates:
@@ -119,11 +127,12 @@ def curvature(objective: Objective, point: Floats, method: Method) -> Floats:
         value, gradient = objective.restricted_prior(point, information)
         return value, gradient * is_smoothing
 
-    here, found = at(np.zeros(len(point)))[0], np.zeros((len(point), len(point)))
+    here, mixed = at(np.zeros(len(point)))[0], np.zeros((len(point), len(point)))
     ahead, behind = ([at(side * unit) for unit in units] for side in (1, -1))
     inner = np.diag([a[0] + b[0] - 2 * here for a, b in zip(ahead, behind, strict=True)])
     for i, j in itertools.combinations(range(len(units)), 2):
         inner[i, j] = inner[j, i] = at(units[i] + units[j])[0] - ahead[i][0] - ahead[j][0] + here
     for unit, a, b in zip(units, ahead, behind, strict=True):
-        found += np.outer(unit, a[1] - b[1]) / (2 * _CURVATURE_STEP)
-    return -np.nan_to_num(found + found.T + units.T @ inner @ units / _CURVATURE_STEP**2)
+        mixed += np.outer(unit, a[1] - b[1]) / (2 * _CURVATURE_STEP)
+    # `mixed` pairs these parameters with the smoothing variances, and `inner` with each other.
+    return -np.nan_to_num(mixed + mixed.T + units.T @ inner @ units / _CURVATURE_STEP**2)

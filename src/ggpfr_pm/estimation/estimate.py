@@ -43,22 +43,26 @@ def blocks_with_missed_modes(objective: Objective, point: Floats, method: Method
 
 
 def estimate_at(
-    objective: Objective, frame: Coordinates, optimum: Optimum, method: Method, information: Floats
+    objective: Objective,
+    coordinates: Coordinates,
+    optimum: Optimum,
+    method: Method,
+    information: Floats,
 ) -> Estimate:
     """`information` is Fisher's, which counts the degrees of freedom of penalised coefficients."""
     space, at = objective.space, optimum.point
-    point = frame.point(at)
+    point = coordinates.point(at)
     totals = objective.final(point, method)
     if not np.isfinite(totals.log_z):
         raise ValueError(
             "The likelihood is not finite at the starting values. Check that any fixed "
             "parameters, priors and offset are on the scale of the data and of the link."
         )
-    stuck = (at <= frame.box.lower) | (at >= frame.box.upper)
+    stuck = (at <= coordinates.box.lower) | (at >= coordinates.box.upper)
     runaway = np.zeros(len(point), dtype=bool)
-    runaway[frame.others] = (stuck | optimum.is_adrift())[frame.n_mean :]
+    runaway[coordinates.others] = (stuck | optimum.is_runaway())[coordinates.n_mean :]
     converged = optimum.converged and totals.converged
-    curvature = frame.inverse.T @ optimum.curvature @ frame.inverse
+    curvature = coordinates.inverse.T @ optimum.curvature @ coordinates.inverse
     size: float = len(at)
     if space.penalties:
         precision = space.coefficient_precision(point, objective.with_prior)
@@ -66,10 +70,10 @@ def estimate_at(
         if penalty := space.random_effects:
             integrated = crossed_effects.log_likelihood(objective, point, method)
             totals = replace(totals, log_z=integrated)
-            # These count by their variances alone.
+            # Crossed effects are integrated out, so only their variances count as parameters.
             shares = shares[: space.slices[penalty.coefficients].start]
             size += space.where(lambda p: p.name == penalty.variance.name).sum()
-        size += float(shares.sum()) - frame.n_mean
+        size += float(shares.sum()) - coordinates.n_mean
     missed = blocks_with_missed_modes(objective, point, method)
-    flags = (frame.undetermined, separated(objective, frame.gram, point), runaway)
+    flags = (coordinates.undetermined, separated(objective, coordinates.gram, point), runaway)
     return Estimate(point, curvature, method, totals, converged, size, *flags, missed)

@@ -45,7 +45,7 @@ class Objective:
         return all(self.workers.run(_is_log_concave, self.space.values(self.space.centre)))
 
     def sample(self) -> "Objective | None":
-        """The same over a part of the data. Its priors keep a sample's peak from running off."""
+        """The same over a part of the data. It always has priors, which keep its peak finite."""
         if (few := self.workers.sample()) is None:
             return None
         return Objective(
@@ -102,9 +102,9 @@ class Objective:
 
     def restricted_prior(self, point: Floats, information: Floats) -> tuple[float, Floats]:
         """`log_prior` less log|I + S| / 2, which integrates the coefficients out."""
-        own, covariance = self.integrated, np.zeros(information.shape)
-        precision = (information + self.prior_precision(point))[own, own]
-        covariance[own, own] = solve_positive(precision, np.eye(len(precision)))
+        integrated, covariance = self.integrated, np.zeros(information.shape)
+        precision = (information + self.prior_precision(point))[integrated, integrated]
+        covariance[integrated, integrated] = solve_positive(precision, np.eye(len(precision)))
         value, gradient = self.log_prior(point, covariance)
         return value - half_logdet(precision), gradient
 

@@ -12,13 +12,18 @@ from scipy.linalg.lapack import dpotrf
 
 from ggpfr_pm.support.arrays import Flags, Floats
 
+# Each shortens the step to 60% or less, so the last is under a two-hundredth of the first.
 _BACKTRACKS = 12
 # From this size on it pays to ask Cholesky first whether any eigenvalue is too small.
 _LARGE = 150
+# Measuring the curvature by differences costs an evaluation for each coordinate, so it is rationed.
 _MOST_REFRESHES = 8
-_ADRIFT = 2.5
-# How far below a known peak a search may be, in log-likelihood, and count as following it off.
-_LAST_STRETCH = 0.5
+# A coordinate runs away if it is this far from the origin, a factor of 12 for a logged parameter,
+# and has so large an sd that the objective is all but flat there.
+_FAR, _FLAT_SD = 2.5, 3.0
+# Within this much log-likelihood of a known peak, one standard error, a search gains nothing by
+# following its runaway coordinates to their end.
+_NEGLIGIBLE_GAP = 0.5
 
 
 @dataclass(frozen=True)
@@ -56,9 +61,9 @@ class Optimum:
     def rough_sd(self) -> Floats:
         return np.sqrt(np.diag(np.linalg.inv(positive_definite(self.curvature, 1e-8))))
 
-    def is_adrift(self) -> Flags:
-        """The coordinates that are far from the origin, and that nothing holds there."""
-        return (np.abs(self.point) > _ADRIFT) & (self.rough_sd() > 3)
+    def is_runaway(self) -> Flags:
+        """The coordinates that are far from the origin, where the objective is flat along them."""
+        return (np.abs(self.point) > _FAR) & (self.rough_sd() > _FLAT_SD)
 
 
 def positive_definite(matrix: Floats, floor: float) -> Floats:
@@ -78,13 +83,13 @@ def measure_curvature(
 
     Among the first `known` coordinates the guess is kept.
     """
-    found = guess.copy()
+    curvature = guess.copy()
     for i, step in list(enumerate(np.diag(0.1 / np.sqrt(np.maximum(np.diag(guess), 4.0)))))[known:]:
         moved = function(point + step, False)
         if np.isfinite(moved.value):
-            found[i] = (gradient - moved.gradient) / step[i]
-    found[:known, known:] = found[known:, :known].T
-    return positive_definite(found, 1e-6)
+            curvature[i] = (gradient - moved.gradient) / step[i]
+    curvature[:known, known:] = curvature[known:, :known].T
+    return positive_definite(curvature, 1e-6)
 
 
 def _direction(
@@ -146,13 +151,13 @@ def _line_search(
 def _bfgs_update(curvature: Floats, step: Floats, change: Floats) -> Floats:
     """The BFGS update with Powell's damping, which keeps the matrix positive definite."""
     expected = curvature @ step
-    assumed, found = float(step @ expected), float(step @ change)
+    assumed, observed = float(step @ expected), float(step @ change)
     if not assumed > 0:
         return curvature
-    if found < 0.1 * assumed:
-        mix = 0.9 * assumed / (assumed - found)
-        change, found = mix * change + (1 - mix) * expected, 0.1 * assumed
-    return curvature - np.outer(expected, expected) / assumed + np.outer(change, change) / found
+    if observed < 0.1 * assumed:
+        mix = 0.9 * assumed / (assumed - observed)
+        change, observed = mix * change + (1 - mix) * expected, 0.1 * assumed
+    return curvature - np.outer(expected, expected) / assumed + np.outer(change, change) / observed
 
 
 def _is_stationary(
@@ -163,16 +168,22 @@ def _is_stationary(
 
 
 def _heads_for(optimum: Optimum, point: Floats, here: Evaluation, box: Box) -> bool:
-    """Near it, but for coordinates that ran off there and are well on their way here."""
+    """Whether a search at `point` is bound to end at this known optimum.
+
+    It must be lower, and within half a stride in every coordinate. The exception is a coordinate
+    that ran away at the optimum, and that is far out here too and still moving the same way.
+    """
     if here.value >= optimum.value:
         return False
-    gap, way = optimum.point - point, np.sign(optimum.point)
-    is_far = np.abs(gap) >= 0.5 * box.stride
-    follows = (way * point > _ADRIFT) & (way * gap > 0) & (way * here.gradient > 0)
-    if (is_far & ~follows).any():
-        return False
-    return not is_far.any() or bool(
-        here.value > optimum.value - _LAST_STRETCH and optimum.is_adrift()[is_far].all()
+    gap, outward = optimum.point - point, np.sign(optimum.point)
+    is_apart = np.abs(gap) >= 0.5 * box.stride
+    if not is_apart.any():
+        return True
+    follows = (outward * point > _FAR) & (outward * gap > 0) & (outward * here.gradient > 0)
+    return bool(
+        follows[is_apart].all()
+        and here.value > optimum.value - _NEGLIGIBLE_GAP
+        and optimum.is_runaway()[is_apart].all()
     )
 
 
@@ -224,23 +235,25 @@ def maximise(
         settled = 0 <= gain < (tolerance if earlier_gain < 1e3 * tolerance else 1e-2 * tolerance)
         if settled and _is_stationary(point, here.gradient, curvature, box, 1e2 * tolerance):
             return Optimum(point, here.value, curvature, converged=True)
-        earlier_gain, risen, found = gain, here.value - value_at_update, None
+        earlier_gain, risen, accepted = gain, here.value - value_at_update, None
         has_neared, calls = updates > 0 and risen > 10 * gain, counted.calls
         with_curvature = (has_neared or overshot) and risen > 2.0 * len(point)
         if gain > 0 and here.gradient @ step > 0:
-            found = _line_search(function, with_curvature, point, here, step, box, noise)
+            accepted = _line_search(function, with_curvature, point, here, step, box, noise)
         since_refresh, overshot = since_refresh + 1, can_update and counted.calls > calls + 1
-        if found is not None:
-            if found[1].curvature is None:
-                moved, change = found[0] - point, here.gradient - found[1].gradient
-                curvature = _bfgs_update(curvature, moved, change)
+        if accepted is not None:
+            new_point, there = accepted
+            if there.curvature is None:
+                change = here.gradient - there.gradient
+                curvature = _bfgs_update(curvature, new_point - point, change)
             else:
-                curvature, value_at_update = found[1].curvature, found[1].value
+                curvature, value_at_update = there.curvature, there.value
                 updates -= has_neared
-            point, here = found
-        if found is None or since_refresh > 25 + 2 * len(point):
+            point, here = new_point, there
+        # BFGS has lost track if no step was accepted, or if it needs far more steps than usual.
+        if accepted is None or since_refresh > 25 + 2 * len(point):
             stalled = here.value - value_at_refresh < max(noise, 1e-4)
-            if found is None and (stalled or refreshes >= _MOST_REFRESHES):
+            if accepted is None and (stalled or refreshes >= _MOST_REFRESHES):
                 return Optimum(point, here.value, curvature, bool(gain < max(noise, 1e-3)))
             if stalled:
                 return Optimum(point, here.value, curvature, converged=True)

@@ -11,53 +11,78 @@ from ggpfr_pm.estimation.variogram import Variogram, lag_sums
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.support.arrays import Flags, Floats
 
-# A lengthscale with this sd, in logs, is not pinned down by the peak that was found.
+# Lengthscales, distances and variances are in logs here, the parameters from their typical value.
+# A lengthscale with this sd is not pinned down by the peak that was found.
 _VAGUE = 0.4
-# In logs. Between two lags of evenly spaced rows the distance only doubles.
+# Several lengthscales can share out the work in several ways, so less doubt calls for a restart.
+_VAGUE_AMONG_SEVERAL = 0.3
+# Between two lags of evenly spaced rows the distance only doubles. This is a factor of four.
 _JUMP = 1.4
+# A restart nearer than this to the fitted lengthscale would only return to the same peak. Half the
+# lengthscale is far enough if correlation is left over at that distance.
+_DISTINCT, _DISTINCT_IF_CORRELATED = 1.0, 0.7
+# The spacing of a scan. Each search covers about `_DISTINCT` on either side.
+_SCAN_STEP = 2.0
+# A restart raises small variances to this, since their lengthscales would have no slope.
+_LEAST_VARIANCE = -1.0
+# A variance below the first has collapsed, and a lengthscale beyond the second has run away, if
+# the data also leave it with an sd above 1.
+_COLLAPSED, _RUNAWAY = -3.0, 2.0
+# Where all the lengthscales are reset to: shorter than typical, longer, and much shorter.
+_RESETS = (-1.3, 1.3, -2.8)
 
 
-def _lengthscales(coords: Coordinates, kernel: BoundKernel) -> Iterator[tuple[Flags, int, float]]:
+def _lengthscales(
+    coordinates: Coordinates, kernel: BoundKernel
+) -> Iterator[tuple[Flags, int, float]]:
     """For each kernel and input: the lengthscale's coordinates, the input, and its log sd."""
     # The lengthscales of `several_scales` already start at the distances within curves.
-    for leaf in (own for own in kernel.leaves if not own.kernel._pace):
+    for leaf in (leaf for leaf in kernel.leaves if not leaf.kernel._pace):
         names = [f"{leaf.name}_{p.name}" for p in leaf.own]
-        own = coords.select(coords.space.where(lambda p, names=names: p.name in names))  # type: ignore[misc]
-        places = np.flatnonzero(own & coords.is_length)
+        entries = coordinates.space.where(lambda p, names=names: p.name in names)  # type: ignore[misc]
+        places = np.flatnonzero(coordinates.select(entries) & coordinates.is_length)
         for i, column in enumerate(leaf.columns if len(places) else ()):
             chosen = places[i : i + 1] if len(places) == len(leaf.columns) else places
-            yield np.isin(np.arange(len(coords)), chosen), column, np.log(leaf.inputs.sd[i])
+            yield np.isin(np.arange(len(coordinates)), chosen), column, np.log(leaf.inputs.sd[i])
+
+
+def _shorter_scales(variogram: Variogram, log_sd: float, fitted: float, sd: float) -> list[float]:
+    """Lengthscales to try for one input, given the `fitted` one and its `sd`."""
+    distances, missed = variogram.log_distance - log_sd, variogram.missed_scale()
+    scales = []
+    if missed is not None and missed - log_sd < fitted - _DISTINCT_IF_CORRELATED:
+        scales.append(missed - log_sd)
+    if len(distances) and (sd > _VAGUE or fitted > distances[-1]):
+        longest = min(distances[-1], fitted - _DISTINCT)
+        scales += list(np.arange(distances[0] + 0.3, longest, _SCAN_STEP))
+    # Visits that come in bursts show as a jump in the distances. Try the length of a burst.
+    bursts = distances[:-1][np.diff(distances) > _JUMP]
+    return [*scales, *bursts[bursts < fitted - _DISTINCT] + 0.5]
 
 
 def other_starts(
-    objective: Objective, coords: Coordinates, kernel: BoundKernel, optimum: Optimum
+    objective: Objective, coordinates: Coordinates, kernel: BoundKernel, optimum: Optimum
 ) -> list[Floats]:
     """Starting points with other lengthscales.
 
     They lie at shorter distances within curves. Without priors, the lengthscales are also reset
     if a variance has collapsed or a lengthscale is poorly determined.
     """
-    if not coords.is_length.any():
+    is_length, is_variance = coordinates.is_length, coordinates.is_variance
+    if not is_length.any():
         return []
     logs, sd, starts = optimum.point, optimum.rough_sd(), []
-    values = coords.space.values(coords.point(logs)) if np.isfinite(optimum.value) else None
+    is_finite = np.isfinite(optimum.value)
+    values = coordinates.space.values(coordinates.point(logs)) if is_finite else None
     variograms = Variogram.of_inputs(objective.workers.run(lag_sums, values))
-    floored = np.where(coords.is_variance, np.maximum(logs, -1.0), logs)
-    for own, column, log_sd in _lengthscales(coords, kernel):
-        distances, now = variograms[column].log_distance - log_sd, logs[own].mean()
-        scales, missed = [], variograms[column].missed_scale()
-        if missed is not None and missed - log_sd < now - 0.7:
-            scales.append(missed - log_sd)
-        if len(distances) and (sd[own].max() > _VAGUE or now > distances[-1]):
-            scales += list(np.arange(distances[0] + 0.3, min(distances[-1], now - 1), 2.0))
-        # Visits in bursts have scales of their own, below a jump in the distances.
-        below = distances[:-1][np.diff(distances) > _JUMP]
-        starts += [np.where(own, x, floored) for x in [*scales, *below[below < now - 1] + 0.5]]
-    collapsed = coords.is_variance & (logs < -3) & (sd > 1)
-    runaway = coords.is_length & (np.abs(logs) > 2) & (sd > 1)
-    # Several lengthscales can share out the work in several ways.
-    ambiguous = coords.is_length.sum() > 1 and sd[coords.is_length].max() > 0.3
+    floored = np.where(is_variance, np.maximum(logs, _LEAST_VARIANCE), logs)
+    for chosen, column, log_sd in _lengthscales(coordinates, kernel):
+        scales = _shorter_scales(variograms[column], log_sd, logs[chosen].mean(), sd[chosen].max())
+        starts += [np.where(chosen, scale, floored) for scale in scales]
+    collapsed = is_variance & (logs < _COLLAPSED) & (sd > 1)
+    runaway = is_length & (np.abs(logs) > _RUNAWAY) & (sd > 1)
+    ambiguous = is_length.sum() > 1 and sd[is_length].max() > _VAGUE_AMONG_SEVERAL
     if not objective.with_prior and (collapsed.any() or runaway.any() or ambiguous):
-        reset = np.where(coords.is_length, 0.0, np.where(collapsed, -1.0, logs))
-        starts += [reset + shift * coords.is_length for shift in (-1.3, 1.3, -2.8)]
-    return [np.clip(start, coords.box.lower, coords.box.upper) for start in starts]
+        reset = np.where(is_length, 0.0, np.where(collapsed, _LEAST_VARIANCE, logs))
+        starts += [reset + shift * is_length for shift in _RESETS]
+    return [np.clip(start, coordinates.box.lower, coordinates.box.upper) for start in starts]

@@ -12,7 +12,6 @@ from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.estimation import crossed_effects, optimiser
 from ggpfr_pm.estimation.coordinates import Coordinates
 from ggpfr_pm.estimation.estimate import Estimate, estimate_at
-from ggpfr_pm.estimation.methods import filtered_peak
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.optimiser import Evaluation, Optimum, positive_definite
 from ggpfr_pm.estimation.restarts import other_starts
@@ -22,14 +21,37 @@ from ggpfr_pm.latents.model import SEARCH
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import TooLargeError
 
+# Of a starting curvature, in any direction: an sd of 2, so a flat direction takes no wild step.
+LEAST_CURVATURE = 0.25
+# The scores' curvature is renewed this many times on the way. After that, BFGS's updates suffice.
 _CURVATURE_UPDATES = 2
+# The covariance of the blocks' scores needs so many blocks for each parameter outside the mean;
+# and so many for each parameter of any kind, before its correlations with the mean are of use.
+_BLOCKS_FOR_SCORES, _BLOCKS_FOR_CORRELATIONS = 3, 5
 # A start is hopeless if it loses this much log-likelihood in each row.
 _HOPELESS = 100.0
-# A peak is false if a variance is this far up, in logs, and Laplace exceeds EP there by this much.
+# A peak is false if a variance is this far above its typical value, in logs, and Laplace's log Z
+# exceeds EP's there by this much. The first condition spares ordinary fits a pass of EP.
 _HUGE_VARIANCE, _FALSE_EXCESS = 3.0, 5.0
+# At a proper peak, a cold start of the latent modes repeats the objective to within this.
+_SAME_VALUE = 0.02
+# A restart must gain this much, or it has only reached the same peak more exactly.
+_HIGHER_PEAK = 1e-3
+# A user who allows no more iterations than this wants a quick answer, and gets no restarts.
 _FEWEST_ITERATIONS_TO_RESTART = 20
-_MOST_BACKTRACKS, _HELD_NOISE = 24, 0.1
-_SMOOTHING_ROUNDS, _SMOOTHING_GAIN, _TURNS_LEFT = 12, 0.01, 3
+# A smooth objective seldom makes BFGS backtrack, so this many times are a sign of jumps.
+_MOST_BACKTRACKS = 24
+# The noise in a block's log Z when EP has to limit a site's negative precision.
+_LIMITED_SITE_NOISE = 0.1
+# The smoothing variances are updated until a round gains this much, which is a seventh of a
+# standard error; or for so many rounds, after which the fit has not converged.
+_SMOOTHING_GAIN, _SMOOTHING_ROUNDS = 0.01, 12
+# With crossed effects, their correction and the variances are updated in turn, which converges
+# more slowly. So there are this many times the rounds, and a round's gain counts this many times.
+_CROSSED_SLOWNESS = 3
+# In logs, from its typical value. Below the first a variance has next to no slope, so a better
+# method starts it at the second.
+_COLLAPSED_VARIANCE, _REVIVED_VARIANCE = -5.0, -3.0
 
 
 class Search:
@@ -43,7 +65,7 @@ class Search:
         )
         self._information = np.zeros((self.space.n_coefficients,) * 2)
 
-    def _evaluate(
+    def evaluate(
         self, method: Method, at: Floats, with_curvature: bool = False
     ) -> tuple[Evaluation, Totals]:
         point = self.coordinates.point(at)
@@ -58,19 +80,23 @@ class Search:
         space, axes, mean = self.space, self.coordinates.axes, slice(self.coordinates.n_mean)
         chain, gradient = space.jacobian(point) @ axes, totals.gradient
         centred = totals.score_products - np.outer(gradient, gradient) / totals.n_blocks
-        found = positive_definite(chain.T @ centred @ chain, 1e-6)
-        own = axes[: space.n_coefficients, mean]
-        information = own.T @ space.on_free_scale(totals.information, point) @ own
+        curvature = positive_definite(chain.T @ centred @ chain, 1e-6)
+        mean_axes = axes[: space.n_coefficients, mean]
+        information = mean_axes.T @ space.on_free_scale(totals.information, point) @ mean_axes
         information = positive_definite(information, 1e-6)
-        # The scores keep their correlation with the other parameters, if there are enough of them.
-        change, enough = np.eye(len(found)), totals.n_blocks > 5 * len(found)
-        roots = [np.linalg.cholesky(part) for part in (found[mean, mean], information)]
-        change[mean, mean] = np.linalg.solve(roots[0].T, roots[1].T) * enough
-        found = change.T @ found @ change
-        found[mean, mean] = information
+        # Rescale the mean's scores so that their covariance is Fisher's information. That keeps
+        # their correlations with the other parameters, which too few blocks would only make noisy.
+        rescaling = np.eye(len(curvature))
+        keeps_correlations = totals.n_blocks > _BLOCKS_FOR_CORRELATIONS * len(curvature)
+        roots = [np.linalg.cholesky(part) for part in (curvature[mean, mean], information)]
+        rescaling[mean, mean] = np.linalg.solve(roots[0].T, roots[1].T) * keeps_correlations
+        curvature = rescaling.T @ curvature @ rescaling
+        curvature[mean, mean] = information
         prior = np.diag(self.objective.with_prior * space.spread**-2.0)
-        prior[: len(own), : len(own)] = self.objective.prior_precision(point)
-        return positive_definite(found + axes.T @ prior @ axes, 0.25)
+        prior[: space.n_coefficients, : space.n_coefficients] = self.objective.prior_precision(
+            point
+        )
+        return positive_definite(curvature + axes.T @ prior @ axes, LEAST_CURVATURE)
 
     def maximise(
         self,
@@ -81,24 +107,25 @@ class Search:
         known: Optimum | None = None,
     ) -> Optimum:
         """`first` is the evaluation at `start`. A search that heads for `known` stops early."""
-        here, totals = first or self._evaluate(method, start, with_curvature=curvature is None)
+        here, totals = first or self.evaluate(method, start, with_curvature=curvature is None)
         if not np.isfinite(here.value):
             return Optimum(start, -np.inf, np.eye(len(start)), converged=False)
 
         def function(at: Floats, with_curvature: bool) -> Evaluation:
-            found, own = self._evaluate(method, at, with_curvature)
+            there, totals_there = self.evaluate(method, at, with_curvature)
             # Away from its fixed point, EP's value can be anything.
-            is_lost = method == EP and totals.converged and not own.converged
-            return replace(found, value=-np.inf) if is_lost else found
+            is_lost = method == EP and totals.converged and not totals_there.converged
+            return replace(there, value=-np.inf) if is_lost else there
 
-        has_scores = totals.n_blocks > 3 * (len(self.coordinates) - self.coordinates.n_mean)
+        n_others = len(self.coordinates) - self.coordinates.n_mean
+        has_scores = totals.n_blocks > _BLOCKS_FOR_SCORES * n_others
         guess = here.curvature if curvature is None else curvature
         assert guess is not None
         if curvature is None and not has_scores:
             measured = optimiser.measure_curvature(
                 function, start, here.gradient, guess, self.coordinates.n_mean
             )
-            guess = positive_definite(measured, 0.25)
+            guess = positive_definite(measured, LEAST_CURVATURE)
         # The smoothing variances are only settled to _SMOOTHING_GAIN.
         least_gain = _SMOOTHING_GAIN / 20 if self.space.penalties else 2e-6
         noise = 2e-6 * np.sqrt(totals.n_blocks) + 1e-12 * abs(here.value) + 1e-5
@@ -107,8 +134,8 @@ class Search:
             patience = _MOST_BACKTRACKS
             if method != LAPLACE:
                 patience *= 2
-                # Where EP holds a site back its value is no guide, so the gradients decide.
-                noise, least_gain = noise + _HELD_NOISE * np.sqrt(totals.n_blocks), 1e-3
+                # Where EP limits a site its value is unreliable, so the gradients must decide.
+                noise, least_gain = noise + _LIMITED_SITE_NOISE * np.sqrt(totals.n_blocks), 1e-3
         return optimiser.maximise(
             function,
             start,
@@ -126,7 +153,7 @@ class Search:
         """Update the smoothing variances and search again, in turn, until they gain nothing."""
         coordinates, mean = self.coordinates, slice(self.coordinates.n_mean)
         updates = crossed_effects.CorrectionUpdates(self.objective, method)
-        for _ in range(_SMOOTHING_ROUNDS * (3 if self.space.random_effects else 1)):
+        for _ in range(_SMOOTHING_ROUNDS * (_CROSSED_SLOWNESS if self.space.random_effects else 1)):
             if not self.space.penalties or not np.isfinite(best.value) or best.is_jagged:
                 return best
             here = coordinates.point(best.point)
@@ -134,13 +161,11 @@ class Search:
             self._information = self.space.on_free_scale(totals.information, here)
             point, gain = update_smoothing(self.objective, here, totals)
             # What the search has learnt of the other parameters' curvature still holds.
-            covariance = np.linalg.inv(positive_definite(best.curvature, 0.25))
+            covariance = np.linalg.inv(positive_definite(best.curvature, LEAST_CURVATURE))
             others = covariance[mean.stop :, mean.stop :]
             if self.space.random_effects:
                 gain += updates.measure(point, coordinates.axes @ covariance @ coordinates.axes.T)
-                # The correction and the variances are updated in turn, so one round
-                # understates what is left to gain.
-                gain *= _TURNS_LEFT
+                gain *= _CROSSED_SLOWNESS
             if gain < _SMOOTHING_GAIN:
                 return best
             if self.space.random_effects:
@@ -153,28 +178,31 @@ class Search:
         return replace(best, converged=False)
 
     def _best_of(self, trials: Iterable[Floats]) -> Floats:
-        return max(trials, key=lambda trial: self._evaluate(LAPLACE, trial)[0].value)
+        return max(trials, key=lambda trial: self.evaluate(LAPLACE, trial)[0].value)
 
     def _first_search(self) -> tuple[Floats, Optimum]:
-        """From the origin, with any unknown period scanned. Where smooth curves cannot come near
-        the data, the slope leads nowhere, so it starts rough."""
+        """The start and the peak of a search from the origin, after a scan of any unknown period.
+
+        If smooth curves cannot come near the data, the gradient at the origin is no guide. The
+        search then starts from the best of several shorter lengthscales.
+        """
         start, is_length = np.zeros(len(self.coordinates)), self.coordinates.is_length
         for period in np.eye(len(start))[self.coordinates.with_role("period")]:
             start = self._best_of([start - x * period for x in np.log(np.linspace(0.4, 15, 60))])
-        first = self._evaluate(LAPLACE, start, with_curvature=True)
+        first = self.evaluate(LAPLACE, start, with_curvature=True)
         if is_length.any() and not first[1].log_z > -_HOPELESS * first[1].n_rows:
             start = self._best_of([start - shift * is_length for shift in range(10)])
             return start, self.maximise(LAPLACE, start)
         if self.space.penalties and np.isfinite(first[0].value):
-            # Much of the way to the right smoothness is known before any search.
+            # The first pass already gives a good guess of the smoothing variances.
             point = update_smoothing(self.objective, self.coordinates.point(start), first[1])[0]
             self.coordinates.hold_smoothing(point)
             if self.space.random_effects:
                 updates = crossed_effects.CorrectionUpdates(self.objective, LAPLACE)
                 updates.measure(point, np.zeros((len(point), len(point))))
                 updates.apply()
-            if np.isfinite((found := self.maximise(LAPLACE, self.coordinates.of(point))).value):
-                return start, found
+            if np.isfinite((peak := self.maximise(LAPLACE, self.coordinates.of(point))).value):
+                return start, peak
             return start, self.maximise(LAPLACE, start)
         return start, self.maximise(LAPLACE, start, first=first)
 
@@ -192,7 +220,7 @@ class Search:
         for start in other_starts(self.objective, self.coordinates, self._kernel, best):
             with contextlib.suppress(TooLargeError):
                 rival = self.maximise(LAPLACE, start, known=best if best.converged else None)
-                is_higher = rival.converged and rival.value > best.value + 1e-3
+                is_higher = rival.converged and rival.value > best.value + _HIGHER_PEAK
                 if is_higher and (not self.is_false(rival) or self.is_false(best)):
                     best_start, best = start, rival
         return best_start, best if best is first else self._smoothed(LAPLACE, best)
@@ -205,7 +233,9 @@ class Search:
         point = self.coordinates.point(optimum.point)
         afresh = self.objective.final(point, LAPLACE).log_z + self.objective.log_prior(point)[0]
         is_cut_short = self._max_iterations <= _FEWEST_ITERATIONS_TO_RESTART
-        return not ((optimum.converged or is_cut_short) and abs(afresh - optimum.value) < 0.02)
+        return not (
+            (optimum.converged or is_cut_short) and abs(afresh - optimum.value) < _SAME_VALUE
+        )
 
     def is_false(self, optimum: Optimum) -> bool:
         """Whether this maximum is an artefact of Laplace's approximation, as judged by EP.
@@ -216,7 +246,7 @@ class Search:
             return True
         if not (self.coordinates.is_variance & (optimum.point > _HUGE_VARIANCE)).any():
             return False
-        return bool(optimum.value - self._evaluate(EP, optimum.point)[0].value > _FALSE_EXCESS)
+        return bool(optimum.value - self.evaluate(EP, optimum.point)[0].value > _FALSE_EXCESS)
 
     def leave_false_peak(self, start: Floats) -> Optimum:
         """EP's peak, searched from where Laplace began."""
@@ -227,21 +257,14 @@ class Search:
 
     def refine(self, best: Optimum, method: Method) -> Optimum:
         """The peak by a better method, searched from that of a cheaper one."""
-        if self.objective.is_filtered(self.coordinates.point(best.point), method):
-            peak = replace(best, curvature=positive_definite(best.curvature, 0.25))
-            return filtered_peak.maximise(
-                lambda *at: self._evaluate(*at)[0], method, peak, self.coordinates.box
-            )
         if not method.is_sampled and (sample := self.objective.sample()) is not None:
             pilot = copy.copy(self)
             pilot.objective = sample
             best = replace(best, point=pilot.maximise(method, best.point).point)
-        # A variance that Laplace lost would have no slope to come back by.
-        collapsed = self.coordinates.is_variance & (best.point < -5) & (not method.is_sampled)
-        start, curvature = (
-            np.where(collapsed, -3.0, best.point),
-            positive_definite(best.curvature, 0.25),
-        )
+        # Laplace can shrink a variance to zero where EP would not.
+        collapsed = self.coordinates.is_variance & (best.point < _COLLAPSED_VARIANCE)
+        start = np.where(collapsed & (not method.is_sampled), _REVIVED_VARIANCE, best.point)
+        curvature = positive_definite(best.curvature, LEAST_CURVATURE)
         return self._smoothed(method, self.maximise(method, start, curvature))
 
     def finish(self, optimum: Optimum, method: Method) -> Estimate:

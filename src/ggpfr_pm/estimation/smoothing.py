@@ -13,7 +13,11 @@ from ggpfr_pm.latents.marginal import Totals
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats
 
+# In logs, from the typical value. Past this a smoothing variance is as good as zero or infinite.
 _REACH = 18.0
+# Without a prior, the criterion is flat where a variance has vanished. So each update starts no
+# further than this below the typical value, in logs.
+_LOWEST_START = 3.0
 
 
 def update_smoothing(objective: Objective, point: Floats, totals: Totals) -> tuple[Floats, float]:
@@ -39,8 +43,9 @@ def update_smoothing(objective: Objective, point: Floats, totals: Totals) -> tup
     if not free.any():
         return peak(point[free])[0], 0.0
     bounds = space.centre[free, None] + [-_REACH, _REACH]
-    # Without a prior, a variance that has vanished would have no slope to come back by.
-    start = point[free] if objective.with_prior else np.maximum(point[free], space.centre[free] - 3)
+    start = point[free]
+    if not objective.with_prior:
+        start = np.maximum(start, space.centre[free] - _LOWEST_START)
     best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 0.01})
     return peak(best.x)[0], cost(point[free])[0] - best.fun
 

@@ -14,7 +14,10 @@ from ggpfr_pm.latents.model import SEARCH, LatentModel
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.support.arrays import Floats, Values
 
+# The lags double, so these span a curve of a million rows.
 _MOST_LAGS = 20
+# In standard errors. A false alarm costs only a restart, so the bar is low.
+_SIGNIFICANT = 2.0
 
 
 def _factors(warm: WarmChunk, values: Values | None, probes: int) -> Floats:
@@ -30,7 +33,7 @@ def _factors(warm: WarmChunk, values: Values | None, probes: int) -> Floats:
     score = ep.under_sites(latent, warm.sites).score
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (probes, len(score)))
     b = np.sqrt(np.abs(precision)) * signs
-    a = [precision * latent.solver.solve(np.sign(precision) * own)[1] / probes for own in b]
+    a = [precision * latent.solver.solve(np.sign(precision) * row)[1] / probes for row in b]
     return np.vstack([score, a, b])
 
 
@@ -70,15 +73,15 @@ class Variogram:
 
     @classmethod
     def of_inputs(cls, parts: Sequence[Floats]) -> list["Variogram"]:
-        found = []
+        variograms = []
         for count, logs, products, squares in np.sum(parts, axis=0).swapaxes(0, 1):
             z, seen = products / np.sqrt(squares + 1e-300), count > 0
-            found.append(cls(logs[seen] / count[seen], np.nan_to_num(z[seen])))
-        return found
+            variograms.append(cls(logs[seen] / count[seen], np.nan_to_num(z[seen])))
+        return variograms
 
     def missed_scale(self) -> float | None:
         """The log of the distance over which correlation is left, if any is."""
-        if not len(self.z) or self.z.max() < 2.0:
+        if not len(self.z) or self.z.max() < _SIGNIFICANT:
             return None
         strongest = int(self.z.argmax())
         fading = np.append(self.z[strongest:] < self.z.max() / 2, True)

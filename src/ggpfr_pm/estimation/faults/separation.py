@@ -13,6 +13,8 @@ from ggpfr_pm.support.arrays import Flags, Floats, Values
 
 # A site this weak comes from a response that is predicted at about 90% or more.
 _WEAK_PRECISION, _WEAK_LOCATION = 0.3, 0.5
+# A coefficient is named if its part in such a direction is this share of the largest one's.
+_LEAST_LOAD = 0.3
 
 
 def _is_saturated(warm: WarmChunk, values: Values) -> Flags:
@@ -54,6 +56,6 @@ def separated(objective: Objective, gram: Floats, point: Floats) -> Flags:
     axes = vectors[:, known] / np.sqrt(values[known]) / size[:, None]
     share, directions = np.linalg.eigh(axes.T @ saturated @ axes)
     loads = np.abs(free @ axes @ directions[:, share > 1 - 1e-6]) / space.spread[: len(free), None]
-    flags[: len(free)] = (loads > 0.3 * loads.max(axis=0, initial=0.0)).any(axis=1)
+    flags[: len(free)] = (loads > _LEAST_LOAD * loads.max(axis=0, initial=0.0)).any(axis=1)
     # A prior of the user's own is meant to hold its coefficient.
     return flags & ~space.where(lambda p: objective.with_prior and p.name in space.densities)

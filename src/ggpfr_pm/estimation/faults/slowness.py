@@ -9,7 +9,9 @@ from ggpfr_pm.parallel.workers import WarmChunk, Workers
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import SlowFitWarning, warn
 
+# Enough to show a high rank, and few enough to factor before every pass.
 _PROBED_POINTS = 256
+# Below this rank a fit is slow only because the table is large, which no other kernel would mend.
 _HIGH_RANK = 100
 # Σ n r² over the curves. A fit repeats it hundreds of times, so this takes ten seconds or more.
 _SLOW_WORK = 2e9
@@ -43,7 +45,7 @@ def warn_of_rough_clusters(workers: Workers, kernel: BoundKernel) -> None:
 
 
 class RankWatch:
-    """Is shown the parameters before each pass over the data, and warns once."""
+    """Probes the kernel's rank before each pass over the data, and warns once if it is high."""
 
     def __init__(self, kernel: BoundKernel, rows_of_curve: Ints) -> None:
         self._kernel, self._sizes = kernel, rows_of_curve.astype(float)
@@ -51,7 +53,7 @@ class RankWatch:
         self._count, self._pairs = 0, list[Pairs]()
 
     def _probe(self, workers: Workers) -> None:
-        self._count, points = max(workers.run(_longest_curve), key=lambda own: own[0])
+        self._count, points = max(workers.run(_longest_curve), key=lambda curve: curve[0])
         every = np.arange(points.shape[1])
         left = np.repeat(every[:, None], len(every), axis=1)
         self._pairs = self._kernel.pairs(self._kernel.prepare(points), left, every)

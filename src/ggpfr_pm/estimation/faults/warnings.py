@@ -15,6 +15,7 @@ from ggpfr_pm.support.errors import (
     listing,
 )
 
+# With a smaller share of effective draws, a block's log Z rests on a handful of them.
 _LEAST_EFFECTIVE_SHARE = 0.1
 
 
@@ -46,54 +47,54 @@ def missed_modes(count: int, n_blocks: int) -> str:
 
 
 def search_warnings(
-    space: Space, found: Estimate, estimate: str
+    space: Space, result: Estimate, estimate: str
 ) -> Iterator[tuple[str, type[Warning]]]:
     """The message and the category of each warning that this estimate calls for."""
     with_priors = " Or use estimate='map', whose priors hold it." if estimate == "ml" else ""
-    if not found.converged:
+    if not result.converged:
         message = (
             "The fit stopped before it converged, so its estimates are provisional. Raise "
             f"max_iterations, or simplify the kernel or the basis.{with_priors}"
         )
         yield message, ConvergenceWarning
-    if found.undetermined.any():
+    if result.undetermined.any():
         message = (
-            f"The data cannot tell {listing(flagged(space, found.undetermined))} apart: a column "
+            f"The data cannot tell {listing(flagged(space, result.undetermined))} apart: a column "
             "is constant or repeats others, or basis functions have no data. These coefficients "
             "mean nothing, and nor do predictions for rows unlike those that were fitted. Drop a "
             "column, or use basis=gg.PSpline(), as gg.fit does."
         )
         yield message, DegenerateFitWarning
-    if found.separated.any():
+    if result.separated.any():
         message = (
-            f"{listing(flagged(space, found.separated))} can grow without bound, because some rows "
-            "are fitted perfectly, as when a level has no events. The estimate is arbitrary, and "
-            "its intervals and bands reach where the data rule them out. Merge rare levels, use "
-            "gg.fit's priors, or give your own. fit.posterior() gives the one-sided answer."
+            f"{listing(flagged(space, result.separated))} can grow without bound, because some "
+            "rows are fitted perfectly, as when a level has no events. The estimate is arbitrary, "
+            "and its intervals and bands reach where the data rule them out. Merge rare levels, "
+            "use gg.fit's priors, or give your own. fit.posterior() gives the one-sided answer."
         )
         yield message, DegenerateFitWarning
-    if found.runaway.any():
-        rising = (found.point > space.centre)[found.runaway]
+    if result.runaway.any():
+        rising = (result.point > space.centre)[result.runaway]
         roles = {label: p.role for p in space.free for label in element_names(p)}
-        labels = flagged(space, found.runaway)
+        labels = flagged(space, result.runaway)
         parts = map(_runaway, labels, map(roles.get, labels), rising)
         yield f"{'; '.join(parts)}.{with_priors}", DegenerateFitWarning
-    if found.false_peak and found.method.name != "laplace":
+    if result.false_peak and result.method.name != "laplace":
         message = (
             "Laplace's approximation has no proper peak here, because some latent values have "
             "several modes. So this fit is by EP. Call check(), or use method='auto'."
         )
         yield message, ApproximationWarning
-    elif found.false_peak:
+    elif result.false_peak:
         message = (
             "The latent variance is so large that Laplace's approximation overstates the "
             "likelihood, so these estimates may be far off. Use method='auto', as gg.fit does."
         )
         yield message, ApproximationWarning
-    if found.missed_modes:
-        yield missed_modes(found.missed_modes, found.totals.n_blocks), ApproximationWarning
-    size, share = found.totals.largest_dimension, found.totals.least_effective_share
-    if found.method.is_sampled and (size > MOST_DIMENSIONS or share < _LEAST_EFFECTIVE_SHARE):
+    if result.missed_modes:
+        yield missed_modes(result.missed_modes, result.totals.n_blocks), ApproximationWarning
+    size, share = result.totals.largest_dimension, result.totals.least_effective_share
+    if result.method.is_sampled and (size > MOST_DIMENSIONS or share < _LEAST_EFFECTIVE_SHARE):
         message = (
             f"The importance weights are too uneven: in the worst curve or cluster {share:.0%} of "
             "the draws are effective, as happens when it is long or has outliers. Raise draws, or "

@@ -28,7 +28,7 @@ class Limits:
     relative_shift: float
 
 
-# Within these, a 95% interval still covers about 92% or more.
+# With a shift or an sd at its limit, a 95% interval still covers about 92%.
 CHECK_LIMITS = Limits(latent_error=0.1, shift_in_sd=0.5, relative_shift=0.05)
 # "auto" measures with far fewer draws than the check. Its limits are stricter by a margin for that
 # noise, so that a method which it accepts goes on to pass the check.

@@ -11,9 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from ggpfr_pm.estimation.estimate import Estimate, blocks_with_missed_modes
+from ggpfr_pm.estimation.methods import filtered_peak
 from ggpfr_pm.estimation.methods.accuracy import AUTO_LIMITS, MOST_UNTRUSTED_SHARE, MethodErrors
 from ggpfr_pm.estimation.optimiser import Optimum, positive_definite
-from ggpfr_pm.estimation.search import Search
+from ggpfr_pm.estimation.search import LEAST_CURVATURE, Search
 from ggpfr_pm.latents.discrepancy import compare_quickly
 from ggpfr_pm.latents.marginal import EP, LAPLACE, METHODS, Method
 from ggpfr_pm.parallel.workers import Workers
@@ -60,12 +61,21 @@ class Ladder:
                     self._objective.workers = self._reopen(better.draws)
                 if self._is_automatic and not self._needs(better, peak):
                     break
-                peak, method = search.refine(peak, better), better
+                peak, method = self._step_up(peak, better), better
             except TooLargeError:
                 if not (self._is_automatic and better.is_sampled):
                     raise
                 self.notes.append(_TOO_LARGE)
         return search.finish(peak, method)
+
+    def _step_up(self, peak: Optimum, better: Method) -> Optimum:
+        search, coordinates = self._search, self._search.coordinates
+        if not self._objective.is_filtered(coordinates.point(peak.point), better):
+            return search.refine(peak, better)
+        start = replace(peak, curvature=positive_definite(peak.curvature, LEAST_CURVATURE))
+        return filtered_peak.maximise(
+            lambda method, at: search.evaluate(method, at)[0], better, start, coordinates.box
+        )
 
     def _describe_false(self, peak: Optimum) -> str:
         if self._search.is_jagged(peak):
