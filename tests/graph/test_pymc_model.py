@@ -109,7 +109,7 @@ def test_own_priors_are_the_same_in_map_in_build_and_in_nuts(priors):
     gaps = []
     for seed in range(2):
         white = np.random.default_rng(seed).normal(size=len(space))
-        point = guide.peak.centre + guide.peak.root @ white
+        point = guide.points(white[None])[0]
         at = pymc_point(own, built, point, np.zeros(len(problem.rows)))
         inputs = {
             v: at[v.name].reshape(v.type.shape if None not in v.type.shape else s)
@@ -180,7 +180,7 @@ def test_the_samplers_coordinates_keep_the_posterior():
             return np.concatenate([[logp], effects.ravel(), eta])
 
         logp, effects, eta = np.split(mapped(latent), [1, 4])
-        point = guide.peak.centre + guide.peak.root @ white
+        point = guide.points(white[None])[0]
         values = space.values(point)
         tau = (eta - spline_mean(data, values["beta"]) - effects[data["id"]]).reshape(3, 3)
         prior = se_matrix(values, [0, 5, 10], [0, 5, 10]) + problem.jitter * np.eye(3)

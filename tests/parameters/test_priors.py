@@ -90,7 +90,7 @@ def test_each_element_has_its_own_bounds():
     with pm.Model() as sampled:
         whitened._parameters(guide)
     white = np.array([0.5, -1, 1, 2])
-    point = guide.peak.centre + guide.peak.root @ white
+    point = guide.points(white[None])[0]
     for logp, at in (
         (built.varlogp, {built.value_vars[0]: point}),
         (sampled.logp(), {sampled.value_vars[0]: white}),

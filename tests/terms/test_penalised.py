@@ -121,16 +121,11 @@ def test_the_prior_is_the_same_in_the_search_in_build_and_in_nuts(small):
     in_build, gaps = built.compile_logp(free, mode=python_mode()), []
     for seed in range(3):
         white = np.random.default_rng(seed).normal(size=len(space))
-        point, (frame, normal) = (
-            whitening.points(white[None])[0],
-            (whitening.frame, whitening.frame.normal),
-        )
+        point = whitening.points(white[None])[0]
         values, (expected, gradient) = space.values(point), space.log_prior(point)
         slopes = differences(lambda x: space.log_prior(x)[0], point, 1e-6)
         np.testing.assert_allclose(gradient, slopes, rtol=1e-4, atol=1e-4)
-        jacobian = differences(
-            lambda x, f=frame: f.point(x)[0], normal.centre + normal.root @ white
-        )
+        jacobian = differences(lambda z: whitening.points(z[None])[0], white)
         in_nuts = sampled.compile_logp(mode=python_mode())({whitened.WHITENED: white})
         at = {
             built.rvs_to_values[built[space.variable_name(p)]].name: point[

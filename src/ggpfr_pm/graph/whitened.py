@@ -23,8 +23,8 @@ from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.sampling.noncentring import NonCentring
 from ggpfr_pm.sampling.peak import posterior_peak
+from ggpfr_pm.sampling.whitening import REGRESSION_REACH, StandardCoordinates
 from ggpfr_pm.support.arrays import Floats, Tensor, Values
 from ggpfr_pm.support.probability import NormalApproximation
 
@@ -44,13 +44,12 @@ class Whitening:
     chunks: list[WarmChunk]
 
     @functools.cached_property
-    def frame(self) -> NonCentring:
-        return NonCentring(self.space, self.peak)
+    def coordinates(self) -> StandardCoordinates:
+        return StandardCoordinates(self.space, self.peak)
 
     def points(self, z: Floats) -> Floats:
         """From rows of whitened parameters to points of the space."""
-        coordinates = self.frame.normal.centre + z @ self.frame.normal.root.T
-        return np.array([self.frame.point(own)[0] for own in coordinates])
+        return self.coordinates.points(z)[0] if len(self.space) else z
 
     @classmethod
     def find(cls, problem: Problem, space: Space) -> "Whitening":
@@ -83,29 +82,34 @@ class Whitening:
 
 
 def _parameters(whitening: Whitening) -> Values:
-    """The parameters at centre + root z, for a flat z. Their log prior is added as a potential."""
-    space, peak = whitening.space, whitening.frame.normal
+    """`StandardCoordinates.points` for a flat tensor z. The log prior is added as a potential."""
+    space = whitening.space
     values = {p.name: constant(p) for p in space.parameters if p.fixed}
     if not len(space):
         return values
-    point = peak.centre + times_vector(peak.root, pm.Flat(WHITENED, shape=len(space)))
-    point = whitening.frame.variances.undo(point, pt)
+    coordinates, z = whitening.coordinates, pm.Flat(WHITENED, shape=len(space))
+    point = coordinates.centre + times_vector(coordinates.root, z)
+    if coordinates.regression.any():
+        leading = pt.clip(z[: coordinates.n_leading], -REGRESSION_REACH, REGRESSION_REACH)
+        point = point + times_vector(coordinates.regression, leading)
+    point = coordinates.variance_sum.undo(point, pt)
+    # The default prior is normal. Its precision is set to 0 where another prior takes its place.
     precision, log_prior = space.spread**-2.0, 0.0
     for p in space.free:
-        own = space.slices[p.name]
-        value, log_jacobian = constrain(p, point[own])
+        entries = space.slices[p.name]
+        value, log_jacobian = constrain(p, point[entries])
         values[p.name] = value
         if p.name in space.densities:
             density = pm.logp(space.densities[p.name].dist, value[1:] if p.ordered else value)
-            precision[own], log_prior = 0.0, log_prior + density.sum() + log_jacobian
-    for piece in whitening.frame.pieces:
-        penalty, own = piece.penalty, space.slices[piece.penalty.coefficients]
-        variances, name = penalty_variances(penalty, values), penalty.coefficients
-        a, width = piece.expand(point[own], variances)
-        flat = penalty.centre + times_vector(piece.loadings, a)
+            precision[entries], log_prior = 0.0, log_prior + density.sum() + log_jacobian
+    for form in coordinates.penalties:
+        penalty, name = form.penalty, form.penalty.coefficients
+        entries, variances = space.slices[name], penalty_variances(penalty, values)
+        a, sd = form.expand(point[entries], variances)
+        flat = penalty.centre + times_vector(form.loadings, a)
         values[name] = flat.reshape(next(p.shape for p in space.free if p.name == name))
-        density = pt.sum(pt.log(width) - 0.5 * (a**2 / variances + pt.log(variances)))
-        precision[own], log_prior = 0.0, log_prior + density
+        density = pt.sum(pt.log(sd) - 0.5 * (a**2 / variances + pt.log(variances)))
+        precision[entries], log_prior = 0.0, log_prior + density
     pm.Potential("log_prior", log_prior - 0.5 * pt.sum(precision * (point - space.centre) ** 2))
     return values
 

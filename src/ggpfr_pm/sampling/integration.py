@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.sampling.proposal import Proposal
-from ggpfr_pm.sampling.standardising import Standardising
+from ggpfr_pm.sampling.whitening import StandardCoordinates
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import TooLargeError
 from ggpfr_pm.support.probability import NormalApproximation
@@ -90,10 +90,10 @@ class _Mixture:
 
 
 def _along(
-    arm: NormalApproximation, frame: Standardising, start: Proposal, rng: np.random.Generator
+    arm: NormalApproximation, frame: StandardCoordinates, start: Proposal, rng: np.random.Generator
 ) -> Proposal:
     x = rng.standard_normal((500, len(arm.centre)))
-    x[:, : frame.n_others] = frame.leading(arm.draw(len(x), rng))
+    x[:, : frame.n_leading] = frame.leading(arm.draw(len(x), rng))
     return start.fitted(x, np.full(len(x), 1 / len(x)))
 
 
@@ -116,7 +116,7 @@ def integrate(
             "levels. Use model.sample(), or fit.posterior() with its normal approximation; either "
             "result has a loo() of its own."
         )
-    frame, batch = Standardising(space, peak), 128 * -(-wanted // 300)
+    frame, batch = StandardCoordinates(space, peak), 128 * -(-wanted // 300)
     proposal, count, share = (
         Proposal.start(len(space), frame.prior_sd),
         batch,

@@ -1,0 +1,179 @@
+"""Coordinates z in which the parameters' posterior is close to standard normal.
+
+NUTS and importance sampling both draw z. Three steps lead from z to a point of the space:
+
+1. A linear map gives z the covariance of the posterior at its peak (`StandardCoordinates`).
+2. The kernel's variances are recovered from their sum and their ratios (`VarianceSum`).
+3. Penalised coefficients are shifted and scaled to suit their variances (`NonCentredPenalty`).
+
+The last two take out the bends and funnels that no linear map can.
+"""
+
+from dataclasses import dataclass
+from types import ModuleType
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ggpfr_pm.parameters.penalty import Penalty
+from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.support.algebra import solve_positive
+from ggpfr_pm.support.arrays import Floats, Tensor
+from ggpfr_pm.support.probability import NormalApproximation
+
+# Of the central differences of steps 2 and 3. Near the cube root of the machine's precision, their
+# truncation and rounding errors balance.
+_STEP = 1e-5
+# In sd. The coefficients' regression on the other parameters is measured at the peak, so it is not
+# extrapolated further than this.
+REGRESSION_REACH = 6.0
+
+
+class VarianceSum:
+    """The kernel's log variances as the log of their sum and log ratios. The Jacobian is 1.
+
+    The data often fix the sum but not its parts, which is a bent ridge in their logs. So the
+    largest variance is replaced by the sum, and the others by their ratios to the largest.
+    """
+
+    def __init__(self, space: Space, centre: Floats) -> None:
+        is_variance = space.where(
+            lambda p: p.role == "variance" and not p.dims and np.isinf(p.upper).all()
+        )
+        self._is_summed = is_variance & (is_variance.sum() > 1)
+        self._is_largest = np.zeros(len(space), dtype=bool)
+        if self._is_summed.any():
+            self._is_largest[np.argmax(np.where(self._is_summed, centre, -np.inf))] = True
+        self._is_ratio = self._is_summed & ~self._is_largest
+
+    def apply(self, points: Floats) -> Floats:
+        """Along the last axis."""
+        result = points.copy()
+        if self._is_summed.any():
+            result[..., self._is_ratio] -= points[..., self._is_largest]
+            log_sum = logsumexp(points[..., self._is_summed], axis=-1, keepdims=True)
+            result[..., self._is_largest] = log_sum
+        return result
+
+    def undo(self, entries: Tensor, xp: ModuleType = np) -> Tensor:
+        """Along the last axis, in NumPy or PyTensor. Largest = sum / (1 + Σ ratios)."""
+        if not self._is_summed.any():
+            return entries
+        is_largest, is_ratio = 1.0 * self._is_largest, self._is_ratio
+        log_sum = xp.sum(is_largest * entries, axis=-1, keepdims=True)
+        ratios = xp.sum(is_ratio * xp.exp(is_ratio * entries), axis=-1, keepdims=True)
+        return (1 - is_largest) * entries + self._is_summed * (log_sum - xp.log1p(ratios))
+
+
+@dataclass(frozen=True)
+class NonCentredPenalty:
+    """A penalty's coefficients, penalty.centre + loadings @ a, in a form that has no funnel.
+
+    If the data alone say a ~ N(location / precision, 1 / precision), then under the prior variance
+    v it has the posterior sd w = (precision + 1 / v)^-½ and the mean w² location. The sampler sees
+    (a - w² location) / w, which is centred where the data are strong and non-centred where they
+    are weak. Each group of a is rotated so that the data's precision is diagonal.
+    """
+
+    penalty: Penalty
+    loadings: Floats
+    precision: Floats
+    location: Floats
+
+    @classmethod
+    def at(cls, penalty: Penalty, space: Space, peak: NormalApproximation) -> "NonCentredPenalty":
+        entries = space.slices[penalty.coefficients]
+        prior_precision = 1 / penalty.variances(space.values(peak.centre))
+        # Condition on the smoothing variances, as the formula above does.
+        rest = np.ix_(*[~space.where(lambda p: p.role == "smoothing")] * 2)
+        conditional = np.zeros(peak.covariance.shape)
+        conditional[rest] = _inverse(_inverse(peak.covariance)[rest])
+        covariance = penalty.inverse @ conditional[entries, entries] @ penalty.inverse.T
+        rotation, variance = np.eye(len(covariance)), np.diag(covariance).copy()
+        for members in penalty.membership.T > 0:
+            group = np.ix_(members, members)
+            variance[members], rotation[group] = np.linalg.eigh(covariance[group])
+        precision = np.maximum(1 / variance - prior_precision, 0.0)
+        a = rotation.T @ penalty.inverse @ (peak.centre[entries] - penalty.centre)
+        location = a * (precision + prior_precision)
+        return cls(penalty, penalty.loadings @ rotation, precision, location)
+
+    def expand(self, standard: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """The a and their sd w, in NumPy or PyTensor."""
+        sd = (self.precision + 1 / variances) ** -0.5
+        return sd * (sd * self.location + standard), sd
+
+
+def _inverse(matrix: Floats) -> Floats:
+    return solve_positive(matrix, np.eye(len(matrix)))
+
+
+def _cholesky(matrix: Floats) -> Floats:
+    return NormalApproximation(np.zeros(len(matrix)), matrix).root
+
+
+class StandardCoordinates:
+    """The map from z to the space.
+
+    The *leading* entries of z are for the variances, lengthscales and so on, the vaguest first.
+    The coefficients follow, given those, with the best known first. `Proposal` draws each entry
+    given the earlier ones, and relies on this order.
+    """
+
+    def __init__(self, space: Space, peak: NormalApproximation) -> None:
+        self.space, self.n_leading = space, len(space) - space.n_coefficients
+        self.variance_sum = VarianceSum(space, peak.centre)
+        self.penalties = [NonCentredPenalty.at(each, space, peak) for each in space.penalties]
+        self.centre = self.variance_sum.apply(peak.centre)
+        for penalty in space.penalties:
+            self.centre[space.slices[penalty.coefficients]] = 0.0
+        steps = _STEP * np.eye(len(space))
+        above, below = (self._nonlinear(self.centre + sign * steps)[0] for sign in (1, -1))
+        jacobian = (above - below).T / (2 * _STEP)
+
+        # The leading entries are whitened by their marginal covariance.
+        mean, others = slice(space.n_coefficients), slice(space.n_coefficients, None)
+        factor = np.linalg.solve(jacobian, peak.root)[others]
+        covariance, prior_sd = factor @ factor.T, space.spread[others]
+        order = np.argsort(-np.diag(covariance) / prior_sd**2, kind="stable")
+        self._leading_entries = space.n_coefficients + order
+        self._leading_root = _cholesky(covariance[np.ix_(order, order)])
+        self.prior_sd = prior_sd[order] / np.diag(self._leading_root)
+        """Of the leading entries of z."""
+
+        # The coefficients are whitened by their conditional covariance, and then rotated so that
+        # the prior's share of the precision rises from the first axis to the last.
+        precision = jacobian.T @ _inverse(peak.covariance) @ jacobian
+        axes = np.linalg.inv(_cholesky(precision[mean, mean])).T
+        moves = jacobian[mean, mean] @ axes
+        prior = moves.T @ space.coefficient_precision(peak.centre, with_prior=True) @ moves
+        axes = axes @ np.linalg.eigh(prior)[1]
+
+        self.root = np.zeros((len(space), len(space)))
+        """Step 1 is centre + root @ z + regression @ (the leading entries of z, clipped)."""
+        self.root[self._leading_entries, : self.n_leading] = self._leading_root
+        self.root[mean, self.n_leading :] = axes
+        self.regression = np.zeros((len(space), self.n_leading))
+        cross_precision = precision[mean, self._leading_entries] @ self._leading_root
+        self.regression[mean] = -axes @ (axes.T @ cross_precision)
+
+    def _nonlinear(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Steps 2 and 3 for each row, and the log of their Jacobian up to a constant."""
+        points, log_jacobian = self.variance_sum.undo(rows).copy(), np.zeros(len(rows))
+        for form in self.penalties:
+            entries = self.space.slices[form.penalty.coefficients]
+            variances = form.penalty.variances(self.space.many_values(points))
+            a, sd = form.expand(rows[:, entries], variances)
+            points[:, entries] = form.penalty.centre + a @ form.loadings.T
+            log_jacobian += np.log(sd).sum(axis=1)
+        return points, log_jacobian
+
+    def points(self, z: Floats) -> tuple[Floats, Floats]:
+        """A point of the space for each row, and the log of the Jacobian up to a constant."""
+        leading = np.clip(z[:, : self.n_leading], -REGRESSION_REACH, REGRESSION_REACH)
+        return self._nonlinear(self.centre + z @ self.root.T + leading @ self.regression.T)
+
+    def leading(self, points: Floats) -> Floats:
+        """The leading entries of z, for each of these points."""
+        gaps = (self.variance_sum.apply(points) - self.centre)[:, self._leading_entries]
+        return np.linalg.solve(self._leading_root, gaps.T).T
