@@ -13,11 +13,11 @@ from ggpfr_pm.latents.modes import count_missed
 from ggpfr_pm.latents.over_draws import Batch, ChunksOverDraws, Draws, count_of
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.sampling.arms import find_arms
 from ggpfr_pm.sampling.exact_likelihood import ExactLikelihood
 from ggpfr_pm.sampling.integration import WeightedPoints, integrate
 from ggpfr_pm.sampling.pareto import smooth
 from ggpfr_pm.sampling.peak import posterior_peak
+from ggpfr_pm.sampling.variance_tails import variance_tails
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.errors import ApproximationWarning, warn
 from ggpfr_pm.support.limits import require_memory
@@ -103,7 +103,7 @@ def integrate_parameters(problem: Problem, draws: int, rng: np.random.Generator)
     space = problem.prior_space
     with problem.workload.workers() as workers:
         peak = posterior_peak(workers, space, problem.structure)
-        arms = find_arms(workers, space, problem.structure, peak)
+        tails = variance_tails(workers, space, problem.structure, peak)
         centre = space.values(peak.centre)
         if missed := sum(workers.run(count_missed, centre, Method("importance", 256))):
             warn(missed_modes(missed, problem.n_blocks), ApproximationWarning)
@@ -118,7 +118,7 @@ def integrate_parameters(problem: Problem, draws: int, rng: np.random.Generator)
             )
         wanted = max(int(_EFFECTIVE_SHARE * draws), _LEAST_EFFECTIVE)
         with np.errstate(all="ignore"):
-            found = integrate(exact, space, peak, wanted, rng, arms=arms)
+            found = integrate(exact, space, peak, wanted, rng, tails=tails)
     (smoothed,), (k,) = smooth(found.log_weights[None])
     chosen = rng.permutation(systematic(np.exp(smoothed), draws, rng))
     size = WeightedPoints(found.points, smoothed).effective_size if len(space) else draws
