@@ -6,6 +6,7 @@ from scipy.special import logsumexp
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats
 
+# The tail is the largest fifth of the draws, and with fewer it is too short to fit.
 _FEWEST_DRAWS = 30
 
 
@@ -15,6 +16,7 @@ def smooth(log_ratios: Floats) -> tuple[Floats, Floats]:
     psis = compat.smoother()
     for i, row in enumerate(log_ratios if log_ratios.shape[1] >= _FEWEST_DRAWS else ()):
         row = np.maximum(row - row.max(), -700.0)
+        # If the largest fifth are all equal, there is no tail.
         if np.partition(row, -len(row) // 5)[-len(row) // 5] > -1e-6:
             continue
         # Repeated draws tie in the tail, which ArviZ cannot fit.

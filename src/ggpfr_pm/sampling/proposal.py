@@ -13,31 +13,44 @@ from scipy.special import ndtri
 
 from ggpfr_pm.support.arrays import Floats
 
-_FAR = 12.0
+# In sd. Features level off here, so that one far draw cannot throw the later coordinates further.
+# The leading coordinates have long tails, and get more room.
+_LEADING_REACH, _OTHER_REACH = 12.0, 6.0
+# The mean of sqrt(1 + x²) for a standard normal x, which centres that feature.
+_MEAN_BEND = 1.35
+# A log scale stays within this, a factor of 12, since its regression is extrapolated.
+_LOG_SCALE_REACH = 2.5
 # The first coefficients are the best known, so they follow the leading coordinates most.
 _FOLLOWERS = 8
+# The chance of a wide draw in each leading coordinate, and in all the others together. Wide draws
+# keep the weights bounded, but most of them are wasted.
 _LEADING_SHARE, _OTHER_SHARES = 0.025, 0.06
+# The ridge penalty, as a number of draws. It keeps a regression on few draws solvable.
 _RIDGE = 4.0
 
 
 def _features(x: Floats, n_leading: int) -> Floats:
-    """1, each leading coordinate's value and bend, and the others' values, all tamed far out."""
-    leading = np.clip(x[:, :n_leading], -_FAR, _FAR)
-    bends = np.sqrt(1 + leading**2) - 1.35
+    """1, each leading coordinate's value and bend, and the others' values, all clipped far out."""
+    leading = np.clip(x[:, :n_leading], -_LEADING_REACH, _LEADING_REACH)
+    bends = np.sqrt(1 + leading**2) - _MEAN_BEND
     pairs = np.stack([leading, 2 * bends], axis=2).reshape(len(x), 2 * n_leading)
-    return np.hstack([np.ones((len(x), 1)), pairs, np.clip(x[:, n_leading:], -6, 6)])
+    others = np.clip(x[:, n_leading:], -_OTHER_REACH, _OTHER_REACH)
+    return np.hstack([np.ones((len(x), 1)), pairs, others])
 
 
-def _shrunk(design: Floats, y: Floats, weights: Floats, size: float, doubt: float) -> Floats:
-    """Weighted least squares, less `doubt` squared standard errors of each coefficient's square."""
+def _shrunk(design: Floats, y: Floats, weights: Floats, size: float, shrinkage: float) -> Floats:
+    """Weighted least squares, with each slope b multiplied by max(1 - shrinkage se² / b², 0).
+
+    `size` is the weights' effective size. The intercept is then refitted, and shrunk half as hard.
+    """
     weighted = design.T * weights
     inverse = np.linalg.inv(weighted @ design + _RIDGE / size * np.eye(len(weighted)))
-    found = inverse @ (weighted @ y)
-    error = np.diag(inverse) * (weights @ (y - design @ found) ** 2) / size
-    found[1:] *= np.maximum(1 - doubt * error / (found**2 + 1e-300), 0.0)[1:]
-    level = weights @ (y - design[:, 1:] @ found[1:])
-    found[0] = level * max(1 - doubt * error[0] / (2 * level**2 + 1e-300), 0.0)
-    return found
+    b = inverse @ (weighted @ y)
+    se_squared = np.diag(inverse) * (weights @ (y - design @ b) ** 2) / size
+    b[1:] *= np.maximum(1 - shrinkage * se_squared / (b**2 + 1e-300), 0.0)[1:]
+    intercept = weights @ (y - design[:, 1:] @ b[1:])
+    b[0] = intercept * max(1 - shrinkage * se_squared[0] / (2 * intercept**2 + 1e-300), 0.0)
+    return b
 
 
 @dataclass(frozen=True)
@@ -72,10 +85,13 @@ class Proposal:
         return replace(self, left=factor * self.left, right=factor * self.right)
 
     def _earlier(self, i: int) -> int:
+        """How many features the coordinates before i have, with the constant."""
         return 1 + i + min(i, self.n_leading)
 
     def _scale(self, features: Floats, rows: slice | int = slice(None)) -> Floats:
-        return np.exp(np.clip(features @ self.log_scale[rows].T, -2.5, 2.5))
+        return np.exp(
+            np.clip(features @ self.log_scale[rows].T, -_LOG_SCALE_REACH, _LOG_SCALE_REACH)
+        )
 
     def draw(self, uniform: Floats, rng: np.random.Generator) -> Floats:
         below = self.left / (self.left + self.right)
@@ -88,8 +104,8 @@ class Proposal:
         features = _features(x, self.n_leading)
         for i in range(len(self.centre)):
             x[:, i] = features @ self.centre[i] + self._scale(features, i) * noise[:, i]
-            own = _features(x[:, i : i + 1], int(i < self.n_leading))[:, 1:]
-            features[:, self._earlier(i) : self._earlier(i + 1)] = own
+            added = _features(x[:, i : i + 1], int(i < self.n_leading))[:, 1:]
+            features[:, self._earlier(i) : self._earlier(i + 1)] = added
         return x
 
     def log_density(self, x: Floats) -> Floats:
@@ -107,28 +123,32 @@ class Proposal:
         features, size = _features(x, self.n_leading), 1 / (weights @ weights)
         centre, log_scale = np.zeros((2, *self.centre.shape))
         left, right = np.ones((2, len(centre)))
-        for i, own in enumerate(x.T):
-            is_leading, few = i < self.n_leading, self._earlier(min(i, self.n_leading))
+        for i, column in enumerate(x.T):
+            is_leading, n_of_leading = i < self.n_leading, self._earlier(min(i, self.n_leading))
             # Many coordinates that are standard normal already would each add some noise.
-            doubt = 1.5 if is_leading else 2.0 + np.log(len(centre))
-            count = self._earlier(i) if i < self.n_leading + _FOLLOWERS else few
-            # Stressing draws by their earlier coordinates leaves this one's distribution given
-            # those as it is, and makes the fit good in the tails too.
-            stressed = weights * (1 + np.sum(x[:, : min(i, self.n_leading)] ** 2, axis=1))
-            stressed /= stressed.sum()
-            enough = max(1 / (stressed @ stressed), size / 2)
-            centre[i, :count] = _shrunk(features[:, :count], own, stressed, enough, doubt)
-            residual = own - features @ centre[i]
-            size_of = np.abs(residual) / (weights @ np.abs(residual))
-            log_scale[i, 1:few] = _shrunk(features[:, :few], size_of - 1, stressed, enough, doubt)[
-                1:
-            ]
-            noise = residual / np.exp(np.clip(features @ log_scale[i], -2.5, 2.5))
+            shrinkage = 1.5 if is_leading else 2.0 + np.log(len(centre))
+            count = self._earlier(i) if i < self.n_leading + _FOLLOWERS else n_of_leading
+            # More weight for draws whose earlier coordinates are far out makes the fit good in the
+            # tails too, and leaves this coordinate's conditional distribution as it is.
+            reweighted = weights * (1 + np.sum(x[:, : min(i, self.n_leading)] ** 2, axis=1))
+            reweighted /= reweighted.sum()
+            enough = max(1 / (reweighted @ reweighted), size / 2)
+            centre[i, :count] = _shrunk(features[:, :count], column, reweighted, enough, shrinkage)
+            residual = column - features @ centre[i]
+            # To first order, |residual| / mean |residual| - 1 is the change in the log scale.
+            relative = np.abs(residual) / (weights @ np.abs(residual)) - 1
+            slopes = _shrunk(features[:, :n_of_leading], relative, reweighted, enough, shrinkage)
+            log_scale[i, 1:n_of_leading] = slopes[1:]
+            noise = residual / np.exp(
+                np.clip(features @ log_scale[i], -_LOG_SCALE_REACH, _LOG_SCALE_REACH)
+            )
             mean, variance = weights @ noise, weights @ noise**2
-            if not is_leading and abs(np.log(variance)) < np.sqrt(2 * doubt / size):
+            # A coefficient keeps unit noise unless the draws' variance clearly differs from 1.
+            if not is_leading and abs(np.log(variance)) < np.sqrt(2 * shrinkage / size):
                 continue
             skew = np.clip(weights @ (noise - mean) ** 3 / variance**1.5, -0.9, 0.9)
-            gap = 0.75 * skew * max(1 - 6 * doubt / size / (skew**2 + 1e-300), 0.0)
+            # The skewness is shrunk like a slope. Its sampling variance is 6 / size.
+            gap = 0.75 * skew * max(1 - 6 * shrinkage / size / (skew**2 + 1e-300), 0.0)
             log_scale[i, 0] = 0.5 * np.log(variance)
             # A split normal of mean 0.8 (right - left) and a variance a little above 1.
             left[i], right[i] = 1.02 - gap / 1.3, 1.02 + gap / 1.3
