@@ -120,7 +120,9 @@ def _separate_gps(model: pm.Model, tensors: LatentTensors, values: Values, dtype
     """tau = L z, with one `pm.gp.Latent` for each grid; z is N(0, I) and L L' = C + jitter I."""
     grids, problem, gps = tensors.grids, tensors.problem, []
     jitter = np.float64(problem.jitter)
-    stacked = None if tensors.has_own_noises else pm.Normal(STACKED_NOISE, dims="obs", dtype=dtype)
+    stacked = (
+        None if tensors.has_separate_noises else pm.Normal(STACKED_NOISE, dims="obs", dtype=dtype)
+    )
     noises = [
         pm.Normal(name, size=places.shape, dtype=dtype)
         if stacked is None

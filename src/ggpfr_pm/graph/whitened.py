@@ -29,6 +29,7 @@ from ggpfr_pm.support.arrays import Floats, Tensor, Values
 from ggpfr_pm.support.probability import NormalApproximation
 
 WHITENED = "parameters_whitened"
+# These give an effect's sd to 5%. An error there costs NUTS some speed, but no accuracy.
 _EFFECT_DRAWS = 200
 
 
@@ -58,12 +59,12 @@ class Whitening:
         centre = space.values(peak.centre)
         chunks = make_chunks(problem.structure, problem.rows)
         states = (quietly(conditional.solve, chunk, centre, EP, DRAW) for chunk in chunks)
-        return cls(space, peak, [WarmChunk(own.latent.chunk, own.concave_sites) for own in states])
+        return cls(space, peak, [WarmChunk(s.latent.chunk, s.concave_sites) for s in states])
 
     def along_obs(self, name: str) -> Floats:
         """The sites' "precision" or "location", in the order of the fitted rows."""
-        found = np.concatenate([getattr(warm.sites, name) for warm in self.chunks])
-        return found[np.argsort(np.concatenate([warm.chunk.position for warm in self.chunks]))]
+        by_chunk = np.concatenate([getattr(warm.sites, name) for warm in self.chunks])
+        return by_chunk[np.argsort(np.concatenate([warm.chunk.position for warm in self.chunks]))]
 
     def effects(self, n_clusters: int) -> tuple[Floats, Floats]:
         """A Gaussian site for each cluster effect: location m / v, and precision 1 / v - 1 / prior.
@@ -127,6 +128,7 @@ def _cluster_effects(problem: Problem, whitening: Whitening, variance: Tensor) -
 def _guided(
     name: str, tensors: LatentTensors, values: Values, location: Tensor, precision: Floats
 ) -> Tensor:
+    """A GP's values, whitened by their posterior under these sites."""
     per_point = 1 if tensors.markov is None else 2
     noise = pm.Normal(f"{name}_whitened", shape=per_point * len(precision))
     tau, correction = tensors.guide(values, noise, location, precision)
@@ -137,13 +139,12 @@ def _guided(
 def _cluster_curves(
     problem: Problem, whitening: Whitening, values: Values, location: Tensor
 ) -> Tensor:
-    """A point's site is the sum of its rows', with each curve's own GP taken as further noise."""
+    """A point's site is the sum of its rows' sites, with each curve's GP taken as further noise."""
     shared, kernel = LatentTensors(problem, of_clusters=True), problem.structure.kernel
-    precision, centre = (
-        whitening.along_obs("precision"),
-        whitening.space.values(whitening.peak.centre),
-    )
+    precision = whitening.along_obs("precision")
+    centre = whitening.space.values(whitening.peak.centre)
     noise = kernel.diagonal(kernel.prepare(problem.rows.inputs), centre) if kernel.leaves else 0.0
+    # Adding `noise` to a site's variance, 1 / precision, keeps this share of the site.
     kept = 1 / (1 + precision * noise)
     summed = pt.zeros(len(shared.row), dtype="float64")[shared.point].inc(kept * location)
     tau = _guided(

@@ -35,15 +35,15 @@ class _Whitening:
     ) -> None:
         self.layout, self.predictor, self._tau = layout, predictor, tau
         prefixes = tuple(f"{leaf.name}_" for leaf in layout.kernel.leaves)
-        own = [x.reshape(len(x), -1) for k, x in predictor.draws.items() if k.startswith(prefixes)]
+        of_kernel = [x for name, x in predictor.draws.items() if name.startswith(prefixes)]
+        table = np.hstack([x.reshape(len(x), -1) for x in of_kernel])
         # Draws that share the kernel's parameters share its factors.
-        _, which, counts = np.unique(
-            np.hstack(own), return_inverse=True, return_counts=True, axis=0
-        )
+        _, which, counts = np.unique(table, return_inverse=True, return_counts=True, axis=0)
         self.batches = np.split(np.argsort(which.ravel(), kind="stable"), np.cumsum(counts)[:-1])
 
     @property
     def work(self) -> float:
+        """The cost of `z`, in entries of a covariance matrix."""
         if self.layout.markov is not None:
             return 10.0 * self.predictor.eta.size
         n = self.layout.grids.size.astype(float)
@@ -72,8 +72,8 @@ class _Whitening:
         with serial_blas, np.errstate(all="ignore"):
             for batch in self.batches:
                 tau = self._tau(batch).take(layout.order, axis=1).ravel()
-                found = inverse(predictor.values(batch[0]), tau)
-                z[batch] = found.reshape(len(batch), -1)[:, layout.places]
+                whitened = inverse(predictor.values(batch[0]), tau)
+                z[batch] = whitened.reshape(len(batch), -1)[:, layout.places]
         return z
 
     def take(self, places: Ints | slice) -> Floats:
@@ -84,8 +84,8 @@ class _Whitening:
     ) -> xr.Variable:
         array = _Deferred(functools.partial(self.take, places), shape)
         lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(array))
-        found = xr.Variable((*_SAMPLE, *dims), lazy)
-        return found.load() if self.work <= _MOST_WORK_AT_ONCE else found
+        variable = xr.Variable((*_SAMPLE, *dims), lazy)
+        return variable.load() if self.work <= _MOST_WORK_AT_ONCE else variable
 
 
 class _Deferred(xr.backends.BackendArray):
@@ -99,10 +99,10 @@ class _Deferred(xr.backends.BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, whole.__getitem__)
 
 
-def _own_gps(
+def _curve_gps(
     layout: LatentOrder, predictor: DrawsPredictor, shared: dict[str, Floats], batch: Ints
 ) -> Floats:
-    """What the mean and the clusters leave of these draws of eta."""
+    """Each curve's GP in these draws: eta, less the mean and the clusters' parts."""
     rows, names = layout.problem.rows, predictor.structure.coefficient_names
     parts = [predictor.draws[name][batch].reshape(len(batch), -1) for name in names]
     tau = predictor.eta[batch] - np.hstack(parts) @ layout.design - rows.offset.sum(0)
@@ -116,23 +116,26 @@ def _noises(
 ) -> dict[str, xr.Variable]:
     names = [name for name in ("cluster_effect", "cluster_curve") if name in posterior]
     shared = {name: np.concatenate(posterior[name].to_numpy()) for name in names}
-    leading, found = posterior["eta"].shape[:2], {}
+    leading, noises = posterior["eta"].shape[:2], {}
     if problem.spec.cluster_kernel:
         points = LatentOrder(problem, of_clusters=True)
         curves = functools.partial(np.take, shared["cluster_curve"][:, points.row], axis=0)
-        own = _own_dims(CLUSTER_NOISE, 1), slice(None), (*leading, len(points.row))
-        found[CLUSTER_NOISE] = _Whitening(points, predictor, curves).variable(*own)
+        noises[CLUSTER_NOISE] = _Whitening(points, predictor, curves).variable(
+            _default_dims(CLUSTER_NOISE, 1), slice(None), (*leading, len(points.row))
+        )
     if problem.spec.kernel:
         layout = LatentOrder(problem)
-        tau = functools.partial(_own_gps, layout, predictor, shared)
+        tau = functools.partial(_curve_gps, layout, predictor, shared)
         variable = _Whitening(layout, predictor, tau).variable
-        found[STACKED_NOISE] = variable(["obs"], slice(None), (*leading, len(layout.order)))
-        for name, places in layout.noises().items() if layout.has_own_noises else ():
-            found[name] = variable(_own_dims(name, places.ndim), places, leading + places.shape)
-    return found
+        noises[STACKED_NOISE] = variable(["obs"], slice(None), (*leading, len(layout.order)))
+        for name, places in layout.noises().items() if layout.has_separate_noises else ():
+            noises[name] = variable(
+                _default_dims(name, places.ndim), places, leading + places.shape
+            )
+    return noises
 
 
-def _own_dims(name: str, count: int) -> list[str]:
+def _default_dims(name: str, count: int) -> list[str]:
     """What PyMC calls the dimensions of a variable that was given none."""
     return [f"{name}_dim_{i}" for i in range(count)]
 
@@ -144,21 +147,22 @@ def _parameters(
     space, renamed, log_prior = problem.prior_space, {}, {}
     for p in space.free:
         name, flat = space.variable_name(p), draws[p.name].reshape(len(draws[p.name]), -1)
-        own, density = space.slices[p.name], space.densities.get(p.name)
+        entries, density = space.slices[p.name], space.densities.get(p.name)
         if penalty := space.penalty_of(p):
-            each = ({key: own[i] for key, own in draws.items()} for i in range(len(flat)))
+            each = ({key: x[i] for key, x in draws.items()} for i in range(len(flat)))
             value = np.array([penalty.standardise(values) for values in each])
             terms = -0.5 * (value**2 + np.log(2 * np.pi))
         elif density:
             value, terms = flat[:, p.ordered :], np.array([density.terms(row) for row in flat])
         else:
-            value, spread = np.array([unconstrain(p, row) for row in flat]), space.spread[own]
-            distance = (value - space.centre[own]) / spread
-            terms = -0.5 * distance**2 - np.log(spread * np.sqrt(2 * np.pi))
+            value = np.array([unconstrain(p, row) for row in flat])
+            mean, sd = space.centre[entries], space.spread[entries]
+            terms = -0.5 * ((value - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
             if name == p.name:
+                # PyMC holds it in natural units, so a positive one has the log-normal density.
                 terms = np.where(flat > p.lower, terms - value * (p.lower == 0), -np.inf)
                 terms = terms.reshape(-1, *p.shape)
-        dims = [*_SAMPLE, *(p.dims if name == p.name else _own_dims(name, 1))]
+        dims = [*_SAMPLE, *(p.dims if name == p.name else _default_dims(name, 1))]
         if name != p.name:
             renamed[name] = xr.Variable(dims, value.reshape(*leading, -1).copy())
         log_prior[name] = xr.Variable(
@@ -172,14 +176,14 @@ def pymc_groups(
 ) -> dict[str, xr.Dataset]:
     """The posterior with every free variable of every layout, and the parameters' log prior."""
     with np.errstate(all="ignore"):
-        found, log_prior = _parameters(problem, predictor.draws, posterior["eta"].shape[:2])
+        variables, log_prior = _parameters(problem, predictor.draws, posterior["eta"].shape[:2])
     if problem.spec.cluster:
         effects = posterior["cluster_effect"].variable
         sd = np.sqrt(predictor.draws["cluster_variance"]).reshape(*effects.shape[:2], 1, -1)
-        found["cluster_effect_raw"] = effects / np.where(sd > 0, sd, 1.0)
+        variables["cluster_effect_raw"] = effects / np.where(sd > 0, sd, 1.0)
     # Past this limit there is no PyMC model either.
     with contextlib.suppress(TooLargeError):
-        found |= _noises(problem, predictor, posterior)
+        variables |= _noises(problem, predictor, posterior)
 
     def labelled(group: xr.Dataset) -> xr.Dataset:
         numbered = {dim: np.arange(size) for dim, size in group.sizes.items()}
@@ -187,5 +191,5 @@ def pymc_groups(
             numbered | {d: x for d, x in posterior.coords.items() if d in numbered}
         )
 
-    groups = {"posterior": labelled(posterior.assign(found))}
+    groups = {"posterior": labelled(posterior.assign(variables))}
     return groups | ({"log_prior": labelled(xr.Dataset(log_prior))} if log_prior else {})

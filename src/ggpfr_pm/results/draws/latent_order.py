@@ -13,21 +13,21 @@ from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.limits import require_memory
 
 STACKED_NOISE, CLUSTER_NOISE = "tau_rotated_", "cluster_tau_rotated_"
-# Each GP's own variable is a further variable of every posterior, and hundreds would stall ArviZ.
-_MOST_OWN_NOISES = 32
+# Up to this many GPs each have a variable in every posterior. Hundreds would stall ArviZ.
+_MOST_SEPARATE_NOISES = 32
 
 
 class LatentOrder:
     """The latent values run grid by grid, then curve by curve, then in time.
 
     Where the state-space form serves, they run along its input instead of the time. With
-    `of_clusters` they are those of the clusters' own curves, at each cluster's distinct points.
+    `of_clusters` they are those of the clusters' curves, at each cluster's distinct points.
     """
 
     def __init__(self, problem: Problem, of_clusters: bool = False) -> None:
         self.problem, structure, rows = problem, problem.structure, problem.rows
         self.row = self.point = np.arange(len(rows))
-        """A place along `obs` for each point; and `point` has the point of each place."""
+        """`row` has one fitted row for each point, and `point` has each fitted row's point."""
         if of_clusters:
             self.row, self.point = distinct_points(rows.block, rows.inputs)
             rows = replace(rows, curve=rows.block).take(self.row)
@@ -46,11 +46,13 @@ class LatentOrder:
         ]
         """The point of each latent value; `places` is its inverse."""
         self.places: Ints = np.argsort(self.order)
-        size, inputs = chunk.curve_size.astype(float), len(rows.inputs)
-        dense = (4 * inputs + 8) * np.sum(self.grids.size.astype(float) ** 2) + 2 * np.sum(size**2)
+        # In numbers held: several matrices for each grid, two for each curve, and the design.
+        n_numbers = 3.0 * len(rows) * problem.structure.spline.size
+        if self.kernel.leaves and self.markov is None:
+            n_numbers += (4 * len(rows.inputs) + 8) * np.sum(self.grids.size.astype(float) ** 2)
+            n_numbers += 2 * np.sum(chunk.curve_size.astype(float) ** 2)
         require_memory(
-            dense * (bool(self.kernel.leaves) and self.markov is None)
-            + 3 * len(rows) * problem.structure.spline.size,
+            n_numbers,
             "The PyMC model, with its dense covariance for each curve,",
             "Use a Matérn kernel of one input, which needs none, or model.fit().",
         )
@@ -68,6 +70,7 @@ class LatentOrder:
         """The last arguments of the routines of `ragged_cholesky`, or of `kalman_factor`."""
         if self.markov is None:
             n = self.grids.size
+            # Where each grid starts among the latent values, packed triangles and square matrices.
             firsts = [starts(sizes)[:-1] for sizes in (n * self.counts, n * (n + 1) // 2, n * n)]
             return (np.stack([n, self.counts, *firsts], axis=1).astype(np.int64),)
         chunk = self._part(self.order)
@@ -84,15 +87,15 @@ class LatentOrder:
         return np.repeat(point, later), ranges(point, later)
 
     @property
-    def has_own_noises(self) -> bool:
+    def has_separate_noises(self) -> bool:
         """Whether each ``pm.gp.Latent`` has a free variable, or takes a part of the stacked one."""
-        return len(self.counts) <= _MOST_OWN_NOISES
+        return len(self.counts) <= _MOST_SEPARATE_NOISES
 
     def noises(self) -> dict[str, Ints]:
         """Each GP's standard normal variable, as places along `obs` in that variable's shape."""
         ends = np.cumsum(self.grids.size * self.counts)
         pieces = zip(np.split(self.order, ends[:-1]), self.counts, strict=True)
         return {
-            f"tau_{i}_rotated_": own.reshape(count, -1) if count > 1 else own
-            for i, (own, count) in enumerate(pieces)
+            f"tau_{i}_rotated_": places.reshape(count, -1) if count > 1 else places
+            for i, (places, count) in enumerate(pieces)
         }

@@ -23,7 +23,8 @@ from ggpfr_pm.support.errors import ApproximationWarning, warn
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.probability import systematic
 
-# The effective size that the parameters' weights must reach: this share of the draws, or so many.
+# The effective size that the parameters' weights must reach: this share of the draws, which is
+# about what NUTS gives; and at least the usual 400, which gives a mean to a twentieth of an sd.
 _EFFECTIVE_SHARE, _LEAST_EFFECTIVE = 0.6, 400
 
 
@@ -36,7 +37,7 @@ def require_room_for_draws(problem: Problem, draws: int) -> None:
 
 
 def _centre(draws: Draws) -> Values:
-    return {name: np.median(own, axis=0) for name, own in draws.items()}
+    return {name: np.median(values, axis=0) for name, values in draws.items()}
 
 
 def draw_latents(
@@ -44,8 +45,9 @@ def draw_latents(
 ) -> dict[str, Floats]:
     """Add a draw of the latents to each of the parameters, along the first axis."""
     count, seed = count_of(draws), int(rng.integers(2**63))
-    is_fixed = not any(np.ptp(own, axis=0).any() for own in draws.values())
-    each = count if is_fixed else 1
+    is_fixed = not any(np.ptp(values, axis=0).any() for values in draws.values())
+    # If all the draws of the parameters are the same, one solve serves all those of the latents.
+    per_solve = count if is_fixed else 1
     eta = np.empty((count, len(problem.rows)))
     # A cluster with no responses keeps its prior.
     sd = np.sqrt(draws.get("cluster_variance", np.zeros((count, 0))))[:, None]
@@ -54,28 +56,27 @@ def draw_latents(
     shared_curve = np.zeros((count, len(problem.rows) * bool(problem.spec.cluster_kernel)))
 
     def draw(state: Approximation, batch: Batch) -> list[Floats]:
-        own = np.random.default_rng([seed, batch.original.block_id[0], batch.index[0]])
-        eta, variables = conditional.draw(state, method, each, own)
-        found = eta, *state.latent.shared.split(variables)
-        return [np.moveaxis(x, -1, 0) if is_fixed else batch.rows(x[..., 0]) for x in found]
+        batch_rng = np.random.default_rng([seed, batch.original.block_id[0], batch.index[0]])
+        eta, variables = conditional.draw(state, method, per_solve, batch_rng)
+        parts = eta, *state.latent.shared.split(variables)
+        return [np.moveaxis(x, -1, 0) if is_fixed else batch.rows(x[..., 0]) for x in parts]
 
-    width = max(method.draws, each * (4 if method.is_sampled else 1))
+    width = max(method.draws, per_solve * (4 if method.is_sampled else 1))
     with Threads() as threads:
         chunks = make_chunks(problem.structure, problem.rows, width)
         repeated = ChunksOverDraws(threads, chunks, method, _centre(draws), lambda _: not is_fixed)
-        distinct = {name: own[:1] for name, own in draws.items()} if is_fixed else draws
-        for batch, (own, shared, curve) in repeated.each(
-            draw, distinct, "Drawing the latent values"
-        ):
+        distinct = {name: values[:1] for name, values in draws.items()} if is_fixed else draws
+        results = repeated.each(draw, distinct, "Drawing the latent values")
+        for batch, (batch_eta, batch_effects, batch_curve) in results:
             places = np.arange(count) if is_fixed else batch.index
-            eta[np.ix_(places, batch.original.position)] = own
+            eta[np.ix_(places, batch.original.position)] = batch_eta
             if problem.spec.cluster:
-                effects[np.ix_(places, batch.original.block_id)] = shared
+                effects[np.ix_(places, batch.original.block_id)] = batch_effects
             if problem.spec.cluster_kernel:
-                shared_curve[np.ix_(places, batch.original.position)] = curve
-    found = {"cluster_effect": effects} if problem.spec.cluster else {}
-    found |= {"cluster_curve": shared_curve} if problem.spec.cluster_kernel else {}
-    return {**draws, **found, "eta": eta}
+                shared_curve[np.ix_(places, batch.original.position)] = batch_curve
+    of_clusters = {"cluster_effect": effects} if problem.spec.cluster else {}
+    of_clusters |= {"cluster_curve": shared_curve} if problem.spec.cluster_kernel else {}
+    return {**draws, **of_clusters, "eta": eta}
 
 
 def laplace_error_sd(problem: Problem, draws: Draws) -> float:
@@ -118,9 +119,9 @@ def integrate_parameters(problem: Problem, draws: int, rng: np.random.Generator)
             )
         wanted = max(int(_EFFECTIVE_SHARE * draws), _LEAST_EFFECTIVE)
         with np.errstate(all="ignore"):
-            found = integrate(exact, space, peak, wanted, rng, tails=tails)
-    (smoothed,), (k,) = smooth(found.log_weights[None])
+            weighted = integrate(exact, space, peak, wanted, rng, tails=tails)
+    (smoothed,), (k,) = smooth(weighted.log_weights[None])
     chosen = rng.permutation(systematic(np.exp(smoothed), draws, rng))
-    size = WeightedPoints(found.points, smoothed).effective_size if len(space) else draws
-    quality = {"pareto_k": float(k), "ess": size, "mcse": found.error}
-    return Integrated(space.many_values(found.points[chosen]), exact.for_latents, quality)
+    size = WeightedPoints(weighted.points, smoothed).effective_size if len(space) else draws
+    quality = {"pareto_k": float(k), "ess": size, "mcse": weighted.error}
+    return Integrated(space.many_values(weighted.points[chosen]), exact.for_latents, quality)
