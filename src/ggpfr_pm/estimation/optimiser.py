@@ -144,6 +144,7 @@ def _line_search(
             rise = 0.5 * length * (slope + float(there.gradient @ step))
         if rise >= 1e-4 * length * slope:
             return trial, there
+        # To the peak of the parabola with this slope and this rise.
         length *= np.clip(0.5 * length * slope / (length * slope - rise), 0.1, 0.6)
     return None
 
@@ -155,6 +156,7 @@ def _bfgs_update(curvature: Floats, step: Floats, change: Floats) -> Floats:
     if not assumed > 0:
         return curvature
     if observed < 0.1 * assumed:
+        # Mix in the expected change of the gradient, until a tenth of the curvature is left.
         mix = 0.9 * assumed / (assumed - observed)
         change, observed = mix * change + (1 - mix) * expected, 0.1 * assumed
     return curvature - np.outer(expected, expected) / assumed + np.outer(change, change) / observed
@@ -236,6 +238,7 @@ def maximise(
         if settled and _is_stationary(point, here.gradient, curvature, box, 1e2 * tolerance):
             return Optimum(point, here.value, curvature, converged=True)
         earlier_gain, risen, accepted = gain, here.value - value_at_update, None
+        # The optimum is near once the rise since the last update dwarfs the gain that is left.
         has_neared, calls = updates > 0 and risen > 10 * gain, counted.calls
         with_curvature = (has_neared or overshot) and risen > 2.0 * len(point)
         if gain > 0 and here.gradient @ step > 0:

@@ -14,7 +14,7 @@ from ggpfr_pm.latents.model import FINAL, Accuracy
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 
-# The weights correct a proposal's loose sites, but not a covariance that was cut short.
+# The weights make up for sites that have not converged, but not for a covariance of too low a rank.
 _PROPOSAL = Accuracy(rank=1e-8, mode=1e-6, sites=1e-3)
 # Enough for errors that are judged at about a tenth of an sd.
 _ROUGH = Accuracy(rank=1e-4, mode=2e-4, sites=2e-3)
@@ -128,6 +128,7 @@ def compare_thoroughly(
     k = np.zeros(chunk.n_blocks)
     k[uneven] = pareto_k(np.log(np.maximum(sample.least_even[uneven], 1e-300)))
     # The weights are bounded, so a heavy-looking tail matters only where few draws carry them.
+    # Such a block must reach a quarter of the best possible effective size.
     quarter = sample.best_size / 4
     enough = np.where(k > _HEAVY_TAIL, quarter, min(_ENOUGH_DRAWS, quarter))
     share, missed = modes.second_modes(state.latent, fitted.mean, fitted.sd)

@@ -24,8 +24,8 @@ from ggpfr_pm.support.display import Card, Displayed
 from ggpfr_pm.support.errors import listing
 from ggpfr_pm.support.probability import NormalApproximation
 
-# A noisy shift is averaged over up to so many runs, which halves its noise; but not if it is so
-# many times the limit, which noise would not explain.
+# A noisy shift of the estimates is averaged over up to four runs, which halves its noise. A shift
+# of over three times the limit is not measured again, as noise would not explain it.
 _MOST_RUNS, _BEYOND_NOISE = 4, 3
 
 _NEXT_STEP = {
@@ -52,7 +52,8 @@ class Check(Displayed):
         self._faults = errors.faults(CHECK_LIMITS, labels)
         self._missed, shares = table["missed"], table["second_mode"]
         self._bimodal = table.index[self._missed | (shares > LEAST_SHARE)]
-        self._table = table.drop(columns=["missed", *["second_mode"] * self._bimodal.empty])
+        hidden = ["missed", "second_mode"] if self._bimodal.empty else ["missed"]
+        self._table = table.drop(columns=hidden)
         self._fitted_log_likelihood, self._log_likelihood, self._mcse = log_likelihoods
 
     @property
