@@ -84,7 +84,7 @@ class MethodErrors:
         if not abs(self.sd_ratio - 1) <= limits.latent_error:
             faults.append(f"the latent sds are {self.sd_ratio:.2f} times the exact ones")
         if shifts.any():
-            worst = labels[shifts.argmax()]
+            worst = labels[int(shifts.argmax())]
             faults.append(f"{worst} is off by about {shifts.max():.1f} standard errors")
         return faults
 
