@@ -23,12 +23,13 @@ from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.sampling.noncentring import NonCentring
 from ggpfr_pm.sampling.peak import posterior_peak
+from ggpfr_pm.sampling.whitening import REGRESSION_REACH, StandardCoordinates
 from ggpfr_pm.support.arrays import Floats, Tensor, Values
 from ggpfr_pm.support.probability import NormalApproximation
 
 WHITENED = "parameters_whitened"
+# These give an effect's sd to 5%. An error there costs NUTS some speed, but no accuracy.
 _EFFECT_DRAWS = 200
 
 
@@ -44,13 +45,12 @@ class Whitening:
     chunks: list[WarmChunk]
 
     @functools.cached_property
-    def frame(self) -> NonCentring:
-        return NonCentring(self.space, self.peak)
+    def coordinates(self) -> StandardCoordinates:
+        return StandardCoordinates(self.space, self.peak)
 
     def points(self, z: Floats) -> Floats:
         """From rows of whitened parameters to points of the space."""
-        coordinates = self.frame.normal.centre + z @ self.frame.normal.root.T
-        return np.array([self.frame.point(own)[0] for own in coordinates])
+        return self.coordinates.points(z)[0] if len(self.space) else z
 
     @classmethod
     def find(cls, problem: Problem, space: Space) -> "Whitening":
@@ -59,12 +59,12 @@ class Whitening:
         centre = space.values(peak.centre)
         chunks = make_chunks(problem.structure, problem.rows)
         states = (quietly(conditional.solve, chunk, centre, EP, DRAW) for chunk in chunks)
-        return cls(space, peak, [WarmChunk(own.latent.chunk, own.concave_sites) for own in states])
+        return cls(space, peak, [WarmChunk(s.latent.chunk, s.concave_sites) for s in states])
 
     def along_obs(self, name: str) -> Floats:
         """The sites' "precision" or "location", in the order of the fitted rows."""
-        found = np.concatenate([getattr(warm.sites, name) for warm in self.chunks])
-        return found[np.argsort(np.concatenate([warm.chunk.position for warm in self.chunks]))]
+        by_chunk = np.concatenate([getattr(warm.sites, name) for warm in self.chunks])
+        return by_chunk[np.argsort(np.concatenate([warm.chunk.position for warm in self.chunks]))]
 
     def effects(self, n_clusters: int) -> tuple[Floats, Floats]:
         """A Gaussian site for each cluster effect: location m / v, and precision 1 / v - 1 / prior.
@@ -83,29 +83,34 @@ class Whitening:
 
 
 def _parameters(whitening: Whitening) -> Values:
-    """The parameters at centre + root z, for a flat z. Their log prior is added as a potential."""
-    space, peak = whitening.space, whitening.frame.normal
+    """`StandardCoordinates.points` for a flat tensor z. The log prior is added as a potential."""
+    space = whitening.space
     values = {p.name: constant(p) for p in space.parameters if p.fixed}
     if not len(space):
         return values
-    point = peak.centre + times_vector(peak.root, pm.Flat(WHITENED, shape=len(space)))
-    point = whitening.frame.variances.undo(point, pt)
+    coordinates, z = whitening.coordinates, pm.Flat(WHITENED, shape=len(space))
+    point = coordinates.centre + times_vector(coordinates.root, z)
+    if coordinates.regression.any():
+        leading = pt.clip(z[: coordinates.n_leading], -REGRESSION_REACH, REGRESSION_REACH)
+        point = point + times_vector(coordinates.regression, leading)
+    point = coordinates.variance_sum.undo(point, pt)
+    # The default prior is normal. Its precision is set to 0 where another prior takes its place.
     precision, log_prior = space.spread**-2.0, 0.0
     for p in space.free:
-        own = space.slices[p.name]
-        value, log_jacobian = constrain(p, point[own])
+        entries = space.slices[p.name]
+        value, log_jacobian = constrain(p, point[entries])
         values[p.name] = value
         if p.name in space.densities:
             density = pm.logp(space.densities[p.name].dist, value[1:] if p.ordered else value)
-            precision[own], log_prior = 0.0, log_prior + density.sum() + log_jacobian
-    for piece in whitening.frame.pieces:
-        penalty, own = piece.penalty, space.slices[piece.penalty.coefficients]
-        variances, name = penalty_variances(penalty, values), penalty.coefficients
-        a, width = piece.expand(point[own], variances)
-        flat = penalty.centre + times_vector(piece.loadings, a)
+            precision[entries], log_prior = 0.0, log_prior + density.sum() + log_jacobian
+    for form in coordinates.penalties:
+        penalty, name = form.penalty, form.penalty.coefficients
+        entries, variances = space.slices[name], penalty_variances(penalty, values)
+        a, sd = form.expand(point[entries], variances)
+        flat = penalty.centre + times_vector(form.loadings, a)
         values[name] = flat.reshape(next(p.shape for p in space.free if p.name == name))
-        density = pt.sum(pt.log(width) - 0.5 * (a**2 / variances + pt.log(variances)))
-        precision[own], log_prior = 0.0, log_prior + density
+        density = pt.sum(pt.log(sd) - 0.5 * (a**2 / variances + pt.log(variances)))
+        precision[entries], log_prior = 0.0, log_prior + density
     pm.Potential("log_prior", log_prior - 0.5 * pt.sum(precision * (point - space.centre) ** 2))
     return values
 
@@ -123,6 +128,7 @@ def _cluster_effects(problem: Problem, whitening: Whitening, variance: Tensor) -
 def _guided(
     name: str, tensors: LatentTensors, values: Values, location: Tensor, precision: Floats
 ) -> Tensor:
+    """A GP's values, whitened by their posterior under these sites."""
     per_point = 1 if tensors.markov is None else 2
     noise = pm.Normal(f"{name}_whitened", shape=per_point * len(precision))
     tau, correction = tensors.guide(values, noise, location, precision)
@@ -133,13 +139,12 @@ def _guided(
 def _cluster_curves(
     problem: Problem, whitening: Whitening, values: Values, location: Tensor
 ) -> Tensor:
-    """A point's site is the sum of its rows', with each curve's own GP taken as further noise."""
+    """A point's site is the sum of its rows' sites, with each curve's GP taken as further noise."""
     shared, kernel = LatentTensors(problem, of_clusters=True), problem.structure.kernel
-    precision, centre = (
-        whitening.along_obs("precision"),
-        whitening.space.values(whitening.peak.centre),
-    )
+    precision = whitening.along_obs("precision")
+    centre = whitening.space.values(whitening.peak.centre)
     noise = kernel.diagonal(kernel.prepare(problem.rows.inputs), centre) if kernel.leaves else 0.0
+    # Adding `noise` to a site's variance, 1 / precision, keeps this share of the site.
     kept = 1 / (1 + precision * noise)
     summed = pt.zeros(len(shared.row), dtype="float64")[shared.point].inc(kept * location)
     tau = _guided(

@@ -12,7 +12,7 @@ from ggpfr_pm.parameters.parameter import element_names, typical_value
 from ggpfr_pm.problem.description import describe
 from ggpfr_pm.results.draws.free_variables import pymc_groups
 from ggpfr_pm.results.draws.idata import RESPONSE_SEED, response_groups, with_labels
-from ggpfr_pm.results.draws.posterior_draws import laplace_tilt
+from ggpfr_pm.results.draws.posterior_draws import laplace_error_sd
 from ggpfr_pm.results.predictions.predictors import DrawsPredictor
 from ggpfr_pm.results.result import Model, Result
 from ggpfr_pm.support import compat
@@ -28,7 +28,7 @@ _MOST_MCSE = 0.1
 # So many draws measure the sd of Laplace's error to about 13%.
 _PROBES = 30
 # An error with this sd, if linear in the parameters, moves them by as many posterior sd.
-_MOST_TILT = 0.5
+_MOST_LAPLACE_ERROR = 0.5
 
 
 class Posterior(Result[Model]):
@@ -151,11 +151,10 @@ class Posterior(Result[Model]):
 
     def _warn_of_laplace(self) -> None:
         """Chains can converge well on a marginal that is wrong, even to a peak that it made up."""
-        if (
-            tilt := laplace_tilt(self._problem, dict(self._predictor.thinned(_PROBES).draws))
-        ) > _MOST_TILT:
+        probes = self._predictor.thinned(_PROBES).draws
+        if (error := laplace_error_sd(self._problem, probes)) > _MOST_LAPLACE_ERROR:
             self._warn(
-                f"Laplace's error in the log-likelihood varies by {tilt:.1f} (one sd) over these "
+                f"Laplace's error in the log-likelihood varies by {error:.1f} (one sd) over these "
                 "draws, which distorts the posterior. Use marginal='ep', or "
                 "fit.posterior(parameters='importance').",
                 ApproximationWarning,

@@ -1,6 +1,7 @@
 """The posterior of the parameters: a Gaussian at its peak."""
 
 from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.estimation.methods.ladder import Ladder
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.search import Search
 from ggpfr_pm.latents.marginal import EP
@@ -13,5 +14,7 @@ from ggpfr_pm.uncertainty.normal import NormalUncertainty
 def posterior_peak(workers: Workers, space: Space, structure: Structure) -> NormalApproximation:
     """The mode of the posterior under EP, with the inverse curvature there."""
     objective, method = Objective(workers, space, with_prior=True), EP
-    found = Search(objective, structure, max_iterations=200).run(method)
-    return NormalUncertainty.measure(objective, found.point, found.curvature, method, False).normal
+    peak = Ladder(Search(objective, structure, max_iterations=200)).climb(method)
+    return NormalUncertainty.measure(
+        objective, peak.point, peak.curvature, method, is_large=False
+    ).normal

@@ -149,7 +149,7 @@ def measure_curvature(
         curvature += crossed_effects.curvature(objective, point, method)
     is_finite = np.isfinite(curvature)
     covariance, flat = invert(np.where(is_finite, curvature, 0.0), space.spread)
-    failed |= ~np.diag(is_finite)
+    failed |= ~is_finite.all(axis=0)
     return Curvature(
         covariance, flat & ~failed, failed, information, whitening, others[: len(slopes)], slopes
     )
