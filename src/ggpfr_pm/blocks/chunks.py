@@ -111,7 +111,7 @@ class Chunk:
         if not (kernel.is_compiled and kernel.leaves and self.observed is None):
             return False
         longest = _LONGEST_SMOOTH_MATRIX if kernel.smooth else _LONGEST_MATRIX
-        bends = any(leaf.own for leaf in kernel.leaves)
+        bends = any(leaf.parameters for leaf in kernel.leaves)
         return bool(self.curve_size.max() <= (longest if bends else _LONGEST_STRAIGHT_MATRIX))
 
     def block_sums(self, by_row: Floats, axis: int = 0) -> Floats:

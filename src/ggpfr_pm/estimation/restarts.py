@@ -38,7 +38,7 @@ def _lengthscales(
     """For each kernel and input: the lengthscale's coordinates, the input, and its log sd."""
     # The lengthscales of `several_scales` already start at the distances within curves.
     for leaf in (leaf for leaf in kernel.leaves if not leaf.kernel._speed):
-        names = [f"{leaf.name}_{p.name}" for p in leaf.own]
+        names = [f"{leaf.name}_{p.name}" for p in leaf.parameters]
         entries = coordinates.space.where(lambda p, names=names: p.name in names)  # type: ignore[misc]
         places = np.flatnonzero(coordinates.select(entries) & coordinates.is_length)
         for i, column in enumerate(leaf.columns if len(places) else ()):

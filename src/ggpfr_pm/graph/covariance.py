@@ -20,7 +20,7 @@ class _KernelCall(Op):
     """A kernel with no PyTensor form. Its inputs begin with the points and two lists of indices."""
 
     def __init__(self, leaf: Leaf) -> None:
-        self.kernel, self.names = leaf.kernel, [p.name for p in leaf.own]
+        self.kernel, self.names = leaf.kernel, [p.name for p in leaf.parameters]
 
     def _read(self, inputs: Sequence[Any]) -> tuple[Pairs, Values]:
         params = zip(self.names, inputs[3:], strict=False)

@@ -93,7 +93,7 @@ class BoundKernel:
             share = scale**2 / (2 * len(self.terms) * np.prod([sizes[j] for j in term]))
             typical = 1.0 if i in held else share
             found.append(Parameter(leaf.variance, typical, 2.0, fixed=i in held, role="variance"))
-            for p in leaf.own:
+            for p in leaf.parameters:
                 dims = {f"{leaf.name}_{dim}": labels for dim, labels in p.dims.items()}
                 found.append(replace(p, name=f"{leaf.name}_{p.name}", dims=dims))
         return with_roles(found, of_kernel=True)

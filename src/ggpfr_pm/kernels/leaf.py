@@ -16,7 +16,7 @@ class Leaf:
     name: str
     columns: list[int]
     inputs: InputSummary
-    own: list[Parameter]
+    parameters: list[Parameter]
     origin: Floats
     unit: Floats
 
@@ -25,7 +25,7 @@ class Leaf:
         return f"{self.name}_variance"
 
     def arguments(self, values: Values) -> dict[str, Any]:
-        return {p.name: values[f"{self.name}_{p.name}"] for p in self.own}
+        return {p.name: values[f"{self.name}_{p.name}"] for p in self.parameters}
 
     def points(self, inputs: Floats) -> Floats:
         """Its own columns of the model's inputs, a row each, in its own origin and unit."""

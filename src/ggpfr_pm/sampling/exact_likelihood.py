@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk, make_chunks
+from ggpfr_pm.blocks.duplicates import thin_duplicates
 from ggpfr_pm.blocks.structure import Structure
-from ggpfr_pm.blocks.twins import thin_twins
 from ggpfr_pm.estimation.correction import LinearCorrection
 from ggpfr_pm.latents import conditional, ep, importance
 from ggpfr_pm.latents.approximation import Approximation
@@ -80,7 +80,7 @@ class ExactLikelihood:
         seed: int,
     ) -> None:
         self._space, self._seed, self._at_centre = space, seed, space.values(centre)
-        rows, self._weights = thin_twins(rows)
+        rows, self._weights = thin_duplicates(rows)
         chunks = list(make_chunks(structure, rows, _PILOT_DRAWS))
         pilots = list(threads.map(self._pilot, chunks))
         weights = self._weights[np.hstack([chunk.block_id for chunk in chunks])]

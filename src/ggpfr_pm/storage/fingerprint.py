@@ -55,7 +55,7 @@ def _kernel(argument: str, problem: Problem, values: Values, _: list[str]) -> It
     for leaf, own in zip(kernel.leaves, pairs, strict=True):
         if is_own_kernel(leaf.kernel):
             yield leaf.kernel.evaluate(own, **leaf.arguments(values))
-            yield from _default_priors(leaf.own)
+            yield from _default_priors(leaf.parameters)
 
 
 def _family(problem: Problem, values: Values, _: list[str]) -> Iterator[Floats]:

@@ -1,4 +1,7 @@
-"""Blocks with the same covariates and responses, as abound in a binary panel."""
+"""Blocks with the same covariates and responses, as abound in a binary panel.
+
+Weighing a few of each kind for them all nearly halves the importance posterior's time there.
+"""
 
 import itertools
 
@@ -9,11 +12,11 @@ from ggpfr_pm.blocks.runs import run_starts
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
 
-# A block's Monte Carlo error counts as often as it does.
+# A block that stands for k has its Monte Carlo error counted k times, so k is limited.
 _MOST_WEIGHT = 8
 
 
-def thin_twins(rows: Rows) -> tuple[Rows, Floats]:
+def thin_duplicates(rows: Rows) -> tuple[Rows, Floats]:
     """A few blocks of each kind, and by a block's number, how many it stands for."""
     ordered = rows.take(sort_order(rows))
     edges = run_starts(ordered.block)
@@ -24,7 +27,7 @@ def thin_twins(rows: Rows) -> tuple[Rows, Floats]:
     for first, last in itertools.pairwise(edges):
         kinds.setdefault(content[first:last].tobytes(), []).append(ordered.block[first])
     weights = np.zeros(rows.block.max() + 1)
-    for twins in kinds.values():
-        kept = twins[::_MOST_WEIGHT]
-        weights[kept] = len(twins) / len(kept)
+    for alike in kinds.values():
+        kept = alike[::_MOST_WEIGHT]
+        weights[kept] = len(alike) / len(kept)
     return rows.take(weights[rows.block] > 0), weights
