@@ -8,7 +8,7 @@ OLDEST_PYTHON ?= python3.11
 LOWEST ?= .venv-lowest
 LOWEST_INSTALL := $(LOWEST)/bin/uv pip install --quiet --python $(LOWEST)
 
-.PHONY: demo test test-slow test-all test-lowest lint api notebooks check-notebooks check-install bench studies bench-all
+.PHONY: demo test test-slow test-all test-lowest lint api notebooks check-notebooks check-install audit bench studies bench-all
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/pbc.py
@@ -46,6 +46,9 @@ check-notebooks: $(VENV)/has-notebooks
 
 check-install:
 	PYTHON=$(PYTHON) sh .ci/check-install
+
+audit: $(VENV)/has-bench
+	$(BIN)/python benchmarks/audit.py
 
 bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/speed.py

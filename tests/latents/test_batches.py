@@ -70,7 +70,7 @@ def test_the_curves_of_a_large_cluster_are_weighed_one_by_one():
     assert in_batches(own, [point] * 2, exact_log_z) == pytest.approx(expected, abs=0.05)
 
 
-def test_a_few_twins_stand_for_the_many():
+def test_a_few_duplicates_stand_for_the_many():
     own = model(table("bernoulli", 300, 3, one_grid=True), kernel=K.Constant(), linear=["arm"])
     problem, space = own._problem, own._problem.space("ml")
     points = np.array([some_point(own, seed) for seed in range(2)])
