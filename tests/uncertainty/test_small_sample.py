@@ -123,3 +123,29 @@ def test_a_correction_that_is_cut_short_says_so():
     own = model(data.assign(id=range(6)), "gaussian", kernel=None, basis=FLAT, linear=[*"abcd"])
     with pytest.warns(gg.DegenerateFitWarning, match="cut short"):
         own.fit(estimate="ml").terms()
+
+
+@pytest.mark.parametrize("size", [14, 40])
+def test_one_response_of_a_linear_model_gets_the_exact_t_interval(size):
+    data = pd.DataFrame(np.random.default_rng(size).normal(size=(size, 2)), columns=["t", "y"])
+    fit = model(data.assign(id=range(size)), "gaussian", kernel=None, basis=FLAT).fit(estimate="ml")
+    expected = stats.t.interval(
+        0.95, size - 1, data["y"].mean(), data["y"].std() * np.sqrt(1 + 1 / size)
+    )
+    found = fit.predict().iloc[0][["response_lower", "response_upper"]]
+    np.testing.assert_allclose(found, expected, rtol=0.01)
+
+
+def test_a_fixed_effect_has_no_error_and_no_test():
+    beta = np.random.default_rng(0).normal(size=(2, 4))
+    fit = model(family="gaussian", varying="arm", smooth="x", priors={"beta": beta}).fit()
+    row = fit.terms().loc["arm[b]"]
+    assert row["sd"] == 0
+    assert np.isnan(row["p_zero"])
+
+
+def test_a_difference_of_risks_stays_within_one():
+    data = table("bernoulli", 4, 6, one_grid=True)
+    data["y"] = (data["arm"] == "b") ^ (data.index % 11 == 0)
+    contrast = model(data, kernel=K.Constant(), linear="arm").fit("ep").contrast("arm", times=[5])
+    assert contrast["simultaneous_upper"].item() == 1

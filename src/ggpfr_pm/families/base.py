@@ -102,6 +102,14 @@ class Family(ABC):
         return f"{type(self).__name__}(link={self.link!r})"
 
     @property
+    def _noise(self) -> tuple[str, float] | None:
+        """The parameter that sets the noise, and the power of the noise's sd that it is.
+
+        A subclass does not inherit it, as its methods may not take a value for each row.
+        """
+        return vars(type(self)).get("_noise_parameter")
+
+    @property
     def _columns(self) -> tuple[FamilyColumn, ...]:
         return (TRIALS,) if self.uses_trials else ()
 

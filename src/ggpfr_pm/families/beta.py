@@ -88,6 +88,7 @@ class Beta(_BetaShapes):
     """Proportions with mean m = expit(eta) and variance m (1 - m) / (1 + kappa)."""
 
     name = "beta"
+    _noise_parameter = "kappa", -2.0
     support = "proportions strictly between 0 and 1"
     _remedy = (
         "for a percentage divide by 100, and for counts out of a total use family='beta_binomial'. "
@@ -144,6 +145,7 @@ class BetaBinomial(Trials, _BetaShapes):
     kappa."""
 
     name = "beta_binomial"
+    _noise_parameter = "kappa", -2.0
 
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
         return [Parameter("kappa", typical=30.0, spread=2.5, role="dispersion")]

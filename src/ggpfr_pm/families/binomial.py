@@ -117,7 +117,7 @@ class Bernoulli(Binomial):
 
     @property
     def _is_smoothable(self) -> bool:
-        return type(self) is Bernoulli and self.link != "cloglog"
+        return type(self) is Bernoulli and self.link in ("logit", "probit")
 
     def _smoothed(self, y: Floats, mean: Floats, variance: Floats, **params: Any) -> Any:
         if self._has_normal_noise:

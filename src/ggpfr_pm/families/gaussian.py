@@ -42,6 +42,7 @@ class Gaussian(Location):
     """Normal responses with mean eta and standard deviation sigma."""
 
     name = "gaussian"
+    _noise_parameter = "sigma", 1.0
 
     def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
         return -0.5 * ((y - eta) / params["sigma"]) ** 2

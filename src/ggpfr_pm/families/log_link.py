@@ -109,6 +109,7 @@ class NegativeBinomial(Counts):
     """Counts with mean m = exp(eta) and variance m + m^2 / alpha."""
 
     name = "negativebinomial"
+    _noise_parameter = "alpha", -2.0
 
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
         return [Parameter("alpha", typical=5.0, spread=2.0, role="dispersion")]
@@ -172,6 +173,7 @@ class Gamma(Positive, _LogLink):
     """Positive responses with mean m = exp(eta) and variance m^2 / alpha."""
 
     name = "gamma"
+    _noise_parameter = "alpha", -2.0
 
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
         return [Parameter("alpha", typical=4 / response.scale**2, spread=2.5, role="dispersion")]

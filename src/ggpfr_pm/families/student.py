@@ -21,6 +21,7 @@ class StudentT(Location):
     is infinite."""
 
     name = "t"
+    _noise_parameter = "sigma", 1.0
 
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
         return [*super().parameters(response), Parameter("nu", 6.0, 1.0, role="dispersion")]

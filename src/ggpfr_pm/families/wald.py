@@ -24,6 +24,7 @@ class Wald(Positive):
     """Positive responses with mean m = exp(eta) and variance m^3 / lam: the inverse Gaussian."""
 
     name = "wald"
+    _noise_parameter = "lam", -2.0
 
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
         typical = 4 * np.exp(response.centre) / response.scale**2

@@ -100,3 +100,4 @@ class ZeroInflatedNegativeBinomial(_ZeroInflated):
     """With probability psi a negative binomial count of mean exp(eta), and otherwise zero."""
 
     name, _counts = "zero_inflated_negativebinomial", NegativeBinomial()
+    _noise_parameter = "alpha", -2.0

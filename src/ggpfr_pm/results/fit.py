@@ -202,7 +202,7 @@ class Fit(Result[Model]):
         draws : int
         parameters : {"gaussian", "fixed", "importance"}
             ``"fixed"`` holds the parameters at their estimates, and ``"gaussian"`` draws them
-            from a normal distribution with the intervals of `summary`; both draw the latents by
+            from a normal distribution about as wide as `summary` says; both draw the latents by
             the fit's method. ``"importance"`` samples the exact posterior under the model's
             priors, with Pareto-smoothed weights, whatever the fit's method. It goes on until their
             effective size is 60% of `draws`, and at least 400. It stands in for

@@ -27,6 +27,13 @@ _STEP = 0.01
 _MOST_INFLATION = 1.0
 
 
+def _inflation(errors: Floats, step: Floats) -> Floats:
+    """The share by which a variance grows, from its log's errors (last axis) and REML step."""
+    factor = reml_factor(step)
+    freedom = degrees_of_freedom(np.sum(errors**2, axis=-1), factor)
+    return np.minimum(factor * student_factor(freedom) - 1, _MOST_INFLATION)
+
+
 @dataclass(frozen=True)
 class EstimationError:
     """The error of the estimates `point`, as R z for standard normal z."""
@@ -50,6 +57,19 @@ class EstimationError:
         variance, is_student = np.einsum("nk,nk->n", effect, effect), np.isfinite(freedom)
         variance[is_student] *= (stdtrit(freedom[is_student], tail) / ndtri(tail)) ** 2
         return variance
+
+    def noise_factor(self, name: str, power: float) -> float:
+        """What multiplies a family's parameter, this power of its noise's sd, for the interval of
+        one response. The noise's variance takes the same correction as a latent one."""
+        if name not in self.space.slices:
+            return 1.0
+        entry, moved = self.space.slices[name].start, self.point.copy()
+        moved[entry] += _STEP
+        ratio = self.space.values(moved)[name] / self.space.values(self.point)[name]
+        slope = 2 / power * np.log(ratio) / _STEP
+        return float(_inflation(slope * self.root[entry], slope * self.shift[entry]) + 1) ** (
+            power / 2
+        )
 
     def _mean_root(self) -> Floats:
         """The rows of R for the mean's coefficients, in their own units."""
@@ -104,10 +124,7 @@ class EstimationError:
             solve = method.gaussian if name in latent.likelihood.sizes else ep.under_sites
             changes.append(moments(solve(moved, sites)) - centre)
         by_mean, by_log = np.transpose(changes, (1, 2, 0)) @ np.array([row for *_, row in steps])
-        factor = reml_factor(by_log[:, -1])
-        freedom = degrees_of_freedom(np.sum(by_log[:, :-1] ** 2, axis=1), factor)
-        inflation = factor * student_factor(freedom) - 1
-        return effect + by_mean[:, :-1], np.minimum(inflation, _MOST_INFLATION)
+        return effect + by_mean[:, :-1], _inflation(by_log[:, :-1], by_log[:, -1])
 
     def variances(
         self, state: Approximation, method: Method, left_out: bool = False

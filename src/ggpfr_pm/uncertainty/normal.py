@@ -167,7 +167,9 @@ class NormalUncertainty(Uncertainty):
         return np.array([function(values) for values in self._values])
 
     def of_coefficients(self, weights: Floats) -> Floats:
-        return self._elements(lambda role: role == "coefficient") @ weights.T
+        flat = self._elements(lambda role: role == "coefficient")
+        # In this order, rounding leaves what is fixed without any error.
+        return weights @ flat[0] + (flat - flat[0]) @ weights.T
 
     def _errors(self, quantity: Floats) -> Floats:
         """Independent parts of each number's error, whose squares add up to its variance."""

@@ -189,10 +189,17 @@ def contrast(
         raise ValueError("Some averages are negative, so use comparison='difference'.")
     scale: Scale = "identity" if comparison == "difference" else "log"
     link = LINKS["logit" if comparison == "odds_ratio" else scale][0]
+    largest = 1.0 if comparison == "difference" and is_probability(problem.spec.family) else np.inf
+
+    def bounded(bands: dict[str, Floats]) -> dict[str, Floats]:
+        return {name: np.clip(x, -largest, largest) for name, x in bands.items()} | {
+            "sd": bands["sd"]
+        }
+
     parts = {}
     for level, gaps in zip(levels[1:], link(averages[1:]) - link(averages[0]), strict=True):
         parts[_COMPARISONS[comparison].format(plain_text(level), plain_text(levels[0]))] = [
-            uncertainty.bands(LINKS[scale][1](gap), ci_prob, scale, shown)
+            bounded(uncertainty.bands(LINKS[scale][1](gap), ci_prob, scale, shown))
             | {"p_positive": uncertainty.p_positive(gap)[shown]}
             for gap in gaps
         ]

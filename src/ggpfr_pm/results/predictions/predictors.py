@@ -88,6 +88,13 @@ class PointPredictor:
     def likelihood_values(self, repeats: int = 1) -> dict[str, Floats]:
         return {name: self.values[name] for name in self.structure.likelihood_parameters}
 
+    def interval_values(self, repeats: int = 1) -> dict[str, Floats]:
+        """The same with the noise widened by its error, for the interval of one response."""
+        values = self.likelihood_values()
+        if self.error is not None and (noise := self.structure.family._noise):
+            values[noise[0]] = values[noise[0]] * self.error.noise_factor(*noise)
+        return values
+
     def thinned(self, count: int) -> "PointPredictor":
         return self
 
@@ -145,7 +152,7 @@ class PointPredictor:
         self._visit(threads, table.rows, use, width, joint=True)
         if error is None:
             return self.likelihood_values()
-        drawn = error.space.many_values(error.point + (error.root @ z).T)
+        drawn = error.space.many_values(error.point + error.shift + (error.root @ z).T)
         return {name: np.moveaxis(drawn[name], 0, -1) for name in self.likelihood_values()}
 
 
@@ -177,6 +184,8 @@ class DrawsPredictor:
         """With the draws along the last axis, `repeats` times over."""
         names = self.structure.likelihood_parameters
         return {name: np.tile(np.moveaxis(self.draws[name], 0, -1), repeats) for name in names}
+
+    interval_values = likelihood_values
 
     def _spaced(self, count: int) -> "DrawsPredictor":
         index = np.arange(count) * len(self.eta) // count

@@ -82,15 +82,18 @@ class Predictions:
 
     def add(self, predictor: Predictor, index: Ints, mixture: Mixture) -> None:
         count = mixture.mean.shape[1]
-        values = predictor.likelihood_values(repeats=max(1, count // predictor.n_components))
+        repeats = max(1, count // predictor.n_components)
+        settings = predictor.likelihood_values(repeats), predictor.interval_values(repeats)
         structure = predictor.structure
         drawn = list(structure.family_parameters) if isinstance(predictor, DrawsPredictor) else []
         step = max(1, _SLAB_ENTRIES // (1 if self._is_direct(count) else max(count, _BAND_POINTS)))
         for first in range(0, len(index), step):
             slab = slice(first, first + step)
             rows = self._targets.rows.take(index[slab])
-            keywords = likelihood_of(self._encoder, structure, rows, values).keywords()
-            columns = self._columns(mixture.take(slab), keywords, drawn)
+            plain, widened = (
+                likelihood_of(self._encoder, structure, rows, values) for values in settings
+            )
+            columns = self._columns(mixture.take(slab), plain.keywords(), widened.keywords(), drawn)
             self._table[:, self._targets.positions(index[slab])] = columns
 
     def _is_direct(self, n_components: int) -> bool:
@@ -98,7 +101,10 @@ class Predictions:
         kind = type(self._family)
         return n_components == 1 and kind in FAMILIES.values() and kind is not BetaBinomial
 
-    def _columns(self, eta: Mixture, keywords: Keywords, drawn: list[str]) -> list[Floats]:
+    def _columns(
+        self, eta: Mixture, keywords: Keywords, widened: Keywords, drawn: list[str]
+    ) -> list[Floats]:
+        """`widened` is for the interval of one response."""
         family, eta_variance = self._family, eta.variance + eta.residual
         latent_mean, latent_variance = eta.moments()
         means, variances = family.moments(eta.mean, eta_variance, **keywords)
@@ -109,7 +115,7 @@ class Predictions:
         columns = [latent_mean, np.sqrt(latent_variance), mean, variance, *band]
         if self._labels:
             columns += list(self._probabilities(eta, eta_variance, keywords))
-        return columns + self._response_interval(eta, sd, keywords, drawn)
+        return columns + self._response_interval(eta, sd, widened, drawn)
 
     def _probabilities(self, eta: Mixture, variance: Floats, keywords: Keywords) -> Floats:
         """Of each category of a binary or an ordinal response."""
