@@ -3,7 +3,7 @@
 import functools
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -79,14 +79,19 @@ class GGPFR(Displayed):
         Whether `Linear` and the random slopes see their columns centred and scaled.
     missing : {"raise", "drop"}
         What to do with a row that lacks a covariate.
-    cluster_kernel : Kernel, optional
+    cluster_kernel : Kernel or "auto", optional
         Gives each cluster a latent curve over `inputs`, which its curves share. The names of its
-        parameters begin with ``cluster_``.
+        parameters begin with ``cluster_``. ``"auto"`` is a cheap one over the time, if there are
+        clusters: a Matérn 3/2 curve at up to 12 times, joined by straight lines.
     crossed : list of str, optional
         Columns whose levels cut across curves, each with random intercepts. They may have 1,000
         levels in all.
     smooth : list of str, optional
         Columns with a penalised smooth effect f(x), which is centred over the rows.
+    variance_by : list of str or "auto", optional
+        Columns on which the size of the GP depends, and separately that of the noise or dispersion:
+        smoothly on the time, and log-linearly on others. ``"auto"`` is the time and the labels
+        whose effect the model estimates.
     """
 
     def __init__(
@@ -110,9 +115,10 @@ class GGPFR(Displayed):
         priors: Mapping[str, Any] | None = None,
         standardize: bool = True,
         missing: str = "raise",
-        cluster_kernel: Kernel | None = None,
+        cluster_kernel: Kernel | Literal["auto"] | None = None,
         crossed: Columns | None = None,
         smooth: Columns | None = None,
+        variance_by: Columns | None = None,
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "data")}
         self._problem = Problem(specify(**given), data)
@@ -136,6 +142,8 @@ class GGPFR(Displayed):
         **arguments: Any,
     ) -> Self:
         """A model with the recommended defaults: a `PSpline`, and a kernel of several scales.
+
+        Unless `kernel` is given, `variance_by` and `cluster_kernel` are ``"auto"``.
 
         Parameters
         ----------
@@ -165,7 +173,9 @@ class GGPFR(Displayed):
             time, [time] if inputs is None else np.ravel(np.array(inputs, object)).tolist()
         )
         given = {"time": time, "curve": curve, "family": family, "basis": basis, **read}
-        return cls._from_keywords(data, defaults | {"kernel": kernel} | arguments | given)
+        if "kernel" not in arguments:
+            defaults |= {"kernel": kernel, "variance_by": "auto", "cluster_kernel": "auto"}
+        return cls._from_keywords(data, defaults | arguments | given)
 
     @property
     def data(self) -> pd.DataFrame:

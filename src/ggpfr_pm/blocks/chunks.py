@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ggpfr_pm.blocks.grids import ClusterGrids, Gaps, Grids, distinct_points
+from ggpfr_pm.blocks.cluster_points import ClusterPoints
+from ggpfr_pm.blocks.grids import ClusterGrids, Gaps, Grids
 from ggpfr_pm.blocks.lanes import Lanes
 from ggpfr_pm.blocks.runs import ranges, run_starts
 from ggpfr_pm.blocks.structure import Structure
@@ -187,7 +188,8 @@ def _shared_entries(
 ) -> Ints:
     """What each cluster's own curve adds, by its expected rank."""
     block = np.repeat(np.arange(len(curves)), np.diff(edges))
-    rank = np.bincount(block[distinct_points(block, rows.inputs[:, order])[0]])
+    points = ClusterPoints.of(block, rows.inputs[:, order], structure.cluster_knots)
+    rank = np.bincount(block[points.row])
     rank = np.minimum(rank, _SMOOTH_RANK) if structure.cluster_kernel.smooth else rank
     return rank * (np.diff(edges) + curves * (rank + width) // 4)
 

@@ -4,6 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ggpfr_pm.blocks.cluster_points import ClusterPoints
 from ggpfr_pm.blocks.runs import ranges, starts
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
@@ -73,23 +74,16 @@ class Gaps:
         self.step, self.loadings = step.astype(np.int32), form.loadings(inputs)
 
 
-def distinct_points(block: Ints, inputs: Floats) -> tuple[Ints, Ints]:
-    """A row for each distinct point of each block, and each row's place among those."""
-    order = np.lexsort((*inputs, block))
-    begins = np.append(True, np.diff(np.vstack([block, inputs])[:, order], axis=1).any(axis=0))
-    place = np.empty(len(order), dtype=np.int64)
-    place[order] = np.cumsum(begins) - 1
-    return order[begins], place
-
-
 class ClusterGrids:
     """The distinct points of each cluster, those that may be pivots first."""
 
     def __init__(self, chunk: Curves, block: Ints) -> None:
-        row, place = distinct_points(block, chunk.rows.inputs)
-        is_eligible = np.bincount(place, chunk.eligible) > 0
-        order = np.lexsort((~is_eligible, block[row]))
-        self.size = np.bincount(block[row])
-        self.eligible = np.bincount(block[row], is_eligible).astype(np.int64)
-        self.start, self.of_row = starts(self.size), np.argsort(order)[place]
-        self.points = chunk.structure.cluster_kernel.prepare(chunk.rows.inputs[:, row[order]])
+        knots = chunk.structure.cluster_knots
+        layout = ClusterPoints.of(block, chunk.rows.inputs, knots)
+        # Knots are few, and what a factor left out of two of them would not simply add up.
+        is_eligible = (layout.sums(1.0 * chunk.eligible) > 0) | (knots is not None)
+        self.size = np.bincount(block[layout.row])
+        self.eligible = np.bincount(block[layout.row], is_eligible).astype(np.int64)
+        self.layout = layout.reordered(np.lexsort((~is_eligible, block[layout.row])))
+        self.start = starts(self.size)
+        self.points = chunk.structure.cluster_kernel.prepare(self.layout.inputs)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ggpfr_pm.blocks.cluster_points import ClusterKnots
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.parameters.row_factor import RowFactor
@@ -29,6 +30,10 @@ class Structure:
     cluster_kernel: BoundKernel
     family_factors: Mapping[str, RowFactor] = field(default_factory=dict)
     """For each of the family's parameters that differs by row, what multiplies it."""
+    gp_factor: RowFactor | None = None
+    """What multiplies each curve's GP, if its size differs by row."""
+    cluster_knots: ClusterKnots | None = None
+    """Without these, a cluster's curve is a GP at every distinct point of its rows."""
 
     @property
     def curves(self) -> VaryingTerm:
@@ -57,6 +62,10 @@ class Structure:
         return np.pad(
             np.atleast_2d(weights), [(0, 0), (sum(sizes[:place]), sum(sizes[place + 1 :]))]
         )
+
+    @property
+    def row_factors(self) -> list[RowFactor]:
+        return [factor for factor in (self.gp_factor, *self.family_factors.values()) if factor]
 
     @property
     def likelihood_parameters(self) -> list[str]:

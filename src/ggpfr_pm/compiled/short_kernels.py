@@ -59,6 +59,19 @@ def covariances(
 
 
 @routine
+def rescale(groups: Groups, scale: Floats, triangles: Floats, scratch: Floats) -> None:
+    """Multiply each entry by the scales of its two rows."""
+    scales = at(scratch, 0)
+    for g in range(len(groups[0])):
+        triangle = at(triangles, GROUP * groups[4][g])
+        gather(groups, g, at(scale, 0), scales)
+        for i in range(groups[2][g, 0]):
+            row, here = line(triangle, i), get(scales, i)
+            for j in range(i + 1):
+                put(row, j, get(row, j) * here * get(scales, j))
+
+
+@routine
 def contract(
     groups: Groups,
     leaves: Ints,

@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -40,9 +40,16 @@ class Specification:
     priors: Mapping[str, Any] = field(default_factory=dict)
     standardize: bool = True
     missing: str = "raise"
-    cluster_kernel: Kernel | None = None
+    cluster_kernel: Kernel | Literal["auto"] | None = None
+    variance_by: Columns | Literal["auto"] = ()
 
     formula: Formula = field(default_factory=Formula)
+
+    @property
+    def variance_columns(self) -> Columns:
+        """Those that `variance_by` names, besides the time."""
+        named = () if isinstance(self.variance_by, str) else self.variance_by
+        return tuple(column for column in named if column != self.time)
 
     @property
     def eta_data(self) -> list[RowData]:
@@ -55,6 +62,7 @@ class Specification:
             RowData("inputs", self.inputs, "numbers"),
             *of_terms,
             RowData("random", self.random, "effects"),
+            RowData("variance_by", self.variance_columns, "effects"),
             RowData("offset", () if self.offset is None else (self.offset,), "numbers"),
         ]
 
@@ -105,6 +113,10 @@ class Specification:
         return {key: list(v) if isinstance(v, tuple) else v for key, v in keywords.items()}
 
 
+def _is_auto(setting: object) -> bool:
+    return isinstance(setting, str) and setting == "auto"
+
+
 def specify(link: str | None = None, **given: Any) -> Specification:
     """Check and normalise the keywords of `GGPFR`. This does not look at the table."""
     given["family"] = copy.copy(resolve_family(given["family"], link))
@@ -115,6 +127,11 @@ def specify(link: str | None = None, **given: Any) -> Specification:
             given[name] = check_column(name, given[name])
     for name in ("curve", "inputs", "cluster", "random"):
         given[name] = check_columns(name, given.get(name))
+    if not _is_auto(given.get("variance_by")):
+        given["variance_by"] = check_columns("variance_by", given.get("variance_by"))
+    has_curves_in_time = given["cluster"] and given["time"] in given["inputs"]
+    if _is_auto(given.get("cluster_kernel")) and not has_curves_in_time:
+        given["cluster_kernel"] = None
     given["terms"] = {
         kind.argument: kind.read_entries(given.pop(kind.argument, None)) for kind in TERMS
     }
@@ -158,6 +175,7 @@ def _check(spec: Specification) -> None:
             f"{name} must be None or come from gg.kernels, such as gg.kernels.Matern32(), not "
             f"{own!r}. Wrap a pm.gp.cov function in FromPyMC.": not isinstance(own, Kernel | None)
             for name, own in (("kernel", spec.kernel), ("cluster_kernel", spec.cluster_kernel))
+            if name == "kernel" or not _is_auto(own)
         },
         f"basis must be a gg.BSpline, such as gg.BSpline(8), or a PSpline, not {spec.basis!r}.": (
             not isinstance(spec.basis, BSpline | PSpline | None)

@@ -92,7 +92,7 @@ class Search:
         rescaling[mean, mean] = np.linalg.solve(roots[0].T, roots[1].T) * keeps_correlations
         curvature = rescaling.T @ curvature @ rescaling
         curvature[mean, mean] = information
-        prior = np.diag(self.objective.with_prior * space.spread**-2.0)
+        prior = np.diag((self.objective.with_prior | space.is_shrunk) * space.spread**-2.0)
         prior[: space.n_coefficients, : space.n_coefficients] = self.objective.prior_precision(
             point
         )

@@ -186,8 +186,8 @@ def build(problem: Problem, layout: str) -> pm.Model:
         eta = tensors.mean(values, effects)
         if problem.spec.cluster_kernel:
             shared = LatentTensors(problem, of_clusters=True)
-            z = pm.Normal(CLUSTER_NOISE, shape=len(shared.row), dtype=dtype)[shared.order]
-            curve = shared.correlate(values, z)[shared.places[shared.point]]
+            z = pm.Normal(CLUSTER_NOISE, shape=len(shared.order), dtype=dtype)[shared.order]
+            curve = shared.at_rows(shared.correlate(values, z)[shared.places])
             eta = eta + pm.Deterministic("cluster_curve", curve, dims="obs")
         if kernel.leaves:
             model.covariance = covariance_function(kernel, len(problem.spec.inputs), values)
@@ -196,6 +196,9 @@ def build(problem: Problem, layout: str) -> pm.Model:
             else:
                 z = pm.Normal(STACKED_NOISE, dims="obs", dtype=dtype)[tensors.order]
                 tau = tensors.correlate(values, z)
-            eta = eta + tau[tensors.places]
+            tau = tau[tensors.places]
+            if factor := problem.structure.gp_factor:
+                tau = tau * row_factor(factor, problem.rows, values)
+            eta = eta + tau
         observe(problem, eta, values)
     return model

@@ -52,6 +52,11 @@ class LatentTensors(LatentOrder):
         """tau = L z, both in the latent values' order."""
         return ragged.correlate(self._states, self._covariance(values), z, *self.layout)
 
+    def at_rows(self, at_points: Tensor) -> Tensor:
+        """From the clusters' curves at their points to their values along `obs`."""
+        pairs = zip(self.points.place, self.points.weight, strict=True)
+        return pt.add(*(at_points[place] * weight for place, weight in pairs), 0.0)
+
     def guide(
         self, values: Values, noise: Tensor, location: Tensor, precision: Floats
     ) -> list[Tensor]:

@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from ggpfr_pm.blocks.chunks import make_chunks
 from ggpfr_pm.graph.building import constant, constrain, observe, penalty_variances
 from ggpfr_pm.graph.marginal import marginal_likelihood
-from ggpfr_pm.graph.terms import LatentTensors, times_vector
+from ggpfr_pm.graph.terms import LatentTensors, row_factor, times_vector
 from ggpfr_pm.latents import conditional
 from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.latents.model import DRAW
@@ -146,11 +146,25 @@ def _cluster_curves(
     noise = kernel.diagonal(kernel.prepare(problem.rows.inputs), centre) if kernel.leaves else 0.0
     # Adding `noise` to a site's variance, 1 / precision, keeps this share of the site.
     kept = 1 / (1 + precision * noise)
-    summed = pt.zeros(len(shared.row), dtype="float64")[shared.point].inc(kept * location)
-    tau = _guided(
-        "cluster_tau", shared, values, summed, np.bincount(shared.point, kept * precision)
-    )
-    return pm.Deterministic("cluster_curve", tau[shared.point], dims="obs")
+    summed = pt.zeros(len(shared.order), dtype="float64")
+    for place, weight in zip(shared.points.place, shared.points.weight, strict=True):
+        summed = summed[place].inc(weight * kept * location)
+    tau = _guided("cluster_tau", shared, values, summed, shared.points.sums(kept * precision))
+    return pm.Deterministic("cluster_curve", shared.at_rows(tau), dims="obs")
+
+
+def _curve_gps(
+    tensors: LatentTensors, whitening: Whitening, values: Values, location: Tensor
+) -> Tensor:
+    """Each curve's GP times its factor, if it has one. `location` is that of the sites."""
+    precision, factor = whitening.along_obs("precision"), tensors.problem.structure.gp_factor
+    if factor is None:
+        return _guided("tau", tensors, values, location, precision)
+    # The guide's precision must be a constant, so it takes the factor at the peak. The location
+    # makes up for that where the data pin a curve down.
+    scale = row_factor(factor, tensors.problem.rows, values)
+    squares = tensors.along_obs.factor(factor, whitening.space.values(whitening.peak.centre)) ** 2
+    return scale * _guided("tau", tensors, values, location * squares / scale, precision * squares)
 
 
 def full_model(problem: Problem, whitening: Whitening) -> pm.Model:
@@ -165,7 +179,7 @@ def full_model(problem: Problem, whitening: Whitening) -> pm.Model:
         if problem.spec.cluster_kernel:
             eta = eta + _cluster_curves(problem, whitening, values, location - precision * eta)
         if problem.structure.kernel.leaves:
-            eta = eta + _guided("tau", tensors, values, location - precision * eta, precision)
+            eta = eta + _curve_gps(tensors, whitening, values, location - precision * eta)
         observe(problem, eta, values)
     return model
 

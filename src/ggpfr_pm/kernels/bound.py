@@ -119,6 +119,16 @@ class BoundKernel:
     def evaluate(self, pairs: list[Pairs], values: Values) -> Floats:
         return self.combine(self._leaf_values(pairs, values))
 
+    def by_term(self, pairs: list[Pairs], values: Values) -> dict[str, Floats]:
+        """What each term of the sum adds to `evaluate`, under the names of its leaves."""
+        parts = self._leaf_values(pairs, values)
+        return {
+            " * ".join(self.leaves[i].name for i in term): functools.reduce(
+                operator.mul, (parts[i] for i in term)
+            )
+            for term in self.terms
+        }
+
     def diagonal(self, points: list[Floats], values: Values) -> Floats:
         """The variance at each of these prepared points."""
         everywhere = np.arange(points[0].shape[1])[None]

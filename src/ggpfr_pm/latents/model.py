@@ -10,6 +10,7 @@ from ggpfr_pm.solvers.curve_matrices import CurveMatrices
 from ggpfr_pm.solvers.dual import DualSolver
 from ggpfr_pm.solvers.low_rank import LowRankSolver
 from ggpfr_pm.solvers.protocol import Sites, Solver
+from ggpfr_pm.solvers.row_scale import RowScale
 from ggpfr_pm.solvers.shared import Shared
 from ggpfr_pm.solvers.state_space import StateSpaceSolver
 from ggpfr_pm.support.arrays import Floats, Values
@@ -62,13 +63,15 @@ class LatentModel:
         tolerance = accuracy.rank / np.maximum(curvature, chunk.structure.scale**-2.0)
         by_block = 1 / np.add.reduceat(1 / tolerance, chunk.block_start[:-1])
         shared = self.shared = Shared(chunk, values, by_block)
+        factor = chunk.structure.gp_factor
+        scale = None if factor is None else RowScale(chunk, factor, values)
         self.solver: Solver
         if chunk.suits_state_space and not low_rank:
-            self.solver = StateSpaceSolver(chunk, values, shared)
+            self.solver = StateSpaceSolver(chunk, values, shared, scale)
         elif chunk.suits_lanes and not low_rank:
-            self.solver = DualSolver(chunk, shared, CurveMatrices(chunk, values))
+            self.solver = DualSolver(chunk, shared, CurveMatrices(chunk, values, scale), scale)
         else:
-            self.solver = LowRankSolver(chunk, values, shared, tolerance, per_block)
+            self.solver = LowRankSolver(chunk, values, shared, scale, tolerance, per_block)
 
     def _data_terms(self) -> tuple[Floats, Floats]:
         """Each block's log constant, and each curve's curvature as the data alone suggest it."""

@@ -11,7 +11,15 @@ from scipy.special import expit, logit
 from ggpfr_pm.support.arrays import Floats, Ints
 
 Role: TypeAlias = Literal[
-    "coefficient", "variance", "lengthscale", "scale", "period", "dispersion", "shape", "smoothing"
+    "coefficient",
+    "variance",
+    "lengthscale",
+    "scale",
+    "period",
+    "dispersion",
+    "shape",
+    "smoothing",
+    "scaling",
 ]
 
 

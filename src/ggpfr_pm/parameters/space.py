@@ -68,6 +68,8 @@ class Space:
         self.free_columns = np.flatnonzero(in_mean)
         """The columns of the mean's design whose coefficients are free. They begin a point."""
         self.n_columns, self.n_coefficients = len(in_mean), len(self.free_columns)
+        self.is_shrunk = self.where(lambda p: p.role == "scaling" and p.name not in densities)
+        """The entries whose default prior is part of the model, even for maximum likelihood."""
 
     @property
     def typical_change(self) -> Floats:
@@ -164,6 +166,7 @@ class Space:
                 density, by_value = self.densities[p.name](value)
                 terms[own], custom = np.log(np.abs(slope)), custom + density
                 gradient[own] = by_value @ _own_jacobian(p, point[own]) + bend
+        terms[self.is_shrunk] = gradient[self.is_shrunk] = 0.0
         for own in (self.slices[penalty.coefficients] for penalty in self.penalties):
             terms[own] = gradient[own] = 0.0
         penalty, by_penalty = self.log_penalty(point, covariance)
@@ -187,11 +190,14 @@ class Space:
         return found + terms.sum(axis=1)
 
     def log_penalty(self, point: Floats, covariance: Floats | None = None) -> tuple[float, Floats]:
-        """The penalised coefficients' log density given their variances, and its gradient.
+        """The log density of the penalised coefficients given their variances and of the shrunk
+        entries, and its gradient.
 
         With the coefficients' posterior `covariance` V, the gradient is also that of log|V| / 2.
         """
-        value, gradient = 0.0, np.zeros(len(self))
+        distance = self.is_shrunk * (point - self.centre) / self.spread
+        constant = self.is_shrunk @ np.log(self.spread * np.sqrt(2 * np.pi))
+        value, gradient = float(-0.5 * distance @ distance - constant), -distance / self.spread
         for penalty in self.penalties:
             own, values = self.slices[penalty.coefficients], self.penalty_values(penalty, point)
             spread = None if covariance is None else covariance[own, own]

@@ -64,6 +64,12 @@ def _standardised(problem: Problem) -> list[str]:
     return found
 
 
+def _cluster_kernel(problem: Problem) -> str:
+    if knots := problem.structure.cluster_knots:
+        return f"Matern32() at {_counted(len(knots.values), 'time')}, joined by straight lines"
+    return repr(problem.spec.cluster_kernel) if problem.spec.cluster_kernel else ""
+
+
 def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
@@ -108,7 +114,9 @@ def describe(problem: Problem) -> dict[str, str]:
         "formula": _formula(problem),
         "family": f"{spec.family.name}, {spec.family.link} link",
         "kernel": repr(spec.kernel),
-        "cluster kernel": repr(spec.cluster_kernel) if spec.cluster_kernel else "",
+        "cluster kernel": _cluster_kernel(problem),
+        "variances": f"change with {', '.join(map(str, problem.variance_by))}"
+        * bool(problem.variance_by),
         "basis": splines,
         "coding": "; ".join(_coding(problem)),
         "standardised": "; ".join(_standardised(problem)),

@@ -1,11 +1,13 @@
 """Combine a specification with its table into the coded rows, parameters and priors of a model."""
 
 import functools
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ggpfr_pm.blocks.cluster_points import ClusterKnots
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.data.basis import (
     BSpline,
@@ -22,14 +24,17 @@ from ggpfr_pm.data.summary import LocalSource, learn
 from ggpfr_pm.data.tables import is_dask, read_table
 from ggpfr_pm.families import Gaussian
 from ggpfr_pm.families.base import ResponseSummary
+from ggpfr_pm.kernels import Matern32
 from ggpfr_pm.kernels.base import InputSummary, Kernel
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.parallel.workload import Workload
 from ggpfr_pm.parameters.parameter import typical_value, with_roles
 from ggpfr_pm.parameters.priors import apply_priors, checked_value, is_distribution, is_symbolic
+from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.defaults import cluster_parameters, lengthscales_in_time
 from ggpfr_pm.problem.names import Names, as_text
+from ggpfr_pm.problem.scalings import GP_SCALING, NOISE_SCALING, Scalings
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import DataWarning, check_choice, listing, warn
 from ggpfr_pm.support.limits import require_memory
@@ -39,12 +44,18 @@ from ggpfr_pm.terms.base import TableFacts, Term
 from ggpfr_pm.terms.registry import TERMS
 from ggpfr_pm.terms.splines import Spline
 
+# Each knot of an automatic cluster curve costs a solve of every curve. So many follow a drift or a
+# broad bump, and robust intervals allow for anything finer. It is part of the file format.
+_CLUSTER_KNOTS = 12
+
 
 class Problem:
     """Everything about a model that is known before fitting. Inference and results read it."""
 
     def __init__(self, spec: Specification, data: Any) -> None:
         self.spec = spec
+        self.variance_by: list[Hashable] = []
+        """The columns that the variances do change with."""
         self.source: DaskSource | LocalSource = (
             DaskSource(data, spec) if is_dask(data) else LocalSource(read_table(data, spec.columns))
         )
@@ -57,14 +68,18 @@ class Problem:
         response = ResponseSummary(scale, self.encoder.labels, shares.tolist(), centre)
         own = spec.family.parameters(response)
         kernel = self._bind_kernel(spec.kernel, "")
-        shared = self._bind_kernel(spec.cluster_kernel, "cluster_")
+        shared, knots = self._cluster_curve()
         terms = self._learn_terms(spline, scale)
         names = tuple(p.name for p in own)
-        self.structure = Structure(spec.family, names, kernel, terms, scale, shared)
+        gp_factor, noise_factors = self._learn_factors(kernel, spline)
+        self.structure = Structure(
+            spec.family, names, kernel, terms, scale, shared, noise_factors, gp_factor, knots
+        )
         fixed = [name for name, prior in spec.priors.items() if not is_distribution(prior)]
         parameters = [term.coefficients for term in self.structure.terms]
         parameters += kernel.parameters(scale, fixed) + shared.parameters(scale / np.sqrt(2), fixed)
         parameters += [*cluster_parameters(self.encoder, summary, scale), *with_roles(own, False)]
+        parameters += [factor.coefficients for factor in self.structure.row_factors]
         penalties = [term.penalty for term in self.structure.terms if term.penalty]
         parameters += [penalty.variance for penalty in penalties]
         parameters, ranges = lengthscales_in_time(
@@ -121,6 +136,38 @@ class Problem:
         )
         present = [TERMS[0], *(kind for kind in TERMS[1:] if spec.terms[kind.argument])]
         return tuple(kind.learn(spec.terms[kind.argument], table) for kind in present)
+
+    def _cluster_curve(self) -> tuple[BoundKernel, ClusterKnots | None]:
+        spec, times = self.spec, self.summary.times
+        if not isinstance(spec.cluster_kernel, str):
+            return self._bind_kernel(spec.cluster_kernel, "cluster_"), None
+        knots = times if len(times) <= _CLUSTER_KNOTS else self.schedule.knots(_CLUSTER_KNOTS)
+        kernel = self._bind_kernel(Matern32([spec.time]), "cluster_")
+        return kernel, ClusterKnots(kernel.leaves[0].columns[0], knots)
+
+    def _learn_factors(
+        self, kernel: BoundKernel, spline: Spline
+    ) -> tuple[RowFactor | None, dict[str, RowFactor]]:
+        """Those of `variance_by`. A variance that the user fixed stays the same in every row."""
+        spec = self.spec
+        if not spec.variance_by:
+            return None, {}
+        scalings = Scalings.learn(self.encoder, self.summary, self.schedule, spline)
+        held = {name for name, x in spec.priors.items() if not is_distribution(x) and np.any(x)}
+        is_gp_held = any(leaf.variance in held for leaf in kernel.leaves)
+        has_gp = kernel.leaves and (GP_SCALING in spec.priors or not is_gp_held)
+        of_gp, of_noise = scalings.of_gp() if has_gp else None, scalings.of_noise(spec.family)
+        if held & set(of_noise) and NOISE_SCALING not in spec.priors:
+            of_noise = {}
+        if of_gp or of_noise:
+            self.variance_by = scalings.columns
+        elif spec.variance_by != "auto":
+            warn(
+                "variance_by has no effect here: the model has no GP and no noise whose size is "
+                "free to change with those columns. Leave it out, or give the model a kernel.",
+                DataWarning,
+            )
+        return of_gp, of_noise
 
     def _bind_kernel(self, given: Kernel | None, prefix: str) -> BoundKernel:
         """Attach the kernel to its input columns, warning of any that is constant."""
@@ -203,11 +250,29 @@ class Problem:
             return Workload(self.structure, tasks, self.summary.rows_of_curve)
         return Workload(self.structure, self.rows, self.summary.rows_of_curve)
 
+    def _absent_parts(self) -> dict[str, Floats]:
+        """The values at which the free row factors and an automatic cluster curve vanish."""
+        structure, by_name = self.structure, {p.name: p for p in self.parameters}
+        values = {}
+        for factor in structure.row_factors:
+            values[factor.coefficients.name] = np.zeros(factor.coefficients.shape)
+        for leaf in structure.cluster_kernel.leaves if structure.cluster_knots else ():
+            lengthscale = by_name[f"{leaf.name}_lengthscale"]
+            values |= {leaf.variance: np.zeros(()), lengthscale.name: typical_value(lengthscale)}
+        return {name: value for name, value in values.items() if name not in self.spec.priors}
+
     def checked_values(self, given: Values, complete: bool) -> dict[str, Any]:
-        """A user's parameter values. If they must be complete, the fixed ones may be left out."""
+        """A user's parameter values. If they must be complete, the fixed ones may be left out.
+
+        Values that say nothing of `variance_by` or of an automatic cluster curve mean a model
+        without those parts.
+        """
         by_name = {p.name: p for p in self.parameters}
         for name in given:
             check_choice("parameter", name, by_name)
+        absent = self._absent_parts()
+        if complete or (given and not absent.keys() & given.keys()):
+            given = absent | dict(given)
         if complete:
             given = {p.name: typical_value(p) for p in self.parameters if p.fixed} | dict(given)
             if missing := [name for name in by_name if name not in given]:

@@ -261,5 +261,5 @@ class Fit(Result[Model]):
         lead, accuracy = self._printed_terms(), self._outcome.laplace_error
         notes = [f"Warning: {message}" for message in self._warnings]
         chosen = {} if accuracy is None else {"Laplace": accuracy}
-        shown = table.iloc[self._space.n_columns :]
+        shown = table.loc[self._printed_parameters()]
         return Card(title, chosen | describe(self._problem) | facts, shown, notes, lead)

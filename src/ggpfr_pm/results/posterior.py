@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ggpfr_pm.parameters.parameter import element_names, typical_value
+from ggpfr_pm.parameters.parameter import typical_value
 from ggpfr_pm.problem.description import describe
 from ggpfr_pm.results.draws.free_variables import pymc_groups
 from ggpfr_pm.results.draws.idata import RESPONSE_SEED, response_groups, with_labels
@@ -211,8 +211,7 @@ class Posterior(Result[Model]):
             draws += f", {int(stats['diverging'].sum())} divergent" if "diverging" in stats else ""
         if self._pareto_k is not None:
             draws += f", Pareto k {self._pareto_k:.2f}, effective size {self._ess:.0f}"
-        shown = [p for p in self._problem.parameters if p.role != "coefficient"]
-        table = self.summary().loc[[name for p in shown for name in element_names(p)]]
+        table = self.summary().loc[self._printed_parameters()]
         title = f"Posterior by {self._method}, in {self._seconds:.3g} s"
         lead = self._printed_terms()
         notes = [f"Warning: {message}" for message in self._warnings]

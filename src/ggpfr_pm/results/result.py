@@ -8,6 +8,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import pandas as pd
 import xarray as xr
 
+from ggpfr_pm.parameters.parameter import element_names
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks import cross_validation, diagnosis, residuals
@@ -83,6 +84,11 @@ class Result(Inference, Displayed, Generic[Model]):
     @abstractmethod
     def _contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         """The facts and the groups to save."""
+
+    def _printed_parameters(self) -> list[str]:
+        """Coefficients are left out, as `terms` and `variances` show them better."""
+        shown = (p for p in self._problem.parameters if p.role not in ("coefficient", "scaling"))
+        return [name for p in shown for name in element_names(p)]
 
     def _printed_terms(self) -> pd.DataFrame:
         """The effects, for the repr, whose notes show the warnings."""

@@ -6,13 +6,15 @@ import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.compiled import kalman, kalman_adjoint, kalman_draws
-from ggpfr_pm.support.arrays import Flags, Floats, Values
+from ggpfr_pm.solvers.row_scale import RowScale
+from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 
 
 class CurveFilter:
-    """`Curves` for a Markov kernel."""
+    """`Curves` for a Markov kernel. The filter itself sees the unscaled GP, under scaled sites."""
 
-    def __init__(self, chunk: Chunk, values: Values) -> None:
+    def __init__(self, chunk: Chunk, values: Values, scale: RowScale | None) -> None:
+        self._scale = None if scale is None else scale.value
         form, gaps = chunk.structure.kernel.markov, chunk.gaps
         assert form is not None
         self.form, self.states, self.order, self.values = form, form.states, gaps.order, values
@@ -25,6 +27,10 @@ class CurveFilter:
         self._chain, self._n_rows = (*layout, self._settings, moves, gains), len(chunk)
         self.half_logdet = np.zeros(len(chunk.curve_size))
 
+    def scaled(self, by_row: Floats, power: int = 1, rows: Ints | slice = slice(None)) -> Floats:
+        """Times a power of each row's scale, along the first axis."""
+        return by_row if self._scale is None else (by_row.T * self._scale[rows] ** power).T
+
     def _sorted(self, by_row: Floats) -> Floats:
         return np.ascontiguousarray(by_row) if self.order is None else by_row[self.order]
 
@@ -36,28 +42,32 @@ class CurveFilter:
         return by_row
 
     def factorize(self, precision: Floats, active: Flags) -> None:
-        sites = self._sorted(precision)
+        sites = self._sorted(self.scaled(precision, 2))
         kalman.factorize(self.states, self._chain, active, sites, self.half_logdet)
 
     def solve(self, location: Floats, active: Flags) -> Floats:
         found = np.empty((2, self._n_rows))
-        kalman.solve(self.states, self._chain, active, self._sorted(location), found[0], found[1])
-        return found if self.order is None else np.array([self.unsorted(own) for own in found])
+        location = self._sorted(self.scaled(location))
+        kalman.solve(self.states, self._chain, active, location, found[0], found[1])
+        if self.order is None and self._scale is None:
+            return found
+        dual, shift = map(self.unsorted, found)
+        return np.array([self.scaled(dual, -1), self.scaled(shift)])
 
     def variance(self) -> Floats:
         variance = np.empty(self._n_rows)
         kalman.marginals(self.states, self._chain, variance, np.empty((0, 0)))
-        return self.unsorted(variance)
+        return self.scaled(self.unsorted(variance), 2)
 
     def adjoint(self) -> tuple[Floats, "_Adjoint"]:
         variance = np.empty(self._n_rows)
         found = np.zeros((len(self.half_logdet), len(self._settings)))
         kalman_adjoint.logdet(self.states, self._chain, self.form.nilpotent, variance, found)
-        return self.unsorted(variance), _Adjoint(self, found)
+        return self.scaled(self.unsorted(variance), 2), _Adjoint(self, found)
 
     def add_bilinear(self, a: Floats, b: Floats, by_setting: Floats) -> None:
         """Add each curve's derivative of a'C b."""
-        pair = self._sorted(a), self._sorted(b)
+        pair = self._sorted(self.scaled(a)), self._sorted(self.scaled(b))
         kalman_adjoint.bilinear(self.states, self._chain, self.form.nilpotent, *pair, by_setting)
 
     def recursion(self) -> Floats:

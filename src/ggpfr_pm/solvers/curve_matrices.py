@@ -6,13 +6,14 @@ from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.blocks.lanes import aligned
 from ggpfr_pm.compiled import short_curves, short_draws, short_kernels, short_modes
 from ggpfr_pm.compiled.simd import GROUP, RUN
+from ggpfr_pm.solvers.row_scale import RowScale
 from ggpfr_pm.support.arrays import Flags, Floats, Values
 
 
 class CurveMatrices:
     """`Curves` for a sum of kernels that have a compiled form."""
 
-    def __init__(self, chunk: Chunk, values: Values) -> None:
+    def __init__(self, chunk: Chunk, values: Values, scale: RowScale | None) -> None:
         lanes, self._leaves = chunk.lanes, chunk.structure.kernel.leaves
         self._lanes, self._values, self._n_rows = lanes, values, len(chunk)
         spread, size = chunk.spread, len(chunk.curve_size)
@@ -32,6 +33,9 @@ class CurveMatrices:
         if not self._leaves:
             self._covariance[:] = 0.0
         short_kernels.covariances(*self._kernel, self._covariance, self._scratch)
+        self._scale = None if scale is None else scale.value
+        if self._scale is not None:
+            short_kernels.rescale(lanes.groups, self._scale, self._covariance, self._scratch)
         self.half_logdet = np.zeros(len(chunk.curve_size))
 
     def factorize(self, precision: Floats, active: Flags) -> None:
@@ -76,6 +80,9 @@ class CurveMatrices:
         lanes, values, count = self._lanes, self._values, len(self._leaves)
         sums = np.zeros((len(lanes.curve), self._kernel[-1].shape[1]))
         vectors = np.array(pairs).reshape(-1, self._n_rows)
+        if self._scale is not None:
+            short_kernels.rescale(lanes.groups, self._scale, inverse, self._scratch)
+            vectors *= self._scale
         short_kernels.contract(*self._kernel, inverse, vectors, sums, self._scratch)
         sums, found = lanes.by_curve(sums.reshape(len(sums), -1, GROUP)), {}
         for i, (leaf, (_, first, size)) in enumerate(zip(self._leaves, lanes.leaves, strict=True)):

@@ -15,6 +15,7 @@ import numpy as np
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.compiled import runs
 from ggpfr_pm.solvers.protocol import Adjoint
+from ggpfr_pm.solvers.row_scale import RowScale
 from ggpfr_pm.solvers.shared import Shared
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
@@ -58,10 +59,12 @@ def _inverse_roots(matrices: Floats) -> tuple[Floats, Floats]:
 
 
 class DualSolver:
-    """A `Solver`."""
+    """A `Solver`. Its `curves` have applied the `scale`, which it needs for its derivatives."""
 
-    def __init__(self, chunk: Chunk, variables: Shared, curves: Curves) -> None:
-        self.chunk, self.curves = chunk, curves
+    def __init__(
+        self, chunk: Chunk, variables: Shared, curves: Curves, scale: RowScale | None
+    ) -> None:
+        self.chunk, self.curves, self.scale = chunk, curves, scale
         self.variables, self.design = variables, variables.design
         self.dimensions = np.diff(chunk.block_rows) + len(self.design)
         self.half_logdet = self.curves.half_logdet
@@ -157,7 +160,9 @@ class DualSolver:
         for own in self.whitened:
             by_kernel.add_bilinear(own, 0.5 * own)
         by_design = -self.mixed(self.root, self.whitened) if len(self.design) else self.design
-        return self._with_effects(variance), _Adjoint(self, by_kernel, by_design)
+        variance = self._with_effects(variance)
+        by_log_column = None if self.scale is None else -precision * variance
+        return variance, _Adjoint(self, by_kernel, by_design, by_log_column)
 
 
 @dataclass(frozen=True)
@@ -167,11 +172,15 @@ class _Adjoint:
     solver: DualSolver
     by_kernel: CurvesAdjoint
     by_design: Floats
+    by_log_column: Floats | None
+    """The derivative by the log of a factor on a row's whole column of A, if a scale needs it."""
 
     def add_pairs(self, x: list[Floats], by_row: list[Floats]) -> None:
         solver = self.solver
         for own, b in zip(x, by_row, strict=True):
             self.by_kernel.add_bilinear(own[: len(b)], 0.5 * b)
+            if self.by_log_column is not None:
+                self.by_log_column[:] += b * own[len(b) :]
             if len(solver.design):
                 pair = np.array([own[: len(b)], b])
                 effects = np.stack([solver.effects(other).T for other in pair[::-1]], axis=2)
@@ -182,4 +191,8 @@ class _Adjoint:
         if len(solver.design):
             first = solver.chunk.block_start[:-1]
             found = {name: np.add.reduceat(own, first, axis=1) for name, own in found.items()}
+        if solver.scale is not None:
+            # The scale multiplies only the GP's part of that column.
+            of_shared = np.einsum("jn,jn->n", self.by_design, solver.design)
+            found |= solver.scale.pull_back(self.by_log_column - of_shared)
         return found | solver.variables.pull_back(self.by_design)

@@ -42,6 +42,11 @@ class Factor:
         self._factorize(np.clip(tolerance, _ROUNDING * largest, _COARSEST * largest))
         self.rows = self.rows[: max(1, self.rank.max())]
 
+    def filled_rows(self) -> Floats:
+        """F, with zeros past each grid's rank, where `rows` holds anything."""
+        is_filled = np.arange(len(self.rows))[:, None] < np.repeat(self.rank, self.grids.size)
+        return np.where(is_filled, self.rows, 0.0)
+
     def _diagonal(self) -> Floats:
         return self.kernel.diagonal(self.grids.points, self.values)
 

@@ -14,6 +14,7 @@ from ggpfr_pm.blocks.runs import ranges, starts
 from ggpfr_pm.compiled import low_rank
 from ggpfr_pm.solvers.factor import factor_of
 from ggpfr_pm.solvers.protocol import Normals, Stages
+from ggpfr_pm.solvers.row_scale import RowScale
 from ggpfr_pm.solvers.shared import Shared
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 
@@ -22,19 +23,33 @@ class LowRankSolver:
     """A `Sampler`. `tolerance` is the variance that each curve's factor may leave out."""
 
     def __init__(
-        self, chunk: Chunk, values: Values, shared: Shared, tolerance: Floats, per_block: bool
+        self,
+        chunk: Chunk,
+        values: Values,
+        shared: Shared,
+        scale: RowScale | None,
+        tolerance: Floats,
+        per_block: bool,
     ) -> None:
         self.chunk, self.per_block, self._shared = chunk, per_block, shared
+        self.scale = scale
         grids = Grids(chunk, share=False) if per_block else chunk.grids
+        if scale is not None:
+            tolerance = tolerance / np.maximum.reduceat(scale.value, chunk.curve_start[:-1]) ** 2
         strictest = np.full(len(grids.size), np.inf)
         np.minimum.at(strictest, grids.of_curve, tolerance)
         self.factor = factor_of(chunk.structure.kernel, grids, values, strictest)
+        first_point = self._first_point = grids.start[grids.of_curve]
         self.prior = self.factor.rows, shared.design
+        if scale is not None:
+            # Curves on one grid may differ in scale, so each gets a copy of the factor.
+            copies = self.factor.filled_rows().take(self.point_of_row, axis=1)
+            self.prior, first_point = (copies * scale.value, shared.design), chunk.curve_start[:-1]
 
         self.rank, self._n_shared = self.factor.rank[grids.of_curve], len(shared.design)
         size = self.rank + self._n_shared
         self._entry_start, places = starts(size), starts(size * size)
-        columns = [chunk.curve_start[:-1], chunk.curve_size, grids.start[grids.of_curve]]
+        columns = [chunk.curve_start[:-1], chunk.curve_size, first_point]
         self.curves = np.stack([*columns, self.rank, self._entry_start[:-1], places[:-1]], axis=1)
         scratch = np.empty(2 * int((size * chunk.curve_size).max()) + self._n_shared**2 + 1)
         cholesky = np.zeros(places[-1] + 1)
@@ -43,6 +58,11 @@ class LowRankSolver:
         self.dimensions = np.add.reduceat(self.rank, chunk.block_start[:-1]) + self._n_shared
         entries = np.diff(self._entry_start[chunk.block_start])
         self.block_of_entry = np.repeat(np.arange(chunk.n_blocks), entries)
+
+    @functools.cached_property
+    def point_of_row(self) -> Ints:
+        """Each row's place among the points of the factor."""
+        return ranges(self._first_point, self.chunk.curve_size)
 
     def _shared_entries(self, curves: Ints) -> Ints:
         """Where these curves keep their copy of the cluster's entries of x, a row a curve."""
@@ -88,7 +108,8 @@ class LowRankSolver:
         return self._marginals(np.zeros(0), [np.zeros((0, 0))] * 2)
 
     def residual_variance(self) -> Floats:
-        return np.maximum(self.factor.residual[ranges(self.curves[:, 2], self.curves[:, 1])], 0)
+        residual = np.maximum(self.factor.residual[self.point_of_row], 0)
+        return residual if self.scale is None else residual * self.scale.value**2
 
     def adjoint(self, precision: Floats) -> tuple[Floats, "FactorAdjoint"]:
         by_prior = [np.zeros(part.shape) for part in self.prior]
@@ -153,8 +174,13 @@ class FactorAdjoint:
 
     def by_parameter(self) -> dict[str, Floats]:
         solver, chunk = self.solver, self.solver.chunk
-        found = solver.factor.pull_back(self.by_factor)
+        by_factor, of_scale = self.by_factor, {}
+        if solver.scale is not None:
+            of_scale = solver.scale.pull_back(np.einsum("kn,kn->n", by_factor, solver.prior[0]))
+            by_row = by_factor * solver.scale.value
+            by_factor = np.array([np.bincount(solver.point_of_row, row) for row in by_row])
+        found = solver.factor.pull_back(by_factor)
         if solver.per_block:
             first = chunk.block_start[:-1]
             found = {name: np.add.reduceat(own, first, axis=1) for name, own in found.items()}
-        return found | solver._shared.pull_back(self.by_effects)
+        return found | of_scale | solver._shared.pull_back(self.by_effects)

@@ -48,9 +48,8 @@ class Shared:
         for given, limit, residual in zip(each, limits, residuals, strict=True):
             factor = self._factor = factor_of(kernel, grids, given, limit)
             if own.observed is not None:
-                residual += np.maximum(factor.residual[grids.of_row], 0.0) * ~own.observed
-            is_filled = np.arange(len(factor.rows))[:, None] < own.per_row(factor.rank)
-            parts.append(np.where(is_filled, factor.rows[:, grids.of_row], 0.0))
+                residual += grids.layout.to_rows(np.maximum(factor.residual, 0.0)) * ~own.observed
+            parts.append(grids.layout.to_rows(factor.filled_rows()))
         found = np.zeros((max(map(len, parts)), len(each), len(own)))
         for i, part in enumerate(parts):
             found[: len(part), i] = part
@@ -93,7 +92,7 @@ class Shared:
             by_row = by_design[:count] * chunk.rows.random / np.maximum(2 * self._sd, 1e-150)
             found["cluster_variance"] = chunk.block_sums(by_row, axis=1)
         if self._factor is not None:
-            point = chunk.cluster_grids.of_row
-            by_point = np.array([np.bincount(point, own) for own in by_design[self._curve]])
+            layout = chunk.cluster_grids.layout
+            by_point = np.array([layout.sums(by_row) for by_row in by_design[self._curve]])
             found |= self._factor.pull_back(by_point)
         return found

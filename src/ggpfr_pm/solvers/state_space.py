@@ -10,6 +10,7 @@ from ggpfr_pm.compiled import kalman_draws
 from ggpfr_pm.solvers.curve_filter import CurveFilter
 from ggpfr_pm.solvers.dual import DualSolver
 from ggpfr_pm.solvers.protocol import Normals, Stages
+from ggpfr_pm.solvers.row_scale import RowScale
 from ggpfr_pm.solvers.shared import Shared
 from ggpfr_pm.support.arrays import Floats, Values
 
@@ -21,8 +22,10 @@ class StateSpaceSolver(DualSolver):
 
     curves: CurveFilter
 
-    def __init__(self, chunk: Chunk, values: Values, shared: Shared) -> None:
-        super().__init__(chunk, shared, CurveFilter(chunk, values))
+    def __init__(
+        self, chunk: Chunk, values: Values, shared: Shared, scale: RowScale | None
+    ) -> None:
+        super().__init__(chunk, shared, CurveFilter(chunk, values, scale), scale)
 
     def stages(self, x: Floats) -> Stages:
         chunk, curves, steps = self.chunk, self.curves, self.curves.recursion()
@@ -37,7 +40,7 @@ class StateSpaceSolver(DualSolver):
             own = steps[edges[stage] : edges[stage + 1]]
             found = normals(len(own))
             kalman_draws.advance(curves.states, own, memory, found)
-            return found
+            return curves.scaled(found, rows=rows[edges[stage] : edges[stage + 1]])
 
         effects = functools.partial(self.cluster_effects, x)
         return Stages(edges, rows, advance, len(curves.states), self.shared, effects)
@@ -49,7 +52,7 @@ class StateSpaceSolver(DualSolver):
             np.zeros((len(curves.states), count)),
         )
         kalman_draws.advance(curves.states, curves.recursion(), memory, own)
-        shift = curves.unsorted(own)
+        shift = curves.scaled(curves.unsorted(own))
         v = rng.standard_normal((chunk.n_blocks, len(self.design), count))
         if len(self.design):
             shift += self.mixed(v.swapaxes(1, 2), self.shared).T

@@ -25,9 +25,9 @@ def is_own_kernel(kernel: Kernel) -> bool:
     return type(kernel) not in _KERNELS.values()
 
 
-def _write_kernel(kernel: Kernel | None) -> Json:
-    if kernel is None:
-        return None
+def _write_kernel(kernel: Kernel | str | None) -> Json:
+    if not isinstance(kernel, Kernel):
+        return kernel
     if isinstance(kernel, Combination):
         return {"operator": kernel.operator, "parts": [*map(_write_kernel, kernel.parts)]}
     if not is_own_kernel(kernel):
@@ -37,7 +37,7 @@ def _write_kernel(kernel: Kernel | None) -> Json:
 
 
 def _custom_names(saved: Json) -> list[str]:
-    if saved is None or "class" in saved:
+    if not isinstance(saved, dict) or "class" in saved:
         return []
     if "custom" in saved:
         return [saved["custom"]]
@@ -45,8 +45,8 @@ def _custom_names(saved: Json) -> list[str]:
 
 
 def _read_kernel(saved: Json) -> Any:
-    if saved is None:
-        return None
+    if not isinstance(saved, dict):
+        return saved
     if "operator" in saved:
         return Combination(saved["operator"], *map(_read_kernel, saved["parts"]))
     kernel = _KERNELS[saved["class"]](**saved["settings"])
@@ -143,7 +143,7 @@ def read_arguments(
     """The keywords of `GGPFR`, from the file and the user's own kernel, family and priors."""
     own, kernels = own_code(saved), {"kernel": kernel, "cluster_kernel": cluster_kernel}
     for name, given in kernels.items():
-        same = isinstance(given, Kernel) and _write_kernel(given) == saved.get(name)
+        same = isinstance(given, Kernel | str) and _write_kernel(given) == saved.get(name)
         _check_given(name, own.get(name, []), given, same)
     _check_given("family", own.get("family", []), family, _same_family(saved, family))
     _check_given(

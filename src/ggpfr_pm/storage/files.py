@@ -23,7 +23,7 @@ from ggpfr_pm.storage.labels import Json
 from ggpfr_pm.storage.table import write_table
 from ggpfr_pm.support.errors import FileFormatError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _CHECKSUM_TAG = b"ggpfr_pm sha256:"
 _TRAILER_SIZE = len(_CHECKSUM_TAG) + 32

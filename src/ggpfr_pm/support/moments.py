@@ -40,6 +40,13 @@ class Moments:
         return self.high - self.low <= 1e-15 * np.abs(self.mean)
 
     @property
+    def is_indicator(self) -> Flags:
+        """Whether a variable takes just two values. Only then does it reach the largest variance
+        that its mean and range allow."""
+        largest = (self.high - self.mean) * (self.mean - self.low)
+        return np.isclose(largest, self.spread**2, atol=0) & ~self.constant
+
+    @property
     def sd(self) -> Floats:
         """The standard deviation, or 1 for a constant, so that it is safe to divide by."""
         return np.where(self.constant, 1.0, self.spread)

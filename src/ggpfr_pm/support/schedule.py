@@ -47,5 +47,11 @@ class Schedule:
         middle = np.cumsum(self.shares) - self.shares / 2
         return (middle - middle[0]) / (np.ptp(middle) or 1.0)
 
+    def knots(self, count: int) -> Floats:
+        """Times at the quantiles of an even mixture of the data and their range."""
+        low, high = self.times[[0, -1]]
+        mixture = (self.ranks + (self.times - low) / (high - low)) / 2
+        return np.interp(np.linspace(0, 1, count), mixture, self.times)
+
     def quantiles(self, shares: Floats) -> Floats:
         return self.times[np.searchsorted(np.cumsum(self.shares)[:-1], shares)]

@@ -25,8 +25,6 @@ def effect_sd(table: TableFacts, argument: str) -> Floats:
     if not table.is_penalised:
         return COEFFICIENT_SPREAD * table.scale / moments.sd
     # An indicator's prior is for its one step. Over its sd, a rare level's would be vast.
-    above, below = moments.high - moments.mean, moments.mean - moments.low
-    is_indicator = np.isclose(above * below, moments.spread**2, atol=0) & ~moments.constant
     step = _STEP_SD if table.is_discrete else 2 * EFFECT_SD
-    per_unit = step / np.where(is_indicator, above + below, 1)
-    return table.scale * np.where(is_indicator, per_unit, EFFECT_SD / moments.sd)
+    per_unit = step / np.where(moments.is_indicator, moments.high - moments.low, 1)
+    return table.scale * np.where(moments.is_indicator, per_unit, EFFECT_SD / moments.sd)

@@ -45,11 +45,8 @@ class Spline:
 
 
 def spline_over(schedule: Schedule, size: int) -> Spline:
-    """A cubic spline with knots at the quantiles of an even mixture of the data and their range."""
-    low, high = schedule.times[[0, -1]]
-    mixture = (schedule.ranks + (schedule.times - low) / (high - low)) / 2
-    knots = np.interp(np.linspace(0, 1, size - 2), mixture, schedule.times)
-    return Spline(np.pad(knots, 3, mode="edge"), 3)
+    """A cubic spline of this size, with knots that are closer where the data are dense."""
+    return Spline(np.pad(schedule.knots(size - 2), 3, mode="edge"), 3)
 
 
 def spline_components(spline: Spline) -> tuple[Floats, int]:

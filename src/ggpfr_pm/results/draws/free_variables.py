@@ -102,13 +102,18 @@ class _Deferred(xr.backends.BackendArray):
 def _curve_gps(
     layout: LatentOrder, predictor: DrawsPredictor, shared: dict[str, Floats], batch: Ints
 ) -> Floats:
-    """Each curve's GP in these draws: eta, less the mean and the clusters' parts."""
+    """Each curve's GP in these draws: eta less the mean and the clusters' parts, unscaled."""
     rows, names = layout.problem.rows, predictor.structure.coefficient_names
     parts = [predictor.draws[name][batch].reshape(len(batch), -1) for name in names]
     tau = predictor.eta[batch] - np.hstack(parts) @ layout.design - rows.offset.sum(0)
     for term, column in enumerate(rows.random):
         tau -= shared["cluster_effect"][batch, :, term][:, rows.block] * column
-    return tau - shared["cluster_curve"][batch] if "cluster_curve" in shared else tau
+    if "cluster_curve" in shared:
+        tau -= shared["cluster_curve"][batch]
+    if factor := predictor.structure.gp_factor:
+        scaling = predictor.draws[factor.coefficients.name][batch]
+        tau /= np.exp(scaling @ layout.along_obs.design_of(factor))
+    return tau
 
 
 def _noises(
@@ -118,10 +123,11 @@ def _noises(
     shared = {name: np.concatenate(posterior[name].to_numpy()) for name in names}
     leading, noises = posterior["eta"].shape[:2], {}
     if problem.spec.cluster_kernel:
-        points = LatentOrder(problem, of_clusters=True)
-        curves = functools.partial(np.take, shared["cluster_curve"][:, points.row], axis=0)
-        noises[CLUSTER_NOISE] = _Whitening(points, predictor, curves).variable(
-            _default_dims(CLUSTER_NOISE, 1), slice(None), (*leading, len(points.row))
+        clusters = LatentOrder(problem, of_clusters=True)
+        at_points = clusters.points.from_rows(shared["cluster_curve"])
+        curves = functools.partial(np.take, at_points, axis=0)
+        noises[CLUSTER_NOISE] = _Whitening(clusters, predictor, curves).variable(
+            _default_dims(CLUSTER_NOISE, 1), slice(None), (*leading, at_points.shape[1])
         )
     if problem.spec.kernel:
         layout = LatentOrder(problem)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk, sort_order
-from ggpfr_pm.blocks.grids import distinct_points
+from ggpfr_pm.blocks.cluster_points import ClusterPoints
 from ggpfr_pm.blocks.runs import ranges, starts
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support.arrays import Floats, Ints
@@ -26,11 +26,10 @@ class LatentOrder:
 
     def __init__(self, problem: Problem, of_clusters: bool = False) -> None:
         self.problem, structure, rows = problem, problem.structure, problem.rows
-        self.row = self.point = np.arange(len(rows))
-        """`row` has one fitted row for each point, and `point` has each fitted row's point."""
         if of_clusters:
-            self.row, self.point = distinct_points(rows.block, rows.inputs)
-            rows = replace(rows, curve=rows.block).take(self.row)
+            self.points = ClusterPoints.of(rows.block, rows.inputs, structure.cluster_knots)
+            rows = replace(rows, curve=rows.block).take(self.points.row)
+            rows = replace(rows, data={**rows.data, "inputs": self.points.inputs})
             structure = replace(structure, kernel=structure.cluster_kernel)
         self.kernel, self._part = structure.kernel, functools.partial(Chunk, structure, rows)
         chunk = self._part(sort_order(rows))

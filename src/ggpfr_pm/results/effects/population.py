@@ -20,6 +20,7 @@ from ggpfr_pm.families import Ordinal
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.families.binomial import Probability
 from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.latents.prior import RowPrior
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats, Values
@@ -98,16 +99,13 @@ class Population:
             )
             profiles, shares = profiles.iloc[order[kept]], counts / _MOST_PROFILES
         self._structure, self._shares = problem.structure, shares
-        rows = self._rows = _rows(problem, profiles, setting, times)
+        rows = _rows(problem, profiles, setting, times)
         # An average is of one trial, even where the number of trials is a covariate too.
         neutral = {
             c.keyword: np.full((1, len(rows)), c.neutral) for c in problem.spec.family_columns
         }
         self._neutral_rows = replace(rows, data={**rows.data, **neutral})
-        self._columns = [(t.coefficients.name, t.columns(rows)) for t in self._structure.terms]
-        inputs, self._which = np.unique(rows.inputs, axis=1, return_inverse=True)
-        kernels = self._structure.kernel, self._structure.cluster_kernel
-        self._points = [(kernel, kernel.prepare(inputs)) for kernel in kernels if kernel.leaves]
+        self._prior = RowPrior(problem.structure, rows)
 
     def _expectation(self, mean: Floats, variance: Floats, rows: Rows, values: Values) -> Floats:
         likelihood = Likelihood.at(self._structure, rows, values)
@@ -131,12 +129,9 @@ class Population:
         return np.maximum(np.sum(at_nodes * lagrange, axis=1), 0.0)
 
     def __call__(self, values: Values) -> Floats:
-        structure, rows = self._structure, self._rows
-        mean = sum((x.times(values[name]) for name, x in self._columns), rows.offset.sum(0))
-        variance = np.dot(values.get("cluster_variance", ()), rows.random**2)
+        structure, mean = self._structure, self._prior.mean(values)
+        variance = self._prior.variance(values)
         variance += sum(term.population_variance(values) for term in structure.terms)
-        for kernel, points in self._points:
-            variance += kernel.diagonal(points, values)[self._which.ravel()]
         if is_probability(structure.family) and len(mean) > _MOST_DIRECT_CELLS:
             cells = self._interpolated(mean, np.sqrt(variance), values)
         else:
