@@ -41,7 +41,9 @@ def uncompiled_nuts(**arguments):
     return UNCOMPILED | {"compile_kwargs": {"mode": python_mode()}} | arguments
 
 
-def table(family="bernoulli", n_curves=16, n_points=7, seed=0, level=0.0, one_grid=False):
+def table(
+    family="bernoulli", n_curves=16, n_points=7, seed=0, level=0.0, one_grid=False, link="log"
+):
     rng = np.random.default_rng(seed)
     sizes = np.full(n_curves, n_points) if one_grid else rng.integers(2, 2 * n_points - 1, n_curves)
     curve = np.repeat(np.arange(n_curves), sizes)
@@ -51,20 +53,21 @@ def table(family="bernoulli", n_curves=16, n_points=7, seed=0, level=0.0, one_gr
     eta = level + 0.5 * np.sin(t / 2) + 0.3 * x + np.sin(t / 2 + phase)
     eta += 0.5 * rng.normal(size=n_curves)[curve // 4]
     n = rng.integers(1, 9, size)
+    raised = positive_mean(link, eta + 1)
     y = {
         "bernoulli": lambda: rng.binomial(1, expit(1.5 * eta)),
         "binomial": lambda: rng.binomial(n, expit(eta)),
-        "poisson": lambda: rng.poisson(np.exp(eta)),
-        "negativebinomial": lambda: rng.poisson(rng.gamma(3, np.exp(eta + 1) / 3)),
+        "poisson": lambda: rng.poisson(positive_mean(link, eta)),
+        "negativebinomial": lambda: rng.poisson(rng.gamma(3, raised / 3)),
         "gamma": lambda: rng.gamma(5, np.exp(eta) / 5),
         "gaussian": lambda: rng.normal(eta, 0.4),
         "beta": lambda: rng.beta(15 * expit(eta), 15 * expit(-eta)),
         "beta_binomial": lambda: rng.binomial(n, rng.beta(8 * expit(eta), 8 * expit(-eta))),
         "t": lambda: eta + 0.4 * rng.standard_t(4, size),
         "wald": lambda: rng.wald(np.exp(eta), 12),
-        "zero_inflated_poisson": lambda: rng.poisson(np.exp(eta + 1)) * (rng.random(size) < 0.8),
+        "zero_inflated_poisson": lambda: rng.poisson(raised) * (rng.random(size) < 0.8),
         "zero_inflated_negativebinomial": lambda: (
-            rng.poisson(rng.gamma(3, np.exp(eta + 1) / 3)) * (rng.random(size) < 0.8)
+            rng.poisson(rng.gamma(3, raised / 3)) * (rng.random(size) < 0.8)
         ),
         "ordinal": lambda: np.digitize(eta + rng.normal(size=size), [-0.8, 0.1, 1.0]),
     }[family]()
@@ -151,12 +154,16 @@ def dense_laplace(y, mean, covariance, family):
     return log_z, eta, covariance @ np.linalg.inv(b)
 
 
+def positive_mean(link, eta):
+    return np.logaddexp(0, eta) if link == "softplus" else np.exp(eta)
+
+
 def scipy_log_density(family, link, y, eta, params):
     cdf = {"logit": expit, "probit": ndtr, "cloglog": lambda x: -np.expm1(-np.exp(x))}.get(link)
     if family == "ordinal":
         edges, y = np.array([-np.inf, *params["thresholds"], np.inf]), np.asarray(y, dtype=int)
         return np.log(np.maximum(cdf(edges[y + 1] - eta) - cdf(edges[y] - eta), 1e-300))
-    mean, alpha = np.exp(eta), params.get("alpha")
+    mean, alpha = positive_mean(link, eta), params.get("alpha")
     if family.startswith("zero_inflated_"):
         own = scipy_log_density(family.removeprefix("zero_inflated_"), link, y, eta, params)
         own = own + np.log(params["psi"])

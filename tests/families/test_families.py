@@ -4,7 +4,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy.special import expit, ndtr, polygamma
-from support import FAMILY_LINKS, scipy_log_density
+from support import FAMILY_LINKS, positive_mean, scipy_log_density
 
 from ggpfr_pm.compiled.elementary import exp, softplus
 from ggpfr_pm.compiled.polygamma import polygammas
@@ -60,20 +60,21 @@ def test_density_equals_pymc(case):
     ordered = pm.OrderedProbit if family.link == "probit" else pm.OrderedLogistic
     double = {name: np.float64(own) for name, own in params.items() if name != "trials"}
     shapes = [params.get("kappa", 1) * expit(side * ETA) for side in (1, -1)]
+    mean = positive_mean(family.link, ETA)
     dist = {
         "beta": lambda: pm.Beta.dist(*shapes),
         "beta_binomial": lambda: pm.BetaBinomial.dist(n=6, alpha=shapes[0], beta=shapes[1]),
         "t": lambda: pm.StudentT.dist(mu=ETA, **double),
-        "wald": lambda: pm.Wald.dist(np.exp(ETA), **double),
-        "zero_inflated_poisson": lambda: pm.ZeroInflatedPoisson.dist(mu=np.exp(ETA), **double),
+        "wald": lambda: pm.Wald.dist(mean, **double),
+        "zero_inflated_poisson": lambda: pm.ZeroInflatedPoisson.dist(mu=mean, **double),
         "zero_inflated_negativebinomial": lambda: pm.ZeroInflatedNegativeBinomial.dist(
-            mu=np.exp(ETA), **double
+            mu=mean, **double
         ),
         "bernoulli": lambda: pm.Bernoulli.dist(p=p(ETA)),
         "binomial": lambda: pm.Binomial.dist(6, p(ETA)),
-        "poisson": lambda: pm.Poisson.dist(np.exp(ETA)),
-        "negativebinomial": lambda: pm.NegativeBinomial.dist(mu=np.exp(ETA), alpha=np.float64(2.5)),
-        "gamma": lambda: pm.Gamma.dist(alpha=np.float64(3), beta=3 / np.exp(ETA)),
+        "poisson": lambda: pm.Poisson.dist(mean),
+        "negativebinomial": lambda: pm.NegativeBinomial.dist(mu=mean, alpha=np.float64(2.5)),
+        "gamma": lambda: pm.Gamma.dist(alpha=np.float64(3), beta=3 / mean),
         "gaussian": lambda: pm.Normal.dist(ETA, np.float64(0.7)),
         "ordinal": lambda: ordered.dist(eta=ETA, cutpoints=params["thresholds"]),
     }[family.name]()

@@ -42,7 +42,9 @@ def test_reference_fits_are_reached(name):
 @pytest.mark.parametrize("method", ["laplace", "ep"])
 @pytest.mark.parametrize(("family", "link"), FAMILY_LINKS)
 def test_gradient_equals_finite_differences(family, link, method):
-    own = model(table(family, 8, 4), family, link=link, **EVERY_TERM, basis=gg.BSpline(2, 1))
+    own = model(
+        table(family, 8, 4, link=link), family, link=link, **EVERY_TERM, basis=gg.BSpline(2, 1)
+    )
     point = some_point(own)
     expected = differences(lambda x: marginal(own, x, Method(method))[0], point, 1e-4)
     np.testing.assert_allclose(

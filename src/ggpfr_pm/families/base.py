@@ -153,6 +153,10 @@ class Family(ABC):
         """P(Y <= y | eta) for a column y. Without it, quantiles are found from draws."""
         raise NotImplementedError
 
+    def _bend_width(self, y: Floats, scale: float) -> Floats | float:
+        """The stretch of eta over which a likelihood bends: one unit, unless eta has its own."""
+        return max(1.0, scale / 3) if self.link == "identity" else 1.0
+
     def _tail_power(self, **params: Any) -> Floats | float:
         """Far out, a tail's probability is at most the likelihood ratio to this power."""
         return 1.0

@@ -1,5 +1,7 @@
 """The Poisson, negative binomial and gamma families, with mean m = exp(eta).
 
+Counts may take the link of `softplus.py` instead.
+
 Poisson: p = m^y exp(-m) / y!.
 
 Negative binomial: p = Γ(y + a) / (Γ(a) y!) (a / (a + m))^a (m / (a + m))^y, with a = alpha.
@@ -8,13 +10,14 @@ Gamma: p = (a / m)^a y^(a - 1) exp(-a y / m) / Γ(a).
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import betainc, betaln, digamma, gammainc, gammaincc, gammaln
 
 from ggpfr_pm.compiled.elementary import exp, exp_excess, softplus
 from ggpfr_pm.compiled.short_modes import POISSON
+from ggpfr_pm.families import softplus as softplus_link
 from ggpfr_pm.families.base import Family, QuadraticVariance, ResponseSummary
 from ggpfr_pm.families.links import CDF_LINKS, Derivatives
 from ggpfr_pm.parameters.parameter import Parameter
@@ -28,7 +31,7 @@ _LONGEST_SERIES = 20
 
 
 class _LogLink(QuadraticVariance):
-    links = ("log",)
+    links: ClassVar[tuple[str, ...]] = ("log",)
 
     def log_h(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         zeros = np.zeros(np.shape(eta))
@@ -41,6 +44,7 @@ class _LogLink(QuadraticVariance):
 
 
 class Counts(_LogLink):
+    links = ("log", "softplus")
     support = "counts"
     is_discrete = True
 
@@ -48,36 +52,61 @@ class Counts(_LogLink):
         return (y >= 0) & (y == np.round(y)) & (y < np.exp(_LARGEST_LOG_COUNT))
 
     def initial_eta(self, y: Floats, **_: Any) -> Floats:
-        return np.log(y + 0.5)
+        return np.log(y + 0.5) if self.link == "log" else softplus_link.inverse(y + 0.5)
 
-    @staticmethod
-    def _tensor_mean(eta: Tensor) -> Tensor:
+    def _log_mean(self, eta: Floats) -> Floats:
+        return eta if self.link == "log" else softplus_link.log_mean(eta)
+
+    def _by_eta(self, by_log_mean: Sequence[Floats], eta: Floats) -> Any:
+        """From a score, a curvature and its slope by log m to those by eta."""
+        if self.link == "log" or not by_log_mean:
+            return tuple(by_log_mean)
+        return tuple(softplus_link.by_eta(by_log_mean, eta))
+
+    def _bend_width(self, y: Floats, scale: float) -> Floats | float:
+        # The likelihood of a large count is next to nothing at the link's own bend.
+        return 1.0 if self.link == "log" else np.maximum(np.sqrt(y) / 1.5, 1.0)
+
+    def log_h(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        log_h, *by_log_mean = super().log_h(self._log_mean(eta))
+        score, curvature, slope = self._by_eta(by_log_mean, eta)
+        return log_h, score, curvature, slope
+
+    def h_moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        moments = super().h_moments if self.link == "log" else softplus_link.moments
+        return moments(mean, variance)
+
+    def _tensor_mean(self, eta: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
+        eta = eta if self.link == "log" else softplus_link.tensor_log_mean(eta)
         return pt.exp(pt.clip(eta, -_LARGEST_LOG_MEAN, _LARGEST_LOG_COUNT))
 
 
 class Poisson(Counts):
-    """Counts with mean and variance exp(eta)."""
+    """Counts with mean and variance exp(eta); or log(1 + exp(eta)), with ``link="softplus"``."""
 
     name = "poisson"
 
     @property
     def _compiled_code(self) -> int:
-        return POISSON * (type(self) is Poisson)
+        return POISSON * (type(self) is Poisson and self.link == "log")
 
     def log_density(self, y: Floats, eta: Floats, **_: Any) -> Floats:
-        return y * eta - exp(eta)
+        log_mean = self._log_mean(eta)
+        return y * log_mean - exp(log_mean)
 
     def log_constant(self, y: Floats, **_: Any) -> Floats:
         return -gammaln(y + 1)
 
     def derivatives(self, y: Floats, eta: Floats, **_: Any) -> Derivatives:
-        mean = exp(eta)
-        return y - mean, mean, mean
+        mean = exp(self._log_mean(eta))
+        score, curvature, slope = self._by_eta((y - mean, mean, mean), eta)
+        # Under softplus, rounding can take the curvature of a zero count below zero.
+        return score, curvature if self.link == "log" else np.maximum(curvature, 0.0), slope
 
     def _cdf(self, y: Floats, eta: Floats, **_: Any) -> Floats:
-        mean = exp(np.minimum(eta, _LARGEST_LOG_MEAN))
+        mean = exp(np.minimum(self._log_mean(eta), _LARGEST_LOG_MEAN))
         found, counts = np.empty(mean.shape), np.minimum(y[:, 0], _LONGEST_SERIES).astype(int)
         for count in np.flatnonzero(np.bincount(counts)):
             index = np.flatnonzero(counts == count)
@@ -96,7 +125,7 @@ class Poisson(Counts):
         return 1.0, 1.0, 0.0
 
     def draw(self, rng: np.random.Generator, eta: Floats, **_: Any) -> Floats:
-        return rng.poisson(np.exp(np.minimum(eta, _LARGEST_LOG_COUNT)))
+        return rng.poisson(np.exp(np.minimum(self._log_mean(eta), _LARGEST_LOG_COUNT)))
 
     def node(self, name: str, eta: Tensor, observed: Floats, dims: str, **_: Any) -> Tensor:
         import pymc as pm
@@ -106,7 +135,7 @@ class Poisson(Counts):
 
 
 class NegativeBinomial(Counts):
-    """Counts with mean m = exp(eta) and variance m + m^2 / alpha."""
+    """Counts with the mean m of `Poisson`, and the variance m + m^2 / alpha."""
 
     name = "negativebinomial"
     _noise_parameter = "alpha", -2.0
@@ -115,7 +144,7 @@ class NegativeBinomial(Counts):
         return [Parameter("alpha", typical=5.0, spread=2.0, role="dispersion")]
 
     def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
-        log_odds = eta - np.log(params["alpha"])
+        log_odds = self._log_mean(eta) - np.log(params["alpha"])
         return -y * softplus(-log_odds) - params["alpha"] * softplus(log_odds)
 
     def log_constant(self, y: Floats, **params: Any) -> Floats:
@@ -123,23 +152,23 @@ class NegativeBinomial(Counts):
 
     def derivatives(self, y: Floats, eta: Floats, **params: Any) -> Derivatives:
         alpha = params["alpha"]
-        return CDF_LINKS["logit"].binomial_derivatives(y, y + alpha, eta - np.log(alpha))
+        log_odds = self._log_mean(eta) - np.log(alpha)
+        return self._by_eta(CDF_LINKS["logit"].binomial_derivatives(y, y + alpha, log_odds), eta)
 
     def parameter_derivatives(
         self, name: str, y: Floats, eta: Floats, order: int, **params: Any
     ) -> Sequence[Floats]:
         alpha = params["alpha"]
-        log_odds = eta - np.log(alpha)
-        score, curvature, slope = self.derivatives(y, eta, **params)
-        return (
-            digamma(y + alpha) - digamma(alpha) - softplus(log_odds) - score / alpha,
-            curvature / alpha - CDF_LINKS["logit"].cdf(log_odds),
-            curvature / (y + alpha) - slope / alpha,
-        )[:order]
+        log_odds = self._log_mean(eta) - np.log(alpha)
+        score, curvature, slope = CDF_LINKS["logit"].binomial_derivatives(y, y + alpha, log_odds)
+        of_log_density = digamma(y + alpha) - digamma(alpha) - softplus(log_odds) - score / alpha
+        of_score = curvature / alpha - CDF_LINKS["logit"].cdf(log_odds)
+        of_curvature = curvature / (y + alpha) - slope / alpha
+        return of_log_density, *self._by_eta((of_score, of_curvature)[: order - 1], eta)
 
     def _cdf(self, y: Floats, eta: Floats, **params: Any) -> Floats:
         alpha = params["alpha"]
-        return betainc(alpha, y + 1, CDF_LINKS["logit"].cdf(np.log(alpha) - eta))
+        return betainc(alpha, y + 1, CDF_LINKS["logit"].cdf(np.log(alpha) - self._log_mean(eta)))
 
     def variance_terms(self, **params: Any) -> tuple[Any, Any, Any]:
         return 1.0, 1.0, 1 / params["alpha"]
@@ -156,7 +185,7 @@ class NegativeBinomial(Counts):
 
 
 class Positive(Family):
-    links = ("log",)
+    links: ClassVar[tuple[str, ...]] = ("log",)
     support = "positive numbers"
 
     def is_valid(self, y: Floats, **_: Any) -> Flags:

@@ -80,7 +80,7 @@ def of_normal_eta(
     found = np.full((len(shares), len(mean)), np.nan)
     if not (family.is_discrete or family.link == "log"):
         return np.array([_by_root(family, mean, sd, share, params) for share in shares])
-    if isinstance(family, Poisson):
+    if isinstance(family, Poisson) and family.link == "log":
         found = _by_recursion(mean[:, 0], sd[:, 0], shares)
     for share, own in zip(shares, found, strict=True):
         if len(rest := np.flatnonzero(np.isnan(own))):

@@ -16,6 +16,12 @@ _OTHERS = (Beta, BetaBinomial, ZeroInflatedPoisson, ZeroInflatedNegativeBinomial
 FAMILIES: dict[str, type[Family]] = {family.name: family for family in LOG_CONCAVE + _OTHERS}
 
 
+def is_log_concave(family: Family) -> bool:
+    """For a built-in family. The negative binomial's tail is too long for an additive mean."""
+    is_additive = type(family) is NegativeBinomial and family.link == "softplus"
+    return type(family) in LOG_CONCAVE and not is_additive
+
+
 def resolve_family(family: str | Family, link: str | None) -> Family:
     if isinstance(family, Family):
         if link not in (None, family.link):

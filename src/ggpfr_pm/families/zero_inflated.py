@@ -20,7 +20,11 @@ _LARGEST_ETA = 100.0
 
 
 class _ZeroInflated(Counts):
-    _counts: ClassVar[Counts]
+    _kind: ClassVar[type[Counts]]
+
+    @property
+    def _counts(self) -> Counts:
+        return self._kind(self.link)
 
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
         psi = Parameter("psi", typical=0.8, spread=1.75, upper=1.0, role="shape")
@@ -40,7 +44,8 @@ class _ZeroInflated(Counts):
 
     def _parts(self, y: Floats, eta: Floats, **params: Any) -> tuple[Floats, ...]:
         """The chance that y came from the counts, and their own three derivatives."""
-        eta = np.where(y == 0, np.minimum(eta, _LARGEST_ETA), eta)
+        if self.link == "log":
+            eta = np.where(y == 0, np.minimum(eta, _LARGEST_ETA), eta)
         own, zero = self._zero(eta, **params)
         share = np.where(y == 0, params["psi"] * own / zero, 1.0)
         return share, *self._counts.derivatives(y, eta, **params)
@@ -91,13 +96,13 @@ class _ZeroInflated(Counts):
 
 
 class ZeroInflatedPoisson(_ZeroInflated):
-    """With probability psi a Poisson count of mean exp(eta), and otherwise zero."""
+    """With probability psi a `Poisson` count, and otherwise zero."""
 
-    name, _counts = "zero_inflated_poisson", Poisson()
+    name, _kind = "zero_inflated_poisson", Poisson
 
 
 class ZeroInflatedNegativeBinomial(_ZeroInflated):
-    """With probability psi a negative binomial count of mean exp(eta), and otherwise zero."""
+    """With probability psi a `NegativeBinomial` count, and otherwise zero."""
 
-    name, _counts = "zero_inflated_negativebinomial", NegativeBinomial()
+    name, _kind = "zero_inflated_negativebinomial", NegativeBinomial
     _noise_parameter = "alpha", -2.0

@@ -12,7 +12,7 @@ from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.families.base import TRIALS, Keywords
 from ggpfr_pm.families.gaussian import Gaussian
-from ggpfr_pm.families.registry import FAMILIES, LOG_CONCAVE
+from ggpfr_pm.families.registry import FAMILIES, is_log_concave
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.rows import Rows
 
@@ -104,7 +104,7 @@ class Likelihood:
     def is_log_concave(self) -> bool:
         """A user's family is probed, on both sides of some responses."""
         if type(self.family) in FAMILIES.values():
-            return type(self.family) in LOG_CONCAVE
+            return is_log_concave(self.family)
         y = self.rows.y
         index = np.argsort(y)[np.linspace(0, len(y) - 1, min(len(y), _PROBED_ROWS)).astype(int)]
         eta = self.initial_eta()[index, None] + self._scale * _PROBES
@@ -115,6 +115,10 @@ class Likelihood:
     def sharpness(self) -> Floats:
         """One over the width of each row's likelihood, near its peak."""
         return np.sqrt(np.abs(self.derivatives(self.initial_eta())[1]))
+
+    @property
+    def bend_width(self) -> Floats | float:
+        return self.family._bend_width(self.rows.y, self._scale)
 
     def in_units_of(self, noise: Floats) -> "Likelihood":
         """The same with this sd of noise in each row, for an eta that is divided by it."""
@@ -150,6 +154,18 @@ class Likelihood:
     def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """The mean and variance of the response when eta is normal."""
         return self.family.moments(mean, variance, **self.keywords(mean.ndim))
+
+    def noise_in_eta(self, eta: Floats) -> Floats:
+        """The response's variance on the scale of eta, by the delta method.
+
+        Student's t, which may have none, gives the square of its scale.
+        """
+        name, power = self.family._noise or ("", 0.0)
+        if power == 1:
+            return np.broadcast_to(self.keywords(eta.ndim)[name] ** 2, eta.shape)
+        step = 1e-4 * self._scale
+        slope = (self.mean(eta + step) - self.mean(eta - step)) / (2 * step)
+        return self.variance(eta) / np.maximum(slope**2, 1e-300)
 
     def draw(self, rng: np.random.Generator, eta: Floats) -> Floats:
         return self.family.draw(rng, eta, **self.keywords(eta.ndim))

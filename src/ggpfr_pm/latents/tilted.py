@@ -53,15 +53,13 @@ def _grid(state: Approximation, sd: Floats, power: float) -> tuple[Floats, Float
     Without log-concavity a tilted distribution may have a tail, or a peak, as far out as its
     cavity reaches.
     """
-    latent, (reach, fewest, step) = state.latent, _rule(state.latent.accuracy)
-    # A likelihood bends over about one unit of eta, unless eta has units of its own.
-    if latent.likelihood.family.link == "identity":
-        step *= max(1.0, latent.chunk.structure.scale / 3)
+    latent, (reach, fewest, unit_step) = state.latent, _rule(state.latent.accuracy)
+    step = unit_step * latent.likelihood.bend_width
     if latent.likelihood.is_log_concave:
         return sd, sd * (2 * reach / fewest / step)
     mean, variance, _ = cavity(state, sd * sd, power)
     unit = np.clip(0.7 * np.sqrt(variance) + np.abs(mean - state.eta) / reach, sd, _WIDEST * sd)
-    bend = latent.likelihood.sharpness / _rule(latent.accuracy)[2]
+    bend = latent.likelihood.sharpness / unit_step
     return unit, unit * np.maximum(2 * reach / fewest * np.maximum(1 / step, bend), 1 / sd)
 
 
