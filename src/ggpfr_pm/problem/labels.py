@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ggpfr_pm.data.columns import Levels
 from ggpfr_pm.data.encoder import Encoder
 from ggpfr_pm.data.summary import TableSummary
 from ggpfr_pm.support.arrays import Ints
+from ggpfr_pm.support.moments import Moments
+from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.registry import TERMS
 
 # Each dummy variable costs a fit two more parameters, and a test one more comparison.
@@ -21,6 +24,20 @@ class Label:
     column: Hashable
     part: str
     places: Ints
+    moments: Moments
+    """Of all of ``rows.data[part]``."""
+
+    def levels(self, rows: Rows) -> Ints:
+        """0 for the reference level, and otherwise the number of the dummy variable that is on."""
+        is_on = rows.data[self.part][self.places] > self.moments.low[self.places, None]
+        return (1 + np.arange(len(self.places))) @ is_on
+
+    def describe(self, encoder: Encoder, level: int) -> str:
+        coding = encoder.codings[self.column]
+        if isinstance(coding, Levels):
+            return f"{self.column} = {coding.levels[level]}"
+        value = coding.restore((self.moments.high if level else self.moments.low)[self.places])[0]
+        return f"{self.column} = {f'{value:g}' if isinstance(value, float) else value}"
 
 
 def estimated_labels(encoder: Encoder, summary: TableSummary) -> list[Label]:
@@ -28,13 +45,13 @@ def estimated_labels(encoder: Encoder, summary: TableSummary) -> list[Label]:
     into `_MOST_DUMMIES`. Interactions, and functions of the time, are left out."""
     spec, labels, room = encoder.spec, [], _MOST_DUMMIES
     for kind in (kind for kind in TERMS if kind.coding == "effects"):
-        is_indicator, first = summary.moments[kind.argument].is_indicator, 0
+        moments, first = summary.moments[kind.argument], 0
         for column in kind.columns_of(spec.terms[kind.argument]):
             places = first + np.arange(len(encoder.names([column])))
             first += len(places)
             is_plain = spec.formula.factors([column]) == [column]
             is_plain &= spec.time not in spec.formula.sources([column])
-            if is_plain and 0 < len(places) <= room and is_indicator[places].all():
-                labels.append(Label(column, kind.argument, places))
+            if is_plain and 0 < len(places) <= room and moments.is_indicator[places].all():
+                labels.append(Label(column, kind.argument, places, moments))
                 room -= len(places)
     return labels

@@ -35,6 +35,7 @@ from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.defaults import cluster_parameters, lengthscales_in_time
 from ggpfr_pm.problem.names import Names, as_text
 from ggpfr_pm.problem.scalings import GP_SCALING, NOISE_SCALING, Scalings
+from ggpfr_pm.problem.wide_spread import wide_spread_shapes
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import DataWarning, check_choice, listing, warn
 from ggpfr_pm.support.limits import require_memory
@@ -59,6 +60,12 @@ class Problem:
         self.source: DaskSource | LocalSource = (
             DaskSource(data, spec) if is_dask(data) else LocalSource(read_table(data, spec.columns))
         )
+        if spec.offset is not None and spec.family.link == "softplus":
+            warn(
+                f"Under the softplus link the offset {spec.offset!r} is added to large rates, and "
+                "does not multiply them. If it is the log of an exposure, use link='log'.",
+                DataWarning,
+            )
         self.encoder, self.summary = learn(spec, self.source)
         summary, eta = self.summary, self.summary.moments["eta"]
         self.basis, spline = self._place_basis()
@@ -123,16 +130,22 @@ class Problem:
     def _learn_terms(self, spline: Spline, scale: float) -> tuple[Term, ...]:
         """The coefficient curves, and each other kind of term that has entries."""
         spec, encoder = self.spec, self.encoder
+        gather = functools.partial(self.source.gather_rows, encoder)
+        is_penalised, shapes = isinstance(spec.basis, PSpline), np.zeros((0, 0))
+        by_time = spec.variance_by == "auto" or spec.time in spec.variance_by
+        if is_penalised and by_time and spec.family.response == "number":
+            shapes = wide_spread_shapes(gather, spec.family, self.schedule, spline, self.n_curves)
         table = TableFacts(
             time=spec.time,
             spline=spline,
-            is_penalised=isinstance(spec.basis, PSpline),
+            is_penalised=is_penalised,
+            free_shapes=shapes,
             scale=scale,
             is_discrete=spec.family.is_discrete,
             names=encoder.data_names(),
             moments=self.summary.moments,
             levels={column: as_text(known.curves) for column, known in encoder.levels.items()},
-            gather=functools.partial(self.source.gather_rows, encoder),
+            gather=gather,
         )
         present = [TERMS[0], *(kind for kind in TERMS[1:] if spec.terms[kind.argument])]
         return tuple(kind.learn(spec.terms[kind.argument], table) for kind in present)

@@ -115,7 +115,8 @@ class Scalings:
             sizes = [len(encoder.names([column])) for column in spec.variance_columns]
             places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
             pairs = zip(spec.variance_columns, places, strict=False)
-            labels = [Label(column, "variance_by", index) for column, index in pairs]
+            moments = summary.moments["variance_by"]
+            labels = [Label(column, "variance_by", index, moments) for column, index in pairs]
         columns, names, prior_sd, origin, unit = [], [], [], [], []
         if len(summary.times) > 1 and (spec.variance_by == "auto" or spec.time in spec.variance_by):
             shapes = _TimeShapes.learn(summary, schedule, spline)
@@ -123,7 +124,7 @@ class Scalings:
             names += [f"{spec.time}, shape {k + 1}" for k in range(len(shapes.orders))]
             prior_sd += list(_SHAPE_SD / shapes.orders)
         for label in labels:
-            moments = summary.moments[label.part]
+            moments = label.moments
             columns.append(label.column)
             names += encoder.names([label.column])
             is_step, steps = moments.is_indicator, moments.high - moments.low

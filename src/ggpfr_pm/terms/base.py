@@ -29,6 +29,8 @@ class TableFacts:
     """The basis over time."""
     is_penalised: bool
     """Whether that basis is a `PSpline`, which brings the recommended priors with it."""
+    free_shapes: Floats
+    """Beside a level and a slope, the shapes over time that its penalty should leave alone."""
     scale: float
     """The typical size of a change in eta."""
     is_discrete: bool

@@ -49,6 +49,19 @@ def spline_over(schedule: Schedule, size: int) -> Spline:
     return Spline(np.pad(schedule.knots(size - 2), 3, mode="edge"), 3)
 
 
+def with_free_shapes(components: Floats, n_free: int, shapes: Floats) -> tuple[Floats, int]:
+    """Turn the bend's components so that the first span these shapes, and count those as free.
+
+    `shapes` has columns of weights on the components.
+    """
+    if not shapes.size:
+        return components, n_free
+    rotation, triangle = np.linalg.qr(shapes[n_free:], mode="complete")
+    rotation[:, : shapes.shape[1]] *= np.maximum(np.abs(np.diag(triangle)), 1.0)
+    bends = components[:, n_free:] @ rotation
+    return np.hstack([components[:, :n_free], bends]), n_free + shapes.shape[1]
+
+
 def spline_components(spline: Spline) -> tuple[Floats, int]:
     """Columns of coefficients: the level, any slope, and the bend's; and how many precede it."""
     size = spline.size

@@ -13,7 +13,7 @@ from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.base import Columns, Effect, EffectCurve, TableFacts, Term
 from ggpfr_pm.terms.priors import BEND_SD, EFFECT_SD, SMOOTHING_SPREAD, effect_sd
-from ggpfr_pm.terms.splines import Spline, spline_components
+from ggpfr_pm.terms.splines import Spline, spline_components, with_free_shapes
 
 # A longer grid is seldom shared, and its basis is too large to keep.
 _LONGEST_SHARED_GRID = 5000
@@ -82,8 +82,8 @@ class VaryingTerm(Term):
     def _smoothness_penalty(self, table: TableFacts) -> Penalty | None:
         """The first curve's prior is for the mean at the covariates' means, so that neither a
         covariate's origin nor its reference level changes the fit."""
-        components, n_straight = spline_components(self.spline)
-        if n_straight == len(components):
+        components, n_free = with_free_shapes(*spline_components(self.spline), table.free_shapes)
+        if n_free == len(components):
             return None
         of_effects = effect_sd(table, self.argument)
         from_linear = np.linalg.norm(table.moments["linear"].mean * effect_sd(table, "linear"))
@@ -97,9 +97,9 @@ class VaryingTerm(Term):
         centring[0, 1:] = -table.moments[self.argument].mean
         place = np.tile(np.arange(len(components)), len(self.names))
         curve = np.repeat(np.arange(len(self.names)), len(components))
-        sd = np.where(place == 0, level_sd[curve], slope_sd[curve] * (place < n_straight))
+        sd = np.where(place == 0, level_sd[curve], slope_sd[curve] * (place < n_free))
         centre, loadings = typical_value(self.coefficients).ravel(), np.kron(centring, components)
-        group = np.where(place < n_straight, -1, curve)
+        group = np.where(place < n_free, -1, curve)
         return Penalty(self.coefficients.name, variance, centre, loadings, group, sd**2)
 
     def columns(self, rows: Rows) -> Columns:
