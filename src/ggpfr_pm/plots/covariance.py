@@ -1,5 +1,7 @@
 """The kernel's reach along each input. Tables have the columns `estimate`, `lower`, `upper`."""
 
+from collections.abc import Hashable
+
 import pandas as pd
 
 from ggpfr_pm.plots import canvas
@@ -23,4 +25,20 @@ def plot_correlation(tables: dict[str, pd.DataFrame], ax: Axes) -> Axes:
         own.plot(table.index, table["estimate"], color="C0")
         canvas.guide_line(own, y=0)
         own.set(xlabel=f"distance in {canvas.text(name)}", ylabel="correlation")
+    return canvas.returned(axes)
+
+
+def plot_variances(table: pd.DataFrame, by: Hashable, time: Hashable, unit: str, ax: Axes) -> Axes:
+    """`table` has the columns of `variances`, and a `level` of `by`."""
+    levels = table["level"].unique()
+    axes = canvas.panels(ax, len(levels), share_y=True)
+    for panel, level in zip(axes, levels, strict=True):
+        rows = table if by is None else table[table["level"] == level]
+        parts = rows.pivot_table("mean", "time", "part", sort=False).sort_index()
+        times, labels = parts.index.to_series().rename(time), map(canvas.text, parts.columns)
+        panel.stackplot(canvas.time_values(times), parts.to_numpy().T, labels=labels, alpha=0.8)
+        panel.set_title("" if by is None else f"{canvas.text(by)} = {canvas.text(level)}")
+        canvas.label_time(panel, times)
+    canvas.label_left(axes, unit)
+    canvas.legend(axes)
     return canvas.returned(axes)

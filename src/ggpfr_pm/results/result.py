@@ -13,6 +13,7 @@ from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks import cross_validation, diagnosis, residuals
 from ggpfr_pm.results.effects import average_plots, averages, curves, kernel_tables, term_table
+from ggpfr_pm.results.effects import variances as variance_tables
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.predictions import curve_panels, methods
 from ggpfr_pm.results.predictions.predictors import Predictor
@@ -36,6 +37,7 @@ class Result(Inference, Displayed, Generic[Model]):
     smooths = curves.smooths
     average = averages.average
     contrast = averages.contrast
+    variances = variance_tables.variances
 
     predict = methods.predict
     predict_left_out = methods.predict_left_out
@@ -48,6 +50,7 @@ class Result(Inference, Displayed, Generic[Model]):
     plot_smooths = curves.plot_smooths
     plot_average = average_plots.plot_average
     plot_contrast = average_plots.plot_contrast
+    plot_variances = variance_tables.plot_variances
     plot_curves = curve_panels.plot_curves
     plot_probabilities = curve_panels.plot_probabilities
     plot_relevance = kernel_tables.plot_relevance

@@ -116,7 +116,7 @@ class Population:
 
     def _interpolated(self, mean: Floats, sd: Floats, values: Values) -> Floats:
         """The same from a table over the mean and sd, as quadrature in every cell is slow."""
-        steps = 2 + min(int(4 * np.ptp(mean) / self._structure.scale), 500)
+        steps = 2 + min(int(4 * np.ptp(mean) / min(self._structure.scale, 2 + sd.min())), 500)
         grid = np.linspace(mean.min() - 0.1, mean.max() + 0.1, 8 + steps)
         count = _SD_NODES if np.ptp(sd) > 1e-9 * sd.max() else 1
         nodes = sd.min() + np.ptp(sd) * (1 - np.cos(np.linspace(0, np.pi, count))) / 2
@@ -128,15 +128,33 @@ class Population:
             lagrange[i] *= (sd - nodes[j]) / (nodes[i] - nodes[j])
         return np.maximum(np.sum(at_nodes * lagrange, axis=1), 0.0)
 
+    def _per_time(self, cells: Floats) -> Floats:
+        return cells.reshape(len(cells), -1, len(self._shares)) @ self._shares
+
+    def variances(self, values: Values) -> dict[str, Floats]:
+        """At each time, the mean variance of each part of eta, and of any noise on eta's scale."""
+        structure, parts = self._structure, self._prior.gp_variances(values)
+        if len(self._neutral_rows.random):
+            parts["cluster"] = self._prior.cluster_variance(values)
+        if structure.crossed:
+            parts["crossed"] = np.full(
+                len(self._neutral_rows), structure.crossed.population_variance(values)
+            )
+        if structure.family._noise:
+            likelihood = Likelihood.at(structure, self._neutral_rows, values)
+            parts["noise"] = likelihood.noise_in_eta(self._prior.mean(values))
+        return {name: self._per_time(part[None])[0] for name, part in parts.items()}
+
     def __call__(self, values: Values) -> Floats:
         structure, mean = self._structure, self._prior.mean(values)
         variance = self._prior.variance(values)
         variance += sum(term.population_variance(values) for term in structure.terms)
-        if is_probability(structure.family) and len(mean) > _MOST_DIRECT_CELLS:
+        needs_quadrature = is_probability(structure.family) or structure.family.link == "softplus"
+        if needs_quadrature and len(mean) > _MOST_DIRECT_CELLS:
             cells = self._interpolated(mean, np.sqrt(variance), values)
         else:
             cells = self._expectation(mean, variance, self._neutral_rows, values)
-        return cells.reshape(len(cells), -1, len(self._shares)) @ self._shares
+        return self._per_time(cells)
 
 
 def is_probability(family: Family) -> bool:

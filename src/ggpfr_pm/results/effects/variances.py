@@ -1,0 +1,93 @@
+"""How much curves differ over time, part by part, and how much is noise."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.parallel.threads import quietly
+from ggpfr_pm.plots import covariance
+from ggpfr_pm.plots.canvas import Axes
+from ggpfr_pm.results.effects.averages import levels_of
+from ggpfr_pm.results.effects.curves import read_times
+from ggpfr_pm.results.effects.population import Population, covariate_profiles
+from ggpfr_pm.results.inference import Inference
+from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.uncertainty.base import LINKS
+
+_COLUMNS = ("time", "part", "mean", "lower", "upper", "share")
+
+
+def _table(result: Inference, population: Population, time: Floats, ci_prob: float) -> pd.DataFrame:
+    uncertainty, names = result._uncertainty, list(population.variances(result._predictor.centre))
+    if not names:
+        raise ValueError(
+            "This model has no GP, clusters, crossed effects or dispersion, so it has no variances."
+        )
+
+    def all_parts(values: Values) -> Floats:
+        return np.concatenate(list(population.variances(values).values()))
+
+    quantity, (log, exp) = quietly(uncertainty.of, all_parts), LINKS["log"]
+    mean = uncertainty.moments(quantity)[0].reshape(len(names), -1)
+    lower, upper = np.where(
+        mean.ravel() > 0, exp(uncertainty.interval(log(quantity), ci_prob)), 0.0
+    )
+    times = result._problem.encoder.time.restore(np.tile(time, len(names)))
+    share = mean / np.maximum(mean.sum(axis=0), 1e-300)
+    columns = times, np.repeat(names, len(time)), mean.ravel(), lower, upper, share.ravel()
+    return pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True)))
+
+
+def variances(
+    self: Inference, by: Hashable = None, *, times: Any = None, ci_prob: float = 0.95
+) -> pd.DataFrame:
+    """The variance of each part of the model over time, on the link's scale.
+
+    The parts are those of the kernel, ``cluster``, ``crossed``, and ``noise`` if the family has a
+    parameter for it. The noise is carried to the link's scale at the mean curve. Each part is
+    averaged over the table's covariates, as in `average`.
+
+    Parameters
+    ----------
+    by : str, optional
+        A covariate. Every curve is set to each of its levels in turn.
+    times : sequence, optional
+        By default 101 over the fitted range.
+    ci_prob : float
+
+    Returns
+    -------
+    pandas.DataFrame
+        The column `by`, and a row for each `time` and `part`: its `mean`, the interval `lower`,
+        `upper`, and its `share` of all the parts.
+    """
+    problem, tables = self._problem, []
+    levels, time = (
+        [None] if by is None else levels_of(problem, by, None),
+        read_times(problem, times),
+    )
+    profiles = covariate_profiles(problem, None, by)
+    for level in levels:
+        population = Population(self, *profiles, {} if by is None else {by: level}, time)
+        tables.append(table := _table(self, population, time, ci_prob))
+        if by is not None:
+            table.insert(0, f"{by}_" if by in _COLUMNS else by, [level] * len(table))
+    return pd.concat(tables, ignore_index=True)
+
+
+def plot_variances(
+    self: Inference,
+    by: Hashable = None,
+    *,
+    times: Any = None,
+    ci_prob: float = 0.95,
+    ax: Axes = None,
+) -> Axes:
+    """`variances`, stacked so that their top is the total. A panel for each level of `by`."""
+    table, spec = variances(self, by, times=times, ci_prob=ci_prob), self._problem.spec
+    table = table.assign(level=None if by is None else table.iloc[:, 0])
+    return covariance.plot_variances(
+        table, by, spec.time, f"variance, {spec.family.link} scale", ax
+    )
