@@ -1,0 +1,145 @@
+"""The table's own curves, set against what the model says of new ones.
+
+The time is cut into a few periods. A curve that was not seen in a period is completed by its own
+prediction there. So dropout at random does not bias the comparison, as it would the observed means.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr
+
+from ggpfr_pm.blocks.chunks import Chunk, sort_order
+from ggpfr_pm.families import Ordinal
+from ggpfr_pm.families.binomial import Probability
+from ggpfr_pm.latents import conditional
+from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.latents.model import DRAW
+from ggpfr_pm.latents.prior import RowPrior
+from ggpfr_pm.parallel.workers import WarmChunk, Workers
+from ggpfr_pm.problem.labels import Label, estimated_labels
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.support.arrays import Floats, Ints, Values
+from ggpfr_pm.support.rows import Rows, join
+
+# So many distinct times each are a period. More are grouped into so many periods of equal size,
+# which keeps the curves that must be completed few.
+_MOST_VISITS, _PERIODS = 24, 12
+# Fewer independent curves or clusters say too little of their own spread to contradict anything.
+_FEWEST_BLOCKS = 4
+
+
+@dataclass(frozen=True)
+class Periods:
+    centres: Floats
+    edges: Floats
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Periods":
+        centres = problem.summary.times
+        if len(centres) > _MOST_VISITS:
+            centres = np.unique(problem.schedule.quantiles((np.arange(_PERIODS) + 0.5) / _PERIODS))
+        return cls(centres, (centres[1:] + centres[:-1]) / 2)
+
+    def __call__(self, time: Floats) -> Ints:
+        return np.searchsorted(self.edges, time)
+
+
+def _unseen_rows(chunk: Chunk, periods: Periods, time_input: list[int]) -> Rows:
+    """A row for each curve and period that has none, with the covariates of its nearest row."""
+    rows, n_curves = chunk.rows, len(chunk.curve_size)
+    curve = np.repeat(np.arange(n_curves), chunk.curve_size)
+    is_seen = np.zeros((n_curves, len(periods.centres)), dtype=bool)
+    is_seen[curve, periods(rows.time)] = True
+    which, period = np.nonzero(~is_seen)
+    # The rows are in order of curve and time, so this finds the last one before the period.
+    keys = curve * len(periods.centres) + periods(rows.time)
+    before = np.searchsorted(keys, which * len(periods.centres) + period) - 1
+    copies = rows.take(np.maximum(before, chunk.curve_start[which])).without_responses()
+    inputs = copies.inputs.copy()
+    inputs[time_input] = periods.centres[period]
+    return replace(copies, time=periods.centres[period], data={**copies.data, "inputs": inputs})
+
+
+def _cells(
+    warm: WarmChunk,
+    values: Values,
+    method: Method,
+    periods: Periods,
+    time_input: list[int],
+    labels: list[Label],
+) -> pd.DataFrame:
+    """The means over each curve and period of a chunk. See `OwnCurves.cells`."""
+    chunk, structure, family = warm.chunk, warm.chunk.structure, warm.chunk.structure.family
+    rows = chunk.rows
+    if len(unseen := _unseen_rows(chunk, periods, time_input)):
+        rows = join([rows, unseen])
+        chunk = Chunk(structure, rows, sort_order(rows))
+        rows = rows.take(chunk.position)
+    eta, eta_variance = conditional.gaussian_marginals(
+        conditional.solve(chunk, values, method, DRAW)
+    ).moments()
+    prior, likelihood = RowPrior(structure, rows), Likelihood.at(structure, rows, values)
+    centre, variance, unit = prior.mean(values), prior.variance(values), family._unit_of(rows)
+    expected, noise = likelihood.moments(centre, variance)
+    # A run of equal responses has no spread of its own, and yet is no proof. The model's variance
+    # is a fair floor if the response is bounded, and for a count that of a Poisson.
+    if not isinstance(family, Probability | Ordinal):
+        noise = expected * family.is_discrete
+    columns = {
+        "curve": rows.curve,
+        "period": periods(rows.time),
+        "block": rows.block,
+        "is_seen": 1.0 * rows.observed,
+        "response": np.where(rows.observed, rows.y, likelihood.moments(eta, eta_variance)[0])
+        / unit,
+        "expected": expected / unit,
+        "least_variance": rows.observed * noise / unit**2,
+        "latent_ratio": ((eta - centre) ** 2 + eta_variance + 1e-300) / (variance + 1e-300),
+    }
+    grouped = pd.DataFrame(columns).groupby(["curve", "period"])
+    cells = grouped.mean()
+    cells["least_variance"] /= grouped.size()
+    first = np.unique(grouped.ngroup(), return_index=True)[1]
+    for i, label in enumerate(labels):
+        cells[f"level {i}"] = label.levels(rows)[first]
+    return cells.reset_index()
+
+
+def block_test(
+    by_cell: pd.Series, block: pd.Series, least_variance: float = 0.0
+) -> tuple[float, float]:
+    """The standard error of a mean, from the spread of its blocks, and its two-sided p-value."""
+    sums = np.bincount(pd.factorize(block)[0], by_cell - by_cell.mean())
+    if len(sums) < _FEWEST_BLOCKS:
+        return np.inf, 1.0
+    error = np.sqrt(max(sums @ sums * len(sums) / (len(sums) - 1), least_variance)) / len(by_cell)
+    return error, float(2 * stdtr(len(sums) - 1, -abs(by_cell.mean()) / (error + 1e-300)))
+
+
+@dataclass(frozen=True)
+class OwnCurves:
+    periods: Periods
+    labels: list[Label]
+    cells: pd.DataFrame
+    """A row for each `curve` and `period`, with its `block`, and its `level i` of each label.
+
+    `response` is observed if `is_seen`, and otherwise predicted; `expected` is the model's mean for
+    a new curve. `latent_ratio` is the expected square of the curve's departure from the mean of
+    eta, over its prior variance.
+    """
+
+    @classmethod
+    def of(cls, problem: Problem, workers: Workers, values: Values, method: Method) -> "OwnCurves":
+        periods, labels = Periods.of(problem), estimated_labels(problem.encoder, problem.summary)
+        time_input = [i for i, name in enumerate(problem.spec.inputs) if name == problem.spec.time]
+        parts = (workers.sample() or workers).run(
+            _cells, values, method, periods, time_input, labels
+        )
+        return cls(periods, labels, pd.concat(parts, ignore_index=True))
+
+    def describe_period(self, problem: Problem, period: int) -> str:
+        time = problem.encoder.time.restore(self.periods.centres[[period]])[0]
+        return f"near {problem.spec.time} = {f'{time:.6g}' if isinstance(time, float) else time}"
