@@ -54,7 +54,7 @@ def arguments(name, thing):
 
 def hessian_sd(fit):
     jacobian = fit._space.jacobian(fit._point)
-    return np.sqrt(np.diag(jacobian @ fit._measured._curvature.covariance @ jacobian.T))
+    return np.sqrt(np.diag(jacobian @ fit._measured.curvature.covariance @ jacobian.T))
 
 
 def answers(name, method):

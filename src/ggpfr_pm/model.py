@@ -29,6 +29,7 @@ from ggpfr_pm.results.predictions.simulation import simulate
 from ggpfr_pm.support.display import Card, Displayed
 from ggpfr_pm.support.errors import check_choice, check_count
 from ggpfr_pm.support.probability import Seed
+from ggpfr_pm.uncertainty.robust import INTERVALS
 
 _PAPER_KERNEL = SquaredExponential() + Linear()
 _IMPORTANCE_DRAWS = 512
@@ -56,7 +57,8 @@ class GGPFR(Displayed):
         ``"zero_inflated_poisson"``, ``"zero_inflated_negativebinomial"``, or an instance from
         `ggpfr_pm.families`.
     link : str, optional
-        With a family's name, the name of its link.
+        With a family's name, the name of its link. For counts, ``"softplus"`` lets large rates vary
+        additively.
     inputs : list of str, optional
         The columns that the GP runs over; by default `time`.
     varying : list of str, optional
@@ -203,6 +205,7 @@ class GGPFR(Displayed):
         threads: int | None = None,
         draws: int | None = None,
         max_iterations: int = 300,
+        intervals: str = "model",
     ) -> "Fit[GGPFR]":
         """Estimate the parameters by empirical Bayes, with the latents integrated out.
 
@@ -225,10 +228,20 @@ class GGPFR(Displayed):
             Importance draws for each curve; by default 512.
         max_iterations : int
             Of the outer optimiser.
+        intervals : {"model", "robust", "auto"}
+            Of terms, coefficients, averages and contrasts. ``"robust"`` takes them from the spread
+            between the independent curves or clusters. ``"auto"`` widens the model's where that
+            spread contradicts them.
         """
         started, problem = time.perf_counter(), self._problem
         check_choice("method", method, (*METHODS, "auto"))
         check_choice("estimate", estimate, ("map", "ml"))
+        check_choice("setting of intervals", intervals, INTERVALS)
+        if intervals == "robust" and problem.n_blocks < 2:
+            raise ValueError(
+                "Robust intervals come from the spread between independent curves or clusters, "
+                "and this table has only one. Use intervals='model'."
+            )
         is_automatic = method == "auto"
         if is_automatic:
             method, random_seed = "importance", 0 if random_seed is None else random_seed
@@ -245,14 +258,19 @@ class GGPFR(Displayed):
             estimate == "map", limit, progressbar, threads, client, is_automatic, problem.is_exact
         )
         space = problem.space(estimate)
-        found, laplace_error = estimate_parameters(problem.workload, space, how, settings)
-        predictor = PointPredictor(problem.structure, space.values(found.point), found.method)
+        peak, laplace_error = estimate_parameters(problem.workload, space, how, settings)
+        predictor = PointPredictor(problem.structure, space.values(peak.point), peak.method)
         outcome = Outcome(
-            estimate, found.totals.log_z, bool(found.converged), found.n_parameters, laplace_error
+            estimate,
+            peak.totals.log_z,
+            bool(peak.converged),
+            peak.n_parameters,
+            laplace_error,
+            intervals,
         )
-        state = (predictor, outcome, found.point, found.curvature, time.perf_counter() - started)
+        state = (predictor, outcome, peak.point, peak.curvature, time.perf_counter() - started)
         fit = Fit(self, *state, threads=threads, client=client)
-        for message, category in search_warnings(space, found, estimate):
+        for message, category in search_warnings(space, peak, estimate):
             fit._warn(message, category)
         return fit
 
@@ -370,6 +388,7 @@ def fit(
     random_seed: Seed = 0,
     progressbar: bool = True,
     client: Client = None,
+    intervals: str = "auto",
     **arguments: Any,
 ) -> Fit[GGPFR]:
     """Fit the recommended model in one call, by a method that is accurate on these data.
@@ -378,8 +397,10 @@ def fit(
     ----------
     formula, data, time, curve, family, **arguments
         As for `GGPFR.from_formula`. The model is the result's `model`.
-    method, random_seed, progressbar, client
+    method, random_seed, progressbar, client, intervals
         As for `GGPFR.fit`.
     """
     model = GGPFR.from_formula(formula, data, time=time, curve=curve, family=family, **arguments)
-    return model.fit(method, random_seed=random_seed, progressbar=progressbar, client=client)
+    return model.fit(
+        method, random_seed=random_seed, progressbar=progressbar, client=client, intervals=intervals
+    )

@@ -31,7 +31,7 @@ def test_the_added_variance_is_the_delta_method_over_refits(family, left_out):
         own = predict(held)
         return np.array([own["latent_mean"], 2 * np.log(own["latent_sd"])])
 
-    error = fit._uncertainty.estimation_error
+    error = fit._measured.estimation_error
     steps = 1e-3 * error.root.T
     slopes = [(moments(fit._point + s) - moments(fit._point - s)) / 2e-3 for s in steps]
     found, plug_in = predict(fit), predict(fit, parameters="fixed")

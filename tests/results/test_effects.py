@@ -95,7 +95,7 @@ def test_terms_of_an_unpenalised_glm_are_wald_tests():
         estimate="ml"
     )
     terms, beta = fit.terms(), fit.params["beta"][1]
-    covariance, steps = fit._uncertainty.normal.covariance[4:8, 4:8], np.diff(np.eye(4), axis=0)
+    covariance, steps = fit._measured.normal.covariance[4:8, 4:8], np.diff(np.eye(4), axis=0)
     zero = beta @ np.linalg.solve(covariance, beta)
     constant = steps @ beta @ np.linalg.solve(steps @ covariance @ steps.T, steps @ beta)
     expected = [4, stats.chi2.sf(zero, 4), stats.chi2.sf(constant, 3)]

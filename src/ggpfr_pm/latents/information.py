@@ -66,6 +66,15 @@ def skewness_slope(state: Approximation, covariance: Floats, spread: Floats) -> 
     return np.vstack(list(chunk.mean_adjoint(by_mean, per_block=False).values()))[:, 0]
 
 
+def information_by_block(state: Approximation) -> Floats:
+    """Each block's part of `fisher_information`, along the first axis, without crossed effects."""
+    chunk = state.latent.chunk
+    design = np.array(chunk.design(), order="C")
+    parts = np.empty((chunk.n_blocks, len(design), len(design)))
+    runs.cross(chunk.block_rows, design, unexplained(state, design) * state.precision, parts)
+    return parts
+
+
 def fisher_information(state: Approximation) -> Floats:
     """X'(W^-1 + C)^-1 X."""
     design, levels = state.latent.chunk.design(), state.latent.chunk.levels

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ggpfr_pm.latents import ep, importance, laplace
-from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.approximation import Approximation, Gradients
 from ggpfr_pm.latents.information import fisher_information
 from ggpfr_pm.latents.model import SEARCH, Accuracy, LatentModel
 from ggpfr_pm.parallel.workers import WarmChunk
@@ -36,6 +36,10 @@ class Method:
     def gaussian(self, latent: LatentModel, start: Sites | None = None) -> Approximation:
         """The method's Gaussian posterior, or its proposal."""
         return (laplace if self.name == "laplace" else ep).approximate(latent, start)
+
+    def differentiate(self, state: Approximation) -> tuple[Approximation, Gradients]:
+        """The gradient of the log Z that `gaussian` gave."""
+        return (laplace if self.name == "laplace" else ep).differentiate(state)
 
 
 LAPLACE, EP = Method("laplace"), Method("ep")
@@ -112,7 +116,7 @@ def evaluate(
         # EP only made the proposal, so whether it converged is of no account.
         state = replace(state, log_z=sample.log_z, converged=bool(np.isfinite(sample.log_z).all()))
     elif names:
-        state, gradients = (laplace if method.name == "laplace" else ep).differentiate(state)
+        state, gradients = method.differentiate(state)
     if state.converged:
         warm.sites = state.sites
     scores = np.zeros((0, 1)) if gradients is None else gradients.by_elements(latent, names)

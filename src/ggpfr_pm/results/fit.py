@@ -2,6 +2,7 @@
 
 import functools
 import time
+import warnings
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -20,6 +21,7 @@ from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.problem.description import bic_caveat, describe
 from ggpfr_pm.results.checks.approximation import Check, exact_check, run_check
 from ggpfr_pm.results.draws import idata, posterior_draws
+from ggpfr_pm.results.effects.term_table import largest_widening
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.predictions.predictors import PointPredictor
 from ggpfr_pm.results.result import Model, Result
@@ -33,11 +35,15 @@ from ggpfr_pm.support.errors import (
     warn,
 )
 from ggpfr_pm.support.probability import Seed
+from ggpfr_pm.uncertainty.base import Uncertainty
 from ggpfr_pm.uncertainty.normal import NormalUncertainty
+from ggpfr_pm.uncertainty.robust import RobustUncertainty
 
 _METHOD_NAMES = {"laplace": "Laplace", "ep": "EP", "importance": "importance sampling"}
 # With so many of both, the small-sample correction is far under 1%, and not worth its passes.
 _MANY_ROWS, _MANY_BLOCKS = 20_000, 500
+# A smaller ratio of sds moves a 95% interval's coverage by about a point.
+_NOTABLE_WIDENING = 1.05
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,7 @@ class Outcome:
     n_parameters: float
     laplace_error: str | None = None
     """How far off Laplace was, where the method was chosen by that."""
+    intervals: str = "model"
 
 
 class Fit(Result[Model]):
@@ -69,7 +76,7 @@ class Fit(Result[Model]):
     ) -> None:
         super().__init__(model, predictor, model._problem.space(outcome.estimate), seconds)
         self._outcome, self._point, self._rough_curvature = outcome, point, curvature
-        self._has_prior = outcome.estimate == "map"
+        self._has_prior, self._intervals = outcome.estimate == "map", outcome.intervals
         self._threads, self._client = threads, client
 
     def __getstate__(self) -> dict[str, Any]:
@@ -134,8 +141,14 @@ class Fit(Result[Model]):
             self._warn(message, DegenerateFitWarning)
         return uncertainty
 
+    @functools.cached_property
+    def _robust(self) -> RobustUncertainty:
+        return RobustUncertainty(self._measured, self._scores, self._intervals == "auto")
+
     @property
-    def _uncertainty(self) -> NormalUncertainty:
+    def _uncertainty(self) -> Uncertainty:
+        if self._intervals != "model" and self._space.n_coefficients:
+            return self._robust
         self._warn_of_standard_errors()
         return self._measured
 
@@ -143,7 +156,9 @@ class Fit(Result[Model]):
         check_choice("setting of parameters", parameters, ("gaussian", "fixed"))
         if parameters == "fixed" or not len(self._space):
             return self._predictor
-        error = replace(self._uncertainty.estimation_error, ci_prob=ci_prob)
+        if self._intervals == "model":
+            self._warn_of_standard_errors()
+        error = replace(self._measured.estimation_error, ci_prob=ci_prob)
         return replace(self._predictor, error=error)
 
     @functools.cached_property
@@ -220,7 +235,7 @@ class Fit(Result[Model]):
         name = f"{_METHOD_NAMES[method.name]} with {parameters} parameters"
         values: Draws = self._space.many_values(np.tile(self._point, (draws, 1)))
         if parameters == "gaussian":
-            values = self._space.many_values(self._uncertainty.normal.draw(draws, rng))
+            values = self._space.many_values(self._measured.normal.draw(draws, rng))
             method = Method(method.name, 8 * min(-(-method.draws // 8), 16))
         elif parameters == "importance":
             sampled = posterior_draws.integrate_parameters(problem, draws, rng)
@@ -249,6 +264,20 @@ class Fit(Result[Model]):
         facts = {"method": asdict(self._predictor.method), "outcome": outcome}
         return {"kind": "Fit", **facts}, saved
 
+    def _describe_intervals(self) -> str:
+        problem = self._problem
+        units = f"the {problem.n_blocks:,} {'clusters' if problem.spec.cluster else 'curves'}"
+        if self._intervals == "robust":
+            return f"robust, from the spread between {units}"
+        with warnings.catch_warnings(action="ignore"):
+            ratio, term = largest_widening(self, self._measured)
+        if ratio < _NOTABLE_WIDENING:
+            return f"the model's, which the spread between {units} hardly widens"
+        return (
+            f"the model's, widened where the spread between {units} contradicts them: "
+            f"the sd of {term} by up to {ratio:.2f} times"
+        )
+
     def _card(self) -> Card:
         estimate = {"map": "MAP-II", "ml": "maximum likelihood"}[self._outcome.estimate]
         method = _METHOD_NAMES[self._predictor.method.name]
@@ -262,4 +291,6 @@ class Fit(Result[Model]):
         notes = [f"Warning: {message}" for message in self._warnings]
         chosen = {} if accuracy is None else {"Laplace": accuracy}
         shown = table.loc[self._printed_parameters()]
+        if self._intervals != "model":
+            chosen["intervals"] = self._describe_intervals()
         return Card(title, chosen | describe(self._problem) | facts, shown, notes, lead)

@@ -2,20 +2,25 @@
 
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Collection, Hashable
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
-from ggpfr_pm.latents.marginal import EP
+from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.checks import contradiction
+from ggpfr_pm.results.checks.own_curves import OwnCurves
 from ggpfr_pm.results.predictions.predictors import PointPredictor, Predictor
 from ggpfr_pm.results.predictions.requests import Request
+from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataWarning, warn
 from ggpfr_pm.uncertainty.base import Uncertainty
+from ggpfr_pm.uncertainty.block_spread import can_keep_block_information
 from ggpfr_pm.uncertainty.sandwich import Scores, block_scores
-from ggpfr_pm.uncertainty.understatement import understated
+from ggpfr_pm.uncertainty.understatement import ROBUST_REMEDY, understated
 
 
 class Inference(ABC):
@@ -25,6 +30,7 @@ class Inference(ABC):
     """
 
     _has_prior = True
+    _intervals = "model"
 
     def __init__(self, problem: Problem, predictor: Predictor, space: Space) -> None:
         self._problem, self._predictor, self._space = problem, predictor, space
@@ -51,16 +57,50 @@ class Inference(ABC):
     def _workers(self, width: int = 0) -> AbstractContextManager[Workers]:
         return self._problem.workload.workers(width=width)
 
+    @property
+    def _gaussian_method(self) -> Method:
+        predictor = self._predictor
+        return predictor.method.gaussian_method if isinstance(predictor, PointPredictor) else EP
+
+    @functools.cached_property
+    def _own_curves(self) -> OwnCurves:
+        with self._workers() as workers:
+            return OwnCurves.of(
+                self._problem, workers, self._predictor.centre, self._gaussian_method
+            )
+
+    def _warn_if_contradicted(
+        self, columns: Collection[Hashable] | None = None, times: Floats | None = None
+    ) -> None:
+        """For an answer about new curves, by the levels of these labels and at these times."""
+        problem, curves = self._problem, self._own_curves
+        if (gap := contradiction.worst_gap(problem, curves, columns, times)).is_large:
+            self._warn(
+                "Do not report this model's averages, contrasts or predictions of new curves: "
+                f"{gap.describe(problem, curves)}. {contradiction.remedy(problem, gap)}",
+                DataWarning,
+            )
+
     @functools.cached_property
     def _scores(self) -> Scores:
-        predictor, penalty = self._predictor, self._space.random_effects
-        method = predictor.method.gaussian_method if isinstance(predictor, PointPredictor) else EP
+        predictor, penalty, method = (
+            self._predictor,
+            self._space.random_effects,
+            self._gaussian_method,
+        )
+        # Only robust intervals need every parameter's score, and each block's information.
+        names = [] if self._intervals == "model" else self._space.names
+        is_small = can_keep_block_information(self._problem.n_blocks, self._space.n_columns)
+        with_parts = bool(names) and is_small and penalty is None
         with self._workers() as workers:
-            scores = Scores.join(workers.run(block_scores, predictor.centre, method))
+            scores = Scores.join(
+                workers.run(block_scores, predictor.centre, method, names, with_parts)
+            )
         if penalty is None:
             return scores
         return replace(scores, level_precision=penalty.precision(predictor.centre))
 
     def _warn_of_standard_errors(self) -> None:
+        """For intervals that are the model's."""
         if message := understated(self._problem, self._scores):
-            self._warn(message, DataWarning)
+            self._warn(f"{message} {ROBUST_REMEDY}", DataWarning)

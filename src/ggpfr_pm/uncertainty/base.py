@@ -11,10 +11,12 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+from scipy.special import expit, fdtrc, logit
 
 from ggpfr_pm.support.arrays import Floats, Values
 
+# F with so many degrees of freedom below the line is a chi-square to every digit shown.
+_MOST_FREEDOM = 1e7
 Scale: TypeAlias = Literal["identity", "log", "logit"]
 LINKS: dict[Scale, tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]] = {
     "identity": (np.positive, np.positive),
@@ -61,6 +63,25 @@ class Uncertainty(ABC):
     @abstractmethod
     def parameter_table(self, ci_prob: float) -> pd.DataFrame:
         """`estimate`, `sd`, `lower` and `upper` for each element of each parameter."""
+
+    def joint_p_value(self, components: Floats, shrinkage: Floats) -> float:
+        """Of the sum of the squares of these numbers, which `wald.py` has made independent.
+
+        Given the other parameters each has a posterior variance of 1, and under the null the
+        variance `shrinkage`. A scaled F with the sum's two moments stands for its distribution.
+        """
+        # The statistic is cut back by what the other parameters' error, and the small-sample
+        # correction, add to the variance in the direction of the estimate.
+        statistic, sd = self.moments(components @ self.moments(components)[0])
+        statistic *= min(1.0, statistic / (sd**2 + 1e-300))
+        total = shrinkage.sum()
+        freedom = self._pooled_freedom(components, shrinkage)
+        return float(fdtrc(total**2 / (shrinkage @ shrinkage), freedom, statistic / total))
+
+    def _pooled_freedom(self, quantity: Floats, weights: Floats) -> float:
+        """The weighted harmonic mean over its numbers."""
+        inverse = np.average(1 / self.freedom(quantity), weights=weights)
+        return 1 / max(float(inverse), 1 / _MOST_FREEDOM)
 
     def pointwise(self, quantity: Floats, ci_prob: float) -> dict[str, Floats]:
         (mean, sd), (lower, upper) = self.moments(quantity), self.interval(quantity, ci_prob)

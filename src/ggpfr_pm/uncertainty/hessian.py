@@ -34,6 +34,8 @@ class Curvature:
     """What the Hessian says, on the unconstrained scale, before any small-sample correction."""
 
     covariance: Floats
+    of_likelihood: Floats
+    """Minus the Hessian of the likelihood alone, without the priors and penalties."""
     flat: Flags
     """The entries along which the curvature had to be raised to get a covariance."""
     failed: Flags
@@ -143,13 +145,20 @@ def measure_curvature(
             failed[np.argmax(np.abs(step) / space.spread)], slopes[place : place + 1] = True, 0.0
 
     back = np.linalg.inv(axes / space.spread[:, None]) / space.spread
-    curvature = back.T @ along_axes @ back + np.diag(lacking)
-    curvature += _prior_curvature(objective, point, information)
+    of_likelihood = back.T @ along_axes @ back + np.diag(lacking)
+    curvature = of_likelihood + _prior_curvature(objective, point, information)
     if space.random_effects:
         curvature += crossed_effects.curvature(objective, point, method)
     is_finite = np.isfinite(curvature)
     covariance, flat = invert(np.where(is_finite, curvature, 0.0), space.spread)
     failed |= ~is_finite.all(axis=0)
     return Curvature(
-        covariance, flat & ~failed, failed, information, whitening, others[: len(slopes)], slopes
+        covariance,
+        of_likelihood,
+        flat & ~failed,
+        failed,
+        information,
+        whitening,
+        others[: len(slopes)],
+        slopes,
     )

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from ggpfr_pm.latents.information import fisher_information
+from ggpfr_pm.latents.information import fisher_information, information_by_block
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import HESSIAN, LatentModel
 from ggpfr_pm.parallel.workers import WarmChunk
@@ -25,8 +25,12 @@ class Scores:
     information: Floats
     by_block: Floats
     """A column for each block. It has no rows for crossed effects, which it takes as known."""
+    by_parameter: Floats
+    """The same by the elements of any parameters that were asked for, crossed effects included."""
+    block_information: Floats
+    """If it was asked for, each block's part of the information, along the first axis."""
     level_precision: Floats | None = None
-    """Their prior precision."""
+    """The crossed effects' prior precision."""
 
     @property
     def plain_information(self) -> Floats:
@@ -45,14 +49,29 @@ class Scores:
     @classmethod
     def join(cls, parts: Sequence["Scores"]) -> "Scores":
         information = np.sum([part.information for part in parts], axis=0)
-        return cls(turned_positive(information), np.hstack([part.by_block for part in parts]))
+        return cls(
+            turned_positive(information),
+            np.hstack([part.by_block for part in parts]),
+            np.hstack([part.by_parameter for part in parts]),
+            np.concatenate([part.block_information for part in parts]),
+        )
 
 
-def block_scores(warm: WarmChunk, values: Values, method: Method) -> Scores:
-    state = method.gaussian(LatentModel(warm.chunk, values, HESSIAN), warm.sites)
+def block_scores(
+    warm: WarmChunk, values: Values, method: Method, names: Sequence[str], with_parts: bool
+) -> Scores:
+    """`names` are for `by_parameter`, and `with_parts` for `block_information`."""
+    chunk = warm.chunk
+    latent = LatentModel(chunk, values, HESSIAN, per_block=bool(names))
+    state = method.gaussian(latent, warm.sites)
     warm.sites = state.sites if state.converged else None
-    by_block = warm.chunk.block_sums(warm.chunk.design() * state.score, axis=1)
-    return Scores(fisher_information(state), by_block)
+    by_block = chunk.block_sums(chunk.design() * state.score, axis=1)
+    parts = information_by_block(state) if with_parts else np.zeros((0, 0, 0))
+    information = parts.sum(axis=0) if with_parts else fisher_information(state)
+    by_parameter = np.zeros((0, chunk.n_blocks))
+    if names:
+        by_parameter = method.differentiate(state)[1].by_elements(latent, names)
+    return Scores(information, by_block, by_parameter, parts)
 
 
 def variance_ratios(scores: Scores, contrasts: Floats) -> tuple[Floats, Floats]:

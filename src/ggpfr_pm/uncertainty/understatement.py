@@ -9,26 +9,34 @@ from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.uncertainty.sandwich import Scores, variance_ratios
 
-_FALSE_ALARMS = 0.04
-_LEAST_SD_RATIO = 1.2
+# For all the effects together. At this ratio of sds, a 95% interval covers 90%.
+_FALSE_ALARMS, _LEAST_SD_RATIO = 0.04, 1.2
+ROBUST_REMEDY = (
+    "A fit with intervals='auto', as from gg.fit, allows for that in terms(), coefficients(), "
+    "average() and contrast()."
+)
 
 
 def _effects(problem: Problem) -> dict[str, Floats]:
     """Directions of the mean's coefficients: a constant effect of each term, and a common trend."""
     structure, first = problem.structure, 0
-    found: dict[str, Floats] = {}
+    directions: dict[str, Floats] = {}
     size, width = structure.spline.size, problem.prior_space.n_columns
     for term in structure.terms:
-        effects = {f"the effect of {name!r}": own for name, own in term.constant_effects().items()}
+        effects = {
+            f"the effect of {name!r}": weights for name, weights in term.constant_effects().items()
+        }
         if term is structure.curves:
             level = effects.pop("the effect of 'Intercept'")
             trend = {"the mean's trend": level * np.resize(np.linspace(-1, 1, size), len(level))}
             effects = {"the mean level": level} | effects | (trend if size > 1 else {})
         last = first + math.prod(term.coefficients.shape)
         if term.coefficients.name in problem.prior_space.names:
-            found |= {name: np.pad(own, (first, width - last)) for name, own in effects.items()}
+            directions |= {
+                name: np.pad(weights, (first, width - last)) for name, weights in effects.items()
+            }
         first = last
-    return found
+    return directions
 
 
 def sandwich_table(problem: Problem, scores: Scores) -> pd.DataFrame:
@@ -65,17 +73,5 @@ def understated(problem: Problem, scores: Scores) -> str | None:
     return (
         f"The standard errors are too small: judged by the spread between {units}, that of "
         f"{name} should be about {ratio:.1f} times as large. The {units} differ "
-        f"more than the kernel allows. {kernel_remedy(problem)}"
-    )
-
-
-def kernel_remedy(problem: Problem) -> str:
-    if any(leaf.kernel._speed for leaf in problem.structure.kernel.leaves):
-        return (
-            "The kernel already has several scales, so look for a missing covariate, or for a "
-            "spread that changes with time: add Linear() to the kernel, or change the family."
-        )
-    return (
-        "Most often it misses a slow part. Use a kernel of several scales, as gg.fit does: "
-        "Constant() + Matern32() + Matern12()."
+        "more than the model allows."
     )

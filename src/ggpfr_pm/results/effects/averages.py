@@ -120,8 +120,13 @@ def average(
     levels = [None] if by is None else levels_of(problem, by, None)
     time, shown = _times(problem, times)
     uncertainty, averages = self._uncertainty, _averages(self, by, levels, time, data)
+    self._warn_if_contradicted([by], time[shown])
     scale: Scale = (
-        "logit" if is_probability(family) else "log" if family.link == "log" else "identity"
+        "logit"
+        if is_probability(family)
+        else "log"
+        if family.link in ("log", "softplus")
+        else "identity"
     )
     parts = {
         level: [uncertainty.bands(quantity, ci_prob, scale, shown) for quantity in categories]
@@ -183,6 +188,7 @@ def contrast(
         _times(problem, times) if over is None else (_period(problem, over, times), slice(1))
     )
     uncertainty, averages = self._uncertainty, _averages(self, column, levels, time, data)
+    self._warn_if_contradicted([column], time[shown] if over is None else time)
     if over is not None:
         time, averages = time.mean(keepdims=True), averages.mean(axis=-1, keepdims=True)
     if comparison == "ratio" and averages.min() < 0:

@@ -11,9 +11,15 @@ from ggpfr_pm.data.dask_table import DaskSource
 from ggpfr_pm.data.tables import is_dask
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.predictions import predicting
-from ggpfr_pm.results.predictions.requests import without_labels
+from ggpfr_pm.results.predictions.requests import Request, without_labels
 from ggpfr_pm.support.errors import check_count
 from ggpfr_pm.support.probability import Seed
+
+
+def _warn_of_new_curves(result: Inference, request: Request) -> None:
+    rows = request.targets.rows
+    if (is_new := ~request.seen_curves()[rows.curve]).any():
+        result._warn_if_contradicted(times=rows.time[is_new])
 
 
 def predict(
@@ -59,6 +65,9 @@ def predict(
     options = predicting.Options(new_curves, weights, ci_prob, moments)
     source, encoder = self._problem.source, self._problem.encoder
     predictor = self._predictor_for(parameters, ci_prob)
+    if new_curves == "mean" and parameters != "fixed":
+        # That band is all the mean's error, and is the model's whatever the fit's intervals are.
+        self._warn_of_standard_errors()
     if new_curves == "mean" and new is not None:
         new = without_labels(encoder, new)
     if not isinstance(source, DaskSource):
@@ -66,9 +75,15 @@ def predict(
             raise NotImplementedError(
                 "Only the model of a Dask DataFrame predicts for one. Call .compute() on it."
             )
-        return predicting.predict(predictor, self._request("", new, observed), options)
+        request = self._request("", new, observed)
+        if new_curves == "prior":
+            _warn_of_new_curves(self, request)
+        return predicting.predict(predictor, request, options)
     if new_curves == "mixture":
         self._problem.require_local("new_curves='mixture'")
+    if new is not None and new_curves == "prior":
+        # Which of its curves are new is known only to the partitions.
+        self._warn_if_contradicted()
     support = self._problem.support
     function = functools.partial(predicting.predict_piece, predictor, encoder, support, options)
     others = {"new": new, "observed": observed}
@@ -104,6 +119,7 @@ def predict_draws(
         on the scale of the column `mean` of `predict`.
     """
     request = self._request("predict_draws", new, observed)
+    _warn_of_new_curves(self, request)
     rng = np.random.default_rng(random_seed)
     return predicting.draw_curves(
         self._predictor_for(parameters), request, check_count("draws", draws), rng

@@ -1,0 +1,101 @@
+"""The error of the estimates as the spread of independent blocks shows it, with few blocks too.
+
+A quantity's error is a sum over the blocks of a's, for the block's score s and the quantity's
+influence a. The sandwich adds up their squares. But the fit has pulled each score toward zero, by
+the block's leverage H = (I + S)⁻¹ I_b on the mean's coefficients. So those scores are first
+multiplied by (1 - H)^-½, and the sum of squares has the degrees of freedom that it would have under
+the model. That is the CR2 estimator of Bell and McCaffrey (2002).
+
+Whatever the priors and penalties contribute is no part of the scores, and stays as the model has
+it. That keeps a smooth curve's bias in its band, as mgcv's sandwich does.
+"""
+
+import numpy as np
+
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.uncertainty.normal import NormalUncertainty
+from ggpfr_pm.uncertainty.sandwich import Scores
+
+# Each block's information is kept only up to so many blocks, and so many numbers in all. Beyond
+# them the leverages are too small to matter.
+_MOST_BLOCKS, _MOST_ENTRIES = 1000, 10_000_000
+# Where a block's leverages add up to less than this, a series gives (1 - H)^-½ to 0.1%.
+_SERIES_TRACE = 0.15
+# A block that nearly determines a coefficient alone has no residual left to show its error. So the
+# model's error stands in that direction.
+_MOST_LEVERAGE = 0.9
+
+
+def can_keep_block_information(n_blocks: int, n_columns: int) -> bool:
+    return n_blocks <= _MOST_BLOCKS and n_blocks * n_columns**2 <= _MOST_ENTRIES
+
+
+def _root(covariance: Floats) -> Floats:
+    """Rows whose products give this matrix, less any negative part."""
+    values, vectors = np.linalg.eigh((covariance + covariance.T) / 2)
+    return (vectors * np.sqrt(np.maximum(values, 0.0))).T
+
+
+def _adjustments(leverage: Floats) -> tuple[Floats, Floats]:
+    """Each block's (1 - H)^-½; and the part of its H in which it stands alone, where that is 0."""
+    adjustment = np.eye(leverage.shape[1]) + leverage / 2 + 3 / 8 * leverage @ leverage
+    alone = np.zeros(leverage.shape)
+    is_high = np.abs(np.trace(leverage, axis1=1, axis2=2)) > _SERIES_TRACE
+    values, vectors = np.linalg.eigh(leverage[is_high])
+    is_alone = values > _MOST_LEVERAGE
+    factors = np.where(is_alone, 0.0, (1 - np.minimum(values, _MOST_LEVERAGE)) ** -0.5)
+    adjustment[is_high] = (vectors * factors[:, None]) @ vectors.swapaxes(1, 2)
+    alone[is_high] = (vectors * (values * is_alone)[:, None]) @ vectors.swapaxes(1, 2)
+    return adjustment, alone
+
+
+class BlockSpread:
+    """Its matrices take a quantity's slopes along the axes of the model's covariance."""
+
+    def __init__(self, model: NormalUncertainty, scores: Scores) -> None:
+        space, curvature, count = model.space, model.curvature, model.space.n_coefficients
+        influence = model.along_axes(curvature.covariance).T
+        by_block = scores.by_parameter.T @ space.jacobian(model.point)
+        self.n_blocks, whitening = len(by_block), curvature.whitening
+        by_block[:, count:] -= by_block[:, count:].mean(axis=0)
+        by_prior = model.along_axes(influence) - influence.T @ curvature.of_likelihood @ influence
+        # Without leverages, the correction is that of a plain mean.
+        by_block *= np.sqrt(self.n_blocks / max(self.n_blocks - 1, 1))
+        self._leverage: Floats | None = None
+        if len(scores.block_information) and count:
+            on_free_scale = np.zeros((space.n_columns, count))
+            on_free_scale[space.free_columns] = (
+                space.jacobian(model.point)[:count, :count] @ whitening
+            )
+            leverage = on_free_scale.T @ scores.block_information @ on_free_scale
+            adjustment, alone = _adjustments(leverage)
+            sd = np.linalg.norm(whitening, axis=1, keepdims=True)
+            self._of_mean = np.linalg.solve(whitening / sd, influence[:count] / sd)
+            self._leverage, self._adjusted = leverage - alone, leverage @ adjustment
+            whitened = scores.by_parameter[:count].T @ on_free_scale[space.free_columns]
+            of_mean = np.einsum("bij,bj->bi", adjustment, whitened) @ self._of_mean
+            self._by_block = of_mean + by_block[:, count:] @ influence[count:]
+            by_prior += self._of_mean.T @ alone.sum(axis=0) @ self._of_mean
+        else:
+            self._by_block = by_block @ influence
+        self.of_blocks, self.of_model = _root(self._by_block.T @ self._by_block), _root(by_prior)
+        """They give the errors that the blocks show, and those that stay as the model has them."""
+
+    def freedom(self, slopes: Floats) -> Floats:
+        """Of the variance that the blocks show, for each column."""
+        most = max(self.n_blocks - 1.0, 1.0)
+        if self._leverage is None:
+            # For equal, normal terms the fourth moment is three times the square of the second.
+            squares = (self._by_block @ slopes) ** 2
+            mean, variance = squares.sum(axis=0), np.sum(squares**2, axis=0) / 3
+        else:
+            # Under the model the terms have the covariance G, whose diagonal is c'H c, and whose
+            # other entries are -m'm for m = H (1 - H)^-½ c. The degrees are tr(G)² / tr(G²).
+            c = self._of_mean @ slopes
+            c /= np.maximum(np.linalg.norm(c, axis=0), 1e-150)
+            diagonal = np.einsum("bpm,pm->bm", self._leverage @ c, c)
+            m = np.ascontiguousarray(np.moveaxis(self._adjusted @ c, 2, 0))
+            products = m.swapaxes(1, 2) @ m if self.n_blocks > len(c) else m @ m.swapaxes(1, 2)
+            others = np.sum(products**2, axis=(1, 2)) - np.sum(np.sum(m**2, axis=2) ** 2, axis=1)
+            mean, variance = diagonal.sum(axis=0), np.sum(diagonal**2, axis=0) + others
+        return np.where(variance > 1e-280, np.clip(mean**2 / (variance + 1e-300), 1.0, most), most)

@@ -1,0 +1,101 @@
+"""Quantities of a fit, which are linearised about its estimates (the delta method).
+
+A quantity's first row is at the estimates, and each other row is one short step along an axis of
+their covariance. From those slopes a subclass gives the quantity's errors and degrees of freedom.
+"""
+
+import functools
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.probability import tail_shares
+from ggpfr_pm.uncertainty.base import Uncertainty, largest_deviations
+
+# In sd: short enough to be linear, and long enough to stand above rounding.
+_STEP = 1e-3
+# So many put a simultaneous band's width within 1%.
+_BAND_DRAWS = 4000
+# A quantile of the largest of many errors is kept off 1, where its inverse is infinite.
+_LARGEST_SHARE = 1 - 1e-15
+
+
+class LinearUncertainty(Uncertainty):
+    """About the estimates `point`, with the columns of `root` as axes."""
+
+    def __init__(self, space: Space, point: Floats, root: Floats) -> None:
+        self.space, self.point, self.root = space, point, root
+
+    @abstractmethod
+    def errors(self, quantity: Floats) -> Floats:
+        """Independent parts of each number's error, whose squares add up to its variance."""
+
+    def along_axes(self, moves: Floats) -> Floats:
+        """root⁻¹ times these columns, whose rows may have very different units."""
+        sd = np.linalg.norm(self.root, axis=1, keepdims=True)
+        return np.linalg.solve(self.root / sd, moves / sd)
+
+    @functools.cached_property
+    def _points(self) -> Floats:
+        return np.vstack([self.point, self.point + _STEP * self.root.T])
+
+    @functools.cached_property
+    def _values(self) -> list[Values]:
+        return [self.space.values(point) for point in self._points]
+
+    def _elements(self, roles: Callable[[str | None], bool]) -> Floats:
+        """The quantity of every element of the parameters that have such a role."""
+        values = self.space.many_values(self._points)
+        chosen = (values[p.name] for p in self.space.parameters if roles(p.role))
+        return np.hstack([value.reshape(len(self._points), -1) for value in chosen])
+
+    def of(self, function: Callable[[Values], Floats]) -> Floats:
+        return np.array([function(values) for values in self._values])
+
+    def of_coefficients(self, weights: Floats) -> Floats:
+        flat = self._elements(lambda role: role == "coefficient")
+        # In this order, rounding leaves what is fixed without any error.
+        return weights @ flat[0] + (flat - flat[0]) @ weights.T
+
+    def slopes(self, quantity: Floats) -> Floats:
+        """Along each axis."""
+        return (quantity[1:] - quantity[0]) / _STEP
+
+    def moments(self, quantity: Floats) -> tuple[Floats, Floats]:
+        return quantity[0], np.linalg.norm(self.errors(quantity), axis=0)
+
+    def interval(self, quantity: Floats, ci_prob: float) -> Floats:
+        mean, sd = self.moments(quantity)
+        return mean + stdtrit(self.freedom(quantity), tail_shares(ci_prob)[:, None]) * sd
+
+    def joint_reach(self, quantity: Floats, ci_prob: float) -> Floats:
+        errors, sd = self.errors(quantity), self.moments(quantity)[1]
+        noise = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(errors)))
+        normal_reach = np.quantile(largest_deviations(noise @ errors, sd), ci_prob)
+        # Each number keeps the tail probability that the normal band gives it.
+        return stdtrit(self.freedom(quantity), min(ndtr(normal_reach), _LARGEST_SHARE)) * sd
+
+    def p_positive(self, quantity: Floats) -> Floats:
+        mean, sd = self.moments(quantity)
+        return stdtr(self.freedom(quantity), mean / np.maximum(sd, 1e-150))
+
+    def parameter_table(self, ci_prob: float) -> pd.DataFrame:
+        """Each interval is symmetric on the unconstrained scale, such as a variance's log."""
+        space, tail = self.space, tail_shares(ci_prob)[1]
+        estimate = self._elements(lambda _: True)[0]
+        is_free = np.concatenate([np.full(p.shape, not p.fixed).ravel() for p in space.parameters])
+        sd = np.zeros(len(estimate))
+        sd[is_free] = self.moments((self._points - self.point) @ space.jacobian(self.point).T)[1]
+        limits = space.many_values(self.interval(self._points, ci_prob))
+        ends = np.sort(np.hstack([value.reshape(2, -1) for value in limits.values()]), axis=0)
+        # A threshold is a sum of gaps, whose errors do not all point one way.
+        ordered = np.concatenate([np.full(p.shape, p.ordered).ravel() for p in space.parameters])
+        ordered &= estimate > 0
+        reach = ndtri(tail) * sd[ordered] / estimate[ordered]
+        ends[:, ordered] = estimate[ordered] * np.exp([-reach, reach])
+        return pd.DataFrame({"estimate": estimate, "sd": sd, "lower": ends[0], "upper": ends[1]})
