@@ -58,7 +58,8 @@ def test_a_stiff_mean_and_a_missed_part_of_the_kernel():
     data, rng = counts()
     bump = data.assign(y=rng.poisson(data["rate"] * np.where(data["t"] == 5, 1.6, 1)))
     assert "mean" in failures(bump, basis=gg.BSpline(2, 1)).index
-    assert {"correlation", "standard errors"} <= set(failures(data, kernel=None).index)
+    failed = failures(data, kernel=None, intervals="model")
+    assert {"correlation", "standard errors"} <= set(failed.index)
 
 
 def test_it_is_repeatable_and_draws_for_a_posterior_too():

@@ -1,14 +1,13 @@
 """Whether the model suits the data."""
 
-from dataclasses import asdict
-
 import numpy as np
 import pandas as pd
 
 from ggpfr_pm.plots import diagnostics
 from ggpfr_pm.plots.canvas import Axes
-from ggpfr_pm.results.checks import findings
+from ggpfr_pm.results.checks import findings, spread
 from ggpfr_pm.results.checks.residuals import Residuals
+from ggpfr_pm.results.checks.shared_shapes import shared_shapes
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import Card, Displayed
@@ -21,15 +20,12 @@ class Diagnosis(Displayed):
     def __init__(
         self, tests: dict[str, findings.Finding], residuals: tuple[pd.Series, Floats, Floats]
     ) -> None:
-        table = pd.DataFrame(map(asdict, tests.values()), pd.Index(list(tests), name="test"))
-        is_sandwich = table.index == "standard errors"
-        table.insert(
-            2, "ok", ~(table.pop("is_large") & ((table["p"] < findings.LEVEL) | is_sandwich))
-        )
-        self._table, self._residuals = (
-            table.assign(remedy=table["remedy"].mask(table["ok"], "")),
-            residuals,
-        )
+        columns = ["statistic", "p", "ok", "finding", "remedy"]
+        rows = [
+            (t.statistic, t.p, t.ok, t.finding, "" if t.ok else t.remedy) for t in tests.values()
+        ]
+        self._table = pd.DataFrame(rows, pd.Index(list(tests), name="test"), columns)
+        self._residuals = residuals
 
     @property
     def table(self) -> pd.DataFrame:
@@ -80,8 +76,11 @@ def diagnose(self: Inference, random_seed: Seed = 0) -> Diagnosis:
         "zeros": findings.zeros(self, points.mean, points.sd),
         "mean": findings.mean_over_time(time[kept], residuals, block[kept]),
         "covariates": findings.bent_covariates(problem, points.index[kept], residuals),
-        "clusters": findings.shared_curves(problem, points.index[kept], residuals),
+        "clusters": shared_shapes(self, points.index[kept], residuals),
         "correlation": findings.correlation(self),
         "standard errors": findings.standard_errors(self),
+        "spread by time": spread.spread_by_time(self, points.index[kept], residuals),
+        "spread by group": spread.spread_by_group(self, points.index[kept], residuals),
+        "average": findings.average(self),
     }
     return Diagnosis(tests, (points.time, points.residuals, points.weights))

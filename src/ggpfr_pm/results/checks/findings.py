@@ -16,14 +16,15 @@ from ggpfr_pm.latents.model import DRAW
 from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.checks import contradiction
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats, Ints, Values
-from ggpfr_pm.uncertainty.understatement import kernel_remedy, most_understated, sandwich_table
+from ggpfr_pm.uncertainty.understatement import ROBUST_REMEDY, most_understated, sandwich_table
 
 # For each test, so that a sound model fails any of them less than one time in ten.
 LEVEL = 0.015
 # More bins would see finer faults, but leave too few rows in each.
-_TIME_BINS, _COVARIATE_BINS = 12, 6
+TIME_BINS, _COVARIATE_BINS = 12, 6
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,15 @@ class Finding:
     """Whether it is of a size that matters, which a large table's p-value does not say."""
     finding: str
     remedy: str
+    level: float = LEVEL
+    """A test that also raises a warning keeps that warning's level."""
+
+    @property
+    def ok(self) -> bool:
+        return not (self.is_large and self.p < self.level)
 
 
-def _block_z(by_row: Floats, variance: Floats | float, block: Ints) -> float:
+def block_z(by_row: Floats, variance: Floats | float, block: Ints) -> float:
     """A sum over its sd: the larger of the model's, and that from the spread of the blocks."""
     sums = np.bincount(block, by_row - by_row.mean())
     model = np.sum(np.broadcast_to(variance, by_row.shape))
@@ -72,7 +79,7 @@ def _wider(problem: Problem) -> str:
 
 def dispersion(problem: Problem, residuals: Floats, block: Ints) -> Finding:
     squares = np.minimum(residuals**2, 12.0)
-    ratio, z = float(squares.mean()), _block_z(squares - 1, 2.0, block)
+    ratio, z = float(squares.mean()), block_z(squares - 1, 2.0, block)
     remedy = f"The responses vary more than the model allows: {_wider(problem)}."
     if ratio < 1:
         remedy = "The responses vary less than the family allows: try 'binomial' or 'ordinal'."
@@ -115,20 +122,20 @@ def zeros(result: Inference, mean: Floats, sd: Floats) -> Finding:
     )
 
 
-def _bins(x: Floats, count: int) -> Ints:
+def equal_bins(x: Floats, count: int) -> Ints:
     return (pd.Series(x).rank(method="min") * count // (len(x) + 1)).to_numpy(int)
 
 
 def _worst_bin(x: Floats, count: int, residuals: Floats, block: Ints) -> tuple[float, float]:
     """The p-value of the residuals' mean in the bin where it is clearest, and that mean."""
-    bins = _bins(x, count)
+    bins = equal_bins(x, count)
     parts = [bins == i for i in np.unique(bins)]
-    z = np.abs([_block_z(residuals[part], 1.0, block[part]) for part in parts])
+    z = np.abs([block_z(residuals[part], 1.0, block[part]) for part in parts])
     return min(1.0, 2 * len(z) * ndtr(-z.max())), float(residuals[parts[z.argmax()]].mean())
 
 
 def mean_over_time(time: Floats, residuals: Floats, block: Ints) -> Finding:
-    p, size = _worst_bin(time, _TIME_BINS, residuals, block)
+    p, size = _worst_bin(time, TIME_BINS, residuals, block)
     remedy = (
         "Use gg.PSpline(size=...) with more functions, or a transformed time such as its log. If "
         "each occasion has an effect of its own, add (1 | occasion) as a crossed effect."
@@ -158,22 +165,16 @@ def bent_covariates(problem: Problem, index: Ints, residuals: Floats) -> Finding
     return Finding(size, min(1.0, len(tests) * p), abs(size) > 0.15, finding, remedy)
 
 
-def shared_curves(problem: Problem, index: Ints, residuals: Floats) -> Finding:
-    """Products of the residuals of different curves of one cluster, at about the same time."""
-    rows = problem.rows.take(index)
-    is_scheduled = 4 * len(np.unique(rows.time)) <= len(rows)
-    cells = [rows.block, rows.time if is_scheduled else _bins(rows.time, _TIME_BINS), rows.curve]
-    grouped = pd.Series(np.clip(residuals, -3, 3)).groupby(cells)
-    by_cell = grouped.sum() / np.sqrt(grouped.size())
-    count, first, second, fourth = ((by_cell**k).groupby(level=[0, 1]).sum() for k in (0, 1, 2, 4))
-    if not (pairs := np.sum(count * (count - 1))):
-        return Finding(np.nan, np.nan, False, "no curves share a cluster and a time", "")
-    total = float(np.sum(first**2 - second))
-    # A few large cells skew the sum to the right.
-    z = total / np.sqrt(2 * np.sum(second**2 - fourth) + 1e-300) / 1.2
-    finding = f"at one time, the residuals of a cluster's curves correlate by {total / pairs:.2f}"
-    remedy = "Its curves share a shape: add cluster_kernel=gg.kernels.Matern32(), or a rougher one."
-    return Finding(total / pairs, ndtr(-z), total / pairs > 0.05, finding, remedy)
+def _kernel_remedy(problem: Problem) -> str:
+    if any(leaf.kernel._speed for leaf in problem.structure.kernel.leaves):
+        return (
+            "The kernel already has several scales. If curves repeat themselves, each in its own "
+            "way, use kernel=gg.kernels.Matern32() + gg.kernels.Periodic(period=...)."
+        )
+    return (
+        "Most often it misses a slow part. Use a kernel of several scales, as gg.fit does: "
+        "Constant() + Matern32() + Matern12()."
+    )
 
 
 def correlation(result: Inference) -> Finding:
@@ -184,7 +185,7 @@ def correlation(result: Inference) -> Finding:
     finding = f"residuals within a curve correlate by up to {size:.2f} more than the kernel implies"
     # Neighbouring pairs share a row, which their standard error does not allow for.
     p = min(1.0, max(len(z) - 1, 1) * ndtr(-z.max() / 1.2))
-    return Finding(size, p, size > 0.1, finding, kernel_remedy(result._problem))
+    return Finding(size, p, size > 0.1, finding, _kernel_remedy(result._problem))
 
 
 def _lag_sums_at(part: WarmChunk, values: Values) -> Floats:
@@ -200,6 +201,17 @@ def standard_errors(result: Inference) -> Finding:
     name = failed or table.sort_values(["p", "sd_ratio"], ascending=[True, False]).index[0]
     ratio, p = table.loc[name]
     finding = f"the sandwich sd of {name} is {ratio:.2f} times the model's"
-    remedy = f"Do not report these intervals. {kernel_remedy(result._problem)}"
-    # This test is cautious by itself, so it keeps the level of the warning.
-    return Finding(ratio, p, failed is not None, finding, remedy)
+    if result._intervals != "model":
+        finding += ", which the intervals allow for" * (ratio > 1)
+    is_understated = failed is not None and result._intervals == "model"
+    return Finding(
+        ratio, p, is_understated, finding, f"Do not report these intervals. {ROBUST_REMEDY}", 1.0
+    )
+
+
+def average(result: Inference) -> Finding:
+    problem, curves = result._problem, result._own_curves
+    gap = contradiction.worst_gap(problem, curves)
+    finding, remedy = gap.describe(problem, curves), contradiction.remedy(problem, gap)
+    size = (gap.expected - gap.observed) / max(gap.error, 1e-300)
+    return Finding(size, gap.p, gap.is_large, finding, remedy, contradiction.LEVEL)

@@ -1,0 +1,87 @@
+"""The tests of whether the variances follow the data over time, and from group to group.
+
+The squares of left-out residuals show the noise, and those of the latent curves show the GP.
+"""
+
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, stdtr
+
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.checks.findings import LEVEL, Finding, block_z
+from ggpfr_pm.results.checks.own_curves import block_test
+from ggpfr_pm.results.inference import Inference
+from ggpfr_pm.support.arrays import Floats, Ints
+
+# Of variances, either way. At this ratio a 95% interval covers 90%, or is a fifth too wide.
+_LEAST_RATIO = 1.4
+# A square beyond this is an outlier, which has its own test.
+_LARGEST_SQUARE = 12.0
+# The p-value, the ratio to the model's variance, what has it, and in which group.
+_Test = tuple[float, float, str, int]
+
+
+def _tests(
+    residuals: Floats, block: Ints, of_row: Ints, cells: pd.DataFrame, of_cell: pd.Series
+) -> Iterator[_Test]:
+    """For each group of the rows, and of the cells. Each is set against their overall level."""
+    squares = np.minimum(residuals**2, _LARGEST_SQUARE)
+    squares /= squares.mean()
+    for group in np.unique(of_row):
+        part = squares[of_row == group]
+        z = block_z(part - 1, 2.0, block[of_row == group])
+        yield 2 * ndtr(-abs(z)), part.mean(), "the residuals'", group
+    ratios = cells["latent_ratio"] / cells["latent_ratio"].mean()
+    for group, part in ratios.groupby(of_cell):
+        blocks, ratio = cells["block"][part.index], max(part.mean(), 1e-300)
+        # Squares are skewed, so their mean is tested on the log scale.
+        t = abs(np.log(ratio)) * ratio / (block_test(part, blocks)[0] + 1e-300)
+        yield 2 * stdtr(max(blocks.nunique() - 1, 1), -t), ratio, "the curves'", group
+
+
+def _remedy(problem: Problem, column: Hashable) -> str:
+    if column not in problem.variance_by:
+        return f"Let the spread change: pass variance_by={[*problem.variance_by, column]!r}."
+    return (
+        "The spread changes in a way that variance_by cannot follow, so single curves' bands are "
+        "off there. With intervals='auto' or 'robust', effects and averages allow for it."
+    )
+
+
+def _finding(problem: Problem, tests: list[tuple[_Test, Hashable, str]]) -> Finding:
+    def is_large(ratio: float) -> bool:
+        return not 1 / _LEAST_RATIO < ratio < _LEAST_RATIO
+
+    failed = [test for test in tests if is_large(test[0][1]) and len(tests) * test[0][0] < LEVEL]
+    (p, ratio, what, _), column, where = min(failed or tests, key=lambda test: test[0][0])
+    finding = f"{where} {what} variance is {ratio:.2f} times the model's"
+    return Finding(
+        ratio, min(1.0, len(tests) * p), is_large(ratio), finding, _remedy(problem, column)
+    )
+
+
+def spread_by_time(result: Inference, index: Ints, residuals: Floats) -> Finding:
+    problem, curves, rows = result._problem, result._own_curves, result._problem.rows.take(index)
+    tests = _tests(
+        residuals, rows.block, curves.periods(rows.time), curves.cells, curves.cells["period"]
+    )
+    time = problem.spec.time
+    return _finding(
+        problem, [(test, time, curves.describe_period(problem, test[3])) for test in tests]
+    )
+
+
+def spread_by_group(result: Inference, index: Ints, residuals: Floats) -> Finding:
+    problem, curves, rows = result._problem, result._own_curves, result._problem.rows.take(index)
+    tests = [
+        (test, label.column, f"for {label.describe(problem.encoder, test[3])}")
+        for i, label in enumerate(curves.labels)
+        for test in _tests(
+            residuals, rows.block, label.levels(rows), curves.cells, curves.cells[f"level {i}"]
+        )
+    ]
+    if not tests:
+        return Finding(np.nan, np.nan, False, "the model has no groups", "")
+    return _finding(problem, tests)
