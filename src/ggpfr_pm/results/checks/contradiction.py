@@ -3,6 +3,7 @@
 from collections.abc import Collection, Hashable, Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from ggpfr_pm.families.log_link import Counts
@@ -51,16 +52,18 @@ class Gap:
 
 
 def _gaps(cells: pd.DataFrame, label: Label | None, level: int, is_log: bool) -> Iterator[Gap]:
-    for period, cell in cells.groupby("period"):
-        seen = cell[cell["is_seen"] > 0]
-        for rows in (cell, seen) if is_log and 0 < len(seen) < len(cell) else (cell,):
-            expected, observed = rows["expected"].mean(), rows["response"].mean()
-            gaps = rows["response"] - rows["expected"]
-            error, p = block_test(gaps, rows["block"], rows["least_variance"].sum())
-            is_large = abs(observed - expected) > _LEAST_GAP * rows["response"].std(ddof=0)
+    names = "period", "block", "is_seen", "expected", "response", "least_variance"
+    period, block, is_seen, expected, response, least = (cells[name].to_numpy() for name in names)
+    for number in np.unique(period):
+        whole = np.flatnonzero(period == number)
+        seen = whole[is_seen[whole] > 0]
+        for rows in (whole, seen) if is_log and 0 < len(seen) < len(whole) else (whole,):
+            by_model, by_curves = expected[rows].mean(), response[rows].mean()
+            error, p = block_test(response[rows] - expected[rows], block[rows], least[rows].sum())
+            is_large = abs(by_curves - by_model) > _LEAST_GAP * response[rows].std()
             if rows is seen:
-                is_large = not observed / _LEAST_RATIO < expected < observed * _LEAST_RATIO
-            yield Gap(period, label, level, expected, observed, error, p, is_large)
+                is_large = not by_curves / _LEAST_RATIO < by_model < by_curves * _LEAST_RATIO
+            yield Gap(number, label, level, by_model, by_curves, error, p, is_large)
 
 
 def worst_gap(
@@ -79,7 +82,8 @@ def worst_gap(
         if columns is None or label.column in columns:
             for level, cells in curves.cells.groupby(f"level {i}"):
                 gaps += _gaps(cells, label, level, is_log)
-    asked = gaps if times is None else [g for g in gaps if g.period in curves.periods(times)]
+    periods = None if times is None else set(curves.periods(times))
+    asked = [gap for gap in gaps if periods is None or gap.period in periods] or gaps
     clear = [gap for gap in asked if gap.is_large and len(gaps) * gap.p < LEVEL]
     # A fault of all the curves has another remedy than one of a group, so it comes first.
     worst = min(clear or asked, key=lambda gap: (bool(clear) and gap.label is not None, gap.p))

@@ -108,11 +108,9 @@ def _cells(
     return cells.reset_index()
 
 
-def block_test(
-    by_cell: pd.Series, block: pd.Series, least_variance: float = 0.0
-) -> tuple[float, float]:
+def block_test(by_cell: Floats, block: Ints, least_variance: float = 0.0) -> tuple[float, float]:
     """The standard error of a mean, from the spread of its blocks, and its two-sided p-value."""
-    sums = np.bincount(pd.factorize(block)[0], by_cell - by_cell.mean())
+    sums = np.bincount(np.unique(block, return_inverse=True)[1], by_cell - by_cell.mean())
     if len(sums) < _FEWEST_BLOCKS:
         return np.inf, 1.0
     error = np.sqrt(max(sums @ sums * len(sums) / (len(sums) - 1), least_variance)) / len(by_cell)

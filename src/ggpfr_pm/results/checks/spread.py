@@ -37,7 +37,11 @@ def _tests(
     for group, part in ratios.groupby(of_cell):
         blocks, ratio = cells["block"][part.index], max(part.mean(), 1e-300)
         # Squares are skewed, so their mean is tested on the log scale.
-        t = abs(np.log(ratio)) * ratio / (block_test(part, blocks)[0] + 1e-300)
+        t = (
+            abs(np.log(ratio))
+            * ratio
+            / (block_test(part.to_numpy(), blocks.to_numpy())[0] + 1e-300)
+        )
         yield 2 * stdtr(max(blocks.nunique() - 1, 1), -t), ratio, "the curves'", group
 
 
