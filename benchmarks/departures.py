@@ -93,13 +93,15 @@ def one_trial(case: tuple[str, int]) -> dict[str, Any]:
 
 
 def summary(results: pd.DataFrame) -> dict[str, Any]:
-    """The width is set against that of an interval which knew the 95% quantile of the errors."""
+    """The width is set against that of a normal interval which knew the errors' mean square."""
     row = {"design": results["design"].iloc[0]}
     for end in ("first", "last"):
         mean, lower, upper = (results[f"{end} {key}"] for key in ("mean", "lower", "upper"))
         row[f"{end} visit covered, %"] = 100 * np.mean((lower < 0) & (upper > 0))
-        row[f"{end} width / need"] = np.mean(upper - lower) / (2 * mean.abs().quantile(0.95))
-    row["p_zero < 0.05, %"] = 100 * np.mean(results["p_zero"] < 0.05)
+        row[f"{end} width / need"] = np.mean(upper - lower) / (3.92 * np.mean(mean**2) ** 0.5)
+    # Counts of equal mean and unequal spread do differ on the log scale, which p_zero tests.
+    if "counts" not in row["design"]:
+        row["p_zero < 0.05, %"] = 100 * np.mean(results["p_zero"] < 0.05)
     row |= {f"{key}, %": 100 * results[key].mean() for key in ("warns", "diagnose fails")}
     if "square" in results:
         row["RMSE / plain"] = np.sqrt(results["square"].mean() / results["plain square"].mean())

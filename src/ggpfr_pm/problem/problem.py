@@ -24,9 +24,9 @@ from ggpfr_pm.data.summary import LocalSource, learn
 from ggpfr_pm.data.tables import is_dask, read_table
 from ggpfr_pm.families import Gaussian
 from ggpfr_pm.families.base import ResponseSummary
-from ggpfr_pm.kernels import Matern32
 from ggpfr_pm.kernels.base import InputSummary, Kernel
 from ggpfr_pm.kernels.bound import BoundKernel
+from ggpfr_pm.kernels.of_clusters import automatic_cluster_kernel
 from ggpfr_pm.parallel.workload import Workload
 from ggpfr_pm.parameters.parameter import typical_value, with_roles
 from ggpfr_pm.parameters.priors import apply_priors, checked_value, is_distribution, is_symbolic
@@ -75,7 +75,7 @@ class Problem:
         response = ResponseSummary(scale, self.encoder.labels, shares.tolist(), centre)
         own = spec.family.parameters(response)
         kernel = self._bind_kernel(spec.kernel, "")
-        shared, knots = self._cluster_curve()
+        shared, knots = self._cluster_curve(spline)
         terms = self._learn_terms(spline, scale)
         names = tuple(p.name for p in own)
         gp_factor, noise_factors = self._learn_factors(kernel, spline)
@@ -150,12 +150,13 @@ class Problem:
         present = [TERMS[0], *(kind for kind in TERMS[1:] if spec.terms[kind.argument])]
         return tuple(kind.learn(spec.terms[kind.argument], table) for kind in present)
 
-    def _cluster_curve(self) -> tuple[BoundKernel, ClusterKnots | None]:
+    def _cluster_curve(self, spline: Spline) -> tuple[BoundKernel, ClusterKnots | None]:
         spec, times = self.spec, self.summary.times
         if not isinstance(spec.cluster_kernel, str):
             return self._bind_kernel(spec.cluster_kernel, "cluster_"), None
         knots = times if len(times) <= _CLUSTER_KNOTS else self.schedule.knots(_CLUSTER_KNOTS)
-        kernel = self._bind_kernel(Matern32([spec.time]), "cluster_")
+        automatic = automatic_cluster_kernel(spec.time, knots, spline.period is not None)
+        kernel = self._bind_kernel(automatic, "cluster_")
         return kernel, ClusterKnots(kernel.leaves[0].columns[0], knots)
 
     def _learn_factors(
@@ -270,8 +271,9 @@ class Problem:
         for factor in structure.row_factors:
             values[factor.coefficients.name] = np.zeros(factor.coefficients.shape)
         for leaf in structure.cluster_kernel.leaves if structure.cluster_knots else ():
-            lengthscale = by_name[f"{leaf.name}_lengthscale"]
-            values |= {leaf.variance: np.zeros(()), lengthscale.name: typical_value(lengthscale)}
+            values[leaf.variance] = np.zeros(())
+            for name in (f"{leaf.name}_{p.name}" for p in leaf.parameters):
+                values[name] = typical_value(by_name[name])
         return {name: value for name, value in values.items() if name not in self.spec.priors}
 
     def checked_values(self, given: Values, complete: bool) -> dict[str, Any]:
