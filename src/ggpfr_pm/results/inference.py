@@ -76,7 +76,7 @@ class Inference(ABC):
         problem, curves = self._problem, self._own_curves
         if (gap := contradiction.worst_gap(problem, curves, columns, times)).is_large:
             self._warn(
-                "Do not report this model's averages, contrasts or predictions of new curves: "
+                "The data contradict this answer, so do not report it: "
                 f"{gap.describe(problem, curves)}. {contradiction.remedy(problem, gap)}",
                 DataWarning,
             )

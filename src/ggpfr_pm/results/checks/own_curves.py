@@ -23,6 +23,7 @@ from ggpfr_pm.problem.labels import Label, estimated_labels
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.rows import Rows, join
+from ggpfr_pm.support.schedule import BINS
 
 # So many distinct times each are a period. More are grouped into so many periods of equal size,
 # which keeps the curves that must be completed few.
@@ -40,7 +41,11 @@ class Periods:
     def of(cls, problem: Problem) -> "Periods":
         centres = problem.summary.times
         if len(centres) > _MOST_VISITS:
-            centres = np.unique(problem.schedule.quantiles((np.arange(_PERIODS) + 0.5) / _PERIODS))
+            wanted = problem.schedule.quantiles((np.arange(_PERIODS) + 0.5) / _PERIODS)
+            # The schedule's times are rounded, and a message should name one of the table's own.
+            nearest = centres[np.abs(centres[:, None] - wanted).argmin(axis=0)]
+            is_near = np.abs(nearest - wanted) <= np.ptp(problem.schedule.times) / BINS
+            centres = np.unique(np.where(is_near, nearest, wanted))
         return cls(centres, (centres[1:] + centres[:-1]) / 2)
 
     def __call__(self, time: Floats) -> Ints:
@@ -85,8 +90,8 @@ def _cells(
     centre, variance, unit = prior.mean(values), prior.variance(values), family._unit_of(rows)
     expected, noise = likelihood.moments(centre, variance)
     # A run of equal responses has no spread of its own, and yet is no proof. The model's variance
-    # is a fair floor if the response is bounded, and for a count that of a Poisson.
-    if not isinstance(family, Probability | Ordinal):
+    # is a fair floor unless a long tail inflates it. A count then has at least that of a Poisson.
+    if not (isinstance(family, Probability | Ordinal) or family.link == "softplus"):
         noise = expected * family.is_discrete
     columns = {
         "curve": rows.curve,
