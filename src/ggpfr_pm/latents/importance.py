@@ -115,7 +115,7 @@ class WeightedDraws:
         site_scores = gaussian.score[:, None] - gaussian.precision[:, None] * self.shift
         excess = weights * latent.likelihood.derivatives(eta)[0]
         _, adjoint = self.solver.adjoint(gaussian.precision)
-        if latent.likelihood.is_log_concave:
+        if latent.likelihood.is_log_concave and latent.likelihood.family.link != "softplus":
             excess -= latent.chunk.per_row(self.control) * site_scores
         else:
             # A sharp likelihood's score is noisy. But the posterior's own score has the mean zero,

@@ -94,9 +94,9 @@ class Ladder:
     def _needs_sampling(self, sampling: Method, peak: Optimum) -> bool:
         errors, is_trusted = self._measure(peak, EP, replace(sampling, draws=_PILOT_DRAWS))
         fails = self._fails(EP, peak, errors)
-        if fails and not self._objective.is_log_concave:
-            # Under heavy tails the noise of the sampled gradient can exceed EP's error. So two
-            # runs with all the draws must agree.
+        if fails:
+            # Under heavy tails or a sharp likelihood, the noise of sampling can exceed EP's error.
+            # So two runs with all the draws must agree.
             errors, is_trusted = self._measure(peak, EP, replace(sampling, seed=sampling.seed + 1))
             again, _ = self._measure(peak, EP, replace(sampling, seed=sampling.seed + 2))
             noise = np.abs(errors.shifts_in_sd - again.shifts_in_sd).max(initial=0.0)
