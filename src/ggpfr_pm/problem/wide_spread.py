@@ -27,6 +27,8 @@ _MOST_SHAPES = 3
 _MOST_PERIODS, _MOST_CURVES = 40, 4000
 # Fewer curves in a period say too little of its spread.
 _FEWEST_CURVES = 5
+# Of the widest variance. Curves may agree exactly at some times, as counts do that are all zero.
+_LEAST_SHARE = 1e-3
 
 
 def _period_means(rows: Rows, family: Family, edges: Floats, stride: int) -> Floats:
@@ -62,16 +64,18 @@ def wide_spread_shapes(
         count = int(np.clip(round(schedule.span / schedule.spacing) + 1, 4, _MOST_PERIODS))
         times = np.unique(schedule.quantiles((np.arange(count) + 0.5) / count))
     edges, stride = (times[1:] + times[:-1]) / 2, -(-n_curves // _MOST_CURVES)
-    covariance, pairs = _covariance(np.vstack(gather(_period_means, family, edges, stride)))
+    means = np.vstack(gather(_period_means, family, edges, stride))
+    covariance, pairs = _covariance(means)
     variance, seen = np.diag(covariance).copy(), np.diag(pairs)
-    is_known, shapes = (seen >= _FEWEST_CURVES) & (variance > 0), []
+    is_known, shapes = seen >= _FEWEST_CURVES, []
+    least = max(_LEAST_SHARE * variance.max(), 1e-12 * np.nanmean(means**2), 1e-300)
     most = min(_MOST_SHAPES, len(components) - n_straight - 1) if is_known.sum() > 1 else 0
     design, penalty = (
         spline(times) @ components,
         np.where(np.arange(len(components)) < n_straight, 1e-6, 1),
     )
     for _ in range(most):
-        quiet = np.quantile(variance[is_known], 0.25, method="lower")
+        quiet = max(np.quantile(variance[is_known], 0.25, method="lower"), least)
         chance = np.exp(2 * np.sqrt(2 / np.maximum(seen, 1)))
         excess = is_known * np.diag(covariance) / (_WIDE * quiet * chance)
         if excess[peak := int(excess.argmax())] <= 1:
