@@ -1,6 +1,8 @@
 """Whether the table's own curves contradict the model's average, and what to do if they do."""
 
-from collections.abc import Collection, Hashable, Iterator
+import functools
+import itertools
+from collections.abc import Callable, Collection, Hashable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +13,7 @@ from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.problem.labels import Label
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks.own_curves import OwnCurves, block_test
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Floats, Ints
 
 # For all periods and groups together. The fit has absorbed much of each gap, so far fewer sound
 # models than this are contradicted.
@@ -19,8 +21,11 @@ LEVEL = 0.05
 # In sd of the responses. A smaller gap is not worth a warning, however large the table.
 _LEAST_GAP = 0.05
 # Where most curves had to be completed, the prediction shares the model's error. So the responses
-# that were seen are tested too, for a ratio larger than dropout is likely to explain.
+# that were seen are tested too, allowing for how their curves stood out at the fullest visit, and
+# only for a ratio larger than later dropout is likely to explain.
 _LEAST_RATIO = 2.0
+# In standard errors. Two levels whose gaps differ by more are taken to cause them.
+_CLEAR_DIFFERENCE = 3.0
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,8 @@ class Gap:
     error: float
     p: float
     is_large: bool
+    changing_effect: Hashable | None = None
+    """A label that has a constant effect in the model, and whose levels have different gaps."""
 
     def describe(self, problem: Problem, curves: OwnCurves) -> str:
         where = curves.describe_period(problem, self.period)
@@ -51,19 +58,41 @@ class Gap:
         )
 
 
+def _differ_by(least: float, first: float, second: float) -> bool:
+    return abs(first - second) > least
+
+
+def _differ_by_ratio(first: float, second: float) -> bool:
+    return not second / _LEAST_RATIO < first < second * _LEAST_RATIO
+
+
 def _gaps(cells: pd.DataFrame, label: Label | None, level: int, is_log: bool) -> Iterator[Gap]:
-    names = "period", "block", "is_seen", "expected", "response", "least_variance"
-    period, block, is_seen, expected, response, least = (cells[name].to_numpy() for name in names)
+    names = "curve", "period", "block", "is_seen", "expected", "response", "least_variance"
+    curve, period, block, is_seen, expected, response, least = (cells[x].to_numpy() for x in names)
+
+    def gap(rows: Ints, own: Floats, is_large: Callable[[float, float], bool]) -> Gap:
+        means = expected[rows].mean(), own.mean()
+        error, p = block_test(own - expected[rows], block[rows], least[rows].sum())
+        return Gap(period[rows[0]], label, level, *means, error, p, is_large(*means))
+
+    fullest = np.flatnonzero(period == np.bincount(period, is_seen).argmax())
     for number in np.unique(period):
-        whole = np.flatnonzero(period == number)
-        seen = whole[is_seen[whole] > 0]
-        for rows in (whole, seen) if is_log and 0 < len(seen) < len(whole) else (whole,):
-            by_model, by_curves = expected[rows].mean(), response[rows].mean()
-            error, p = block_test(response[rows] - expected[rows], block[rows], least[rows].sum())
-            is_large = abs(by_curves - by_model) > _LEAST_GAP * response[rows].std()
-            if rows is seen:
-                is_large = not by_curves / _LEAST_RATIO < by_model < by_curves * _LEAST_RATIO
-            yield Gap(number, label, level, by_model, by_curves, error, p, is_large)
+        rows = np.flatnonzero(period == number)
+        least_gap = _LEAST_GAP * response[rows].std()
+        yield gap(rows, response[rows], functools.partial(_differ_by, least_gap))
+        if is_log and 0 < len(seen := rows[is_seen[rows] > 0]) < len(rows):
+            of_seen = response[fullest] @ np.isin(curve[fullest], curve[seen]) / len(seen)
+            selection = of_seen / response[fullest].mean() if of_seen > 0 else 1.0
+            yield gap(seen, response[seen] / selection, _differ_by_ratio)
+
+
+def _levels_differ(gaps: list[Gap]) -> bool:
+    return any(
+        abs(first.observed - first.expected - (second.observed - second.expected))
+        > _CLEAR_DIFFERENCE * np.hypot(first.error, second.error)
+        for first, second in itertools.combinations(gaps, 2)
+        if first.period == second.period and first.level != second.level
+    )
 
 
 def worst_gap(
@@ -77,23 +106,35 @@ def worst_gap(
     Its p-value allows for all the gaps at any time, so that asking for fewer changes nothing.
     """
     is_log = problem.spec.family.link == "log"
+    by_label = {
+        label.column: [
+            gap
+            for level, cells in curves.cells.groupby(f"level {i}")
+            for gap in _gaps(cells, label, level, is_log)
+        ]
+        for i, label in enumerate(curves.labels)
+    }
     gaps = list(_gaps(curves.cells, None, 0, is_log))
-    for i, label in enumerate(curves.labels):
-        if columns is None or label.column in columns:
-            for level, cells in curves.cells.groupby(f"level {i}"):
-                gaps += _gaps(cells, label, level, is_log)
+    for column in by_label if columns is None else set(columns) & set(by_label):
+        gaps += by_label[column]
     periods = None if times is None else set(curves.periods(times))
     asked = [gap for gap in gaps if periods is None or gap.period in periods] or gaps
     clear = [gap for gap in asked if gap.is_large and len(gaps) * gap.p < LEVEL]
     # A fault of all the curves has another remedy than one of a group, so it comes first.
     worst = min(clear or asked, key=lambda gap: (bool(clear) and gap.label is not None, gap.p))
-    return replace(worst, p=min(1.0, len(gaps) * worst.p), is_large=bool(clear))
+    constant = (label.column for label in curves.labels if label.part == "linear")
+    changing = next((column for column in constant if _levels_differ(by_label[column])), None)
+    p = min(1.0, len(gaps) * worst.p)
+    return replace(worst, p=p, is_large=bool(clear), changing_effect=changing)
 
 
 def remedy(problem: Problem, gap: Gap) -> str:
     spec, family = problem.spec, problem.spec.family
-    if gap.label is not None and gap.label.part == "linear":
-        return f"Let that effect change with time: write varying({gap.label.column})."
+    column = gap.changing_effect
+    if column is None and gap.label is not None and gap.label.part == "linear":
+        column = gap.label.column
+    if column is not None:
+        return f"Let the effect of {column} change with time: write varying({column})."
     if family.link == "log" and isinstance(family, Counts) and spec.offset is None:
         return "The log link gives the average a tail that no curve has. Use link='softplus'."
     if family.link == "log" or family.name in ("t", "beta"):

@@ -70,14 +70,16 @@ def diagnose(self: Inference, random_seed: Seed = 0) -> Diagnosis:
     # The farthest rows of a large table are over-represented, which only the plot allows for.
     kept = rng.random(len(time)) * points.weights.max() < points.weights
     residuals = points.residuals[kept]
-    tests = {
+    of_noise = {
         "outliers": findings.outliers(problem, points.deviance),
         "dispersion": findings.dispersion(problem, residuals, block[kept]),
+    }
+    tests = of_noise | {
         "zeros": findings.zeros(self, points.mean, points.sd),
         "mean": findings.mean_over_time(time[kept], residuals, block[kept]),
         "covariates": findings.bent_covariates(problem, points.index[kept], residuals),
         "clusters": shared_shapes(self, points.index[kept], residuals),
-        "correlation": findings.correlation(self),
+        "correlation": findings.correlation(self, all(test.ok for test in of_noise.values())),
         "standard errors": findings.standard_errors(self),
         "spread by time": spread.spread_by_time(self, points.index[kept], residuals),
         "spread by group": spread.spread_by_group(self, points.index[kept], residuals),

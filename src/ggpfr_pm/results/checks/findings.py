@@ -82,7 +82,7 @@ def dispersion(problem: Problem, residuals: Floats, block: Ints) -> Finding:
     ratio, z = float(squares.mean()), block_z(squares - 1, 2.0, block)
     remedy = f"The responses vary more than the model allows: {_wider(problem)}."
     if ratio < 1:
-        remedy = "The responses vary less than the family allows: try 'binomial' or 'ordinal'."
+        remedy = "The responses vary less than the family allows: use family='gaussian'."
         if not problem.spec.family.is_discrete:
             remedy = "A few responses inflate the noise: check them, or change the family."
     finding = f"the residuals' variance is {ratio:.2f} times the model's"
@@ -177,7 +177,7 @@ def _kernel_remedy(problem: Problem) -> str:
     )
 
 
-def correlation(result: Inference) -> Finding:
+def correlation(result: Inference, is_noise_sound: bool) -> Finding:
     with result._workers() as workers:
         parts = workers.run(_lag_sums_at, result._predictor.centre)
     z = np.concatenate([np.zeros(1), *(variogram.z for variogram in Variogram.of_inputs(parts))])
@@ -185,7 +185,10 @@ def correlation(result: Inference) -> Finding:
     finding = f"residuals within a curve correlate by up to {size:.2f} more than the kernel implies"
     # Neighbouring pairs share a row, which their standard error does not allow for.
     p = min(1.0, max(len(z) - 1, 1) * ndtr(-z.max() / 1.2))
-    return Finding(size, p, size > 0.1, finding, _kernel_remedy(result._problem))
+    remedy = _kernel_remedy(result._problem)
+    if not is_noise_sound and result._problem.spec.kernel:
+        remedy = f"A wrong noise distorts this test, so mend that first. If it stays: {remedy}"
+    return Finding(size, p, size > 0.1, finding, remedy)
 
 
 def _lag_sums_at(part: WarmChunk, values: Values) -> Floats:
