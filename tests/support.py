@@ -204,3 +204,15 @@ def intercept_posterior(rows, mean, params, family="bernoulli", link="logit"):
 def pointwise(result):
     """The terms of a result of `loo`, on either stack."""
     return np.asarray(result.elpd_i if hasattr(result, "elpd_i") else result.loo_i)
+
+
+def stacked(y, **by_curve):
+    """A long table from a row for each curve, at the times 0, 1, ..."""
+    count, visits = y.shape
+    columns = {"id": np.arange(count), **by_curve}
+    columns = {name: np.repeat(column, visits) for name, column in columns.items()}
+    return pd.DataFrame(columns | {"t": np.tile(np.arange(visits), count), "y": y.ravel()}).dropna()
+
+
+def recommended(formula, data, family="gaussian", **arguments):
+    return gg.fit(formula, data, time="t", curve="id", family=family, **arguments)

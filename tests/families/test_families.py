@@ -154,3 +154,12 @@ def test_compiled_exp_and_softplus_equal_numpy():
     np.testing.assert_allclose(softplus(x), np.logaddexp(0, x), rtol=2e-15)
     np.testing.assert_array_equal(exp([np.nan, np.inf, 800]), [np.nan, np.inf, np.inf])
     np.testing.assert_array_equal(softplus([np.nan, np.inf]), [np.nan, np.inf])
+
+
+@pytest.mark.parametrize("sd", [0.01, 1.0, 1.6, 30.0])
+def test_the_moments_of_softplus_equal_quadrature(sd):
+    mean, z = np.array([-3 * sd - 2, -1.0, 0.5, 40.0]), np.linspace(-12, 12, 200_001)
+    rate, weights = np.logaddexp(0, mean[:, None] + sd * z), np.exp(-z * z / 2)
+    first, second = (rate**k @ weights / weights.sum() for k in (1, 2))
+    moments = resolve_family("poisson", "softplus").moments(mean, np.full(4, sd**2))
+    np.testing.assert_allclose(moments, [first, first + second - first**2], rtol=1e-4)
