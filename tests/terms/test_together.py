@@ -6,13 +6,14 @@ import pandas as pd
 import pymc as pm
 import pytest
 from distributed import Client
-from support import K, differences, marginal, pointwise, some_point, table
+from support import K, differences, marginal, pointwise, recommended, some_point, stacked, table
 
 import ggpfr_pm as gg
 from ggpfr_pm.parameters.densities import python_mode
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FORMULA = "y ~ arm + s(x) + (1 | site) + (1 | observer)"
+CHANGING = "y ~ varying(arm) + (1 | site)"
 TERMS = {"time": "t", "curve": "id", "family": "zero_inflated_poisson", "basis": gg.BSpline(4)}
 TERMS |= {"kernel": K.Constant(), "cluster_kernel": K.Matern32()}
 
@@ -80,3 +81,44 @@ def test_the_reports_cover_it(data, fit, tmp_path):
     assert (simulated["y"] == 0).mean() == pytest.approx((data["y"] == 0).mean(), abs=0.12)
     fit.save(tmp_path / "saved.nc")
     pd.testing.assert_frame_equal(gg.load(tmp_path / "saved.nc").predict(), fit.predict())
+
+
+@pytest.fixture(scope="module")
+def changing():
+    """Counts whose spread bursts, by softplus, under all the defaults of a formula."""
+    rng, curve = np.random.default_rng(0), np.arange(32)
+    eta = 6 + rng.normal(size=(32, 1)) * [1, 1, 7, 4, 1] + rng.normal(size=(8, 5))[curve // 4]
+    data = stacked(rng.poisson(np.logaddexp(0, eta)), arm=curve % 2, site=curve // 4)
+    return recommended(CHANGING, data, "negativebinomial", link="softplus", method="ep")
+
+
+def test_changing_variances_are_checked_drawn_scored_and_saved(changing, tmp_path):
+    assert changing.check(0).log_likelihood == pytest.approx(changing.log_likelihood, abs=0.3)
+    posterior = changing.posterior(100, random_seed=0)
+    assert pointwise(posterior.loo()).shape == pointwise(changing.loo()).shape == (160,)
+    for result in (changing, posterior):
+        result.save(tmp_path / "saved.nc")
+        again = gg.load(tmp_path / "saved.nc")
+        pd.testing.assert_frame_equal(again.predict(), result.predict(), rtol=1e-4)
+        pd.testing.assert_frame_equal(again.variances(), result.variances(), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_dask_gives_the_same_changing_variances(changing, client):
+    parts = dd.from_pandas(changing.model.data.sample(frac=1, random_state=0), 3, sort=False)
+    terms = {"link": "softplus", "method": "ep", "client": client}
+    other = recommended(CHANGING, parts, "negativebinomial", **terms)
+    pd.testing.assert_frame_equal(other.terms(), changing.terms(), rtol=0.02, atol=0.01)
+    for name in ("variances", "average"):
+        tables = (getattr(own, name)("arm", times=[2])["mean"] for own in (other, changing))
+        np.testing.assert_allclose(*tables, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_nuts_and_importance_sampling_agree_on_changing_variances(changing):
+    fit = recommended("y ~ arm + (1 | site)", changing.model.data, "poisson", link="softplus")
+    nuts = fit.model.sample(500, chains=2, cores=1, random_seed=0, progressbar=False)
+    sampled = fit.posterior(1000, "importance", random_seed=0)
+    first, second = (own.summary().filter(like="_scaling", axis=0) for own in (nuts, sampled))
+    assert ((first["estimate"] - second["estimate"]).abs() < 0.25 * first["sd"]).all()
+    np.testing.assert_allclose(first["sd"], second["sd"], rtol=0.2)

@@ -118,7 +118,8 @@ def block_test(by_cell: Floats, block: Ints, least_variance: float = 0.0) -> tup
     sums = np.bincount(np.unique(block, return_inverse=True)[1], by_cell - by_cell.mean())
     if len(sums) < _FEWEST_BLOCKS:
         return np.inf, 1.0
-    error = np.sqrt(max(sums @ sums * len(sums) / (len(sums) - 1), least_variance)) / len(by_cell)
+    variance = max(float(sums @ sums) * len(sums) / (len(sums) - 1), least_variance)
+    error = np.sqrt(variance) / len(by_cell)
     return error, float(2 * stdtr(len(sums) - 1, -abs(by_cell.mean()) / (error + 1e-300)))
 
 

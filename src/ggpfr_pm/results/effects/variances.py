@@ -41,7 +41,12 @@ def _table(result: Inference, population: Population, time: Floats, ci_prob: flo
 
 
 def variances(
-    self: Inference, by: Hashable = None, *, times: Any = None, ci_prob: float = 0.95
+    self: Inference,
+    by: Hashable = None,
+    *,
+    times: Any = None,
+    data: Any = None,
+    ci_prob: float = 0.95,
 ) -> pd.DataFrame:
     """The variance of each part of the model over time, on the link's scale.
 
@@ -53,9 +58,8 @@ def variances(
     ----------
     by : str, optional
         A covariate. Every curve is set to each of its levels in turn.
-    times : sequence, optional
-        By default 101 over the fitted range.
-    ci_prob : float
+    times, data, ci_prob
+        As for `average`.
 
     Returns
     -------
@@ -68,7 +72,7 @@ def variances(
         [None] if by is None else levels_of(problem, by, None),
         read_times(problem, times),
     )
-    profiles = covariate_profiles(problem, None, by)
+    profiles = covariate_profiles(problem, data, by)
     for level in levels:
         population = Population(self, *profiles, {} if by is None else {by: level}, time)
         tables.append(table := _table(self, population, time, ci_prob))
@@ -82,11 +86,12 @@ def plot_variances(
     by: Hashable = None,
     *,
     times: Any = None,
+    data: Any = None,
     ci_prob: float = 0.95,
     ax: Axes = None,
 ) -> Axes:
     """`variances`, stacked so that their top is the total. A panel for each level of `by`."""
-    table, spec = variances(self, by, times=times, ci_prob=ci_prob), self._problem.spec
+    table, spec = variances(self, by, times=times, data=data, ci_prob=ci_prob), self._problem.spec
     table = table.assign(level=None if by is None else table.iloc[:, 0])
     return covariance.plot_variances(
         table, by, spec.time, f"variance, {spec.family.link} scale", ax
