@@ -12,6 +12,8 @@ it. That keeps a smooth curve's bias in its band, as mgcv's sandwich does.
 
 import numpy as np
 
+from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.uncertainty.normal import NormalUncertainty
 from ggpfr_pm.uncertainty.sandwich import Scores
@@ -36,6 +38,17 @@ def _root(covariance: Floats) -> Floats:
     return (vectors * np.sqrt(np.maximum(values, 0.0))).T
 
 
+def _given_penalties(space: Space, covariance: Floats) -> Floats:
+    """The covariance if the penalties' variances were known. The blocks have no scores for those.
+
+    A poorly known one inflates the covariance, and a sandwich of that would count it twice.
+    """
+    held = space.where(lambda p: p.name in [penalty.variance.name for penalty in space.penalties])
+    return covariance - covariance[:, held] @ solve_positive(
+        covariance[np.ix_(held, held)], covariance[held]
+    )
+
+
 def _adjustments(leverage: Floats) -> tuple[Floats, Floats]:
     """Each block's (1 - H)^-½; and the part of its H in which it stands alone, where that is 0."""
     adjustment = np.eye(leverage.shape[1]) + leverage / 2 + 3 / 8 * leverage @ leverage
@@ -54,11 +67,12 @@ class BlockSpread:
 
     def __init__(self, model: NormalUncertainty, scores: Scores) -> None:
         space, curvature, count = model.space, model.curvature, model.space.n_coefficients
-        influence = model.along_axes(curvature.covariance).T
+        influence = model.along_axes(_given_penalties(space, curvature.covariance)).T
         by_block = scores.by_parameter.T @ space.jacobian(model.point)
         self.n_blocks, whitening = len(by_block), curvature.whitening
         by_block[:, count:] -= by_block[:, count:].mean(axis=0)
-        by_prior = model.along_axes(influence) - influence.T @ curvature.of_likelihood @ influence
+        by_prior = model.along_axes(model.along_axes(curvature.covariance).T)
+        by_prior -= influence.T @ curvature.of_likelihood @ influence
         # Without leverages, the correction is that of a plain mean.
         by_block *= np.sqrt(self.n_blocks / max(self.n_blocks - 1, 1))
         self._leverage: Floats | None = None
