@@ -84,7 +84,7 @@ class GGPFR(Displayed):
     cluster_kernel : Kernel or "auto", optional
         Gives each cluster a latent curve over `inputs`, which its curves share. The names of its
         parameters begin with ``cluster_``. ``"auto"`` is a cheap one over the time, if there are
-        clusters: a Matérn 3/2 curve plus a random walk, straight between at most 12 times.
+        clusters: a Matérn 3/2 curve whose size may grow, straight between at most 12 times.
     crossed : list of str, optional
         Columns whose levels cut across curves, each with random intercepts. They may have 1,000
         levels in all.

@@ -47,9 +47,8 @@ def dense_parts(own, values):
     knots = problem.structure.cluster_knots.values
     hats = np.array([np.interp(t, knots, unit) for unit in np.eye(len(knots))])
     at_knots = matern32(np.subtract.outer(knots, knots), values["cluster_matern32_lengthscale"])
-    elapsed = (knots - knots[0]) / np.ptp(knots)
-    at_knots *= values["cluster_matern32_variance"]
-    at_knots += values["cluster_walk_variance"] * np.minimum.outer(elapsed, elapsed)
+    sizes = 1 + values["cluster_matern32_growth"] * np.interp(knots, knots[[0, -1]], [-1, 1])
+    at_knots *= values["cluster_matern32_variance"] * np.outer(sizes, sizes)
     shared = values["cluster_variance"] + hats.T @ at_knots @ hats
     same = {name: np.equal.outer(*[data[name].to_numpy()] * 2) for name in ("id", "site")}
     covariance = same["id"] * np.outer(scale, scale) * gp + same["site"] * shared

@@ -66,10 +66,7 @@ def _standardised(problem: Problem) -> list[str]:
 
 def _cluster_kernel(problem: Problem) -> str:
     if knots := problem.structure.cluster_knots:
-        drift = " and a random walk" * (len(problem.structure.cluster_kernel.leaves) > 1)
-        return (
-            f"Matern32(){drift} at {_counted(len(knots.values), 'time')}, joined by straight lines"
-        )
+        return f"Matern32() at {_counted(len(knots.values), 'time')}, joined by straight lines"
     return repr(problem.spec.cluster_kernel) if problem.spec.cluster_kernel else ""
 
 
