@@ -34,8 +34,8 @@ from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.defaults import cluster_parameters, lengthscales_in_time
 from ggpfr_pm.problem.names import Names, as_text
+from ggpfr_pm.problem.raw_spread import RawSpread
 from ggpfr_pm.problem.scalings import GP_SCALING, NOISE_SCALING, Scalings
-from ggpfr_pm.problem.wide_spread import wide_spread_shapes
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import DataWarning, check_choice, listing, warn
 from ggpfr_pm.support.limits import require_memory
@@ -70,13 +70,15 @@ class Problem:
         summary, eta = self.summary, self.summary.moments["eta"]
         self.basis, spline = self._place_basis()
         scale = float(spec.family.latent_scale(eta.sd[0]))
+        raw = self._raw_spread()
+        variation = float(spec.family.latent_scale(raw.typical_sd)) if raw else scale
         shares = summary.category_counts / summary.n_fitted
         centre = float(eta.mean[0] + summary.moments["offset"].mean.sum())
-        response = ResponseSummary(scale, self.encoder.labels, shares.tolist(), centre)
+        response = ResponseSummary(variation, self.encoder.labels, shares.tolist(), centre)
         own = spec.family.parameters(response)
         kernel = self._bind_kernel(spec.kernel, "")
         shared, knots = self._cluster_curve(spline)
-        terms = self._learn_terms(spline, scale)
+        terms = self._learn_terms(spline, scale, raw)
         names = tuple(p.name for p in own)
         gp_factor, noise_factors = self._learn_factors(kernel, spline)
         self.structure = Structure(
@@ -84,8 +86,9 @@ class Problem:
         )
         fixed = [name for name, prior in spec.priors.items() if not is_distribution(prior)]
         parameters = [term.coefficients for term in self.structure.terms]
-        parameters += kernel.parameters(scale, fixed) + shared.parameters(scale / np.sqrt(2), fixed)
-        parameters += [*cluster_parameters(self.encoder, summary, scale), *with_roles(own, False)]
+        parameters += kernel.parameters(variation, fixed)
+        parameters += shared.parameters(variation / np.sqrt(2), fixed)
+        parameters += cluster_parameters(self.encoder, summary, variation) + with_roles(own, False)
         parameters += [factor.coefficients for factor in self.structure.row_factors]
         penalties = [term.penalty for term in self.structure.terms if term.penalty]
         parameters += [penalty.variance for penalty in penalties]
@@ -127,25 +130,30 @@ class Problem:
             "Use a smaller basis, or fewer varying columns and levels.",
         )
 
-    def _learn_terms(self, spline: Spline, scale: float) -> tuple[Term, ...]:
+    def _raw_spread(self) -> RawSpread | None:
+        """If the variances change with the time. Categories say too little of their spread."""
+        spec = self.spec
+        by_time = spec.variance_by == "auto" or spec.time in spec.variance_by
+        if not (by_time and spec.family.response == "number"):
+            return None
+        gather = functools.partial(self.source.gather_rows, self.encoder)
+        return RawSpread.measure(gather, spec.family, self.schedule, self.n_curves)
+
+    def _learn_terms(self, spline: Spline, scale: float, raw: RawSpread | None) -> tuple[Term, ...]:
         """The coefficient curves, and each other kind of term that has entries."""
         spec, encoder = self.spec, self.encoder
-        gather = functools.partial(self.source.gather_rows, encoder)
-        is_penalised, shapes = isinstance(spec.basis, PSpline), np.zeros((0, 0))
-        by_time = spec.variance_by == "auto" or spec.time in spec.variance_by
-        if is_penalised and by_time and spec.family.response == "number":
-            shapes = wide_spread_shapes(gather, spec.family, self.schedule, spline, self.n_curves)
+        is_penalised = isinstance(spec.basis, PSpline)
         table = TableFacts(
             time=spec.time,
             spline=spline,
             is_penalised=is_penalised,
-            free_shapes=shapes,
+            free_shapes=raw.wide_shapes(spline) if raw and is_penalised else np.zeros((0, 0)),
             scale=scale,
             is_discrete=spec.family.is_discrete,
             names=encoder.data_names(),
             moments=self.summary.moments,
             levels={column: as_text(known.curves) for column, known in encoder.levels.items()},
-            gather=gather,
+            gather=functools.partial(self.source.gather_rows, encoder),
         )
         present = [TERMS[0], *(kind for kind in TERMS[1:] if spec.terms[kind.argument])]
         return tuple(kind.learn(spec.terms[kind.argument], table) for kind in present)

@@ -1,13 +1,18 @@
-"""The shapes that curves take at times when they differ far more than at others.
+"""How much the raw curves differ at each time. Under `variance_by` it shapes two default priors.
+
+The variances' priors follow the spread about the mean curve. The responses' overall sd would be
+far too large for growth curves, and with few clusters the data could not correct that.
 
 A penalty learns how smooth an effect is where the data are precise. So an effect that is nil while
 all curves agree, as before a stimulus, would be taken for nil after it too, with a narrow band.
 The remedy is to leave one shape unpenalised: the regression of the curves on their value at the
-time of the widest spread. The effect at that time is then estimated from the data there alone.
+time of the widest spread. The effect at that time is then estimated from the data there.
+
 All of this is part of the file format.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -31,57 +36,78 @@ _FEWEST_CURVES = 5
 _LEAST_SHARE = 1e-3
 
 
-def _period_means(rows: Rows, family: Family, edges: Floats, stride: int) -> Floats:
-    """A rough eta for every `stride`-th curve in each period; NaN where it was not seen."""
+def _cells(rows: Rows, family: Family, edges: Floats, stride: int) -> Floats:
+    """For every `stride`-th curve in each period, the mean and the variance of a rough eta.
+
+    They are NaN where the curve was not seen.
+    """
     rows = rows.take(np.flatnonzero(rows.curve % stride == 0))
     eta = family.initial_eta(rows.y, **family._data_of(rows)) - rows.offset.sum(axis=0)
-    curves, curve = np.unique(rows.curve, return_inverse=True)
-    cell, size = curve * (len(edges) + 1) + np.searchsorted(edges, rows.time), len(edges) + 1
-    sums, counts = (np.bincount(cell, x, len(curves) * size) for x in (eta, None))
-    return (sums / np.where(counts > 0, counts, np.nan)).reshape(-1, size)
+    (curves, curve), size = np.unique(rows.curve, return_inverse=True), len(edges) + 1
+    cell = curve * size + np.searchsorted(edges, rows.time)
+    counts = np.bincount(cell, minlength=len(curves) * size)
+
+    def average(by_row: Floats) -> Floats:
+        return np.bincount(cell, by_row, len(counts)) / np.where(counts > 0, counts, np.nan)
+
+    means = average(eta)
+    return np.reshape([means, average((eta - means[cell]) ** 2)], (2, -1, size))
 
 
-def _covariance(means: Floats) -> tuple[Floats, Floats]:
-    """Between periods, from the curves that were seen in both; and the numbers of those curves."""
-    is_seen = np.isfinite(means)
-    pairs = is_seen.T.astype(float) @ is_seen
-    centre = np.nansum(means, axis=0) / np.maximum(np.diag(pairs), 1)
-    departures = np.where(is_seen, means - centre, 0.0)
-    return departures.T @ departures / np.maximum(pairs - 1, 1), pairs
+@dataclass(frozen=True)
+class RawSpread:
+    times: Floats
+    """The centres of some periods."""
+    covariance: Floats
+    """Of the curves' means in the periods, from the curves that were seen in both."""
+    pairs: Floats
+    """The numbers of those curves."""
+    within: Floats
+    """In each period, the variance of a curve's rows about that mean."""
+    least: float
+    """A smaller variance is taken as this one."""
 
+    @classmethod
+    def measure(
+        cls, gather: Callable[..., list[Any]], family: Family, schedule: Schedule, n_curves: int
+    ) -> "RawSpread | None":
+        """None if the curves are too few, or all alike."""
+        times = schedule.times
+        if len(times) > _MOST_PERIODS:
+            count = int(np.clip(round(schedule.span / schedule.spacing) + 1, 4, _MOST_PERIODS))
+            times = np.unique(schedule.quantiles((np.arange(count) + 0.5) / count))
+        edges, stride = (times[1:] + times[:-1]) / 2, -(-n_curves // _MOST_CURVES)
+        cells = np.hstack(gather(_cells, family, edges, stride))
+        cells = cells[:, :, is_known := np.isfinite(cells[0]).sum(axis=0) >= _FEWEST_CURVES]
+        if not is_known.any():
+            return None
+        (centre, within), is_seen = np.nanmean(cells, axis=1), np.isfinite(cells[0])
+        departures, pairs = np.where(is_seen, cells[0] - centre, 0.0), is_seen.T @ (1.0 * is_seen)
+        covariance = departures.T @ departures / np.maximum(pairs - 1, 1)
+        if not (widest := np.diag(covariance).max()) > 1e-20 * np.mean(centre**2):
+            return None
+        return cls(times[is_known], covariance, pairs, within, _LEAST_SHARE * widest)
 
-def wide_spread_shapes(
-    gather: Callable[..., list[Any]],
-    family: Family,
-    schedule: Schedule,
-    spline: Spline,
-    n_curves: int,
-) -> Floats:
-    """A column of weights on `spline_components` for each shape, whose peak is about 1."""
-    components, n_straight = spline_components(spline)
-    times = schedule.times
-    if len(times) > _MOST_PERIODS:
-        count = int(np.clip(round(schedule.span / schedule.spacing) + 1, 4, _MOST_PERIODS))
-        times = np.unique(schedule.quantiles((np.arange(count) + 0.5) / count))
-    edges, stride = (times[1:] + times[:-1]) / 2, -(-n_curves // _MOST_CURVES)
-    means = np.vstack(gather(_period_means, family, edges, stride))
-    covariance, pairs = _covariance(means)
-    variance, seen = np.diag(covariance).copy(), np.diag(pairs)
-    is_known, shapes = seen >= _FEWEST_CURVES, []
-    least = max(_LEAST_SHARE * variance.max(), 1e-12 * np.nanmean(means**2), 1e-300)
-    most = min(_MOST_SHAPES, len(components) - n_straight - 1) if is_known.sum() > 1 else 0
-    design, penalty = (
-        spline(times) @ components,
-        np.where(np.arange(len(components)) < n_straight, 1e-6, 1),
-    )
-    for _ in range(most):
-        quiet = max(np.quantile(variance[is_known], 0.25, method="lower"), least)
-        chance = np.exp(2 * np.sqrt(2 / np.maximum(seen, 1)))
-        excess = is_known * np.diag(covariance) / (_WIDE * quiet * chance)
-        if excess[peak := int(excess.argmax())] <= 1:
-            break
-        slopes = covariance[peak] / covariance[peak, peak]
-        weighted = design.T * pairs[peak] * variance[peak] / np.maximum(variance, quiet)
-        shapes.append(np.linalg.solve(weighted @ design + np.diag(penalty), weighted @ slopes))
-        covariance = covariance - np.outer(slopes, covariance[peak])
-    return np.reshape(shapes, (len(shapes), len(components))).T
+    @property
+    def typical_sd(self) -> float:
+        """Of the rows at one time: a geometric mean, as the factors of `variance_by` have."""
+        logs = np.log(np.maximum(np.diag(self.covariance) + self.within, self.least))
+        return float(np.exp(np.average(logs, weights=np.diag(self.pairs)) / 2))
+
+    def wide_shapes(self, spline: Spline) -> Floats:
+        """A column of weights on `spline_components` for each shape, whose peak is about 1."""
+        components, n_straight = spline_components(spline)
+        design, covariance = spline(self.times) @ components, self.covariance
+        variance = np.diag(covariance)
+        quiet = max(np.quantile(variance, 0.25, method="lower"), self.least)
+        limit = _WIDE * quiet * np.exp(2 * np.sqrt(2 / np.diag(self.pairs)))
+        penalty, shapes = np.where(np.arange(len(components)) < n_straight, 1e-6, 1.0), []
+        for _ in range(min(_MOST_SHAPES, len(components) - n_straight - 1)):
+            excess = np.diag(covariance) / limit
+            if excess[peak := int(excess.argmax())] <= 1:
+                break
+            slopes = covariance[peak] / covariance[peak, peak]
+            weighted = design.T * self.pairs[peak] * variance[peak] / np.maximum(variance, quiet)
+            shapes.append(np.linalg.solve(weighted @ design + np.diag(penalty), weighted @ slopes))
+            covariance = covariance - np.outer(slopes, covariance[peak])
+        return np.reshape(shapes, (len(shapes), len(components))).T
