@@ -11,6 +11,13 @@ from ggpfr_pm.uncertainty.base import Uncertainty, largest_deviations
 
 # A function is called once for each draw. So many put a 95% limit within a tenth of an sd.
 _MOST_CALLS = 1000
+# From the median, in widths of the 95% interval. For normal draws that is eight sds.
+_FARTHEST = 2.0
+
+
+def _moments(draws: Floats) -> tuple[Floats, Floats]:
+    # Taking the first draw away gives a constant an sd of exactly zero.
+    return draws.mean(axis=0), (draws - draws[0]).std(axis=0)
 
 
 class DrawnUncertainty(Uncertainty):
@@ -32,8 +39,11 @@ class DrawnUncertainty(Uncertainty):
         return self._side_by_side(self._coefficient_names) @ weights.T
 
     def moments(self, quantity: Floats) -> tuple[Floats, Floats]:
-        # Taking the first draw away gives a constant an sd of exactly zero.
-        return quantity.mean(axis=0), (quantity - quantity[0]).std(axis=0)
+        """With far draws pulled in. Under a log link an average grows as the exponential of a
+        variance, so its posterior has no finite mean, and one draw could decide the sample's."""
+        lower, median, upper = np.quantile(quantity, [0.025, 0.5, 0.975], axis=0)
+        reach = _FARTHEST * (upper - lower)
+        return _moments(np.clip(quantity, median - reach, median + reach))
 
     def freedom(self, quantity: Floats) -> Floats:
         return np.full(quantity.shape[1:], np.inf)
@@ -54,5 +64,6 @@ class DrawnUncertainty(Uncertainty):
         return {name: draws[index] for name, draws in self._draws.items()}
 
     def parameter_table(self, ci_prob: float) -> pd.DataFrame:
-        columns = self.pointwise(self._side_by_side(list(self._draws)), ci_prob)
-        return pd.DataFrame(columns).rename(columns={"mean": "estimate"})
+        draws = self._side_by_side(list(self._draws))
+        (estimate, sd), (lower, upper) = _moments(draws), self.interval(draws, ci_prob)
+        return pd.DataFrame({"estimate": estimate, "sd": sd, "lower": lower, "upper": upper})
