@@ -183,6 +183,11 @@ class Numbers:
     def design(self, column: pd.Series) -> Floats:
         return self.read(column)[None]
 
+    def describe(self, number: float) -> str:
+        """One coded value, for a message."""
+        value = self.restore(np.array([number]))[0]
+        return f"{value:.6g}" if isinstance(value, float) else str(value)
+
     def restore(self, values: Floats) -> Floats | pd.Index:
         """From numbers back to the column's own kind."""
         if self.kind == "numbers":

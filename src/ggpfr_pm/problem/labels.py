@@ -13,9 +13,6 @@ from ggpfr_pm.support.moments import Moments
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.registry import TERMS
 
-# Each dummy variable costs a fit two more parameters, and a test one more comparison.
-_MOST_DUMMIES = 6
-
 
 @dataclass(frozen=True)
 class Label:
@@ -36,14 +33,14 @@ class Label:
         coding = encoder.codings[self.column]
         if isinstance(coding, Levels):
             return f"{self.column} = {coding.levels[level]}"
-        value = coding.restore((self.moments.high if level else self.moments.low)[self.places])[0]
-        return f"{self.column} = {f'{value:g}' if isinstance(value, float) else value}"
+        value = (self.moments.high if level else self.moments.low)[self.places[0]]
+        return f"{self.column} = {coding.describe(value)}"
 
 
-def estimated_labels(encoder: Encoder, summary: TableSummary) -> list[Label]:
-    """Text, categories and numbers of two values, in the order of the terms, as far as they fit
-    into `_MOST_DUMMIES`. Interactions, and functions of the time, are left out."""
-    spec, labels, room = encoder.spec, [], _MOST_DUMMIES
+def estimated_labels(encoder: Encoder, summary: TableSummary, most_dummies: int) -> list[Label]:
+    """Text, categories and numbers of two values, the fewest levels first, as far as they fit into
+    so many dummy variables. Interactions, and functions of the time, are left out."""
+    spec, labels = encoder.spec, []
     for kind in (kind for kind in TERMS if kind.coding == "effects"):
         moments, first = summary.moments[kind.argument], 0
         for column in kind.columns_of(spec.terms[kind.argument]):
@@ -51,7 +48,8 @@ def estimated_labels(encoder: Encoder, summary: TableSummary) -> list[Label]:
             first += len(places)
             is_plain = spec.formula.factors([column]) == [column]
             is_plain &= spec.time not in spec.formula.sources([column])
-            if is_plain and 0 < len(places) <= room and moments.is_indicator[places].all():
+            if is_plain and len(places) and moments.is_indicator[places].all():
                 labels.append(Label(column, kind.argument, places, moments))
-                room -= len(places)
-    return labels
+    labels.sort(key=lambda label: len(label.places))
+    totals = np.cumsum([len(label.places) for label in labels])
+    return labels[: np.count_nonzero(totals <= most_dummies)]

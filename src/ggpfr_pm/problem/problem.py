@@ -80,7 +80,7 @@ class Problem:
         shared, knots = self._cluster_curve(spline)
         terms = self._learn_terms(spline, scale, raw)
         names = tuple(p.name for p in own)
-        gp_factor, noise_factors = self._learn_factors(kernel, spline)
+        gp_factor, noise_factors = self._learn_factors(kernel, spline, raw)
         self.structure = Structure(
             spec.family, names, kernel, terms, scale, shared, noise_factors, gp_factor, knots
         )
@@ -168,13 +168,24 @@ class Problem:
         return kernel, ClusterKnots(kernel.leaves[0].columns[0], knots)
 
     def _learn_factors(
-        self, kernel: BoundKernel, spline: Spline
+        self, kernel: BoundKernel, spline: Spline, raw: RawSpread | None
     ) -> tuple[RowFactor | None, dict[str, RowFactor]]:
         """Those of `variance_by`. A variance that the user fixed stays the same in every row."""
         spec = self.spec
         if not spec.variance_by:
             return None, {}
-        scalings = Scalings.learn(self.encoder, self.summary, self.schedule, spline)
+        visits = self.summary.times
+        # A density's variance would shrink to zero there, and its likelihood grow without bound.
+        if raw and not spec.family.is_discrete and (is_flat := raw.is_flat(visits)).any():
+            visit = f"{spec.time} = {self.encoder.time.describe(visits[is_flat][0])}"
+            warn(
+                f"All the responses at {visit} are the same, as in a change from baseline. The "
+                "model cannot have so little variance, so they distort it at the other times, "
+                "which only robust intervals allow for. Leave those rows out.",
+                DataWarning,
+            )
+            visits = visits[~is_flat]
+        scalings = Scalings.learn(self.encoder, self.summary, self.schedule, spline, visits)
         held = {name for name, x in spec.priors.items() if not is_distribution(x) and np.any(x)}
         is_gp_held = any(leaf.variance in held for leaf in kernel.leaves)
         has_gp = kernel.leaves and (GP_SCALING in spec.priors or not is_gp_held)

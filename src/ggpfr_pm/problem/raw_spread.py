@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from ggpfr_pm.families.base import Family
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.support.schedule import Schedule
 from ggpfr_pm.terms.splines import Spline, spline_components
@@ -34,6 +34,8 @@ _MOST_PERIODS, _MOST_CURVES = 40, 4000
 _FEWEST_CURVES = 5
 # Of the widest variance. Curves may agree exactly at some times, as counts do that are all zero.
 _LEAST_SHARE = 1e-3
+# Likewise. Below this the responses at a time are the same but for rounding.
+_FLAT_SHARE = 1e-10
 
 
 def _cells(rows: Rows, family: Family, edges: Floats, stride: int) -> Floats:
@@ -93,6 +95,13 @@ class RawSpread:
         """Of the rows at one time: a geometric mean, as the factors of `variance_by` have."""
         logs = np.log(np.maximum(np.diag(self.covariance) + self.within, self.least))
         return float(np.exp(np.average(logs, weights=np.diag(self.pairs)) / 2))
+
+    def is_flat(self, times: Floats) -> Flags:
+        """Whether all the responses are the same at each of these times."""
+        variance = np.diag(self.covariance) + self.within
+        flat = self.times[variance < _FLAT_SHARE * variance.max()]
+        # The periods' centres are rounded.
+        return np.isin(times, times[np.abs(times[:, None] - flat).argmin(axis=0)])
 
     def wide_shapes(self, spline: Spline) -> Floats:
         """A column of weights on `spline_components` for each shape, whose peak is about 1."""

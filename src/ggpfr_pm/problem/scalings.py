@@ -38,10 +38,12 @@ _SHAPE_SD = 0.4
 _STEP_SD, _SLOPE_SD = 0.5, 0.25
 # Binary and ordinal responses say little of their latent scale, and confuse it with the mean.
 _CATEGORICAL_SHARE = 0.5
+# Of the labels that "auto" takes. Each dummy variable costs a fit two more parameters.
+_MOST_DUMMIES = 8
 
 
 @dataclass(frozen=True)
-class _TimeShapes:
+class TimeShapes:
     """Orthogonal polynomials in the rank of the time, or waves if the time is cyclic.
 
     Polynomials bend most at the ends, where a baseline often differs from the later visits. Beyond
@@ -53,12 +55,12 @@ class _TimeShapes:
     orders: Floats
 
     @classmethod
-    def learn(cls, summary: TableSummary, schedule: Schedule, spline: Spline) -> "_TimeShapes":
+    def learn(cls, visits: Floats, schedule: Schedule, spline: Spline) -> "TimeShapes":
+        """`visits` are two or more of the distinct times, and all of them if they are few."""
         is_dense = schedule.span > _DENSE_POINTS * schedule.spacing
-        count = min(_SHAPES_IF_DENSE if is_dense else _SHAPES, len(summary.times) - 1)
+        count = min(_SHAPES_IF_DENSE if is_dense else _SHAPES, len(visits) - 1)
         if spline.period is None:
-            is_scheduled = len(summary.times) <= _MOST_VISITS
-            times = summary.times if is_scheduled else schedule.knots(_QUANTILES)
+            times = visits if len(visits) <= _MOST_VISITS else schedule.knots(_QUANTILES)
             powers = legendre.legvander(np.linspace(-1, 1, len(times)), count)
             axes, triangle = np.linalg.qr(powers)
             shapes = (axes * np.sign(np.diag(triangle)))[:, 1:] * np.sqrt(len(times))
@@ -82,7 +84,7 @@ class _TimeShapes:
 class _Design:
     """The design of a factor's log, transposed. `power` turns a log sd into its parameter's log."""
 
-    shapes: _TimeShapes | None
+    shapes: TimeShapes | None
     columns: Sequence[tuple[str, Ints]]
     origin: Floats
     unit: Floats
@@ -106,11 +108,17 @@ class Scalings:
 
     @classmethod
     def learn(
-        cls, encoder: Encoder, summary: TableSummary, schedule: Schedule, spline: Spline
+        cls,
+        encoder: Encoder,
+        summary: TableSummary,
+        schedule: Schedule,
+        spline: Spline,
+        visits: Floats,
     ) -> "Scalings":
+        """`visits` are the distinct times at which the variances may take their own size."""
         spec, shapes = encoder.spec, None
         if spec.variance_by == "auto":
-            labels = estimated_labels(encoder, summary)
+            labels = estimated_labels(encoder, summary, _MOST_DUMMIES)
         else:
             sizes = [len(encoder.names([column])) for column in spec.variance_columns]
             places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
@@ -118,8 +126,8 @@ class Scalings:
             moments = summary.moments["variance_by"]
             labels = [Label(column, "variance_by", index, moments) for column, index in pairs]
         columns, names, prior_sd, origin, unit = [], [], [], [], []
-        if len(summary.times) > 1 and (spec.variance_by == "auto" or spec.time in spec.variance_by):
-            shapes = _TimeShapes.learn(summary, schedule, spline)
+        if len(visits) > 1 and (spec.variance_by == "auto" or spec.time in spec.variance_by):
+            shapes = TimeShapes.learn(visits, schedule, spline)
             columns.append(spec.time)
             names += [f"{spec.time}, shape {k + 1}" for k in range(len(shapes.orders))]
             prior_sd += list(_SHAPE_SD / shapes.orders)

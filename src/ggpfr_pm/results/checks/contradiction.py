@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ggpfr_pm.data.basis import PSpline
 from ggpfr_pm.families.log_link import Counts
 from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.problem.labels import Label
@@ -137,7 +138,8 @@ def remedy(problem: Problem, gap: Gap) -> str:
         return f"Let the effect of {column} change with time: write varying({column})."
     if family.link == "log" and isinstance(family, Counts) and spec.offset is None:
         return "The log link gives the average a tail that no curve has. Use link='softplus'."
-    if family.link == "log" or family.name in ("t", "beta"):
+    is_free = family.link == "softplus" and isinstance(problem.basis, PSpline)
+    if is_free or family.link == "log" or family.name in ("t", "beta"):
         return (
             "The responses are not skewed as this family assumes. For averages use "
             "family='gaussian', whose robust intervals need no normality."

@@ -11,8 +11,6 @@ import pandas as pd
 from scipy.special import stdtr
 
 from ggpfr_pm.blocks.chunks import Chunk, sort_order
-from ggpfr_pm.families import Ordinal
-from ggpfr_pm.families.binomial import Probability
 from ggpfr_pm.latents import conditional
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import Method
@@ -30,6 +28,8 @@ from ggpfr_pm.support.schedule import BINS
 _MOST_VISITS, _PERIODS = 24, 12
 # Fewer independent curves or clusters say too little of their own spread to contradict anything.
 _FEWEST_BLOCKS = 4
+# Each level of a label is tested in each period, so many more would leave the tests no power.
+_MOST_DUMMIES = 30
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,7 @@ def _cells(
     periods: Periods,
     time_input: list[int],
     labels: list[Label],
+    table_variance: float,
 ) -> pd.DataFrame:
     """The means over each curve and period of a chunk. See `OwnCurves.cells`."""
     chunk, structure, family = warm.chunk, warm.chunk.structure, warm.chunk.structure.family
@@ -89,10 +90,6 @@ def _cells(
     prior, likelihood = RowPrior(structure, rows), Likelihood.at(structure, rows, values)
     centre, variance, unit = prior.mean(values), prior.variance(values), family._unit_of(rows)
     expected, noise = likelihood.moments(centre, variance)
-    # A run of equal responses has no spread of its own, and yet is no proof. The model's variance
-    # is a fair floor unless a long tail inflates it. A count then has at least that of a Poisson.
-    if not (isinstance(family, Probability | Ordinal) or family.link == "softplus"):
-        noise = expected * family.is_discrete
     columns = {
         "curve": rows.curve,
         "period": periods(rows.time),
@@ -101,7 +98,9 @@ def _cells(
         "response": np.where(rows.observed, rows.y, likelihood.moments(eta, eta_variance)[0])
         / unit,
         "expected": expected / unit,
-        "least_variance": rows.observed * noise / unit**2,
+        # A run of equal responses has no spread of its own, and yet is no proof. The model's
+        # variance is a fair floor, unless a fault has taken it beyond that of the whole table.
+        "least_variance": rows.observed * np.fmin(noise / unit**2, table_variance),
         "latent_ratio": ((eta - centre) ** 2 + eta_variance + 1e-300) / (variance + 1e-300),
     }
     grouped = pd.DataFrame(columns).groupby(["curve", "period"])
@@ -137,13 +136,13 @@ class OwnCurves:
 
     @classmethod
     def of(cls, problem: Problem, workers: Workers, values: Values, method: Method) -> "OwnCurves":
-        periods, labels = Periods.of(problem), estimated_labels(problem.encoder, problem.summary)
+        periods = Periods.of(problem)
+        labels = estimated_labels(problem.encoder, problem.summary, _MOST_DUMMIES)
         time_input = [i for i, name in enumerate(problem.spec.inputs) if name == problem.spec.time]
-        parts = (workers.sample() or workers).run(
-            _cells, values, method, periods, time_input, labels
-        )
+        facts = periods, time_input, labels, problem.summary.moments["y"].sd[0] ** 2
+        parts = (workers.sample() or workers).run(_cells, values, method, *facts)
         return cls(periods, labels, pd.concat(parts, ignore_index=True))
 
     def describe_period(self, problem: Problem, period: int) -> str:
-        time = problem.encoder.time.restore(self.periods.centres[[period]])[0]
-        return f"near {problem.spec.time} = {f'{time:.6g}' if isinstance(time, float) else time}"
+        time = problem.encoder.time.describe(self.periods.centres[period])
+        return f"near {problem.spec.time} = {time}"

@@ -14,6 +14,7 @@ from ggpfr_pm.results.effects.curves import read_times
 from ggpfr_pm.results.effects.population import Population, covariate_profiles
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.errors import DataWarning, warn
 from ggpfr_pm.uncertainty.base import LINKS
 
 _COLUMNS = ("time", "part", "mean", "lower", "upper", "share")
@@ -72,6 +73,12 @@ def variances(
         [None] if by is None else levels_of(problem, by, None),
         read_times(problem, times),
     )
+    if by is not None and by not in problem.spec.formula.sources(problem.variance_by):
+        warn(
+            f"This model's variances do not change with {by!r}, so these say nothing of how its "
+            f"levels differ in spread. Pass variance_by={[*problem.variance_by, by]!r}.",
+            DataWarning,
+        )
     profiles = covariate_profiles(problem, data, by)
     for level in levels:
         population = Population(self, *profiles, {} if by is None else {by: level}, time)
