@@ -7,11 +7,14 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks import contradiction
+from ggpfr_pm.results.checks.constant_effects import ChangingEffect, changing_effect
 from ggpfr_pm.results.checks.own_curves import OwnCurves
 from ggpfr_pm.results.predictions.predictors import PointPredictor, Predictor
 from ggpfr_pm.results.predictions.requests import Request
@@ -69,10 +72,28 @@ class Inference(ABC):
                 self._problem, workers, self._predictor.centre, self._gaussian_method
             )
 
+    @functools.cached_property
+    def _coefficient_prior(self) -> Floats:
+        """The prior precision of the free coefficients, given the other parameters."""
+        space, point = self._space, self._space.point(self._predictor.centre)
+        slope = np.diag(space.jacobian(point))[: space.n_coefficients]
+        return space.coefficient_precision(point, self._has_prior) / np.outer(slope, slope)
+
+    @functools.cached_property
+    def _changing_effect(self) -> ChangingEffect | None:
+        with self._workers() as workers:
+            given = self._predictor.centre, self._gaussian_method, self._coefficient_prior
+            return changing_effect(self._problem, workers, *given)
+
+    def _warn_of_changing_effect(self) -> None:
+        if self._changing_effect:
+            self._warn(str(self._changing_effect), DataWarning)
+
     def _warn_if_contradicted(
         self, columns: Collection[Hashable] | None = None, times: Floats | None = None
     ) -> None:
         """For an answer about new curves, by the levels of these labels and at these times."""
+        self._warn_of_changing_effect()
         problem, curves = self._problem, self._own_curves
         if (gap := contradiction.worst_gap(problem, curves, columns, times)).is_large:
             self._warn(

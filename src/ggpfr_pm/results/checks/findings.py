@@ -217,4 +217,8 @@ def average(result: Inference) -> Finding:
     gap = contradiction.worst_gap(problem, curves)
     finding, remedy = gap.describe(problem, curves), contradiction.remedy(problem, gap)
     size = (gap.expected - gap.observed) / max(gap.error, 1e-300)
+    if result._changing_effect and not gap.is_large:
+        return Finding(
+            size, 0.0, True, "a constant effect changes with time", str(result._changing_effect)
+        )
     return Finding(size, gap.p, gap.is_large, finding, remedy, contradiction.LEVEL)

@@ -14,13 +14,8 @@ from ggpfr_pm.uncertainty.wald import wald_p_value
 def _given_other_parameters(result: Inference) -> tuple[Floats, Floats, Floats]:
     """Over all the mean's coefficients: their posterior covariance V = (I + S)⁻¹, their sampling
     covariance V I V, and each one's effective degrees of freedom, the diagonal of V I."""
-    space = result._space
-    free, point = (
-        np.ix_(space.free_columns, space.free_columns),
-        space.point(result._predictor.centre),
-    )
-    slope = np.diag(space.jacobian(point))[: space.n_coefficients]
-    prior = space.coefficient_precision(point, result._has_prior) / np.outer(slope, slope)
+    space, prior = result._space, result._coefficient_prior
+    free = np.ix_(space.free_columns, space.free_columns)
     information = result._scores.information[free]
     posterior, sampling, shares = np.zeros((3, space.n_columns, space.n_columns))
     posterior[free] = solve_positive(information + prior, np.eye(len(prior)))
@@ -42,6 +37,7 @@ def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
         self._problem.schedule,
         self._uncertainty,
     )
+    self._warn_of_changing_effect()
     posterior, sampling, edf = _given_other_parameters(self)
     rows = []
     for term in structure.terms:

@@ -1,0 +1,97 @@
+"""Whether a constant coefficient misstates an effect that changes with time.
+
+Such a coefficient is a mean over time, weighted by precision. Where the variances change, a quiet
+baseline can get nearly all the weight. So each is compared with the plain mean over time of an
+effect that is free to change. One Newton step gives that, and the blocks' scores the error of the
+difference (a Hausman test).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtr
+
+from ggpfr_pm.latents.information import unexplained
+from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.latents.model import HESSIAN, LatentModel
+from ggpfr_pm.parallel.workers import WarmChunk, Workers
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.problem.scalings import TimeShapes
+from ggpfr_pm.support.algebra import solve_positive
+from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.terms.linear import LinearTerm
+
+# For all the coefficients together.
+_LEVEL = 0.03
+# In the coefficient's sd. A smaller difference lies within its interval.
+_LEAST_SHIFT = 2.0
+# Fewer independent curves or clusters say too little of the difference's error.
+_FEWEST_BLOCKS = 6
+
+
+@dataclass(frozen=True)
+class ChangingEffect:
+    name: str
+    constant: float
+    averaged: float
+
+    def __str__(self) -> str:
+        return (
+            f"The effect of {self.name!r} changes with time, so do not report it as a constant. "
+            f"That is {self.constant:.3g}, as it leans on the times where curves vary least, while "
+            f"the effect's mean over time is about {self.averaged:.3g}. Put its term in varying()."
+        )
+
+
+def _scores(
+    warm: WarmChunk, values: Values, method: Method, shapes: TimeShapes, centres: Floats
+) -> tuple[Floats, Floats]:
+    """The information and the blocks' scores, of the mean's columns and then of the product of each
+    linear column with each shape."""
+    chunk = warm.chunk
+    state = method.gaussian(LatentModel(chunk, values, HESSIAN), warm.sites)
+    products = (chunk.rows.data[LinearTerm.argument] - centres[:, None])[:, None] * shapes(
+        chunk.rows.time
+    )
+    design = np.vstack([chunk.design(), *products])
+    weighted = unexplained(state, design) * state.precision
+    return design @ weighted.T, chunk.block_sums(design * state.score, axis=1)
+
+
+def changing_effect(
+    problem: Problem, workers: Workers, values: Values, method: Method, prior_precision: Floats
+) -> ChangingEffect | None:
+    """The clearest one. `prior_precision` is of the free coefficients."""
+    structure, space = problem.structure, problem.prior_space
+    term = next((term for term in structure.terms if isinstance(term, LinearTerm)), None)
+    is_testable = problem.spec.time in problem.variance_by and problem.n_blocks >= _FEWEST_BLOCKS
+    if not (is_testable and term and term.coefficients.name in space.names):
+        return None
+    shapes = TimeShapes.learn(problem.summary.times, problem.schedule, structure.spline)
+    centres, size = problem.summary.moments[term.argument].mean, len(shapes.orders)
+    parts = workers.run(_scores, values, method, shapes, centres)
+    information, scores = np.sum([i for i, _ in parts], axis=0), np.hstack([s for _, s in parts])
+    # Any crossed effects come last, and are taken as known.
+    first = len(information) - size * len(centres)
+    free = space.free_columns[space.free_columns < first]
+    precision = information[np.ix_(free, free)] + prior_precision[: len(free), : len(free)]
+    covariance, tests = solve_positive(precision, np.eye(len(free))), []
+    for j, name in enumerate(term.names):
+        added, place = (
+            first + size * j + np.arange(size),
+            space.slices[term.coefficients.name].start + j,
+        )
+        between = information[np.ix_(free, added)]
+        absorbed = covariance @ between
+        left = information[np.ix_(added, added)] - between.T @ absorbed
+        # A product that the mean already holds adds nothing, and must not be divided by rounding.
+        left += 1e-8 * np.diag(np.diag(information)[added])
+        # The step starts at the peak, where the prior balances the sum of the other scores.
+        by_block = scores[added] - absorbed.T @ (scores[free] - scores[free].mean(axis=1)[:, None])
+        shifts = -absorbed[place] @ solve_positive(left, by_block)
+        shift, error = shifts.sum(), shifts.std(ddof=1) * np.sqrt(len(shifts))
+        p = 2 * stdtr(len(shifts) - 1, -abs(shift) / (error + 1e-300)) * len(term.names)
+        if p < _LEVEL and abs(shift) > _LEAST_SHIFT * np.sqrt(covariance[place, place]):
+            constant = values[term.coefficients.name][j]
+            tests.append((p, ChangingEffect(name, constant, constant + shift)))
+    return min(tests, key=lambda test: test[0])[1] if tests else None
