@@ -217,8 +217,9 @@ class Fit(Result[Model]):
         draws : int
         parameters : {"gaussian", "fixed", "importance"}
             ``"fixed"`` holds the parameters at their estimates, and ``"gaussian"`` draws them
-            from a normal distribution about as wide as `summary` says; both draw the latents by
-            the fit's method. ``"importance"`` samples the exact posterior under the model's
+            from a normal distribution about as wide as `summary` says, in coordinates that
+            straighten the variances' ridges and funnels. Both draw the latents by the fit's
+            method. ``"importance"`` samples the exact posterior under the model's
             priors, with Pareto-smoothed weights, whatever the fit's method. It goes on until their
             effective size is 60% of `draws`, and at least 400. It stands in for
             ``"gaussian"`` where a coefficient is separated.
@@ -235,7 +236,7 @@ class Fit(Result[Model]):
         name = f"{_METHOD_NAMES[method.name]} with {parameters} parameters"
         values: Draws = self._space.many_values(np.tile(self._point, (draws, 1)))
         if parameters == "gaussian":
-            values = self._space.many_values(self._measured.normal.draw(draws, rng))
+            values = posterior_draws.draw_parameters(self._space, self._measured.normal, draws, rng)
             method = Method(method.name, 8 * min(-(-method.draws // 8), 16))
         elif parameters == "importance":
             sampled = posterior_draws.integrate_parameters(problem, draws, rng)

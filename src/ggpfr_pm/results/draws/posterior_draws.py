@@ -12,16 +12,18 @@ from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.modes import count_missed
 from ggpfr_pm.latents.over_draws import Batch, ChunksOverDraws, Draws, count_of
 from ggpfr_pm.parallel.threads import Threads
+from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.sampling.exact_likelihood import ExactLikelihood
 from ggpfr_pm.sampling.integration import WeightedPoints, integrate
 from ggpfr_pm.sampling.pareto import smooth
 from ggpfr_pm.sampling.peak import posterior_peak
 from ggpfr_pm.sampling.variance_tails import variance_tails
+from ggpfr_pm.sampling.whitening import StandardCoordinates
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.errors import ApproximationWarning, warn
 from ggpfr_pm.support.limits import require_memory
-from ggpfr_pm.support.probability import systematic
+from ggpfr_pm.support.probability import NormalApproximation, systematic
 
 # The effective size that the parameters' weights must reach: this share of the draws, which is
 # about what NUTS gives; and at least the usual 400, which gives a mean to a twentieth of an sd.
@@ -34,6 +36,15 @@ def require_room_for_draws(problem: Problem, draws: int) -> None:
         f"{draws:,} draws of {problem.summary.n_fitted:,} latent values",
         "Ask for fewer draws, or use predict() and summary(), which keep none.",
     )
+
+
+def draw_parameters(
+    space: Space, peak: NormalApproximation, count: int, rng: np.random.Generator
+) -> Draws:
+    """Normal in the standard coordinates. A normal distribution of the parameters themselves would
+    pair rough curves with small smoothing variances, and overstate the sum of the variances."""
+    z = rng.standard_normal((count, len(space)))
+    return space.many_values(StandardCoordinates(space, peak).points(z)[0] if len(space) else z)
 
 
 def _centre(draws: Draws) -> Values:
