@@ -22,6 +22,7 @@ from ggpfr_pm.latents.marginal import METHODS, Method
 from ggpfr_pm.parallel.dask_workers import Client, running_client
 from ggpfr_pm.problem.description import describe
 from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.draws.idata import DRAWS_ASKED_FOR
 from ggpfr_pm.results.fit import Fit, Outcome
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.predictions.predictors import PointPredictor
@@ -334,6 +335,7 @@ class GGPFR(Displayed):
         if marginal == "laplace":
             posterior._warn_of_laplace()
         checked = pm_sample_arguments.get("compute_convergence_checks") is not False
+        checked |= DRAWS_ASKED_FOR in groups["sample_stats"].attrs
         return posterior._warn_of_faults() if checked else posterior
 
     def marginal_likelihood(self, method: str = "laplace", /, **params: Any) -> Any:

@@ -25,3 +25,18 @@ def test_the_default_draws_show_no_conflict_of_prior_and_data(seizures):
     assert (
         az.psense_summary(seizures.to_idata(random_seed=0), var_names=["coef"])["prior"].max() < 0.2
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("chain", [0, 1])
+def test_an_interrupted_run_has_not_converged_even_when_saved(chain, tmp_path):
+    def interrupt(trace, draw):
+        if (draw.chain, draw.draw_idx) == (chain, 45):
+            raise KeyboardInterrupt
+
+    own = model(table("poisson", 4), "poisson", kernel=K.Constant())
+    arguments = uncompiled_nuts(tune=30, chains=2, callback=interrupt, random_seed=0)
+    with pytest.warns(gg.ConvergenceWarning, match="stopped at .* of 60 draws.*let it finish"):
+        posterior = own.sample(30, **arguments, compute_convergence_checks=False)
+    posterior.save(tmp_path / "part.nc")
+    assert "stopped at" in " ".join(gg.load(tmp_path / "part.nc")._faults)

@@ -17,7 +17,7 @@ from ggpfr_pm.parallel.threads import serial_blas
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.draws import posterior_draws
-from ggpfr_pm.results.draws.idata import by_chain, posterior_groups
+from ggpfr_pm.results.draws.idata import DRAWS_ASKED_FOR, by_chain, posterior_groups
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats
 
@@ -92,6 +92,9 @@ def sample(
         found = posterior_draws.draw_latents(problem, found, Method(marginal), rng)
     groups = posterior_groups(problem, found, chains, rng)
     groups["sample_stats"] = _numeric(compat.unpack(trace, "sample_stats"))
+    # After Ctrl-C, PyMC returns the chains or the draws that it has.
+    if chains < arguments["chains"] or posterior.sizes["draw"] < draws:
+        groups["sample_stats"].attrs[DRAWS_ASKED_FOR] = draws * arguments["chains"]
     if arguments["tune"] and not arguments.get("discard_tuned_samples", True):
         tuning = _variables(whitening, compat.unpack(trace, "warmup_posterior"))
         groups["warmup_posterior"] = by_chain(problem, tuning, chains)

@@ -11,7 +11,12 @@ import xarray as xr
 from ggpfr_pm.parameters.parameter import typical_value
 from ggpfr_pm.problem.description import describe
 from ggpfr_pm.results.draws.free_variables import pymc_groups
-from ggpfr_pm.results.draws.idata import RESPONSE_SEED, response_groups, with_labels
+from ggpfr_pm.results.draws.idata import (
+    DRAWS_ASKED_FOR,
+    RESPONSE_SEED,
+    response_groups,
+    with_labels,
+)
 from ggpfr_pm.results.draws.posterior_draws import laplace_error_sd
 from ggpfr_pm.results.predictions.predictors import DrawsPredictor
 from ggpfr_pm.results.result import Model, Result
@@ -122,6 +127,8 @@ class Posterior(Result[Model]):
         if not self._is_mcmc:
             return faults
         table, stats = self._chain_diagnostics, self._groups["sample_stats"]
+        if asked := stats.attrs.get(DRAWS_ASKED_FOR):
+            faults.append(f"the run stopped at {len(self._predictor.eta):,} of {asked:,} draws")
         if table["ess_bulk"].isna().all():
             eta = self._predictor.eta[:, :: max(1, self._predictor.eta.shape[1] // 50)]
             table = pd.DataFrame({"ess_bulk": self._effective_size(eta), "r_hat": np.nan})
@@ -145,6 +152,8 @@ class Posterior(Result[Model]):
             remedy = (
                 "Raise draws, tune or target_accept." if self._is_mcmc else "Use model.sample()."
             )
+            if DRAWS_ASKED_FOR in self._groups.get("sample_stats", xr.Dataset()).attrs:
+                remedy = "Sample again, and let it finish."
             message = f"These draws cannot be trusted yet: {'; '.join(self._faults)}. {remedy}"
             self._warn(message, ConvergenceWarning if self._is_mcmc else ApproximationWarning)
         return self

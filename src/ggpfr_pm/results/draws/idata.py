@@ -12,6 +12,8 @@ from ggpfr_pm.results.predictions.predictors import DrawsPredictor
 from ggpfr_pm.support.arrays import Floats
 
 RESPONSE_SEED = "response_seed"
+DRAWS_ASKED_FOR = "draws_asked_for"
+"""An attribute of `sample_stats`, only if the sampler stopped short of them."""
 
 
 def dataset(problem: Problem, variables: Mapping[str, Floats], leading: tuple[str, ...]) -> Any:
