@@ -30,6 +30,7 @@ from ggpfr_pm.results.predictions.simulation import simulate
 from ggpfr_pm.support.display import Card, Displayed
 from ggpfr_pm.support.errors import check_choice, check_count
 from ggpfr_pm.support.probability import Seed
+from ggpfr_pm.support.progress import progress_bars
 from ggpfr_pm.uncertainty.robust import INTERVALS
 
 _PAPER_KERNEL = SquaredExponential() + Linear()
@@ -328,7 +329,10 @@ class GGPFR(Displayed):
             raise ValueError(f"fixed takes a Fit or a dict of values, not {type(fixed).__name__}.")
         given = fixed.params if isinstance(fixed, Fit) else fixed or {}
         space = problem.with_values(problem.checked_values(given, complete=isinstance(fixed, Fit)))
-        groups = sample(problem, space, check_count("draws", draws), marginal, pm_sample_arguments)
+        with progress_bars(pm_sample_arguments.get("progressbar") is not False):
+            groups = sample(
+                problem, space, check_count("draws", draws), marginal, pm_sample_arguments
+            )
         name = "NUTS" + (f" on the {marginal} marginal" if marginal else "")
         name += " with fixed parameters" if given else ""
         posterior = Posterior(self, groups, name, time.perf_counter() - started)

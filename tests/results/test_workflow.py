@@ -40,3 +40,10 @@ def test_an_interrupted_run_has_not_converged_even_when_saved(chain, tmp_path):
         posterior = own.sample(30, **arguments, compute_convergence_checks=False)
     posterior.save(tmp_path / "part.nc")
     assert "stopped at" in " ".join(gg.load(tmp_path / "part.nc")._faults)
+
+
+@pytest.mark.parametrize("shown", [True, False])
+def test_a_posteriors_progress_can_be_hidden(seizures, shown, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_SECONDS_BEFORE_PROGRESS", 0.0)
+    seizures.posterior(10, progressbar=shown)
+    assert ("Drawing" in capsys.readouterr().err) == shown

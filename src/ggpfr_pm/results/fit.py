@@ -35,6 +35,7 @@ from ggpfr_pm.support.errors import (
     warn,
 )
 from ggpfr_pm.support.probability import Seed
+from ggpfr_pm.support.progress import progress_bars
 from ggpfr_pm.uncertainty.base import Uncertainty
 from ggpfr_pm.uncertainty.normal import NormalUncertainty
 from ggpfr_pm.uncertainty.robust import RobustUncertainty
@@ -208,7 +209,12 @@ class Fit(Result[Model]):
         )
 
     def posterior(
-        self, draws: int = 1000, parameters: str = "gaussian", random_seed: Seed = None
+        self,
+        draws: int = 1000,
+        parameters: str = "gaussian",
+        random_seed: Seed = None,
+        *,
+        progressbar: bool = True,
     ) -> Posterior[Model]:
         """Draw from the posterior without MCMC.
 
@@ -224,7 +230,13 @@ class Fit(Result[Model]):
             effective size is 60% of `draws`, and at least 400. It stands in for
             ``"gaussian"`` where a coefficient is separated.
         random_seed : int or numpy.random.Generator, optional
+        progressbar : bool
+            Show progress once a step has run for two seconds.
         """
+        with progress_bars(progressbar):
+            return self._posterior(draws, parameters, random_seed)
+
+    def _posterior(self, draws: int, parameters: str, random_seed: Seed) -> Posterior[Model]:
         started, problem, method = time.perf_counter(), self._problem, self._predictor.method
         check_choice("setting of parameters", parameters, ("fixed", "gaussian", "importance"))
         problem.require_local("posterior")
@@ -248,10 +260,15 @@ class Fit(Result[Model]):
         return Posterior(self._model, labelled, name, seconds, **quality)._warn_of_faults()
 
     def to_idata(
-        self, draws: int = 1000, parameters: str = "gaussian", random_seed: Seed = None
+        self,
+        draws: int = 1000,
+        parameters: str = "gaussian",
+        random_seed: Seed = None,
+        *,
+        progressbar: bool = True,
     ) -> Any:
-        """``posterior(draws, parameters, random_seed).to_idata()``."""
-        return self.posterior(draws, parameters, random_seed).to_idata()
+        """The same arguments as for `posterior`, and then its `to_idata`."""
+        return self.posterior(draws, parameters, random_seed, progressbar=progressbar).to_idata()
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         matrix = ("free", "free_2")
