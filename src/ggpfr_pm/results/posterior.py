@@ -40,6 +40,7 @@ class Posterior(Result[Model]):
     """Draws of the parameters and the latents, from `GGPFR.sample` or `Fit.posterior`."""
 
     _predictor: DrawsPredictor
+    _printed_tests = "p_positive", "edf"
 
     def __init__(
         self,

@@ -58,6 +58,8 @@ class Result(Inference, Displayed, Generic[Model]):
     plot_calibration = residuals.plot_calibration
     plot_residuals = residuals.plot_residuals
 
+    _printed_tests: tuple[str, ...] = ("edf", "p_zero", "p_constant")
+
     def __init__(self, model: Model, predictor: Predictor, space: Space, seconds: float) -> None:
         super().__init__(model._problem, predictor, space)
         self._model, self._seconds = model, seconds
@@ -96,7 +98,7 @@ class Result(Inference, Displayed, Generic[Model]):
     def _printed_terms(self) -> pd.DataFrame:
         """The effects, for the repr, whose notes show the warnings."""
         with warnings.catch_warnings(action="ignore"):
-            return self.terms()[["mean", "lower", "upper", "edf", "p_zero", "p_constant"]]
+            return self.terms()[["mean", "lower", "upper", *self._printed_tests]]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the specification, the data and the results to one netCDF file, for `load`.

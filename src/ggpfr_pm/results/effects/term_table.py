@@ -30,7 +30,8 @@ def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
     `mean`, `sd`, `lower` and `upper` are of its effect, averaged over the observed times, and
     `edf` is its effective degrees of freedom. `p_zero` and `p_constant` are approximate
     p-values: a small one is evidence that the effect is not zero, or not constant in time.
-    For a smooth effect they are of its slope, so `p_constant` tests a straight line.
+    For a smooth effect they are of its slope, so `p_constant` tests a straight line. `p_positive`
+    is the probability that the averaged effect is above zero.
     """
     structure, schedule, uncertainty = (
         self._problem.structure,
@@ -47,6 +48,7 @@ def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
             quantity = uncertainty.of_coefficients(average)
             row = {key: value[0] for key, value in uncertainty.pointwise(quantity, ci_prob).items()}
             row |= {"edf": edf @ whole.sum(axis=0), "p_zero": np.nan, "p_constant": np.nan}
+            row["p_positive"] = uncertainty.p_positive(quantity)[0] if row["sd"] > 0 else np.nan
             if row["sd"] > 0:
                 row["p_constant"] = wald_p_value(uncertainty, change, posterior, sampling)
                 # One number has the test that agrees with its interval.
