@@ -14,7 +14,6 @@ from ggpfr_pm.formula import read_formula
 from ggpfr_pm.kernels import Kernel
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.model import GGPFR
-from ggpfr_pm.parameters.parameter import mixed_ranges
 from ggpfr_pm.results.fit import Fit, Outcome
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.predictions.predictors import PointPredictor
@@ -34,8 +33,8 @@ def _fit(model: GGPFR, facts: dict[str, Any], groups: dict[str, xr.Dataset]) -> 
     predictor = PointPredictor(problem.structure, values, Method(**facts["method"]))
     outcome, point = Outcome(**facts["outcome"]), state["point"].to_numpy()
     space = problem.space(outcome.estimate)
-    if any(mixed_ranges(p) for p in space.free):
-        # The first release left such a parameter unconstrained, so its point was on another scale.
+    if space.densities:
+        # Earlier releases gave some priors other bounds, so their point was on another scale.
         with np.errstate(all="ignore"):
             now = np.nan_to_num(space.point(values), nan=_ON_A_BOUND, neginf=_ON_A_BOUND)
         if not np.allclose(now, point):

@@ -12,7 +12,7 @@ from ggpfr_pm.data.basis import BSpline, PSpline
 from ggpfr_pm.data.nesting import finest_nesting
 from ggpfr_pm.data.specification import specify
 from ggpfr_pm.data.tables import column_names, is_dask
-from ggpfr_pm.estimation.faults.warnings import search_warnings
+from ggpfr_pm.estimation.faults.warnings import bound_warning, search_warnings
 from ggpfr_pm.estimation.fitting import Settings, estimate_parameters
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.formula import EXPRESSED, read_formula
@@ -21,14 +21,15 @@ from ggpfr_pm.kernels.several_scales import several_scales
 from ggpfr_pm.latents.marginal import METHODS, Method
 from ggpfr_pm.parallel.dask_workers import Client, running_client
 from ggpfr_pm.problem.description import describe
+from ggpfr_pm.problem.prior_table import Priors
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.draws.idata import DRAWS_ASKED_FOR
 from ggpfr_pm.results.fit import Fit, Outcome
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.predictions.predictors import PointPredictor
-from ggpfr_pm.results.predictions.simulation import simulate
+from ggpfr_pm.results.predictions.simulation import prior_predictive, simulate
 from ggpfr_pm.support.display import Card, Displayed
-from ggpfr_pm.support.errors import check_choice, check_count
+from ggpfr_pm.support.errors import DegenerateFitWarning, check_choice, check_count
 from ggpfr_pm.support.probability import Seed
 from ggpfr_pm.support.progress import progress_bars
 from ggpfr_pm.uncertainty.robust import INTERVALS
@@ -78,7 +79,8 @@ class GGPFR(Displayed):
     basis : BSpline or PSpline, optional
         By default a `BSpline` that is sized to the data.
     priors : mapping, optional
-        A parameter's name -> a PyMC ``.dist()``, or a value that fixes it.
+        A parameter's name -> a PyMC ``.dist()``, or a value that fixes it. A term's name takes a
+        ``.dist()`` too; for a penalised curve it is a normal prior of the curve's mean over time.
     standardize : bool
         Whether `Linear` and the random slopes see their columns centred and scaled.
     missing : {"raise", "drop"}
@@ -196,6 +198,26 @@ class GGPFR(Displayed):
         """The basis that was given, or the one that was sized to the data."""
         return self._problem.basis
 
+    @property
+    def priors(self) -> Mapping[str, Any]:
+        """From each name that `priors=` takes to its prior: a PyMC tensor, or a fixed value.
+
+        It prints as a table in the data's units.
+        """
+        return Priors(self._problem)
+
+    def prior_predictive(self, draws: int = 500, *, random_seed: Seed = None) -> Any:
+        """Draw parameters from their priors, and then responses at the model's rows.
+
+        Returns
+        -------
+        ArviZ's container
+            With the groups ``prior``, ``prior_predictive`` and ``observed_data``.
+        """
+        self._problem.require_local("prior_predictive")
+        rng = np.random.default_rng(random_seed)
+        return prior_predictive(self._problem, check_count("draws", draws), rng)
+
     def fit(
         self,
         method: str = "laplace",
@@ -274,6 +296,8 @@ class GGPFR(Displayed):
         fit = Fit(self, *state, threads=threads, client=client)
         for message, category in search_warnings(space, peak, estimate):
             fit._warn(message, category)
+        if space.densities and (held := bound_warning(space, problem.space("ml"), peak)):
+            fit._warn(held, DegenerateFitWarning)
         return fit
 
     def build(self, layout: str = "auto") -> Any:

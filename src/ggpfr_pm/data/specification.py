@@ -18,6 +18,7 @@ from ggpfr_pm.support.rows import Coding, RowData
 from ggpfr_pm.terms.registry import TERMS
 
 Columns = tuple[Hashable, ...]
+DEFAULTS = 3
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class Specification:
     missing: str = "raise"
     cluster_kernel: Kernel | Literal["auto"] | None = None
     variance_by: Columns | Literal["auto"] = ()
+    defaults: int = DEFAULTS
+    """The format version whose defaults the model has. A loaded model keeps those of its file."""
 
     formula: Formula = field(default_factory=Formula)
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,6 +41,39 @@ def default_transform(dist: Tensor) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No safe default transform")
         return model.rvs_to_transforms[model.register_rv(sized(dist, shape), "prior")]
+
+
+def normal_arguments(dist: Tensor) -> tuple[Floats, Floats] | None:
+    """The mean and sd of a `pm.Normal.dist` with valid constant arguments; otherwise None."""
+    import pymc as pm
+    from pymc.pytensorf import rvs_in_graph
+
+    if type(dist.owner.op) is not pm.Normal.rv_type:
+        return None
+    arguments = dist.owner.op.dist_params(dist.owner)
+    if rvs_in_graph(arguments):
+        return None
+    mean, sd = (np.asarray(x.eval(mode=python_mode()), dtype=float) for x in arguments)
+    return (mean, sd) if np.isfinite(mean + sd).all() and (sd > 0).all() else None
+
+
+def joined(parts: Sequence[Any]) -> Tensor:
+    """One distribution of independent elements, from scalar ones and pairs of a mean and an sd."""
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    with double_precision():
+        dists = [pm.Normal.dist(*map(np.float64, x)) if isinstance(x, tuple) else x for x in parts]
+
+        def logp(value: Tensor) -> Tensor:
+            return pt.stack([pm.logp(dist, value[..., i]) for i, dist in enumerate(dists)], axis=-1)
+
+        def draws(size: Tensor) -> Tensor:
+            return pt.stack([sized(dist, ()).astype("float64") for dist in dists])
+
+        dist = pm.CustomDist.dist(dist=draws, logp=logp, size=len(dists), class_name="ByTerm")
+        dist.tag.ends = np.transpose([transform_ends(part) for part in dists])
+    return dist
 
 
 @dataclass(frozen=True)
@@ -105,11 +139,13 @@ class Density:
         message = "The prior of the thresholds hardly ever increases. Give them values."
         return CheckAndRaise(ValueError, message)(draws[pt.argmax(rising)], pt.any(rising))
 
-    def draw(self, rng: np.random.Generator) -> Floats:
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """Along a new first axis."""
         import pymc as pm
 
-        found = pm.draw(self.variable(), random_seed=rng, mode=python_mode()).astype(float)
-        return np.append(0.0, found) if self.skip else found[()]
+        draws = pm.draw(self.variable(), count, random_seed=rng, mode=python_mode())
+        draws = np.reshape(draws, (count, *self.shape)).astype(float)
+        return np.pad(draws, [(0, 0), (1, 0)]) if self.skip else draws
 
 
 def transform_ends(dist: Tensor) -> tuple[Floats, Floats]:
@@ -118,6 +154,8 @@ def transform_ends(dist: Tensor) -> tuple[Floats, Floats]:
 
     if (transform := default_transform(dist)) is None:
         return np.array(-np.inf), np.array(np.inf)
+    if transform.name == "circular":
+        return np.array(-np.pi), np.array(np.pi)
     ends = [transform.backward(pt.constant(np.float64(x)), *dist.owner.inputs) for x in (-800, 800)]
     with np.errstate(all="ignore"):
         first, second = (np.asarray(end.eval(mode=python_mode()), dtype=float) for end in ends)

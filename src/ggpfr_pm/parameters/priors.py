@@ -117,7 +117,10 @@ def _with_density(parameter: Parameter, dist: Tensor) -> tuple[Parameter, Densit
         _check_distribution(parameter.name, dist, shape)
         # The ends of PyMC's transform come first: they set the scale on which files store a fit.
         try:
-            return _within(parameter, dist, shape, transform_ends(sized(dist, shape)))
+            ends = getattr(dist.tag, "ends", None)
+            return _within(
+                parameter, dist, shape, transform_ends(sized(dist, shape)) if ends is None else ends
+            )
         except ValueError:
             usual = typical_value(parameter)[1:] if parameter.ordered else typical_value(parameter)
             if (found := search_support(sized(dist, shape), usual)) is None:

@@ -28,7 +28,7 @@ from ggpfr_pm.kernels.base import InputSummary, Kernel
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.kernels.of_clusters import automatic_cluster_kernel
 from ggpfr_pm.parallel.workload import Workload
-from ggpfr_pm.parameters.parameter import typical_value, with_roles
+from ggpfr_pm.parameters.parameter import Parameter, typical_value, with_roles
 from ggpfr_pm.parameters.priors import apply_priors, checked_value, is_distribution, is_symbolic
 from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.parameters.space import Space
@@ -36,6 +36,7 @@ from ggpfr_pm.problem.defaults import cluster_parameters, lengthscales_in_time
 from ggpfr_pm.problem.names import Names, as_text
 from ggpfr_pm.problem.raw_spread import RawSpread
 from ggpfr_pm.problem.scalings import GP_SCALING, NOISE_SCALING, Scalings
+from ggpfr_pm.problem.term_priors import apply_term_priors
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import DataWarning, check_choice, listing, warn
 from ggpfr_pm.support.limits import require_memory
@@ -85,21 +86,35 @@ class Problem:
             spec.family, names, kernel, terms, scale, shared, noise_factors, gp_factor, knots
         )
         fixed = [name for name, prior in spec.priors.items() if not is_distribution(prior)]
-        parameters = [term.coefficients for term in self.structure.terms]
-        parameters += kernel.parameters(variation, fixed)
-        parameters += shared.parameters(variation / np.sqrt(2), fixed)
-        parameters += cluster_parameters(self.encoder, summary, variation) + with_roles(own, False)
-        parameters += [factor.coefficients for factor in self.structure.row_factors]
+        others = kernel.parameters(variation, fixed)
+        others += shared.parameters(variation / np.sqrt(2), fixed)
+        others += cluster_parameters(self.encoder, summary, variation) + with_roles(own, False)
+        others += [factor.coefficients for factor in self.structure.row_factors]
+        taken = [p.name for p in self._with_terms(others)]
+        priors = apply_term_priors(
+            spec.priors, self.structure.terms, taken, lambda: self.schedule, spec.defaults > 2
+        )
+        for name in priors:
+            check_choice("parameter or term", name, [*taken, *self.effect_priors])
+        parameters = self._with_terms(others)
         penalties = [term.penalty for term in self.structure.terms if term.penalty]
-        parameters += [penalty.variance for penalty in penalties]
         parameters, ranges = lengthscales_in_time(
             parameters, kernel, str(spec.time), lambda: self.schedule
         )
-        self._plain_space, self.prior_space = apply_priors(
-            parameters, spec.priors, penalties, ranges
-        )
+        self._plain_space, self.prior_space = apply_priors(parameters, priors, penalties, ranges)
         self.parameters = self._plain_space.parameters
         self.names = Names(self.encoder, self.parameters)
+
+    def _with_terms(self, others: list[Parameter]) -> list[Parameter]:
+        """All the parameters, in order: the coefficients first, and their variances last."""
+        terms = self.structure.terms
+        variances = [term.penalty.variance for term in terms if term.penalty]
+        return [*(term.coefficients for term in terms), *others, *variances]
+
+    @property
+    def effect_priors(self) -> dict[str, tuple[float, float]]:
+        """The mean and sd of the normal prior of each term that takes one by its name."""
+        return {k: v for term in self.structure.terms for k, v in term.effect_priors().items()}
 
     def _place_basis(self) -> tuple[BSpline | PSpline, Spline]:
         """The basis with its size settled, and its knots."""

@@ -149,12 +149,17 @@ def read_arguments(
     _check_given(
         "priors", own.get("priors", []), priors, _same_priors(saved["priors"], priors or {})
     )
-    return saved | {
-        "family": family if "family" in own else saved["family"],
-        **{name: given or _read_kernel(saved.get(name)) for name, given in kernels.items()},
-        "basis": _read_basis(saved["basis"]),
-        "priors": {
-            name: (priors or {})[name] if prior is None else read_prior(prior)
-            for name, prior in saved["priors"].items()
-        },
-    }
+    # The first two formats had the same defaults, and did not record them.
+    return (
+        {"defaults": 2}
+        | saved
+        | {
+            "family": family if "family" in own else saved["family"],
+            **{name: given or _read_kernel(saved.get(name)) for name, given in kernels.items()},
+            "basis": _read_basis(saved["basis"]),
+            "priors": {
+                name: (priors or {})[name] if prior is None else read_prior(prior)
+                for name, prior in saved["priors"].items()
+            },
+        }
+    )

@@ -70,7 +70,8 @@ def _family(problem: Problem, values: Values, _: list[str]) -> Iterator[Floats]:
 
 
 def _priors(problem: Problem, values: Values, names: list[str]) -> Iterator[Floats]:
-    for name in names:
+    # A term's own prior is a part of that of the constant coefficients.
+    for name in (name if name in values else "coef" for name in names):
         if (density := problem.prior_space.densities.get(name)) is not None:
             for multiple in _MULTIPLES:
                 # The 1 keeps the tolerance from vanishing where a log density is near 0.

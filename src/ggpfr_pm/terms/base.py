@@ -160,6 +160,16 @@ class Term(ABC):
         """For each covariate, the flat b that gives it an effect of 1 everywhere."""
         return {name: effect.average for name, effect in self.effects(*np.zeros((2, 0))).items()}
 
+    def effect_priors(self) -> dict[str, tuple[float, float]]:
+        """The mean and sd of the normal prior of each effect that may be given one by its name."""
+        return {}
+
+    def set_effect_priors(
+        self, priors: Mapping[str, tuple[float, float]], times: Floats, shares: Floats
+    ) -> None:
+        """Replace some of those. `times` and `shares` are as for `effects`."""
+        raise NotImplementedError
+
     def curves(self) -> list[EffectCurve]:
         """What its table and its plot show."""
         return []

@@ -1,11 +1,12 @@
 """Covariates with a constant coefficient: x'γ."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
-from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.parameters.parameter import Parameter, typical_value
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.base import Columns, DenseColumns, Effect, TableFacts, Term
@@ -34,3 +35,13 @@ class LinearTerm(Term):
     def effects(self, times: Floats, shares: Floats) -> dict[str, Effect]:
         units = zip(self.names, np.eye(len(self.names)), strict=True)
         return {name: Effect(unit, unit[None], np.zeros((0, len(unit)))) for name, unit in units}
+
+    def effect_priors(self) -> dict[str, tuple[float, float]]:
+        pairs = zip(typical_value(self.coefficients), self.coefficients.spread, strict=True)
+        return dict(zip(self.names, pairs, strict=True))
+
+    def set_effect_priors(
+        self, priors: Mapping[str, tuple[float, float]], times: Floats, shares: Floats
+    ) -> None:
+        mean, sd = np.transpose(list((self.effect_priors() | dict(priors)).values()))
+        self.coefficients = replace(self.coefficients, typical=mean, spread=sd)

@@ -1,7 +1,8 @@
 """Coefficient curves: β₀(t) + Σ uⱼ βⱼ(t), each a B-spline Φ(t)'bⱼ (Section 2.1)."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -130,6 +131,47 @@ class VaryingTerm(Term):
             name: Effect(average @ picks, picks, np.diff(picks, axis=0))
             for name, picks in self._selections().items()
         }
+
+    def effect_priors(self) -> dict[str, tuple[float, float]]:
+        """Of each penalised curve's level. The first's is that at the covariates' means."""
+        if self.penalty is None:
+            return {}
+        levels = slice(None, None, self.spline.size)
+        means, variances = self.penalty.centre[levels], self.penalty.fixed_variance[levels]
+        return dict(zip(self.names, zip(means, np.sqrt(variances), strict=True), strict=True))
+
+    def set_effect_priors(
+        self, priors: Mapping[str, tuple[float, float]], times: Floats, shares: Floats
+    ) -> None:
+        """A curve's mean over these times gets the prior. Its slope and bend keep theirs."""
+        assert self.penalty is not None
+        penalty, size, average = self.penalty, self.spline.size, shares @ self.spline(times)
+        loadings, variances = penalty.loadings.copy(), penalty.fixed_variance.copy()
+        centre = penalty.centre.copy()
+        if self.names[0] in priors:
+            # The first curve is then that at covariates of zero, as `effects` gives it.
+            loadings[:size, size:] = 0.0
+        for name, (mean, sd) in priors.items():
+            own = slice(level := size * self.names.index(name), level + size)
+            # The level's column is constant, so this leaves the others with a mean of zero.
+            others = slice(level + 1, level + size)
+            loadings[:, others] -= np.outer(loadings[:, level], average @ loadings[own, others])
+            centre += loadings[:, level] * (mean - centre[level])
+            variances[level] = sd**2
+        self.penalty = replace(penalty, centre=centre, loadings=loadings, fixed_variance=variances)
+        self.coefficients = replace(self.coefficients, typical=centre.reshape(-1, size))
+
+    def limit_changes(self, sds: Floats) -> None:
+        """Scale each curve's slope and bend down, so that its slope has at most this prior sd."""
+        assert self.penalty is not None
+        penalty, variances = self.penalty, self.penalty.fixed_variance.reshape(len(sds), -1).copy()
+        # A cyclic curve has no slope, so its level stands in.
+        shares = np.minimum(
+            sds**2 / np.where(variances[:, 1] > 0, variances[:, 1], variances[:, 0]), 1
+        )
+        variances[:, 1:] *= shares[:, None]
+        variance = replace(penalty.variance, typical=penalty.variance.typical * shares)
+        self.penalty = replace(penalty, variance=variance, fixed_variance=variances.ravel())
 
     def _weights(self, picks: Floats, time: Floats) -> Floats:
         return self.spline(time) @ picks

@@ -3,9 +3,12 @@
 import itertools
 from collections.abc import Iterator
 
+import numpy as np
+
 from ggpfr_pm.estimation.estimate import Estimate
+from ggpfr_pm.estimation.optimiser import positive_definite
 from ggpfr_pm.latents.importance import MOST_DIMENSIONS
-from ggpfr_pm.parameters.parameter import Role, element_names
+from ggpfr_pm.parameters.parameter import Role, constrain, element_names
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.arrays import Flags
 from ggpfr_pm.support.errors import (
@@ -17,6 +20,9 @@ from ggpfr_pm.support.errors import (
 
 # With a smaller share of effective draws, a block's log Z rests on a handful of them.
 _LEAST_EFFECTIVE_SHARE = 0.1
+# Of the log of the distance to a bound. With these, the data alone would put the estimate at least
+# half an sd beyond it.
+_PRESSING_SLOPE, _PRESSED_SD = 0.5, 0.8
 
 
 def flagged(space: Space, flags: Flags) -> list[str]:
@@ -107,3 +113,31 @@ def search_warnings(
                 "method='ep', which is accurate on long curves."
             )
         yield message, ApproximationWarning
+
+
+def bound_warning(space: Space, plain: Space, result: Estimate) -> str | None:
+    """If the data press an estimate against a bound that only the user's prior sets.
+
+    The log of the distance to that bound then has a slope and an sd of about 1. `plain` is the
+    space without priors.
+    """
+    slope = result.totals.gradient @ space.jacobian(result.point)
+    sd = np.sqrt(np.diag(np.linalg.inv(positive_definite(result.curvature, 1e-8))))
+    values, natural, held = space.values(result.point), {p.name: p for p in plain.parameters}, []
+    for p in (p for p in space.free if p.name in space.densities and not p.ordered):
+        entries, value = space.slices[p.name], np.ravel(values[p.name])
+        is_rising = slope[entries] * constrain(p, result.point[entries])[1] > 0
+        bound = np.where(is_rising, p.upper, p.lower)
+        is_own = bound != np.where(is_rising, natural[p.name].upper, natural[p.name].lower)
+        is_nearer = np.abs(value - bound) <= np.abs(value - np.where(is_rising, p.lower, p.upper))
+        is_pressed = (np.abs(slope[entries]) > _PRESSING_SLOPE) & (sd[entries] > _PRESSED_SD)
+        held += [
+            f"{space.labels[entries][i]} is held at its prior's bound of {bound[i]:.4g}"
+            for i in np.flatnonzero(is_own & is_nearer & is_pressed)
+        ]
+    if not held:
+        return None
+    return (
+        f"{'; '.join(held)}. The data point beyond it, so the estimate and its narrow interval "
+        "come from the prior. Widen that prior, unless the bound is certain."
+    )
