@@ -121,7 +121,8 @@ def bound_warning(space: Space, plain: Space, result: Estimate) -> str | None:
     The log of the distance to that bound then has a slope and an sd of about 1. `plain` is the
     space without priors.
     """
-    slope = result.totals.gradient @ space.jacobian(result.point)
+    # At the peak, the likelihood's slope balances the prior's.
+    slope = -space.log_prior(result.point)[1]
     sd = np.sqrt(np.diag(np.linalg.inv(positive_definite(result.curvature, 1e-8))))
     values, natural, held = space.values(result.point), {p.name: p for p in plain.parameters}, []
     for p in (p for p in space.free if p.name in space.densities and not p.ordered):
