@@ -101,6 +101,8 @@ def test_pm_sample_on_a_built_model_agrees(layout):
     eta = idata.posterior["eta"].to_numpy().reshape(2000, -1)
     expected = own.fit().posterior(2000, "importance", 0).predict()["latent_mean"]
     assert np.abs((eta.mean(axis=0) - expected) / eta.std(axis=0)).mean() < 0.07
+    table_ = gg.compare_posteriors(fit=own.fit("ep"), pymc=idata).table
+    assert table_.loc[("fit", "average"), "shift"] < 0.3
 
 
 def test_pbc_by_nuts_and_by_importance_sampling(pbc_model):

@@ -1,7 +1,5 @@
 """The error of an approximation: against importance sampling, and against a reference."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 
@@ -9,6 +7,10 @@ from ggpfr_pm.plots import canvas
 from ggpfr_pm.plots.canvas import Axes
 
 _MOST_POINTS = 3000
+# More rows than these cannot be labelled, and more curves cannot be told apart.
+_MOST_QUANTITIES, _DASHES = 14, ("-", "--", ":")
+# A 95% interval reaches so many sds to each side.
+_REACH = 1.96
 
 
 def plot_check(table: pd.DataFrame, limit: float, ax: Axes) -> Axes:
@@ -29,40 +31,51 @@ def plot_check(table: pd.DataFrame, limit: float, ax: Axes) -> Axes:
     return canvas.returned(axes)
 
 
-def plot_comparison(details: pd.DataFrame, reference: str, ax: Axes) -> Axes:
-    parameters, curves, latents = axes = canvas.panels(ax, 3)
-    shift = f"shift in sd of {canvas.text(reference)}"
-    names = list(details.loc[details["kind"] == "parameter", "quantity"].unique())
-    terms = details.loc[details["kind"] == "curve", "quantity"].unique()
-    dashes = dict(zip(terms, itertools.cycle(["-", "--", ":", "-."])))
-    for term in terms if len(terms) > 1 else ():
-        curves.plot([], linestyle=dashes[term], color=canvas.ink(), label=canvas.text(term))
-    results = list(details.groupby("result", sort=False))
-    for i, (name, rows) in enumerate(results):
-        style, kinds = {"color": f"C{i}"}, dict(list(rows.groupby("kind")))
-        own = kinds.get("parameter", rows[:0])
-        places = (
-            own["quantity"].map(names.index).astype(float) + 0.5 * (i + 0.5) / len(results) - 0.25
-        )
-        parameters.plot(own["shift"], places, "o", markersize=4, label=canvas.text(name), **style)
-        for term, own in kinds.get("curve", rows[:0]).groupby("quantity"):
-            time = canvas.time_values(own["time"])
-            curves.plot(time, own["shift"], linestyle=dashes[term], **style)
-            canvas.label_time(curves, own["time"].rename(own["time_name"].iloc[0]))
-        own = kinds.get("eta", rows[:0])
-        own = own.iloc[:: max(1, len(own) // _MOST_POINTS)]
-        latents.plot(own["reference_mean"], own["shift"], ".", markersize=2, alpha=0.5, **style)
-    noise = 2 * details.groupby("quantity")["mcse"].first()[names].to_numpy()
-    if noise.any():
-        style = {"color": canvas.ink(), "label": "2 Monte Carlo errors"}
-        parameters.barh(range(len(names)), 2 * noise, left=-noise, alpha=0.15, **style)
-    parameters.set_yticks(range(len(names)), [canvas.text(name) for name in names])
-    parameters.set(title="parameters", xlabel=shift, ylim=(max(len(names), 1) - 0.5, -0.5))
-    curves.set(title="over time", ylabel=shift)
-    latents.set(
-        title="latent values", xlabel=f"mean of eta by {canvas.text(reference)}", ylabel=shift
-    )
-    canvas.guide_line(parameters, x=0)
+def _plot_intervals(summary: pd.DataFrame, colours: dict[str, str], ax: Axes) -> None:
+    """What analysts report, and then the parameters that differ most."""
+    by_quantity = summary.groupby("quantity", sort=False).agg({"kind": "first", "excess": "max"})
+    rank = by_quantity["excess"].fillna(0) + 1e6 * by_quantity["kind"].isin(["effect", "curve"])
+    names = [name for name in by_quantity.index if name in rank.nlargest(_MOST_QUANTITIES).index]
+    for i, (result, colour) in enumerate(colours.items()):
+        rows = summary[(summary["result"] == result) & summary["quantity"].isin(names)]
+        places = rows["quantity"].map(names.index) + 0.7 * ((i + 0.5) / len(colours) - 0.5)
+        style = {"fmt": "o", "markersize": 3, "linewidth": 1, "color": colour}
+        reach = _REACH * rows["width_ratio"].to_numpy()
+        ax.errorbar(rows["shift"].to_numpy(), places.to_numpy(float), xerr=reach, **style)
+    ax.set_yticks(range(len(names)), [canvas.text(name) for name in names], fontsize="small")
+    ax.set(title="95% intervals", ylim=(max(len(names), 1) - 0.5, -0.5))
+
+
+def _plot_shifts(details: pd.DataFrame, colours: dict[str, str], ax: Axes) -> None:
+    curves = details[details["kind"] == "curve"]
+    largest = curves["shift"].abs().groupby(curves["quantity"]).max().nlargest(len(_DASHES))
+    for quantity, dashes in zip(largest.index, _DASHES, strict=False):
+        ax.plot([], linestyle=dashes, color=canvas.ink(), label=canvas.text(quantity))
+        for result, rows in curves[curves["quantity"] == quantity].groupby("result"):
+            time = canvas.time_values(rows["time"])
+            ax.plot(time, rows["shift"], linestyle=dashes, color=colours[result])
+            canvas.label_time(ax, rows["time"].rename(rows["time_name"].iloc[0]))
+    ax.set_title("largest shifts over time")
+
+
+def plot_comparison(summary: pd.DataFrame, details: pd.DataFrame, reference: str, ax: Axes) -> Axes:
+    """`summary` has a row for each result and quantity, and `details` for each place along it."""
+    intervals, curves, latents = axes = canvas.panels(ax, 3)
+    colours = {name: f"C{i}" for i, name in enumerate(summary["result"].unique())}
+    shown = canvas.text(reference)
+    intervals.axvspan(-_REACH, _REACH, color=canvas.ink(), alpha=0.1, lw=0, label=shown)
+    for name, colour in colours.items():
+        intervals.plot([], "o-", markersize=3, color=colour, label=canvas.text(name))
+        rows = details[(details["kind"] == "eta") & (details["result"] == name)]
+        rows = rows.iloc[:: max(1, len(rows) // _MOST_POINTS)]
+        latents.plot(rows["reference_mean"], rows["shift"], ".", ms=2, alpha=0.5, color=colour)
+    _plot_intervals(summary, colours, intervals)
+    _plot_shifts(details, colours, curves)
+    shift = f"shift in sd of {shown}"
+    intervals.set_xlabel(shift)
+    curves.set_ylabel(shift)
+    latents.set(title="latent values", xlabel=f"mean of eta by {shown}", ylabel=shift)
+    canvas.guide_line(intervals, x=0)
     canvas.guide_line(curves, y=0)
     canvas.guide_line(latents, y=0)
     canvas.legend(axes)

@@ -96,7 +96,8 @@ class Posterior(Result[Model]):
         """Of each column of any quantity that was computed from the draws."""
         if not self._is_mcmc:
             return np.full(draws.shape[1], min(len(draws), self._ess or len(draws)))
-        split = draws.reshape(self._groups["posterior"].sizes["chain"], -1, draws.shape[1])
+        chains = self._groups["posterior"].sizes["chain"]
+        split = draws[: len(draws) // chains * chains].reshape(chains, -1, draws.shape[1])
         sizes = compat.diagnostic("ess", xr.Dataset({"x": (("chain", "draw", "column"), split)}))
         return np.nan_to_num(sizes["x"].to_numpy(), nan=len(draws))
 

@@ -212,21 +212,19 @@ def contrast(
     return _table(problem, parts, "contrast", time[shown])
 
 
-def usual_reports(result: Inference, time: Floats) -> dict[str, dict[str, Floats]]:
-    """The 95% bands of the average, and of the contrasts of the first few factors.
+def usual_reports(result: Inference, time: Floats) -> dict[str, Floats]:
+    """The quantities of the contrasts of the first few factors, and of the average.
 
     An ordinal model gives those of its top category.
     """
-    problem, factors = result._problem, {}
+    problem, factors, reports = result._problem, {}, {}
     for column in problem.spec.effect_columns:
         with contextlib.suppress(ValueError):
             if len(levels := levels_of(problem, column, None)) <= _MOST_USUAL_LEVELS:
                 factors[column] = levels
-    uncertainty, overall = result._uncertainty, _averages(result, None, [None], time, None)
-    reports = {"average": uncertainty.bands(overall[0, -1], 0.95)}
     for column, levels in list(factors.items())[:_MOST_USUAL_FACTORS]:
         averages = _averages(result, column, levels, time, None)[:, -1]
         for level, at_level in zip(levels[1:], averages[1:], strict=True):
             name = f"{column}: {plain_text(level)} - {plain_text(levels[0])}"
-            reports[f"contrast {name}"] = uncertainty.bands(at_level - averages[0], 0.95)
-    return reports
+            reports[f"contrast {name}"] = at_level - averages[0]
+    return reports | {"average": _averages(result, None, [None], time, None)[0, -1]}
