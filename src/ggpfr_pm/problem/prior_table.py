@@ -19,7 +19,8 @@ _SHARES = np.array([0.5, 0.025, 0.975])
 _DRAWS = 4000
 # A parameter with more elements, such as a spline's coefficients, gets one row for them all.
 _MOST_ROWS = 4
-_Row = tuple[str, float, float, float]
+# The distribution's name, its median and its limits.
+_Row = tuple[Any, ...]
 
 
 def _name_of(dist: Any) -> str:

@@ -70,7 +70,8 @@ def apply_term_priors(
     """
     left = dict(priors)
     for term in terms if priors else ():
-        names, given = list(term.effects(schedule().times, schedule().shares)), {}
+        names = list(term.effects(schedule().times, schedule().shares))
+        given: dict[str, Any] = {}
         # A dummy variable's own name comes after its label's, and so wins.
         for key in sorted(
             (key for key in left if key not in parameter_names), key=lambda k: len(str(k))
