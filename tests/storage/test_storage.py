@@ -20,7 +20,12 @@ from support import FAMILIES, K, model, table
 import ggpfr_pm as gg
 from ggpfr_pm.storage import files
 
-FORMAT_1, FORMAT_2 = (Path(__file__).with_name(f"format_{version}") for version in (1, 2))
+FORMAT_1, FORMAT_2, FORMAT_3 = (Path(__file__).with_name(f"format_{i}") for i in (1, 2, 3))
+LATER_FITS = [FORMAT_2 / "fit", FORMAT_2 / "fit-cyclic", FORMAT_3 / "fit", FORMAT_3 / "fit-robust"]
+
+
+def short_name(stem):
+    return f"{stem.parent.name}-{stem.name}"
 
 
 @pytest.fixture
@@ -67,19 +72,25 @@ def test_files_of_format_1_open_whole(name):
     assert np.isfinite(result.summary().iloc[:, :4]).all(axis=None)
 
 
-@pytest.mark.parametrize("name", ["fit", "fit-cyclic", "posterior"])
-def test_files_of_format_2_open_whole(name):
-    result, expected = gg.load(FORMAT_2 / f"{name}.nc"), pd.read_csv(FORMAT_2 / f"{name}.csv")
-    found = result.predict(parameters="fixed") if name.startswith("fit") else result.predict()
+@pytest.mark.parametrize("stem", [*LATER_FITS, FORMAT_2 / "posterior"], ids=short_name)
+def test_files_of_later_formats_open_whole(stem):
+    result, expected = gg.load(f"{stem}.nc"), pd.read_csv(f"{stem}.csv")
+    found = result.predict(parameters="fixed") if stem in LATER_FITS else result.predict()
     np.testing.assert_allclose(found[list(expected)], expected, rtol=1e-4, atol=1e-6)
     assert np.isfinite(result.predict()).all(axis=None)
 
 
-@pytest.mark.parametrize("name", ["fit", "fit-cyclic"])
-def test_the_default_priors_still_mean_what_they_did_in_format_2(name):
-    old = gg.load(FORMAT_2 / f"{name}.nc")
+@pytest.mark.parametrize("stem", LATER_FITS, ids=short_name)
+def test_the_default_priors_still_mean_what_they_did(stem):
+    old = gg.load(f"{stem}.nc")
     saved, again = old.summary(), old.model.fit(old.method, random_seed=0).summary()
     assert ((again["estimate"] - saved["estimate"]).abs() < 0.02 * saved["sd"]).all()
+
+
+def test_a_formula_of_format_2_keeps_one_variance_and_the_models_intervals():
+    old = gg.load(FORMAT_2 / "fit.nc")
+    assert old.model._problem.spec.formula.text and old.model._problem.spec.defaults == 2
+    assert "gp_scaling" not in old.params and "spread between" not in repr(old).partition("Warn")[0]
 
 
 def test_an_old_fit_whose_prior_bounds_some_elements_keeps_its_standard_errors():
