@@ -111,6 +111,12 @@ def own_cycles():
     return stacked(rng.normal(size=(40, 1)) + np.sin(phases) + rng.normal(0, 0.7, (40, 40)))
 
 
+def fast_waves_on_levels():
+    rng, t = np.random.default_rng(0), np.arange(60)
+    waves = rng.multivariate_normal(0 * t, np.exp(-(np.subtract.outer(t, t) ** 2) / 8), 30)
+    return stacked(waves + rng.normal(0, 0.6, (30, 1)) + rng.normal(0, 0.2, (30, 60)))
+
+
 def steady_counts():
     rng = np.random.default_rng(0)
     return stacked(np.round(20 + rng.normal(0, 3, (60, 1)) + rng.normal(size=(60, 5))))
@@ -132,6 +138,7 @@ FAULTS = {
         {},
     ),
     "Matern12()": (lambda: subjects_shapes(8, 40), SUBJECTS, {}, {"cluster_kernel": K.Matern12()}),
+    "several scales": (fast_waves_on_levels, "y ~ 1", {"kernel": K.SquaredExponential()}, {}),
     "Periodic": (own_cycles, "y ~ 1", {}, {"kernel": K.Matern32() + K.Periodic(period=4)}),
     "family='gaussian'": (steady_counts, "y ~ 1", {"family": "poisson"}, {}),
     "intervals='auto'": (

@@ -165,8 +165,12 @@ def bent_covariates(problem: Problem, index: Ints, residuals: Floats) -> Finding
     return Finding(size, min(1.0, len(tests) * p), abs(size) > 0.15, finding, remedy)
 
 
+def _has_several_scales(problem: Problem) -> bool:
+    return any(leaf.kernel._speed for leaf in problem.structure.kernel.leaves)
+
+
 def _kernel_remedy(problem: Problem) -> str:
-    if any(leaf.kernel._speed for leaf in problem.structure.kernel.leaves):
+    if _has_several_scales(problem):
         return (
             "The kernel already has several scales. If curves repeat themselves, each in its own "
             "way, use kernel=gg.kernels.Matern32() + gg.kernels.Periodic(period=...)."
@@ -188,7 +192,17 @@ def correlation(result: Inference, is_noise_sound: bool) -> Finding:
     remedy = _kernel_remedy(result._problem)
     if not is_noise_sound and result._problem.spec.kernel:
         remedy = f"A wrong noise distorts this test, so mend that first. If it stays: {remedy}"
-    return Finding(size, p, size > 0.1, finding, remedy)
+    by_lag = Finding(size, p, size > 0.1, finding, remedy)
+    if not by_lag.ok or _has_several_scales(result._problem):
+        return by_lag
+    # A missed slow part is faint at each lag, and adds up in the curves' means. Robust intervals
+    # allow for it, but predictions do not.
+    level = sandwich_table(result._problem, result._scores)[:1]
+    if (name := most_understated(level)) is None:
+        return by_lag
+    ratio, p = level.loc[name]
+    finding = f"the error of {name} is {ratio:.2f} times what the kernel implies"
+    return Finding(ratio, p, True, finding, remedy, 1.0)
 
 
 def _lag_sums_at(part: WarmChunk, values: Values) -> Floats:
