@@ -67,7 +67,7 @@ def test_ep_on_pbc(pbc_model):
     assert np.average(table_["mean_error"], weights=table_["n"]) < 0.02
     # The reference value belongs to the fit whose linear variance stays at zero.
     arguments = pbc_model._problem.spec.keywords() | {"priors": {"linear_variance": 0.0}}
-    held = gg.GGPFR(pbc_model.data, **arguments).fit("ep", "ml")
+    held = gg.GGPFR._from_keywords(pbc_model.data, arguments).fit("ep", "ml")
     assert held.log_likelihood == pytest.approx(reference, abs=0.02)
 
 

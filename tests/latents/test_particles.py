@@ -155,3 +155,17 @@ def test_noise_does_not_fail_the_check_of_a_dispersion_that_a_rough_kernel_mimic
     data = pd.DataFrame({"id": np.arange(2000) // 500, "t": t, "y": rng.gamma(60, np.exp(tau))})
     fit = model(data, "gamma", kernel=K.Matern12(), basis=LEVEL).fit("ep")
     assert all(fit.check(seed).ok for seed in range(4))
+
+
+@pytest.mark.slow
+def test_changing_variances_do_not_run_away_under_the_filter():
+    days = gg.datasets.load_activity()
+    terms = {
+        "time": "minute",
+        "curve": "id",
+        "family": "bernoulli",
+        "basis": gg.PSpline(period=1440),
+    }
+    own = gg.GGPFR.from_formula("active ~ varying(gender) + age", days, **terms)
+    by_ep, exact = own.fit("ep"), own.fit("auto", random_seed=1)
+    assert exact.converged and exact.log_likelihood > by_ep.check(0).log_likelihood - 5

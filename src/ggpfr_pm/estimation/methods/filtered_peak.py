@@ -16,7 +16,7 @@ from ggpfr_pm.estimation import optimiser
 from ggpfr_pm.estimation.correction import LinearCorrection
 from ggpfr_pm.estimation.optimiser import Box, Evaluation, Optimum
 from ggpfr_pm.latents.marginal import Method
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Flags, Floats
 
 # Each round runs the filter once. This leaves room for a few moves and then for averaging.
 _MOST_ROUNDS = 10
@@ -26,6 +26,8 @@ _TOLERATED_NOISE, _MOST_SLOPES = 0.15, 4
 # In each coordinate, which for a variance or a lengthscale is its log. Within the first distance
 # the slope counts as unchanged. Beyond the second, a factor of two, a line is no longer trusted.
 _NEAR, _REACH = 0.15, 0.7
+# In standard errors. Among dozens of coordinates, one slope's noise moves some about this far.
+_NOISY_MOVE = 2.5
 
 
 def _noise(slopes: list[Floats], peak: Optimum) -> float:
@@ -57,9 +59,17 @@ def _maximise_corrected(
 
 
 def maximise(
-    evaluate: Callable[[Method, Floats], Evaluation], method: Method, start: Optimum, box: Box
+    evaluate: Callable[[Method, Floats], Evaluation],
+    method: Method,
+    start: Optimum,
+    box: Box,
+    is_scaling: Flags,
 ) -> Optimum:
-    """From EP's peak, `start`, to that of `method`."""
+    """From EP's peak, `start`, to that of `method`.
+
+    The coefficients of `variance_by` keep EP's slope. The filter's is mostly noise there, and a
+    step that makes some rows' variance large makes the next slope noisier still.
+    """
     if not len(start.point):
         return start
     best, by_ep = start, functools.partial(evaluate, method.gaussian_method)
@@ -69,11 +79,10 @@ def maximise(
         exact = evaluate(replace(method, seed=method.seed + 1 + round_), anchor)
         if not np.isfinite(exact.value - here.value):
             break
-        slopes.append(exact.gradient - here.gradient)
+        slopes.append(np.where(is_scaling, 0.0, exact.gradient - here.gradient))
         correction = LinearCorrection(anchor, np.mean(slopes, axis=0))
         best = _maximise_corrected(by_ep, correction, replace(here, curvature=best.curvature), box)
-        # A move within a standard error is noise, however long it is.
-        moved = np.abs(best.point - anchor) > np.maximum(_NEAR, best.rough_sd())
+        moved = np.abs(best.point - anchor) > np.maximum(_NEAR, _NOISY_MOVE * best.rough_sd())
         if moved.any():
             slopes = []
         elif len(slopes) == _MOST_SLOPES or _noise(slopes, best) < _TOLERATED_NOISE:

@@ -74,7 +74,11 @@ class Ladder:
             return search.refine(peak, better)
         start = replace(peak, curvature=positive_definite(peak.curvature, LEAST_CURVATURE))
         return filtered_peak.maximise(
-            lambda method, at: search.evaluate(method, at)[0], better, start, coordinates.box
+            lambda method, at: search.evaluate(method, at)[0],
+            better,
+            start,
+            coordinates.box,
+            coordinates.with_role("scaling"),
         )
 
     def _describe_false(self, peak: Optimum) -> str:
@@ -95,15 +99,16 @@ class Ladder:
         errors, is_trusted = self._measure(peak, EP, replace(sampling, draws=_PILOT_DRAWS))
         fails = self._fails(EP, peak, errors)
         if fails:
-            # Under heavy tails or a sharp likelihood, the noise of sampling can exceed EP's error.
-            # So two runs with all the draws must agree.
+            # The pilot's own noise can pass for an error of EP, so all the draws must confirm it.
             errors, is_trusted = self._measure(peak, EP, replace(sampling, seed=sampling.seed + 1))
+            fails = self._fails(EP, peak, errors)
+        if fails and not self._objective.is_log_concave:
+            # Under heavy tails even their gradient can be too noisy, so two runs must agree.
             again, _ = self._measure(peak, EP, replace(sampling, seed=sampling.seed + 2))
             noise = np.abs(errors.shifts_in_sd - again.shifts_in_sd).max(initial=0.0)
             if noise > AUTO_LIMITS.shift_in_sd:
                 self.notes.append("sampling is too noisy to improve on EP")
                 return False
-            fails = self._fails(EP, peak, errors)
         if not is_trusted:
             self.notes.append(_TOO_LARGE)
         return fails and is_trusted
