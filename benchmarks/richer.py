@@ -37,6 +37,7 @@ def glmmtmb() -> None:
         for name, model in models.items():
             peer = pd.read_csv(Path(folder, f"{name}.out")).iloc[0]
             data, keywords = model.data, model._problem.spec.keywords()
+            del keywords["defaults"]
             ours, fit = timed(lambda d=data, k=keywords: with_errors(gg.GGPFR(d, **k), "ml"), 6)
             row = {"case": name, "ours, s": ours, "glmmTMB, s": peer["seconds"]}
             gap = f"{fit.log_likelihood - peer['log_likelihood']:+.3f}"

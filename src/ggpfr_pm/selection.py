@@ -50,9 +50,10 @@ def _candidates(what: str, given: Any, own: Any) -> list[Any]:
 
 
 def _models(model: GGPFR, bases: list[Any], kernels: list[Any]) -> list[GGPFR]:
-    """Each candidate keeps those of the model's priors that name one of its parameters."""
+    """Each candidate keeps the model's priors that name a term or one of its parameters."""
     keywords, data = model._problem.spec.keywords(), model._problem.source.frame
     own, models = model.basis, []
+    of_terms = set(keywords["priors"]) - {p.name for p in model._problem.parameters}
     for basis, kernel in itertools.product(bases, kernels):
         if isinstance(basis, int | np.integer) and isinstance(own, PSpline):
             basis = PSpline(int(basis), own.period)
@@ -61,7 +62,7 @@ def _models(model: GGPFR, bases: list[Any], kernels: list[Any]) -> list[GGPFR]:
             basis = BSpline(int(basis), min(3, max(int(basis) - 1, 0)), knots)
         changed: dict[str, Any] = keywords | {"basis": basis, "kernel": kernel, "priors": None}
         found = GGPFR._from_keywords(data, changed)
-        names = {p.name for p in found._problem.parameters}
+        names = {p.name for p in found._problem.parameters} | of_terms
         changed["priors"] = {name: own for name, own in keywords["priors"].items() if name in names}
         models.append(GGPFR._from_keywords(data, changed) if changed["priors"] else found)
     return models

@@ -149,3 +149,9 @@ def test_the_table_has_the_users_priors_and_fixed_values():
         "Laplace",
     ]
     assert shown["upper"]["constant_variance"] == pytest.approx(stats.expon.ppf(0.975), rel=0.1)
+
+
+def test_select_keeps_a_terms_prior():
+    own = model(family="poisson", linear="x", priors={"x": pm.Normal.dist(5, 0.001)})
+    best = gg.select(own, kernel=[K.Constant(), K.Matern32()]).best
+    assert best.params["coef"][0] == pytest.approx(5, abs=0.1)
