@@ -26,6 +26,7 @@ def test_the_default_draws_give_the_average_that_the_exact_ones_give(seizures):
     assert default["sd"] == pytest.approx(exact["sd"], rel=0.15)
 
 
+@pytest.mark.skipif(not hasattr(az, "psense_summary"), reason="ArviZ 1 has it, and 0.23 does not")
 def test_the_default_draws_show_no_conflict_of_prior_and_data(seizures):
     assert (
         az.psense_summary(seizures.to_idata(random_seed=0), var_names=["coef"])["prior"].max() < 0.2
