@@ -155,3 +155,9 @@ def test_select_keeps_a_terms_prior():
     own = model(family="poisson", linear="x", priors={"x": pm.Normal.dist(5, 0.001)})
     best = gg.select(own, kernel=[K.Constant(), K.Matern32()]).best
     assert best.params["coef"][0] == pytest.approx(5, abs=0.1)
+
+
+def test_a_circular_prior_starts_the_search_on_its_own_side():
+    own = model(family="gaussian", linear="x", priors={"coef": pm.VonMises.dist(-2.8, 30)})
+    space = own._problem.prior_space
+    assert space.values(space.centre)["coef"][0] == pytest.approx(-2.8, abs=0.2)

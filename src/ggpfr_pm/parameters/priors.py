@@ -115,6 +115,10 @@ def _with_density(parameter: Parameter, dist: Tensor) -> tuple[Parameter, Densit
     shape = (parameter.shape[0] - 1,) if parameter.ordered else parameter.shape
     with double_precision():
         _check_distribution(parameter.name, dist, shape)
+        if getattr(default_transform(dist), "name", "") == "circular" and not parameter.ordered:
+            # From zero, the way uphill may lead round the circle to the far end of the range.
+            mean = dist.owner.op.dist_params(dist.owner)[0].eval(mode=python_mode())
+            parameter = replace(parameter, typical=np.asarray(mean, dtype=float))
         # The ends of PyMC's transform come first: they set the scale on which files store a fit.
         try:
             ends = getattr(dist.tag, "ends", None)
