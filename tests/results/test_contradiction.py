@@ -208,3 +208,11 @@ def test_a_label_of_many_levels_crowds_out_no_arm_and_is_still_tested():
     assert mended.diagnose().table.loc["spread by group", "ok"]
     with pytest.warns(gg.DataWarning, match="do not change with 'site'"):
         fit.variances("site")
+
+
+@pytest.mark.parametrize("formula", ["y ~ arm * post", "y ~ arm * t"])
+def test_an_effect_that_the_formula_lets_change_is_not_called_constant(formula):
+    rng, arm = np.random.default_rng(0), np.arange(400) % 2
+    y = (rng.normal(size=(400, 1)) + rng.normal(size=(400, 4))) * [0.3, 1, 1, 1]
+    table = stacked(y + np.outer(arm, [0, 1, 1.5, 2]), arm=arm).eval("post = 1 * (t > 0)")
+    assert "changes with time" not in repr(recommended(formula, table))

@@ -3,9 +3,11 @@
 Such a coefficient is a mean over time, weighted by precision. Where the variances change, a quiet
 baseline can get nearly all the weight. So each is compared with the plain mean over time of an
 effect that is free to change. One Newton step gives that, and the blocks' scores the error of the
-difference (a Hausman test).
+difference (a Hausman test). Only covariates of whole curves are tested. One that moves with time,
+such as "after the baseline", has no effect to average where it is zero for all.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +20,7 @@ from ggpfr_pm.parallel.workers import WarmChunk, Workers
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.problem.scalings import TimeShapes
 from ggpfr_pm.support.algebra import solve_positive
-from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.arrays import Flags, Floats, Values
 from ggpfr_pm.terms.linear import LinearTerm
 
 # For all the coefficients together.
@@ -45,17 +47,17 @@ class ChangingEffect:
 
 def _scores(
     warm: WarmChunk, values: Values, method: Method, shapes: TimeShapes, centres: Floats
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats, Flags]:
     """The information and the blocks' scores, of the mean's columns and then of the product of each
-    linear column with each shape."""
+    linear column with each shape; and which linear columns move within a curve."""
     chunk = warm.chunk
     state = method.gaussian(LatentModel(chunk, values, HESSIAN), warm.sites)
-    products = (chunk.rows.data[LinearTerm.argument] - centres[:, None])[:, None] * shapes(
-        chunk.rows.time
-    )
+    linear, first = chunk.rows.data[LinearTerm.argument], chunk.curve_start[:-1]
+    moves = (linear != np.repeat(linear[:, first], chunk.curve_size, axis=1)).any(axis=1)
+    products = (linear - centres[:, None])[:, None] * shapes(chunk.rows.time)
     design = np.vstack([chunk.design(), *products])
     weighted = unexplained(state, design) * state.precision
-    return design @ weighted.T, chunk.block_sums(design * state.score, axis=1)
+    return design @ weighted.T, chunk.block_sums(design * state.score, axis=1), moves
 
 
 def changing_effect(
@@ -69,14 +71,22 @@ def changing_effect(
         return None
     shapes = TimeShapes.learn(problem.summary.times, problem.schedule, structure.spline)
     centres, size = problem.summary.moments[term.argument].mean, len(shapes.orders)
-    parts = workers.run(_scores, values, method, shapes, centres)
-    information, scores = np.sum([i for i, _ in parts], axis=0), np.hstack([s for _, s in parts])
+    informations, by_chunk, moves = zip(
+        *workers.run(_scores, values, method, shapes, centres), strict=True
+    )
+    information, scores = np.sum(informations, axis=0), np.hstack(by_chunk)
     # Any crossed effects come last, and are taken as known.
     first = len(information) - size * len(centres)
     free = space.free_columns[space.free_columns < first]
     precision = information[np.ix_(free, free)] + prior_precision[: len(free), : len(free)]
     covariance, tests = solve_positive(precision, np.eye(len(free))), []
+    # In arm * post, the formula lets the effect of the arm change already.
+    moving = [
+        set(name.split(":")) for name in itertools.compress(term.names, np.any(moves, axis=0))
+    ]
     for j, name in enumerate(term.names):
+        if any(set(name.split(":")) <= factors for factors in moving):
+            continue
         added, place = (
             first + size * j + np.arange(size),
             space.slices[term.coefficients.name].start + j,
@@ -84,8 +94,6 @@ def changing_effect(
         between = information[np.ix_(free, added)]
         absorbed = covariance @ between
         left = information[np.ix_(added, added)] - between.T @ absorbed
-        # A product that the mean already holds adds nothing, and must not be divided by rounding.
-        left += 1e-8 * np.diag(np.diag(information)[added])
         # The step starts at the peak, where the prior balances the sum of the other scores.
         by_block = scores[added] - absorbed.T @ (scores[free] - scores[free].mean(axis=1)[:, None])
         shifts = -absorbed[place] @ solve_positive(left, by_block)
