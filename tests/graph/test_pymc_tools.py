@@ -151,7 +151,9 @@ def test_arviz_finds_a_prior_that_matters():
     own = model(table("gaussian"), "gaussian", linear=["x", "o"], priors=priors, kernel=None)
     idata = own.fit().to_idata(2000, random_seed=0)
     found = az.psense_summary(idata, var_names=["coef"], prior_var_names=["coef"])["prior"]
-    assert found["coef[x]"] > 0.5 > found["coef[o]"]
+    # 40,000 draws give 0.45 and 0.01.
+    assert found["coef[x]"] == pytest.approx(0.45, abs=0.08)
+    assert found["coef[o]"] < 0.1
 
 
 def test_codes_carry_their_labels_into_a_file(tmp_path):
