@@ -2,7 +2,10 @@
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import pytest
+from scipy.optimize import minimize_scalar
+from scipy.special import expit
 from support import (
     CASES,
     FAMILY_LINKS,
@@ -11,6 +14,7 @@ from support import (
     model,
     reference_model,
     spline_mean,
+    stacked,
     table,
 )
 
@@ -144,3 +148,22 @@ def test_arviz_takes_a_fit():
     assert idata.posterior["eta"].dims == ("chain", "draw", "obs")
     assert idata.posterior["cluster_effect"].shape == (1, 200, 4, 1)
     assert getattr(az, "plot_ppc_dist", getattr(az, "plot_ppc", None))(idata) is not None
+
+
+def test_importance_sampling_finds_the_peak_where_the_likelihood_is_a_step():
+    rng, arm = np.random.default_rng(0), np.arange(150) % 2
+    latent = 30 * (rng.standard_normal((150, 1)) + arm[:, None]) + rng.logistic(size=(150, 3))
+    data = stacked(1 * (latent > 0), arm=arm)
+    priors = {"constant_variance": 900.0, "coef": pm.Normal.dist(0, 100)}
+    priors |= {"beta": np.zeros((1, 4))}
+    own = model(data, kernel=K.Constant(), linear="arm", priors=priors)
+    level = np.linspace(-240, 240, 4001)
+
+    def minus_log_likelihood(effect):
+        p = expit(level + effect * arm[:, None])
+        ones = (latent > 0).sum(axis=1)[:, None]
+        return -np.log((p**ones * (1 - p) ** (3 - ones)) @ np.exp(-(level**2) / 1800)).sum()
+
+    right = minimize_scalar(minus_log_likelihood, (10, 40)).x
+    found = own.fit("importance", "ml", random_seed=0).summary().loc["coef[arm]"]
+    assert found["estimate"] == pytest.approx(right, abs=0.1 * found["sd"])

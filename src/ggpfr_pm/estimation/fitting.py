@@ -54,7 +54,8 @@ def estimate_parameters(
         warn_of_rough_clusters(objective.workers, workload.structure.cluster_kernel)
         search = Search(objective, workload.structure, settings.max_iterations)
         if settings.is_automatic and settings.is_exact:
-            return search.finish(search.highest_peak()[1], LAPLACE), "exact for this model"
+            peak = search.highest_peak(has_fallback=False)[1]
+            return search.finish(peak, LAPLACE), "exact for this model"
         ladder = Ladder(search, open_workers, settings.is_automatic)
         estimate = ladder.climb(method)
         return estimate, "; ".join(ladder.notes) or None

@@ -206,14 +206,19 @@ class Search:
             return start, self.maximise(LAPLACE, start)
         return start, self.maximise(LAPLACE, start, first=first)
 
-    def highest_peak(self) -> tuple[Floats, Optimum]:
-        """The best start, and its peak by Laplace. A large table's restarts use a sample."""
+    def highest_peak(self, has_fallback: bool) -> tuple[Floats, Optimum]:
+        """The best start, and its peak by Laplace. A large table's restarts use a sample.
+
+        If a better method is to follow, a false peak is not worth refining.
+        """
         if (sample := self.objective.sample()) is not None:
             pilot = copy.copy(self)
             pilot.objective = sample
-            start = pilot.highest_peak()[1].point
+            start = pilot.highest_peak(has_fallback)[1].point
             return start, self._smoothed(LAPLACE, self.maximise(LAPLACE, start))
         best_start, first = self._first_search()
+        if has_fallback and self.objective.is_log_concave and self.is_false(first):
+            return best_start, first
         best = first = self._smoothed(LAPLACE, first)
         if self._max_iterations <= _FEWEST_ITERATIONS_TO_RESTART or best.is_jagged:
             return best_start, best

@@ -104,6 +104,7 @@ def compare_quickly(
     if (sample := reference.sample) is not None:
         # A pilot has too few draws for Pareto k, so the effective size alone decides.
         too_large = importance.largest_stage(sample.gaussian.latent) > MOST_DIMENSIONS
+        too_large |= importance.is_filter_lost(sample)
         trusted = ~(too_large | (sample.effective_size < sample.best_size / 8))
     if state.converged:
         warm.sites = state.sites
@@ -141,4 +142,5 @@ def compare_thoroughly(
         importance.needs_filter(sample.gaussian.latent),
         state.latent.likelihood.is_log_concave,
     )
-    return _discrepancy(chunk, fitted, reference, sample.effective_size >= enough), diagnostics
+    trusted = (sample.effective_size >= enough) & (not importance.is_filter_lost(sample))
+    return _discrepancy(chunk, fitted, reference, trusted), diagnostics

@@ -14,6 +14,7 @@ from ggpfr_pm.compiled import low_rank
 from ggpfr_pm.compiled.weights import mixture_weights
 from ggpfr_pm.latents import ep
 from ggpfr_pm.latents.approximation import Approximation, Gradients
+from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.model import LatentModel
 from ggpfr_pm.latents.normals import shifted_sobol
 from ggpfr_pm.latents.particles import Particles
@@ -24,6 +25,8 @@ MOST_DIMENSIONS = 100
 """Past these, weights cannot be trusted: a block is filtered, and a stage is too large."""
 _WIDE_SHARE = 1 / 8
 _SLAB_ENTRIES = 40_000
+# A likelihood is as good as a step if the latents' posterior sd is so many times its bend's width.
+_STEP_LIKE = 4.0
 
 
 class Sample(Protocol):
@@ -63,6 +66,18 @@ class Sample(Protocol):
 
     def resample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Joint draws of eta (row, draw) and of the cluster effects (block, term, draw)."""
+
+
+def _is_step_like(likelihood: Likelihood, variance: Floats) -> bool:
+    """Whether it bends within a small part of the latents' spread, given their `variance`."""
+    return bool(np.mean(variance / likelihood.bend_width**2) > _STEP_LIKE**2)
+
+
+def is_filter_lost(sample: Sample) -> bool:
+    """The filter's estimates rest on the likelihood's score, which few draws see near a step."""
+    latent = sample.gaussian.latent
+    is_filtered = isinstance(sample, Particles)
+    return is_filtered and _is_step_like(latent.likelihood, latent.solver.variance())
 
 
 @dataclass(frozen=True)
@@ -114,8 +129,9 @@ class WeightedDraws:
         eta = gaussian.eta[:, None] + np.where(weights > 1e-30, self.shift, 0.0)
         site_scores = gaussian.score[:, None] - gaussian.precision[:, None] * self.shift
         excess = weights * latent.likelihood.derivatives(eta)[0]
-        _, adjoint = self.solver.adjoint(gaussian.precision)
-        if latent.likelihood.is_log_concave and latent.likelihood.family.link != "softplus":
+        variance, adjoint = self.solver.adjoint(gaussian.precision)
+        is_gentle = latent.likelihood.is_log_concave and latent.likelihood.family.link != "softplus"
+        if is_gentle and not _is_step_like(latent.likelihood, variance):
             excess -= latent.chunk.per_row(self.control) * site_scores
         else:
             # A sharp likelihood's score is noisy. But the posterior's own score has the mean zero,

@@ -115,7 +115,10 @@ class ExactLikelihood:
             return _Pilot(_PILOT_DRAWS * variance, ones * proposal.n_units / chunk.n_blocks)
         drawable = ep.with_sampler(state)[0]
         if importance.needs_filter(drawable.latent):
-            exact = importance.sample(drawable, _PARTICLES, self._seed).differentiate()
+            filtered = importance.sample(drawable, _PARTICLES, self._seed)
+            if importance.is_filter_lost(filtered):
+                return _Pilot(np.inf * ones, ones)
+            exact = filtered.differentiate()
             by_filter, by_ep = (
                 gradients.by_elements(drawable.latent, self._space.names)[:, 0]
                 for gradients in (exact, ep.differentiate(drawable)[1])

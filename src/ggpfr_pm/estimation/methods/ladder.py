@@ -43,7 +43,7 @@ class Ladder:
         """The estimate by `top`; or, if automatic, by the cheapest method that is accurate."""
         search, method = self._search, LAPLACE
         rungs = [EP, top][: METHODS.index(top.name)]
-        start, peak = search.highest_peak()
+        start, peak = search.highest_peak(has_fallback=top != LAPLACE)
         if search.is_false(peak):
             if top == LAPLACE:
                 # The fit warns. It keeps Laplace's peak, unless there is no proper one to keep.
