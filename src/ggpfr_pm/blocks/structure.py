@@ -34,6 +34,8 @@ class Structure:
     """What multiplies each curve's GP, if its size differs by row."""
     cluster_knots: ClusterKnots | None = None
     """Without these, a cluster's curve is a GP at every distinct point of its rows."""
+    has_common_scale: bool = False
+    """Whether effects and variances can grow together, so that results integrate over that."""
 
     @property
     def curves(self) -> VaryingTerm:

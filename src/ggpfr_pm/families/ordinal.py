@@ -34,7 +34,10 @@ class Ordinal(Family):
     is_discrete = True
 
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
-        cuts = 1.5 * CDF_LINKS[self.link].quantile(np.cumsum(response.shares)[:-1])
+        link = CDF_LINKS[self.link]
+        # The latent curves spread the cuts further apart than the link's noise alone would.
+        stretch = max(1.5, response.scale / link.sd)
+        cuts = stretch * link.quantile(np.cumsum(response.shares)[:-1])
         names = [f"{low}|{high}" for low, high in itertools.pairwise(response.labels)]
         dims = {"threshold": names}
         return [Parameter("thresholds", cuts - cuts[0], 1.5, dims=dims, ordered=True, role="shape")]

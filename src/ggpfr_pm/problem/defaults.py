@@ -1,4 +1,4 @@
-"""Default priors of the lengthscales in time and of the clusters' variances, scaled to the data."""
+"""Default priors of the recommended kernel and of the clusters' variances, scaled to the data."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -9,8 +9,34 @@ from ggpfr_pm.data.encoder import Encoder
 from ggpfr_pm.data.summary import TableSummary
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.problem.persistence import Persistence
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.schedule import Schedule
+
+# The prior sd of the log of a variance that short binary curves cannot tell from the link's noise.
+_FIRM_SPREAD = 0.5
+# Such a variance is centred on its share of what fades, and on at least this share of the link's.
+_SHARES_OF_FADING, _LEAST_SHARE = {"slow": 3 / 4, "fast": 1 / 4}, 1 / 8
+
+
+def firm_variances(
+    parameters: list[Parameter], kernel: BoundKernel, persistence: Persistence
+) -> list[Parameter]:
+    """Hold the Matérn variances of `several_scales` near the part of the variance that fades.
+
+    Under a vague prior the fast part could stand in for the link's noise at any size. The posterior
+    would then have a ridge along which all effects and variances grow together.
+    """
+    least, fading = _LEAST_SHARE * persistence.link_sd**2, persistence.fading_variance
+    typical = {
+        leaf.variance: max(_SHARES_OF_FADING[leaf.kernel._speed] * fading, least)
+        for leaf in kernel.leaves
+        if leaf.kernel._speed
+    }
+    return [
+        replace(p, typical=typical[p.name], spread=_FIRM_SPREAD) if p.name in typical else p
+        for p in parameters
+    ]
 
 
 def lengthscales_in_time(

@@ -32,8 +32,9 @@ from ggpfr_pm.parameters.parameter import Parameter, typical_value, with_roles
 from ggpfr_pm.parameters.priors import apply_priors, checked_value, is_distribution, is_symbolic
 from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.parameters.space import Space
-from ggpfr_pm.problem.defaults import cluster_parameters, lengthscales_in_time
+from ggpfr_pm.problem.defaults import cluster_parameters, firm_variances, lengthscales_in_time
 from ggpfr_pm.problem.names import Names, as_text
+from ggpfr_pm.problem.persistence import Persistence
 from ggpfr_pm.problem.raw_spread import RawSpread
 from ggpfr_pm.problem.scalings import GP_SCALING, NOISE_SCALING, Scalings
 from ggpfr_pm.problem.term_priors import apply_term_priors
@@ -70,9 +71,11 @@ class Problem:
         self.encoder, self.summary = learn(spec, self.source)
         summary, eta = self.summary, self.summary.moments["eta"]
         self.basis, spline = self._place_basis()
-        scale = float(spec.family.latent_scale(eta.sd[0]))
-        raw = self._raw_spread()
-        variation = float(spec.family.latent_scale(raw.typical_sd)) if raw else scale
+        persistence, raw = self._persistence(), self._raw_spread()
+        scale = float(persistence.total_sd if persistence else spec.family.latent_scale(eta.sd[0]))
+        variation = scale
+        if raw and not persistence:
+            variation = float(spec.family.latent_scale(raw.typical_sd))
         shares = summary.category_counts / summary.n_fitted
         centre = float(eta.mean[0] + summary.moments["offset"].mean.sum())
         response = ResponseSummary(variation, self.encoder.labels, shares.tolist(), centre)
@@ -83,10 +86,21 @@ class Problem:
         names = tuple(p.name for p in own)
         gp_factor, noise_factors = self._learn_factors(kernel, spline, raw)
         self.structure = Structure(
-            spec.family, names, kernel, terms, scale, shared, noise_factors, gp_factor, knots
+            spec.family,
+            names,
+            kernel,
+            terms,
+            scale,
+            shared,
+            noise_factors,
+            gp_factor,
+            knots,
+            has_common_scale=persistence is not None,
         )
         fixed = [name for name, prior in spec.priors.items() if not is_distribution(prior)]
         others = kernel.parameters(variation, fixed)
+        if persistence and not persistence.shows_noise:
+            others = firm_variances(others, kernel, persistence)
         others += shared.parameters(variation / np.sqrt(2), fixed)
         others += cluster_parameters(self.encoder, summary, variation) + with_roles(own, False)
         others += [factor.coefficients for factor in self.structure.row_factors]
@@ -144,6 +158,14 @@ class Problem:
             f"A mean with {width:,} coefficients",
             "Use a smaller basis, or fewer varying columns and levels.",
         )
+
+    def _persistence(self) -> Persistence | None:
+        """For the recommended priors, which come with a `PSpline`, if there are latent curves."""
+        spec = self.spec
+        if not (isinstance(spec.basis, PSpline) and spec.kernel and spec.defaults > 2):
+            return None
+        gather = functools.partial(self.source.gather_rows, self.encoder)
+        return Persistence.measure(gather, spec.family, self.schedule, len(self.encoder.labels))
 
     def _raw_spread(self) -> RawSpread | None:
         """If the variances change with the time. Categories say too little of their spread."""

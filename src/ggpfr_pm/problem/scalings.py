@@ -36,8 +36,9 @@ _MOST_VISITS, _QUANTILES = 24, 41
 _SHAPE_SD = 0.4
 # The prior sd of the log ratio of two groups' sds, and of the change over one sd of a number.
 _STEP_SD, _SLOPE_SD = 0.5, 0.25
-# Binary and ordinal responses say little of their latent scale, and confuse it with the mean.
-_CATEGORICAL_SHARE = 0.5
+# Of those sds, by the kind of response. Categories say little of their latent scale, and confuse it
+# with the mean.
+_SHARE_OF_SD = {"number": 1.0, "ordered": 0.5, "binary": 0.25}
 # Of the labels that "auto" takes. Each dummy variable costs a fit two more parameters.
 _MOST_DUMMIES = 8
 
@@ -118,7 +119,9 @@ class Scalings:
         """`visits` are the distinct times at which the variances may take their own size."""
         spec, shapes = encoder.spec, None
         if spec.variance_by == "auto":
-            labels = estimated_labels(encoder, summary, _MOST_DUMMIES)
+            # A binary response cannot tell a label's latent scale from its effect.
+            most = 0 if spec.family.response == "binary" else _MOST_DUMMIES
+            labels = estimated_labels(encoder, summary, most)
         else:
             sizes = [len(encoder.names([column])) for column in spec.variance_columns]
             places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
@@ -141,7 +144,7 @@ class Scalings:
             unit += list(np.where(is_step, steps, moments.sd)[label.places])
         parts = [(label.part, label.places) for label in labels]
         design = _Design(shapes, parts, np.array(origin), np.array(unit))
-        share = 1.0 if spec.family.response == "number" else _CATEGORICAL_SHARE
+        share = _SHARE_OF_SD[spec.family.response]
         return cls(columns, design, names, share * np.array(prior_sd))
 
     def _factor(self, name: str, power: float) -> RowFactor:
