@@ -15,7 +15,7 @@ from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.sampling.exact_likelihood import ExactLikelihood
 from ggpfr_pm.sampling.integration import integrate
-from ggpfr_pm.support.probability import NormalApproximation
+from ggpfr_pm.uncertainty.normal import Peak
 
 pytestmark = pytest.mark.filterwarnings("ignore::ggpfr_pm.DataWarning")
 CLUSTERS = {"cluster": "site", "random": ["x"], "offset": "o"}
@@ -108,7 +108,7 @@ def test_the_proposal_learns_a_skewed_bent_funnel():
         return stats.gumbel_r.logpdf(a) + bend + stats.norm.logpdf(c, 0, np.exp(a / 4))
 
     rng = np.random.default_rng(0)
-    peak = NormalApproximation(np.array([-0.2, 0.0, 0.0]), np.diag([0.8, 0.25, 0.9]))
+    peak = Peak(np.array([-0.2, 0.0, 0.0]), np.diag([0.8, 0.25, 0.9]))
     with np.errstate(all="ignore"):
         found = integrate(log_density, space, peak, 2000, rng)
     a = rng.gumbel(size=10**6)

@@ -37,6 +37,8 @@ from ggpfr_pm.support.errors import (
 from ggpfr_pm.support.probability import Seed
 from ggpfr_pm.support.progress import progress_bars
 from ggpfr_pm.uncertainty.base import Uncertainty
+from ggpfr_pm.uncertainty.common_scale import ScaledUncertainty
+from ggpfr_pm.uncertainty.linear import LinearUncertainty
 from ggpfr_pm.uncertainty.normal import NormalUncertainty
 from ggpfr_pm.uncertainty.robust import RobustUncertainty
 
@@ -135,8 +137,9 @@ class Fit(Result[Model]):
         is_large = problem.summary.n_fitted >= _MANY_ROWS and problem.n_blocks >= _MANY_BLOCKS
         with self._workers(method.draws) as workers:
             objective = Objective(workers, self._space, self._has_prior)
+            with_scale = problem.structure.has_common_scale and self._has_prior
             uncertainty = NormalUncertainty.measure(
-                objective, self._point, self._rough_curvature, method, is_large
+                objective, self._point, self._rough_curvature, method, is_large, with_scale
             )
         for message in uncertainty.faults(" ".join(self._warnings)):
             self._warn(message, DegenerateFitWarning)
@@ -147,11 +150,16 @@ class Fit(Result[Model]):
         return RobustUncertainty(self._measured, self._scores, self._intervals == "auto")
 
     @property
-    def _uncertainty(self) -> Uncertainty:
+    def _uncertainty(self) -> LinearUncertainty:
         if self._intervals != "model" and self._space.n_coefficients:
             return self._robust
         self._warn_of_standard_errors()
         return self._measured
+
+    @property
+    def _effect_uncertainty(self) -> Uncertainty:
+        plain, scale = self._uncertainty, self._measured.scale
+        return ScaledUncertainty(plain, scale) if scale else plain
 
     def _predictor_for(self, parameters: str, ci_prob: float = 0.95) -> PointPredictor:
         check_choice("setting of parameters", parameters, ("gaussian", "fixed"))

@@ -44,6 +44,11 @@ class Inference(ABC):
     def _uncertainty(self) -> Uncertainty:
         """The source of every interval. Reading it raises any warning about them."""
 
+    @property
+    def _effect_uncertainty(self) -> Uncertainty:
+        """The same for effects on the link's scale."""
+        return self._uncertainty
+
     @abstractmethod
     def _predictor_for(self, parameters: str, ci_prob: float = 0.95) -> Predictor:
         """What predicts, with or without the uncertainty of the parameters."""

@@ -16,6 +16,7 @@ from ggpfr_pm.sampling.whitening import StandardCoordinates
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import TooLargeError
 from ggpfr_pm.support.probability import NormalApproximation
+from ggpfr_pm.uncertainty.normal import Peak
 
 # The default budget. A proposal that needs more has stopped learning, and the result will warn.
 _POINTS_FOR_EACH_WANTED = 16
@@ -134,7 +135,7 @@ def _next_count(n_drawn: int, share_reached: float, first_count: int, is_even: b
 def integrate(
     log_likelihoods: Callable[[Floats], Floats],
     space: Space,
-    peak: NormalApproximation,
+    peak: Peak,
     wanted: int,
     rng: np.random.Generator,
     budget: int | None = None,
@@ -158,7 +159,7 @@ def integrate(
         budget or _POINTS_FOR_EACH_WANTED * wanted,
     )
     proposal, exploring_share = (
-        Proposal.start(len(space), coordinates.prior_sd),
+        Proposal.start(coordinates.mean, coordinates.prior_sd),
         _FIRST_EXPLORING_SHARE,
     )
     # The first round, from a proposal that has learnt nothing, is about 0.4 of what is wanted.

@@ -67,14 +67,14 @@ class Proposal:
     wide_share: Floats
 
     @classmethod
-    def start(cls, size: int, prior_sd: Floats) -> "Proposal":
+    def start(cls, mean: Floats, prior_sd: Floats) -> "Proposal":
         """The wide draws of a leading coordinate can reach as far as its prior does."""
-        n = len(prior_sd)
+        size, n = len(mean), len(prior_sd)
         wide_sd = np.append(np.clip(1.2 * prior_sd, 3.0, 8.0), np.full(size - n, 3.0))
         others = min(_OTHER_SHARES / max(size - n, 1), _LEADING_SHARE)
         shares = np.where(np.arange(size) < n, min(_LEADING_SHARE, 0.2 / max(n, 1)), others)
         sd, zeros = np.where(np.arange(size) < n, 1.15, 1.0), np.zeros((size, 1 + size + n))
-        return cls(n, zeros, zeros, sd, sd, wide_sd, shares)
+        return cls(n, np.column_stack([mean, zeros[:, 1:]]), zeros, sd, sd, wide_sd, shares)
 
     def widened(self) -> "Proposal":
         """One that explores. A ridge that bends away is only found by straying in several

@@ -1,12 +1,13 @@
 """Coordinates z in which the parameters' posterior is close to standard normal.
 
-NUTS and importance sampling both draw z. Three steps lead from z to a point of the space:
+NUTS and importance sampling both draw z. Four steps lead from z to a point of the space:
 
 1. A linear map gives z the covariance of the posterior at its peak (`StandardCoordinates`).
 2. The kernel's variances are recovered from their sum and their ratios (`VarianceSum`).
 3. Penalised coefficients are shifted and scaled to suit their variances (`NonCentredPenalty`).
+4. For binary and ordinal curves, all coefficients grow with the latent sd (`Growth`).
 
-The last two take out the bends and funnels that no linear map can.
+The last three take out the bends and funnels that no linear map can.
 """
 
 from dataclasses import dataclass
@@ -20,13 +21,16 @@ from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats, Tensor
 from ggpfr_pm.support.probability import NormalApproximation
+from ggpfr_pm.uncertainty.normal import Peak
 
-# Of the central differences of steps 2 and 3. Near the cube root of the machine's precision, their
+# Of the central differences of steps 2 to 4. Near the cube root of the machine's precision, their
 # truncation and rounding errors balance.
 _STEP = 1e-5
 # In sd. The coefficients' regression on the other parameters is measured at the peak, so it is not
 # extrapolated further than this.
 REGRESSION_REACH = 6.0
+# Of the squared scale, for the variances. The rest keeps it above zero, as the link's noise does.
+_MOST_SHARE = 0.98
 
 
 class VarianceSum:
@@ -65,6 +69,23 @@ class VarianceSum:
         return (1 - is_largest) * entries + self._is_summed * (log_sum - xp.log1p(ratios))
 
 
+class Growth:
+    """exp(s) of `CommonScale`, away from the peak too. Its square is linear in the variances."""
+
+    def __init__(self, peak: Peak) -> None:
+        slopes = peak.scale.slopes if peak.scale else np.zeros(len(peak.centre))
+        self._entries = np.flatnonzero(slopes > 0)
+        self._centre, shares = peak.centre[self._entries], 2 * slopes[self._entries]
+        self._shares = shares / max(shares.sum() / _MOST_SHARE, 1.0)
+
+    def __call__(self, points: Tensor, xp: ModuleType = np) -> Tensor:
+        """Along the last axis, which it keeps, in NumPy or PyTensor."""
+        if not len(self._entries):
+            return np.ones(1)
+        changes = xp.expm1(points[..., self._entries] - self._centre)
+        return xp.sqrt(1 + xp.sum(self._shares * changes, axis=-1, keepdims=True))
+
+
 @dataclass(frozen=True)
 class NonCentredPenalty:
     """A penalty's coefficients, penalty.centre + loadings @ a, in a form that has no funnel.
@@ -98,10 +119,10 @@ class NonCentredPenalty:
         location = a * (precision + prior_precision)
         return cls(penalty, penalty.loadings @ rotation, precision, location)
 
-    def expand(self, standard: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-        """The a and their sd w, in NumPy or PyTensor."""
-        sd = (self.precision + 1 / variances) ** -0.5
-        return sd * (sd * self.location + standard), sd
+    def expand(self, standard: Tensor, variances: Tensor, growth: Tensor) -> tuple[Tensor, Tensor]:
+        """The a and their sd w, in NumPy or PyTensor. The data speak of a / growth."""
+        sd = (self.precision / growth**2 + 1 / variances) ** -0.5
+        return sd * (sd * self.location / growth + standard), sd
 
 
 def _inverse(matrix: Floats) -> Floats:
@@ -120,9 +141,11 @@ class StandardCoordinates:
     given the earlier ones, and relies on this order.
     """
 
-    def __init__(self, space: Space, peak: NormalApproximation) -> None:
+    def __init__(self, space: Space, peak: Peak) -> None:
         self.space, self.n_leading = space, len(space) - space.n_coefficients
-        self.variance_sum = VarianceSum(space, peak.centre)
+        self.variance_sum, self.growth = VarianceSum(space, peak.centre), Growth(peak)
+        self.is_plain = space.where(lambda p: p.role == "coefficient" and not space.penalty_of(p))
+        """The coefficients without a penalty, which step 4 simply multiplies."""
         self.penalties = [NonCentredPenalty.at(each, space, peak) for each in space.penalties]
         self.centre = self.variance_sum.apply(peak.centre)
         for penalty in space.penalties:
@@ -157,13 +180,22 @@ class StandardCoordinates:
         cross_precision = precision[mean, self._leading_entries] @ self._leading_root
         self.regression[mean] = -axes @ (axes.T @ cross_precision)
 
+        self.mean = np.zeros(len(space))
+        """That of z, to first order."""
+        if peak.scale:
+            linear = self.root + np.pad(self.regression, [(0, 0), (0, space.n_coefficients)])
+            self.mean = np.linalg.solve(linear, np.linalg.solve(jacobian, peak.scale.to_mean))
+
     def _nonlinear(self, rows: Floats) -> tuple[Floats, Floats]:
-        """Steps 2 and 3 for each row, and the log of their Jacobian up to a constant."""
+        """Steps 2 to 4 for each row, and the log of their Jacobian up to a constant."""
         points, log_jacobian = self.variance_sum.undo(rows).copy(), np.zeros(len(rows))
+        growth = self.growth(points)
+        points[:, self.is_plain] *= growth
+        log_jacobian += self.is_plain.sum() * np.log(growth[..., 0])
         for form in self.penalties:
             entries = self.space.slices[form.penalty.coefficients]
             variances = form.penalty.variances(self.space.many_values(points))
-            a, sd = form.expand(rows[:, entries], variances)
+            a, sd = form.expand(rows[:, entries], variances, growth)
             points[:, entries] = form.penalty.centre + a @ form.loadings.T
             log_jacobian += np.log(sd).sum(axis=1)
         return points, log_jacobian

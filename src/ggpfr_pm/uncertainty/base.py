@@ -11,7 +11,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, fdtrc, logit
+from scipy.special import expit, fdtrc, logit, stdtr
 
 from ggpfr_pm.support.arrays import Floats, Values
 
@@ -49,8 +49,8 @@ class Uncertainty(ABC):
         """The lower and upper ends of the central interval, along the first axis."""
 
     @abstractmethod
-    def joint_reach(self, quantity: Floats, ci_prob: float) -> Floats:
-        """The half-widths of a band about the estimate that covers all the numbers at once."""
+    def joint_band(self, quantity: Floats, ci_prob: float) -> Floats:
+        """Likewise, those of a band that covers all the numbers at once."""
 
     @abstractmethod
     def p_positive(self, quantity: Floats) -> Floats:
@@ -63,6 +63,11 @@ class Uncertainty(ABC):
     @abstractmethod
     def parameter_table(self, ci_prob: float) -> pd.DataFrame:
         """`estimate`, `sd`, `lower` and `upper` for each element of each parameter."""
+
+    def p_value(self, quantity: Floats) -> Floats:
+        """Two-sided, of each number against zero."""
+        mean, sd = self.moments(quantity)
+        return 2 * stdtr(self.freedom(quantity), -np.abs(mean) / np.maximum(sd, 1e-150))
 
     def joint_p_value(self, components: Floats, shrinkage: Floats) -> float:
         """Of the sum of the squares of these numbers, which `wald.py` has made independent.
@@ -101,15 +106,15 @@ class Uncertainty(ABC):
         link, inverse = LINKS[scale]
         linked = link(quantity)
         lower, upper = self.interval(linked, ci_prob)
-        centre, reach = self.moments(linked)[0], self.joint_reach(linked, ci_prob)
+        joint_lower, joint_upper = self.joint_band(linked, ci_prob)
         mean, sd = self.moments(quantity)
         columns = {
             "mean": mean,
             "sd": sd,
             "lower": inverse(lower),
             "upper": inverse(upper),
-            "simultaneous_lower": inverse(np.minimum(centre - reach, lower)),
-            "simultaneous_upper": inverse(np.maximum(centre + reach, upper)),
+            "simultaneous_lower": inverse(np.minimum(joint_lower, lower)),
+            "simultaneous_upper": inverse(np.maximum(joint_upper, upper)),
         }
         return {name: column[shown] for name, column in columns.items()}
 

@@ -51,9 +51,10 @@ class DrawnUncertainty(Uncertainty):
     def interval(self, quantity: Floats, ci_prob: float) -> Floats:
         return np.quantile(quantity, tail_shares(ci_prob), axis=0)
 
-    def joint_reach(self, quantity: Floats, ci_prob: float) -> Floats:
+    def joint_band(self, quantity: Floats, ci_prob: float) -> Floats:
         mean, sd = self.moments(quantity)
-        return np.quantile(largest_deviations(quantity - mean, sd), ci_prob) * sd
+        reach = np.quantile(largest_deviations(quantity - mean, sd), ci_prob) * sd
+        return np.array([mean - reach, mean + reach])
 
     def p_positive(self, quantity: Floats) -> Floats:
         return np.mean(quantity > 0, axis=0)

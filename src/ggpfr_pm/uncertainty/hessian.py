@@ -25,6 +25,8 @@ _SHORT_STEP, _LONG_STEP = 0.02, 0.3
 # Where the latents needed importance sampling, EP's information is off by some percent. So many of
 # the coefficients' best known directions are then measured, at two passes each.
 _MEASURED_DIRECTIONS = 8
+# Where the data give less than this share of the precision, they cause next to no skew.
+_LEAST_SKEWED_SHARE = 0.1
 # The priors' gradient costs nothing and is exact, so its differences can be short.
 _PRIOR_STEP = 1e-5
 
@@ -48,6 +50,8 @@ class Curvature:
     """The entries that I depends on."""
     information_slopes: Floats
     """Its derivative by each of those; none in a large table."""
+    skew: Floats | None = None
+    """The slope of -log|I + S| / 2 by the coefficients, where it was asked for."""
 
 
 def invert(curvature: Floats, prior_sd: Floats) -> tuple[Floats, Flags]:
@@ -88,7 +92,12 @@ def _differentiable(objective: Objective, point: Floats, method: Method) -> tupl
 
 
 def measure_curvature(
-    objective: Objective, point: Floats, guess: Floats, method: Method, is_large: bool
+    objective: Objective,
+    point: Floats,
+    guess: Floats,
+    method: Method,
+    is_large: bool,
+    with_skew: bool,
 ) -> Curvature:
     """`guess` is a rough curvature, which sets the lengths of the steps."""
     space, count, was_sampled = objective.space, objective.space.n_coefficients, method.is_sampled
@@ -144,7 +153,13 @@ def measure_curvature(
         else:
             failed[np.argmax(np.abs(step) / space.spread)], slopes[place : place + 1] = True, 0.0
 
-    back = np.linalg.inv(axes / space.spread[:, None]) / space.spread
+    back, skew = np.linalg.inv(axes / space.spread[:, None]) / space.spread, None
+    if with_skew and not (is_large or failed.any()):
+        by_axis = np.zeros(len(point))
+        for i in np.flatnonzero(shares > _LEAST_SKEWED_SHARE):
+            change = with_information(point + _SHORT_STEP * axes[:, i])[1] - information
+            by_axis[i] = -np.sum(whitening @ whitening.T * change) / (2 * _SHORT_STEP)
+        skew = np.nan_to_num(by_axis @ back)[:count]
     of_likelihood = back.T @ along_axes @ back + np.diag(lacking)
     curvature = of_likelihood + _prior_curvature(objective, point, information)
     if space.random_effects:
@@ -161,4 +176,5 @@ def measure_curvature(
         whitening,
         others[: len(slopes)],
         slopes,
+        skew,
     )

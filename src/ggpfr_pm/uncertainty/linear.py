@@ -62,6 +62,10 @@ class LinearUncertainty(Uncertainty):
         # In this order, rounding leaves what is fixed without any error.
         return weights @ flat[0] + (flat - flat[0]) @ weights.T
 
+    def of_point(self, weights: Floats) -> Floats:
+        """The quantity of one weighted sum of the unconstrained parameters."""
+        return self._points @ weights[:, None]
+
     def slopes(self, quantity: Floats) -> Floats:
         """Along each axis."""
         return (quantity[1:] - quantity[0]) / _STEP
@@ -73,12 +77,13 @@ class LinearUncertainty(Uncertainty):
         mean, sd = self.moments(quantity)
         return mean + stdtrit(self.freedom(quantity), tail_shares(ci_prob)[:, None]) * sd
 
-    def joint_reach(self, quantity: Floats, ci_prob: float) -> Floats:
+    def joint_band(self, quantity: Floats, ci_prob: float) -> Floats:
         errors, sd = self.errors(quantity), self.moments(quantity)[1]
         noise = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(errors)))
         normal_reach = np.quantile(largest_deviations(noise @ errors, sd), ci_prob)
         # Each number keeps the tail probability that the normal band gives it.
-        return stdtrit(self.freedom(quantity), min(ndtr(normal_reach), _LARGEST_SHARE)) * sd
+        reach = stdtrit(self.freedom(quantity), min(ndtr(normal_reach), _LARGEST_SHARE)) * sd
+        return np.array([quantity[0] - reach, quantity[0] + reach])
 
     def p_positive(self, quantity: Floats) -> Floats:
         mean, sd = self.moments(quantity)

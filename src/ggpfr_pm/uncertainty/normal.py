@@ -1,6 +1,7 @@
 """A fit's uncertainty: the Hessian's covariance, corrected for small samples."""
 
 import functools
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import listing
 from ggpfr_pm.support.probability import NormalApproximation
+from ggpfr_pm.uncertainty.common_scale import CommonScale
 from ggpfr_pm.uncertainty.delta_method import EstimationError
 from ggpfr_pm.uncertainty.hessian import LEAST_PRECISION, Curvature, measure_curvature
 from ggpfr_pm.uncertainty.linear import LinearUncertainty
@@ -23,12 +25,27 @@ from ggpfr_pm.uncertainty.small_sample import SmallSample
 _STEP = 1e-3
 
 
-def _small_sample(objective: Objective, point: Floats, curvature: Curvature) -> SmallSample:
+@dataclass(frozen=True)
+class Peak(NormalApproximation):
+    """The normal distribution about the estimates, and the scale along which it is skewed."""
+
+    scale: CommonScale | None = None
+
+
+def _small_sample(
+    objective: Objective, point: Floats, curvature: Curvature
+) -> tuple[SmallSample, CommonScale | None]:
     """Over the parameters that move the information, and then any crossed effects' variances."""
     space, whitening = objective.space, curvature.whitening
     entries, slopes = list(curvature.others), list(curvature.information_slopes)
     precision = curvature.information + objective.prior_precision(point)
     score = -np.einsum("ab,kab->k", whitening @ whitening.T, curvature.information_slopes) / 2
+    if scale := CommonScale.measure(space, point, curvature, score):
+        # The correction is of the standardised effects, whose information grows with the scale. The
+        # factors of `variance_by` are only that scale's changes from row to row.
+        growth = 2 * np.multiply.outer(scale.slopes[entries], curvature.information)
+        is_factor = space.where(lambda p: p.role == "scaling")[entries, None, None]
+        slopes = list(np.where(is_factor, 0.0, curvature.information_slopes + growth))
     if penalty := space.random_effects:
         # The search has integrated these coefficients out, and so taken their part of the step.
         done = objective.integrated
@@ -41,7 +58,7 @@ def _small_sample(objective: Objective, point: Floats, curvature: Curvature) -> 
             left = np.sum(whitening @ whitening.T * slopes[-1])
             score = np.append(score, (np.sum(inverse * slopes[-1][done, done]) - left) / 2)
     whitened = -whitening.T @ np.reshape(slopes, (len(slopes), *whitening.shape)) @ whitening
-    return SmallSample.of(whitened, curvature.covariance[np.ix_(entries, entries)], score)
+    return SmallSample.of(whitened, curvature.covariance[np.ix_(entries, entries)], score), scale
 
 
 def _normal(point: Floats, curvature: Curvature, whitened: Floats) -> NormalApproximation:
@@ -65,8 +82,10 @@ class NormalUncertainty(LinearUncertainty):
         point: Floats,
         curvature: Curvature,
         small_sample: SmallSample,
+        scale: CommonScale | None,
         is_large: bool,
     ) -> None:
+        self.scale = scale
         self.curvature, self._small_sample, self._is_large = curvature, small_sample, is_large
         super().__init__(space, point, _normal(point, curvature, small_sample.corrected).root)
         # The derivative of the axes' coordinates by the whitened coefficients.
@@ -76,11 +95,18 @@ class NormalUncertainty(LinearUncertainty):
 
     @classmethod
     def measure(
-        cls, objective: Objective, point: Floats, guess: Floats, method: Method, is_large: bool
+        cls,
+        objective: Objective,
+        point: Floats,
+        guess: Floats,
+        method: Method,
+        is_large: bool,
+        with_scale: bool,
     ) -> Self:
-        curvature = measure_curvature(objective, point, guess, method, is_large)
-        small_sample = _small_sample(objective, point, curvature)
-        return cls(objective.space, point, curvature, small_sample, is_large)
+        """`with_scale` also measures the effects' `CommonScale`."""
+        curvature = measure_curvature(objective, point, guess, method, is_large, with_scale)
+        corrections = _small_sample(objective, point, curvature)
+        return cls(objective.space, point, curvature, *corrections, is_large)
 
     def faults(self, already_said: str) -> list[str]:
         """The warnings. A flat parameter that is named in `already_said` gets none."""
@@ -106,9 +132,10 @@ class NormalUncertainty(LinearUncertainty):
         return messages
 
     @functools.cached_property
-    def normal(self) -> NormalApproximation:
+    def normal(self) -> Peak:
         """A normal distribution with about the same intervals, for draws."""
-        return _normal(self.point, self.curvature, self._small_sample.normal_stand_in())
+        normal = _normal(self.point, self.curvature, self._small_sample.normal_stand_in())
+        return Peak(normal.centre, normal.covariance, self.scale)
 
     @functools.cached_property
     def estimation_error(self) -> EstimationError:

@@ -1,6 +1,5 @@
 """All that a result says, as one table, for a comparison with another."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +12,8 @@ from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.result import Result
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.terms.linear import LinearTerm
+from ggpfr_pm.terms.varying import VaryingTerm
+from ggpfr_pm.uncertainty.base import Uncertainty
 
 # The latents' Monte Carlo errors are much alike, so about so many stand for them all.
 _LATENTS_FOR_ERROR = 100
@@ -35,22 +36,26 @@ def _monte_carlo_error(result: Result, draws: Floats) -> Floats | float:
     return result._effective_size(draws) ** -0.5 if isinstance(result, Posterior) else 0.0
 
 
-def _part(result: Result, name: str, kind: str, quantity: Floats, **more: Any) -> pd.DataFrame:
-    columns = result._uncertainty.pointwise(quantity, 0.95)
+def _part(
+    result: Result, uncertainty: Uncertainty, name: str, kind: str, quantity: Floats, **more: Any
+) -> pd.DataFrame:
+    columns = uncertainty.pointwise(quantity, 0.95)
     columns["width"] = columns.pop("upper") - columns.pop("lower")
     labels = {"quantity": name, "kind": kind, "place": range(quantity.shape[1])}
     return pd.DataFrame(labels | columns | more).assign(mcse=_monte_carlo_error(result, quantity))
 
 
 def _effects(result: Result) -> Iterator[pd.DataFrame]:
-    """Those of `terms`. A constant one is among the parameters."""
+    """Those of `terms`. A constant one goes by its parameter's name."""
     structure, schedule = result._problem.structure, result._problem.schedule
-    for term in (term for term in structure.terms if not isinstance(term, LinearTerm)):
+    uncertainty = result._effect_uncertainty
+    for term in structure.terms:
         for name, effect in term.effects(schedule.times, schedule.shares).items():
             if name != structure.curves.names[0]:
+                label = f"coef[{name}]" if isinstance(term, LinearTerm) else f"effect {name}"
                 weights = structure.on_all_coefficients(term, effect.average)
                 yield _part(
-                    result, f"effect {name}", "effect", result._uncertainty.of_coefficients(weights)
+                    result, uncertainty, label, "effect", uncertainty.of_coefficients(weights)
                 )
 
 
@@ -62,31 +67,34 @@ def _curves(result: Result) -> Iterator[pd.DataFrame]:
 
     time = np.linspace(*structure.spline.span, _TIMES_OF_AVERAGES)
     for name, quantity in usual_reports(result, time).items():
-        yield _part(result, name, "curve", quantity, **over(time))
+        yield _part(result, result._uncertainty, name, "curve", quantity, **over(time))
     time = np.linspace(*structure.spline.span, _TIMES_OF_CURVES)
     for curve in structure.curves.curves():
         weights = structure.on_all_coefficients(structure.curves, curve.weights(time))
-        quantity = result._uncertainty.of_coefficients(weights)
-        yield _part(result, f"β(t): {curve.name}", "curve", quantity, **over(time))
+        uncertainty = result._effect_uncertainty
+        quantity = uncertainty.of_coefficients(weights)
+        yield _part(result, uncertainty, f"β(t): {curve.name}", "curve", quantity, **over(time))
 
 
 def _parameters(result: Result) -> pd.DataFrame:
-    """Without the splines' coefficients over time, which mean nothing one by one."""
+    """Without the effects, and the splines' coefficients over time, which mean nothing alone."""
     problem, summary = result._problem, result.summary()
     # The upper end of a variance or a lengthscale would swamp the lower, and is the noisier.
     positive = [p for p in problem.parameters if np.all(p.lower == 0) and not p.ordered]
     is_log = summary.index.isin([name for p in positive for name in element_names(p)])
     ends = summary[["lower", "upper"]].to_numpy(copy=True)
     ends[is_log] = np.log(ends[is_log].clip(1e-300))
-    constant = (t.coefficients for t in problem.structure.terms if isinstance(t, LinearTerm))
-    is_effect = summary.index.isin([name for p in constant for name in element_names(p)])
-    columns = {"quantity": summary.index, "kind": np.where(is_effect, "effect", "parameter")}
+    shown = (
+        t.coefficients for t in problem.structure.terms if isinstance(t, LinearTerm | VaryingTerm)
+    )
+    is_shown = summary.index.isin([name for p in shown for name in element_names(p)])
+    columns = {"quantity": summary.index, "kind": "parameter"}
     table = pd.DataFrame(columns | {"place": 0, "mean": summary["estimate"], "sd": summary["sd"]})
     table["width"], table["mcse"] = ends[:, 1] - ends[:, 0], 0.0
     if isinstance(result, Posterior):
         flat = np.hstack([x.reshape(len(x), -1) for x in result._predictor.draws.values()])
         table["mcse"] = _monte_carlo_error(result, flat)
-    return table[math.prod(problem.structure.curves.coefficients.shape) :]
+    return table[~is_shown]
 
 
 def _latents(result: Result) -> pd.DataFrame:

@@ -23,7 +23,8 @@ from ggpfr_pm.sampling.whitening import StandardCoordinates
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.errors import ApproximationWarning, warn
 from ggpfr_pm.support.limits import require_memory
-from ggpfr_pm.support.probability import NormalApproximation, systematic
+from ggpfr_pm.support.probability import systematic
+from ggpfr_pm.uncertainty.normal import Peak
 
 # The effective size that the parameters' weights must reach: this share of the draws, which is
 # about what NUTS gives; and at least the usual 400, which gives a mean to a twentieth of an sd.
@@ -38,13 +39,14 @@ def require_room_for_draws(problem: Problem, draws: int) -> None:
     )
 
 
-def draw_parameters(
-    space: Space, peak: NormalApproximation, count: int, rng: np.random.Generator
-) -> Draws:
+def draw_parameters(space: Space, peak: Peak, count: int, rng: np.random.Generator) -> Draws:
     """Normal in the standard coordinates. A normal distribution of the parameters themselves would
     pair rough curves with small smoothing variances, and overstate the sum of the variances."""
     z = rng.standard_normal((count, len(space)))
-    return space.many_values(StandardCoordinates(space, peak).points(z)[0] if len(space) else z)
+    if not len(space):
+        return space.many_values(z)
+    coordinates = StandardCoordinates(space, peak)
+    return space.many_values(coordinates.points(coordinates.mean + z)[0])
 
 
 def _centre(draws: Draws) -> Values:

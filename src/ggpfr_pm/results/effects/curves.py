@@ -52,7 +52,7 @@ def read_times(problem: Problem, times: Any) -> Floats:
 def _curve_table(
     result: Inference, term: Term, curve: EffectCurve, points: Floats, key: str, ci_prob: float
 ) -> pd.DataFrame:
-    problem, uncertainty = result._problem, result._uncertainty
+    problem, uncertainty = result._problem, result._effect_uncertainty
     # The simultaneous band covers the whole range, whichever points are asked for.
     weights = curve.weights(np.append(points, np.linspace(*curve.spline.span, _GRID_SIZE)))
     quantity = uncertainty.of_coefficients(problem.structure.on_all_coefficients(term, weights))

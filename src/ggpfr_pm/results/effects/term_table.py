@@ -2,13 +2,16 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr
 
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.uncertainty.base import Uncertainty
 from ggpfr_pm.uncertainty.wald import wald_p_value
+
+# A joint test of a whole curve is weak against a plain shift. So the averaged effect is tested too,
+# at this share of the level. By Bonferroni's inequality, a test at 5% then has at most 5.25%.
+_LEVEL_FOR_AVERAGE = 0.05
 
 
 def _given_other_parameters(result: Inference) -> tuple[Floats, Floats, Floats]:
@@ -36,7 +39,7 @@ def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
     structure, schedule, uncertainty = (
         self._problem.structure,
         self._problem.schedule,
-        self._uncertainty,
+        self._effect_uncertainty,
     )
     self._warn_of_changing_effect()
     posterior, sampling, edf = _given_other_parameters(self)
@@ -52,11 +55,10 @@ def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
             if row["sd"] > 0:
                 row["p_constant"] = wald_p_value(uncertainty, change, posterior, sampling)
                 # One number has the test that agrees with its interval.
-                row["p_zero"] = (
-                    2 * stdtr(uncertainty.freedom(quantity)[0], -abs(row["mean"]) / row["sd"])
-                    if len(whole) == 1
-                    else wald_p_value(uncertainty, whole, posterior, sampling)
-                )
+                row["p_zero"] = uncertainty.p_value(quantity)[0]
+                if len(whole) > 1:
+                    joint = wald_p_value(uncertainty, whole, posterior, sampling)
+                    row["p_zero"] = min(joint, row["p_zero"] / _LEVEL_FOR_AVERAGE)
             rows.append({"term": name} | row)
     return pd.DataFrame(rows, [row["term"] for row in rows])
 
