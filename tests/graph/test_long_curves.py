@@ -36,13 +36,18 @@ def test_the_guide_has_exact_gradients():
         model(table("poisson", 2, 26, one_grid=True), "poisson", kernel=KERNEL)._problem
     )
     rng, states, n = np.random.default_rng(0), order.markov.states, len(order.order)
-    weights, precision = rng.normal(size=n), rng.random(n) * (np.arange(n) % 5 > 0)
-    point = np.append([1.2, 1.2, 0.8, 0.8, 0.1], rng.normal(size=3 * n))
+    weights, precision = rng.normal(size=n), 0.1 + rng.random(n)
+    point = np.concatenate([[1.2, 1.2, 0.8, 0.8, 0.1], rng.normal(size=3 * n), precision])
+    is_seen = np.arange(n) % 5 > 0
+
+    def arguments(x):
+        *first, precision = np.split(x, [5, 5 + 2 * n, 5 + 3 * n])
+        return *first, precision * is_seen, *order.layout
 
     def forward(x):
-        return kalman_factor.guide(states, *np.split(x, [5, 5 + 2 * n]), precision, *order.layout)
+        return kalman_factor.guide(states, *arguments(x))
 
-    inputs = (*np.split(point, [5, 5 + 2 * n])[1:], precision, *order.layout)
+    inputs = arguments(point)[1:]
     found = kalman_factor.guide_adjoint(
         states, forward(point)[2], weights, np.full(1, 0.7), *inputs
     )

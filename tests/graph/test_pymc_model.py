@@ -143,15 +143,15 @@ def test_ragged_ops_have_exact_gradients(name, n_points):
     layout, rng = LatentTensors(own._problem), np.random.default_rng(0)
     packed = layout._covariance(own._problem.prior_space.values(some_point(own))).eval(mode=MODE)
     noise, pull, weights = rng.normal(size=(3, len(layout.order)))
-    symbols = [pt.vector() for _ in range(3)]
+    symbols = [pt.vector() for _ in range(4)]
     if name == "guide":
-        tau, correction = ragged.guide((), *symbols, pull**2, *layout.layout)
+        tau, correction = ragged.guide((), *symbols, *layout.layout)
         cost = tau @ weights + 0.7 * correction.sum()
     else:
-        cost = ragged.correlate((), *symbols[:2], *layout.layout) @ weights + symbols[2].sum()
+        cost = ragged.correlate((), *symbols[:2], *layout.layout) @ weights + sum(symbols[2:]).sum()
     function, values = (
         pytensor.function(symbols, [cost, *pt.grad(cost, symbols)], mode=MODE),
-        [packed, noise, pull],
+        [packed, noise, pull, 0.1 + pull**2],
     )
     for i, gradient in enumerate(function(*values)[1:]):
         step = 1e-6 * rng.normal(size=len(gradient))

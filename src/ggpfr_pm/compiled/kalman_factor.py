@@ -177,8 +177,8 @@ def guide_adjoint(
     precision: Floats,
     layout: Floats,
     table: Ints,
-) -> tuple[Floats, Floats, Floats]:
-    """The derivatives by the settings, `noise` and `location`."""
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The derivatives by the settings, `noise`, `location` and any `precision` above zero."""
     n, weight = len(location), by_correction[0]
     mean_dual, mean, dual, tau = kept[:n], kept[n : 2 * n], kept[2 * n : 3 * n], kept[3 * n :]
     settings, total, by_prior, by_location = kept[4 * n :], np.empty(n), np.empty(n), np.empty(n)
@@ -188,14 +188,19 @@ def guide_adjoint(
     _solve(states, chain, every, total, by_prior, by_location)
     by_setting, by_z = _correlate_adjoint(states, settings, by_prior, noise[:n], layout, table)
     by_noise, parts = np.empty(2 * n), np.zeros((3, len(every), len(settings)))
+    variance, by_precision = total, np.zeros(n)
+    _logdet(states, chain, nilpotent, variance, parts[0])
     for i in range(n):
-        by_noise[i], by_noise[n + i] = by_z[i], -np.sqrt(precision[i]) * by_location[i]
+        root = np.sqrt(precision[i])
+        by_noise[i], by_noise[n + i] = by_z[i], -root * by_location[i]
+        if root > 0:
+            by_precision[i] = -by_location[i] * (tau[i] + 0.5 * noise[n + i] / root)
+            by_precision[i] += 0.5 * weight * (tau[i] ** 2 - mean[i] ** 2 - variance[i])
         by_location[i] += weight * (mean[i] - tau[i])
-    _logdet(states, chain, nilpotent, total, parts[0])
     _bilinear(states, chain, nilpotent, mean_dual, mean_dual, parts[1])
     _bilinear(states, chain, nilpotent, by_prior, dual, parts[2])
     for curve in range(len(every)):
         for i in range(len(settings)):
             integral = parts[0, curve, i] + 0.5 * parts[1, curve, i]
             by_setting[i] += weight * integral + parts[2, curve, i]
-    return by_setting, by_noise, by_location
+    return by_setting, by_noise, by_location, by_precision

@@ -157,10 +157,10 @@ def guide_adjoint(
     location: Floats,
     precision: Floats,
     grids: Ints,
-) -> tuple[Floats, Floats, Floats]:
-    """The derivatives by `packed`, `noise` and `location`."""
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The derivatives by `packed`, `noise`, `location` and any `precision` above zero."""
     longest, n_packed, by_grid, _ = _sizes(grids)
-    by_packed = np.zeros(n_packed)
+    by_packed, by_precision = np.zeros(n_packed), np.zeros(len(noise))
     by_noise, by_location = np.zeros(len(noise)), np.zeros(len(noise))
     work, u, weight = np.zeros(4 * longest * (longest + 1)), at(factors, by_grid), by_correction[0]
     for g in range(len(grids)):
@@ -192,7 +192,10 @@ def guide_adjoint(
                 for j in range(i, n):
                     direct = z[i] * by_tau[row + j] + by_b[i] * location[row + j]
                     by_r[i * n + j] += product[i * n + j] + direct
+                    if precision[row + j] > 0:
+                        through_u = 0.5 * r[i * n + j] * product[i * n + j]
+                        by_precision[row + j] += through_u / precision[row + j]
             u = at(u, n * n)
         dense.cross(product, n, n, n, r, n, by_r, n, False)
         _through_factor(r, n, product, at(by_packed, entry))
-    return by_packed, by_noise, by_location
+    return by_packed, by_noise, by_location, by_precision

@@ -152,15 +152,20 @@ def _separate_gps(model: pm.Model, tensors: LatentTensors, values: Values, dtype
     return pt.concatenate([gp.f.ravel() for gp in gps])
 
 
-def observe(problem: Problem, eta: Tensor, values: Values) -> None:
-    """Add eta and the likelihood of the response to the current model."""
+def family_keywords(problem: Problem, values: Values) -> dict[str, Tensor]:
+    """The family's parameters, by row where they differ, and its columns."""
     rows, structure = problem.rows, problem.structure
-    eta = pm.Deterministic("eta", pt.specify_shape(eta, len(rows)), dims="obs")
     keywords = {name: values[name] for name in structure.family_parameters}
     for name, factor in structure.family_factors.items():
         keywords[name] = keywords[name] * row_factor(factor, rows, values)
-    keywords |= structure.family._data_of(rows)
-    structure.family.node(problem.names.observed, eta, rows.y, "obs", **keywords)
+    return keywords | structure.family._data_of(rows)
+
+
+def observe(problem: Problem, eta: Tensor, values: Values) -> None:
+    """Add eta and the likelihood of the response to the current model."""
+    rows, keywords = problem.rows, family_keywords(problem, values)
+    eta = pm.Deterministic("eta", pt.specify_shape(eta, len(rows)), dims="obs")
+    problem.structure.family.node(problem.names.observed, eta, rows.y, "obs", **keywords)
 
 
 def build(problem: Problem, layout: str) -> pm.Model:

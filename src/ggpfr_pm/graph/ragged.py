@@ -51,7 +51,7 @@ class _Routine(Op):
 
 @compat.with_pullback
 class _Differentiable(_Routine):
-    """Its first `n_outputs` inputs have derivatives, which the routine's adjoint gives."""
+    """The routine's adjoint gives the derivatives by its inputs, but for those of the layout."""
 
     def _shapes(self, vectors: list[Any]) -> list[tuple[int | None]]:
         # A known length for tau saves a check that takes seconds to compile.
@@ -65,7 +65,8 @@ class _Differentiable(_Routine):
             pt.zeros_like(output) if isinstance(own.type, DisconnectedType) else own
             for output, own in zip(outputs[:-1], cotangents, strict=False)
         ]
-        adjoint = _Routine(f"{self.routine}_adjoint", self.n_outputs, self.states)
+        count = len(inputs) - (2 if self.states else 1)
+        adjoint = _Routine(f"{self.routine}_adjoint", count, self.states)
         found = adjoint(outputs[-1], *incoming, *inputs[1:])
         rest = range(len(found), len(inputs))
         return [*found, *(grad_not_implemented(self, i, inputs[i]) for i in rest)]

@@ -58,7 +58,7 @@ class LatentTensors(LatentOrder):
         return pt.add(*(at_points[place] * weight for place, weight in pairs), 0.0)
 
     def guide(
-        self, values: Values, noise: Tensor, location: Tensor, precision: Floats
+        self, values: Values, noise: Tensor, location: Tensor, precision: Tensor
     ) -> list[Tensor]:
         """tau at the points, under sites there, and the correction of the noise's density."""
         sites = location[self.order], precision[self.order]

@@ -13,10 +13,11 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ggpfr_pm.blocks.chunks import make_chunks
-from ggpfr_pm.graph.building import constant, constrain, observe, penalty_variances
+from ggpfr_pm.graph.building import constant, constrain, family_keywords, observe, penalty_variances
 from ggpfr_pm.graph.marginal import marginal_likelihood
 from ggpfr_pm.graph.terms import LatentTensors, row_factor, times_vector
 from ggpfr_pm.latents import conditional
+from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.latents.model import DRAW
 from ggpfr_pm.parallel.threads import quietly
@@ -26,7 +27,7 @@ from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.sampling.peak import posterior_peak
 from ggpfr_pm.sampling.whitening import REGRESSION_REACH, StandardCoordinates
 from ggpfr_pm.support.arrays import Floats, Tensor, Values
-from ggpfr_pm.support.probability import NormalApproximation
+from ggpfr_pm.uncertainty.normal import Peak
 
 WHITENED = "parameters_whitened"
 # These give an effect's sd to 5%. An error there costs NUTS some speed, but no accuracy.
@@ -41,12 +42,16 @@ class Whitening:
     """
 
     space: Space
-    peak: NormalApproximation
+    peak: Peak
     chunks: list[WarmChunk]
 
     @functools.cached_property
     def coordinates(self) -> StandardCoordinates:
         return StandardCoordinates(self.space, self.peak)
+
+    @property
+    def centre(self) -> Values:
+        return self.space.values(self.peak.centre)
 
     def points(self, z: Floats) -> Floats:
         """From rows of whitened parameters to points of the space."""
@@ -71,7 +76,7 @@ class Whitening:
 
         m and v are the effect's posterior mean and variance under EP. The precision is at least 0.
         """
-        centre, rng = self.space.values(self.peak.centre), np.random.default_rng(0)
+        centre, rng = self.centre, np.random.default_rng(0)
         prior = np.maximum(centre["cluster_variance"], 1e-300)
         mean, variance = np.zeros((n_clusters, len(prior))), np.tile(prior, (n_clusters, 1))
         for warm in self.chunks:
@@ -82,20 +87,23 @@ class Whitening:
         return mean / variance, np.maximum(1 / variance - 1 / prior, 0.0)
 
 
-def _parameters(whitening: Whitening) -> Values:
-    """`StandardCoordinates.points` for a flat tensor z. The log prior is added as a potential."""
+def _parameters(whitening: Whitening) -> tuple[Values, Tensor]:
+    """`StandardCoordinates.points` for a flat tensor z, and the `Growth` there. The log prior is
+    added as a potential."""
     space = whitening.space
     values = {p.name: constant(p) for p in space.parameters if p.fixed}
     if not len(space):
-        return values
+        return values, 1.0
     coordinates, z = whitening.coordinates, pm.Flat(WHITENED, shape=len(space))
     point = coordinates.centre + times_vector(coordinates.root, z)
     if coordinates.regression.any():
         leading = pt.clip(z[: coordinates.n_leading], -REGRESSION_REACH, REGRESSION_REACH)
         point = point + times_vector(coordinates.regression, leading)
     point = coordinates.variance_sum.undo(point, pt)
+    growth = coordinates.growth(point, pt)[0]
+    point = point * (1 + coordinates.is_plain * (growth - 1))
     # The default prior is normal. Its precision is set to 0 where another prior takes its place.
-    precision, log_prior = space.spread**-2.0, 0.0
+    precision, log_prior = space.spread**-2.0, coordinates.is_plain.sum() * pt.log(growth)
     for p in space.free:
         entries = space.slices[p.name]
         value, log_jacobian = constrain(p, point[entries])
@@ -106,80 +114,97 @@ def _parameters(whitening: Whitening) -> Values:
     for form in coordinates.penalties:
         penalty, name = form.penalty, form.penalty.coefficients
         entries, variances = space.slices[name], penalty_variances(penalty, values)
-        a, sd = form.expand(point[entries], variances)
+        a, sd = form.expand(point[entries], variances, growth)
         flat = penalty.centre + times_vector(form.loadings, a)
         values[name] = flat.reshape(next(p.shape for p in space.free if p.name == name))
         density = pt.sum(pt.log(sd) - 0.5 * (a**2 / variances + pt.log(variances)))
         precision[entries], log_prior = 0.0, log_prior + density
     pm.Potential("log_prior", log_prior - 0.5 * pt.sum(precision * (point - space.centre) ** 2))
-    return values
+    return values, growth
 
 
-def _cluster_effects(problem: Problem, whitening: Whitening, variance: Tensor) -> Tensor:
+def _cluster_effects(
+    problem: Problem, whitening: Whitening, variance: Tensor, growth: Tensor
+) -> Tensor:
     """The effects sd w (w sd location + z), for a flat z and w = (1 + precision sd²)^(-1/2)."""
     location, precision = whitening.effects(len(problem.encoder.groups.clusters))
     dims, sd = ("cluster", "cluster_term"), pt.sqrt(variance)
-    width = (1 + precision * variance) ** -0.5
-    standard = width * (width * sd * location + pm.Flat("cluster_whitened", dims=dims))
+    width = (1 + precision * variance / growth**2) ** -0.5
+    standard = width * (width * sd * location / growth + pm.Flat("cluster_whitened", dims=dims))
     pm.Potential("cluster_prior", pt.sum(pt.log(width) - 0.5 * standard**2))
     return pm.Deterministic("cluster_effect", standard * sd, dims=dims)
 
 
+def _sites(
+    problem: Problem, whitening: Whitening, values: Values, growth: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The location and precision of each row's site, carried from the peak to these values.
+
+    A site speaks of eta / growth, and the part of its variance that is noise follows the noise.
+    """
+    structure, rows = problem.structure, problem.rows
+    precision, location = whitening.along_obs("precision"), whitening.along_obs("location")
+    widening = pt.ones(len(rows), dtype="float64")
+    if structure.family._noise:
+        name, power = structure.family._noise
+        centre = whitening.centre
+        doubled = {**centre, name: centre[name] * 2 ** (power / 2)}
+        at_peak, noisier = (Likelihood.at(structure, rows, given) for given in (centre, doubled))
+        eta = at_peak.initial_eta()
+        # Of a count's variance, a part remains without any overdispersion.
+        share = np.clip(noisier.noise_in_eta(eta) / at_peak.noise_in_eta(eta) - 1, 0.0, 1.0)
+        ratio = family_keywords(problem, values)[name] / at_peak.keywords(1)[name]
+        widening = widening * (1 + np.nan_to_num(share) * (ratio ** (2 / power) - 1))
+    return location / (widening * growth), precision / (widening * growth**2)
+
+
 def _guided(
-    name: str, tensors: LatentTensors, values: Values, location: Tensor, precision: Floats
+    name: str, tensors: LatentTensors, values: Values, location: Tensor, precision: Tensor
 ) -> Tensor:
     """A GP's values, whitened by their posterior under these sites."""
     per_point = 1 if tensors.markov is None else 2
-    noise = pm.Normal(f"{name}_whitened", shape=per_point * len(precision))
+    noise = pm.Normal(f"{name}_whitened", shape=per_point * len(tensors.order))
     tau, correction = tensors.guide(values, noise, location, precision)
     pm.Potential(f"{name}_prior", correction)
     return tau
 
 
 def _cluster_curves(
-    problem: Problem, whitening: Whitening, values: Values, location: Tensor
+    problem: Problem, whitening: Whitening, values: Values, rest: Tensor, growth: Tensor
 ) -> Tensor:
-    """A point's site is the sum of its rows' sites, with each curve's GP taken as further noise."""
+    """A point's site is the sum of its rows' sites, with each curve's GP taken as further noise.
+
+    `rest` is the part of eta that is known so far.
+    """
     shared, kernel = LatentTensors(problem, of_clusters=True), problem.structure.kernel
-    precision = whitening.along_obs("precision")
-    centre = whitening.space.values(whitening.peak.centre)
+    precision, centre = whitening.along_obs("precision"), whitening.centre
     noise = kernel.diagonal(kernel.prepare(problem.rows.inputs), centre) if kernel.leaves else 0.0
     # Adding `noise` to a site's variance, 1 / precision, keeps this share of the site.
     kept = 1 / (1 + precision * noise)
+    location = kept * (whitening.along_obs("location") - precision * rest / growth) / growth
     summed = pt.zeros(len(shared.order), dtype="float64")
     for place, weight in zip(shared.points.place, shared.points.weight, strict=True):
-        summed = summed[place].inc(weight * kept * location)
-    tau = _guided("cluster_tau", shared, values, summed, shared.points.sums(kept * precision))
+        summed = summed[place].inc(weight * location)
+    at_points = pt.as_tensor(shared.points.sums(kept * precision)) / growth**2
+    tau = _guided("cluster_tau", shared, values, summed, at_points)
     return pm.Deterministic("cluster_curve", shared.at_rows(tau), dims="obs")
-
-
-def _curve_gps(
-    tensors: LatentTensors, whitening: Whitening, values: Values, location: Tensor
-) -> Tensor:
-    """Each curve's GP times its factor, if it has one. `location` is that of the sites."""
-    precision, factor = whitening.along_obs("precision"), tensors.problem.structure.gp_factor
-    if factor is None:
-        return _guided("tau", tensors, values, location, precision)
-    # The guide's precision must be a constant, so it takes the factor at the peak. The location
-    # makes up for that where the data pin a curve down.
-    scale = row_factor(factor, tensors.problem.rows, values)
-    squares = tensors.along_obs.factor(factor, whitening.space.values(whitening.peak.centre)) ** 2
-    return scale * _guided("tau", tensors, values, location * squares / scale, precision * squares)
 
 
 def full_model(problem: Problem, whitening: Whitening) -> pm.Model:
     """The joint posterior of the parameters, the cluster effects and the GPs."""
-    tensors = LatentTensors(problem)
+    tensors, factor = LatentTensors(problem), problem.structure.gp_factor
     with pm.Model(coords=problem.names.coords(problem.obs), model=None) as model:
-        values, effects = _parameters(whitening), None
+        (values, growth), effects = _parameters(whitening), None
         if problem.spec.cluster:
-            effects = _cluster_effects(problem, whitening, values["cluster_variance"])
+            effects = _cluster_effects(problem, whitening, values["cluster_variance"], growth)
         eta = tensors.mean(values, effects)
-        precision, location = whitening.along_obs("precision"), whitening.along_obs("location")
         if problem.spec.cluster_kernel:
-            eta = eta + _cluster_curves(problem, whitening, values, location - precision * eta)
+            eta = eta + _cluster_curves(problem, whitening, values, eta, growth)
         if problem.structure.kernel.leaves:
-            eta = eta + _curve_gps(tensors, whitening, values, location - precision * eta)
+            location, precision = _sites(problem, whitening, values, growth)
+            scale = row_factor(factor, problem.rows, values) if factor else 1.0
+            sites = (location - precision * eta) * scale, precision * scale**2
+            eta = eta + scale * _guided("tau", tensors, values, *sites)
         observe(problem, eta, values)
     return model
 
@@ -187,6 +212,6 @@ def full_model(problem: Problem, whitening: Whitening) -> pm.Model:
 def marginal_model(problem: Problem, whitening: Whitening, method: Method) -> pm.Model:
     """The parameters' posterior, with the latents integrated out by `method`."""
     with pm.Model(model=None) as model:
-        values = _parameters(whitening)
+        values = _parameters(whitening)[0]
         pm.Potential("marginal", marginal_likelihood(problem, method, values, whitening.chunks))
     return model
