@@ -130,7 +130,8 @@ def test_the_priors_that_a_model_shows_are_those_that_it_draws_from(family):
     idata, shown = own.prior_predictive(100, random_seed=0), own.priors._table
     assert idata.prior_predictive["y"].shape == (1, 100, len(own.data))
     assert list(own.priors)[:3] == ["Intercept", "arm[b]", "x"] and "Normal(0" in repr(own.priors)
-    for name in (name for name in idata.prior.data_vars if name not in ("eta", "thresholds")):
+    np.testing.assert_allclose(idata.prior["effect"][..., 2], idata.prior["coef"][..., 0])
+    for name in sorted(set(idata.prior.data_vars) - {"effect", "eta", "thresholds"}):
         first = idata.prior[name].to_numpy().reshape(100, -1)[:, -1]
         second = pm.draw(own.priors[name], 100, random_seed=0, mode=python_mode())
         assert stats.ks_2samp(first, second.reshape(100, -1)[:, -1]).pvalue > 1e-4, name

@@ -15,6 +15,7 @@ from ggpfr_pm.results.draws.idata import (
     DRAWS_ASKED_FOR,
     RESPONSE_SEED,
     response_groups,
+    with_effects,
     with_labels,
 )
 from ggpfr_pm.results.draws.posterior_draws import laplace_error_sd
@@ -183,17 +184,17 @@ class Posterior(Result[Model]):
     def to_idata(self) -> Any:
         """A copy of the draws in ArviZ's container, with the data and posterior predictions.
 
-        The posterior also holds the free variables of ``model.build()``, so PyMC's functions take
-        the two together. ``log_prior`` is that of the parameters. ``log_likelihood`` is given the
+        The posterior begins with ``effect``, the effects of `terms`. It also holds the free
+        variables of ``model.build()``, so PyMC's functions take the two together.
+        ``log_prior`` is that of the parameters. ``log_likelihood`` is given the
         latents, so prefer `loo` to ``az.loo``. A categorical response is in codes, which are
         positions in its ``attrs["labels"]``.
         """
         groups = {name: group.copy(deep=True) for name, group in self._all_groups.items()}
         for name in ("observed_data", "posterior_predictive"):
             groups[name] = with_labels(self._problem, groups[name])
-        return compat.pack(
-            groups | pymc_groups(self._problem, self._predictor, groups["posterior"])
-        )
+        groups |= pymc_groups(self._problem, self._predictor, groups["posterior"])
+        return compat.pack(groups | {"posterior": with_effects(self._problem, groups["posterior"])})
 
     @property
     def _uncertainty(self) -> DrawnUncertainty:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.parameters.parameter import typical_value
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.predictions.predictors import DrawsPredictor
 from ggpfr_pm.support.arrays import Floats
@@ -85,3 +86,23 @@ def response_groups(
         "posterior_predictive": by_chain(problem, {name: np.array(predicted)}, chains),
         "log_likelihood": by_chain(problem, {name: log_likelihood}, chains),
     }
+
+
+def with_effects(problem: Problem, group: xr.Dataset) -> xr.Dataset:
+    """Lead the draws with `effect`, and put the largest variables last, for `az.summary`.
+
+    One name cannot label two lengths. So where there are other terms than the coefficient curves,
+    which `term` labels, the dimension is `effect_term`.
+    """
+    structure, schedule, sizes = problem.structure, problem.schedule, group["eta"].shape[:2]
+    by_name = {}
+    for term in structure.terms:
+        p = term.coefficients
+        draws = group[p.name].to_numpy() if p.name in group else typical_value(p)[None, None]
+        flat = np.broadcast_to(draws, sizes + p.shape).reshape(*sizes, -1)
+        for name, effect in term.effects(schedule.times, schedule.shares).items():
+            by_name[name] = flat @ effect.average
+    dim = "term" if list(by_name) == structure.curves.names else "effect_term"
+    effects = (("chain", "draw", dim), np.stack(list(by_name.values()), axis=-1))
+    order = sorted(group.data_vars, key=lambda name: group[name].size)
+    return group.assign(effect=effects).assign_coords({dim: list(by_name)})[["effect", *order]]

@@ -12,7 +12,7 @@ from ggpfr_pm.latents.marginal import LAPLACE
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.draws.idata import by_chain, data_groups, with_labels
+from ggpfr_pm.results.draws.idata import by_chain, data_groups, with_effects, with_labels
 from ggpfr_pm.results.draws.posterior_draws import require_room_for_draws
 from ggpfr_pm.results.predictions.predictors import PointPredictor, PredictionRows
 from ggpfr_pm.support import compat
@@ -55,7 +55,7 @@ def prior_predictive(problem: Problem, count: int, rng: np.random.Generator) -> 
     eta, y = map(np.array, zip(*latent_and_response, strict=True))
     prior = {name: np.array([values[name] for values in draws]) for name in draws[0]}
     groups = {
-        "prior": by_chain(problem, prior | {"eta": eta}, 1),
+        "prior": with_effects(problem, by_chain(problem, prior | {"eta": eta}, 1)),
         "prior_predictive": by_chain(problem, {problem.names.observed: y}, 1),
         **data_groups(problem),
     }
