@@ -32,6 +32,9 @@ _PARTICLES = 1024
 # The variance of the whole log-likelihood under independent draws. Noise of this size already
 # divides the effective size of the parameters' weights by e.
 _MOST_NOISE = 1.0
+# Along the common scale of binary curves the likelihood is so flat that a shared error would tilt
+# the posterior. So there are draws enough to bring that variance down to this.
+_NOISE_ALONG_SCALE = 0.3
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class _Pilot:
     """If the chunk needs the particle filter, the filter's gradient less EP's."""
 
 
-def _draws_needed(variance: float, n_units: float, n_rows: int) -> int:
+def _draws_needed(variance: float, n_units: float, n_rows: int, least: float) -> int:
     """A power of two, given the mean variance of a unit's weights."""
     # The error's slope by the parameters grows as the root of variance / draws.
     for_slope = 250 * variance
@@ -56,7 +59,7 @@ def _draws_needed(variance: float, n_units: float, n_rows: int) -> int:
     for_bias = 20 * variance * np.sqrt(n_units)
     # In the posterior's tails the weights are more uneven than at the centre, where the pilot ran.
     for_tails = min(4000 * variance, 64)
-    needed = np.nan_to_num(max(for_slope, for_bias, _FREE_ENTRIES / n_rows, for_tails))
+    needed = np.nan_to_num(max(for_slope, for_bias, _FREE_ENTRIES / n_rows, for_tails, least))
     return 2 ** int(np.ceil(np.log2(np.clip(needed, _FEWEST_DRAWS, _MOST_DRAWS))))
 
 
@@ -91,9 +94,11 @@ class ExactLikelihood:
             mean_variance < _MOST_VARIANCE
             and max(pilot.dimensions for pilot in pilots) <= importance.MOST_DIMENSIONS
         )
-        draws = _draws_needed(mean_variance, n_units, len(rows))
+        noise = variance @ weights
+        least = structure.has_common_scale * noise / _NOISE_ALONG_SCALE
+        draws = _draws_needed(mean_variance, n_units, len(rows), least)
         self.method = Method("importance", draws, seed) if self.is_reliable else EP
-        self._shares_seed, self._n_done = not variance @ weights / draws < _MOST_NOISE, 0
+        self._shares_seed, self._n_done = not noise / draws < _MOST_NOISE, 0
 
         self._filtered: set[Chunk] = set()
         slope = np.zeros(len(space))

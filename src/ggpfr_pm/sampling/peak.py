@@ -1,5 +1,7 @@
 """The posterior of the parameters: a Gaussian at its peak."""
 
+from dataclasses import replace
+
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.estimation.methods.ladder import Ladder
 from ggpfr_pm.estimation.objective import Objective
@@ -7,13 +9,18 @@ from ggpfr_pm.estimation.search import Search
 from ggpfr_pm.latents.marginal import EP
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parameters.space import Space
-from ggpfr_pm.uncertainty.normal import NormalUncertainty, Peak
+from ggpfr_pm.uncertainty.normal import NoisePair, NormalUncertainty, Peak
 
 
 def posterior_peak(workers: Workers, space: Space, structure: Structure) -> Peak:
     """The mode of the posterior under EP, with the inverse curvature there."""
     objective = Objective(workers, space, with_prior=True)
     peak = Ladder(Search(objective, structure, max_iterations=200)).climb(EP)
-    return NormalUncertainty.measure(
+    normal = NormalUncertainty.measure(
         objective, peak.point, peak.curvature, EP, False, structure.has_common_scale
     ).normal
+    fast = [leaf.variance for leaf in structure.kernel.leaves if leaf.kernel._speed == "fast"]
+    if not (fast and structure.family._noise):
+        return normal
+    name, power_of_sd = structure.family._noise
+    return replace(normal, noise=NoisePair(fast[0], name, 2 / power_of_sd))

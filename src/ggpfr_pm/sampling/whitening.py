@@ -3,7 +3,7 @@
 NUTS and importance sampling both draw z. Four steps lead from z to a point of the space:
 
 1. A linear map gives z the covariance of the posterior at its peak (`StandardCoordinates`).
-2. The kernel's variances are recovered from their sum and their ratios (`VarianceSum`).
+2. The kernel's variances are recovered from their sums and ratios (`VarianceSum`).
 3. Penalised coefficients are shifted and scaled to suit their variances (`NonCentredPenalty`).
 4. For binary and ordinal curves, all coefficients grow with the latent sd (`Growth`).
 
@@ -14,14 +14,13 @@ from dataclasses import dataclass
 from types import ModuleType
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats, Tensor
 from ggpfr_pm.support.probability import NormalApproximation
-from ggpfr_pm.uncertainty.normal import Peak
+from ggpfr_pm.uncertainty.normal import NoisePair, Peak
 
 # Of the central differences of steps 2 to 4. Near the cube root of the machine's precision, their
 # truncation and rounding errors balance.
@@ -34,39 +33,39 @@ _MOST_SHARE = 0.98
 
 
 class VarianceSum:
-    """The kernel's log variances as the log of their sum and log ratios. The Jacobian is 1.
+    """Log variances, two at a time, as the log of their sum and their log ratio.
 
-    The data often fix the sum but not its parts, which is a bent ridge in their logs. So the
-    largest variance is replaced by the sum, and the others by their ratios to the largest.
+    The data often fix a sum but not its parts, which is a bent ridge in their logs. The noise is
+    paired with the part that it resembles, and then the first variance with each other in turn.
+    The Jacobian is constant.
     """
 
-    def __init__(self, space: Space, centre: Floats) -> None:
-        is_variance = space.where(
-            lambda p: p.role == "variance" and not p.dims and np.isinf(p.upper).all()
-        )
-        self._is_summed = is_variance & (is_variance.sum() > 1)
-        self._is_largest = np.zeros(len(space), dtype=bool)
-        if self._is_summed.any():
-            self._is_largest[np.argmax(np.where(self._is_summed, centre, -np.inf))] = True
-        self._is_ratio = self._is_summed & ~self._is_largest
+    def __init__(self, space: Space, noise: NoisePair | None) -> None:
+        is_open = space.where(lambda p: not p.dims and np.isinf(p.upper).all())
+        parts = np.flatnonzero(is_open & space.where(lambda p: p.role == "variance"))
+        self._pairs, self._powers = [(parts[0], other) for other in parts[1:]], np.ones(len(space))
+        if noise and {noise.variance, noise.parameter} <= set(space.names):
+            pair = space.slices[noise.variance].start, space.slices[noise.parameter].start
+            if is_open[list(pair)].all():
+                self._pairs.insert(0, pair)
+                self._powers[pair[1]] = noise.power
 
     def apply(self, points: Floats) -> Floats:
         """Along the last axis."""
-        result = points.copy()
-        if self._is_summed.any():
-            result[..., self._is_ratio] -= points[..., self._is_largest]
-            log_sum = logsumexp(points[..., self._is_summed], axis=-1, keepdims=True)
-            result[..., self._is_largest] = log_sum
+        result = points * self._powers
+        for i, j in self._pairs:
+            first, second = result[..., i], result[..., j]
+            result[..., i], result[..., j] = np.logaddexp(first, second), second - first
         return result
 
     def undo(self, entries: Tensor, xp: ModuleType = np) -> Tensor:
-        """Along the last axis, in NumPy or PyTensor. Largest = sum / (1 + Σ ratios)."""
-        if not self._is_summed.any():
-            return entries
-        is_largest, is_ratio = 1.0 * self._is_largest, self._is_ratio
-        log_sum = xp.sum(is_largest * entries, axis=-1, keepdims=True)
-        ratios = xp.sum(is_ratio * xp.exp(is_ratio * entries), axis=-1, keepdims=True)
-        return (1 - is_largest) * entries + self._is_summed * (log_sum - xp.log1p(ratios))
+        """Along the last axis, in NumPy or PyTensor."""
+        for i, j in reversed(self._pairs):
+            at_first, at_second = (1.0 * (np.arange(len(self._powers)) == k) for k in (i, j))
+            log_sum, log_ratio = entries[..., i : i + 1], entries[..., j : j + 1]
+            first = log_sum - xp.logaddexp(0.0, log_ratio)
+            entries = entries + at_first * (first - log_sum) + at_second * first
+        return entries / self._powers
 
 
 class Growth:
@@ -143,7 +142,7 @@ class StandardCoordinates:
 
     def __init__(self, space: Space, peak: Peak) -> None:
         self.space, self.n_leading = space, len(space) - space.n_coefficients
-        self.variance_sum, self.growth = VarianceSum(space, peak.centre), Growth(peak)
+        self.variance_sum, self.growth = VarianceSum(space, peak.noise), Growth(peak)
         self.is_plain = space.where(lambda p: p.role == "coefficient" and not space.penalty_of(p))
         """The coefficients without a penalty, which step 4 simply multiplies."""
         self.penalties = [NonCentredPenalty.at(each, space, peak) for each in space.penalties]

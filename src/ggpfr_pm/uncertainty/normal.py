@@ -26,10 +26,20 @@ _STEP = 1e-3
 
 
 @dataclass(frozen=True)
+class NoisePair:
+    """A kernel's `variance` that the noise resembles, whose own is `parameter` to the `power`."""
+
+    variance: str
+    parameter: str
+    power: float
+
+
+@dataclass(frozen=True)
 class Peak(NormalApproximation):
-    """The normal distribution about the estimates, and the scale along which it is skewed."""
+    """The normal distribution about the estimates, and the ways in which the posterior bends."""
 
     scale: CommonScale | None = None
+    noise: NoisePair | None = None
 
 
 def _small_sample(
