@@ -28,6 +28,7 @@ from ggpfr_pm.results.result import Model, Result
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import Card
 from ggpfr_pm.support.errors import (
+    ApproximationWarning,
     DataWarning,
     DegenerateFitWarning,
     check_choice,
@@ -47,6 +48,8 @@ _METHOD_NAMES = {"laplace": "Laplace", "ep": "EP", "importance": "importance sam
 _MANY_ROWS, _MANY_BLOCKS = 20_000, 500
 # A smaller ratio of sds moves a 95% interval's coverage by about a point.
 _NOTABLE_WIDENING = 1.05
+# With fewer responses its probability is too skewed for the delta method.
+_FEWEST_IN_CATEGORY = 5
 
 
 @dataclass(frozen=True)
@@ -143,6 +146,8 @@ class Fit(Result[Model]):
             )
         for message in uncertainty.faults(" ".join(self._warnings)):
             self._warn(message, DegenerateFitWarning)
+        for message in uncertainty.scale.faults() if uncertainty.scale else ():
+            self._warn(message, ApproximationWarning)
         return uncertainty
 
     @functools.cached_property
@@ -160,6 +165,16 @@ class Fit(Result[Model]):
     def _effect_uncertainty(self) -> Uncertainty:
         plain, scale = self._uncertainty, self._measured.scale
         return ScaledUncertainty(plain, scale) if scale else plain
+
+    def _warn_of_rare_categories(self) -> None:
+        labels, counts = self._problem.encoder.labels, self._problem.summary.category_counts
+        if len(labels) > 2 and counts.min() < _FEWEST_IN_CATEGORY:
+            self._warn(
+                f"The category {labels[int(counts.argmin())]!r} has only {counts.min():.0f} of the "
+                "responses, so a fit's intervals for its probability are too narrow. Take those "
+                "from fit.posterior(parameters='importance'), or merge it with a neighbour.",
+                ApproximationWarning,
+            )
 
     def _predictor_for(self, parameters: str, ci_prob: float = 0.95) -> PointPredictor:
         check_choice("setting of parameters", parameters, ("gaussian", "fixed"))

@@ -94,6 +94,9 @@ class Inference(ABC):
         if self._changing_effect:
             self._warn(str(self._changing_effect), DataWarning)
 
+    def _warn_of_rare_categories(self) -> None:  # noqa: B027
+        """For their probabilities. Draws need no such warning."""
+
     def _warn_if_contradicted(
         self, columns: Collection[Hashable] | None = None, times: Floats | None = None
     ) -> None:

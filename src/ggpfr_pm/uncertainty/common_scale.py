@@ -25,6 +25,8 @@ from ggpfr_pm.uncertainty.linear import LinearUncertainty
 
 # In sd of each coordinate. A longer step to the mean is beyond what slopes at the peak can tell.
 _LONGEST_STEP = 1.5
+# On real tables a growth of 1.05 leaves effects within 0.13 sd of NUTS's, and 1.14 within 0.26.
+_MOST_GROWTH = 1.1
 _ANGLES = np.linspace(0, 2 * np.pi, 360, endpoint=False)[:, None]
 
 
@@ -37,6 +39,20 @@ class CommonScale:
     to_mean: Floats
     """The step from the peak."""
 
+    @property
+    def growth(self) -> float:
+        """How much larger the scale is at the mean than at the peak."""
+        return float(np.exp(self.slopes @ self.to_mean))
+
+    def faults(self) -> list[str]:
+        if self.growth < _MOST_GROWTH:
+            return []
+        return [
+            "These curves change too seldom to fix their latent scale, so effects and contrasts "
+            "may be a quarter of an sd from the posterior's. For the exact ones use "
+            "fit.posterior(parameters='importance')."
+        ]
+
     @classmethod
     def measure(
         cls, space: Space, point: Floats, curvature: Curvature, reml_score: Floats
@@ -45,7 +61,7 @@ class CommonScale:
         a variance that they do not follow, such as that of a few clusters."""
         count, covariance, slopes = space.n_coefficients, curvature.covariance, np.zeros(len(point))
         is_bounded = space.where(
-            lambda p: np.isfinite([*np.ravel(p.lower), *np.ravel(p.upper)]).any()
+            lambda p: any(np.isfinite([*np.ravel(p.lower), *np.ravel(p.upper)]))
         )
         if curvature.skew is None or is_bounded[:count].any():
             return None
@@ -67,7 +83,7 @@ class ScaledUncertainty(Uncertainty):
     """Its quantities are of g, whose errors `plain` gives. Estimates and intervals are of b."""
 
     def __init__(self, plain: LinearUncertainty, scale: CommonScale) -> None:
-        self._plain, self._growth = plain, np.exp(scale.slopes @ scale.to_mean)
+        self._plain, self._growth = plain, scale.growth
         self._to_mean = plain.along_axes(scale.to_mean[:, None])[:, 0]
         self._log_scale = plain.of_point(scale.slopes)
         self._scale_sd = float(np.linalg.norm(plain.slopes(self._log_scale)))

@@ -59,6 +59,7 @@ def _averages(
     result: Inference, column: Hashable, levels: list[Any], times: Floats, data: Any
 ) -> Floats:
     """For each level and category, the quantity of the averages at these times."""
+    result._warn_of_rare_categories()
     uncertainty, profiles = result._uncertainty, covariate_profiles(result._problem, data, column)
     settings = [{}] if column is None else [{column: level} for level in levels]
     populations = [Population(result, *profiles, setting, times) for setting in settings]
