@@ -13,6 +13,7 @@ import pandas as pd
 
 from ggpfr_pm.data import columns
 from ggpfr_pm.data.columns import Label, Levels, Numbers
+from ggpfr_pm.data.visits import Visits
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.support.errors import DataError, DataWarning, listing, warn
 
@@ -78,6 +79,10 @@ def merge(column: Hashable, summaries: Sequence[Any]) -> Numbers | Levels:
         raise DataError(f"Column {column!r} has no values. Fill it, or leave it out of the model.")
     if len({getattr(part, "kind", "labels") for part in parts}) > 1:
         raise DataError(f"Column {column!r} changes its type between partitions. Convert it.")
+    if isinstance(parts[0], Visits) and len(set(parts)) > 1:
+        raise DataError(
+            f"The time {column!r} has other categories in some partitions. Give them all the same."
+        )
     if isinstance(parts[0], Numbers):
         return parts[0] if parts[0].origin is None else min(parts, key=lambda part: part.origin)
     levels, _ = _merge_labels(column, parts)

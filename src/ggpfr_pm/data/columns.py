@@ -117,7 +117,7 @@ def text_error(column: pd.Series) -> DataError:
         f"Column {column.name!r} must hold numbers, but was read as text "
         f"({where(column, bad if bad.any() else present)}). Convert it with pd.to_numeric or "
         "pd.to_datetime(..., format=...), or read the file with na_values= or decimal=','. "
-        "Dates may stay text only in the form 2025-03-31."
+        "Dates may stay text only in the form 2025-03-31, and visits as an ordered categorical."
     )
 
 

@@ -18,6 +18,7 @@ from ggpfr_pm.data.expressions import LEARNED, Expression, Formula, Learned
 from ggpfr_pm.data.grouping import Groups, Key, check_exact, row_keys
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import ROUNDED_LABELS, empty_rows
+from ggpfr_pm.data.visits import Visits
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataError, TooLargeError, unknown
 from ggpfr_pm.support.moments import Moments
@@ -86,7 +87,9 @@ def _scan(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], lis
     found: dict[Hashable, Any] = {}
     derived = spec.formula.derive(frame)
     for column in spec.factors:
-        found[column] = coding.summarise_column(derived[column], column not in spec.numeric_columns)
+        visits = Visits.find(derived[column]) if column == spec.time else None
+        may_be_labels = column not in spec.numeric_columns
+        found[column] = visits or coding.summarise_column(derived[column], may_be_labels)
     is_number = spec.family.response == "number" or response.isna().all()
     if is_number or kind_of(response) not in ("numbers", "text"):
         found[spec.response] = coding.summarise_column(response, may_be_labels=False)

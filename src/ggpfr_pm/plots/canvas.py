@@ -9,6 +9,8 @@ import pandas as pd
 Axes: TypeAlias = Any
 """One Matplotlib Axes, or an array of them. Matplotlib is imported only to draw."""
 MOST_PANELS = 36
+# Of the labels of visits on one axis; past the second number they are slanted.
+_MOST_TICKS, _MOST_LEVEL_TICKS = 12, 3
 
 
 def plain_text(label: Hashable) -> str:
@@ -102,13 +104,20 @@ def label_left(axes: list[Axes], label: str) -> None:
 
 
 def time_values(values: pd.Series) -> pd.Series:
-    """Matplotlib draws dates, but not durations."""
+    """Matplotlib draws dates, but not durations, and would put labels in an order of its own."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.codes
     return values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values
 
 
 def label_time(ax: Axes, values: pd.Series) -> None:
     """Label the x axis with the name of `values`, and tick dates briefly."""
     ax.set_xlabel(text(values.name) + (" (days)" if values.dtype.kind == "m" else ""))
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        labels, shown = values.cat.categories, np.unique(values.cat.codes)
+        shown = shown[:: 1 + len(shown) // _MOST_TICKS]
+        slant = {"rotation": 30, "ha": "right"} if len(shown) > _MOST_LEVEL_TICKS else {}
+        ax.set_xticks(shown, [text(labels[i]) for i in shown], **slant)
     if values.dtype.kind == "M":
         from matplotlib import dates
 

@@ -34,7 +34,7 @@ def plot_variances(table: pd.DataFrame, by: Hashable, time: Hashable, unit: str,
     axes = canvas.panels(ax, len(levels), share_y=True)
     for panel, level in zip(axes, levels, strict=True):
         rows = table if by is None else table[table["level"] == level]
-        parts = rows.pivot_table("mean", "time", "part", sort=False).sort_index()
+        parts = rows.pivot_table("mean", "time", "part", sort=False, observed=True).sort_index()
         times, labels = parts.index.to_series().rename(time), map(canvas.text, parts.columns)
         panel.stackplot(canvas.time_values(times), parts.to_numpy().T, labels=labels, alpha=0.8)
         panel.set_title("" if by is None else f"{canvas.text(by)} = {canvas.text(level)}")

@@ -34,11 +34,11 @@ def _time(table: pd.DataFrame | pd.Series) -> pd.Series:
 
 def _draw_band(ax: Axes, panel: Panel, label: str) -> None:
     """Between distant rows the covariates are unknown, so each of those rows gets a bar."""
-    time = panel.line.index
+    time = pd.Index(_time(panel.line))
     joined = (time[1:] - time[:-1] <= (time[-1] - time[0]) / _FINE_STEPS) | panel.is_dense
     for _, run in panel.line.groupby(np.append(0, np.cumsum(~joined))):
         band = _time(run), run["lower"], run["upper"]
-        if run.index[-1] > run.index[0]:
+        if run.index[-1] != run.index[0]:
             ax.fill_between(*band, color="C0", alpha=0.2, lw=0, label=label)
         else:
             ax.vlines(*band, color="C0", alpha=0.3, lw=4, label=label)

@@ -38,7 +38,7 @@ def plot_residuals(time: pd.Series, residuals: Floats, weights: Floats, ax: Axes
     trend.plot(canvas.time_values(time), residuals, ".", color="C0", markersize=3, alpha=0.4)
     tenth = (time.rank(method="min") * 10 // (len(time) + 1)).to_numpy(int)
     means = np.bincount(tenth, residuals * weights) / np.maximum(np.bincount(tenth, weights), 1)
-    middle = canvas.time_values(time.groupby(tenth).mean())
+    middle = canvas.time_values(time).groupby(tenth).mean()
     trend.plot(middle, means[middle.index], "o-", color="C1", markersize=3, label="local mean")
     canvas.guide_line(trend, y=0)
     canvas.label_time(trend, time)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from ggpfr_pm.data.basis import PSpline
 from ggpfr_pm.data.columns import Levels
+from ggpfr_pm.data.visits import Visits
 from ggpfr_pm.kernels import Linear
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support.arrays import Floats
@@ -36,6 +37,8 @@ def _coding(problem: Problem) -> list[str]:
     for column, coding in encoder.codings.items():
         if isinstance(coding, Levels):
             found.append(f"{column}: against {coding.levels[0]!r}")
+        elif isinstance(coding, Visits):
+            found.append(f"{column}: {' < '.join(map(repr, coding.labels))}, one unit apart")
         elif coding.kind != "numbers":
             since = "" if coding.origin is None else f" since {coding.origin}"
             found.append(f"{column}: in days{since}, as are its lengthscales")
