@@ -42,7 +42,7 @@ from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import DataWarning, check_choice, listing, warn
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.support.schedule import Schedule, count_times
+from ggpfr_pm.support.schedule import Schedule, count_phases, count_times
 from ggpfr_pm.terms.base import TableFacts, Term
 from ggpfr_pm.terms.registry import TERMS
 from ggpfr_pm.terms.splines import Spline
@@ -106,7 +106,7 @@ class Problem:
         others += [factor.coefficients for factor in self.structure.row_factors]
         taken = [p.name for p in self._with_terms(others)]
         priors = apply_term_priors(
-            spec.priors, self.structure.terms, taken, lambda: self.schedule, spec.defaults > 2
+            spec.priors, self.structure.terms, taken, lambda: self.phases, spec.defaults > 2
         )
         for name in priors:
             check_choice("parameter or term", name, [*taken, *self.effect_priors])
@@ -149,6 +149,17 @@ class Problem:
     def schedule(self) -> Schedule:
         parts = self.source.gather_rows(self.encoder, count_times, *self._time_range)
         return Schedule.merge(parts, *self._time_range)
+
+    @functools.cached_property
+    def phases(self) -> Schedule:
+        """The times over which an effect is averaged. A cyclic basis folds them into one period, as
+        rounding them over many would lose their phase."""
+        spline = self.structure.spline
+        if spline.period is None:
+            return self.schedule
+        return Schedule.merge(
+            self.source.gather_rows(self.encoder, count_phases, *spline.span), *spline.span
+        )
 
     def _check_size(self, size: int) -> None:
         names, rows = self.encoder.data_names(), self.summary.n_fitted

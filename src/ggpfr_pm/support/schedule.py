@@ -1,7 +1,7 @@
 """When the rows were observed: their spread over time, and their spacing within curves."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,11 @@ def count_times(rows: Rows, low: float, high: float) -> tuple[Floats, Floats]:
     sums = [np.bincount(curve, own) for own in (np.ones(len(steps)), np.log(steps), steps)]
     count, logs, span = np.array(sums)[:, sums[0] > 0]
     return np.bincount(bins, minlength=BINS + 1), np.array([np.exp(logs / count), span])
+
+
+def count_phases(rows: Rows, low: float, high: float) -> tuple[Floats, Floats]:
+    """The same with the times folded into this period."""
+    return count_times(replace(rows, time=low + (rows.time - low) % (high - low)), low, high)
 
 
 @dataclass(frozen=True)

@@ -94,7 +94,7 @@ def with_effects(problem: Problem, group: xr.Dataset) -> xr.Dataset:
     One name cannot label two lengths. So where there are other terms than the coefficient curves,
     which `term` labels, the dimension is `effect_term`.
     """
-    structure, schedule, sizes = problem.structure, problem.schedule, group["eta"].shape[:2]
+    structure, schedule, sizes = problem.structure, problem.phases, group["eta"].shape[:2]
     by_name = {}
     for term in structure.terms:
         p = term.coefficients

@@ -3,15 +3,18 @@
 import numpy as np
 import pandas as pd
 
+from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.terms.base import Term
 from ggpfr_pm.uncertainty.base import Uncertainty
 from ggpfr_pm.uncertainty.wald import wald_p_value
 
 # A joint test of a whole curve is weak against a plain shift. So the averaged effect is tested too,
 # at this share of the level. By Bonferroni's inequality, a test at 5% then has at most 5.25%.
 _LEVEL_FOR_AVERAGE = 0.05
+_TESTS = "p_zero", "p_constant", "p_positive"
 
 
 def _given_other_parameters(result: Inference) -> tuple[Floats, Floats, Floats]:
@@ -27,6 +30,12 @@ def _given_other_parameters(result: Inference) -> tuple[Floats, Floats, Floats]:
     return posterior, sampling, np.diag(shares)
 
 
+def _factors(problem: Problem, term: Term) -> list[list[str]]:
+    """The names of the effects of each entry that has several, as a factor of three levels does."""
+    entries = problem.spec.terms[term.argument] if term.coding == "effects" else ()
+    return [names for entry in entries if len(names := problem.encoder.names([entry])) > 1]
+
+
 def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
     """A row for each `term` of the mean, on the link's scale.
 
@@ -34,39 +43,47 @@ def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
     `edf` is its effective degrees of freedom. `p_zero` and `p_constant` are approximate
     p-values: a small one is evidence that the effect is not zero, or not constant in time.
     For a smooth effect they are of its slope, so `p_constant` tests a straight line. `p_positive`
-    is the probability that the averaged effect is above zero.
+    is the probability that the averaged effect is above zero. If a factor or an interaction has
+    several rows, a further column `p_joint` holds in each of them the one test that all are zero.
     """
-    structure, schedule, uncertainty = (
-        self._problem.structure,
-        self._problem.schedule,
-        self._effect_uncertainty,
-    )
+    problem, uncertainty = self._problem, self._effect_uncertainty
     self._warn_of_changing_effect()
     posterior, sampling, edf = _given_other_parameters(self)
-    rows = []
-    for term in structure.terms:
-        for name, effect in term.effects(schedule.times, schedule.shares).items():
+
+    def p_value(weights: Floats) -> float:
+        return wald_p_value(uncertainty, weights, posterior, sampling)
+
+    def p_zero(average: Floats, whole: Floats) -> float:
+        # One number has the test that agrees with its interval.
+        quantity = uncertainty.of_coefficients(average)
+        p = uncertainty.p_value(quantity)[0] if len(average) == 1 else p_value(average)
+        return p if len(whole) == len(average) else min(p_value(whole), p / _LEVEL_FOR_AVERAGE)
+
+    tables = []
+    for term in problem.structure.terms:
+        rows, weights = {}, {}
+        for name, effect in term.effects(problem.phases.times, problem.phases.shares).items():
             parts = effect.average, effect.whole, effect.change
-            average, whole, change = (structure.on_all_coefficients(term, part) for part in parts)
-            quantity = uncertainty.of_coefficients(average)
+            average, whole, change = (problem.structure.on_all_coefficients(term, x) for x in parts)
+            quantity, weights[name] = uncertainty.of_coefficients(average), (average, whole)
             row = {key: value[0] for key, value in uncertainty.pointwise(quantity, ci_prob).items()}
-            row |= {"edf": edf @ whole.sum(axis=0), "p_zero": np.nan, "p_constant": np.nan}
-            row["p_positive"] = uncertainty.p_positive(quantity)[0] if row["sd"] > 0 else np.nan
+            row |= {"edf": edf @ whole.sum(axis=0)} | dict.fromkeys(_TESTS, np.nan)
             if row["sd"] > 0:
-                row["p_constant"] = wald_p_value(uncertainty, change, posterior, sampling)
-                # One number has the test that agrees with its interval.
-                row["p_zero"] = uncertainty.p_value(quantity)[0]
-                if len(whole) > 1:
-                    joint = wald_p_value(uncertainty, whole, posterior, sampling)
-                    row["p_zero"] = min(joint, row["p_zero"] / _LEVEL_FOR_AVERAGE)
-            rows.append({"term": name} | row)
-    return pd.DataFrame(rows, [row["term"] for row in rows])
+                tests = p_zero(average, whole), p_value(change), uncertainty.p_positive(quantity)[0]
+                row |= dict(zip(_TESTS, tests, strict=True))
+            rows[name] = {"term": name} | row
+        for names in _factors(problem, term):
+            together = map(np.vstack, zip(*(weights[name] for name in names), strict=True))
+            p = p_zero(*together) if all(rows[name]["sd"] > 0 for name in names) else np.nan
+            rows |= {name: rows[name] | {"p_joint": p} for name in names}
+        tables += rows.values()
+    return pd.DataFrame(tables, [row["term"] for row in tables])
 
 
 def largest_widening(result: Inference, by_model: Uncertainty) -> tuple[float, str]:
     """The largest ratio of the result's sd to that one's, over the terms' effects and a few points
     of their curves; and the term that has it."""
-    structure, schedule = result._problem.structure, result._problem.schedule
+    structure, schedule = result._problem.structure, result._problem.phases
     names, weights = [], []
     for term in structure.terms:
         rows = [
