@@ -23,22 +23,17 @@ def test_ohio_equals_quadrature_and_the_delta_method():
     np.testing.assert_allclose(
         found["sd"], [0.0181, 0.0151, 0.0258, 0.0238, 0.0314, 0.0280], rtol=0.05
     )
-    assert list(found.columns) == ["smoke", *BANDS, "contrast", "p_positive"]
+    assert list(found.columns) == ["smoke", *BANDS, "contrast", "p_positive", "p_value"]
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_an_average_is_that_of_predictions_for_new_curves(family):
-    data, kernel = table(family), K.SquaredExponential() + K.Linear()
+    data, kernel = table(family, one_grid=True), K.SquaredExponential() + K.Linear()
     terms = {"varying": "arm", "linear": "x", "offset": "o", "cluster": "site", "random": "x"}
     fit = model(data, family, kernel=kernel, **terms).fit()
-    found = fit.average("arm", times=[2.0, 7.0]).query("arm == 'b' and time == 7")
-    new = fit.predict(data.assign(id=-1, site=-1, arm="b", t=7.0, n=1))
-    expected = (
-        new.filter(regex="^p_" if family == "ordinal" else "^mean")
-        .groupby(data["id"])
-        .mean()
-        .mean()
-    )
+    found = fit.average("arm", times=[2.0, 5.0]).query("arm == 'b' and time == 5")
+    new = fit.predict(data.query("t == 5").assign(id=-1, site=-1, arm="b", n=1))
+    expected = new.filter(regex="^p_" if family == "ordinal" else "^mean").mean()
     np.testing.assert_allclose(found["mean"], expected, rtol=1e-4)
     assert (found["simultaneous_lower"] < found["lower"]).all()
     for ax in [*np.ravel(fit.plot_average("arm")), *np.ravel(fit.plot_contrast("arm"))]:

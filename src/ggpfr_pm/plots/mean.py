@@ -9,6 +9,9 @@ import pandas as pd
 from ggpfr_pm.plots import canvas
 from ggpfr_pm.plots.canvas import Axes
 
+# So few times are visits, and the lines between them only guide the eye.
+_MOST_MARKED = 24
+
 
 @dataclass(frozen=True)
 class TimeAxis:
@@ -60,7 +63,8 @@ def plot_bands(
         ):
             band, label = (rows[f"{prefix}lower"], rows[f"{prefix}upper"]), f"{ci_prob:.0%} {name}"
             own.fill_between(time, *band, color="C0", alpha=alpha, lw=0, label=label)
-        own.plot(time, rows["mean"], color="C0", label="estimate")
+        marker = "o" if len(time) <= _MOST_MARKED else ""
+        own.plot(time, rows["mean"], color="C0", marker=marker, markersize=4, label="estimate")
         if guides:
             canvas.guide_line(own, y=null)
         if null == 1:

@@ -49,6 +49,10 @@ class Inference(ABC):
         """The same for effects on the link's scale."""
         return self._uncertainty
 
+    def _uncertainty_for_draws(self, count: int) -> tuple[Uncertainty, int]:
+        """What gives up to so many `Uncertainty.draws`, and the number of their chains."""
+        return self._uncertainty, 1
+
     @abstractmethod
     def _predictor_for(self, parameters: str, ci_prob: float = 0.95) -> Predictor:
         """What predicts, with or without the uncertainty of the parameters."""

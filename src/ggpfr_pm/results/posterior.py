@@ -196,6 +196,16 @@ class Posterior(Result[Model]):
         groups |= pymc_groups(self._problem, self._predictor, groups["posterior"])
         return compat.pack(groups | {"posterior": with_effects(self._problem, groups["posterior"])})
 
+    def _uncertainty_for_draws(self, count: int) -> tuple[DrawnUncertainty, int]:
+        self._warn_of_standard_errors()
+        chains, names = (
+            self._groups["posterior"].sizes["chain"],
+            self._problem.structure.coefficient_names,
+        )
+        return DrawnUncertainty(
+            self._predictor.draws, names, max(count // chains, 1) * chains
+        ), chains
+
     @property
     def _uncertainty(self) -> DrawnUncertainty:
         self._warn_of_standard_errors()

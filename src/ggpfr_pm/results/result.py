@@ -12,7 +12,15 @@ from ggpfr_pm.parameters.parameter import element_names
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks import cross_validation, diagnosis, residuals
-from ggpfr_pm.results.effects import average_plots, averages, curves, kernel_tables, term_table
+from ggpfr_pm.results.effects import average_draws as drawn_averages
+from ggpfr_pm.results.effects import (
+    average_plots,
+    averages,
+    contrasts,
+    curves,
+    kernel_tables,
+    term_table,
+)
 from ggpfr_pm.results.effects import variances as variance_tables
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.predictions import curve_panels, methods
@@ -36,7 +44,8 @@ class Result(Inference, Displayed, Generic[Model]):
     coefficients = curves.coefficients
     smooths = curves.smooths
     average = averages.average
-    contrast = averages.contrast
+    contrast = contrasts.contrast
+    average_draws = drawn_averages.average_draws
     variances = variance_tables.variances
 
     predict = methods.predict
@@ -58,7 +67,7 @@ class Result(Inference, Displayed, Generic[Model]):
     plot_calibration = residuals.plot_calibration
     plot_residuals = residuals.plot_residuals
 
-    _printed_tests: tuple[str, ...] = ("edf", "p_zero", "p_constant")
+    _printed_tests: tuple[str, ...] = ("edf", "p_zero", "p_constant", "p_joint")
 
     def __init__(self, model: Model, predictor: Predictor, space: Space, seconds: float) -> None:
         super().__init__(model._problem, predictor, space)
@@ -98,7 +107,7 @@ class Result(Inference, Displayed, Generic[Model]):
     def _printed_terms(self) -> pd.DataFrame:
         """The effects, for the repr, whose notes show the warnings."""
         with warnings.catch_warnings(action="ignore"):
-            return self.terms()[["mean", "lower", "upper", *self._printed_tests]]
+            return self.terms().filter(["mean", "lower", "upper", *self._printed_tests])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the specification, the data and the results to one netCDF file, for `load`.

@@ -69,6 +69,14 @@ class Uncertainty(ABC):
         mean, sd = self.moments(quantity)
         return 2 * stdtr(self.freedom(quantity), -np.abs(mean) / np.maximum(sd, 1e-150))
 
+    def tail_p_value(self, quantity: Floats) -> Floats:
+        """The same from the tails of `interval`, if those are not Student's."""
+        return self.p_value(quantity)
+
+    def draws(self, quantity: Floats, count: int, rng: np.random.Generator) -> Floats:
+        """Joint draws of the numbers, along the first axis, that agree with their intervals."""
+        raise NotImplementedError
+
     def joint_p_value(self, components: Floats, shrinkage: Floats) -> float:
         """Of the sum of the squares of these numbers, which `wald.py` has made independent.
 

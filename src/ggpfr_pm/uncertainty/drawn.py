@@ -23,7 +23,13 @@ def _moments(draws: Floats) -> tuple[Floats, Floats]:
 class DrawnUncertainty(Uncertainty):
     """From every parameter's draws, along the first axis, and the names of the mean's."""
 
-    def __init__(self, draws: Mapping[str, Floats], coefficient_names: Sequence[str]) -> None:
+    def __init__(
+        self,
+        draws: Mapping[str, Floats],
+        coefficient_names: Sequence[str],
+        most_calls: int = _MOST_CALLS,
+    ) -> None:
+        self._most_calls = most_calls
         self._draws, self._coefficient_names = draws, coefficient_names
         self._count = len(draws[coefficient_names[0]])
 
@@ -31,7 +37,7 @@ class DrawnUncertainty(Uncertainty):
         return np.hstack([self._draws[name].reshape(self._count, -1) for name in names])
 
     def of(self, function: Callable[[Values], Floats]) -> Floats:
-        draws = self.parameter_draws(_MOST_CALLS)
+        draws = self.parameter_draws(self._most_calls)
         sets = zip(*draws.values(), strict=True)
         return np.array([function(dict(zip(draws, values, strict=True))) for values in sets])
 
@@ -58,6 +64,14 @@ class DrawnUncertainty(Uncertainty):
 
     def p_positive(self, quantity: Floats) -> Floats:
         return np.mean(quantity > 0, axis=0)
+
+    def tail_p_value(self, quantity: Floats) -> Floats:
+        """Never below what one draw could show."""
+        rarer = np.minimum(np.sum(quantity >= 0, axis=0), np.sum(quantity <= 0, axis=0))
+        return np.clip(2 * rarer, 1, len(quantity)) / len(quantity)
+
+    def draws(self, quantity: Floats, count: int, rng: np.random.Generator) -> Floats:
+        return quantity
 
     def parameter_draws(self, count: int) -> dict[str, Floats]:
         count = min(count, self._count)

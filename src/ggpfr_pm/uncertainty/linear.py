@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from scipy.special import chdtri, ndtr, ndtri, stdtr, stdtrit
 
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.arrays import Floats, Values
@@ -23,6 +23,8 @@ _STEP = 1e-3
 _BAND_DRAWS = 4000
 # A quantile of the largest of many errors is kept off 1, where its inverse is infinite.
 _LARGEST_SHARE = 1 - 1e-15
+# Of the largest principal component. A smaller one is rounding.
+_LEAST_COMPONENT = 1e-7
 
 
 class LinearUncertainty(Uncertainty):
@@ -88,6 +90,25 @@ class LinearUncertainty(Uncertainty):
     def p_positive(self, quantity: Floats) -> Floats:
         mean, sd = self.moments(quantity)
         return stdtr(self.freedom(quantity), mean / np.maximum(sd, 1e-150))
+
+    def draws(self, quantity: Floats, count: int, rng: np.random.Generator) -> Floats:
+        """Each principal component of the numbers is drawn with its own error and Student's tails.
+
+        Robust errors differ from number to number. Drawn one by one, they would not cancel in a
+        difference between numbers that move together.
+        """
+        slopes = self.slopes(quantity)
+        sd = np.maximum(np.linalg.norm(slopes, axis=0), 1e-150)
+        _, sizes, axes = np.linalg.svd(slopes / sd, full_matrices=False)
+        axes = axes[sizes > _LEAST_COMPONENT * sizes.max(initial=0.0)]
+        if not len(axes):
+            return np.tile(quantity[0], (count, 1))
+        components = (quantity - quantity[0]) / sd @ axes.T
+        errors, freedom = self.errors(components), np.minimum(self.freedom(components), 1e7)
+        tails = np.sqrt(freedom / chdtri(freedom, rng.random((count, 1))))
+        return (
+            quantity[0] + (rng.standard_normal((count, len(errors))) @ errors * tails) @ axes * sd
+        )
 
     def parameter_table(self, ci_prob: float) -> pd.DataFrame:
         """Each interval is symmetric on the unconstrained scale, such as a variance's log."""

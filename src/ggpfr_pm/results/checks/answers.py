@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ggpfr_pm.parameters.parameter import element_names
-from ggpfr_pm.results.effects.averages import usual_reports
+from ggpfr_pm.results.effects.contrasts import usual_reports
+from ggpfr_pm.results.effects.times import time_grid
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.result import Result
 from ggpfr_pm.support.arrays import Floats, Ints
@@ -47,7 +48,7 @@ def _part(
 
 def _effects(result: Result) -> Iterator[pd.DataFrame]:
     """Those of `terms`. A constant one goes by its parameter's name."""
-    structure, schedule = result._problem.structure, result._problem.schedule
+    structure, schedule = result._problem.structure, result._problem.phases
     uncertainty = result._effect_uncertainty
     for term in structure.terms:
         for name, effect in term.effects(schedule.times, schedule.shares).items():
@@ -65,10 +66,10 @@ def _curves(result: Result) -> Iterator[pd.DataFrame]:
     def over(time: Floats) -> dict[str, Any]:
         return {"time": problem.encoder.time.restore(time), "time_name": str(problem.spec.time)}
 
-    time = np.linspace(*structure.spline.span, _TIMES_OF_AVERAGES)
+    time = time_grid(problem, _TIMES_OF_AVERAGES)
     for name, quantity in usual_reports(result, time).items():
         yield _part(result, result._uncertainty, name, "curve", quantity, **over(time))
-    time = np.linspace(*structure.spline.span, _TIMES_OF_CURVES)
+    time = time_grid(problem, _TIMES_OF_CURVES)
     for curve in structure.curves.curves():
         weights = structure.on_all_coefficients(structure.curves, curve.weights(time))
         uncertainty = result._effect_uncertainty

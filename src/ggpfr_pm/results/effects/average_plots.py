@@ -9,7 +9,9 @@ from ggpfr_pm.families import Ordinal
 from ggpfr_pm.plots import mean as mean_plots
 from ggpfr_pm.plots.canvas import Axes, plain_text
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.effects.averages import average, contrast
+from ggpfr_pm.results.effects.averages import average
+from ggpfr_pm.results.effects.contrasts import contrast
+from ggpfr_pm.results.effects.times import plotted_times, shared_visits
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.labels import category_labels, response_name, time_axis
 
@@ -19,6 +21,7 @@ def observed_means(problem: Problem, by: Hashable, bins: int = 12) -> pd.DataFra
     rows, frame = problem.rows, problem.table.frame.iloc[problem.obs]
     time = pd.Series(rows.time)
     is_scheduled = time.nunique() <= min(4 * bins, len(time) / 10)
+    is_scheduled |= shared_visits(problem) is not None
     keys = [time if is_scheduled else time.rank(method="min") * bins // (len(time) + 1)]
     keys += [] if by is None else [pd.Series(frame[by].to_numpy(object), name="level")]
     is_ordinal, tables = isinstance(problem.spec.family, Ordinal), []
@@ -33,24 +36,33 @@ def observed_means(problem: Problem, by: Hashable, bins: int = 12) -> pd.DataFra
     return table.assign(time=problem.encoder.time.restore(table["time"].to_numpy()))
 
 
+def _response_label(problem: Problem, baseline: Any) -> str:
+    name = "probability" if category_labels(problem) else response_name(problem)
+    return name if baseline is None else f"change of {name}"
+
+
 def plot_average(
     self: Inference,
     by: Hashable = None,
     *,
     times: Any = None,
     data: Any = None,
+    baseline: Any = None,
     ci_prob: float = 0.95,
     ax: Axes = None,
 ) -> Axes:
     """`average` with its pointwise band, over the observed means. A panel for each category.
 
     The observed means are of whoever was seen then, so dropout or other covariates can set
-    them apart from the average. With `data` they are left out.
+    them apart from the average. With `data` or `baseline` they are left out. Where the curves
+    share a few visits, it is drawn at those.
     """
-    table, problem = average(self, by, times=times, data=data, ci_prob=ci_prob), self._problem
+    problem, times = self._problem, plotted_times(self._problem, times)
+    table = average(self, by, times=times, data=data, baseline=baseline, ci_prob=ci_prob)
     table = table.assign(level=None if by is None else table.iloc[:, 0])
-    seen = observed_means(problem, by) if data is None and not problem.is_distributed else None
-    name = "probability" if category_labels(self._problem) else response_name(self._problem)
+    is_comparable = data is None and baseline is None and not problem.is_distributed
+    seen = observed_means(problem, by) if is_comparable else None
+    name = _response_label(problem, baseline)
     return mean_plots.plot_averages(table, seen, by, time_axis(self._problem), name, ci_prob, ax)
 
 
@@ -61,22 +73,27 @@ def plot_contrast(
     *,
     comparison: str = "difference",
     times: Any = None,
+    by: Hashable = None,
+    baseline: Any = None,
     data: Any = None,
     ci_prob: float = 0.95,
     ax: Axes = None,
 ) -> Axes:
-    """`contrast` with its bands, a panel for each level and category."""
+    """`contrast` with its bands, a panel for each level, subgroup and category."""
     problem, is_ordinal = self._problem, bool(category_labels(self._problem))
-    table = contrast(
-        self, column, values, comparison=comparison, times=times, data=data, ci_prob=ci_prob
-    )
+    given = {"times": plotted_times(problem, times), "by": by, "baseline": baseline, "data": data}
+    table = contrast(self, column, values, comparison=comparison, ci_prob=ci_prob, **given)
     titles = f"{column}: " + table["contrast"]
+    if by is not None:
+        titles += f", {by} = " + table.iloc[:, 0].map(plain_text)
     if is_ordinal:
         titles += f", {response_name(problem)} = " + table["category"].map(plain_text)
-    name = "probability" if is_ordinal else response_name(problem)
-    unit, no_effect = f"difference in {name}", 0.0
+    unit, no_effect = f"difference in {_response_label(problem, baseline)}", 0.0
     if comparison != "difference":
-        unit, no_effect = comparison.replace("_", " "), 1.0
+        unit, no_effect = (
+            comparison.replace("_", " ") + ", against baseline" * (baseline is not None),
+            1.0,
+        )
     tables = dict(list(table.groupby(titles, sort=False)))
     return mean_plots.plot_bands(
         tables, [time_axis(problem)] * len(tables), unit, no_effect, ci_prob, ax

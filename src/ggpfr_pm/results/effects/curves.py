@@ -10,6 +10,7 @@ from ggpfr_pm.data.columns import Numbers
 from ggpfr_pm.plots.canvas import Axes
 from ggpfr_pm.plots.mean import TimeAxis, plot_bands
 from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.effects.times import plotted_times, time_grid
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.labels import time_axis
 from ggpfr_pm.support.arrays import Floats
@@ -26,13 +27,19 @@ def _coding(problem: Problem, column: Hashable) -> Numbers:
     return coding
 
 
+def _grid(problem: Problem, column: Hashable, spline: Spline) -> Floats:
+    if column == problem.spec.time:
+        return time_grid(problem, _GRID_SIZE)
+    return np.linspace(*spline.span, _GRID_SIZE)
+
+
 def _read_points(
     problem: Problem, column: Hashable, spline: Spline, given: Any, noun: str, function: str
 ) -> Floats:
     """A user's values of a column, or a grid over its range. The last two are for messages."""
     low, high = spline.span
     if given is None:
-        return np.linspace(low, high, _GRID_SIZE)
+        return _grid(problem, column, spline)
     points = _coding(problem, column).read(pd.Series(given, name=column))
     if not (len(points) and np.isfinite(points).all()):
         raise DataError(f"{noun}s must hold one {noun} or more, and no missing or infinite one.")
@@ -54,7 +61,7 @@ def _curve_table(
 ) -> pd.DataFrame:
     problem, uncertainty = result._problem, result._effect_uncertainty
     # The simultaneous band covers the whole range, whichever points are asked for.
-    weights = curve.weights(np.append(points, np.linspace(*curve.spline.span, _GRID_SIZE)))
+    weights = curve.weights(np.append(points, _grid(problem, curve.column, curve.spline)))
     quantity = uncertainty.of_coefficients(problem.structure.on_all_coefficients(term, weights))
     keys = {"term": curve.name, key: _coding(problem, curve.column).restore(points)}
     return pd.DataFrame(keys | uncertainty.bands(quantity, ci_prob, shown=slice(len(points))))
@@ -91,7 +98,8 @@ def plot_coefficients(
 
     A rug shows where the data are. The y axis fits the bands over the middle 90% of them.
     """
-    tables = dict(list(coefficients(self, ci_prob=ci_prob).groupby("term", sort=False)))
+    table = coefficients(self, plotted_times(self._problem, None), ci_prob=ci_prob)
+    tables = dict(list(table.groupby("term", sort=False)))
     chosen = list(tables) if terms is None else [terms] if isinstance(terms, str) else terms
     for term in chosen:
         check_choice("term", term, tables)

@@ -1,72 +1,41 @@
 """The expected response of a population over time, with all its random effects integrated out.
 
 For covariates x it is E[h(η)] with η ~ N(mean(x, t), k(x, x) + the variance of those), and that
-is averaged over a table's rows, each curve counting once.
+is averaged over a cohort.
 """
 
 import itertools
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
 
-from ggpfr_pm.blocks.chunks import Chunk
-from ggpfr_pm.data.grouping import row_keys
-from ggpfr_pm.data.tables import column_names, read_table
 from ggpfr_pm.families import Ordinal
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.families.binomial import Probability
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.prior import RowPrior
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.inference import Inference
+from ggpfr_pm.results.effects.cohort import Cohort
 from ggpfr_pm.support.arrays import Floats, Values
-from ggpfr_pm.support.errors import DataError
+from ggpfr_pm.support.errors import DataWarning, warn
+from ggpfr_pm.support.progress import progress
 from ggpfr_pm.support.rows import Rows
 
-# Each distinct row of covariates is evaluated at every time and for every set of parameters.
-_MOST_PROFILES = 1500
+# Every member is evaluated at every time. So many of those cells are held at once.
+_SLAB_CELLS = 100_000
 # Past so many, a table over the mean and so many sds is quicker than quadrature in each.
 _MOST_DIRECT_CELLS, _SD_NODES = 1000, 7
 
 
-def covariate_profiles(
-    problem: Problem, data: Any, set_column: Hashable
-) -> tuple[pd.DataFrame, Floats]:
-    """The distinct combinations of the covariates, and their shares of the population."""
-    spec = problem.spec
-    needed = [c for c in spec.effect_columns if c not in (spec.time, set_column)]
-    if data is None and not needed:
-        return pd.DataFrame(index=[0]), np.ones(1)
-    if data is None:
-        problem.require_local("An average without data=")
-        frame, curve = problem.table.frame.iloc[problem.obs], problem.rows.curve
-    else:
-        labels = list(spec.curve) if set(spec.curve) <= set(column_names(data) or ()) else []
-        frame = read_table(data, list(dict.fromkeys([*needed, *labels])), "`data`")
-        curve = row_keys(frame, labels)[0] + 1 if labels else np.arange(len(data))
-        if not len(curve):
-            raise DataError("`data` has no rows, so there is no population to average over.")
-    codes = row_keys(frame, needed)[0] if needed else np.zeros(len(curve), dtype=int)
-    if (codes < 0).any():
-        column = next(name for name in needed if frame[name].isna().any())
-        raise DataError(f"Column {column!r} of `data` has missing values. Fill or drop those rows.")
-    _, first, which = np.unique(codes, return_index=True, return_inverse=True)
-    shares = np.bincount(which, 1 / np.bincount(curve)[curve])
-    frame = frame[needed].iloc[first] if needed else pd.DataFrame(index=[0])
-    return frame.reset_index(drop=True), shares / shares.sum()
-
-
 def _rows(
-    problem: Problem, profiles: pd.DataFrame, setting: Mapping[Hashable, object], times: Floats
+    problem: Problem, cohort: Cohort, setting: Mapping[Hashable, object], times: Floats
 ) -> Rows:
-    """Every profile at every time, as one new curve's rows."""
-    encoder, spec = problem.encoder, problem.spec
-    frame = profiles.iloc[np.tile(np.arange(len(profiles)), len(times))].reset_index(drop=True)
-    frame[spec.time] = encoder.time.restore(np.repeat(times, len(profiles)))
+    """Every member at every time, as one new curve's rows."""
+    encoder, spec, frame = problem.encoder, problem.spec, cohort.at(times)
+    frame[spec.time] = encoder.time.restore(np.repeat(times, len(cohort.shares)))
     for column, value in setting.items():
         frame[column] = pd.Series([value] * len(frame))
     for needed, column in spec.family_columns.items():
@@ -79,27 +48,13 @@ class Population:
     """Called with the parameters' values, it gives a row of averages for each category."""
 
     def __init__(
-        self,
-        result: Inference,
-        profiles: pd.DataFrame,
-        shares: Floats,
-        setting: Mapping[Hashable, object],
-        times: Floats,
+        self, problem: Problem, cohort: Cohort, setting: Mapping[Hashable, object], times: Floats
     ) -> None:
-        problem = result._problem
-        if len(profiles) > _MOST_PROFILES:
-            # Evenly spaced quantiles of the linear predictor stand for them all.
-            rows = _rows(problem, profiles, setting, problem.summary.moments["time"].mean)
-            mean = Chunk(problem.structure, rows, np.arange(len(rows))).mean(
-                result._predictor.centre
-            )
-            order, steps = np.argsort(mean), (np.arange(_MOST_PROFILES) + 0.5) / _MOST_PROFILES
-            kept, counts = np.unique(
-                np.searchsorted(shares[order].cumsum(), steps), return_counts=True
-            )
-            profiles, shares = profiles.iloc[order[kept]], counts / _MOST_PROFILES
-        self._structure, self._shares = problem.structure, shares
-        rows = _rows(problem, profiles, setting, times)
+        self._structure, self._shares = problem.structure, cohort.shares
+        rows = _rows(problem, cohort, setting, times)
+        terms = problem.structure.terms
+        self.beyond_range = {c for t in terms for c, flags in t.beyond_range(rows) if flags.any()}
+        """The columns whose smooth effect holds its end value for some member."""
         # An average is of one trial, even where the number of trials is a covariate too.
         neutral = {
             c.keyword: np.full((1, len(rows)), c.neutral) for c in problem.spec.family_columns
@@ -155,6 +110,26 @@ class Population:
         else:
             cells = self._expectation(mean, variance, self._neutral_rows, values)
         return self._per_time(cells)
+
+
+def populations(
+    problem: Problem, cohort: Cohort, setting: Mapping[Hashable, object], times: Floats
+) -> Iterator[tuple[slice, Population]]:
+    """For a few of the times each, so that a large cohort fits into memory."""
+    step, beyond = max(_SLAB_CELLS // len(cohort.shares), 1), set[Hashable]()
+    with progress("Averaging over the curves", len(times)) as bar:
+        for first in range(0, len(times), step):
+            slab = slice(first, first + step)
+            population = Population(problem, cohort, setting, times[slab])
+            beyond |= population.beyond_range
+            yield slab, population
+            bar.update(len(times[slab]))
+    for column in sorted(beyond, key=str):
+        warn(
+            f"{column!r} lies outside the fitted range for some curves. There its smooth effect "
+            "holds its end value, so the answer leaves out whatever changes beyond it.",
+            DataWarning,
+        )
 
 
 def is_probability(family: Family) -> bool:

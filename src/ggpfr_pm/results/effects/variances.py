@@ -1,5 +1,6 @@
 """How much curves differ over time, part by part, and how much is noise."""
 
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -10,8 +11,10 @@ from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.plots import covariance
 from ggpfr_pm.plots.canvas import Axes
 from ggpfr_pm.results.effects.averages import levels_of
+from ggpfr_pm.results.effects.cohort import Cohort
 from ggpfr_pm.results.effects.curves import read_times
-from ggpfr_pm.results.effects.population import Population, covariate_profiles
+from ggpfr_pm.results.effects.population import Population, populations
+from ggpfr_pm.results.effects.times import plotted_times
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.errors import DataWarning, warn
@@ -20,17 +23,23 @@ from ggpfr_pm.uncertainty.base import LINKS
 _COLUMNS = ("time", "part", "mean", "lower", "upper", "share")
 
 
-def _table(result: Inference, population: Population, time: Floats, ci_prob: float) -> pd.DataFrame:
-    uncertainty, names = result._uncertainty, list(population.variances(result._predictor.centre))
-    if not names:
-        raise ValueError(
-            "This model has no GP, clusters, crossed effects or dispersion, so it has no variances."
-        )
+def _all_parts(population: Population, values: Values) -> Floats:
+    return np.concatenate(list(population.variances(values).values()))
 
-    def all_parts(values: Values) -> Floats:
-        return np.concatenate(list(population.variances(values).values()))
 
-    quantity, (log, exp) = quietly(uncertainty.of, all_parts), LINKS["log"]
+def _table(
+    result: Inference, cohort: Cohort, setting: dict[Hashable, Any], time: Floats, ci_prob: float
+) -> pd.DataFrame:
+    uncertainty, slabs, (log, exp) = result._uncertainty, [], LINKS["log"]
+    for _, population in populations(result._problem, cohort, setting, time):
+        if not (names := list(population.variances(result._predictor.centre))):
+            raise ValueError(
+                "This model has no GP, clusters, crossed effects or dispersion, so it has no "
+                "variances."
+            )
+        slab = quietly(uncertainty.of, functools.partial(_all_parts, population))
+        slabs.append(slab.reshape(len(slab), len(names), -1))
+    quantity = np.concatenate(slabs, axis=2).reshape(len(slab), -1)
     mean = uncertainty.moments(quantity)[0].reshape(len(names), -1)
     lower, upper = np.where(
         mean.ravel() > 0, exp(uncertainty.interval(log(quantity), ci_prob)), 0.0
@@ -79,10 +88,10 @@ def variances(
             f"levels differ in spread. Pass variance_by={[*problem.variance_by, by]!r}.",
             DataWarning,
         )
-    profiles = covariate_profiles(problem, data, by)
+    cohort = Cohort.of(problem, data, [by])
     for level in levels:
-        population = Population(self, *profiles, {} if by is None else {by: level}, time)
-        tables.append(table := _table(self, population, time, ci_prob))
+        table = _table(self, cohort, {} if by is None else {by: level}, time, ci_prob)
+        tables.append(table)
         if by is not None:
             table.insert(0, f"{by}_" if by in _COLUMNS else by, [level] * len(table))
     return pd.concat(tables, ignore_index=True)
@@ -98,6 +107,7 @@ def plot_variances(
     ax: Axes = None,
 ) -> Axes:
     """`variances`, stacked so that their top is the total. A panel for each level of `by`."""
+    times = plotted_times(self._problem, times)
     table, spec = variances(self, by, times=times, data=data, ci_prob=ci_prob), self._problem.spec
     table = table.assign(level=None if by is None else table.iloc[:, 0])
     return covariance.plot_variances(

@@ -18,6 +18,7 @@ from ggpfr_pm.plots import canvas
 from ggpfr_pm.plots import curves as curve_plots
 from ggpfr_pm.plots.canvas import Axes
 from ggpfr_pm.plots.curves import Panel
+from ggpfr_pm.results.effects.times import has_only_visits, time_grid
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.labels import category_labels, response_name
 from ggpfr_pm.results.predictions import methods
@@ -62,6 +63,8 @@ def _dense(result: Inference, frame: pd.DataFrame, time: Floats) -> tuple[pd.Dat
     is_dense &= spec.time not in spec.coded_as("groups")
     if is_dense:
         grid = np.linspace(time.min(), time.max(), _GRID_SIZE)
+        if has_only_visits(result._problem):
+            grid = np.clip(time_grid(result._problem, _GRID_SIZE), time.min(), time.max())
         time = np.union1d(grid, time[:: 1 + len(time) // _MOST_POINTS])
         frame = frame.iloc[np.zeros(len(time), dtype=int)].copy()
     frame[spec.time] = coding.restore(time)

@@ -1,0 +1,75 @@
+"""Draws of the population averages, from which any other question gets its interval."""
+
+import itertools
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ggpfr_pm.results.effects.averages import average_scale, averages_of, levels_of
+from ggpfr_pm.results.effects.cohort import Cohort
+from ggpfr_pm.results.effects.curves import read_times
+from ggpfr_pm.results.inference import Inference
+from ggpfr_pm.support.errors import check_columns, check_count
+from ggpfr_pm.support.limits import require_memory
+from ggpfr_pm.support.probability import Seed
+from ggpfr_pm.uncertainty.base import LINKS
+
+_OWN_DIMENSIONS = "chain", "draw", "time", "category"
+
+
+def average_draws(
+    self: Inference,
+    by: Hashable | Sequence[Hashable] = None,
+    *,
+    times: Any = None,
+    data: Any = None,
+    draws: int = 1000,
+    random_seed: Seed = None,
+) -> xr.DataArray:
+    """Joint draws of `average`, for a question that it and `contrast` do not answer.
+
+    A `Posterior` gives the averages at its own draws. A `Fit` draws them with the errors and the
+    degrees of freedom of its intervals, robust ones included.
+
+    Parameters
+    ----------
+    by : str or list of str, optional
+        Covariates. Every curve is set to each combination of their levels in turn.
+    times, data
+        As for `average`.
+    draws : int
+        In all chains together. A `Posterior` gives no more than it has.
+    random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    xarray.DataArray
+        Over `chain`, `draw`, `time`, each column of `by`, and for an ordinal model `category`.
+    """
+    problem, columns, time = (
+        self._problem,
+        check_columns("by", by),
+        read_times(self._problem, times),
+    )
+    levels = {column: levels_of(problem, column, None) for column in columns}
+    settings = [dict(zip(levels, x, strict=True)) for x in itertools.product(*levels.values())]
+    cells = len(time) * len(settings) * max(len(problem.encoder.labels), 1)
+    draws = check_count("draws", draws)
+    require_memory(4 * draws * cells, f"{draws:,} draws of {cells:,} averages", "Ask for fewer.")
+    uncertainty, chains = self._uncertainty_for_draws(draws)
+    cohort = Cohort.of(problem, data, columns)
+    averages = averages_of(self, cohort, settings, time, uncertainty=uncertainty)
+    self._warn_if_contradicted(columns, time)
+    link, undo = LINKS[average_scale(problem.spec.family)]
+    quantity = link(averages.transpose(2, 3, 0, 1).reshape(averages.shape[2], -1))
+    drawn = undo(uncertainty.draws(quantity, draws, np.random.default_rng(random_seed)))
+    coords: dict[Hashable, Any] = {"chain": range(chains), "draw": range(len(drawn) // chains)}
+    coords["time"] = np.asarray(problem.encoder.time.restore(time))
+    coords |= {f"{c}_" if c in _OWN_DIMENSIONS else c: own for c, own in levels.items()}
+    if (n_categories := averages.shape[1]) > 1:
+        coords["category"], drawn = list(problem.encoder.labels), drawn.reshape(-1, n_categories)
+        drawn /= drawn.sum(axis=1, keepdims=True)
+    shape = [len(labels) for labels in coords.values()]
+    return xr.DataArray(drawn.reshape(shape), coords, list(coords), name="average")

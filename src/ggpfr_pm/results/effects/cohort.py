@@ -1,0 +1,127 @@
+"""The curves over which an average is taken, with their covariates as they are at each time."""
+
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.data.columns import factorize
+from ggpfr_pm.data.grouping import row_keys
+from ggpfr_pm.data.tables import column_names, read_table
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.effects.courses import Course, Tracks
+from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.errors import DataError
+
+
+@dataclass(frozen=True)
+class _Table:
+    """Covariates in the order of their tracks. A curve with several rows at a time, such as one for
+    each eye, has several tracks, which share its weight."""
+
+    frame: pd.DataFrame
+    tracks: Tracks
+    shares: Floats
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, curve: Ints, time: Floats, weights: Floats) -> "_Table":
+        order = np.lexsort([*(factorize(frame[c])[0] for c in frame), time, curve])
+        curve, time, rows = curve[order], time[order], np.arange(len(order))
+        is_first = np.append(True, (np.diff(curve) != 0) | (np.diff(time) != 0))
+        repeat = rows - np.maximum.accumulate(rows * is_first)
+        track = np.unique(curve * (repeat.max() + 1) + repeat, return_inverse=True)[1]
+        shares = np.bincount(track, weights[order] / np.bincount(curve)[curve])
+        by_track = np.argsort(track, kind="stable")
+        tracks = Tracks(track[by_track], time[by_track])
+        return cls(frame.iloc[order[by_track]], tracks, shares / shares.sum())
+
+    def courses(self, problem: Problem) -> dict[Hashable, Course]:
+        """Of the columns that move within a track."""
+        calls = problem.spec.formula.expressions.values()
+        factors = [call.arguments[0].value for call in calls if call.operation == "C"]
+        return {
+            column: Course.of(self.tracks, values, column in factors)
+            for column, values in self.frame.items()
+            if np.diff(factorize(values)[0])[self.tracks.same_curve].any()
+        }
+
+
+def _model_table(problem: Problem, columns: list[Hashable]) -> _Table:
+    """The curves that were fitted. A row without a response still tells its covariates."""
+    table = problem.table
+    index = np.flatnonzero(problem.summary.rows_of_curve[table.rows.curve] > 0)
+    frame, rows = table.frame.iloc[table.positions(index)][columns], table.rows.take(index)
+    return _Table.of(frame, rows.curve.astype(int), rows.time, np.ones(len(rows)))
+
+
+def _users_table(
+    problem: Problem, data: Any, columns: list[Hashable], known: dict[Hashable, Course]
+) -> tuple[_Table, dict[Hashable, Course]]:
+    """`known` holds the columns that only the time moves in the model's table. They move in that
+    way here too, unless this table's own values say otherwise."""
+    spec, present = problem.spec, column_names(data) or ()
+    labels = list(spec.curve) if set(spec.curve) <= set(present) else []
+    columns = [c for c in columns if c in present or not (c in known and known[c].is_shared)]
+    further = [c for c in (spec.time,) if c in present]
+    frame = read_table(data, list(dict.fromkeys([*columns, *labels, *further])), "`data`")
+    if not len(data):
+        raise DataError("`data` has no rows, so there is no population to average over.")
+    for column in (c for c in [*columns, *further] if frame[c].isna().any()):
+        raise DataError(f"Column {column!r} of `data` has missing values. Fill or drop those rows.")
+    curve = row_keys(frame, labels)[0] + 1 if labels else np.arange(len(data))
+    has_time, weights = spec.time in further, np.ones(len(curve))
+    time = problem.encoder.time.read(frame[spec.time]) if has_time else np.zeros(len(curve))
+    covariates = frame[columns] if columns else pd.DataFrame(index=range(len(curve)))
+    table = _Table.of(covariates, curve, time, weights)
+    courses = table.courses(problem)
+    for column, course in known.items():
+        if column not in columns:
+            courses[column] = course
+        elif has_time and course.explains(table.tracks, table.frame[column]):
+            own = replace(course, tracks=table.tracks, values=table.frame[column])
+            courses[column] = course if course.is_shared else own
+    return table, courses
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Its *members* are the curves, or their distinct profiles if no covariate is a curve's own."""
+
+    constant: pd.DataFrame
+    """A row for each member."""
+    courses: dict[Hashable, Course]
+    shares: Floats
+
+    @classmethod
+    def of(cls, problem: Problem, data: Any, set_columns: Collection[Hashable]) -> "Cohort":
+        """From `data`, or else the model's table; without the columns that will be set."""
+        spec = problem.spec
+        needed = [c for c in spec.effect_columns if c != spec.time and c not in set_columns]
+        if data is None and not needed:
+            return cls(pd.DataFrame(index=[0]), {}, np.ones(1))
+        courses = {}
+        if data is None or not problem.is_distributed:
+            problem.require_local("An average without data=")
+            table = _model_table(problem, needed)
+            courses = table.courses(problem)
+        if data is not None:
+            exact = {column: course for column, course in courses.items() if course.is_exact}
+            table, courses = _users_table(problem, data, needed, exact)
+        first = np.flatnonzero(np.append(True, ~table.tracks.same_curve))
+        constant = table.frame[[c for c in table.frame if c not in courses]].iloc[first]
+        if not all(course.is_shared for course in courses.values()):
+            return cls(constant, courses, table.shares)
+        codes = row_keys(constant, list(constant))[0] if constant.shape[1] else 0 * first
+        _, kept, which = np.unique(codes, return_index=True, return_inverse=True)
+        return cls(constant.iloc[kept], courses, np.bincount(which, table.shares))
+
+    def at(self, times: Floats) -> pd.DataFrame:
+        """Every member at the first time, then at the second, and so on."""
+        count = len(self.shares)
+        frame = self.constant.iloc[np.tile(np.arange(count), len(times))].reset_index(drop=True)
+        for column, course in self.courses.items():
+            values = course.at(times)
+            frame[column] = values.repeat(count).array if course.is_shared else values.array
+        return frame

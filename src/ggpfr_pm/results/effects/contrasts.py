@@ -1,0 +1,185 @@
+"""Contrasts between population averages: at each time or over a period, and in subgroups."""
+
+import contextlib
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from ggpfr_pm.data.visits import Visits
+from ggpfr_pm.plots.canvas import plain_text
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.effects.averages import (
+    averages_of,
+    bounded,
+    labelled,
+    levels_of,
+    read_baseline,
+    times_and_grid,
+)
+from ggpfr_pm.results.effects.cohort import Cohort
+from ggpfr_pm.results.effects.curves import read_times
+from ggpfr_pm.results.effects.population import is_probability
+from ggpfr_pm.results.effects.times import period_nodes
+from ggpfr_pm.results.inference import Inference
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.errors import DataWarning, check_choice, warn
+from ggpfr_pm.terms.registry import TERMS
+from ggpfr_pm.uncertainty.base import LINKS, Scale
+
+# A comparison of posteriors reports so many factors with so many levels, as each costs a pass.
+_MOST_USUAL_FACTORS, _MOST_USUAL_LEVELS = 3, 4
+_COMPARISONS = {"difference": "{} - {}", "ratio": "{} / {}", "odds_ratio": "odds {} / odds {}"}
+
+
+def _modifiers(problem: Problem, column: Hashable) -> set[Hashable]:
+    """The columns on which the mean lets this one's effect depend, the time among them."""
+    spec, found = problem.spec, set[Hashable]()
+    for kind in (kind for kind in TERMS if kind.coding != "groups"):
+        for entry in spec.terms[kind.argument]:
+            if column in (sources := spec.formula.sources(kind.columns_of([entry]))):
+                found |= {*sources, *[spec.time] * (kind is TERMS[0])}
+    return found - {column}
+
+
+def warn_if_assumed_alike(
+    problem: Problem, column: Hashable, by: Hashable, moving: Collection[Hashable]
+) -> None:
+    """A contrast between subgroups or times says nothing if the model assumes that it is nil."""
+    modifiers, time = _modifiers(problem, column), problem.spec.time
+    if by == time and not modifiers & {time, *moving}:
+        warn(
+            f"The model assumes that the effect of {column!r} is the same at all times, so the "
+            f"data have no say in its change from baseline. Write varying({column}).",
+            DataWarning,
+        )
+    elif by != time and by not in modifiers:
+        warn(
+            f"The model assumes that the effect of {column!r} is the same for each {by!r}, so the "
+            f"data have no say in how these subgroups differ. Write varying({column} * {by}), or "
+            f"{column} * {by}.",
+            DataWarning,
+        )
+
+
+def _period(problem: Problem, over: Any, cohort: Cohort) -> tuple[Floats, Floats, Any]:
+    """Its nodes, their weights, and what the column `time` shows."""
+    spec, coding = problem.spec, problem.encoder.time
+    is_pair = np.iterable(over) and not isinstance(over, str)
+    ends = read_times(problem, over) if is_pair else np.zeros(0)
+    if len(ends) != 2 or not ends[0] < ends[1]:
+        raise ValueError(f"over takes the start and the later end of a period, not {over!r}.")
+    follows_rows = bool(cohort.courses) or spec.time in spec.formula.sources(
+        spec.formula.expressions
+    )
+    shown = coding.restore(ends.mean(keepdims=True))
+    if isinstance(coding, Visits):
+        shown = pd.Index([" to ".join(map(coding.describe, ends))])
+    return *period_nodes(problem, ends[0], ends[1], follows_rows), shown
+
+
+def contrast(
+    self: Inference,
+    column: Hashable,
+    values: Sequence[Any] | None = None,
+    *,
+    comparison: str = "difference",
+    times: Any = None,
+    over: Any = None,
+    by: Hashable = None,
+    baseline: Any = None,
+    data: Any = None,
+    ci_prob: float = 0.95,
+) -> pd.DataFrame:
+    """Compare the population averages at each level of a covariate with those at the first.
+
+    Parameters
+    ----------
+    column : str
+    values : pair, optional
+        Compare the second with the first. A column of many numbers needs them.
+    comparison : {"difference", "ratio", "odds_ratio"}
+    times, data, ci_prob
+        As for `average`.
+    over : pair, optional
+        Compare the averages over this period, in one row whose `time` is its middle. Where the
+        curves share a few visits, those are joined by straight lines: the trapezoid rule.
+    by : str, optional
+        Another covariate. Every curve is set to each of its levels in turn, as in `average`.
+    baseline : time, optional
+        Compare the changes since this time: a difference of differences, or a ratio of ratios.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The column `by`, `contrast`, the columns of `coefficients`, `p_positive`, which is the
+        probability that the difference is above 0 or the ratio above 1, and a two-sided `p_value`.
+    """
+    problem, is_share = self._problem, is_probability(self._problem.spec.family)
+    check_choice("comparison", comparison, _COMPARISONS)
+    if comparison == "odds_ratio" and not is_share:
+        raise ValueError("Only probabilities have odds. Use comparison='ratio' or 'difference'.")
+    if times is not None and over is not None:
+        raise ValueError("Give times or over, not both.")
+    if by == column:
+        raise ValueError(f"by takes another covariate than {column!r}, whose levels are compared.")
+    levels, start = levels_of(problem, column, values), read_baseline(problem, baseline)
+    subgroups = [{}] if by is None else [{by: level} for level in levels_of(problem, by, None)]
+    cohort, weights = Cohort.of(problem, data, [column, by]), None
+    if over is None:
+        time, shown = times_and_grid(problem, times)
+        asked, shown_time = time[shown], problem.encoder.time.restore(time[shown])
+    else:
+        time, of_nodes, shown_time = _period(problem, over, cohort)
+        asked, shown, weights = time, slice(1), block_diag(of_nodes[:, None], np.eye(len(start)))
+    for modifier in [*subgroups[0], *[problem.spec.time] * len(start)]:
+        warn_if_assumed_alike(problem, column, modifier, cohort.courses)
+    scale: Scale = "identity" if comparison == "difference" else "log"
+    link, undo = LINKS["logit" if comparison == "odds_ratio" else scale][0], LINKS[scale][1]
+    largest = 1.0 + len(start) if comparison == "difference" and is_share else np.inf
+
+    def columns(gap: Floats) -> dict[str, Floats]:
+        uncertainty = self._uncertainty
+        tests = {"p_positive": uncertainty.p_positive, "p_value": uncertainty.tail_p_value}
+        # At the baseline itself there is nothing to test.
+        is_tested = gap[:, shown].any(axis=0) | (not len(start))
+        bands = bounded(uncertainty.bands(undo(gap), ci_prob, scale, shown), largest)
+        return bands | {k: np.where(is_tested, p(gap)[shown], np.nan) for k, p in tests.items()}
+
+    tables = []
+    for subgroup in subgroups:
+        settings = [subgroup | {column: level} for level in levels]
+        averages = averages_of(self, cohort, settings, np.append(time, start), weights)
+        if comparison == "ratio" and averages.min() < 0:
+            raise ValueError("Some averages are negative, so use comparison='difference'.")
+        gaps = link(averages[1:]) - link(averages[0])
+        gaps = gaps[..., :-1] - gaps[..., -1:] if len(start) else gaps
+        for level, categories in zip(levels[1:], gaps, strict=True):
+            name = _COMPARISONS[comparison].format(plain_text(level), plain_text(levels[0]))
+            keys = {f"{k}_" if k == "contrast" else k: v for k, v in subgroup.items()}
+            parts = [columns(gap) for gap in categories]
+            tables.append(labelled(problem, keys | {"contrast": name}, shown_time, parts))
+    self._warn_if_contradicted([column, by], np.append(asked, start))
+    return pd.concat(tables, ignore_index=True)
+
+
+def usual_reports(result: Inference, time: Floats) -> dict[str, Floats]:
+    """The quantities of the contrasts of the first few factors, and of the average.
+
+    An ordinal model gives those of its top category.
+    """
+    problem, factors, reports = result._problem, {}, {}
+    for column in problem.spec.effect_columns:
+        with contextlib.suppress(ValueError):
+            if len(levels := levels_of(problem, column, None)) <= _MOST_USUAL_LEVELS:
+                factors[column] = levels
+    for column, levels in list(factors.items())[:_MOST_USUAL_FACTORS]:
+        settings = [{column: level} for level in levels]
+        averages = averages_of(result, Cohort.of(problem, None, [column]), settings, time)[:, -1]
+        for level, at_level in zip(levels[1:], averages[1:], strict=True):
+            name = f"{column}: {plain_text(level)} - {plain_text(levels[0])}"
+            reports[f"contrast {name}"] = at_level - averages[0]
+    everyone = Cohort.of(problem, None, [])
+    return reports | {"average": averages_of(result, everyone, [{}], time)[0, -1]}

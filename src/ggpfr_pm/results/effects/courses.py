@@ -1,0 +1,166 @@
+"""A covariate that moves within curves, at any time: between a curve's rows, and after its last.
+
+- A function of the time, such as "after the baseline", is that function for every curve.
+- A measurement follows its own curve's rows, and the trend of all curves where it has none. So the
+  age at a visit goes on rising after a patient has left.
+- A label or a dose keeps its latest value, and its first before that.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from ggpfr_pm.data.columns import Numbers, factorize, kind_of
+from ggpfr_pm.support.arrays import Flags, Floats, Ints
+
+# A column of numbers with more values than this is a measurement, and not a set of groups.
+MOST_LEVELS = 12
+# Of a trend, unless the curves share their times, which are then its knots.
+_KNOTS = 20
+# In sd of the column. Rounding, or a smooth function's bend between neighbouring times, is less.
+_EXACT = 0.01
+
+
+@dataclass(frozen=True)
+class Tracks:
+    """The curves' rows, in order of curve and time. No curve has a time twice."""
+
+    curve: Ints
+    time: Floats
+
+    @property
+    def same_curve(self) -> Flags:
+        """For each row but the first, whether it continues the one before."""
+        return self.curve[1:] == self.curve[:-1]
+
+    def around(self, times: Floats) -> tuple[Ints, Ints, Floats]:
+        """By time and curve: the rows before and after, and the share of the way between them."""
+        distinct, curves = np.unique(self.time), np.arange(self.curve[-1] + 1)
+        width = len(distinct) + 1
+        keys = self.curve * width + np.searchsorted(distinct, self.time, "right")
+        wanted = curves * width + np.searchsorted(distinct, times, "right")[:, None]
+        first, last = np.searchsorted(self.curve, [curves, curves + 1]) - [[0], [1]]
+        after = np.searchsorted(keys, wanted, "right")
+        before, after = np.clip(after - 1, first, last), np.clip(after, first, last)
+        step = np.where(after > before, self.time[after] - self.time[before], np.inf)
+        return before, after, (times[:, None] - self.time[before]) / step
+
+
+@dataclass(frozen=True)
+class Trend:
+    """Straight lines through the changes within curves, so that dropout does not bend it."""
+
+    knots: Floats
+    levels: Floats
+
+    @classmethod
+    def of(cls, tracks: Tracks, x: Floats) -> "Trend":
+        knots = np.unique(tracks.time)
+        if 3 * len(knots) > len(x) and len(knots) > _KNOTS:
+            knots = np.unique(np.quantile(tracks.time, np.linspace(0, 1, _KNOTS)))
+        place = np.interp(tracks.time, knots, np.arange(len(knots)))
+        left, rows = np.minimum(place.astype(int), len(knots) - 2), np.arange(len(x))
+        entries = np.append(1 - (place - left), place - left)
+        basis = sparse.csr_array((entries, (np.tile(rows, 2), np.append(left, left + 1))))
+        steps = (basis[1:] - basis[:-1])[np.flatnonzero(tracks.same_curve)]
+        # A faint penalty on changes of slope bridges any stretch that no curve spans.
+        unit = sparse.csr_array(sparse.identity(len(knots)))
+        slopes = (unit[1:] - unit[:-1]) * (np.diff(knots).min() / np.diff(knots))[:, None]
+        bends = sparse.csr_array(slopes)[1:] - sparse.csr_array(slopes)[:-1]
+        normal = sparse.csc_array(steps.T @ steps + 1e-6 * bends.T @ bends)[1:, 1:]
+        levels = spsolve(normal, (steps.T @ np.diff(x)[tracks.same_curve])[1:])
+        return cls(knots, np.append(0.0, levels))
+
+    def __call__(self, time: Floats) -> Floats:
+        """Beyond the knots the outer lines go on."""
+        left = np.clip(np.searchsorted(self.knots, time) - 1, 0, len(self.knots) - 2)
+        slopes = np.diff(self.levels) / np.diff(self.knots)
+        return self.levels[left] + slopes[left] * (time - self.knots[left])
+
+
+def _is_function_of_time(tracks: Tracks, x: Floats, is_number: bool) -> bool:
+    """Rows at one time must agree. Where few share a time, all the rows in order of time must
+    change no more than one curve does, or lie on a smooth line."""
+    order, rounding = np.argsort(tracks.time, kind="stable"), 1e-9 * np.ptp(x)
+    time, pooled = tracks.time[order], x[order]
+    is_tie, changes = np.diff(time) == 0, np.abs(np.diff(pooled))
+    if (changes[is_tie] > rounding).any():
+        return False
+    own = np.abs(np.diff(x)) * tracks.same_curve
+    by_curve = np.bincount(tracks.curve[1:], own if is_number else own > 0)
+    # The sum may differ by rounding, or by the ends that no single curve reaches.
+    is_calm = (changes if is_number else changes > 0).sum() < 1.5 * by_curve.max()
+    if is_tie.mean() >= 0.5 or (is_calm and np.mean(by_curve > 0) > 0.1):
+        return True
+    time, first = np.unique(time, return_index=True)
+    if not is_number or len(time) <= _KNOTS:
+        return False
+    missed = np.interp(time[1:-1:2], time[::2], pooled[first][::2]) - pooled[first][1:-1:2]
+    return bool(
+        np.quantile(np.abs(missed), 0.9) < _EXACT * x.std() and own[tracks.same_curve].all()
+    )
+
+
+@dataclass(frozen=True)
+class Course:
+    tracks: Tracks
+    values: pd.Series
+    coding: Numbers | None = None
+    """If it is read as a number, and interpolated."""
+    trend: Trend | None = None
+    is_shared: bool = False
+    """Whether it is a function of the time, whose one track then serves every curve."""
+    is_exact: bool = False
+    """Whether the time alone moves it, as it does an age."""
+
+    @classmethod
+    def of(cls, tracks: Tracks, values: pd.Series, is_factor: bool) -> "Course":
+        codes, labels = factorize(values)
+        is_label = is_factor or isinstance(values.dtype, pd.CategoricalDtype) or len(labels) <= 2
+        coding = None if is_label or kind_of(values) == "text" else Numbers.learn(values)
+        x = coding.read(values) if coding else 1.0 * codes
+        if _is_function_of_time(tracks, x, coding is not None):
+            time, first = np.unique(tracks.time, return_index=True)
+            one = Tracks(np.zeros(len(time), dtype=int), time)
+            return cls(one, values.iloc[first], coding, is_shared=True, is_exact=True)
+        if coding is None:
+            return cls(tracks, values)
+        trend = Trend.of(tracks, x)
+        is_exact = cls(tracks, values, coding, trend).explains(tracks, values)
+        if not is_exact and len(labels) <= MOST_LEVELS:
+            return cls(tracks, values)
+        return cls(tracks, values, coding, trend, is_exact=is_exact)
+
+    def explains(self, tracks: Tracks, values: pd.Series) -> bool:
+        """Whether these values, perhaps of another table, move just as the time moves this one."""
+        if self.is_shared:
+            expected = self.at(tracks.time)
+            if self.coding is None:
+                return bool((expected.to_numpy(object) == values.to_numpy(object)).all())
+            misses, size = (self.coding.read(expected) - self.coding.read(values)), self._sd
+        else:
+            assert self.coding and self.trend
+            misses = np.diff(self.coding.read(values) - self.trend(tracks.time))[tracks.same_curve]
+            size = np.ptp(self.trend.levels)
+        return bool(np.abs(misses).max(initial=0.0) <= _EXACT * size)
+
+    @property
+    def _sd(self) -> float:
+        assert self.coding
+        return float(self.coding.read(self.values).std())
+
+    def at(self, times: Floats) -> pd.Series:
+        """Every track at the first time, then at the second, and so on."""
+        before, after, share = self.tracks.around(times)
+        if self.coding is None:
+            return self.values.iloc[before.ravel()].reset_index(drop=True)
+        x = self.coding.read(self.values)
+        own = x - self.trend(self.tracks.time) if self.trend else x
+        found = (1 - share) * own[before] + share * own[after]
+        found += self.trend(times)[:, None] if self.trend else 0.0
+        # A guess must not leave the column's range, where its log may not exist.
+        found = found if self.is_exact else np.clip(found, x.min(), x.max())
+        return pd.Series(self.coding.restore(found.ravel()))
