@@ -21,6 +21,7 @@ EXPRESSED = {
 } | {kind.argument: kind.example for kind in TERMS}
 """The arguments of `GGPFR` that a formula stands for, each with an example."""
 _MOST_TERMS = 500
+_BESIDE_RESPONSE = dict.fromkeys(["p", "prop", "proportion"], "trials") | {"censored": "censored"}
 
 
 def _distinct(terms: Iterable[Interaction]) -> list[Interaction]:
@@ -44,7 +45,7 @@ class _Reader:
         """The random effects: by their columns, their place and their slopes."""
         if not is_binary(root := self.syntax.root, "~"):
             raise self.syntax.error(root, "Put a random effect in brackets, as in (1 | site).")
-        self.response, self.trials = self._left_side(root.left)
+        self.of_response = self._left_side(root.left)
         self.linear = self._expand(root.right, outermost=True)
 
     def _column(self, node: Node, advice: str) -> str:
@@ -53,11 +54,13 @@ class _Reader:
             raise self.syntax.error(node, f"This must be a column's name. {advice}")
         return found.text
 
-    def _left_side(self, node: Node) -> tuple[str, str | None]:
+    def _left_side(self, node: Node) -> dict[str, str]:
+        """The response, and any argument that goes with it."""
         advice = "Add the transformed response to the table, or choose a family that suits it."
-        if callee(node) in ("p", "prop", "proportion") and len(node.args) == 2:
-            return self._column(node.args[0], advice), self._column(node.args[1], advice)
-        return self._column(node, advice), None
+        if (second := _BESIDE_RESPONSE.get(callee(node) or "")) and len(node.args) == 2:
+            response, other = (self._column(part, advice) for part in node.args)
+            return {"response": response, second: other}
+        return {"response": self._column(node, advice)}
 
     def _call(self, kind: type[Term], node: Node) -> None:
         parts = [self.syntax.expression(part, self._columns, top=False) for part in node.args]
@@ -172,7 +175,7 @@ def read_formula(
     for own in factors:
         if expressions.get(own.text, own) != own or not own.columns:
             raise read.syntax.error(0, f"{own.text} must name one thing, made from columns.")
-    found: dict[str, Any] = {"response": read.response, "cluster": cluster, "crossed": crossed}
+    found: dict[str, Any] = {**read.of_response, "cluster": cluster, "crossed": crossed}
     for called, entry in dict.fromkeys((kind, entry) for kind, entry, _ in read.calls):
         found.setdefault(called.argument, []).append(entry)
     interactions: dict[Hashable, tuple[Factor, ...]] = {}
@@ -183,7 +186,7 @@ def read_formula(
         found[kind] = list(named)
     found["offset"] = offsets[0].text if offsets else None
     found["formula"] = Formula(text, dict(expressions.items()), interactions, has_trend)
-    return found | ({} if read.trials is None else {"trials": read.trials})
+    return found
 
 
 def _plus(left: Expression, right: Expression) -> Expression:

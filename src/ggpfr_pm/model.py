@@ -98,6 +98,9 @@ class GGPFR(Displayed):
         Columns on which the size of the GP depends, and separately that of the noise or dispersion:
         smoothly on the time, and log-linearly on others. ``"auto"`` is the time and the labels
         whose effect the model estimates.
+    censored : str, optional
+        A column of ``"left"``, ``"right"`` or ``"none"``: whether the true response lies below or
+        above the limit that the response's column holds. For the continuous families.
     """
 
     def __init__(
@@ -125,6 +128,7 @@ class GGPFR(Displayed):
         crossed: Columns | None = None,
         smooth: Columns | None = None,
         variance_by: Columns | None = None,
+        censored: str | None = None,
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "data")}
         self._problem = Problem(specify(**given), data)
@@ -172,8 +176,8 @@ class GGPFR(Displayed):
         known = columns and [c for c in columns if c is not None]
         finest = functools.partial(finest_nesting, data, curve, time)
         read = read_formula(formula, known, time, has_trend, finest)
-        if "trials" in read and "trials" in arguments:
-            raise ValueError("Name the trials once: in the formula, or as trials=.")
+        for name in read.keys() & arguments.keys():
+            raise ValueError(f"Name the {name} once: in the formula, or as {name}=.")
         inputs = arguments.get("inputs")
         kernel = several_scales(
             time, [time] if inputs is None else np.ravel(np.array(inputs, object)).tolist()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ggpfr_pm.data.censoring import read_status
 from ggpfr_pm.data.columns import Label, Levels, Numbers, is_number, rows_do, where
 from ggpfr_pm.data.grouping import Groups
 from ggpfr_pm.data.specification import Specification
@@ -158,6 +159,9 @@ class Encoder:
             return parts[0] if len(parts) == 1 else np.vstack([np.empty((0, size)), *parts])
 
         data = {part.name: coded(part) for part in spec.row_data}
+        if spec.censored is not None:
+            status = read_status(frame[spec.censored], needed) if with_response else np.zeros(size)
+            data["censored"] = status[None]
         if spec.cluster:
             slopes = (data["random"] - self.random_origin) / self.random_unit
             data["random"] = np.vstack([np.ones(size), slopes])

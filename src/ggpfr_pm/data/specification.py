@@ -43,6 +43,7 @@ class Specification:
     missing: str = "raise"
     cluster_kernel: Kernel | Literal["auto"] | None = None
     variance_by: Columns | Literal["auto"] = ()
+    censored: Hashable | None = None
     defaults: int = DEFAULTS
     """The format version whose defaults the model has. A loaded model keeps those of its file."""
 
@@ -106,7 +107,8 @@ class Specification:
 
     @property
     def columns(self) -> list[Hashable]:
-        return [*self.covariates, self.response]
+        status = [] if self.censored is None else [self.censored]
+        return [*self.covariates, self.response, *status]
 
     def keywords(self) -> dict[str, Any]:
         keywords = {part.name: getattr(self, part.name) for part in fields(self)}
@@ -125,8 +127,8 @@ def specify(link: str | None = None, **given: Any) -> Specification:
     given["family"] = copy.copy(resolve_family(given["family"], link))
     if given["inputs"] is None:
         given["inputs"] = [given["time"]]
-    for name in ("response", "time", "offset", "trials"):
-        if given[name] is not None or name in ("response", "time"):
+    for name in ("response", "time", "offset", "trials", "censored"):
+        if given.get(name) is not None or name in ("response", "time"):
             given[name] = check_column(name, given[name])
     for name in ("curve", "inputs", "cluster", "random"):
         given[name] = check_columns(name, given.get(name))
@@ -174,6 +176,12 @@ def _check(spec: Specification) -> None:
         f"Column {spec.response!r} is the response, so it cannot also be a covariate.": (
             spec.response in spec.covariates
         ),
+        f"The {family.name} family cannot be censored. Only the gaussian, t, gamma, wald and beta "
+        "families can; for counts, family='ordinal' can have an open last category.": (
+            spec.censored is not None and not family._can_be_censored
+        ),
+        f"Column {spec.censored!r} says which responses are censored, so it cannot also be the "
+        "response or a covariate.": spec.censored in [*spec.covariates, spec.response],
         **{
             f"{name} must be None or come from gg.kernels, such as gg.kernels.Matern32(), not "
             f"{own!r}. Wrap a pm.gp.cov function in FromPyMC.": not isinstance(own, Kernel | None)

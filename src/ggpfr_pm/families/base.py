@@ -153,6 +153,15 @@ class Family(ABC):
         """P(Y <= y | eta) for a column y. Without it, quantiles are found from draws."""
         raise NotImplementedError
 
+    def _log_tail(self, y: Floats, eta: Floats, side: Floats, **params: Any) -> Floats:
+        """log P(Y < y | eta) where `side` is -1, and log P(Y > y | eta) where it is 1."""
+        raise NotImplementedError
+
+    @property
+    def _can_be_censored(self) -> bool:
+        """A subclass does not inherit this, as it may change the density."""
+        return "_log_tail" in vars(type(self))
+
     def _bend_width(self, y: Floats, scale: float) -> Floats | float:
         """The stretch of eta over which a likelihood bends: one unit, unless eta has its own."""
         return max(1.0, scale / 3) if self.link == "identity" else 1.0

@@ -128,6 +128,9 @@ class Beta(_BetaShapes):
     def _cdf(self, y: Floats, eta: Floats, **params: Any) -> Floats:
         return betainc(*_shapes(eta, params["kappa"]), y)
 
+    def _log_tail(self, y: Floats, eta: Floats, side: Floats, **params: Any) -> Floats:
+        return np.log(self._cdf(np.where(side < 0, y, 1 - y), -side * eta, **params))
+
     def variance_terms(self, **params: Any) -> tuple[Any, Any, Any]:
         return 1.0, 1 / (1 + params["kappa"]), -1 / (1 + params["kappa"])
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from ggpfr_pm.families.base import Family, ResponseSummary
 from ggpfr_pm.parameters.parameter import Parameter
@@ -61,6 +62,9 @@ class Gaussian(Location):
         sigma = params["sigma"]
         score, precision, _ = self.derivatives(y, eta, **params)
         return (score**2 * sigma - 1 / sigma, -2 * score / sigma, -2 * precision / sigma)[:order]
+
+    def _log_tail(self, y: Floats, eta: Floats, side: Floats, **params: Any) -> Floats:
+        return log_ndtr(side * (eta - y) / params["sigma"])
 
     def draw(self, rng: np.random.Generator, eta: Floats, **params: Any) -> Floats:
         return rng.normal(eta, params["sigma"])

@@ -229,6 +229,10 @@ class Gamma(Positive, _LogLink):
     def _cdf(self, y: Floats, eta: Floats, **params: Any) -> Floats:
         return gammainc(params["alpha"], params["alpha"] * np.exp(np.log(y) - eta))
 
+    def _log_tail(self, y: Floats, eta: Floats, side: Floats, **params: Any) -> Floats:
+        alpha, x = params["alpha"], params["alpha"] * np.exp(np.log(y) - eta)
+        return np.log(np.where(side < 0, gammainc(alpha, x), gammaincc(alpha, x)))
+
     def variance_terms(self, **params: Any) -> tuple[Any, Any, Any]:
         return 1.0, 0.0, 1 / params["alpha"]
 

@@ -56,6 +56,9 @@ class StudentT(Location):
     def _cdf(self, y: Floats, eta: Floats, **params: Any) -> Floats:
         return stdtr(params["nu"], (y - eta) / params["sigma"])
 
+    def _log_tail(self, y: Floats, eta: Floats, side: Floats, **params: Any) -> Floats:
+        return np.log(stdtr(params["nu"], side * (eta - y) / params["sigma"]))
+
     def _tail_power(self, **params: Any) -> Floats | float:
         return params["nu"] / (params["nu"] + 1)
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import erfcx, ndtr
+from scipy.special import erfcx, log_ndtr, ndtr
 
 from ggpfr_pm.compiled.elementary import exp
 from ggpfr_pm.families.base import ResponseSummary
@@ -51,6 +51,13 @@ class Wald(Positive):
         root, ratio = np.sqrt(params["lam"] / y), exp(np.minimum(np.log(y) - eta, 200.0))
         z = root * (ratio - 1)
         return ndtr(z) + np.exp(-z * z / 2) * erfcx(root * (ratio + 1) / np.sqrt(2)) / 2
+
+    def _log_tail(self, y: Floats, eta: Floats, side: Floats, **params: Any) -> Floats:
+        root, ratio = np.sqrt(params["lam"] / y), exp(np.minimum(np.log(y) - eta, 200.0))
+        z = root * (ratio - 1)
+        first = log_ndtr(-side * z)
+        second = np.log(erfcx(root * (ratio + 1) / np.sqrt(2)) / 2) - z * z / 2
+        return first + np.log1p(-side * np.exp(second - first))
 
     def mean(self, eta: Floats, **_: Any) -> Floats:
         return np.exp(np.minimum(eta, _LARGEST_LOG_MEAN))

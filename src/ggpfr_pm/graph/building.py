@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions import transforms
 
 from ggpfr_pm.blocks.runs import starts
+from ggpfr_pm.families.censoring import censored_node
 from ggpfr_pm.graph.covariance import covariance_function
 from ggpfr_pm.graph.terms import LatentTensors, row_factor, times_vector
 from ggpfr_pm.parameters.densities import default_transform
@@ -165,7 +166,11 @@ def observe(problem: Problem, eta: Tensor, values: Values) -> None:
     """Add eta and the likelihood of the response to the current model."""
     rows, keywords = problem.rows, family_keywords(problem, values)
     eta = pm.Deterministic("eta", pt.specify_shape(eta, len(rows)), dims="obs")
-    problem.structure.family.node(problem.names.observed, eta, rows.y, "obs", **keywords)
+    family, name = problem.structure.family, problem.names.observed
+    if rows.is_censored:
+        censored_node(family, name, eta, rows.y, rows.censored, **keywords)
+    else:
+        family.node(name, eta, rows.y, "obs", **keywords)
 
 
 def build(problem: Problem, layout: str) -> pm.Model:

@@ -46,7 +46,7 @@ def _line_search(
     """Step the moving blocks, halving a risky one's step until its objective does not fall."""
     (x, eta), (step, shift), length = start, direction, moving.astype(float)
     safe = _SAFE_SHIFT * min(latent.chunk.structure.scale, 1)
-    if not latent.likelihood.is_log_concave:
+    if latent.likelihood.is_censored or not latent.likelihood.is_log_concave:
         safe = min(safe, _SAFE_SHIFT / latent.likelihood.sharpness.max())
     risky = largest > safe
     before = _objective(latent, x, eta) if risky.any() else None

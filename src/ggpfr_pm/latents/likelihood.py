@@ -2,15 +2,17 @@
 
 import copy
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.blocks.structure import Structure
-from ggpfr_pm.families.base import TRIALS, Keywords
+from ggpfr_pm.families.base import TRIALS, Keywords, normal_quadrature
+from ggpfr_pm.families.censoring import Tail
 from ggpfr_pm.families.gaussian import Gaussian
 from ggpfr_pm.families.registry import FAMILIES, is_log_concave
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
@@ -20,6 +22,9 @@ from ggpfr_pm.support.rows import Rows
 _PROBED_ROWS = 200
 _PROBES = np.outer([-1, 1], 2.0 ** np.arange(-6, 4)).ravel()
 _ALL = slice(None)
+_Method: TypeAlias = Callable[[Any], Callable[..., Any]]
+"""Picks a method of a family, or of a `Tail`."""
+_LOG_DENSITY, _DERIVATIVES = operator.attrgetter("log_density"), operator.attrgetter("derivatives")
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,8 @@ class Likelihood:
     ) -> None:
         """With every row sharing the family's parameters. `of` and `at` allow for row factors."""
         self.family, self.rows, self._observed = structure.family, rows, observed
-        self._scale, self.is_gaussian = structure.scale, type(self.family) is Gaussian
+        self.is_censored, self._scale = rows.is_censored, structure.scale
+        self.is_gaussian = type(self.family) is Gaussian and not self.is_censored
         self.sizes = {name: np.size(values[name]) for name in structure.likelihood_parameters}
         """The number of elements in each parameter that it depends on."""
         self._shared = {name: values[name] for name in structure.family_parameters}
@@ -82,10 +88,20 @@ class Likelihood:
         by_row |= {name: value[index] for name, value in self._by_row_and_draw.items()}
         return Keywords(self._shared | by_row, list(by_row))
 
-    def _call(self, method: Callable[..., Any], eta: Floats, index: Ints | slice = _ALL) -> Any:
-        """Call method(y, eta, **keywords), and blank its results in the unobserved rows."""
+    def _call(self, method: _Method, eta: Floats, index: Ints | slice = _ALL) -> Any:
+        """Call method(family)(y, eta, **keywords). In the censored rows a `Tail` stands for the
+        family, and in the unobserved ones the results are blank."""
         select = (index, None) if eta.ndim == 2 else (index,)
-        results = method(self.rows.y[select], eta, **self.keywords(eta.ndim, index))
+        y, keywords = self.rows.y[select], self.keywords(eta.ndim, index)
+        results = method(self.family)(y, eta, **keywords)
+        if self.is_censored and len(cut := np.flatnonzero(side := self.rows.censored[select])):
+            tail = method(Tail(self.family, side[cut]))(y[cut], eta[cut], **keywords.take(cut))
+            if isinstance(results, np.ndarray):
+                results = _replaced(results, cut, tail, eta.shape)
+            else:
+                results = [
+                    _replaced(x, cut, t, eta.shape) for x, t in zip(results, tail, strict=True)
+                ]
         if self._observed is None:
             return results
         if isinstance(results, np.ndarray):
@@ -108,7 +124,7 @@ class Likelihood:
         y = self.rows.y
         index = np.argsort(y)[np.linspace(0, len(y) - 1, min(len(y), _PROBED_ROWS)).astype(int)]
         eta = self.initial_eta()[index, None] + self._scale * _PROBES
-        curvature = np.nan_to_num(self._call(self.family.derivatives, eta, index)[1])
+        curvature = np.nan_to_num(self._call(_DERIVATIVES, eta, index)[1])
         return bool(curvature.min() >= -1e-9 * np.median(np.abs(curvature)))
 
     @functools.cached_property
@@ -118,7 +134,11 @@ class Likelihood:
 
     @property
     def bend_width(self) -> Floats | float:
-        return self.family._bend_width(self.rows.y, self._scale)
+        width = self.family._bend_width(self.rows.y, self._scale)
+        if not self.is_censored:
+            return width
+        of_noise = 1 / np.maximum(self.sharpness, 1e-300)
+        return np.where(self.rows.censored != 0, np.minimum(width, of_noise), width)
 
     def in_units_of(self, noise: Floats) -> "Likelihood":
         """The same with this sd of noise in each row, for an eta that is divided by it."""
@@ -131,19 +151,21 @@ class Likelihood:
 
     def constant(self) -> Floats:
         """The part of log p that `log_density` leaves out."""
-        return self._call(lambda y, _, **given: self.family.log_constant(y, **given), self.rows.y)
+        return self._call(lambda f: lambda y, _, **given: f.log_constant(y, **given), self.rows.y)
 
     def log_density(self, eta: Floats, index: Ints | slice = _ALL) -> Floats:
-        return self._call(self.family.log_density, eta, index)
+        return self._call(_LOG_DENSITY, eta, index)
 
     def derivatives(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
-        results = self._call(self.family.derivatives, eta)
-        score, curvature, slope = (_filled(result, eta.shape) for result in results)
+        score, curvature, slope = (_filled(x, eta.shape) for x in self._call(_DERIVATIVES, eta))
+        if self.is_censored and self.is_log_concave:
+            # Far from its limit a tail's curvature is rounding, of either sign.
+            curvature = np.maximum(curvature, 0.0)
         return score, curvature, slope
 
     def smoothed(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:
         """The like of `log_density`, the score and the curvature, over a normal eta."""
-        return self._call(functools.partial(self.family._smoothed, variance=variance), mean)
+        return self._call(lambda f: functools.partial(f._smoothed, variance=variance), mean)
 
     def mean(self, eta: Floats) -> Floats:
         return self.family.mean(eta, **self.keywords(eta.ndim))
@@ -163,9 +185,25 @@ class Likelihood:
         name, power = self.family._noise or ("", 0.0)
         if power == 1:
             return np.broadcast_to(self.keywords(eta.ndim)[name] ** 2, eta.shape)
+        return self.variance(eta) / np.maximum(self._slope(eta) ** 2, 1e-300)
+
+    def completed(self, mean: Floats, variance: Floats) -> Floats:
+        """The responses, with each censored one's expectation given its side, for a normal eta.
+
+        A tail's score is the mean of the density's score over that tail. That is linear in y, so
+        this is exact, but for the t and beta families.
+        """
+        if not self.is_censored:
+            return self.rows.y
+        nodes, weights = normal_quadrature(16)
+        eta = mean[:, None] + np.sqrt(variance)[:, None] * nodes
+        gaps = self.derivatives(eta)[0] * self.noise_in_eta(eta) * self._slope(eta)
+        expected, side = (self.mean(eta) + gaps) @ weights, self.rows.censored
+        return self.rows.y + side * np.maximum(side * (expected - self.rows.y), 0.0)
+
+    def _slope(self, eta: Floats) -> Floats:
         step = 1e-4 * self._scale
-        slope = (self.mean(eta + step) - self.mean(eta - step)) / (2 * step)
-        return self.variance(eta) / np.maximum(slope**2, 1e-300)
+        return (self.mean(eta + step) - self.mean(eta - step)) / (2 * step)
 
     def draw(self, rng: np.random.Generator, eta: Floats) -> Floats:
         return self.family.draw(rng, eta, **self.keywords(eta.ndim))
@@ -177,8 +215,9 @@ class Likelihood:
         sums = {}
         for name in self.sizes.keys() & {*self._shared, *self._by_row}:
 
-            def method(y: Floats, eta: Floats, name: str = name, **keywords: Any) -> Any:
-                return self.family.parameter_derivatives(name, y, eta, len(weights), **keywords)
+            def method(family: Any, name: str = name) -> Callable[..., Any]:
+                derivatives = functools.partial(family.parameter_derivatives, name)
+                return lambda y, eta, **keywords: derivatives(y, eta, len(weights), **keywords)
 
             terms = zip(weights, self._call(method, eta, index), strict=True)
             total = np.reshape(sum(w * term for w, term in terms), (-1, *eta.shape))
@@ -194,3 +233,9 @@ def _filled(values: Floats | float, shape: tuple[int, ...]) -> Floats:
     if np.shape(values) != shape:
         return np.array(np.broadcast_to(values, shape), dtype=float)
     return np.ascontiguousarray(values, dtype=float)
+
+
+def _replaced(values: Floats, rows: Ints, others: Floats, shape: tuple[int, ...]) -> Floats:
+    values = np.array(np.broadcast_to(values, shape))
+    values[rows] = others
+    return values

@@ -9,9 +9,11 @@ import pandas as pd
 
 from ggpfr_pm.plots import canvas
 from ggpfr_pm.plots.canvas import Axes
+from ggpfr_pm.support.arrays import Floats
 
 _FINE_STEPS = 60
 _FEW_POINTS = 80
+_OBSERVATIONS = {0: ("o", 3, "observed"), -1: ("v", 5, "below this"), 1: ("^", 5, "above this")}
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Panel:
     observed: pd.Series
     left_out: pd.Series | None = None
     held_out: pd.Series | None = None
+    side: Floats | float = 0.0
+    """Of each observation: -1 if the response lies below it, 1 if above, and otherwise 0."""
 
 
 def _time(table: pd.DataFrame | pd.Series) -> pd.Series:
@@ -87,8 +91,9 @@ def plot_curves(
     for own, panel in zip(axes, panels, strict=True):
         _draw_band(own, panel, f"{ci_prob:.0%} band")
         _draw_lines(own, panel)
-        if len(y := panel.observed.dropna()):
-            _draw_points(own, y, "o", 3, color=canvas.ink(), label="observed")
+        for side, (marker, size, label) in _OBSERVATIONS.items():
+            if len(y := panel.observed[panel.observed.notna() & (panel.side == side)]):
+                _draw_points(own, y, marker, size, color=canvas.ink(), label=label)
         if (y := panel.left_out) is not None and len(y):
             _draw_points(own, y, "x", 4, color="C1", label="left out")
         if (y := panel.held_out) is not None and len(y):

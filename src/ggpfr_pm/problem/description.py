@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from ggpfr_pm.data.basis import PSpline
 from ggpfr_pm.data.columns import Levels
 from ggpfr_pm.data.visits import Visits
@@ -24,7 +26,10 @@ def _formula(problem: Problem) -> str:
         if kernel is not None:
             terms.append(f"GP({', '.join(names(spec.inputs))} | {':'.join(map(str, unit))})")
     trials = "" if spec.trials is None else f" of {spec.trials}"
-    return f"{spec.response}{trials} ~ {' + '.join(terms)}"
+    response = (
+        spec.response if spec.censored is None else f"censored({spec.response}, {spec.censored})"
+    )
+    return f"{response}{trials} ~ {' + '.join(terms)}"
 
 
 def _coding(problem: Problem) -> list[str]:
@@ -95,6 +100,8 @@ def _counts(problem: Problem) -> str:
         text += f" and {_counted(problem.n_blocks, 'cluster')}"
     for column, levels in problem.encoder.levels.items():
         text += f", crossed with {len(levels.curves):,} levels of {column}"
+    if problem.spec.censored is not None and not problem.is_distributed:
+        text += f"; {np.count_nonzero(problem.rows.censored):,} censored"
     if unobserved := summary.n_complete - summary.n_fitted:
         text += f"; {unobserved:,} left out for a missing response"
     if dropped := summary.n_table - summary.n_complete - empty:

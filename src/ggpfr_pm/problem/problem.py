@@ -226,12 +226,15 @@ class Problem:
         # A density's variance would shrink to zero there, and its likelihood grow without bound.
         if raw and not spec.family.is_discrete and (is_flat := raw.is_flat(visits)).any():
             visit = f"{spec.time} = {self.encoder.time.describe(visits[is_flat][0])}"
-            warn(
-                f"All the responses at {visit} are the same, as in a change from baseline. The "
-                "model cannot have so little variance, so they distort it at the other times, "
-                "which only robust intervals allow for. Leave those rows out.",
-                DataWarning,
+            harm = (
+                ", as in a change from baseline. The model cannot have so little variance, so they "
+                "distort it at the other times, which only robust intervals allow for. Leave those "
+                "rows out."
+                if spec.censored is None
+                else ". If they are all censored, only the priors say how far beyond the limit "
+                "they lie, so do not report that visit. If not, leave those rows out."
             )
+            warn(f"All the responses at {visit} are the same{harm}", DataWarning)
             visits = visits[~is_flat]
         scalings = Scalings.learn(self.encoder, self.summary, self.schedule, spline, visits)
         held = {name for name, x in spec.priors.items() if not is_distribution(x) and np.any(x)}
@@ -290,7 +293,8 @@ class Problem:
     def is_exact(self) -> bool:
         """Whether the latents' posterior is normal, or there are none."""
         spec = self.spec
-        return type(spec.family) is Gaussian or (spec.kernel is None and not spec.cluster)
+        is_normal = type(spec.family) is Gaussian and spec.censored is None
+        return is_normal or (spec.kernel is None and not spec.cluster)
 
     def require_local(self, what: str) -> None:
         if self.is_distributed:

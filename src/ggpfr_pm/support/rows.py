@@ -59,6 +59,15 @@ class Rows:
     def offset(self) -> Floats:
         return self.data["offset"]
 
+    @property
+    def censored(self) -> Floats:
+        """-1 where the response lies below y, 1 where it lies above, and otherwise 0."""
+        return self.data["censored"][0] if "censored" in self.data else np.zeros(len(self))
+
+    @property
+    def is_censored(self) -> bool:
+        return "censored" in self.data and bool(self.censored.any())
+
     def content(self) -> list[Floats]:
         """Everything that tells two rows apart, but for their curve and block: an array each."""
         return [self.time, *(column for part in self.data.values() for column in part), self.y]

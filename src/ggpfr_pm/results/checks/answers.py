@@ -29,7 +29,7 @@ def canonical(result: Result) -> tuple[Ints, Floats]:
     rows = result._problem.rows
     order = np.lexsort((*rows.content()[1:], rows.time, rows.curve))
     of_family = result._problem.spec.family._data_of(rows).values()
-    return order, np.vstack([rows.curve, rows.time, rows.y, *of_family])[:, order]
+    return order, np.vstack([rows.curve, rows.time, rows.y, rows.censored, *of_family])[:, order]
 
 
 def _monte_carlo_error(result: Result, draws: Floats) -> Floats | float:

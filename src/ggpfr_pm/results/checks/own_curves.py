@@ -90,13 +90,13 @@ def _cells(
     prior, likelihood = RowPrior(structure, rows), Likelihood.at(structure, rows, values)
     centre, variance, unit = prior.mean(values), prior.variance(values), family._unit_of(rows)
     expected, noise = likelihood.moments(centre, variance)
+    seen = likelihood.completed(eta, eta_variance)
     columns = {
         "curve": rows.curve,
         "period": periods(rows.time),
         "block": rows.block,
         "is_seen": 1.0 * rows.observed,
-        "response": np.where(rows.observed, rows.y, likelihood.moments(eta, eta_variance)[0])
-        / unit,
+        "response": np.where(rows.observed, seen, likelihood.moments(eta, eta_variance)[0]) / unit,
         "expected": expected / unit,
         # A run of equal responses has no spread of its own, and yet is no proof. The model's
         # variance is a fair floor, unless a fault has taken it beyond that of the whole table.

@@ -13,7 +13,7 @@ from ggpfr_pm.plots.canvas import Axes
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.labels import category_labels, response_name
-from ggpfr_pm.results.predictions.methods import predict_left_out
+from ggpfr_pm.results.predictions.methods import predict, predict_left_out
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import check_count
 from ggpfr_pm.support.probability import Seed
@@ -83,10 +83,25 @@ class Residuals:
         eta = mean[index] + sd[index] * rng.standard_normal((_REPLICATES, len(rows)))
         replicates = Likelihood.at(problem.structure, rows, values).draw(rng, eta.T).T
         below, tied = np.sum(replicates < rows.y, axis=0), np.sum(replicates == rows.y, axis=0)
+        # A censored response ties with every replicate beyond its limit.
+        tied = np.select([rows.censored < 0, rows.censored > 0], [below, _REPLICATES - below], tied)
+        below = np.where(rows.censored < 0, 0, below)
         ranks = ndtri((below + rng.random(len(rows)) * (tied + 1)) / (_REPLICATES + 1))
         is_beyond = ((below + tied == 0) | (below == _REPLICATES)) & (np.abs(far) > _RANKS_END)
         time = pd.Series(problem.encoder.time.restore(rows.time), name=problem.spec.time)
         return cls(index, time, np.where(is_beyond, far, ranks), weights, deviance, mean, sd)
+
+
+def completed_responses(result: Inference) -> Floats:
+    """Those of the fitted rows, a censored one by its expectation given all the data."""
+    problem = result._problem
+    if not problem.rows.is_censored:
+        return problem.rows.y
+    table = predict(result)
+    mean, sd = table.iloc[problem.obs][["latent_mean", "latent_sd"]].to_numpy().T
+    return Likelihood.at(problem.structure, problem.rows, result._predictor.centre).completed(
+        mean, sd**2
+    )
 
 
 def calibration_table(result: Inference, bins: int) -> pd.DataFrame:
@@ -107,7 +122,7 @@ def calibration_table(result: Inference, bins: int) -> pd.DataFrame:
         return pd.concat(binned(p, p * (1 - p), rows.y == i).assign(category=i) for i, p in mass)
     mean, variance = table[["mean", "variance"]].to_numpy().T
     trials = problem.spec.family._unit_of(rows)
-    return binned(mean / trials, variance / trials**2, rows.y / trials)
+    return binned(mean / trials, variance / trials**2, completed_responses(result) / trials)
 
 
 def plot_calibration(self: Inference, *, bins: int = 10, ax: Axes = None) -> Axes:

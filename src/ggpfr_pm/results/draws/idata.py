@@ -39,6 +39,7 @@ def data_groups(problem: Problem) -> dict[str, xr.Dataset]:
     rows, family = problem.rows, problem.spec.family
     observed = {problem.names.observed: rows.y.astype(np.int64 if family.is_discrete else float)}
     constant = {"curve": problem.names.curves[rows.curve], "time": rows.time.copy()}
+    constant |= {"censored": rows.censored.astype(np.int64)} if rows.is_censored else {}
     constant |= {
         p.name: np.broadcast_to(p.typical, p.shape).copy() for p in problem.parameters if p.fixed
     }

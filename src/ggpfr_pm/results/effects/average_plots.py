@@ -9,6 +9,7 @@ from ggpfr_pm.families import Ordinal
 from ggpfr_pm.plots import mean as mean_plots
 from ggpfr_pm.plots.canvas import Axes, plain_text
 from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.checks.residuals import completed_responses
 from ggpfr_pm.results.effects.averages import average
 from ggpfr_pm.results.effects.contrasts import contrast
 from ggpfr_pm.results.effects.times import plotted_times, shared_visits
@@ -16,8 +17,9 @@ from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.labels import category_labels, response_name, time_axis
 
 
-def observed_means(problem: Problem, by: Hashable, bins: int = 12) -> pd.DataFrame:
+def observed_means(result: Inference, by: Hashable, bins: int = 12) -> pd.DataFrame:
     """The mean response, or each category's share, at each time or in bins of equal size."""
+    problem, responses = result._problem, completed_responses(result)
     rows, frame = problem.rows, problem.table.frame.iloc[problem.obs]
     time = pd.Series(rows.time)
     is_scheduled = time.nunique() <= min(4 * bins, len(time) / 10)
@@ -26,7 +28,7 @@ def observed_means(problem: Problem, by: Hashable, bins: int = 12) -> pd.DataFra
     keys += [] if by is None else [pd.Series(frame[by].to_numpy(object), name="level")]
     is_ordinal, tables = isinstance(problem.spec.family, Ordinal), []
     for code, label in enumerate(problem.encoder.labels if is_ordinal else [None]):
-        y = 1.0 * (rows.y == code) if is_ordinal else rows.y / problem.spec.family._unit_of(rows)
+        y = 1.0 * (rows.y == code) if is_ordinal else responses / problem.spec.family._unit_of(rows)
         means = pd.DataFrame({"time": time, "mean": y}).groupby(keys).mean()
         level = means.index.get_level_values(-1) if by is not None else None
         tables.append(
@@ -61,7 +63,7 @@ def plot_average(
     table = average(self, by, times=times, data=data, baseline=baseline, ci_prob=ci_prob)
     table = table.assign(level=None if by is None else table.iloc[:, 0])
     is_comparable = data is None and baseline is None and not problem.is_distributed
-    seen = observed_means(problem, by) if is_comparable else None
+    seen = observed_means(self, by) if is_comparable else None
     name = _response_label(problem, baseline)
     return mean_plots.plot_averages(table, seen, by, time_axis(self._problem), name, ci_prob, ax)
 

@@ -168,7 +168,9 @@ def curve_panels(
         parts = zip(spec.curve, list(encoder.groups.curves)[curve], strict=True)
         title = ", ".join(f"{canvas.text(column)} {canvas.text(label)}" for column, label in parts)
         seen = over_time(y, data, (data.curve == curve) & data.observed)
-        panel = Panel(title, over_time(prediction, line, line.curve == curve), is_dense, seen)
+        side = over_time(pd.Series(data.censored), data, (data.curve == curve) & data.observed)
+        shown = over_time(prediction, line, line.curve == curve)
+        panel = Panel(title, shown, is_dense, seen, side=side.to_numpy())
         if left_out:
             fitted = (fitted_table.rows.curve == curve) & fitted_table.rows.observed
             panel = replace(panel, left_out=over_time(others, fitted_table.rows, fitted))

@@ -74,6 +74,8 @@ def simulate(problem: Problem, params: Mapping[str, Any], rng: np.random.Generat
     if isinstance(frame[spec.response].dtype, pd.CategoricalDtype):
         response = response.astype(frame[spec.response].dtype)
     frame[spec.response] = response.array
+    if spec.censored is not None:
+        frame[spec.censored] = "none"
     latent = pd.Series(eta, table.positions(index)).reindex(everywhere)
     frame["eta_simulated" if "eta" in frame.columns else "eta"] = latent.array
     frame.attrs["params"] = {name: np.asarray(value).tolist() for name, value in values.items()}

@@ -1,0 +1,29 @@
+"""The column that says which responses are limits."""
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.data.columns import factorize, rows_do, where
+from ggpfr_pm.support.arrays import Flags, Floats
+from ggpfr_pm.support.errors import DataError
+
+_SIDES = {"left": -1.0, "none": 0.0, "right": 1.0}
+
+
+def read_status(column: pd.Series, has_response: Flags) -> Floats:
+    """As `Rows.censored` has it. A row without a response needs no status."""
+    codes, labels = factorize(column)
+    sides = np.array([*(_SIDES.get(label, np.nan) for label in labels), np.nan])[codes]
+    if (bad := has_response & np.isnan(sides)).any():
+        raise DataError(
+            f"Column {column.name!r} must hold 'left', 'right' or 'none', but {rows_do(bad)} not "
+            f"({where(column, bad)}). Write 'left' where the response lies below the value given, "
+            "as in np.where(is_below_limit, 'left', 'none')."
+        )
+    if (bad := ~has_response & (np.abs(sides) == 1)).any():
+        raise DataError(
+            f"Column {column.name!r} says that a response is censored, but "
+            f"{rows_do(bad, 'gives', 'give')} no limit ({where(column, bad)}). Put the limit in "
+            "the response's column, as leaving such rows out would bias the fit."
+        )
+    return np.nan_to_num(sides)
