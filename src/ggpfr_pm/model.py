@@ -101,6 +101,9 @@ class GGPFR(Displayed):
     censored : str, optional
         A column of ``"left"``, ``"right"`` or ``"none"``: whether the true response lies below or
         above the limit that the response's column holds. For the continuous families.
+    weights : str, optional
+        A sampling weight for each curve, or each cluster if there are any. Intervals are then
+        robust, and averages weighted.
     """
 
     def __init__(
@@ -129,6 +132,7 @@ class GGPFR(Displayed):
         smooth: Columns | None = None,
         variance_by: Columns | None = None,
         censored: str | None = None,
+        weights: str | None = None,
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "data")}
         self._problem = Problem(specify(**given), data)
@@ -265,6 +269,7 @@ class GGPFR(Displayed):
         check_choice("method", method, (*METHODS, "auto"))
         check_choice("estimate", estimate, ("map", "ml"))
         check_choice("setting of intervals", intervals, INTERVALS)
+        intervals = intervals if problem.spec.weights is None else "robust"
         if intervals == "robust" and problem.n_blocks < 2:
             raise ValueError(
                 "Robust intervals come from the spread between independent curves or clusters, "
@@ -324,6 +329,7 @@ class GGPFR(Displayed):
 
         check_choice("layout", layout, ("auto", "per_curve", "stacked"))
         self._problem.require_local("build")
+        self._problem.require_unweighted("build", "Use fit(), whose intervals are robust")
         return build(self._problem, layout)
 
     def sample(
@@ -352,6 +358,7 @@ class GGPFR(Displayed):
 
         started, problem = time.perf_counter(), self._problem
         problem.require_local("sample")
+        problem.require_unweighted("sample", "Use fit(), whose intervals are robust")
         check_choice("setting of marginal", marginal, (None, "laplace", "ep"))
         if not isinstance(fixed, Fit | Mapping | None):
             raise ValueError(f"fixed takes a Fit or a dict of values, not {type(fixed).__name__}.")
@@ -383,6 +390,7 @@ class GGPFR(Displayed):
 
         check_choice("method", method, ("laplace", "ep"))
         self._problem.require_local("marginal_likelihood")
+        self._problem.require_unweighted("marginal_likelihood")
         values = self._problem.checked_values(params, complete=True)
         return marginal_likelihood(self._problem, Method(method), values)
 

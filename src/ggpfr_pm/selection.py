@@ -93,6 +93,7 @@ def select(
     check_choice("criterion", criterion, ("bic", "aic"))
     if not isinstance(model, GGPFR):
         raise ValueError(f"select takes a GGPFR model, not {type(model).__name__}.")
+    model._problem.require_unweighted("select")
     bases = _candidates("basis", basis, model.basis)
     models = _models(model, bases, _candidates("kernel", kernel, model.kernel))
     # A poor candidate is expected to be degenerate. Its warnings go into the table.

@@ -115,6 +115,18 @@ class Chunk:
         bends = any(leaf.parameters for leaf in kernel.leaves)
         return bool(self.curve_size.max() <= (longest if bends else _LONGEST_STRAIGHT_MATRIX))
 
+    @property
+    def weights(self) -> Floats | None:
+        """Each block's sampling weight, if there are any."""
+        return self.rows.weights[self.block_rows[:-1]] if "weights" in self.rows.data else None
+
+    def total(self, by_block: Floats) -> Floats:
+        """The weighted sum along the last axis."""
+        return by_block.sum(axis=-1) if (w := self.weights) is None else by_block @ w
+
+    def weighted(self, by_row: Floats) -> Floats:
+        return by_row if self.weights is None else by_row * self.rows.weights
+
     def block_sums(self, by_row: Floats, axis: int = 0) -> Floats:
         return np.add.reduceat(by_row, self.block_rows[:-1], axis=axis)
 
@@ -167,7 +179,8 @@ class Chunk:
     def gram(self, *further: Floats, rows: Flags | slice = slice(None)) -> Floats:
         """X'X of `whole_design`, over these rows."""
         design = self.whole_design(*further)[:, rows]
-        return sparse.csr_array(design @ design.T).toarray()
+        weighted = design if self.weights is None else design * self.rows.weights[rows]
+        return sparse.csr_array(weighted @ design.T).toarray()
 
 
 def sort_order(rows: Rows) -> Ints:

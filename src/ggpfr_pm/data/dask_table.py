@@ -77,11 +77,12 @@ class DaskSource:
     def gather_rows(
         self, encoder: Encoder, function: Callable[..., Any], *arguments: Any
     ) -> list[Any]:
-        """function(rows, *arguments) for the fitted rows, in pieces of whole blocks."""
+        """function(rows, *arguments) for `Rows.repeated` of the fitted ones, in whole blocks."""
         import dask
 
-        apply = dask.delayed(function)
-        return list(dask.compute(*(apply(rows, *arguments) for rows in self.row_tasks(encoder))))
+        apply, repeat = dask.delayed(function), dask.delayed(Rows.repeated)
+        tasks = (apply(repeat(rows), *arguments) for rows in self.row_tasks(encoder))
+        return list(dask.compute(*tasks))
 
     def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats:
         raise NotImplementedError(
@@ -109,7 +110,7 @@ class DaskSource:
 
         pieces, empty = {}, {}
         for name, table in others.items():
-            columns = self.spec.covariates if name == "new" else self.spec.columns
+            columns = self.spec.covariates if name == "new" else self.spec.observed_columns
             read = self._select if is_dask(table) else read_table
             frame = read(table, columns, f"`{name}`")
             pieces[name] = self._by_block(frame)

@@ -14,6 +14,7 @@ from ggpfr_pm.data.columns import Label, Levels, Numbers, is_number, rows_do, wh
 from ggpfr_pm.data.grouping import Groups
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import empty_rows
+from ggpfr_pm.data.weights import check_constant, read_weights
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 from ggpfr_pm.support.errors import DataError
 from ggpfr_pm.support.limits import require_memory
@@ -54,6 +55,7 @@ class Encoder:
     random_unit: Any = 1.0
     levels: Mapping[Hashable, Groups] = field(default_factory=dict)
     """For each column that is coded as groups, its levels, which are numbered as curves are."""
+    weight_unit: float = 1.0
 
     @property
     def time(self) -> Numbers:
@@ -135,6 +137,11 @@ class Encoder:
             "Use covariates with fewer levels, or pass the table as a Dask DataFrame.",
         )
         y = self.response.read(frame[spec.response]) if with_response else np.full(size, np.nan)
+        is_weighted = with_response and spec.weights is not None and spec.weights in frame
+        has_response, weights = ~np.isnan(y), np.ones(size)
+        if is_weighted:
+            weights = read_weights(frame[spec.weights], has_response) / self.weight_unit
+            y = np.where(weights > 0, y, np.nan)
         # A row with no response cannot harm the fit, whatever else it lacks.
         needed = ~np.isnan(y) if with_response else ~empty_rows(frame)
         derived = spec.formula.derive(frame)
@@ -160,13 +167,19 @@ class Encoder:
 
         data = {part.name: coded(part) for part in spec.row_data}
         if spec.censored is not None:
-            status = read_status(frame[spec.censored], needed) if with_response else np.zeros(size)
+            status = (
+                read_status(frame[spec.censored], has_response) if with_response else np.zeros(size)
+            )
             data["censored"] = status[None]
         if spec.cluster:
             slopes = (data["random"] - self.random_origin) / self.random_unit
             data["random"] = np.vstack([np.ones(size), slopes])
         curve = self.groups.curve_of_rows(frame) if labelled else np.zeros(size, dtype=np.int32)
         block = self.groups.block_of_curve[curve] if spec.cluster else curve
+        if is_weighted:
+            unit = "cluster" if spec.cluster else "curve"
+            check_constant(frame[spec.weights], weights, block, has_response & ~incomplete, unit)
+        data |= {} if spec.weights is None else {"weights": weights[None]}
         rows = Rows(y, designs[spec.time][0], curve, block, data)
         self._check_support(frame, rows, ~incomplete)
         if not incomplete.any():

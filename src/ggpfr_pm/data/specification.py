@@ -44,6 +44,7 @@ class Specification:
     cluster_kernel: Kernel | Literal["auto"] | None = None
     variance_by: Columns | Literal["auto"] = ()
     censored: Hashable | None = None
+    weights: Hashable | None = None
     defaults: int = DEFAULTS
     """The format version whose defaults the model has. A loaded model keeps those of its file."""
 
@@ -106,9 +107,14 @@ class Specification:
         return self.formula.sources([*labels, *self.factors])
 
     @property
+    def observed_columns(self) -> list[Hashable]:
+        """Every column that a further observation needs."""
+        return [*self.covariates, self.response, *[self.censored] * (self.censored is not None)]
+
+    @property
     def columns(self) -> list[Hashable]:
-        status = [] if self.censored is None else [self.censored]
-        return [*self.covariates, self.response, *status]
+        weights = [self.weights] * (self.weights is not None)
+        return list(dict.fromkeys([*self.observed_columns, *weights]))
 
     def keywords(self) -> dict[str, Any]:
         keywords = {part.name: getattr(self, part.name) for part in fields(self)}
@@ -127,7 +133,7 @@ def specify(link: str | None = None, **given: Any) -> Specification:
     given["family"] = copy.copy(resolve_family(given["family"], link))
     if given["inputs"] is None:
         given["inputs"] = [given["time"]]
-    for name in ("response", "time", "offset", "trials", "censored"):
+    for name in ("response", "time", "offset", "trials", "censored", "weights"):
         if given.get(name) is not None or name in ("response", "time"):
             given[name] = check_column(name, given[name])
     for name in ("curve", "inputs", "cluster", "random"):
@@ -182,6 +188,10 @@ def _check(spec: Specification) -> None:
         ),
         f"Column {spec.censored!r} says which responses are censored, so it cannot also be the "
         "response or a covariate.": spec.censored in [*spec.covariates, spec.response],
+        "Sampling weights need independent curves or clusters, which crossed effects tie together. "
+        "Give that column constant coefficients with C(), or leave out the weights.": (
+            spec.weights is not None and spec.coded_as("groups")
+        ),
         **{
             f"{name} must be None or come from gg.kernels, such as gg.kernels.Matern32(), not "
             f"{own!r}. Wrap a pm.gp.cov function in FromPyMC.": not isinstance(own, Kernel | None)

@@ -19,6 +19,7 @@ from ggpfr_pm.data.grouping import Groups, Key, check_exact, row_keys
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import ROUNDED_LABELS, empty_rows
 from ggpfr_pm.data.visits import Visits
+from ggpfr_pm.data.weights import weight_sums, weight_unit
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataError, TooLargeError, unknown
 from ggpfr_pm.support.moments import Moments
@@ -56,10 +57,10 @@ class LocalSource:
     def gather_rows(
         self, encoder: Encoder, function: Callable[..., Any], *arguments: Any
     ) -> list[Any]:
-        return [function(self.encoded(encoder).fitted, *arguments)]
+        return [function(self.encoded(encoder).fitted.repeated(), *arguments)]
 
     def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats:
-        return np.quantile(self.encoded(encoder).fitted.time, shares)
+        return np.quantile(self.encoded(encoder).fitted.repeated().time, shares)
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,8 @@ def _scan(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], lis
 def _measure(frame: pd.DataFrame, encoder: Encoder, encoded: Encoded | None = None) -> TableSummary:
     """The summary of one partition, which may have been encoded already."""
     encoded = encoded or encoder.encode(frame, with_response=True)
-    rows = encoded.fitted
+    by_curve = np.bincount(encoded.fitted.curve, minlength=len(encoder.groups.curves))
+    rows = encoded.fitted.repeated()
     moments, categories = {}, np.zeros(len(encoder.labels))
     if len(rows):
         family = encoder.spec.family
@@ -117,7 +119,6 @@ def _measure(frame: pd.DataFrame, encoder: Encoder, encoded: Encoded | None = No
             moments = {name: Moments.of(values) for name, values in variables.items()}
     if len(categories):
         categories += np.bincount(rows.y.astype(np.intp), minlength=len(categories))
-    by_curve = np.bincount(rows.curve, minlength=len(encoder.groups.curves))
     times = pd.unique(rows.time)[:_MOST_TIMES].copy()
     return TableSummary(moments, times, categories, by_curve, len(frame), len(encoded.rows))
 
@@ -182,7 +183,11 @@ def _learn_coding(spec: Specification, source: Source) -> Encoder:
     groups = Groups.empty(spec.curve, spec.cluster).with_keys(key for own in keys for key in own)
     if not groups.curves:
         raise DataError(f"No row has a label in each of the columns {groups.columns}. Fill them.")
-    return Encoder(spec, response, codings, groups, sum(n_empty), levels=_levels(spec, source))
+    encoder = Encoder(spec, response, codings, groups, sum(n_empty), levels=_levels(spec, source))
+    if spec.weights is None:
+        return encoder
+    sums = source.gather(weight_sums, spec.weights, spec.response)
+    return replace(encoder, weight_unit=weight_unit(spec.weights, sums))
 
 
 def _check(encoder: Encoder, summary: TableSummary) -> None:

@@ -71,7 +71,7 @@ def _moments(state: Approximation, method: Method, names: Sequence[str]) -> _Mom
         gradients = (laplace if method.name == "laplace" else ep).differentiate(state)[1]
     # Where the latent values have next to no variance, their errors are of no consequence.
     floor = 1e-6 / max(latent.typical_curvature, latent.chunk.structure.scale**-2.0)
-    gradient = gradients.by_elements(latent, names)[:, 0]
+    gradient = latent.chunk.total(gradients.by_elements(latent, names))
     return _Moments(mean, np.sqrt(variance + floor), gradient, sample)
 
 
@@ -137,7 +137,7 @@ def compare_thoroughly(
     diagnostics = Diagnostics(
         chunk.curve_id,
         {key: np.repeat(column, np.diff(chunk.block_start)) for key, column in by_block.items()},
-        float(sample.log_z.sum()),
+        float(chunk.total(sample.log_z)),
         float(sample.log_z_variance.sum()),
         importance.needs_filter(sample.gaussian.latent),
         state.latent.likelihood.is_log_concave,

@@ -71,14 +71,15 @@ def information_by_block(state: Approximation) -> Floats:
     chunk = state.latent.chunk
     design = np.array(chunk.design(), order="C")
     parts = np.empty((chunk.n_blocks, len(design), len(design)))
-    runs.cross(chunk.block_rows, design, unexplained(state, design) * state.precision, parts)
+    weighted = unexplained(state, design) * chunk.weighted(state.precision)
+    runs.cross(chunk.block_rows, design, weighted, parts)
     return parts
 
 
 def fisher_information(state: Approximation) -> Floats:
     """X'(W^-1 + C)^-1 X."""
     design, levels = state.latent.chunk.design(), state.latent.chunk.levels
-    weighted = (unexplained(state, design) * state.precision).T
+    weighted = (unexplained(state, design) * state.latent.chunk.weighted(state.precision)).T
     if levels is None:
         return design @ weighted
     between = levels.indicators @ weighted

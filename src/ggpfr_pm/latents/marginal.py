@@ -119,8 +119,11 @@ def evaluate(
         state, gradients = method.differentiate(state)
     if state.converged:
         warm.sites = state.sites
-    scores = np.zeros((0, 1)) if gradients is None else gradients.by_elements(latent, names)
-    log_z, gradient = float(state.log_z.sum()), scores.sum(axis=1)
+    scores = np.zeros((0, chunk.n_blocks))
+    if gradients is not None:
+        scores = gradients.by_elements(latent, names)
+    log_z, gradient = float(chunk.total(state.log_z)), chunk.total(scores)
     if with_scores:
-        extras["score_products"] = scores @ scores.T
+        weighted = scores if chunk.weights is None else scores * chunk.weights
+        extras["score_products"] = weighted @ scores.T
     return Totals(log_z, gradient, chunk.n_blocks, len(chunk), state.converged, **extras)

@@ -78,6 +78,11 @@ def _cluster_kernel(problem: Problem) -> str:
     return repr(problem.spec.cluster_kernel) if problem.spec.cluster_kernel else ""
 
 
+def _weights(problem: Problem) -> str:
+    column, unit = problem.spec.weights, problem.encoder.weight_unit
+    return "" if column is None else str(column) + f", divided by {unit:.4g}" * (unit != 1)
+
+
 def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
@@ -130,6 +135,7 @@ def describe(problem: Problem) -> dict[str, str]:
         "basis": splines,
         "coding": "; ".join(_coding(problem)),
         "standardised": "; ".join(_standardised(problem)),
+        "weights": _weights(problem),
         "own priors": ", ".join(spec.priors),
         "data": _counts(problem),
     }

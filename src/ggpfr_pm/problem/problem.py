@@ -76,7 +76,7 @@ class Problem:
         variation = scale
         if raw and not persistence:
             variation = float(spec.family.latent_scale(raw.typical_sd))
-        shares = summary.category_counts / summary.n_fitted
+        shares = summary.category_counts / eta.count
         centre = float(eta.mean[0] + summary.moments["offset"].mean.sum())
         response = ResponseSummary(variation, self.encoder.labels, shares.tolist(), centre)
         own = spec.family.parameters(response)
@@ -132,8 +132,8 @@ class Problem:
 
     def _place_basis(self) -> tuple[BSpline | PSpline, Spline]:
         """The basis with its size settled, and its knots."""
-        basis, sizes = self.spec.basis, (self.summary.n_fitted, len(self.summary.times))
-        basis = basis or default_basis(*sizes)
+        sizes = self.summary.moments["time"].count, len(self.summary.times)
+        basis = self.spec.basis or default_basis(*sizes)
         self._check_size(basis.size or 20)
         if isinstance(basis, PSpline):
             spline = penalised_spline(basis, *sizes, self.schedule)
@@ -301,6 +301,13 @@ class Problem:
             raise NotImplementedError(
                 f"{what} cannot run on a Dask DataFrame; fit, summary, coefficients, terms and "
                 "predict can. Build a model on a part that fits in memory, with .compute()."
+            )
+
+    def require_unweighted(self, what: str, remedy: str = "Use a model without weights") -> None:
+        if self.spec.weights is not None:
+            raise ValueError(
+                f"{what} has no meaning under sampling weights, as a weighted likelihood is not "
+                f"the probability of the data. {remedy}."
             )
 
     @functools.cached_property

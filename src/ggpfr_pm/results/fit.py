@@ -107,6 +107,7 @@ class Fit(Result[Model]):
     @property
     def aic(self) -> float:
         """-2 log-likelihood + 2 G, for G free parameters; under a penalty, effective ones."""
+        self._problem.require_unweighted("aic")
         return -2 * self.log_likelihood + 2 * self._outcome.n_parameters
 
     @property
@@ -115,6 +116,7 @@ class Fit(Result[Model]):
 
         With fewer than 10 of them it warns, because the penalty is then next to none.
         """
+        self._problem.require_unweighted("bic")
         if caveat := bic_caveat(self._problem):
             warn(caveat, DataWarning)
         return self._bic
@@ -182,8 +184,8 @@ class Fit(Result[Model]):
             return self._predictor
         if self._intervals == "model":
             self._warn_of_standard_errors()
-        error = replace(self._measured.estimation_error, ci_prob=ci_prob)
-        return replace(self._predictor, error=error)
+        source = self._measured if self._problem.spec.weights is None else self._robust
+        return replace(self._predictor, error=replace(source.estimation_error, ci_prob=ci_prob))
 
     @functools.cached_property
     def _is_separated(self) -> bool:
@@ -263,6 +265,7 @@ class Fit(Result[Model]):
         started, problem, method = time.perf_counter(), self._problem, self._predictor.method
         check_choice("setting of parameters", parameters, ("fixed", "gaussian", "importance"))
         problem.require_local("posterior")
+        problem.require_unweighted("posterior", "For draws with robust errors, use average_draws")
         posterior_draws.require_room_for_draws(problem, check_count("draws", draws))
         rng, quality = np.random.default_rng(random_seed), dict[str, float]()
         if parameters == "gaussian" and self._is_separated:
@@ -319,13 +322,18 @@ class Fit(Result[Model]):
             f"the sd of {term} by up to {ratio:.2f} times"
         )
 
+    def _describe_likelihood(self) -> str:
+        if self._problem.spec.weights is not None:
+            return f"{self.log_likelihood:,.2f}, weighted"
+        bic = "too few curves for BIC" if bic_caveat(self._problem) else f"BIC {self._bic:,.1f}"
+        return f"{self.log_likelihood:,.2f} (AIC {self.aic:,.1f}; {bic})"
+
     def _card(self) -> Card:
         estimate = {"map": "MAP-II", "ml": "maximum likelihood"}[self._outcome.estimate]
         method = _METHOD_NAMES[self._predictor.method.name]
         title = f"Fit by {method} and {estimate}, in {self._seconds:.3g} s"
-        bic = "too few curves for BIC" if bic_caveat(self._problem) else f"BIC {self._bic:,.1f}"
-        score = f"{self.log_likelihood:,.2f} (AIC {self.aic:,.1f}; {bic})"
-        facts = {"log-likelihood": score, "converged": "yes" if self.converged else "NO"}
+        facts = {"log-likelihood": self._describe_likelihood()}
+        facts["converged"] = "yes" if self.converged else "NO"
         estimates = np.concatenate([np.ravel(value) for value in self._predictor.values.values()])
         table = pd.DataFrame({"estimate": estimates}, self._problem.names.elements)
         lead, accuracy = self._printed_terms(), self._outcome.laplace_error

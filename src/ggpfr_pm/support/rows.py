@@ -68,6 +68,25 @@ class Rows:
     def is_censored(self) -> bool:
         return "censored" in self.data and bool(self.censored.any())
 
+    @property
+    def weights(self) -> Floats:
+        """The sampling weight of each row's block."""
+        return self.data["weights"][0] if "weights" in self.data else np.ones(len(self))
+
+    def unweighted(self) -> "Rows":
+        return replace(self, data={k: x for k, x in self.data.items() if k != "weights"})
+
+    def repeated(self) -> "Rows":
+        """Each block as often as its rounded weight says, and at least once. Default priors and
+        knots are learnt from these rows."""
+        if "weights" not in self.data or not len(self):
+            return self
+        counts = np.maximum(np.round(self.weights), 1).astype(int)
+        rows = self.take(np.repeat(np.arange(len(self)), counts))
+        copy = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
+        curve, block = (x + copy * (x.max() + 1) for x in (rows.curve, rows.block))
+        return replace(rows, curve=curve, block=block)
+
     def content(self) -> list[Floats]:
         """Everything that tells two rows apart, but for their curve and block: an array each."""
         return [self.time, *(column for part in self.data.values() for column in part), self.y]

@@ -85,7 +85,10 @@ class BlockSpread:
             adjustment, alone = _adjustments(leverage)
             sd = np.linalg.norm(whitening, axis=1, keepdims=True)
             self._of_mean = np.linalg.solve(whitening / sd, influence[:count] / sd)
-            self._leverage, self._adjusted = leverage - alone, leverage @ adjustment
+            # A weight counts once in a block's information, and twice in its score's variance.
+            weights = scores.weights[:, None, None]
+            self._leverage = (leverage - alone) * weights
+            self._adjusted = leverage @ adjustment * np.sqrt(weights)
             whitened = scores.by_parameter[:count].T @ on_free_scale[space.free_columns]
             of_mean = np.einsum("bij,bj->bi", adjustment, whitened) @ self._of_mean
             self._by_block = of_mean + by_block[:, count:] @ influence[count:]

@@ -6,12 +6,17 @@ that a band has no jump. A sound model's intervals then stay much as they are. W
 the same few clusters, that standard error is small, and the wider interval is taken.
 """
 
+import functools
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from scipy.special import fdtrc, stdtrit
 
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.uncertainty.block_spread import BlockSpread
+from ggpfr_pm.uncertainty.delta_method import EstimationError
 from ggpfr_pm.uncertainty.linear import LinearUncertainty
 from ggpfr_pm.uncertainty.normal import NormalUncertainty
 from ggpfr_pm.uncertainty.sandwich import Scores
@@ -26,6 +31,10 @@ _MOST_FREEDOM = 1e6
 
 def _variance(errors: Floats) -> Floats:
     return np.sum(errors**2, axis=0)
+
+
+def _same_freedom(freedom: float, errors: Floats) -> Floats:
+    return np.full(errors.shape[1], freedom)
 
 
 def _student_ratio(freedom: Floats, of_model: Floats) -> Floats:
@@ -52,7 +61,10 @@ class RobustUncertainty(LinearUncertainty):
     def __init__(self, model: NormalUncertainty, scores: Scores, is_automatic: bool) -> None:
         super().__init__(model.space, model.point, model.root)
         self._model, self._is_automatic = model, is_automatic
-        self._blocks = BlockSpread(model, scores)
+        self._blocks, self._is_weighted = (
+            BlockSpread(model, scores),
+            bool(np.any(scores.weights != 1)),
+        )
         self._last: tuple[Floats, tuple[Floats, Floats]] | None = None
 
     def _robust_errors(self, quantity: Floats) -> Floats:
@@ -119,10 +131,22 @@ class RobustUncertainty(LinearUncertainty):
         weight = max(float(overall), self._weight((components @ estimate)[:, None])[0].item())
         return max(by_model, by_model ** (1 - weight) * robust**weight)
 
+    @functools.cached_property
+    def estimation_error(self) -> EstimationError:
+        """For predictions under weights."""
+        error, blocks = self._model.estimation_error, self._blocks
+        axes = np.linalg.qr(np.vstack([blocks.of_blocks, blocks.of_model]), mode="r").T
+        freedom = functools.partial(_same_freedom, max(blocks.n_blocks - 1.0, 1.0))
+        root = error.root @ block_diag(axes, 1.0)
+        return replace(error, root=root, freedom=freedom, widening=np.eye(root.shape[1]))
+
     def parameter_draws(self, count: int) -> dict[str, Floats]:
         return self._model.parameter_draws(count)
 
     def parameter_table(self, ci_prob: float) -> pd.DataFrame:
-        """Only the mean's coefficients change. Few blocks say too little of the other errors."""
+        """Only the mean's coefficients change, as few blocks say too little of the other errors.
+        But under weights the model has none to offer."""
+        if self._is_weighted:
+            return super().parameter_table(ci_prob)
         table, count = self._model.parameter_table(ci_prob), self.space.n_columns
         return pd.concat([super().parameter_table(ci_prob)[:count], table[count:]])

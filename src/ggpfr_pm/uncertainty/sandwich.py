@@ -29,6 +29,8 @@ class Scores:
     """The same by the elements of any parameters that were asked for, crossed effects included."""
     block_information: Floats
     """If it was asked for, each block's part of the information, along the first axis."""
+    weights: Floats
+    """The blocks' sampling weights, which all of the above include."""
     level_precision: Floats | None = None
     """The crossed effects' prior precision."""
 
@@ -54,6 +56,7 @@ class Scores:
             np.hstack([part.by_block for part in parts]),
             np.hstack([part.by_parameter for part in parts]),
             np.concatenate([part.block_information for part in parts]),
+            np.concatenate([part.weights for part in parts]),
         )
 
 
@@ -65,13 +68,14 @@ def block_scores(
     latent = LatentModel(chunk, values, HESSIAN, per_block=bool(names))
     state = method.gaussian(latent, warm.sites)
     warm.sites = state.sites if state.converged else None
-    by_block = chunk.block_sums(chunk.design() * state.score, axis=1)
+    by_block = chunk.block_sums(chunk.design() * chunk.weighted(state.score), axis=1)
     parts = information_by_block(state) if with_parts else np.zeros((0, 0, 0))
     information = parts.sum(axis=0) if with_parts else fisher_information(state)
     by_parameter = np.zeros((0, chunk.n_blocks))
     if names:
         by_parameter = method.differentiate(state)[1].by_elements(latent, names)
-    return Scores(information, by_block, by_parameter, parts)
+    weights = np.ones(chunk.n_blocks) if chunk.weights is None else chunk.weights
+    return Scores(information, by_block, by_parameter * weights, parts, weights)
 
 
 def variance_ratios(scores: Scores, contrasts: Floats) -> tuple[Floats, Floats]:

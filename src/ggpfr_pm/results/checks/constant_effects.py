@@ -56,8 +56,9 @@ def _scores(
     moves = (linear != np.repeat(linear[:, first], chunk.curve_size, axis=1)).any(axis=1)
     products = (linear - centres[:, None])[:, None] * shapes(chunk.rows.time)
     design = np.vstack([chunk.design(), *products])
-    weighted = unexplained(state, design) * state.precision
-    return design @ weighted.T, chunk.block_sums(design * state.score, axis=1), moves
+    weighted = unexplained(state, design) * chunk.weighted(state.precision)
+    scores = chunk.block_sums(design * chunk.weighted(state.score), axis=1)
+    return design @ weighted.T, scores, moves
 
 
 def changing_effect(

@@ -70,10 +70,14 @@ def _differ_by_ratio(first: float, second: float) -> bool:
 def _gaps(cells: pd.DataFrame, label: Label | None, level: int, is_log: bool) -> Iterator[Gap]:
     names = "curve", "period", "block", "is_seen", "expected", "response", "least_variance"
     curve, period, block, is_seen, expected, response, least = (cells[x].to_numpy() for x in names)
+    weight = cells["weight"].to_numpy()
 
     def gap(rows: Ints, own: Floats, is_large: Callable[[float, float], bool]) -> Gap:
-        means = expected[rows].mean(), own.mean()
-        error, p = block_test(own - expected[rows], block[rows], least[rows].sum())
+        weights = weight[rows] / weight[rows].mean()
+        means = np.mean(weights * expected[rows]), np.mean(weights * own)
+        difference = means[1] - means[0]
+        by_cell = difference + weights * (own - expected[rows] - difference)
+        error, p = block_test(by_cell, block[rows], least[rows] @ weights**2)
         return Gap(period[rows[0]], label, level, *means, error, p, is_large(*means))
 
     fullest = np.flatnonzero(period == np.bincount(period, is_seen).argmax())

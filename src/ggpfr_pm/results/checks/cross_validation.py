@@ -142,6 +142,7 @@ def loo(self: Inference, by: str = "point", *, draws: int = 400, random_seed: Se
     draws, rng = check_count("draws", draws, least=50), np.random.default_rng(random_seed)
     check_choice("setting of by", by, ("point", "curve"))
     problem.require_local("loo")
+    problem.require_unweighted("loo")
     units = problem.summary.n_fitted if by == "point" else problem.n_curves
     require_memory(
         8 * units * draws, f"loo with {draws:,} draws", "Use by='curve', or fewer draws."

@@ -64,6 +64,7 @@ class Diagnosis(Displayed):
 def diagnose(self: Inference, random_seed: Seed = 0) -> Diagnosis:
     """Test whether the model suits the data, and name the remedy where it does not."""
     (problem := self._problem).require_local("diagnose")
+    problem.require_unweighted("diagnose", "Diagnose the same model without weights")
     rng = np.random.default_rng(random_seed)
     points = Residuals.of(self, rng)
     time, block = problem.rows.time[points.index], problem.rows.block[points.index]

@@ -95,6 +95,7 @@ def _cells(
         "curve": rows.curve,
         "period": periods(rows.time),
         "block": rows.block,
+        "weight": chunk.per_row(rows.weights[chunk.block_rows[:-1]]),
         "is_seen": 1.0 * rows.observed,
         "response": np.where(rows.observed, seen, likelihood.moments(eta, eta_variance)[0]) / unit,
         "expected": expected / unit,
@@ -127,7 +128,7 @@ class OwnCurves:
     periods: Periods
     labels: list[Label]
     cells: pd.DataFrame
-    """A row for each `curve` and `period`, with its `block`, and its `level i` of each label.
+    """A row for each `curve` and `period`, with its `block`, `weight`, and each label's `level i`.
 
     `response` is observed if `is_seen`, and otherwise predicted; `expected` is the model's mean for
     a new curve. `latent_ratio` is the expected square of the curve's departure from the mean of

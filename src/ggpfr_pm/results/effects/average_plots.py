@@ -29,7 +29,9 @@ def observed_means(result: Inference, by: Hashable, bins: int = 12) -> pd.DataFr
     is_ordinal, tables = isinstance(problem.spec.family, Ordinal), []
     for code, label in enumerate(problem.encoder.labels if is_ordinal else [None]):
         y = 1.0 * (rows.y == code) if is_ordinal else responses / problem.spec.family._unit_of(rows)
-        means = pd.DataFrame({"time": time, "mean": y}).groupby(keys).mean()
+        columns = pd.DataFrame({"time": time, "mean": y, "weight": 1.0})
+        sums = columns.mul(rows.weights, axis=0).groupby(keys).sum()
+        means = sums[["time", "mean"]].div(sums["weight"], axis=0)
         level = means.index.get_level_values(-1) if by is not None else None
         tables.append(
             means.reset_index(drop=True).assign(level=level, category=[label] * len(means))

@@ -110,7 +110,7 @@ def labelled(
     first = {f"{k}_" if k in taken else k: [value] * len(time) for k, value in keys.items()}
     for label, columns in zip(problem.encoder.labels or [None], categories, strict=False):
         category = {"category": [label] * len(time)} if len(categories) > 1 else {}
-        tables.append(pd.DataFrame({**first, **category, "time": time, **columns}))
+        tables.append(pd.DataFrame(first | category | {"time": time} | columns))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -136,7 +136,8 @@ def average(
         By default 101 over the fitted range, or the visits if the time is labels or a factor.
     data : table, optional
         The covariates to average over; by default the model's. Each curve counts once, with its
-        covariates as they are at each time. Without curve labels, each row counts once.
+        covariates as they are at each time. Without curve labels, each row counts once. If it
+        has the column of the model's weights, they apply.
     baseline : time, optional
         Give the change since this time.
     ci_prob : float

@@ -10,6 +10,7 @@ import pandas as pd
 from ggpfr_pm.data.columns import factorize
 from ggpfr_pm.data.grouping import row_keys
 from ggpfr_pm.data.tables import column_names, read_table
+from ggpfr_pm.data.weights import read_weights
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.effects.courses import Course, Tracks
 from ggpfr_pm.support.arrays import Floats, Ints
@@ -53,7 +54,9 @@ def _model_table(problem: Problem, columns: list[Hashable]) -> _Table:
     table = problem.table
     index = np.flatnonzero(problem.summary.rows_of_curve[table.rows.curve] > 0)
     frame, rows = table.frame.iloc[table.positions(index)][columns], table.rows.take(index)
-    return _Table.of(frame, rows.curve.astype(int), rows.time, np.ones(len(rows)))
+    weights = np.zeros(len(problem.summary.rows_of_curve))
+    weights[problem.rows.curve] = problem.rows.weights
+    return _Table.of(frame, rows.curve.astype(int), rows.time, weights[rows.curve])
 
 
 def _users_table(
@@ -64,7 +67,7 @@ def _users_table(
     spec, present = problem.spec, column_names(data) or ()
     labels = list(spec.curve) if set(spec.curve) <= set(present) else []
     columns = [c for c in columns if c in present or not (c in known and known[c].is_shared)]
-    further = [c for c in (spec.time,) if c in present]
+    further = [c for c in (spec.time, spec.weights) if c is not None and c in present]
     frame = read_table(data, list(dict.fromkeys([*columns, *labels, *further])), "`data`")
     if not len(data):
         raise DataError("`data` has no rows, so there is no population to average over.")
@@ -73,6 +76,10 @@ def _users_table(
     curve = row_keys(frame, labels)[0] + 1 if labels else np.arange(len(data))
     has_time, weights = spec.time in further, np.ones(len(curve))
     time = problem.encoder.time.read(frame[spec.time]) if has_time else np.zeros(len(curve))
+    if spec.weights in further:
+        weights = read_weights(frame[spec.weights], np.ones(len(curve), dtype=bool))
+        if not weights.any():
+            raise DataError("Every weight of `data` is 0, so there is nobody to average over.")
     covariates = frame[columns] if columns else pd.DataFrame(index=range(len(curve)))
     table = _Table.of(covariates, curve, time, weights)
     courses = table.courses(problem)

@@ -1,5 +1,7 @@
 """A row for each term of the mean: its average effect, its flexibility, and two tests."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -59,9 +61,9 @@ def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
         p = uncertainty.p_value(quantity)[0] if len(average) == 1 else p_value(average)
         return p if len(whole) == len(average) else min(p_value(whole), p / _LEVEL_FOR_AVERAGE)
 
-    tables = []
+    tables: list[dict[str, Any]] = []
     for term in problem.structure.terms:
-        rows, weights = {}, {}
+        rows, weights = dict[str, dict[str, Any]](), {}
         for name, effect in term.effects(problem.phases.times, problem.phases.shares).items():
             parts = effect.average, effect.whole, effect.change
             average, whole, change = (problem.structure.on_all_coefficients(term, x) for x in parts)

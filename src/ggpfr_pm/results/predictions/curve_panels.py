@@ -151,7 +151,7 @@ def curve_panels(
     if scale == "response" and new is not None and spec.response in (column_names(new) or ()):
         with contextlib.suppress(DataError):
             # A column of placeholders is no reason to refuse the plot.
-            held = encoder.encode(read_table(new, spec.columns), with_response=True).rows
+            held = encoder.encode(read_table(new, spec.observed_columns), with_response=True).rows
     if left_out:
         others = methods.predict_left_out(result).iloc[
             fitted_table.positions(np.arange(len(fitted_table.rows)))

@@ -33,7 +33,7 @@ class Request:
     ) -> "Request":
         spec, further, wanted = encoder.spec, None, None
         if observed is not None:
-            frame = read_table(observed, spec.columns, "`observed`")
+            frame = read_table(observed, spec.observed_columns, "`observed`")
             encoder = encoder.knowing(frame)
             further = encoder.encode(frame, with_response=True).rows
             further = further.take(further.observed)
@@ -138,7 +138,7 @@ def _nowhere(rows: Rows) -> Ints:
 
 def _warn_of_repeats(fitted: Rows, further: Rows) -> None:
     def keys(rows: Rows) -> list[tuple[float, ...]]:
-        columns = np.vstack([rows.curve, *rows.content()])
+        columns = np.vstack([rows.curve, *rows.unweighted().content()])
         return list(zip(*columns.tolist(), strict=True))
 
     known = set(keys(fitted.take(np.isin(fitted.curve, further.curve) & fitted.observed)))
