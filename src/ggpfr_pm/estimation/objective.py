@@ -20,6 +20,10 @@ def _is_log_concave(warm: WarmChunk, values: Values) -> bool:
     return Likelihood.of(warm.chunk, values).is_log_concave
 
 
+def _is_censored(warm: WarmChunk) -> bool:
+    return warm.chunk.rows.is_censored
+
+
 def _forget(warm: WarmChunk) -> None:
     warm.sites = None
 
@@ -43,6 +47,11 @@ class Objective:
     @functools.cached_property
     def is_log_concave(self) -> bool:
         return all(self.workers.run(_is_log_concave, self.space.values(self.space.centre)))
+
+    @functools.cached_property
+    def is_censored(self) -> bool:
+        """A limit makes the likelihood nearly a step. Laplace's curvature is then erratic."""
+        return any(self.workers.run(_is_censored))
 
     def sample(self) -> "Objective | None":
         """The same over a part of the data. It always has priors, which keep its peak finite."""

@@ -226,15 +226,13 @@ class Problem:
         # A density's variance would shrink to zero there, and its likelihood grow without bound.
         if raw and not spec.family.is_discrete and (is_flat := raw.is_flat(visits)).any():
             visit = f"{spec.time} = {self.encoder.time.describe(visits[is_flat][0])}"
-            harm = (
-                ", as in a change from baseline. The model cannot have so little variance, so they "
-                "distort it at the other times, which only robust intervals allow for. Leave those "
-                "rows out."
-                if spec.censored is None
-                else ". If they are all censored, only the priors say how far beyond the limit "
-                "they lie, so do not report that visit. If not, leave those rows out."
-            )
-            warn(f"All the responses at {visit} are the same{harm}", DataWarning)
+            if spec.censored is None:
+                warn(
+                    f"All the responses at {visit} are the same, as in a change from baseline. The "
+                    "model cannot have so little variance, so they distort it at the other times, "
+                    "which only robust intervals allow for. Leave those rows out.",
+                    DataWarning,
+                )
             visits = visits[~is_flat]
         scalings = Scalings.learn(self.encoder, self.summary, self.schedule, spline, visits)
         held = {name for name, x in spec.priors.items() if not is_distribution(x) and np.any(x)}

@@ -72,7 +72,9 @@ class Inference(ABC):
     @property
     def _gaussian_method(self) -> Method:
         predictor = self._predictor
-        return predictor.method.gaussian_method if isinstance(predictor, PointPredictor) else EP
+        if isinstance(predictor, PointPredictor) and self._problem.spec.censored is None:
+            return predictor.method.gaussian_method
+        return EP
 
     @functools.cached_property
     def _own_curves(self) -> OwnCurves:
@@ -107,6 +109,10 @@ class Inference(ABC):
         """For an answer about new curves, by the levels of these labels and at these times."""
         self._warn_of_changing_effect()
         problem, curves = self._problem, self._own_curves
+        if problem.spec.censored is not None and (
+            hidden := contradiction.hidden_by_limit(problem, curves, columns, times)
+        ):
+            self._warn(hidden, DataWarning)
         if (gap := contradiction.worst_gap(problem, curves, columns, times)).is_large:
             self._warn(
                 "The data contradict this answer, so do not report it: "

@@ -81,9 +81,12 @@ def _differentiable(objective: Objective, point: Floats, method: Method) -> tupl
     """A method whose gradient is smooth enough for differences, and the curvature that it lacks.
 
     Differences would drown in the noise of a particle filter, or of heavy tails, so there EP stands
-    in. At the exact peak, EP's slope is that of its error. That error is about proportional to a
-    variance, so on the log scale its second derivative equals its slope.
+    in, as it does for Laplace on censored responses. At the exact peak, EP's slope is that of its
+    error. That error is about proportional to a variance, so on the log scale its second derivative
+    equals its slope.
     """
+    if objective.is_censored and not method.is_sampled:
+        return EP, np.zeros(len(point))
     is_noisy = method.is_sampled and not objective.is_log_concave
     if not (is_noisy or objective.is_filtered(point, method)):
         return method, np.zeros(len(point))

@@ -90,6 +90,9 @@ class Ladder:
         """Whether `better` would improve on the method below it, whose peak this is."""
         if better.is_sampled:
             return self._needs_sampling(better, peak)
+        if self._objective.is_censored:
+            self.notes.append("not used, as it suits censored responses badly")
+            return True
         errors, _ = self._measure(peak, LAPLACE, EP)
         fails = self._fails(LAPLACE, peak, errors)
         self.notes.append(f"{'' if fails else 'accurate: '}{errors}, against EP")

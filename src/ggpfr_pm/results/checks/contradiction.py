@@ -27,6 +27,8 @@ _LEAST_GAP = 0.05
 _LEAST_RATIO = 2.0
 # In standard errors. Two levels whose gaps differ by more are taken to cause them.
 _CLEAR_DIFFERENCE = 3.0
+# Beyond this share of censored responses, the rest say too little of where the mean lies.
+_MOST_CENSORED = 0.8
 
 
 @dataclass(frozen=True)
@@ -131,6 +133,27 @@ def worst_gap(
     changing = next((column for column in constant if _levels_differ(by_label[column])), None)
     p = min(1.0, len(gaps) * worst.p)
     return replace(worst, p=p, is_large=bool(clear), changing_effect=changing)
+
+
+def hidden_by_limit(
+    problem: Problem, curves: OwnCurves, columns: Collection[Hashable] | None, times: Floats | None
+) -> str | None:
+    """A warning if, among the periods and levels asked for, one is nearly all censored."""
+    cells = curves.cells
+    cells = cells if times is None else cells[cells["period"].isin(curves.periods(times))]
+    labels = {f"level {i}": x for i, x in enumerate(curves.labels) if x.column in (columns or ())}
+    shares = cells.groupby(["period", *labels])["is_censored"].mean()
+    if not shares.max() > _MOST_CENSORED:
+        return None
+    period, *levels = np.ravel(shares.idxmax())
+    where = curves.describe_period(problem, period)
+    for label, level in zip(labels.values(), levels, strict=True):
+        where += f" and for {label.describe(problem.encoder, level)}"
+    return (
+        f"{shares.max():.0%} of the responses {where} are censored, so the priors and the family's "
+        "tail decide the average there. Report it at other times, or model whether a response is "
+        "beyond its limit, with family='bernoulli'."
+    )
 
 
 def remedy(problem: Problem, gap: Gap) -> str:

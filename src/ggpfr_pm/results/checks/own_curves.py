@@ -96,6 +96,7 @@ def _cells(
         "period": periods(rows.time),
         "block": rows.block,
         "weight": chunk.per_row(rows.weights[chunk.block_rows[:-1]]),
+        "is_censored": np.where(rows.observed, np.abs(rows.censored), np.nan),
         "is_seen": 1.0 * rows.observed,
         "response": np.where(rows.observed, seen, likelihood.moments(eta, eta_variance)[0]) / unit,
         "expected": expected / unit,
