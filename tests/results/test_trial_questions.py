@@ -1,5 +1,8 @@
 """Change from baseline, subgroups, periods, joint tests, labelled visits and draws of averages."""
 
+import re
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -169,3 +172,25 @@ def test_unordered_and_unknown_visits_are_refused(trial, labelled):
         recommended("y ~ arm", trial.assign(t=pd.Categorical.from_codes(trial["t"], WEEKS)))
     with pytest.raises(gg.DataError, match="Use one of 'Baseline'"):
         labelled.average(times=[2])
+
+
+def test_the_manuals_recipes_agree_with_the_raw_data():
+    page = (Path(__file__).parents[2] / "docs" / "questions.md").read_text("utf-8")
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", page.partition("## Censored")[0], re.DOTALL):
+        exec(code, names)
+    means = names["trial"].query("month >= 3").groupby(["centre", "treatment"])["well"].mean()
+    gains = means[:, "treatment"] - means[:, "placebo"]
+    scores = names["ratings"].query("day == 14").groupby("trt")["y"].mean()
+    doses, late, score = names["doses"], names["late"], names["score"]
+    by_hour = doses.groupby(doses["Time"].round())["conc"].mean()
+    for draws, observed in [
+        (late.mean("centre"), gains.mean()),
+        (late.sel(centre=2) - late.sel(centre=1), gains[2] - gains[1]),
+        (score.sel(trt=1) - score.sel(trt=0), scores[1] - scores[0]),
+        (names["peak_time"], by_hour.idxmax()),
+        (names["peak_height"], by_hour.max()),
+        (names["rate"], (by_hour[9] - by_hour[7]) / 2),
+    ]:
+        assert draws.quantile(0.2) < observed < draws.quantile(0.8)
+    assert names["onset"].median() == 1
