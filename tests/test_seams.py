@@ -77,7 +77,8 @@ def test_a_new_term_has_its_syntax_tables_plot_pymc_node_and_file(tmp_path):
         expected.terms().iloc[1, 1:5].astype(float),
         atol=2e-3,
     )
-    np.testing.assert_allclose(fit.average()["mean"], expected.average()["mean"], rtol=2e-3)
+    averages = (own.average(data=by_hand[["x", "a", "b"]])["mean"] for own in (fit, expected))
+    np.testing.assert_allclose(*averages, rtol=2e-3)
     assert fit.smooths(values=[0.0])["mean"].item() == pytest.approx(fit.params["wave_coef"][1])
     assert "harmonic(x)" in repr(fit)
     assert np.ravel(fit.plot_smooths())[0].get_title() == "harmonic(x)"

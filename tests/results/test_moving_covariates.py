@@ -126,3 +126,13 @@ def test_an_average_beyond_a_smooth_effects_range_warns():
         fit.contrast("entry", (75, 90), over=(0, 5))
     with pytest.warns(gg.DataWarning, match="'entry' lies outside"):
         fit.average(data=pd.DataFrame({"entry": [80]}))
+
+
+def test_a_noisy_covariate_at_irregular_times_keeps_its_spread_and_its_mean_curve():
+    rng, table = np.random.default_rng(0), stacked(np.zeros((1000, 5)))
+    table["t"] = rng.uniform(0, 1, len(table))
+    table["x"] = 2 * np.sin(6 * table["t"]) + rng.normal(size=len(table))
+    table["y"] = table["x"] ** 2 + rng.normal(0, 0.1, len(table))
+    times = np.array([0.25, 0.52, 0.8])
+    found = recommended("y ~ I(x ** 2)", table, kernel=None).average(times=times)["mean"]
+    np.testing.assert_allclose(found, 4 * np.sin(6 * times) ** 2 + 1, rtol=0.1)

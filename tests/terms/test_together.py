@@ -70,7 +70,7 @@ def test_the_average_is_the_mean_of_new_curves_sites_and_observers(data, fit):
     labels = 1000 + np.arange(len(data))
     new = data.assign(t=5.0, id=labels, site=labels, observer=labels)
     expected = fit.predict(new, parameters="fixed")["mean"].mean()
-    assert fit.average(times=[5.0])["mean"].item() == pytest.approx(expected, rel=1e-6)
+    assert fit.average(times=[5.0], data=new)["mean"].item() == pytest.approx(expected, rel=1e-6)
 
 
 def test_the_reports_cover_it(data, fit, tmp_path):

@@ -27,8 +27,9 @@ _LEAST_GAP = 0.05
 _LEAST_RATIO = 2.0
 # In standard errors. Two levels whose gaps differ by more are taken to cause them.
 _CLEAR_DIFFERENCE = 3.0
-# Beyond this share of censored responses, the rest say too little of where the mean lies.
-_MOST_CENSORED = 0.8
+# Beyond the first share of censored responses the rest say too little of where the mean lies, and
+# beyond the second if they are also few.
+_MOST_CENSORED, _MUCH_CENSORED, _FEWEST_UNCENSORED = 0.95, 0.8, 10
 
 
 @dataclass(frozen=True)
@@ -142,8 +143,10 @@ def hidden_by_limit(
     cells = curves.cells
     cells = cells if times is None else cells[cells["period"].isin(curves.periods(times))]
     labels = {f"level {i}": x for i, x in enumerate(curves.labels) if x.column in (columns or ())}
-    shares = cells.groupby(["period", *labels])["is_censored"].mean()
-    if not shares.max() > _MOST_CENSORED:
+    grouped = cells.groupby(["period", *labels])["is_censored"]
+    shares, counts = grouped.mean(), grouped.count()
+    is_few = (shares > _MUCH_CENSORED) & ((1 - shares) * counts < _FEWEST_UNCENSORED)
+    if (shares := shares[is_few | (shares > _MOST_CENSORED)]).empty:
         return None
     period, *levels = np.ravel(shares.idxmax())
     where = curves.describe_period(problem, period)

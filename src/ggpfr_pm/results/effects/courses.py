@@ -58,9 +58,19 @@ class Trend:
 
     @classmethod
     def of(cls, tracks: Tracks, x: Floats) -> "Trend":
-        knots = np.unique(tracks.time)
+        """One line, unless BIC prefers several. Their noise would show in the average."""
+        knots, count = np.unique(tracks.time), tracks.same_curve.sum()
         if 3 * len(knots) > len(x) and len(knots) > _KNOTS:
             knots = np.unique(np.quantile(tracks.time, np.linspace(0, 1, _KNOTS)))
+
+        def bic(trend: Trend) -> float:
+            left = np.diff(x - trend(tracks.time))[tracks.same_curve]
+            return count * np.log(left @ left + 1e-12 * x.var()) + np.log(count) * len(trend.knots)
+
+        return min((cls._through(own, tracks, x) for own in (knots[[0, -1]], knots)), key=bic)
+
+    @classmethod
+    def _through(cls, knots: Floats, tracks: Tracks, x: Floats) -> "Trend":
         place = np.interp(tracks.time, knots, np.arange(len(knots)))
         left, rows = np.minimum(place.astype(int), len(knots) - 2), np.arange(len(x))
         entries = np.append(1 - (place - left), place - left)
@@ -159,6 +169,11 @@ class Course:
             return self.values.iloc[before.ravel()].reset_index(drop=True)
         x = self.coding.read(self.values)
         own = x - self.trend(self.tracks.time) if self.trend else x
+        # Between values that have little in common, a blend would vary less than either.
+        is_rough = np.diff(own)[self.tracks.same_curve] ** 2 > own.var()
+        share = (
+            np.round(share) if not self.is_exact and 3 * is_rough.sum() > len(is_rough) else share
+        )
         found = (1 - share) * own[before] + share * own[after]
         found += self.trend(times)[:, None] if self.trend else 0.0
         # A guess must not leave the column's range, where its log may not exist.
