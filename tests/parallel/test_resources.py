@@ -181,6 +181,41 @@ def test_a_later_process_compiles_nothing_and_imports_no_pymc():
     assert "compiling" not in runs[1].stderr
 
 
+NO_ROOM = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))"
+CTRL_C_WITHIN_LLVM = """
+import signal
+def interrupt(frame, *_):
+    if frame.f_code.co_name == "_raw_object_cache_notify":
+        sys.setprofile(None)
+        signal.raise_signal(signal.SIGINT)
+sys.setprofile(interrupt)
+try:
+    call()
+except KeyboardInterrupt:
+    print("stopped")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="needs resource limits")
+@pytest.mark.parametrize(
+    ("trouble", "said"),
+    [(NO_ROOM, "cannot write"), (CTRL_C_WITHIN_LLVM, "stopped")],
+    ids=["full", "ctrl-c"],
+)
+def test_compiling_survives_a_full_disk_and_stops_at_ctrl_c(trouble, said, tmp_path):
+    script = [
+        "import sys, numpy as np; from ggpfr_pm.compiled.elementary import exp",
+        "call = lambda: exp(np.zeros(100_000)).sum()",
+        trouble,
+        "print(call())",
+    ]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", "\n".join(script)]
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    assert said in run.stdout + run.stderr and run.stdout.endswith("100000.0\n")
+
+
 @pytest.mark.slow
 def test_an_installation_with_nowhere_to_cache_still_runs(tmp_path):
     package, blocked = tmp_path / "ggpfr_pm", tmp_path / "file"

@@ -2,14 +2,14 @@
 
 import functools
 import hashlib
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
 from numba.extending import register_jitable
+
+from ggpfr_pm.support.compiling import safeguard
 
 # Reassociation only: NaN and infinity must keep their meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
@@ -35,18 +35,6 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return register_jitable(forceinline=True, **_options(function))(function)
 
 
-class _Announcer(event.Listener):
-    announced = False
-
-    def on_start(self, _: Any) -> None:
-        if not _Announcer.announced:
-            _Announcer.announced = True
-            print("ggpfr_pm is compiling its solver, once for this installation.", file=sys.stderr)
-
-    def on_end(self, _: Any) -> None:
-        pass
-
-
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls. Other compiled code calls its `compiled`."""
     # Numba's cache watches only a routine's own file, but the name of its entry can hold the rest.
@@ -56,13 +44,11 @@ def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     except RuntimeError:
         # Numba found no folder that it may write to.
         compiled = numba.njit(nogil=True, **_options(function))(function)
+    safeguard(compiled)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if compiled.overloads:
-            return compiled(*arguments)
-        with event.install_listener("numba:compile", _Announcer()):
-            return compiled(*arguments)
+        return compiled(*arguments)
 
     call.compiled = compiled  # type: ignore[attr-defined]
     return call
