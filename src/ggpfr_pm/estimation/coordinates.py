@@ -34,7 +34,7 @@ def _normal_equations(part: WarmChunk, values: Values) -> Floats:
         + np.clip(score / np.maximum(np.abs(curvature), 1e-300), -3, 3)
         - part.chunk.mean(values)
     )
-    return part.chunk.gram(working, np.ones(len(eta)))
+    return part.chunk.gram(likelihood.family._without_outliers(working), np.ones(len(eta)))
 
 
 def _undetermined(gram: Floats, size: Floats, directions: Floats) -> Flags:

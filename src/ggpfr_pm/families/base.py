@@ -166,6 +166,10 @@ class Family(ABC):
         """The stretch of eta over which a likelihood bends: one unit, unless eta has its own."""
         return max(1.0, scale / 3) if self.link == "identity" else 1.0
 
+    def _without_outliers(self, eta: Floats) -> Floats:
+        """Rough values of eta, as they should count for a default prior or the search's start."""
+        return eta
+
     def _tail_power(self, **params: Any) -> Floats | float:
         """Far out, a tail's probability is at most the likelihood ratio to this power."""
         return 1.0

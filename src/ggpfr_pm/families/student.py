@@ -15,6 +15,10 @@ from ggpfr_pm.families.links import Derivatives
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.support.arrays import Floats, Tensor
 
+# Beyond the outer deciles, in distances between them. For normal responses that is 6.4 sd out.
+# It is part of the file format.
+_FENCE = 2.0
+
 
 class StudentT(Location):
     """Responses eta + sigma T, where T has nu degrees of freedom. Up to 2 of them, its variance
@@ -58,6 +62,11 @@ class StudentT(Location):
 
     def _log_tail(self, y: Floats, eta: Floats, side: Floats, **params: Any) -> Floats:
         return np.log(stdtr(params["nu"], side * (eta - y) / params["sigma"]))
+
+    def _without_outliers(self, eta: Floats) -> Floats:
+        low, high = np.quantile(eta, [0.1, 0.9]) if len(eta) else (0.0, 0.0)
+        reach = _FENCE * (high - low)
+        return np.clip(eta, low - reach, high + reach) if reach else eta
 
     def _tail_power(self, **params: Any) -> Floats | float:
         return params["nu"] / (params["nu"] + 1)

@@ -16,13 +16,23 @@ from ggpfr_pm.estimation.methods.accuracy import AUTO_LIMITS, MOST_UNTRUSTED_SHA
 from ggpfr_pm.estimation.optimiser import Optimum, positive_definite
 from ggpfr_pm.estimation.search import LEAST_CURVATURE, Search
 from ggpfr_pm.latents.discrepancy import compare_quickly
+from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import EP, LAPLACE, METHODS, Method
-from ggpfr_pm.parallel.workers import Workers
+from ggpfr_pm.parallel.workers import WarmChunk, Workers
+from ggpfr_pm.support.arrays import Values
 from ggpfr_pm.support.errors import TooLargeError
 
 # Every automatic fit that reaches EP pays for these, and its errors are averages over all rows.
 _PILOT_DRAWS = 128
+_TOO_NOISY = "sampling is too noisy to improve on EP"
 _TOO_LARGE = "the blocks are too large to check EP in turn"
+
+
+def _has_infinite_variance(warm: WarmChunk, values: Values) -> bool:
+    """As Student's t has beside gross outliers."""
+    return bool(
+        np.isinf(Likelihood.of(warm.chunk, values).variance(np.zeros(len(warm.chunk)))).any()
+    )
 
 
 class Ladder:
@@ -61,7 +71,12 @@ class Ladder:
                     self._objective.workers = self._reopen(better.draws)
                 if self._is_automatic and not self._needs(better, peak):
                     break
-                peak, method = self._step_up(peak, better), better
+                found = self._step_up(peak, better)
+                is_noisy = better.is_sampled and not self._objective.is_log_concave
+                if self._is_automatic and is_noisy and peak.converged and not found.converged:
+                    self.notes.append(_TOO_NOISY)
+                    break
+                peak, method = found, better
             except TooLargeError:
                 if not (self._is_automatic and better.is_sampled):
                     raise
@@ -99,6 +114,10 @@ class Ladder:
         return fails
 
     def _needs_sampling(self, sampling: Method, peak: Optimum) -> bool:
+        values = self._search.space.values(self._search.coordinates.point(peak.point))
+        if any(self._objective.workers.run(_has_infinite_variance, values)):
+            self.notes.append(_TOO_NOISY)
+            return False
         errors, is_trusted = self._measure(peak, EP, replace(sampling, draws=_PILOT_DRAWS))
         fails = self._fails(EP, peak, errors)
         if fails:
@@ -110,7 +129,7 @@ class Ladder:
             again, _ = self._measure(peak, EP, replace(sampling, seed=sampling.seed + 2))
             noise = np.abs(errors.shifts_in_sd - again.shifts_in_sd).max(initial=0.0)
             if noise > AUTO_LIMITS.shift_in_sd:
-                self.notes.append("sampling is too noisy to improve on EP")
+                self.notes.append(_TOO_NOISY)
                 return False
         if not is_trusted:
             self.notes.append(_TOO_LARGE)
