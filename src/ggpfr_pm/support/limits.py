@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -44,6 +45,16 @@ def _machine_memory() -> int:
     return min([int(psutil.virtual_memory().total), *(numbers[0] for numbers in found)])
 
 
+def _address_space() -> float:
+    """The limit that `ulimit -v` or a batch system has set, if any."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return limit if limit > 0 else math.inf
+
+
 def usable_cores() -> int:
     """The cores that this process may run on, or its quota of CPU time if that is less."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -56,7 +67,7 @@ def memory_limit() -> float:
     """The bytes that one request may take: half the machine's, unless the user says otherwise."""
     setting = os.environ.get(_VARIABLE)
     if setting is None:
-        return _machine_memory() / 2
+        return min(_machine_memory(), _address_space()) / 2
     try:
         limit = float(setting)
     except ValueError:

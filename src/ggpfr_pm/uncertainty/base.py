@@ -17,6 +17,7 @@ from ggpfr_pm.support.arrays import Floats, Values
 
 # F with so many degrees of freedom below the line is a chi-square to every digit shown.
 _MOST_FREEDOM = 1e7
+_SLAB = 500
 Scale: TypeAlias = Literal["identity", "log", "logit"]
 LINKS: dict[Scale, tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]] = {
     "identity": (np.positive, np.positive),
@@ -130,3 +131,8 @@ class Uncertainty(ABC):
 def largest_deviations(errors: Floats, sd: Floats) -> Floats:
     """For each draw of the errors, the largest of them in units of its sd."""
     return np.max(np.abs(errors) / np.where(sd > 0, sd, np.inf), axis=1)
+
+
+def slabs(count: int) -> list[slice]:
+    """Over a quantity's numbers, for work that keeps thousands of values for each."""
+    return [slice(first, first + _SLAB) for first in range(0, max(count, 1), _SLAB)]

@@ -15,7 +15,7 @@ from scipy.special import chdtri, ndtr, ndtri, stdtr, stdtrit
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.probability import tail_shares
-from ggpfr_pm.uncertainty.base import Uncertainty, largest_deviations
+from ggpfr_pm.uncertainty.base import Uncertainty, largest_deviations, slabs
 
 # In sd: short enough to be linear, and long enough to stand above rounding.
 _STEP = 1e-3
@@ -82,7 +82,8 @@ class LinearUncertainty(Uncertainty):
     def joint_band(self, quantity: Floats, ci_prob: float) -> Floats:
         errors, sd = self.errors(quantity), self.moments(quantity)[1]
         noise = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(errors)))
-        normal_reach = np.quantile(largest_deviations(noise @ errors, sd), ci_prob)
+        largest = [largest_deviations(noise @ errors[:, own], sd[own]) for own in slabs(len(sd))]
+        normal_reach = np.quantile(np.max(largest, axis=0), ci_prob)
         # Each number keeps the tail probability that the normal band gives it.
         reach = stdtrit(self.freedom(quantity), min(ndtr(normal_reach), _LARGEST_SHARE)) * sd
         return np.array([quantity[0] - reach, quantity[0] + reach])

@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 from scipy.special import fdtrc, stdtrit
 
 from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.uncertainty.base import slabs
 from ggpfr_pm.uncertainty.block_spread import BlockSpread
 from ggpfr_pm.uncertainty.delta_method import EstimationError
 from ggpfr_pm.uncertainty.linear import LinearUncertainty
@@ -75,9 +76,8 @@ class RobustUncertainty(LinearUncertainty):
         slopes, blocks = self.slopes(quantity), self._blocks
         shown, kept = _variance(blocks.of_blocks @ slopes), _variance(blocks.of_model @ slopes)
         share = shown / np.maximum(shown + kept, 1e-300)
-        inverse = share**2 / blocks.freedom(slopes) + (1 - share) ** 2 / self._model.freedom(
-            quantity
-        )
+        of_blocks = np.hstack([blocks.freedom(slopes[:, own]) for own in slabs(len(share))])
+        inverse = share**2 / of_blocks + (1 - share) ** 2 / self._model.freedom(quantity)
         return 1 / np.maximum(inverse, 1e-300)
 
     def _weight(self, quantity: Floats) -> tuple[Floats, Floats]:

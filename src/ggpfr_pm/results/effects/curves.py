@@ -14,11 +14,12 @@ from ggpfr_pm.results.effects.times import plotted_times, time_grid
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.labels import time_axis
 from ggpfr_pm.support.arrays import Floats
-from ggpfr_pm.support.errors import DataError, DataWarning, check_choice, warn
+from ggpfr_pm.support.errors import DataError, DataWarning, TooLargeError, check_choice, warn
+from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.terms.base import EffectCurve, Term
 from ggpfr_pm.terms.splines import Spline
 
-_GRID_SIZE = 101
+_GRID_SIZE, _MOST_POINTS = 101, 100_000
 
 
 def _coding(problem: Problem, column: Hashable) -> Numbers:
@@ -40,6 +41,15 @@ def _read_points(
     low, high = spline.span
     if given is None:
         return _grid(problem, column, spline)
+    if (count := np.size(given)) > _MOST_POINTS:
+        raise TooLargeError(
+            f"{count:,} {noun}s were asked for, and the limit is {_MOST_POINTS:,}. The curves are "
+            "smooth, so ask for fewer, and interpolate."
+        )
+    size = problem.prior_space.n_columns
+    require_memory(
+        8 * count * size, f"{count:,} {noun}s of {size:,} coefficients", "Ask for fewer."
+    )
     points = _coding(problem, column).read(pd.Series(given, name=column))
     if not (len(points) and np.isfinite(points).all()):
         raise DataError(f"{noun}s must hold one {noun} or more, and no missing or infinite one.")
