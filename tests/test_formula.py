@@ -97,7 +97,7 @@ def test_trials_may_stand_in_the_formula():
         ("y ~ (x | site) + (x | arm)", "Only one grouping", "| arm"),
         ("y ~ eval('1')", "no function 'eval'", "eval"),
         ("y ~ np.log(dose)", "no function 'np.log'", "np.log"),
-        ("y ~ __import__('os')", "cannot be read", "__import__"),
+        ("y ~ __import__('os')", "no function '__import__'", "__import__"),
     ],
 )
 def test_a_mistake_is_pointed_at(formula, message, pointed):

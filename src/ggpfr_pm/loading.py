@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ggpfr_pm.data.formula_terms import FormulaTerms
 from ggpfr_pm.data.grouping import rounded_labels
 from ggpfr_pm.data.tables import ROUNDED_LABELS
 from ggpfr_pm.families import Family
-from ggpfr_pm.formula import read_formula
 from ggpfr_pm.kernels import Kernel
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.model import GGPFR
@@ -73,9 +73,8 @@ def load(
         if any(rounded_labels(table[c]).any() for c in arguments["curve"] + arguments["cluster"]):
             table.attrs[ROUNDED_LABELS] = True
         if (own := arguments.pop("formula", None)) is not None:
-            given = own["text"], list(table), arguments["time"], own["has_trend"]
-            read = read_formula(*given, lambda _: arguments["cluster"])
-            arguments["formula"] = read["formula"]
+            terms = FormulaTerms(own["text"], list(table), arguments["defaults"] <= 2)
+            arguments["formula"] = terms.arguments(arguments["time"], own["has_trend"])["formula"]
         model = GGPFR._from_keywords(table, arguments)
         verify(model._problem, saved, groups)
         if facts["kind"] == "Fit":

@@ -1,6 +1,5 @@
 """The one specification, from which both the Laplace fit and the PyMC model are built."""
 
-import functools
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
@@ -9,15 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ggpfr_pm.data.basis import BSpline, PSpline
-from ggpfr_pm.data.nesting import finest_nesting
 from ggpfr_pm.data.specification import specify
-from ggpfr_pm.data.tables import column_names, is_dask
 from ggpfr_pm.estimation.faults.warnings import bound_warning, search_warnings
 from ggpfr_pm.estimation.fitting import Settings, estimate_parameters
 from ggpfr_pm.families.base import Family
-from ggpfr_pm.formula import EXPRESSED, read_formula
+from ggpfr_pm.formula import formula_keywords
 from ggpfr_pm.kernels import Kernel, Linear, SquaredExponential
-from ggpfr_pm.kernels.several_scales import several_scales
 from ggpfr_pm.latents.marginal import METHODS, Method
 from ggpfr_pm.parallel.dask_workers import Client, running_client
 from ggpfr_pm.problem.description import describe
@@ -169,27 +165,11 @@ class GGPFR(Displayed):
         **arguments
             The other arguments of `GGPFR`, apart from those that a formula expresses.
         """
-        defaults = dict(GGPFR.__init__.__kwdefaults__ or {})
-        for name in arguments:
-            if name in EXPRESSED:
-                raise ValueError(f"Write {name} in the formula, as in {EXPRESSED[name]!r}.")
-            check_choice("argument", name, set(defaults) - set(EXPRESSED))
-        basis = arguments.get("basis") or PSpline()
-        has_trend = getattr(basis, "period", None) is None and getattr(basis, "degree", 3) > 0
-        columns = [*data.columns, data.index.name] if is_dask(data) else column_names(data)
-        known = columns and [c for c in columns if c is not None]
-        finest = functools.partial(finest_nesting, data, curve, time)
-        read = read_formula(formula, known, time, has_trend, finest)
-        for name in read.keys() & arguments.keys():
-            raise ValueError(f"Name the {name} once: in the formula, or as {name}=.")
-        inputs = arguments.get("inputs")
-        kernel = several_scales(
-            time, [time] if inputs is None else np.ravel(np.array(inputs, object)).tolist()
+        required = {"time": time, "curve": curve, "family": family}
+        defaults = GGPFR.__init__.__kwdefaults__ or {}
+        return cls._from_keywords(
+            data, formula_keywords(formula, data, required, arguments, defaults)
         )
-        given = {"time": time, "curve": curve, "family": family, "basis": basis, **read}
-        if "kernel" not in arguments:
-            defaults |= {"kernel": kernel, "variance_by": "auto", "cluster_kernel": "auto"}
-        return cls._from_keywords(data, defaults | arguments | given)
 
     @property
     def data(self) -> pd.DataFrame:

@@ -21,7 +21,8 @@ import ggpfr_pm as gg
 from ggpfr_pm.storage import files
 
 FORMAT_1, FORMAT_2, FORMAT_3 = (Path(__file__).with_name(f"format_{i}") for i in (1, 2, 3))
-LATER_FITS = [FORMAT_2 / "fit", FORMAT_2 / "fit-cyclic", FORMAT_3 / "fit", FORMAT_3 / "fit-robust"]
+LATER_FITS = [FORMAT_2 / "fit", FORMAT_2 / "fit-cyclic", FORMAT_2 / "fit-old-readings"]
+LATER_FITS += [FORMAT_3 / "fit", FORMAT_3 / "fit-robust"]
 
 
 def short_name(stem):

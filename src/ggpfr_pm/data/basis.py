@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,20 @@ import pandas as pd
 
 from ggpfr_pm.data.columns import Numbers, is_number
 from ggpfr_pm.support.arrays import Floats
-from ggpfr_pm.support.errors import DataError, check_choice, check_count
+from ggpfr_pm.support.errors import DataError, TooLargeError, check_choice, check_count
 from ggpfr_pm.support.schedule import Schedule
 from ggpfr_pm.terms.splines import Spline, spline_over
+
+_MOST_SPLINES = 1000
+
+
+def _checked_size(size: int | None, least: int) -> int:
+    if (size := check_count("size", size, least)) > _MOST_SPLINES:
+        raise TooLargeError(
+            f"A basis has at most {_MOST_SPLINES:,} functions, not {size:,}. For what repeats, use "
+            "PSpline(period=...), and for a level at each occasion, (1 | occasion)."
+        )
+    return size
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -53,7 +64,7 @@ class BSpline:
                     f"not {size}. Leave size out, or change the knots."
                 )
             size = implied
-        size = check_count("size", size)
+        size = _checked_size(size, least=1)
         if size <= degree:
             raise ValueError(
                 f"A basis of degree {degree} has at least {degree + 1} functions, not {size}. "
@@ -81,22 +92,25 @@ class PSpline:
         The number of basis functions, which only limits the detail. By default 20 to 40, and
         fewer with few distinct times.
     period : float or timedelta, optional
-        Makes the curves cyclic, with this period in the time's units (days for dates).
+        Makes the curves cyclic, with this period in the time's units (days for dates). Dates with
+        a time zone then follow the local clock.
     """
 
     size: int | None
     period: float | None
 
     def __init__(self, size: int | None = None, period: Any = None) -> None:
-        if isinstance(period, datetime.timedelta | np.timedelta64):
+        is_duration = isinstance(period, datetime.timedelta | np.timedelta64)
+        object.__setattr__(self, "_is_duration", is_duration)
+        if is_duration:
             period = pd.Timedelta(period) / pd.Timedelta(days=1)
         if period is not None and not (is_number(period) and 0 < period < np.inf):
             raise ValueError(f"period must be a positive number (days for dates), not {period!r}.")
-        object.__setattr__(self, "size", None if size is None else check_count("size", size, 4))
+        object.__setattr__(self, "size", None if size is None else _checked_size(size, least=4))
         object.__setattr__(self, "period", None if period is None else float(period))
 
     def __repr__(self) -> str:
-        parts = [f"{key}={value!r}" for key, value in vars(self).items() if value is not None]
+        parts = [f"{key}={value!r}" for key, value in asdict(self).items() if value is not None]
         return f"PSpline({', '.join(parts)})"
 
 

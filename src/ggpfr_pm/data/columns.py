@@ -223,6 +223,19 @@ def check_distinct(column: Hashable, labels: Iterable[Label], ignore_case: bool)
             )
 
 
+def check_spelling(column: pd.Series, label: str) -> None:
+    """Refuse a label that only looks like the one that a formula compares with."""
+    codes, labels = factorize(column)
+    wanted = _appearance(label).casefold()
+    is_twin = [own != label and _appearance(own).casefold() == wanted for own in labels]
+    if (bad := np.array([*is_twin, False])[codes]).any():
+        raise DataError(
+            f"The formula compares {column.name!r} with {label!r}, and the column has labels that "
+            f"look like one with it, but differ in spelling or type ({where(column, bad)}). Spell "
+            "each label one way."
+        )
+
+
 @dataclass(frozen=True)
 class Levels:
     """A column of labels, matched by value. As a covariate its first level is the reference."""

@@ -1,7 +1,6 @@
 """Turn a table into response and design arrays, with the coding of the fitted table."""
 
 import functools
-import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -39,6 +38,14 @@ class Encoded:
     def positions(self, index: Ints) -> Ints:
         """Where these elements of `rows` are in the table."""
         return index if self.kept is None else self.kept[index]
+
+
+def _name_at(coding: Numbers | Levels, level: int) -> str:
+    return (
+        f"{coding.column}[{coding.levels[level]}]"
+        if isinstance(coding, Levels)
+        else str(coding.column)
+    )
 
 
 @dataclass(frozen=True)
@@ -79,12 +86,22 @@ class Encoder:
         """The names of the design columns that these table columns expand to."""
         found = []
         for column in columns:
-            parts = [
-                [f"{name}[{first}]" for first in self._first_level(name, full)]
-                + self.codings[name].names
-                for name, full in self._parts(column)
-            ]
-            found += [*map(":".join, itertools.product(*parts))][self._repeats_intercept(column) :]
+            if (cells := self._cells.get(column)) is None:
+                found += self.codings[column].names
+                continue
+            factors = [self.codings[name] for name in self.spec.formula.factors([column])]
+            found += [":".join(map(_name_at, factors, cell)) for cell in cells]
+        return found
+
+    @functools.cached_property
+    def _cells(self) -> dict[Hashable, list[tuple[int, ...]]]:
+        """Of each interaction."""
+        sizes = {k: len(own.levels) for k, own in self.codings.items() if isinstance(own, Levels)}
+        found, count = {}, 0
+        for name, interaction in self.spec.formula.interactions.items():
+            if set(interaction.factors) <= self.codings.keys():
+                found[name] = interaction.cells(sizes)
+                self.spec.check_width(count := count + len(found[name]))
         return found
 
     def data_names(self) -> dict[str, list[str]]:
@@ -92,30 +109,17 @@ class Encoder:
         parts = (part for part in self.spec.row_data if part.coding != "groups")
         return {part.name: self.names(part.columns) for part in parts}
 
-    def _parts(self, column: Hashable) -> Sequence[tuple[Hashable, bool]]:
-        return self.spec.formula.interactions.get(column, [(column, False)])
-
-    def _first_level(self, factor: Hashable, full: bool) -> Sequence[Hashable]:
-        """The reference level, if it has a column of its own."""
-        coding = self.codings[factor]
-        return coding.levels[:1] if full and isinstance(coding, Levels) else []
-
-    def _repeats_intercept(self, column: Hashable) -> bool:
-        """Whether an interaction has a column for every cell, so that its first must go."""
-        return all(self._first_level(*part) for part in self._parts(column))
-
     def _design(self, column: Hashable, designs: Mapping[Hashable, Floats]) -> Floats:
         """The products of an interaction's factors, in the order of `names`."""
-        parts = [
-            np.vstack([1 - designs[name].sum(axis=0), designs[name]])
-            if self._first_level(name, full)
-            else designs[name]
-            for name, full in self._parts(column)
-        ]
-        product = functools.reduce(
-            lambda a, b: np.repeat(a, len(b), 0) * np.tile(b, (len(a), 1)), parts
-        )
-        return product[self._repeats_intercept(column) :]
+        if (cells := self._cells.get(column)) is None:
+            return designs[column]
+        factors, product = self.spec.formula.factors([column]), np.ones(())
+        for name, levels in zip(factors, np.reshape(cells, (-1, len(factors))).T, strict=True):
+            design = designs[name]
+            if isinstance(self.codings[name], Levels):
+                design = np.vstack([1 - design.sum(axis=0), design])
+            product = product * design[levels.astype(int)]
+        return product
 
     def encode_unlabelled(self, frame: pd.DataFrame) -> Rows:
         """Complete rows of covariates alone, as those of one curve, and of new crossed levels."""

@@ -1,5 +1,8 @@
 """Transformations of columns, such as log(dose), held as data and computed from a fixed list."""
 
+import functools
+import itertools
+import math
 import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -8,8 +11,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.data.columns import Numbers
+from ggpfr_pm.data.columns import Numbers, check_spelling
 from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.errors import TooLargeError
 
 _FUNCTIONS: dict[str, Callable[..., Floats]] = {
     name: getattr(np, name)
@@ -22,7 +26,8 @@ _COMPARISONS |= {">": operator.gt, ">=": operator.ge}
 LEARNED = ("center", "scale")
 """The functions that remember the mean and sd of the model's table."""
 FUNCTIONS = (*_FUNCTIONS, *LEARNED)
-OPERATORS = (*_ARITHMETIC, *_COMPARISONS)
+OPERATORS = tuple(_ARITHMETIC)
+_MOST_CELLS = 20_000
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,12 @@ class Expression:
     def columns(self) -> list[Hashable]:
         return list(dict.fromkeys(e.value for e in self.walk() if e.operation == "column"))
 
+    @property
+    def label(self) -> str | None:
+        """The text that it compares with, if it does."""
+        literals = (part.value for part in self.arguments if part.operation == "literal")
+        return next((value for value in literals if isinstance(value, str)), None)
+
     def column(self, frame: pd.DataFrame, learned: "Learned") -> pd.Series:
         """The values, with labels kept as labels."""
         if self.operation == "column":
@@ -60,10 +71,9 @@ class Expression:
             return Numbers(self.value).read(frame[self.value])
         if name == "literal":
             return np.full(len(frame), self.value, dtype=float)
-        last = self.arguments[-1]
-        if last.operation == "literal" and isinstance(last.value, str):
+        if self.label is not None:
             left = self.arguments[0].column(frame, learned).astype(object)
-            same = (left.where(left.notna(), None) == last.value).to_numpy(bool)
+            same = (left.where(left.notna(), None) == self.label).to_numpy(bool)
             return np.where(left.isna(), np.nan, same == (name == "=="))
         parts = [argument.numbers(frame, learned) for argument in self.arguments]
         if name in _COMPARISONS:
@@ -75,8 +85,37 @@ class Expression:
 
 
 Learned: TypeAlias = Mapping[Expression, tuple[float, float]]
-Factor: TypeAlias = tuple[str, bool]
-"""A part of an interaction: its name, and whether its first level gets a column too."""
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """A product of factors, less whatever the terms before it already hold."""
+
+    factors: tuple[str, ...]
+    earlier: frozenset[frozenset[str]]
+    """The factors of each of those terms; none for the intercept."""
+
+    def cells(self, sizes: Mapping[Hashable, int]) -> list[tuple[int, ...]]:
+        """For each design column, the level of each factor. `sizes` has the labels' numbers of
+        levels; a column of numbers is absent there, and has the level 0.
+
+        A cell adds what its labels do away from their reference levels. That is nothing new if an
+        earlier term has the same numbers, and all those labels. R's rule is a special case.
+        """
+        if (count := math.prod(sizes.get(name, 1) for name in self.factors)) > _MOST_CELLS:
+            raise TooLargeError(
+                f"The term {':'.join(self.factors)} has {count:,} combinations of levels, and the "
+                f"limit is {_MOST_CELLS:,}. Group some levels, or use a random effect."
+            )
+        own, numbers = set(self.factors), set(self.factors) - sizes.keys()
+        held = {term & own for term in self.earlier if term - sizes.keys() == numbers}
+
+        @functools.cache
+        def is_new(is_away: tuple[bool, ...]) -> bool:
+            return not any(map(set(itertools.compress(self.factors, is_away)).issubset, held))
+
+        cells = itertools.product(*(range(sizes.get(name, 1)) for name in self.factors))
+        return [cell for cell in cells if is_new(tuple(map(bool, cell)))]
 
 
 @dataclass(frozen=True)
@@ -85,15 +124,18 @@ class Formula:
 
     text: str | None = None
     expressions: Mapping[Hashable, Expression] = field(default_factory=dict)
-    interactions: Mapping[Hashable, tuple[Factor, ...]] = field(default_factory=dict)
+    interactions: Mapping[Hashable, Interaction] = field(default_factory=dict)
     has_trend: bool = True
     """Whether the terms were coded for curves that already hold a straight line in time."""
+    is_legacy: bool = False
+    """Whether it comes from a file of format 2, and keeps the reading that it had there."""
     learned: Learned = field(default_factory=dict)
 
     def factors(self, names: Iterable[Hashable]) -> list[Hashable]:
         """The same with each interaction taken apart."""
-        parts = (self.interactions.get(name, [(name, False)]) for name in names)
-        return list(dict.fromkeys(name for own in parts for name, _ in own))
+        found = self.interactions
+        parts = (found[name].factors if name in found else [name] for name in names)
+        return list(dict.fromkeys(name for own in parts for name in own))
 
     def sources(self, names: Iterable[Hashable]) -> list[Hashable]:
         """The user's columns from which these covariates are made."""
@@ -101,8 +143,24 @@ class Formula:
         columns = (found[n].columns if n in found else [n] for n in self.factors(names))
         return list(dict.fromkeys(column for own in columns for column in own))
 
+    @property
+    def label_tests(self) -> list[tuple[Hashable, str]]:
+        """The column and the label of each comparison such as arm == 'b'."""
+        parts = (
+            part
+            for own in self.expressions.values()
+            for part in own.walk()
+            if part.label is not None
+        )
+        tests = ((part.arguments[0], part.label) for part in parts if not self.is_legacy)
+        return list(
+            dict.fromkeys((x.value, str(label)) for x, label in tests if x.operation == "column")
+        )
+
     def derive(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The table with a further column for each transformation."""
+        for column, label in self.label_tests:
+            check_spelling(frame[column], label)
         derived = {
             str(k): own.column(frame, self.learned).array for k, own in self.expressions.items()
         }

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ggpfr_pm.data.columns import Label, check_distinct, factorize, is_number, sort_key, where
+from ggpfr_pm.data.dates import as_moment
 from ggpfr_pm.support.arrays import Flags, Ints
 from ggpfr_pm.support.errors import DataError
 
@@ -74,12 +75,27 @@ def _in_order(keys: Collection[Key]) -> list[Key]:
     return sorted(keys, key=sort_key)
 
 
+def _check_dates(column: Hashable, known: Collection[Label], new: Collection[Label]) -> None:
+    """Refuse two labels that are one moment. Beside known dates, any usual spelling counts."""
+    by_moment = {moment: label for label in known if (moment := as_moment(label)) is not None}
+    is_lenient = bool(by_moment)
+    for label in sorted(new, key=str) if is_lenient or any(map(as_moment, new)) else ():
+        moment = as_moment(label, is_lenient)
+        if moment is not None and (twin := by_moment.setdefault(moment, label)) != label:
+            raise DataError(
+                f"Column {column!r} has the label {label!r}, and the model knows {twin!r}, "
+                "the same date. Give the column one type and spelling, as with pd.to_datetime."
+            )
+
+
 def _check_new(column: Hashable, old: Iterable[Label], new: Iterable[Label]) -> None:
     """Refuse a new label that is a known one in another type or spelling, such as "7" for 7."""
     known = set(old)
     unseen = set(new) - known if known else ()
     by_text = {loose(label): label for label in known} if unseen else {}
     floats = {label: label for label in known if isinstance(label, float)} if unseen else {}
+    if unseen:
+        _check_dates(column, known, unseen)
     for label in unseen:
         rounded = floats.get(float(label)) if floats and isinstance(label, int) else None
         twin = by_text.get(loose(label), rounded)
@@ -127,6 +143,7 @@ class Groups:
         for i, (column, known) in enumerate(zip(self.columns, self._known_labels(), strict=True)):
             labels = {key[i] for key in keys}
             if any(isinstance(label, str) for label in labels):
+                _check_dates(column, (), labels)
                 check_distinct(column, labels, ignore_case=False)
             _check_new(column, known, labels)
         curves, clusters = dict(self.curves), dict(self.clusters)

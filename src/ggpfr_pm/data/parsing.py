@@ -1,127 +1,151 @@
-"""A formula's text as a syntax tree, by the parser of `formulae`. Nothing is evaluated."""
+"""A formula's text as a syntax tree, by Lark's parser. Nothing is evaluated."""
 
-import itertools
+import functools
 import re
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
-from typing import Any, TypeAlias
+from dataclasses import dataclass
+from typing import Any, cast
 
-from ggpfr_pm.data.expressions import FUNCTIONS, OPERATORS, Expression
-from ggpfr_pm.support.errors import DataError, unknown
+from ggpfr_pm.support.errors import TooLargeError
+from ggpfr_pm.support.names import CONSTANTS, NAME
 
-Node: TypeAlias = Any
-"""Of `formulae.expr`, which has no annotations."""
+_GRAMMAR = r"""
+    start: bar "~" bar
+    ?bar: comparison | bar BAR comparison -> binary
+    ?comparison: sum (COMPARE sum)*
+    ?sum: product | sum SIGN product -> binary
+    ?product: interaction | product TIMES interaction -> binary
+    ?interaction: power | interaction COLON power -> binary
+    ?power: unary | power POWER unary -> binary
+    ?unary: atom | SIGN unary -> unary
+    ?atom: NAME -> name | QUOTED -> name | NUMBER -> number | TEXT -> text
+         | OPEN bar ")" -> group | BRACE bar "}" -> braces
+         | NAME OPEN (argument ("," argument)*)? ")" -> call
+    ?argument: bar | NAME "=" bar -> keyword
+
+    BAR: "||" | "|"
+    COMPARE: "==" | "!=" | "<=" | ">=" | "<" | ">"
+    SIGN: "+" | "-"
+    TIMES: /\*(?!\*)/ | "/"
+    POWER: "**"
+    COLON: ":"
+    OPEN: "("
+    BRACE: "{"
+    QUOTED: /`[^`]*`/
+    NUMBER: /([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?/
+    TEXT: /"[^"]*"/ | /'[^']*'/
+    %ignore /\s+/
+"""
+_MOST_CHARACTERS = 20_000
+_ADVICE = {
+    "`'\"": "Close every quote.",
+    "^": "Here you write a power as **.",
+    "&": "For 'and', multiply the conditions, as in I((a > 0) * (b > 0)).",
+}
 
 
-class Syntax:
-    """The tree of a formula, and errors that point at a part of it."""
+@dataclass(frozen=True, eq=False)
+class Node:
+    kind: str
+    """"name", "number", "text", "group", "unary", "binary", "comparison", "call" or "keyword"."""
+    value: Any
+    """A name, a literal, an operator, or the operators of a comparison."""
+    place: int
+    """Of the character at which an error points."""
+    parts: tuple["Node", ...] = ()
 
-    def __init__(self, text: str, special_calls: Sequence[str]) -> None:
-        """`special_calls` are the functions that stand for whole terms, such as offset."""
-        from formulae.parser import ParseError, Parser
-        from formulae.scanner import ScanError, Scanner
+    def is_binary(self, *signs: str) -> bool:
+        return self.kind == "binary" and self.value in signs
 
-        if not isinstance(text, str) or "~" not in text:
-            raise ValueError(f"A formula is text such as 'y ~ varying(arm) + age', not {text!r}.")
-        self.text, self.special_calls, scanner = text, list(special_calls), Scanner(text)
-        try:
-            self._tokens = scanner.scan(add_intercept=False)
-        except (ScanError, IndexError, ValueError):
-            if scanner.tokens and scanner.tokens[-1].kind == "EOF":
-                raise self.error(text.rindex("~"), "A formula has one ~.") from None
-            advice = (
-                "Close every quote, write a power as **, and put an unusual name in `backticks`."
-            )
-            raise self.error(scanner.start, f"This cannot be read. {advice}") from None
-        ends = itertools.accumulate(
-            self._tokens, lambda at, own: text.index(own.lexeme, at) + len(own.lexeme), initial=0
+    @property
+    def callee(self) -> str | None:
+        return self.value if self.kind == "call" else None
+
+
+class _Builder:
+    """Lark calls the method of each rule as it is parsed, so that no depth needs recursion."""
+
+    def start(self, sides: list[Node]) -> list[Node]:
+        return sides
+
+    def name(self, tokens: list[Any]) -> Node:
+        (token,) = tokens
+        if token in CONSTANTS:
+            return Node("number", CONSTANTS[token], token.start_pos)
+        return Node("name", str(token).strip("`"), token.start_pos)
+
+    def number(self, tokens: list[Any]) -> Node:
+        (token,) = tokens
+        is_whole = token.isdigit() and len(token) < 20
+        return Node("number", int(token) if is_whole else float(token), token.start_pos)
+
+    def text(self, tokens: list[Any]) -> Node:
+        return Node("text", str(tokens[0])[1:-1], tokens[0].start_pos)
+
+    def group(self, parts: list[Any]) -> Node:
+        return Node("group", None, parts[1].place, (parts[1],))
+
+    def braces(self, parts: list[Any]) -> Node:
+        return Node("call", "I", parts[0].start_pos, (parts[1],))
+
+    def call(self, parts: list[Any]) -> Node:
+        return Node("call", str(parts[0]), parts[0].start_pos, tuple(parts[2:]))
+
+    def keyword(self, parts: list[Any]) -> Node:
+        return Node("keyword", str(parts[0]), parts[0].start_pos, (parts[1],))
+
+    def unary(self, parts: list[Any]) -> Node:
+        return Node("unary", str(parts[0]), parts[0].start_pos, (parts[1],))
+
+    def binary(self, parts: list[Any]) -> Node:
+        left, sign, right = parts
+        return Node("binary", str(sign).replace("||", "|"), sign.start_pos, (left, right))
+
+    def comparison(self, parts: list[Any]) -> Node:
+        return Node("comparison", [*map(str, parts[1::2])], parts[1].start_pos, tuple(parts[::2]))
+
+
+@functools.cache
+def _parser() -> Any:
+    import lark
+
+    grammar, builder = f"{_GRAMMAR}\n    NAME: /{NAME}/", cast(Any, _Builder())
+    return lark.Lark(grammar, parser="lalr", lexer="basic", transformer=builder)
+
+
+def pointed(text: str, place: int, problem: str) -> str:
+    """The message, with a caret under the formula. A long one is cut to the part around it."""
+    start = max(place - 60, 0) if len(text) > 90 else 0
+    line = re.sub(r"\s", " ", text[start : start + 90])
+    return f"{problem}\n    {line}\n    {' ' * (place - start)}^"
+
+
+def parse(text: str) -> tuple[Node, Node]:
+    """The two sides of the ~."""
+    import lark
+
+    if not isinstance(text, str) or "~" not in text:
+        raise ValueError(f"A formula is text such as 'y ~ varying(arm) + age', not {text!r}.")
+    if len(text) > _MOST_CHARACTERS:
+        raise TooLargeError(
+            f"The formula has {len(text):,} characters, and the limit is {_MOST_CHARACTERS:,}. "
+            "Give fewer terms, or list the columns in GGPFR(linear=...)."
         )
-        self._ends = {id(own): end for own, end in zip(self._tokens, list(ends)[1:], strict=True)}
-        parser = Parser(self._tokens)
-        try:
-            self.root = parser.parse()
-            problem = "" if parser.at_end() else "Expected an operator such as + here."
-        except ParseError as error:
-            is_open = str(error).startswith("Expect")
-            problem = "Expected a closing bracket here." if is_open else "Expected a term here."
-        except RecursionError:
-            problem = "The brackets nest too deeply."
-        if problem:
-            raise self.error(self._start(parser.peek()), problem)
-
-    def _start(self, token: Node) -> int:
-        return self._ends.get(id(token), 0) - len(token.lexeme)
-
-    def _place(self, node: Node) -> int:
-        for part in ("callee", "name", "operator", "expression"):
-            if hasattr(node, part):
-                return self._place(getattr(node, part))
-        if hasattr(node, "kind"):
-            return self._start(node)
-        return next((self._start(t) for t in self._tokens if t.literal == node.value), 0)
-
-    def error(self, at: int | Node, problem: str) -> ValueError:
-        place = at if isinstance(at, int) else self._place(at)
-        line = re.sub(r"\s", " ", self.text)
-        return ValueError(f"{problem}\n    {line}\n    {' ' * max(place, 0)}^")
-
-    def expression(
-        self, node: Node, columns: Sequence[Hashable] | None, top: bool = True
-    ) -> Expression:
-        """A column or a transformation. Only at the `top` may it be C(...)."""
-        kind = type(node).__name__
-
-        def inner(own: Node) -> Expression:
-            return self.expression(own, columns, top=False)
-
-        if kind == "QuotedName" or (kind == "Variable" and node.level is None):
-            name = node.name.lexeme if kind == "Variable" else node.expression.lexeme[1:-1]
-            if columns is not None and name not in columns:
-                raise DataError(str(self.error(node, unknown("column", name, columns))))
-            return Expression("column", value=name, text=name)
-        if kind == "Literal" and isinstance(node.value, int | float):
-            return Expression("literal", value=float(node.value), text=str(node.value))
-        if kind == "Grouping":
-            found = inner(node.expression)
-            return replace(found, text=f"({found.text})")
-        if kind == "Unary":
-            found, sign = inner(node.right), node.operator.lexeme
-            return Expression(
-                sign, (Expression("literal", value=0.0), found), text=sign + found.text
-            )
-        if kind == "Binary" and (sign := node.operator.lexeme) in OPERATORS:
-            # This parser binds a sign tighter than a power, and powers from the left.
-            if sign == "**" and (type(node.left).__name__ == "Unary" or is_binary(node.left, "**")):
-                raise self.error(node, "This power is ambiguous. Add brackets, as in -(x ** 2).")
-            label = getattr(node.right, "value", None)
-            is_label = sign in ("==", "!=") and isinstance(label, str)
-            right = Expression("literal", value=label, text=repr(label)) if is_label else None
-            parts = inner(node.left), right or inner(node.right)
-            return Expression(sign, parts, text=f" {sign} ".join(part.text for part in parts))
-        if kind != "Call":
-            raise self.error(node, "Expected a column, a number or a function of them here.")
-        name, known = callee(node), [*FUNCTIONS, *["C"] * top]
-        if name not in known:
-            raise self.error(node, unknown("function", name, [*known, *self.special_calls * top]))
-        reference = self._reference(node) if name == "C" and len(node.args) == 2 else None
-        if len(node.args) != 1 + (reference is not None):
-            raise self.error(node, f"{name}() takes one argument.")
-        argument = inner(node.args[0])
-        return Expression(name, (argument,), reference, f"{name}({argument.text})")
-
-    def _reference(self, call: Node) -> str | float:
-        given = call.args[1]
-        is_named = type(given).__name__ == "Assign" and given.name.name.lexeme == "ref"
-        if is_named and type(given.value).__name__ == "Literal":
-            return given.value.value
-        raise self.error(call, "Give the reference level as in C(arm, ref='placebo').")
-
-
-def callee(node: Node) -> str | None:
-    """The name that a node calls, if it is a call."""
-    token = getattr(getattr(node, "callee", None), "name", None)
-    return getattr(token, "lexeme", None)
-
-
-def is_binary(node: Node, *signs: str) -> bool:
-    return type(node).__name__ == "Binary" and node.operator.lexeme in signs
+    try:
+        left, right = _parser().parse(text)
+        return left, right
+    except lark.UnexpectedCharacters as error:
+        place, usual = error.pos_in_stream or 0, "Put an unusual name in `backticks`."
+        advice = next((x for signs, x in _ADVICE.items() if text[place] in signs), usual)
+        problem = f"This cannot be read. {advice}"
+    except lark.UnexpectedToken as error:
+        is_end = error.token.type == "$END"
+        place = len(text.rstrip()) if is_end else error.token.start_pos or 0
+        if "NUMBER" in error.expected:
+            problem = "Expected a term here."
+        elif error.token == "~":
+            problem = "A formula has one ~, outside all brackets."
+        elif is_end:
+            problem = "Expected a closing bracket here."
+        else:
+            problem = "Expected an operator such as + here. Put a name with spaces in `backticks`."
+    raise ValueError(pointed(text, place, problem))

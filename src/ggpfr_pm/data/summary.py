@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from ggpfr_pm.data import coding
-from ggpfr_pm.data.columns import Levels, Numbers, kind_of
+from ggpfr_pm.data.columns import Levels, Numbers, kind_of, sort_key
 from ggpfr_pm.data.encoder import Encoded, Encoder
 from ggpfr_pm.data.expressions import LEARNED, Expression, Formula, Learned
 from ggpfr_pm.data.grouping import Groups, Key, check_exact, row_keys
+from ggpfr_pm.data.local_time import LocalTime
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import ROUNDED_LABELS, empty_rows
 from ggpfr_pm.data.visits import Visits
@@ -23,6 +24,7 @@ from ggpfr_pm.data.weights import weight_sums, weight_unit
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataError, TooLargeError, unknown
 from ggpfr_pm.support.moments import Moments
+from ggpfr_pm.terms.registry import TERMS
 
 # More distinct times than the largest default basis needs are not worth counting.
 _MOST_TIMES = 64
@@ -79,6 +81,11 @@ class TableSummary:
         return int(self.rows_of_curve.sum())
 
 
+def _special_time(column: pd.Series, spec: Specification) -> Numbers | None:
+    local = LocalTime.find(column) if spec.has_cycle and spec.defaults > 2 else None
+    return local or Visits.find(column)
+
+
 def _scan(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], list[Key], int]:
     """What each column holds, the keys of the curves, and the number of empty rows."""
     response, labels = frame[spec.response], [*spec.curve, *spec.cluster]
@@ -88,9 +95,9 @@ def _scan(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], lis
     found: dict[Hashable, Any] = {}
     derived = spec.formula.derive(frame)
     for column in spec.factors:
-        visits = Visits.find(derived[column]) if column == spec.time else None
+        special = _special_time(derived[column], spec) if column == spec.time else None
         may_be_labels = column not in spec.numeric_columns
-        found[column] = visits or coding.summarise_column(derived[column], may_be_labels)
+        found[column] = special or coding.summarise_column(derived[column], may_be_labels)
     is_number = spec.family.response == "number" or response.isna().all()
     if is_number or kind_of(response) not in ("numbers", "text"):
         found[spec.response] = coding.summarise_column(response, may_be_labels=False)
@@ -111,6 +118,7 @@ def _measure(frame: pd.DataFrame, encoder: Encoder, encoded: Encoded | None = No
     if len(rows):
         family = encoder.spec.family
         eta = family.initial_eta(rows.y, **family._data_of(rows)) - rows.offset.sum(axis=0)
+        eta = family._without_outliers(eta) if encoder.spec.defaults > 2 else eta
         share = rows.y / family._unit_of(rows)
         variables = {"eta": eta[None], "y": share[None], "time": rows.time[None]}
         variables |= {name: rows.data[name] for name in encoder.data_names()}
@@ -164,6 +172,20 @@ def _levels(spec: Specification, source: Source) -> dict[Hashable, Groups]:
     return {column: Groups.empty([column]).with_keys(keys[column]) for column in keys}
 
 
+def _check_names(encoder: Encoder) -> None:
+    """Refuse too many effects, and two of one name, as one would hide the other in every table."""
+    spec, owners = encoder.spec, dict[str, Hashable]({"Intercept": None})
+    spec.check_width(sum(map(len, encoder.data_names().values())))
+    for kind in TERMS if spec.defaults > 2 else ():
+        for entry in spec.terms[kind.argument] if kind.coding != "groups" else ():
+            is_call = kind.coding != "effects"
+            for name in [f"{kind.function}({entry})"] if is_call else encoder.names([entry]):
+                if owners.setdefault(name, entry) != entry:
+                    raise DataError(
+                        f"Two effects would both be called {name!r}. Rename that column."
+                    )
+
+
 def _learn_coding(spec: Specification, source: Source) -> Encoder:
     scans, keys, n_empty = zip(*source.gather(_scan, spec), strict=True)
     responses = [found[spec.response] for found in scans if found[spec.response] is not None]
@@ -184,6 +206,14 @@ def _learn_coding(spec: Specification, source: Source) -> Encoder:
     if not groups.curves:
         raise DataError(f"No row has a label in each of the columns {groups.columns}. Fill them.")
     encoder = Encoder(spec, response, codings, groups, sum(n_empty), levels=_levels(spec, source))
+    _check_names(encoder)
+    for column, label in spec.formula.label_tests:
+        if label not in (
+            labels := {key[0] for keys in source.gather(_keys, column) for key in keys}
+        ):
+            raise DataError(
+                unknown(f"level of {column} called", label, sorted(labels, key=sort_key))
+            )
     if spec.weights is None:
         return encoder
     sums = source.gather(weight_sums, spec.weights, spec.response)

@@ -7,15 +7,34 @@ import numpy as np
 
 from ggpfr_pm.data.basis import PSpline
 from ggpfr_pm.data.columns import Levels
+from ggpfr_pm.data.local_time import LocalTime
 from ggpfr_pm.data.visits import Visits
 from ggpfr_pm.kernels import Linear
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.names import quoted
+from ggpfr_pm.terms.registry import TERMS
 
 _FEWEST_BLOCKS_FOR_BIC = 10
 
 
 def _formula(problem: Problem) -> str:
+    """As `from_formula` reads it."""
+    spec = problem.spec
+    if spec.formula.text is not None:
+        return " ".join(spec.formula.text.splitlines()).strip()
+    terms = [] if spec.offset is None else [f"offset({quoted(spec.offset)})"]
+    terms += [kind.in_formula(entry) for kind in TERMS for entry in spec.terms[kind.argument]]
+    if spec.cluster:
+        slopes = " + ".join(["1", *map(quoted, spec.random)])
+        terms.append(f"({slopes} || {':'.join(map(quoted, spec.cluster))})")
+    response = quoted(spec.response)
+    for function, column in (("p", spec.trials), ("censored", spec.censored)):
+        response = response if column is None else f"{function}({response}, {quoted(column)})"
+    return f"{response} ~ {' + '.join(terms) or 1}"
+
+
+def _eta(problem: Problem) -> str:
     spec, names = problem.spec, problem.encoder.names
     terms = [] if spec.offset is None else [f"offset({spec.offset})"]
     terms += [part for term in problem.structure.terms for part in term.printed()]
@@ -25,11 +44,7 @@ def _formula(problem: Problem) -> str:
     for kernel, unit in ((spec.cluster_kernel, spec.cluster), (spec.kernel, spec.curve)):
         if kernel is not None:
             terms.append(f"GP({', '.join(names(spec.inputs))} | {':'.join(map(str, unit))})")
-    trials = "" if spec.trials is None else f" of {spec.trials}"
-    response = (
-        spec.response if spec.censored is None else f"censored({spec.response}, {spec.censored})"
-    )
-    return f"{response}{trials} ~ {' + '.join(terms)}"
+    return " + ".join(terms)
 
 
 def _coding(problem: Problem) -> list[str]:
@@ -46,6 +61,7 @@ def _coding(problem: Problem) -> list[str]:
             found.append(f"{column}: {' < '.join(map(repr, coding.labels))}, one unit apart")
         elif coding.kind != "numbers":
             since = "" if coding.origin is None else f" since {coding.origin}"
+            since += " by the local clock" * isinstance(coding, LocalTime)
             found.append(f"{column}: in days{since}, as are its lengthscales")
     return found
 
@@ -127,6 +143,7 @@ def describe(problem: Problem) -> dict[str, str]:
         splines = f"{basis.size} B-splines of degree {basis.degree}, {knots} knots"
     facts = {
         "formula": _formula(problem),
+        "eta": _eta(problem),
         "family": f"{spec.family.name}, {spec.family.link} link",
         "kernel": repr(spec.kernel),
         "cluster kernel": _cluster_kernel(problem),

@@ -39,12 +39,13 @@ from ggpfr_pm.problem.raw_spread import RawSpread
 from ggpfr_pm.problem.scalings import GP_SCALING, NOISE_SCALING, Scalings
 from ggpfr_pm.problem.term_priors import apply_term_priors
 from ggpfr_pm.support.arrays import Floats, Ints, Values
-from ggpfr_pm.support.errors import DataWarning, check_choice, listing, warn
+from ggpfr_pm.support.errors import DataError, DataWarning, check_choice, listing, warn
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.support.schedule import Schedule, count_phases, count_times
 from ggpfr_pm.terms.base import TableFacts, Term
 from ggpfr_pm.terms.registry import TERMS
+from ggpfr_pm.terms.smooth import BASIS_SIZE as SMOOTH_SIZE
 from ggpfr_pm.terms.splines import Spline
 
 # Each knot of an automatic cluster curve costs a solve of every curve. So many follow a drift or a
@@ -135,6 +136,15 @@ class Problem:
         sizes = self.summary.moments["time"].count, len(self.summary.times)
         basis = self.spec.basis or default_basis(*sizes)
         self._check_size(basis.size or 20)
+        if getattr(basis, "_is_duration", False) and self.encoder.time.kind in (
+            "numbers",
+            "visits",
+        ):
+            raise DataError(
+                f"The period is a duration, but the time {self.spec.time!r} holds no dates or "
+                "durations, so its unit is not known. Give the period as a number in that unit, "
+                "such as PSpline(period=24) for hours."
+            )
         if isinstance(basis, PSpline):
             spline = penalised_spline(basis, *sizes, self.schedule)
             return PSpline(max(spline.size, 4), basis.period), spline
@@ -164,6 +174,7 @@ class Problem:
     def _check_size(self, size: int) -> None:
         names, rows = self.encoder.data_names(), self.summary.n_fitted
         width = size * (1 + len(names["varying"])) + len(names["linear"])
+        self.spec.check_width(width + SMOOTH_SIZE * len(names["smooth"]))
         require_memory(
             20 * width**2 + 3 * width * min(rows, 60_000),
             f"A mean with {width:,} coefficients",
@@ -203,7 +214,9 @@ class Problem:
             levels={column: as_text(known.curves) for column, known in encoder.levels.items()},
             gather=functools.partial(self.source.gather_rows, encoder),
         )
-        present = [TERMS[0], *(kind for kind in TERMS[1:] if spec.terms[kind.argument])]
+        # The curves may already hold all that an entry of a formula would add.
+        entries = {**spec.terms, **table.names}
+        present = [TERMS[0], *(kind for kind in TERMS[1:] if entries[kind.argument])]
         return tuple(kind.learn(spec.terms[kind.argument], table) for kind in present)
 
     def _cluster_curve(self, spline: Spline) -> tuple[BoundKernel, ClusterKnots | None]:

@@ -16,6 +16,7 @@ from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.support.arrays import Flags, Floats, Values
 from ggpfr_pm.support.errors import check_columns
 from ggpfr_pm.support.moments import Moments
+from ggpfr_pm.support.names import quoted
 from ggpfr_pm.support.rows import Coding, Rows
 from ggpfr_pm.terms.splines import Spline
 
@@ -122,6 +123,13 @@ class Term(ABC):
         if len(arguments) != 1:
             raise ValueError(f"{cls.function}() takes one argument.")
         return str(arguments[0])
+
+    @classmethod
+    def in_formula(cls, entry: Any) -> str:
+        """How a formula writes this entry."""
+        if cls.coding == "groups":
+            return f"(1 | {quoted(entry)})"
+        return f"{cls.function}({quoted(entry)})" if cls.function else quoted(entry)
 
     @classmethod
     def read_entries(cls, given: Any) -> tuple[Hashable, ...]:

@@ -18,7 +18,7 @@ from ggpfr_pm.terms.priors import BEND_SD, EFFECT_SD, SMOOTHING_SPREAD
 from ggpfr_pm.terms.splines import Spline, spline_components, spline_over
 
 # The penalty sets the smoothness, so the size only has to be ample.
-_BASIS_SIZE = 16
+BASIS_SIZE = 16
 # Two values leave nothing to bend.
 _FEWEST_VALUES = 3
 
@@ -52,7 +52,7 @@ class _CentredBasis:
                 "for a smooth effect, or one far outlier. Give it a constant coefficient, or "
                 "correct that value."
             )
-        spline = spline_over(values, _BASIS_SIZE)
+        spline = spline_over(values, BASIS_SIZE)
         gram = sum(table.gather(_gram, place, spline), np.zeros(()))
         components = spline_components(spline)[0]
         # Gram-Schmidt over the rows: take the level, and then the slope, out of what follows.
@@ -79,8 +79,8 @@ class SmoothTerm(Term):
         variance = Parameter(
             "smooth_variance", typical, SMOOTHING_SPREAD, dims=dims, role="smoothing"
         )
-        dims = dims | {"smooth_basis": ["slope", *map(str, range(1, _BASIS_SIZE - 1))]}
-        is_slope, slope_sd = np.arange(_BASIS_SIZE - 1) == 0, (EFFECT_SD * scale / sd)[:, None]
+        dims = dims | {"smooth_basis": ["slope", *map(str, range(1, BASIS_SIZE - 1))]}
+        is_slope, slope_sd = np.arange(BASIS_SIZE - 1) == 0, (EFFECT_SD * scale / sd)[:, None]
         spread = np.where(is_slope, 2 * slope_sd, COEFFICIENT_SPREAD * scale)
         self.coefficients = Parameter(
             "smooth_coef", 0.0, spread, -np.inf, dims=dims, role="coefficient"
@@ -114,7 +114,7 @@ class SmoothTerm(Term):
 
     def _selections(self) -> list[Floats]:
         """For each column, the matrix that picks its coefficients out of all."""
-        return np.split(np.eye(len(self.names) * (_BASIS_SIZE - 1)), len(self.names))
+        return np.split(np.eye(len(self.names) * (BASIS_SIZE - 1)), len(self.names))
 
     def effects(self, times: Floats, shares: Floats) -> dict[str, Effect]:
         pairs = zip(self.names, self._selections(), strict=True)

@@ -1,0 +1,240 @@
+"""A formula's terms, multiplied out by Wilkinson's notation and sorted by their kind."""
+
+import itertools
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, TypeAlias
+
+from ggpfr_pm.data.expressions import Expression, Formula, Interaction
+from ggpfr_pm.data.parsing import Node, parse, pointed
+from ggpfr_pm.data.transformations import Syntax, sum_of
+from ggpfr_pm.support.errors import TooLargeError
+from ggpfr_pm.terms.base import Term
+from ggpfr_pm.terms.registry import TERMS
+
+Factors: TypeAlias = tuple[Expression, ...]
+"""Of one term; none for the intercept."""
+_MOST_TERMS = 1000
+_BESIDE_RESPONSE = dict.fromkeys(["p", "prop", "proportion"], "trials") | {"censored": "censored"}
+_KEPT_INTERCEPT = "The intercept is always there, and 1 is the only constant."
+
+
+def _name(term: Factors) -> str:
+    return ":".join(factor.text for factor in term)
+
+
+class FormulaTerms:
+    def __init__(
+        self, text: str, columns: Sequence[Hashable] | None, is_legacy: bool = False
+    ) -> None:
+        left, right = parse(text)
+        self._kinds = {kind.function: kind for kind in TERMS if kind.function}
+        self.syntax = Syntax(text, columns, [*self._kinds, "offset"], is_legacy)
+        self._varying: list[Factors] = []
+        self._calls: list[tuple[type[Term], Hashable, list[Expression]]] = []
+        """For each call such as s(x): the kind of term, its entry, and the columns in it."""
+        self._offsets: list[Expression] = []
+        self._subtracted: list[tuple[Node, Factors]] = []
+        self.groupings: dict[tuple[str, ...], tuple[Node, list[Factors]]] = {}
+        """The random effects: by their columns, their place and their slopes."""
+        if right.is_binary("|"):
+            raise self.syntax.error(right, "Put a random effect in brackets, as in (1 | site).")
+        self._root, self._of_response = right, self._left_side(left)
+        self._linear = self._expand(right, 0, outermost=True)
+
+    def _column(self, node: Node) -> str:
+        found = self.syntax.expression(node)
+        if found.operation != "column":
+            advice = "Add the transformed response to the table, or choose a family that suits it."
+            raise self.syntax.error(node, f"This must be a column's name. {advice}")
+        return str(found.value)
+
+    def _left_side(self, node: Node) -> dict[str, str]:
+        """The response, and any argument that goes with it."""
+        if (second := _BESIDE_RESPONSE.get(node.callee or "")) and len(node.parts) == 2:
+            response, other = map(self._column, node.parts)
+            return {"response": response, second: other}
+        return {"response": self._column(node)}
+
+    def _argument(self, node: Node) -> Expression:
+        """A column in brackets goes by its own name."""
+        while node.kind == "group" and not self.syntax.is_legacy:
+            (node,) = node.parts
+        return self.syntax.expression(node, top=False)
+
+    def _call(self, kind: type[Term], node: Node) -> None:
+        parts = [*map(self._argument, node.parts)]
+        arguments = [x.value if isinstance(x.value, float) else x.text for x in parts]
+        try:
+            entry = kind.entry_of_call(arguments)
+        except ValueError as error:
+            raise self.syntax.error(node, str(error)) from None
+        needed = kind.columns_of([entry])
+        columns = [x for x, given in zip(parts, arguments, strict=True) if str(given) in needed]
+        self._calls.append((kind, entry, columns))
+
+    def _special(self, node: Node, depth: int) -> None:
+        """Take a random effect, an offset, or a call that names a kind of term."""
+        if node.callee == "varying" and node.parts:
+            terms = (term for part in node.parts for term in self._expand(part, depth))
+            self._varying = self._distinct(node, [*self._varying, *filter(None, terms)])
+        elif node.callee == "offset" and len(node.parts) == 1:
+            offset = self._argument(node.parts[0])
+            self._offsets += [offset] * (self.syntax.is_legacy or offset not in self._offsets)
+            self.syntax.check_depth(node, len(self._offsets))
+        elif (kind := self._kinds.get(node.callee or "")) and node.parts:
+            self._call(kind, node)
+        elif not node.is_binary("|"):
+            raise self.syntax.error(node, f"{node.callee}() takes one argument.")
+        else:
+            slopes, groups = (self._expand(part, depth) for part in node.parts)
+            for group in groups:
+                if {factor.operation for factor in group} != {"column"}:
+                    raise self.syntax.error(node, "After | name the cluster: site, or region:site.")
+                columns = tuple(str(factor.value) for factor in group)
+                columns = next((c for c in self.groupings if set(c) == set(columns)), columns)
+                place, known = self.groupings.get(columns, (node, []))
+                self.groupings[columns] = place, self._distinct(node, filter(None, known + slopes))
+
+    def _distinct(self, node: Node, terms: Iterable[Factors]) -> list[Factors]:
+        found: dict[frozenset[Expression], Factors] = {}
+        for term in terms:
+            found.setdefault(frozenset(term), term)
+            if len(found) > _MOST_TERMS:
+                problem = (
+                    f"This expands to more than {_MOST_TERMS:,} terms, which is the limit. Lower "
+                    "the power, or name the interactions that you need."
+                )
+                raise TooLargeError(pointed(self.syntax.text, node.place, problem))
+        return list(found.values())
+
+    def _sum(self, node: Node, depth: int, outermost: bool) -> list[Factors]:
+        """A long sum nests to the left, so it is unrolled without recursion."""
+        steps, root = [], node
+        while node.is_binary("+", "-"):
+            steps.append(node)
+            node = node.parts[0]
+        terms = {frozenset(term): term for term in self._expand(node, depth, outermost)}
+        for step in reversed(steps):
+            for term in self._expand(step.parts[1], depth, outermost and step.value == "+"):
+                if step.value == "+":
+                    terms.setdefault(frozenset(term), term)
+                elif not term:
+                    raise self.syntax.error(step, _KEPT_INTERCEPT)
+                else:
+                    terms.pop(frozenset(term), None)
+                    self._subtracted += [(step, term)] * outermost
+            if len(terms) > _MOST_TERMS:
+                break
+        return self._distinct(root, terms.values())
+
+    def _power(self, node: Node, depth: int) -> list[Factors]:
+        base, power = self._expand(node.parts[0], depth), node.parts[1]
+        if len(base) == 1:
+            raise self.syntax.error(node, "For the power of a column write I(x ** 2).")
+        if not (power.kind == "number" and power.value >= 1 and power.value % 1 == 0):
+            raise self.syntax.error(node, "A sum of terms takes a whole power, as in (a + b) ** 2.")
+        found = newest = base
+        for _ in range(int(min(power.value, len(base))) - 1):
+            count, found = (
+                len(found),
+                self._distinct(node, itertools.chain(found, _products(newest, base))),
+            )
+            newest = found[count:]
+        return found
+
+    def _expand(self, node: Node, depth: int, outermost: bool = False) -> list[Factors]:
+        """Only the outermost sum may hold special terms."""
+        self.syntax.check_depth(node, depth := depth + 1)
+        if node.kind == "group":
+            return self._expand(node.parts[0], depth, outermost)
+        if node.callee in self.syntax.special_calls or node.is_binary("|"):
+            if not outermost:
+                problem = "This must stand alone between + signs, as in varying(a * b)."
+                raise self.syntax.error(node, problem)
+            self._special(node, depth)
+            return []
+        if node.kind in ("number", "unary"):
+            if node.value != 1:
+                raise self.syntax.error(node, _KEPT_INTERCEPT)
+            return [()]
+        if node.kind == "comparison":
+            raise self.syntax.error(node, "Put a comparison in I(), as in I(dose > 5).")
+        if node.kind != "binary":
+            return [(self.syntax.expression(node),)]
+        if node.is_binary("+", "-"):
+            return self._sum(node, depth, outermost)
+        if node.is_binary("**"):
+            return self._power(node, depth)
+        left, right = (self._expand(part, depth) for part in node.parts)
+        joined = [tuple(dict.fromkeys(itertools.chain(*left)))] if node.value == "/" else left
+        kept = {"*": left + right, "/": left, ":": []}[node.value]
+        return self._distinct(node, itertools.chain(kept, _products(joined, right)))
+
+    def _interaction(self, term: Factors, earlier: list[Factors]) -> Interaction:
+        factors = set(term)
+        if self.syntax.is_legacy:
+            earlier = [x for x in earlier if set(x) < factors and len(x) == len(term) - 1]
+        shared = (frozenset(own.text for own in x) for x in earlier if not factors.isdisjoint(x))
+        return Interaction(tuple(own.text for own in term), frozenset([frozenset(), *shared]))
+
+    def _check(
+        self, factors: list[Expression], terms: list[Factors], slopes: list[Factors]
+    ) -> None:
+        """A name must mean one thing, and what is subtracted must not stay."""
+        meanings: dict[str, frozenset[Expression]] = {}
+        for term in [*terms, *((factor,) for factor in factors)]:
+            if meanings.setdefault(name := _name(term), frozenset(term)) != frozenset(term):
+                problem = f"{name!r} names two different terms. Rename the column of that name."
+                raise self.syntax.error(self._root, problem)
+        for factor in (factor for factor in factors if not factor.columns):
+            raise self.syntax.error(self._root, f"{factor.text} must be made from columns.")
+        inside = [*self._varying, *slopes, *((x,) for _, _, parts in self._calls for x in parts)]
+        kept = set(map(frozenset, inside))
+        for node, term in (pair for pair in self._subtracted if frozenset(pair[1]) in kept):
+            problem = (
+                f"{_name(term)} would stay, as it stands inside another term's brackets. Remove "
+                "it there, as in varying(a * b - a:b)."
+            )
+            raise self.syntax.error(node, problem)
+
+    def arguments(self, time: Hashable, has_trend: bool) -> dict[str, Any]:
+        """Those of `GGPFR` but for the groupings, and the `formula` that derives their columns.
+
+        With `has_trend` each coefficient curve already holds a straight line in time.
+        """
+        is_legacy, varying = self.syntax.is_legacy, self._varying
+        slopes = [term for _, own in self.groupings.values() for term in own]
+        curves, clock = [(), *varying], Expression("column", value=str(time), text=str(time))
+        covered = [*curves, *((*term, clock) for term in curves if has_trend)]
+        covered += [(x,) for kind, _, parts in self._calls if kind.holds_slope for x in parts]
+        is_covered = set(map(frozenset, covered)).__contains__
+        linear = [term for term in self._linear if not is_covered(frozenset(term))]
+        offsets = [sum_of(self._offsets)] if self._offsets else []
+        factors = [*itertools.chain(*varying, *linear, *slopes), *offsets]
+        factors += [part for _, _, parts in self._calls for part in parts]
+        if not is_legacy:
+            self._check(factors, [*varying, *linear, *slopes], slopes)
+        found: dict[str, Any] = self._of_response | {"offset": offsets[0].text if offsets else None}
+        for called, entry in dict.fromkeys((kind, entry) for kind, entry, _ in self._calls):
+            found.setdefault(called.argument, []).append(entry)
+        interactions: dict[Hashable, Interaction] = {}
+        for kind, unsorted in {"varying": varying, "linear": linear, "random": slopes}.items():
+            found[kind], terms = [], sorted(unsorted, key=len)
+            outside = covered if kind == "linear" else []
+            for i, term in enumerate(terms):
+                name, coded = _name(term), self._interaction(term, [*outside, *terms[:i]])
+                if len(term) > 1 or len(coded.earlier) > 1:
+                    # A column's own name, or another kind's term, stands for other design columns.
+                    is_taken = len(term) == 1 or interactions.get(name, coded) != coded
+                    name += f" ({kind})" * (is_taken and not is_legacy)
+                    interactions[name] = coded
+                found[kind].append(name)
+        expressions = {own.text: own for own in factors if own.operation != "column"}
+        formula = Formula(
+            self.syntax.text, dict(expressions.items()), interactions, has_trend, is_legacy
+        )
+        return found | {"formula": formula}
+
+
+def _products(left: list[Factors], right: list[Factors]) -> Iterable[Factors]:
+    return (tuple(dict.fromkeys(a + b)) for a in left for b in right)
