@@ -8,6 +8,7 @@ such as "after the baseline", has no effect to average where it is zero for all.
 """
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,6 +62,14 @@ def _scores(
     return design @ weighted.T, scores, moves
 
 
+def _pairs(names: list[str]) -> Iterator[tuple[str, Floats]]:
+    """Each level against the reference, and then against each other level."""
+    units = list(zip(names, np.eye(len(names)), strict=True))
+    yield from units
+    for (first, one), (second, other) in itertools.combinations(units, 2):
+        yield f"{second} - {first}", other - one
+
+
 def changing_effect(
     problem: Problem, workers: Workers, values: Values, method: Method, prior_precision: Floats
 ) -> ChangingEffect | None:
@@ -85,22 +94,26 @@ def changing_effect(
     moving = [
         set(name.split(":")) for name in itertools.compress(term.names, np.any(moves, axis=0))
     ]
-    for j, name in enumerate(term.names):
-        if any(set(name.split(":")) <= factors for factors in moving):
+    factors = [problem.encoder.names([entry]) for entry in problem.spec.terms[term.argument]]
+    n_tests = sum(len(names) * (len(names) + 1) // 2 for names in factors)
+    for names in factors:
+        if not names or any(set(names[0].split(":")) <= parts for parts in moving):
             continue
-        added, place = (
-            first + size * j + np.arange(size),
-            space.slices[term.coefficients.name].start + j,
-        )
+        # A factor's levels are freed together and compared in pairs, so no reference is special.
+        levels = np.array([term.names.index(name) for name in names])
+        added = (first + size * levels[:, None] + np.arange(size)).ravel()
+        places = space.slices[term.coefficients.name].start + levels
         between = information[np.ix_(free, added)]
         absorbed = covariance @ between
         left = information[np.ix_(added, added)] - between.T @ absorbed
         # The step starts at the peak, where the prior balances the sum of the other scores.
         by_block = scores[added] - absorbed.T @ (scores[free] - scores[free].mean(axis=1)[:, None])
-        shifts = -absorbed[place] @ solve_positive(left, by_block)
-        shift, error = shifts.sum(), shifts.std(ddof=1) * np.sqrt(len(shifts))
-        p = 2 * stdtr(len(shifts) - 1, -abs(shift) / (error + 1e-300)) * len(term.names)
-        if p < _LEVEL and abs(shift) > _LEAST_SHIFT * np.sqrt(covariance[place, place]):
-            constant = values[term.coefficients.name][j]
-            tests.append((p, ChangingEffect(name, constant, constant + shift)))
+        by_level = -absorbed[places] @ solve_positive(left, by_block)
+        for name, pair in _pairs(names):
+            shifts, constant = pair @ by_level, pair @ values[term.coefficients.name][levels]
+            shift, error = shifts.sum(), shifts.std(ddof=1) * np.sqrt(len(shifts))
+            p = 2 * stdtr(len(shifts) - 1, -abs(shift) / (error + 1e-300)) * n_tests
+            sd = np.sqrt(pair @ covariance[np.ix_(places, places)] @ pair)
+            if p < _LEVEL and abs(shift) > _LEAST_SHIFT * sd:
+                tests.append((p, ChangingEffect(name, constant, constant + shift)))
     return min(tests, key=lambda test: test[0])[1] if tests else None
