@@ -137,7 +137,8 @@ def describe(problem: Problem) -> dict[str, str]:
     spec, basis = problem.spec, problem.basis
     if isinstance(basis, PSpline):
         cyclic = "" if basis.period is None else f", with the period {basis.period:g}"
-        splines = f"{problem.structure.spline.size} penalised splines{cyclic}"
+        size = problem.structure.spline.size
+        splines = f"{size} penalised splines{cyclic}" if size > 1 else "a constant"
     else:
         knots = basis.knots if isinstance(basis.knots, str) else "given"
         splines = f"{basis.size} B-splines of degree {basis.degree}, {knots} knots"

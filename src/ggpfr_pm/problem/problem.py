@@ -38,6 +38,7 @@ from ggpfr_pm.problem.persistence import Persistence
 from ggpfr_pm.problem.raw_spread import RawSpread
 from ggpfr_pm.problem.scalings import GP_SCALING, NOISE_SCALING, Scalings
 from ggpfr_pm.problem.term_priors import apply_term_priors
+from ggpfr_pm.problem.visit_means import has_visit_means
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import DataError, DataWarning, check_choice, listing, warn
 from ggpfr_pm.support.limits import require_memory
@@ -147,6 +148,10 @@ class Problem:
             )
         if isinstance(basis, PSpline):
             spline = penalised_spline(basis, *sizes, self.schedule)
+            gather = functools.partial(self.source.gather_rows, self.encoder)
+            is_free = self.spec.defaults > 2 and not (self.spec.terms["varying"] or basis.period)
+            if is_free and has_visit_means(self.encoder, sizes[1], gather):
+                spline = Spline(np.array(spline.span), 0)
             return PSpline(max(spline.size, 4), basis.period), spline
         quantiles = functools.partial(self.source.time_quantiles, self.encoder)
         return basis, place_knots(basis, self._time_range, self.encoder.time, quantiles)
