@@ -166,3 +166,9 @@ def test_a_sharp_limit_leaves_sound_intervals_and_a_visit_beyond_it_is_warned_of
     np.testing.assert_allclose(found[["lower", "upper"]], whole[["lower", "upper"]], atol=0.25)
     with pytest.warns(gg.DataWarning, match="83% of the responses near t = 24.* are censored"):
         fit.average(times=[24])
+
+
+def test_a_code_in_the_limits_place_is_warned_of():
+    data = censor(table("gaussian", 30), 0.4, 1.0)
+    with pytest.warns(gg.DataWarning, match="must be the limit itself"):
+        level_model(data.assign(y=(data["y"] + 10) * (data["status"] == "none")), "gaussian")

@@ -92,6 +92,12 @@ def test_an_average_is_the_weighted_mean_with_its_linearised_error(survey, tmp_p
     assert "robust" in repr(fit) and "AIC" not in repr(fit)
 
 
+def test_large_whole_weights_are_warned_of(survey):
+    with pytest.warns(gg.DataWarning, match="mean of 50, so each curve counts as that many"):
+        model(survey[2].assign(w=50), "gaussian", weights="w")
+
+
+@pytest.mark.filterwarnings("ignore:The weights in")
 def test_intervals_and_predictions_do_not_depend_on_the_weights_unit(survey):
     data = survey[2].assign(w=lambda d: np.ceil(d["w"] / 200))
     few, many = (

@@ -5,9 +5,11 @@ import pandas as pd
 
 from ggpfr_pm.data.columns import factorize, rows_do, where
 from ggpfr_pm.support.arrays import Flags, Floats
-from ggpfr_pm.support.errors import DataError
+from ggpfr_pm.support.errors import DataError, DataWarning, warn
 
 _SIDES = {"left": -1.0, "none": 0.0, "right": 1.0}
+# With so many responses on both sides of a limit, some should lie near it.
+_FEWEST_SEEN = 10
 
 
 def read_status(column: pd.Series, has_response: Flags) -> Floats:
@@ -27,3 +29,19 @@ def read_status(column: pd.Series, has_response: Flags) -> Floats:
             "the response's column, as leaving such rows out would bias the fit."
         )
     return np.nan_to_num(sides)
+
+
+def warn_of_far_limits(column: object, eta: Floats, side: Floats) -> None:
+    """A response under the detection limit is often coded as 0, which is then taken for the limit.
+
+    `eta` holds the responses on the link's scale.
+    """
+    seen = eta[side == 0]
+    for name in ("left", "right") if len(seen) >= _FEWEST_SEEN else ():
+        beyond = _SIDES[name] * eta[side == _SIDES[name]]
+        if len(beyond) >= _FEWEST_SEEN and beyond.min() - np.max(_SIDES[name] * seen) > seen.std():
+            warn(
+                f"The {name}-censored values of {column!r} all lie far beyond the other responses. "
+                "Each must be the limit itself, and not a code such as 0 or half the limit.",
+                DataWarning,
+            )

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ggpfr_pm.data import coding
+from ggpfr_pm.data.censoring import warn_of_far_limits
 from ggpfr_pm.data.columns import Levels, Numbers, kind_of, sort_key
 from ggpfr_pm.data.encoder import Encoded, Encoder
 from ggpfr_pm.data.expressions import LEARNED, Expression, Formula, Learned
@@ -118,6 +119,8 @@ def _measure(frame: pd.DataFrame, encoder: Encoder, encoded: Encoded | None = No
     if len(rows):
         family = encoder.spec.family
         eta = family.initial_eta(rows.y, **family._data_of(rows)) - rows.offset.sum(axis=0)
+        if rows.is_censored:
+            warn_of_far_limits(encoder.spec.response, family.initial_eta(rows.y), rows.censored)
         eta = family._without_outliers(eta) if encoder.spec.defaults > 2 else eta
         share = rows.y / family._unit_of(rows)
         variables = {"eta": eta[None], "y": share[None], "time": rows.time[None]}

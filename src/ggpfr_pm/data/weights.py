@@ -7,11 +7,13 @@ import pandas as pd
 
 from ggpfr_pm.data.columns import Numbers, rows_do, where
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
-from ggpfr_pm.support.errors import DataError
+from ggpfr_pm.support.errors import DataError, DataWarning, warn
 
 # Whole weights with a larger mean count a population, and not repeated curves. It is part of the
 # file format.
 _MOST_REPEATS = 100
+# Past this mean they may be either.
+_MANY_REPEATS = 10
 
 
 def read_weights(column: pd.Series, needed: Flags) -> Floats:
@@ -53,4 +55,13 @@ def weight_unit(column: object, sums: Sequence[Floats]) -> float:
     count, total, n_fractions = np.sum(sums, axis=0)
     if not count:
         raise DataError(f"Every weight in column {column!r} is 0, so there is nothing to fit.")
-    return 1.0 if not n_fractions and total <= _MOST_REPEATS * count else float(total / count)
+    if n_fractions or total > _MOST_REPEATS * count:
+        return float(total / count)
+    if total > _MANY_REPEATS * count:
+        warn(
+            f"The weights in {column!r} are whole numbers with a mean of {total / count:.3g}, so "
+            "each curve counts as that many, and the priors and penalties have little say. If they "
+            "are sampling weights and not counts of like curves, divide them by their mean.",
+            DataWarning,
+        )
+    return 1.0
