@@ -136,3 +136,38 @@ def test_a_noisy_covariate_at_irregular_times_keeps_its_spread_and_its_mean_curv
     times = np.array([0.25, 0.52, 0.8])
     found = recommended("y ~ I(x ** 2)", table, kernel=None).average(times=times)["mean"]
     np.testing.assert_allclose(found, 4 * np.sin(6 * times) ** 2 + 1, rtol=0.1)
+
+
+@pytest.mark.parametrize("window", [0.0, 0.5, 1.5])
+def test_visits_out_of_their_window_and_dropout_leave_the_whole_effect(window):
+    rng, arm = np.random.default_rng(0), np.arange(150) % 2
+    table = stacked(rng.normal(size=(150, 4)) + 3 * np.outer(arm, [0, 1, 1, 1]), arm=arm)
+    table = table.eval("post = 1 * (t > 0)").query("post == 0 or id % 3 > 0")
+    table["t"] = table["t"] + rng.uniform(0, 0.2 + window, len(table))
+    table.loc[4, "t"] = 1.1
+    fit = recommended("y ~ post + post:arm", table)
+    found = fit.contrast("arm", times=[4 if window > 1 else 3])["mean"].item()
+    assert found == pytest.approx(fit.terms()["mean"].iloc[-1], rel=0.02)
+
+
+def test_a_column_that_the_arm_switches_on_is_followed_and_warned_of():
+    table = panel().eval("on = arm * (t > 0)").eval("y = y + 2 * on")
+    fit = fitted(table, "arm", "on")
+    before, after = fit.average(times=[0, 5])["mean"]
+    assert after - before == pytest.approx(fit.params["coef"][1] / 2)
+    assert fit.contrast("on", times=[5])["mean"].item() == pytest.approx(fit.params["coef"][1])
+    with pytest.warns(gg.DataWarning, match=r"passes through 'on'.*arm \* post"):
+        fit.contrast("arm")
+
+
+@pytest.mark.filterwarnings("error::ggpfr_pm.DegenerateFitWarning")
+@pytest.mark.parametrize("visit", ["C(t)", "name"])
+def test_a_mean_for_each_visit_gives_terms_that_are_the_raw_changes(visit, tmp_path):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(40, 1)) + rng.normal(size=(40, 4)) + np.array([0, 2, 1, 3])
+    table = stacked(y).assign(name=lambda d: "v" + d["t"].astype(str))
+    recommended(f"y ~ {visit}", table).save(tmp_path / "fit.nc")
+    terms, changes = gg.load(tmp_path / "fit.nc").terms()[1:], y[:, 1:] - y[:, :1]
+    np.testing.assert_allclose(terms["mean"], changes.mean(axis=0), atol=0.02)
+    np.testing.assert_allclose(terms["sd"], changes.std(axis=0, ddof=1) / np.sqrt(40), rtol=0.2)
+    assert terms["p_joint"].max() < 1e-9

@@ -11,12 +11,15 @@ from ggpfr_pm.results.effects.averages import average_scale, averages_of, levels
 from ggpfr_pm.results.effects.cohort import Cohort
 from ggpfr_pm.results.effects.curves import read_times
 from ggpfr_pm.results.inference import Inference
-from ggpfr_pm.support.errors import check_columns, check_count
+from ggpfr_pm.support.errors import ApproximationWarning, check_columns, check_count, warn
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.probability import Seed
 from ggpfr_pm.uncertainty.base import LINKS
+from ggpfr_pm.uncertainty.linear import LinearUncertainty
 
 _OWN_DIMENSIONS = "chain", "draw", "time", "category"
+# Of an average's log or logit. About one event gives this.
+_WIDEST_LOG_SD = 1.0
 
 
 def average_draws(
@@ -64,6 +67,18 @@ def average_draws(
     self._warn_if_contradicted(columns, time)
     link, undo = LINKS[average_scale(problem.spec.family)]
     quantity = link(averages.transpose(2, 3, 0, 1).reshape(averages.shape[2], -1))
+    is_bounded = average_scale(problem.spec.family) != "identity"
+    if (
+        isinstance(uncertainty, LinearUncertainty)
+        and is_bounded
+        and uncertainty.moments(quantity)[1].max() > _WIDEST_LOG_SD
+    ):
+        warn(
+            "Some of these averages rest on next to no events. A fit's draws of those have tails "
+            "that are too long, and so have their differences. Leave those times or categories "
+            "out, or take the draws from fit.posterior(parameters='importance').",
+            ApproximationWarning,
+        )
     drawn = undo(uncertainty.draws(quantity, draws, np.random.default_rng(random_seed)))
     coords: dict[Hashable, Any] = {"chain": range(chains), "draw": range(len(drawn) // chains)}
     coords["time"] = np.asarray(problem.encoder.time.restore(time))

@@ -12,9 +12,12 @@ from ggpfr_pm.data.grouping import row_keys
 from ggpfr_pm.data.tables import column_names, read_table
 from ggpfr_pm.data.weights import read_weights
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.effects.courses import Course, Tracks
-from ggpfr_pm.support.arrays import Floats, Ints
-from ggpfr_pm.support.errors import DataError
+from ggpfr_pm.results.effects.courses import MOST_LEVELS, Course, Tracks
+from ggpfr_pm.support.arrays import Flags, Floats, Ints
+from ggpfr_pm.support.errors import DataError, DataWarning, warn
+
+# So many curves make a stratum of donors, or show that a covariate never moves among them.
+_FEWEST_ALIKE = 5
 
 
 @dataclass(frozen=True)
@@ -38,15 +41,52 @@ class _Table:
         tracks = Tracks(track[by_track], time[by_track])
         return cls(frame.iloc[order[by_track]], tracks, shares / shares.sum())
 
-    def courses(self, problem: Problem) -> dict[Hashable, Course]:
-        """Of the columns that move within a track."""
+    @property
+    def first_rows(self) -> pd.DataFrame:
+        return self.frame[np.append(True, ~self.tracks.same_curve)]
+
+    def moves(self, column: Hashable) -> Flags:
+        """For each track, whether the column changes within it."""
+        changes = (np.diff(factorize(self.frame[column])[0]) != 0) & self.tracks.same_curve
+        return np.bincount(self.tracks.curve[1:], changes, len(self.shares)) > 0
+
+    def courses(self, problem: Problem, columns: Collection[Hashable]) -> dict[Hashable, Course]:
+        """Of those of these columns that move within a track."""
         calls = problem.spec.formula.expressions.values()
         factors = [call.arguments[0].value for call in calls if call.operation == "C"]
+        moving, strata = (
+            [c for c in self.frame if self.moves(c).any()],
+            np.zeros(len(self.shares), int),
+        )
+        for column in (c for c in self.frame if moving and c not in moving):
+            finer = np.unique(
+                [strata, factorize(self.first_rows[column])[0]], axis=1, return_inverse=True
+            )[1].ravel()
+            strata = finer if np.bincount(finer).min() >= _FEWEST_ALIKE else strata
         return {
-            column: Course.of(self.tracks, values, column in factors)
-            for column, values in self.frame.items()
-            if np.diff(factorize(values)[0])[self.tracks.same_curve].any()
+            column: Course.of(self.tracks, self.frame[column], column in factors, strata)
+            for column in moving
+            if column in columns
         }
+
+    def warn_of_consequences(self, column: Hashable, others: Collection[Hashable]) -> None:
+        """Of a moving covariate that the set `column` switches on, such as arm times post."""
+        codes, levels = factorize(self.first_rows[column])
+        has_rows = np.bincount(self.tracks.curve) > 1
+        counts = np.bincount(codes, has_rows)
+        if self.moves(column).any() or len(levels) > MOST_LEVELS or counts.min() < _FEWEST_ALIKE:
+            return
+        for other in others:
+            shares = np.bincount(codes, self.moves(other)) / counts
+            if shares.min() == 0 and shares.max() > 0.5:
+                most, none = (f"{column} = {levels[i]}" for i in (shares.argmax(), shares.argmin()))
+                warn(
+                    f"{other!r} changes within most curves of {most}, and in none of {none}. "
+                    f"Setting {column!r} leaves it as it was, so this answer lacks the effect that "
+                    f"passes through {other!r}. Let the formula derive it, as in {column} * post, "
+                    f"or take the contrast of {other!r}.",
+                    DataWarning,
+                )
 
 
 def _model_table(problem: Problem, columns: list[Hashable]) -> _Table:
@@ -82,7 +122,7 @@ def _users_table(
             raise DataError("Every weight of `data` is 0, so there is nobody to average over.")
     covariates = frame[columns] if columns else pd.DataFrame(index=range(len(curve)))
     table = _Table.of(covariates, curve, time, weights)
-    courses = table.courses(problem)
+    courses = table.courses(problem, columns)
     for column, course in known.items():
         if column not in columns:
             courses[column] = course
@@ -111,16 +151,20 @@ class Cohort:
         courses = {}
         if data is None or not problem.is_distributed:
             problem.require_local("An average without data=")
-            table = _model_table(problem, needed)
-            courses = table.courses(problem)
+            set_here = [c for c in set_columns if c in spec.effect_columns]
+            table = _model_table(problem, [*set_here, *needed])
+            courses = table.courses(problem, needed)
+            for column in set_here:
+                table.warn_of_consequences(column, courses)
         if data is not None:
             exact = {column: course for column, course in courses.items() if course.is_exact}
             table, courses = _users_table(problem, data, needed, exact)
-        first = np.flatnonzero(np.append(True, ~table.tracks.same_curve))
-        constant = table.frame[[c for c in table.frame if c not in courses]].iloc[first]
+        constant = table.first_rows[[c for c in needed if c not in courses]]
         if not all(course.is_shared for course in courses.values()):
             return cls(constant, courses, table.shares)
-        codes = row_keys(constant, list(constant))[0] if constant.shape[1] else 0 * first
+        codes = (
+            row_keys(constant, list(constant))[0] if constant.shape[1] else np.zeros(len(constant))
+        )
         _, kept, which = np.unique(codes, return_index=True, return_inverse=True)
         return cls(constant.iloc[kept], courses, np.bincount(which, table.shares))
 

@@ -3,7 +3,8 @@
 - A function of the time, such as "after the baseline", is that function for every curve.
 - A measurement follows its own curve's rows, and the trend of all curves where it has none. So the
   age at a visit goes on rising after a patient has left.
-- A label or a dose keeps its latest value, and its first before that.
+- A label or a dose has the value of the curve's nearest row. After the last, it follows a *donor*:
+  a like curve that had the same value then, and was followed for longer.
 """
 
 from dataclasses import dataclass
@@ -22,6 +23,10 @@ MOST_LEVELS = 12
 _KNOTS = 20
 # In sd of the column. Rounding, or a smooth function's bend between neighbouring times, is less.
 _EXACT = 0.01
+# A visit's name at irregular times is that of most of so many neighbouring rows. It is taken as a
+# function of the time if that leaves this share of the errors of one name for all.
+_NEIGHBOURS, _MOST_STRAYS = 11, 0.1
+_MOST_DONORS = 200
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,14 @@ class Tracks:
     def same_curve(self) -> Flags:
         """For each row but the first, whether it continues the one before."""
         return self.curve[1:] == self.curve[:-1]
+
+    @property
+    def ends(self) -> Floats:
+        return self.time[np.append(~self.same_curve, True)]
+
+    def nearest(self, times: Floats) -> Ints:
+        before, after, share = self.around(times)
+        return np.where(share > 0.5, after, before)
 
     def around(self, times: Floats) -> tuple[Ints, Ints, Floats]:
         """By time and curve: the rows before and after, and the share of the way between them."""
@@ -114,6 +127,45 @@ def _is_function_of_time(tracks: Tracks, x: Floats, is_number: bool) -> bool:
     )
 
 
+def _by_majority(tracks: Tracks, codes: Ints) -> Ints | None:
+    """For labels at irregular times, such as the names of visits with windows: for each row, one
+    that has the label of most rows near its time. None if too many rows disagree with those."""
+    order = np.argsort(tracks.time, kind="stable")
+    if (
+        np.mean(np.diff(tracks.time[order]) == 0) > 1 - 1 / _NEIGHBOURS
+        and len(set(tracks.time)) <= _KNOTS
+    ):
+        return None
+    padded = np.pad(order, _NEIGHBOURS // 2, mode="reflect")
+    near = np.lib.stride_tricks.sliding_window_view(padded, _NEIGHBOURS)
+    votes = np.sum(codes[near][:, :, None] == codes[near][:, None], axis=2)
+    chosen = np.empty(len(order), dtype=int)
+    chosen[order] = near[np.arange(len(near)), votes.argmax(axis=1)]
+    n_strays, n_others = np.sum(codes[chosen] != codes), len(codes) - np.bincount(codes).max()
+    return chosen if n_strays <= _MOST_STRAYS * n_others else None
+
+
+def _donors(tracks: Tracks, codes: Ints, strata: Ints) -> Ints:
+    """For each track, one of its stratum that shows how it would have gone on; or else itself."""
+    ends, last = tracks.ends, codes[np.append(~tracks.same_curve, True)]
+    donors = np.arange(len(ends))
+    for stratum in np.unique(strata):
+        members = np.flatnonzero(strata == stratum)
+        longest = np.sort(members[np.argsort(-ends[members], kind="stable")[:_MOST_DONORS]])
+        rows, early = (
+            np.flatnonzero(np.isin(tracks.curve, longest)),
+            members[ends[members] < ends[longest].max()],
+        )
+        pool = Tracks(np.searchsorted(longest, tracks.curve[rows]), tracks.time[rows])
+        is_fit = codes[rows][pool.nearest(ends[early])] == last[early, None]
+        is_fit &= ends[longest] > ends[early, None]
+        # They take turns, so that the shares of the labels carry over.
+        turn = np.arange(len(early)) % np.maximum(is_fit.sum(axis=1), 1)
+        chosen = longest[np.argmax(is_fit.cumsum(axis=1) > turn[:, None], axis=1)]
+        donors[early] = np.where(is_fit.any(axis=1), chosen, early)
+    return donors
+
+
 @dataclass(frozen=True)
 class Course:
     tracks: Tracks
@@ -125,23 +177,29 @@ class Course:
     """Whether it is a function of the time, whose one track then serves every curve."""
     is_exact: bool = False
     """Whether the time alone moves it, as it does an age."""
+    donors: Ints | None = None
 
     @classmethod
-    def of(cls, tracks: Tracks, values: pd.Series, is_factor: bool) -> "Course":
+    def of(cls, tracks: Tracks, values: pd.Series, is_factor: bool, strata: Ints) -> "Course":
+        """Tracks are alike if they have the same entry of `strata`."""
         codes, labels = factorize(values)
         is_label = is_factor or isinstance(values.dtype, pd.CategoricalDtype) or len(labels) <= 2
         coding = None if is_label or kind_of(values) == "text" else Numbers.learn(values)
         x = coding.read(values) if coding else 1.0 * codes
-        if _is_function_of_time(tracks, x, coding is not None):
+        is_function = _is_function_of_time(tracks, x, coding is not None)
+        may_stray = not is_function and (coding is None or len(labels) <= MOST_LEVELS)
+        if may_stray and (majority := _by_majority(tracks, codes)) is not None:
+            is_function, values = True, values.iloc[majority]
+        if is_function:
             time, first = np.unique(tracks.time, return_index=True)
             one = Tracks(np.zeros(len(time), dtype=int), time)
             return cls(one, values.iloc[first], coding, is_shared=True, is_exact=True)
         if coding is None:
-            return cls(tracks, values)
+            return cls(tracks, values, donors=_donors(tracks, codes, strata))
         trend = Trend.of(tracks, x)
         is_exact = cls(tracks, values, coding, trend).explains(tracks, values)
         if not is_exact and len(labels) <= MOST_LEVELS:
-            return cls(tracks, values)
+            return cls(tracks, values, donors=_donors(tracks, codes, strata))
         return cls(tracks, values, coding, trend, is_exact=is_exact)
 
     def explains(self, tracks: Tracks, values: pd.Series) -> bool:
@@ -149,7 +207,9 @@ class Course:
         if self.is_shared:
             expected = self.at(tracks.time)
             if self.coding is None:
-                return bool((expected.to_numpy(object) == values.to_numpy(object)).all())
+                return bool(
+                    np.mean(expected.to_numpy(object) != values.to_numpy(object)) <= _MOST_STRAYS
+                )
             misses, size = (self.coding.read(expected) - self.coding.read(values)), self._sd
         else:
             assert self.coding and self.trend
@@ -162,11 +222,21 @@ class Course:
         assert self.coding
         return float(self.coding.read(self.values).std())
 
+    def _rows_of_labels(self, times: Floats) -> Ints:
+        nearest, ends = self.tracks.nearest(times), self.tracks.ends
+        source = np.broadcast_to(np.arange(len(ends)), nearest.shape)
+        while self.donors is not None:
+            further = np.where(times[:, None] > ends[source], self.donors[source], source)
+            if np.array_equal(further, source):
+                break
+            source = further
+        return np.take_along_axis(nearest, source, axis=1)
+
     def at(self, times: Floats) -> pd.Series:
         """Every track at the first time, then at the second, and so on."""
-        before, after, share = self.tracks.around(times)
         if self.coding is None:
-            return self.values.iloc[before.ravel()].reset_index(drop=True)
+            return self.values.iloc[self._rows_of_labels(times).ravel()].reset_index(drop=True)
+        before, after, share = self.tracks.around(times)
         x = self.coding.read(self.values)
         own = x - self.trend(self.tracks.time) if self.trend else x
         # Between values that have little in common, a blend would vary less than either.

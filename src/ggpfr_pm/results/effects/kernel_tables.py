@@ -67,7 +67,9 @@ def correlation_tables(result: Inference, ci_prob: float) -> dict[str, pd.DataFr
         distances, name = np.linspace(1e-6, 1, 100) * reach, problem.spec.inputs[column]
         between, first, second = _along(result, column, distances, draws)
         correlation = between / np.maximum(np.sqrt(first * second), 1e-300)
-        unit = " (days)" * (getattr(problem.encoder.codings[name], "kind", "") != "numbers")
+        unit = {"numbers": "", "visits": " (visits)"}.get(
+            getattr(problem.encoder.codings[name], "kind", ""), " (days)"
+        )
         tables[f"{name}{unit}"] = pd.DataFrame(_with_interval(correlation, ci_prob), distances)
     return tables
 
