@@ -178,3 +178,12 @@ def test_a_steep_mean_does_not_inflate_the_variance_of_a_few_clusters():
     average = gg.fit("current ~ (1 | Wafer)", wafers, **terms).average(times=[0.8, 2.4])
     errors = wafers.groupby(["voltage", "Wafer"])["current"].mean().groupby("voltage").sem()
     np.testing.assert_allclose(average["sd"], errors[[0.8, 2.4]], rtol=0.5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_six_short_curves_get_the_difference_of_their_means(seed):
+    rng, arm = np.random.default_rng(seed), np.arange(6) % 2
+    y = 2 * rng.normal(size=(6, 1)) + 1.3 * rng.normal(size=(6, 4))
+    found = recommended("y ~ arm", stacked(y, arm=arm)).terms().loc["arm"]
+    gap, error = two_sample(y.mean(axis=1), arm)
+    assert found["mean"] == pytest.approx(gap, abs=0.15 * error)

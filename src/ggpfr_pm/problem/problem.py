@@ -52,6 +52,8 @@ from ggpfr_pm.terms.splines import Spline
 # Each knot of an automatic cluster curve costs a solve of every curve. So many follow a drift or a
 # broad bump, and robust intervals allow for anything finer. It is part of the file format.
 _CLUSTER_KNOTS = 12
+# With fewer of both, changing variances are fitted to chance, and intervals come out too narrow.
+_FEWEST_CURVES, _FEWEST_ROWS = 10, 50
 
 
 class Problem:
@@ -146,6 +148,13 @@ class Problem:
                 "durations, so its unit is not known. Give the period as a number in that unit, "
                 "such as PSpline(period=24) for hours."
             )
+        period, span = getattr(basis, "period", None), np.ptp(self._time_range)
+        if period and period > 2 * span and self.encoder.time.kind not in ("numbers", "visits"):
+            warn(
+                f"The period is {period:g} days, but the times span only {span:.3g}. For a daily "
+                "cycle write PSpline(period=1), or give the period as a duration.",
+                DataWarning,
+            )
         if isinstance(basis, PSpline):
             spline = penalised_spline(basis, *sizes, self.schedule)
             gather = functools.partial(self.source.gather_rows, self.encoder)
@@ -238,7 +247,8 @@ class Problem:
     ) -> tuple[RowFactor | None, dict[str, RowFactor]]:
         """Those of `variance_by`. A variance that the user fixed stays the same in every row."""
         spec = self.spec
-        if not spec.variance_by:
+        is_tiny = self.n_curves < _FEWEST_CURVES and self.summary.moments["y"].count < _FEWEST_ROWS
+        if not spec.variance_by or (spec.variance_by == "auto" and is_tiny):
             return None, {}
         visits = self.summary.times
         # A density's variance would shrink to zero there, and its likelihood grow without bound.
