@@ -59,12 +59,16 @@ def _groupings(terms: FormulaTerms, data: Any, keywords: Mapping[str, Any]) -> d
     nested = [group for group, own in nestings.items() if own.holds_curves]
     cluster = next(iter(with_slopes), max(nested, key=lambda g: nestings[g].n_levels, default=()))
     for group, own in nestings.items():
-        if own.doubt and (group == cluster or (needs_cluster and not cluster)):
+        if own.doubt and (group == cluster or len(group) > 1 or (needs_cluster and not cluster)):
             raise DataError(own.doubt)
         if own.doubt:
             warn(f"{own.doubt} As it stands, it is taken as a crossed effect.", DataWarning)
         if group != cluster and len(group) > 1:
-            problem = "A crossed effect takes one column. Join these into one."
+            problem = (
+                "This grouping is not the cluster, and a crossed effect takes one column. If the "
+                "curves' labels repeat between groups, name both columns in curve=. Otherwise join "
+                "these columns into one."
+            )
             raise terms.syntax.error(terms.groupings[group][0], problem)
     if cluster and nestings[cluster].is_curve:
         found |= _curves_as_clusters(keywords, cluster)

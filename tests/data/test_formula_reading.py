@@ -199,3 +199,9 @@ def test_too_many_splines_or_times_are_refused():
     fit = read("y ~ 1", kernel=K.Constant()).fit()
     with pytest.raises(gg.TooLargeError, match="limit is 100,000"):
         fit.average(times=np.zeros(10**6))
+
+
+def test_a_column_in_single_precision_is_compared_in_it():
+    data = DATA.assign(dose=(DATA["dose"] / 10).astype("float32"))
+    np.testing.assert_array_equal(design(read("y ~ I(dose >= 0.2)", data))[:, 1], DATA["dose"] == 2)
+    np.testing.assert_array_equal(design(read("y ~ I(dose > 0.05)", data))[:, 1], DATA["dose"] == 2)

@@ -114,3 +114,16 @@ def test_students_t_shrugs_off_entries_in_the_wrong_unit(groups):
     assert fit.converged and found["mean"] == pytest.approx(right["mean"], abs=0.5 * right["sd"])
     # Such outliers bring nu down to about 1, which on normal noise is 60% efficient.
     assert 0.9 < found["sd"] / right["sd"] < 1.05 / np.sqrt(0.6)
+
+
+def test_two_spellings_of_a_date_in_one_table_are_refused():
+    data = DATA.assign(day="2020-01-0" + (DATA["site"] + 1).astype(str))
+    data.loc[data["id"] == 29, "day"] = "2020/1/6"
+    with pytest.raises(gg.DataError, match="the same date"):
+        read("(1 | day)", data)
+
+
+def test_a_cycles_observed_means_are_drawn_within_one_period():
+    ax = read("1", basis=gg.PSpline(period=3)).fit().plot_average()
+    dots = next(line for line in ax.lines if line.get_marker() == "o")
+    np.testing.assert_allclose(dots.get_ydata(), DATA.groupby(DATA["t"] % 3)["y"].mean())

@@ -44,8 +44,12 @@ def count_labels(column: pd.Series, as_covariate: bool) -> LabelCounts:
     if len(labels) > MOST_LEVELS and (declared is None or not as_covariate):
         raise DataError(
             f"Column {column.name!r} has {len(labels):,} distinct values ({listing(labels, 3)}), "
-            "too many for categories. Convert it to numbers or dates, group its values, or "
-            "choose another family. Many groups are better served by cluster=."
+            "too many for categories. Convert it to numbers or dates, or group its values. "
+            + (
+                "Many groups are better served by cluster=."
+                if as_covariate
+                else "Or choose another family."
+            )
         )
     counts = np.bincount(codes + 1, minlength=len(labels) + 1)[1:].tolist()
     return LabelCounts(Counter(dict(zip(labels, counts, strict=True))), declared, ordered)

@@ -28,6 +28,8 @@ LEARNED = ("center", "scale")
 FUNCTIONS = (*_FUNCTIONS, *LEARNED)
 OPERATORS = tuple(_ARITHMETIC)
 _MOST_CELLS = 20_000
+AS_STORED = "as stored"
+"""The `value` of a comparison that is made in its columns' own precision."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,10 @@ class Expression:
             return np.where(left.isna(), np.nan, same == (name == "=="))
         parts = [argument.numbers(frame, learned) for argument in self.arguments]
         if name in _COMPARISONS:
+            # In single precision, a stored 0.2 is more than the 0.2 of the formula.
+            dtypes = (str(frame[column].dtype).lower() for column in self.columns)
+            if self.value == AS_STORED and "float32" in dtypes:
+                parts = [part.astype(np.float32) for part in parts]
             return np.where(np.isnan(parts).any(axis=0), np.nan, _COMPARISONS[name](*parts))
         if name in LEARNED:
             mean, sd = learned[self]

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 from ggpfr_pm.data.expressions import Expression, Formula, Interaction
@@ -79,6 +80,8 @@ class FormulaTerms:
             self._varying = self._distinct(node, [*self._varying, *filter(None, terms)])
         elif node.callee == "offset" and len(node.parts) == 1:
             offset = self._argument(node.parts[0])
+            if node.parts[0].kind == "comparison" and not self.syntax.is_legacy:
+                offset = replace(offset, text=f"({offset.text})")
             self._offsets += [offset] * (self.syntax.is_legacy or offset not in self._offsets)
             self.syntax.check_depth(node, len(self._offsets))
         elif (kind := self._kinds.get(node.callee or "")) and node.parts:

@@ -75,12 +75,11 @@ def _in_order(keys: Collection[Key]) -> list[Key]:
     return sorted(keys, key=sort_key)
 
 
-def _check_dates(column: Hashable, known: Collection[Label], new: Collection[Label]) -> None:
-    """Refuse two labels that are one moment. Beside known dates, any usual spelling counts."""
+def check_dates(column: Hashable, known: Collection[Label], new: Collection[Label]) -> None:
+    """Refuse two labels that are one moment. Beside dates, any usual spelling counts."""
     by_moment = {moment: label for label in known if (moment := as_moment(label)) is not None}
-    is_lenient = bool(by_moment)
-    for label in sorted(new, key=str) if is_lenient or any(map(as_moment, new)) else ():
-        moment = as_moment(label, is_lenient)
+    for label in sorted(new, key=str) if by_moment or any(map(as_moment, new)) else ():
+        moment = as_moment(label, is_lenient=True)
         if moment is not None and (twin := by_moment.setdefault(moment, label)) != label:
             raise DataError(
                 f"Column {column!r} has the label {label!r}, and the model knows {twin!r}, "
@@ -95,7 +94,7 @@ def _check_new(column: Hashable, old: Iterable[Label], new: Iterable[Label]) -> 
     by_text = {loose(label): label for label in known} if unseen else {}
     floats = {label: label for label in known if isinstance(label, float)} if unseen else {}
     if unseen:
-        _check_dates(column, known, unseen)
+        check_dates(column, known, unseen)
     for label in unseen:
         rounded = floats.get(float(label)) if floats and isinstance(label, int) else None
         twin = by_text.get(loose(label), rounded)
@@ -143,7 +142,6 @@ class Groups:
         for i, (column, known) in enumerate(zip(self.columns, self._known_labels(), strict=True)):
             labels = {key[i] for key in keys}
             if any(isinstance(label, str) for label in labels):
-                _check_dates(column, (), labels)
                 check_distinct(column, labels, ignore_case=False)
             _check_new(column, known, labels)
         curves, clusters = dict(self.curves), dict(self.clusters)
@@ -177,6 +175,10 @@ class Groups:
         width, number = len(self.curve_columns), self.curves.get
         found = [number(key[:width], -1) for key in keys]
         return np.array([*found, -1], dtype=np.int32)[codes]
+
+    def check_dates(self) -> None:
+        for column, labels in zip(self.columns, self._known_labels(), strict=True):
+            check_dates(column, (), {label for label in labels if isinstance(label, str)})
 
     @property
     def curve_labels(self) -> list[Label]:

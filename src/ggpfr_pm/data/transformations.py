@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
-from ggpfr_pm.data.expressions import FUNCTIONS, OPERATORS, Expression
+from ggpfr_pm.data.expressions import AS_STORED, FUNCTIONS, OPERATORS, Expression
 from ggpfr_pm.data.parsing import Node, pointed
 from ggpfr_pm.support.errors import DataError, TooLargeError, unknown
 
@@ -87,7 +87,7 @@ class Syntax:
         for sign, part in zip(node.value, parts[1:], strict=True):
             from_left = _joined(sign, from_left, part)
         pairs = zip(node.value, itertools.pairwise(parts), strict=True)
-        links = [_joined(sign, *pair) for sign, pair in pairs]
+        links = [replace(_joined(sign, *pair), value=AS_STORED) for sign, pair in pairs]
         all_hold = functools.reduce(functools.partial(_joined, "*"), links)
         return from_left if self.is_legacy else replace(all_hold, text=from_left.text)
 

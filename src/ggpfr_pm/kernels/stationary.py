@@ -240,7 +240,8 @@ class Periodic(Kernel):
         self, inputs: Any = None, name: str | None = None, *, period: float | None = None
     ) -> None:
         super().__init__(inputs, name)
-        if period is not None and not (isinstance(period, numbers.Real) and 0 < period < np.inf):
+        is_number = isinstance(period, numbers.Real) and not isinstance(period, np.timedelta64)
+        if period is not None and not (is_number and 0 < period < np.inf):
             raise ValueError(f"period must be a positive number (days for dates), not {period!r}.")
         self.period = None if period is None else float(period)
 

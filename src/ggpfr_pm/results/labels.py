@@ -28,6 +28,5 @@ def category_labels(problem: Problem) -> dict[float, Hashable]:
 
 def time_axis(problem: Problem) -> TimeAxis:
     time, spline = problem.schedule.quantiles(np.linspace(0, 1, 201)), problem.structure.spline
-    if spline.period is not None:
-        time = np.sort((time - spline.span[0]) % spline.period + spline.span[0])
+    time = np.sort(spline.fold(time))
     return TimeAxis(problem.spec.time, pd.Series(problem.encoder.time.restore(time)))

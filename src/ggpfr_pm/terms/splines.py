@@ -31,6 +31,10 @@ class Spline:
     def size(self) -> int:
         return len(self.knots) - 1 - (self.degree if self.period is None else 0)
 
+    def fold(self, time: Floats) -> Floats:
+        """Into the span, if the basis is cyclic."""
+        return time if self.period is None else (time - self.knots[0]) % self.period + self.knots[0]
+
     def __call__(self, time: Floats) -> Floats:
         """A row for each time. Outside the knots the basis keeps its end values."""
         if self.size == 1 or len(time) == 0:

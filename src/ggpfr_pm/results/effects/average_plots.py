@@ -21,7 +21,7 @@ def observed_means(result: Inference, by: Hashable, bins: int = 12) -> pd.DataFr
     """The mean response, or each category's share, at each time or in bins of equal size."""
     problem, responses = result._problem, completed_responses(result)
     rows, frame = problem.rows, problem.table.frame.iloc[problem.obs]
-    time = pd.Series(rows.time)
+    time = pd.Series(problem.structure.spline.fold(rows.time))
     is_scheduled = time.nunique() <= min(4 * bins, len(time) / 10)
     is_scheduled |= shared_visits(problem) is not None
     keys = [time if is_scheduled else time.rank(method="min") * bins // (len(time) + 1)]

@@ -41,7 +41,7 @@ def _read_points(
     low, high = spline.span
     if given is None:
         return _grid(problem, column, spline)
-    if (count := np.size(given)) > _MOST_POINTS:
+    if (count := len(given) if isinstance(given, range) else np.size(given)) > _MOST_POINTS:
         raise TooLargeError(
             f"{count:,} {noun}s were asked for, and the limit is {_MOST_POINTS:,}. The curves are "
             "smooth, so ask for fewer, and interpolate."
