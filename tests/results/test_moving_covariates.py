@@ -77,6 +77,15 @@ def test_a_stepped_wedge_follows_its_roll_out_and_can_be_set():
     assert list(fit.contrast("treated", times=[0, 5])["mean"]) == pytest.approx([effect] * 2)
 
 
+@pytest.mark.parametrize("kept", [1.0, 0.3])
+def test_a_long_crossover_whose_sequences_lie_in_blocks_stays_balanced(kept):
+    rng = np.random.default_rng(0)
+    table = stacked(rng.normal(size=(400, 30)), first=np.arange(400) < 200)
+    table = table.eval("on = 1 * (first == (t < 15))").eval("y = y + 2 * on")
+    fit = fitted(table[rng.random(len(table)) < kept], "on")
+    assert list(fit.average(times=[5, 25])["mean"]) == pytest.approx([1, 1], abs=0.05)
+
+
 def test_one_rare_event_is_not_taken_for_a_function_of_the_time():
     table = panel(is_regular=False).assign(event=0).reset_index(drop=True)
     table.loc[len(table) - 3, "event"] = 1

@@ -129,13 +129,12 @@ def _is_function_of_time(tracks: Tracks, x: Floats, is_number: bool) -> bool:
 
 def _by_majority(tracks: Tracks, codes: Ints) -> Ints | None:
     """For labels at irregular times, such as the names of visits with windows: for each row, one
-    that has the label of most rows near its time. None if too many rows disagree with those."""
-    order = np.argsort(tracks.time, kind="stable")
-    if (
-        np.mean(np.diff(tracks.time[order]) == 0) > 1 - 1 / _NEIGHBOURS
-        and len(set(tracks.time)) <= _KNOTS
-    ):
+    that has the label of most rows near its time. None if too many rows disagree with those, or if
+    the curves share their times."""
+    if 2 * len(codes) > len(np.unique(tracks.time)) * (tracks.curve[-1] + 1):
         return None
+    # Ties are shuffled, as neighbouring curves are often alike.
+    order = np.lexsort([np.random.default_rng(0).permutation(len(codes)), tracks.time])
     padded = np.pad(order, _NEIGHBOURS // 2, mode="reflect")
     near = np.lib.stride_tricks.sliding_window_view(padded, _NEIGHBOURS)
     votes = np.sum(codes[near][:, :, None] == codes[near][:, None], axis=2)
