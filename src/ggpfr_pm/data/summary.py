@@ -210,8 +210,8 @@ def _learn_coding(spec: Specification, source: Source) -> Encoder:
         raise DataError(f"No row has a label in each of the columns {groups.columns}. Fill them.")
     encoder = Encoder(spec, response, codings, groups, sum(n_empty), levels=_levels(spec, source))
     _check_names(encoder)
-    for own in [groups, *encoder.levels.values()] if spec.defaults > 2 else ():
-        own.check_dates()
+    for labels in [groups, *encoder.levels.values()] if spec.defaults > 2 else ():
+        labels.check_dates()
     for column, label in spec.formula.label_tests:
         if label not in (
             labels := {key[0] for keys in source.gather(_keys, column) for key in keys}

@@ -38,15 +38,13 @@ from ggpfr_pm.problem.persistence import Persistence
 from ggpfr_pm.problem.raw_spread import RawSpread
 from ggpfr_pm.problem.scalings import GP_SCALING, NOISE_SCALING, Scalings
 from ggpfr_pm.problem.term_priors import apply_term_priors
-from ggpfr_pm.problem.visit_means import has_visit_means
+from ggpfr_pm.problem.time_basis import check_basis, has_visit_means
 from ggpfr_pm.support.arrays import Floats, Ints, Values
-from ggpfr_pm.support.errors import DataError, DataWarning, check_choice, listing, warn
-from ggpfr_pm.support.limits import require_memory
+from ggpfr_pm.support.errors import DataWarning, check_choice, listing, warn
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.support.schedule import Schedule, count_phases, count_times
 from ggpfr_pm.terms.base import TableFacts, Term
 from ggpfr_pm.terms.registry import TERMS
-from ggpfr_pm.terms.smooth import BASIS_SIZE as SMOOTH_SIZE
 from ggpfr_pm.terms.splines import Spline
 
 # Each knot of an automatic cluster curve costs a solve of every curve. So many follow a drift or a
@@ -138,28 +136,11 @@ class Problem:
         """The basis with its size settled, and its knots."""
         sizes = self.summary.moments["time"].count, len(self.summary.times)
         basis = self.spec.basis or default_basis(*sizes)
-        self._check_size(basis.size or 20)
-        if getattr(basis, "_is_duration", False) and self.encoder.time.kind in (
-            "numbers",
-            "visits",
-        ):
-            raise DataError(
-                f"The period is a duration, but the time {self.spec.time!r} holds no dates or "
-                "durations, so its unit is not known. Give the period as a number in that unit, "
-                "such as PSpline(period=24) for hours."
-            )
-        period, span = getattr(basis, "period", None), np.ptp(self._time_range)
-        if period and period > 2 * span and self.encoder.time.kind not in ("numbers", "visits"):
-            warn(
-                f"The period is {period:g} days, but the times span only {span:.3g}. For a daily "
-                "cycle write PSpline(period=1), or give the period as a duration.",
-                DataWarning,
-            )
+        check_basis(basis, self.encoder, self.summary)
         if isinstance(basis, PSpline):
             spline = penalised_spline(basis, *sizes, self.schedule)
             gather = functools.partial(self.source.gather_rows, self.encoder)
-            is_free = self.spec.defaults > 2 and not (self.spec.terms["varying"] or basis.period)
-            if is_free and has_visit_means(self.encoder, sizes[1], gather):
+            if has_visit_means(self.encoder, sizes[1], gather):
                 spline = Spline(np.array(spline.span), 0)
             return PSpline(max(spline.size, 4), basis.period), spline
         quantiles = functools.partial(self.source.time_quantiles, self.encoder)
@@ -183,16 +164,6 @@ class Problem:
             return self.schedule
         return Schedule.merge(
             self.source.gather_rows(self.encoder, count_phases, *spline.span), *spline.span
-        )
-
-    def _check_size(self, size: int) -> None:
-        names, rows = self.encoder.data_names(), self.summary.n_fitted
-        width = size * (1 + len(names["varying"])) + len(names["linear"])
-        self.spec.check_width(width + SMOOTH_SIZE * len(names["smooth"]))
-        require_memory(
-            20 * width**2 + 3 * width * min(rows, 60_000),
-            f"A mean with {width:,} coefficients",
-            "Use a smaller basis, or fewer varying columns and levels.",
         )
 
     def _persistence(self) -> Persistence | None:
