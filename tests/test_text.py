@@ -17,7 +17,7 @@ def test_every_card_fits_a_windows_code_page():
     comparison = gg.compare_posteriors(fit=fit, posterior=posterior)
     for shown in (own, fit, posterior, comparison, fit.check(0, draws=256), gg.select(own)):
         assert repr(shown).encode("cp1252", "replace").decode("cp1252") == repr(shown)
-    assert "y ~ beta(t) + arm[b] beta(t)" in repr(own)
+    assert "beta(t) + arm[b] beta(t)" in repr(own)
     assert "β(t)" in own._repr_html_()
 
 

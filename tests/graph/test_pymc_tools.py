@@ -118,7 +118,13 @@ def test_low_rank_draws_whiten_to_no_more_than_standard_normals():
 def test_many_grids_share_one_variable():
     own = model(table("poisson", 33, 2), "poisson", kernel=K.Constant())
     idata, built = own.fit().to_idata(4, random_seed=0), own.build("per_curve")
-    assert set(idata["posterior"].data_vars) == {"beta", "constant_variance", "eta", "tau_rotated_"}
+    assert set(idata["posterior"].data_vars) == {
+        "effect",
+        "beta",
+        "constant_variance",
+        "eta",
+        "tau_rotated_",
+    }
     assert {"tau_32", "tau_32_rotated_"} <= set(built.named_vars)
     assert_same_model(idata, built)
 

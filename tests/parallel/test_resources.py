@@ -29,7 +29,7 @@ def test_requests_that_cannot_fit_are_refused_with_a_way_out():
         model(long, kernel=K.PoweredExponential()).fit()
     with pytest.raises(gg.TooLargeError, match="PyMC model"):
         model(long).build()
-    with pytest.raises(gg.TooLargeError, match="smaller basis"):
+    with pytest.raises(gg.TooLargeError, match="at most 1,000 functions"):
         model(basis=gg.BSpline(200_000))
     fit = model().fit()
     for request in (fit.posterior, fit.predict_draws, fit.loo, fit.model.sample, fit.check):
@@ -184,6 +184,8 @@ def test_a_later_process_compiles_nothing_and_imports_no_pymc():
 NO_ROOM = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))"
 CTRL_C_WITHIN_LLVM = """
 import signal
+# A process that was started in the background ignores Ctrl-C.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 def interrupt(frame, *_):
     if frame.f_code.co_name == "_raw_object_cache_notify":
         sys.setprofile(None)

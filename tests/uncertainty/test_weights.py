@@ -25,7 +25,7 @@ def assert_same(weighted, repeated, within=0.02):
     ours, theirs = weighted.summary(), repeated.summary()
     assert ((ours["estimate"] - theirs["estimate"]).abs() <= within * theirs["sd"]).all()
     assert weighted.log_likelihood == pytest.approx(repeated.log_likelihood, abs=5 * within)
-    ours, theirs = (own.average("arm", times=[1, 5]) for own in (weighted, repeated))
+    ours, theirs = (own.average("arm", times=[0, 10]) for own in (weighted, repeated))
     assert ((ours["mean"] - theirs["mean"]).abs() <= 2 * within * theirs["sd"]).all()
 
 
@@ -50,7 +50,7 @@ def test_whole_weights_give_the_recommended_fit_of_repeated_curves(family, metho
 
 @pytest.mark.parametrize(("method", "within"), [("laplace", 0.02), ("importance", 0.1)])
 def test_they_give_the_papers_fit_too(method, within):
-    data, repeated = weighted_and_repeated(table("poisson", 40))
+    data, repeated = weighted_and_repeated(table("poisson", 40, one_grid=True))
     terms = {"linear": "arm", "basis": None, "kernel": K.SquaredExponential() + K.Linear()}
     fits = (
         model(rows, "poisson", weights=weights, **terms).fit(method, "ml", random_seed=0)
