@@ -157,6 +157,13 @@ class Family(ABC):
         """log P(Y < y | eta) where `side` is -1, and log P(Y > y | eta) where it is 1."""
         raise NotImplementedError
 
+    def _distribution(self, eta: Any, **params: Any) -> Any:
+        """That of `node`, outside any model, for `pm.Censored`."""
+        import pymc as pm
+
+        with pm.Model(model=None):
+            return self.node("response", eta, None, None, **params)  # type: ignore[arg-type]
+
     @property
     def _can_be_censored(self) -> bool:
         """A subclass does not inherit this, as it may change the density."""

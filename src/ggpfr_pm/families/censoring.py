@@ -90,8 +90,7 @@ def censored_node(
     """Add the observed variable to the current PyMC model, each row censored at its own limit."""
     import pymc as pm
 
-    with pm.Model(model=None):
-        uncensored = family.node(name, eta, None, None, **params)  # type: ignore[arg-type]
+    uncensored = family._distribution(eta, **params)
     lower, upper = np.where(side < 0, y, -np.inf), np.where(side > 0, y, np.inf)
     bounds = [x if np.isfinite(x).any() else None for x in (lower, upper)]
     return pm.Censored(name, uncensored, *bounds, observed=y, dims="obs")

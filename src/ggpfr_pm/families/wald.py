@@ -77,6 +77,17 @@ class Wald(Positive):
         factor = 1 + w + np.sqrt(w * (w + 2))
         return mean * np.where(rng.random(np.shape(w)) * (1 + factor) < 1, factor, 1 / factor)
 
+    def _distribution(self, eta: Tensor, **params: Any) -> Tensor:
+        """PyMC 5's distribution function is right only for lam = 1, so this one is rescaled."""
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        def rescaled(mean: Tensor, lam: Tensor, size: Tensor) -> Tensor:
+            return lam * pm.Wald.dist(mu=mean / lam, lam=1.0, size=size)
+
+        mean = pt.exp(pt.clip(eta, -_LARGEST_LOG_MEAN, _LARGEST_LOG_MEAN))
+        return pm.CustomDist.dist(mean, params["lam"], dist=rescaled)
+
     def node(self, name: str, eta: Tensor, observed: Floats, dims: str, **params: Any) -> Tensor:
         import pymc as pm
         import pytensor.tensor as pt
