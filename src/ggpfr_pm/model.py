@@ -331,8 +331,8 @@ class GGPFR(Displayed):
         marginal : {"laplace", "ep"}, optional
             Sample only the parameters, under this approximation; then draw the latents from it.
         **pm_sample_arguments
-            For ``pm.sample``. The defaults are 4 chains, 400 tuning steps, a `target_accept` of
-            0.9, and nutpie if it is installed.
+            For ``pm.sample``. The defaults are 4 chains, 400 tuning steps, nutpie if it is
+            installed, and for the recommended kernel a `target_accept` of 0.9.
         """
         from ggpfr_pm.graph.sampling import sample
 

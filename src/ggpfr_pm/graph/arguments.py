@@ -18,7 +18,7 @@ _ANY_SAMPLER = {"tune", "chains", "random_seed", "progressbar", "quiet", "blas_c
 _ANY_SAMPLER |= {"nuts_sampler", "nuts", "idata_kwargs", "compute_convergence_checks"}
 _NOT_OURS = {"model", "step", "trace", "var_names", "initvals", "start", "vars", "scaling"}
 _NOT_OURS |= {"potential", "is_cov", "return_inferencedata", "keep_warning_stat"}
-# At the usual 0.8, up to one transition in a hundred diverges on short ordinal curves.
+# For the recommended kernel. At the usual 0.8, up to 1% diverge on short ordinal curves.
 _TARGET_ACCEPT = 0.9
 # PyMC's defaults, which ask for nothing.
 _DEFAULTS = {"init": "auto", "n_init": 200_000, "jitter_max_retries": 10, "blas_cores": "auto"}
@@ -76,7 +76,9 @@ def _check_known(found: Mapping[str, Any]) -> None:
             _refuse(f"idata_kwargs={{{key!r}: ...}}", reason)
 
 
-def sampler_arguments(given: Mapping[str, Any], marginal: bool, has_gp: bool) -> dict[str, Any]:
+def sampler_arguments(
+    given: Mapping[str, Any], marginal: bool, has_gp: bool, is_recommended: bool = False
+) -> dict[str, Any]:
     """The checked keywords for `pm.sample`, with the defaults filled in."""
     found = {k: v for k, v in given.items() if v is not None}
     found = {k: v for k, v in found.items() if k not in _DEFAULTS or v != _DEFAULTS[k]}
@@ -102,7 +104,8 @@ def sampler_arguments(given: Mapping[str, Any], marginal: bool, has_gp: bool) ->
     if marginal and sampler == "pymc" and "backend" not in found:
         # Nothing around the marginal's Op is worth compiling.
         found.setdefault("compile_kwargs", {"mode": python_mode()})
-    options.setdefault("target_accept", _TARGET_ACCEPT)
+    if is_recommended:
+        options.setdefault("target_accept", _TARGET_ACCEPT)
     found |= compat.nuts_arguments(sampler, options, found["cores"])
     # The Posterior runs the checks itself, and makes its own groups.
     return found | {"compute_convergence_checks": False, "idata_kwargs": None}

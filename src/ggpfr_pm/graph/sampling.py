@@ -71,9 +71,9 @@ def sample(
     latents.
     """
     _check_fixed(problem, space)
-    arguments = sampler_arguments(
-        given, bool(marginal), bool(problem.spec.kernel or problem.spec.cluster_kernel)
-    )
+    has_gp = bool(problem.spec.kernel or problem.spec.cluster_kernel)
+    is_recommended = any(leaf.kernel._speed for leaf in problem.structure.kernel.leaves)
+    arguments = sampler_arguments(given, bool(marginal), has_gp, is_recommended)
     rng = np.random.default_rng(arguments.pop("random_seed", None))
     if not len(space) and (marginal or not (problem.spec.cluster or problem.spec.kernel)):
         raise ValueError("Every parameter is fixed, so there is nothing for NUTS to sample.")
