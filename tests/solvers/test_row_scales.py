@@ -15,7 +15,7 @@ SOLVERS = {
     "state space": (K.Constant() + K.Matern32() + K.White(), 30),
     "low rank": (K.RationalQuadratic(), 6),
 }
-TERMS = {"linear": "arm", "cluster": "site", "cluster_kernel": "auto", "variance_by": "auto"}
+TERMS = {"linear": "arm", "cluster": "site", "cluster_kernel": "auto", "variance_by": ["t", "arm"]}
 
 
 def changing(solver, family="gaussian", n_curves=8, one_grid=False):
