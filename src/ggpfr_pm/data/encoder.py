@@ -14,10 +14,12 @@ from ggpfr_pm.data.grouping import Groups
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import empty_rows
 from ggpfr_pm.data.weights import check_constant, read_weights
+from ggpfr_pm.data.windows import Windows, check_known
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 from ggpfr_pm.support.errors import DataError
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import RowData, Rows
+from ggpfr_pm.terms.input_curves import InputCurve
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ class Encoder:
     levels: Mapping[Hashable, Groups] = field(default_factory=dict)
     """For each column that is coded as groups, its levels, which are numbered as curves are."""
     weight_unit: float = 1.0
+    windows: Windows = field(default_factory=Windows)
 
     @property
     def time(self) -> Numbers:
@@ -107,7 +110,12 @@ class Encoder:
     def data_names(self) -> dict[str, list[str]]:
         """The same for each entry of `Rows.data`, apart from those of groups."""
         parts = (part for part in self.spec.row_data if part.coding != "groups")
-        return {part.name: self.names(part.columns) for part in parts}
+        return {
+            part.name: self.windows.names(part.name)
+            if part.coding == "curves"
+            else self.names(part.columns)
+            for part in parts
+        }
 
     def _design(self, column: Hashable, designs: Mapping[Hashable, Floats]) -> Floats:
         """The products of an interaction's factors, in the order of `names`."""
@@ -121,20 +129,41 @@ class Encoder:
             product = product * design[levels.astype(int)]
         return product
 
-    def encode_unlabelled(self, frame: pd.DataFrame) -> Rows:
-        """Complete rows of covariates alone, as those of one curve, and of new crossed levels."""
-        return (
-            replace(self, spec=replace(self.spec, missing="raise")).encode(frame, False, False).rows
-        )
+    def input_curves(
+        self, frame: pd.DataFrame, curve: Ints, time: Floats | None = None
+    ) -> dict[Hashable, InputCurve]:
+        """Of the columns that are coded as curves, which are all that the table needs."""
+        columns, formula = self.spec.coded_as("curves"), self.spec.formula
+        wanted = {name: own for name, own in formula.expressions.items() if name in columns}
+        derived = replace(formula, expressions=wanted).derive(frame)
+        time = self.time.read(frame[self.spec.time]) if time is None else time
+        return {
+            c: InputCurve.of(curve, time, self.codings[c].design(derived[c])[0]) for c in columns
+        }
+
+    def encode_unlabelled(
+        self, frame: pd.DataFrame, members: Ints, inputs: Mapping[Hashable, InputCurve]
+    ) -> Rows:
+        """Complete rows of covariates alone, as those of one curve, and of new crossed levels.
+
+        Each row reads the input curves that have the number of its entry of `members`.
+        """
+        spec, windows = replace(self.spec, missing="raise"), replace(self.windows, known=inputs)
+        return replace(self, spec=spec, windows=windows).encode(frame, False, members).rows
 
     def knowing(self, frame: pd.DataFrame) -> "Encoder":
-        """The same coding, with this table's new curves, clusters and crossed levels added."""
+        """The same coding, with this table's new labels, and what it holds of input curves."""
         levels = {column: known.with_table(frame) for column, known in self.levels.items()}
-        return replace(self, groups=self.groups.with_table(frame), levels=levels)
+        groups, windows = self.groups.with_table(frame), self.windows
+        if windows:
+            windows = windows.knowing(self.input_curves(frame, groups.curve_of_rows(frame)))
+        return replace(self, groups=groups, levels=levels, windows=windows)
 
-    def encode(self, frame: pd.DataFrame, with_response: bool, labelled: bool = True) -> Encoded:
+    def encode(
+        self, frame: pd.DataFrame, with_response: bool, members: Ints | None = None
+    ) -> Encoded:
         """Code a table's rows, checking missing covariates and the support of the response."""
-        spec, size = self.spec, len(frame)
+        spec, size, labelled = self.spec, len(frame), members is None
         require_memory(
             2 * size * (4 + len(self.names([*spec.factors, *spec.formula.interactions]))),
             f"The design of {size:,} rows",
@@ -155,10 +184,15 @@ class Encoder:
         labels = [*self.groups.columns, *self.levels] * labelled
         gaps = {column: frame[column].isna().to_numpy() for column in labels}
         gaps |= {column: ~np.isfinite(design).all(axis=0) for column, design in designs.items()}
+        for column in set(spec.coded_as("curves")) - set(spec.read_by_row):
+            # An input curve may have been measured at other times than the response.
+            gaps[column] = np.isinf(designs[column][0])
         incomplete = np.zeros(size, dtype=bool)
         for column, gap in gaps.items():
             self._check_gap(derived[column], gap & needed)
             incomplete |= gap
+        curve = self.groups.curve_of_rows(frame) if labelled else np.zeros(size, dtype=np.int32)
+        time, empty = designs[spec.time][0], np.empty((0, size))
 
         def coded(part: RowData) -> Floats:
             if part.coding == "groups":
@@ -166,8 +200,17 @@ class Encoder:
                 for row, known in zip(codes, (self.levels[c] for c in part.columns), strict=True):
                     row[:] = known.curve_of_rows(frame) if labelled else len(known.curves)
                 return codes
+            if part.coding == "curves":
+                read = self.windows.read(part.name, curve if members is None else members, time)
+                for window, sums in read:
+                    unknown, wanted = np.isnan(sums[0]), needed & ~incomplete
+                    check_known(
+                        window, unknown, wanted, frame[spec.time], with_response, spec.missing
+                    )
+                    incomplete[unknown] = True
+                return np.vstack([empty, *(sums for _, sums in read)])
             parts = [self._design(column, designs) for column in part.columns]
-            return parts[0] if len(parts) == 1 else np.vstack([np.empty((0, size)), *parts])
+            return parts[0] if len(parts) == 1 else np.vstack([empty, *parts])
 
         data = {part.name: coded(part) for part in spec.row_data}
         if spec.censored is not None:
@@ -178,13 +221,12 @@ class Encoder:
         if spec.cluster:
             slopes = (data["random"] - self.random_origin) / self.random_unit
             data["random"] = np.vstack([np.ones(size), slopes])
-        curve = self.groups.curve_of_rows(frame) if labelled else np.zeros(size, dtype=np.int32)
         block = self.groups.block_of_curve[curve] if spec.cluster else curve
         if is_weighted:
             unit = "cluster" if spec.cluster else "curve"
             check_constant(frame[spec.weights], weights, block, has_response & ~incomplete, unit)
         data |= {} if spec.weights is None else {"weights": weights[None]}
-        rows = Rows(y, designs[spec.time][0], curve, block, data)
+        rows = Rows(y, time, curve, block, data)
         self._check_support(frame, rows, ~incomplete)
         if not incomplete.any():
             return Encoded(frame, rows, None)

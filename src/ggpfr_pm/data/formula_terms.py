@@ -28,8 +28,8 @@ class FormulaTerms:
         self, text: str, columns: Sequence[Hashable] | None, is_legacy: bool = False
     ) -> None:
         left, right = parse(text)
-        self._kinds = {kind.function: kind for kind in TERMS if kind.function}
-        self.syntax = Syntax(text, columns, [*self._kinds, "offset"], is_legacy)
+        functions = dict.fromkeys(kind.function for kind in TERMS if kind.function)
+        self.syntax = Syntax(text, columns, [*functions, "offset"], is_legacy)
         self._varying: list[Factors] = []
         self._calls: list[tuple[type[Term], Hashable, list[Expression]]] = []
         """For each call such as s(x): the kind of term, its entry, and the columns in it."""
@@ -84,8 +84,8 @@ class FormulaTerms:
                 offset = replace(offset, text=f"({offset.text})")
             self._offsets += [offset] * (self.syntax.is_legacy or offset not in self._offsets)
             self.syntax.check_depth(node, len(self._offsets))
-        elif (kind := self._kinds.get(node.callee or "")) and node.parts:
-            self._call(kind, node)
+        elif node.callee and (kinds := [kind for kind in TERMS if kind.function == node.callee]):
+            self._call(min(kinds, key=lambda kind: abs(kind.n_arguments - len(node.parts))), node)
         elif not node.is_binary("|"):
             raise self.syntax.error(node, f"{node.callee}() takes one argument.")
         else:

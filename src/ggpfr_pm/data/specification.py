@@ -96,7 +96,14 @@ class Specification:
 
     @property
     def numeric_columns(self) -> list[Hashable]:
-        return list(dict.fromkeys([self.time, *self.coded_as("numbers")]))
+        return list(dict.fromkeys([self.time, *self.coded_as("numbers"), *self.coded_as("curves")]))
+
+    @property
+    def read_by_row(self) -> list[Hashable]:
+        """The factors that each row needs its own value of."""
+        return self.formula.factors(
+            [self.time, *self.coded_as("numbers"), *self.coded_as("effects")]
+        )
 
     @property
     def factors(self) -> list[Hashable]:
@@ -108,6 +115,15 @@ class Specification:
         """The user's columns on which the distribution of a new curve's eta depends."""
         columns = (c for part in self.eta_data if part.coding != "groups" for c in part.columns)
         return self.formula.sources([self.time, *columns])
+
+    @property
+    def mean_columns(self) -> list[Hashable]:
+        """Those of them that the mean reads, which all curves share."""
+        kinds = (kind for kind in TERMS if kind.coding != "groups")
+        columns = [c for kind in kinds for c in kind.columns_of(self.terms[kind.argument])]
+        return self.formula.sources(
+            [self.time, *columns, *[self.offset] * (self.offset is not None)]
+        )
 
     @property
     def covariates(self) -> list[Hashable]:

@@ -22,6 +22,7 @@ from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import ROUNDED_LABELS, empty_rows
 from ggpfr_pm.data.visits import Visits
 from ggpfr_pm.data.weights import weight_sums, weight_unit
+from ggpfr_pm.data.windows import Windows
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataError, TooLargeError, unknown
 from ggpfr_pm.support.moments import Moments
@@ -182,7 +183,7 @@ def _check_names(encoder: Encoder) -> None:
     for kind in TERMS if spec.defaults > 2 else ():
         for entry in spec.terms[kind.argument] if kind.coding != "groups" else ():
             is_call = kind.coding != "effects"
-            for name in [f"{kind.function}({entry})"] if is_call else encoder.names([entry]):
+            for name in [kind.name_of(entry)] if is_call else encoder.names([entry]):
                 if owners.setdefault(name, entry) != entry:
                     raise DataError(
                         f"Two effects would both be called {name!r}. Rename that column."
@@ -213,16 +214,23 @@ def _learn_coding(spec: Specification, source: Source) -> Encoder:
     for labels in [groups, *encoder.levels.values()] if spec.defaults > 2 else ():
         labels.check_dates()
     for column, label in spec.formula.label_tests:
-        if label not in (
-            labels := {key[0] for keys in source.gather(_keys, column) for key in keys}
-        ):
-            raise DataError(
-                unknown(f"level of {column} called", label, sorted(labels, key=sort_key))
-            )
+        seen = {key[0] for keys in source.gather(_keys, column) for key in keys}
+        if label not in seen:
+            raise DataError(unknown(f"level of {column} called", label, sorted(seen, key=sort_key)))
     if spec.weights is None:
         return encoder
     sums = source.gather(weight_sums, spec.weights, spec.response)
     return replace(encoder, weight_unit=weight_unit(spec.weights, sums))
+
+
+def _with_windows(encoder: Encoder, source: Source) -> Encoder:
+    if not isinstance(source, LocalSource):
+        raise NotImplementedError(
+            "lagged() and ff() cannot run on a Dask DataFrame. Call .compute() on it; the fit can "
+            "still run on a cluster, with client=."
+        )
+    known = encoder.input_curves(source.frame, encoder.groups.curve_of_rows(source.frame))
+    return replace(encoder, windows=Windows.learn(encoder.spec, known))
 
 
 def _check(encoder: Encoder, summary: TableSummary) -> None:
@@ -250,6 +258,7 @@ def _check(encoder: Encoder, summary: TableSummary) -> None:
 def learn(spec: Specification, source: Source) -> tuple[Encoder, TableSummary]:
     """The coding and the summary of the whole table."""
     encoder = _learn_coding(replace(spec, formula=_learn_formula(spec.formula, source)), source)
+    encoder = _with_windows(encoder, source) if spec.coded_as("curves") else encoder
     encoded = source.encoded(encoder) if isinstance(source, LocalSource) else None
     parts: list[TableSummary] = source.gather(_measure, encoder, encoded)
     filled = [part.moments for part in parts if part.moments]

@@ -89,7 +89,8 @@ def legend(axes: list[Axes]) -> None:
         entries |= {label: h for h, label in zip(*ax.get_legend_handles_labels(), strict=True)}
     figure = axes[0].figure
     style = {"frameon": False, "fontsize": "small", "columnspacing": 1.0, "handlelength": 1.6}
-    if len(figure.axes) == len(axes) and figure.get_constrained_layout():
+    n_panels = sum(ax.get_label() != "<colorbar>" for ax in figure.axes)
+    if n_panels == len(axes) and figure.get_constrained_layout():
         columns = min(len(entries), 2 if len(axes) == 1 else 6)
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, **style)
     else:
@@ -110,17 +111,18 @@ def time_values(values: pd.Series) -> pd.Series:
     return values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values
 
 
-def label_time(ax: Axes, values: pd.Series) -> None:
-    """Label the x axis with the name of `values`, and tick dates briefly."""
-    ax.set_xlabel(text(values.name) + (" (days)" if values.dtype.kind == "m" else ""))
+def label_time(ax: Axes, values: pd.Series, axis: Any = None) -> None:
+    """Label an axis, by default x, with the name of `values`, and tick dates briefly."""
+    axis = axis or ax.xaxis
+    axis.set_label_text(text(values.name) + (" (days)" if values.dtype.kind == "m" else ""))
     if isinstance(values.dtype, pd.CategoricalDtype):
         labels, shown = values.cat.categories, np.unique(values.cat.codes)
         shown = shown[:: 1 + len(shown) // _MOST_TICKS]
         slant = {"rotation": 30, "ha": "right"} if len(shown) > _MOST_LEVEL_TICKS else {}
-        ax.set_xticks(shown, [text(labels[i]) for i in shown], **slant)
+        axis.set_ticks(shown, [text(labels[i]) for i in shown], **slant)
     if values.dtype.kind == "M":
         from matplotlib import dates
 
         locator = dates.AutoDateLocator(minticks=3, maxticks=6, tz=values.dt.tz)
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=values.dt.tz))
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=values.dt.tz))

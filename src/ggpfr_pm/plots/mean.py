@@ -16,8 +16,8 @@ _MOST_MARKED = 24
 @dataclass(frozen=True)
 class TimeAxis:
     name: Hashable
-    quantiles: pd.Series
-    """Of the rows' times, at evenly spaced shares."""
+    quantiles: pd.Series | None
+    """Of the rows' times, at evenly spaced shares. None if every row informs every point."""
 
 
 def _show_data(
@@ -27,6 +27,9 @@ def _show_data(
 
     Elsewhere the estimate stays in view too, unless its band is too wide to say anything.
     """
+    canvas.label_time(ax, table["time"].rename(axis.name))
+    if axis.quantiles is None:
+        return
     rug, thin = axis.quantiles, len(axis.quantiles) // 20
     style = {"color": canvas.ink(), "alpha": 0.25, "markersize": 7, "label": "data"}
     shown = canvas.time_values(rug[rug.between(table["time"].min(), table["time"].max())])
@@ -41,36 +44,39 @@ def _show_data(
     limits = np.array([low - 0.18 * (high - low), high + 0.12 * (high - low)])
     if np.isfinite(limits).all() and low < high:
         ax.set_ylim(np.exp(limits) if is_log else limits)
-    canvas.label_time(ax, table["time"].rename(axis.name))
+
+
+def draw_bands(
+    ax: Axes, title: str, rows: pd.DataFrame, axis: TimeAxis, unit: str, null: float, ci_prob: float
+) -> None:
+    """`rows` has the columns of `coefficients`. `null` is no effect."""
+    rows = rows.sort_values("time")
+    time, guides = canvas.time_values(rows["time"]), [null] * (title != "Intercept")
+    for prefix, name, alpha in (("simultaneous_", "simultaneous", 0.15), ("", "pointwise", 0.3)):
+        band, label = (rows[f"{prefix}lower"], rows[f"{prefix}upper"]), f"{ci_prob:.0%} {name}"
+        ax.fill_between(time, *band, color="C0", alpha=alpha, lw=0, label=label)
+    marker = "o" if len(time) <= _MOST_MARKED else ""
+    ax.plot(time, rows["mean"], color="C0", marker=marker, markersize=4, label="estimate")
+    if guides:
+        canvas.guide_line(ax, y=null)
+    if null == 1:
+        canvas.log_axis(ax)
+    ax.set(title=canvas.text(title), ylabel=canvas.text(unit))
+    _show_data(ax, rows, ["simultaneous_lower", "simultaneous_upper"], axis, guides)
 
 
 def plot_bands(
     tables: dict[str, pd.DataFrame],
-    along: Sequence[TimeAxis],
+    axis: TimeAxis,
     unit: str,
     null: float,
     ci_prob: float,
     ax: Axes,
 ) -> Axes:
-    """A panel for each table, which has the columns of `coefficients`. `null` is no effect."""
+    """A panel for each table."""
     axes = canvas.panels(ax, len(tables))
-    for own, (title, rows), axis in zip(axes, tables.items(), along, strict=True):
-        rows = rows.sort_values("time")
-        time, guides = canvas.time_values(rows["time"]), [null] * (title != "Intercept")
-        for prefix, name, alpha in (
-            ("simultaneous_", "simultaneous", 0.15),
-            ("", "pointwise", 0.3),
-        ):
-            band, label = (rows[f"{prefix}lower"], rows[f"{prefix}upper"]), f"{ci_prob:.0%} {name}"
-            own.fill_between(time, *band, color="C0", alpha=alpha, lw=0, label=label)
-        marker = "o" if len(time) <= _MOST_MARKED else ""
-        own.plot(time, rows["mean"], color="C0", marker=marker, markersize=4, label="estimate")
-        if guides:
-            canvas.guide_line(own, y=null)
-        if null == 1:
-            canvas.log_axis(own)
-        own.set(title=canvas.text(title), ylabel=canvas.text(unit))
-        _show_data(own, rows, ["simultaneous_lower", "simultaneous_upper"], axis, guides)
+    for panel, (title, rows) in zip(axes, tables.items(), strict=True):
+        draw_bands(panel, title, rows, axis, unit, null, ci_prob)
     canvas.legend(axes)
     return canvas.returned(axes)
 

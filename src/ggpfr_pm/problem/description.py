@@ -127,6 +127,7 @@ def _counts(problem: Problem) -> str:
         text += f"; {unobserved:,} left out for a missing response"
     if dropped := summary.n_table - summary.n_complete - empty:
         text += f"; {dropped:,} dropped for a missing covariate"
+        text += " or an unknown part of an input curve" * bool(problem.encoder.windows)
     if empty:
         text += f"; {_counted(empty, 'empty row')} skipped"
     return text

@@ -198,6 +198,8 @@ class Problem:
             moments=self.summary.moments,
             levels={column: as_text(known.curves) for column, known in encoder.levels.items()},
             gather=functools.partial(self.source.gather_rows, encoder),
+            entries=spec.terms,
+            windows=encoder.windows.by_term,
         )
         # The curves may already hold all that an entry of a formula would add.
         entries = {**spec.terms, **table.names}

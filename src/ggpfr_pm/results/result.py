@@ -21,6 +21,7 @@ from ggpfr_pm.results.effects import (
     kernel_tables,
     term_table,
 )
+from ggpfr_pm.results.effects import smooths as smooth_tables
 from ggpfr_pm.results.effects import variances as variance_tables
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.predictions import curve_panels, methods
@@ -42,7 +43,7 @@ class Result(Inference, Displayed, Generic[Model]):
 
     terms = term_table.terms
     coefficients = curves.coefficients
-    smooths = curves.smooths
+    smooths = smooth_tables.smooths
     average = averages.average
     contrast = contrasts.contrast
     average_draws = drawn_averages.average_draws
@@ -56,7 +57,7 @@ class Result(Inference, Displayed, Generic[Model]):
     loo = cross_validation.loo
 
     plot_coefficients = curves.plot_coefficients
-    plot_smooths = curves.plot_smooths
+    plot_smooths = smooth_tables.plot_smooths
     plot_average = average_plots.plot_average
     plot_contrast = average_plots.plot_contrast
     plot_variances = variance_tables.plot_variances

@@ -8,12 +8,13 @@ import numpy as np
 
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
-Coding: TypeAlias = Literal["numbers", "effects", "groups"]
+Coding: TypeAlias = Literal["numbers", "effects", "groups", "curves"]
 """How a column is read.
 
 - "numbers": it must hold numbers, dates or durations.
 - "effects": labels are allowed too, and become dummy variables.
 - "groups": each label gets a number. Those that the model has not seen come after its own.
+- "curves": numbers, of which each row gets weighted sums over its curve's other times.
 """
 
 

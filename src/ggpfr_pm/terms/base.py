@@ -18,7 +18,9 @@ from ggpfr_pm.support.errors import check_columns
 from ggpfr_pm.support.moments import Moments
 from ggpfr_pm.support.names import quoted
 from ggpfr_pm.support.rows import Coding, Rows
-from ggpfr_pm.terms.splines import Spline
+from ggpfr_pm.support.schedule import Schedule
+from ggpfr_pm.terms.input_curves import Sampling, Window
+from ggpfr_pm.terms.splines import Spline, spline_over
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,21 @@ class TableFacts:
     """The labels in each column that is coded as groups."""
     gather: Callable[..., list[Any]]
     """gather(function, *arguments) calls function(rows, *arguments) on each part of the table."""
+    entries: Mapping[str, Sequence[Hashable]]
+    """Those of every kind of term."""
+    windows: Mapping[str, Sequence[Window]]
+
+    def windows_of(self, argument: str) -> Iterator[tuple[Window, slice]]:
+        """Each window of a term, with the place of its sums in `Rows.data`."""
+        first = 0
+        for window in self.windows[argument]:
+            yield window, slice(first, first := first + window.spline.size)
+
+    def time_spline(self, schedule: Schedule, size: int) -> Spline:
+        """A further basis over the time, which is cyclic if that of β(t) is."""
+        if (period := self.spline.period) is not None:
+            return Spline(self.spline.span[0] + np.linspace(0, period, size + 1), 3, period)
+        return spline_over(schedule, size) if len(schedule.times) > 1 else self.spline
 
 
 @dataclass(frozen=True)
@@ -67,6 +84,28 @@ class EffectCurve:
     """From values of the column to a row of weights on the term's flat coefficients for each."""
     quantiles: Floats | None = None
     """Of the column over the rows, for a rug. The time's are known elsewhere."""
+    lags: Floats | None = None
+    """If it is a function of the lag, and not of the column's value: those that the model sums."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    column: Hashable | None
+    """None for the time."""
+    spline: Spline
+    note: str = ""
+    """What its label adds to the column's name."""
+
+
+@dataclass(frozen=True)
+class EffectSurface:
+    """An effect as a function of two variables."""
+
+    name: str
+    column: Hashable
+    axes: tuple[Axis, Axis]
+    weights: Callable[[Floats, Floats], Floats]
+    is_near_data: Callable[[Floats, Floats], Flags] | None = None
 
 
 class Columns(Protocol):
@@ -103,12 +142,15 @@ class Term(ABC):
     ``age`` and ``dose`` of ``s(age) + s(dose)``."""
 
     argument: ClassVar[str]
-    """Its keyword of `GGPFR`, and its key in `Rows.data` and in a saved file."""
+    """Its key in `Rows.data` and in a saved file, and its keyword if `GGPFR` takes one."""
     coding: ClassVar[Coding]
     example: ClassVar[str]
     """A formula that has it."""
     function: ClassVar[str | None] = None
     """What a formula calls it. Under the coding "effects" the call holds terms such as a * b."""
+    n_arguments: ClassVar[int] = 1
+    """Tells apart two kinds of the same `function`."""
+    changes_with_time: ClassVar[bool] = False
     holds_slope: ClassVar[bool] = False
     """Whether a constant coefficient of one of its columns would repeat a part of it."""
 
@@ -123,6 +165,11 @@ class Term(ABC):
         if len(arguments) != 1:
             raise ValueError(f"{cls.function}() takes one argument.")
         return str(arguments[0])
+
+    @classmethod
+    def name_of(cls, entry: Any) -> str:
+        """Of a call's row in `terms()`."""
+        return f"{cls.function}({entry})"
 
     @classmethod
     def in_formula(cls, entry: Any) -> str:
@@ -147,6 +194,11 @@ class Term(ABC):
     ) -> str | None:
         """The error's text, if these entries repeat another part of the model."""
         return None
+
+    @classmethod
+    def window(cls, entry: Any, sampling: Sampling) -> Window:
+        """Under the coding "curves": what a row sees of this entry's input curve."""
+        raise NotImplementedError
 
     @classmethod
     @abstractmethod
@@ -180,6 +232,9 @@ class Term(ABC):
 
     def curves(self) -> list[EffectCurve]:
         """What its table and its plot show."""
+        return []
+
+    def surfaces(self) -> list[EffectSurface]:
         return []
 
     def beyond_range(self, rows: Rows) -> Iterator[tuple[Hashable, Flags]]:

@@ -14,8 +14,9 @@ from ggpfr_pm.support.errors import DataError
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.support.schedule import Schedule, count_times
 from ggpfr_pm.terms.base import Columns, DenseColumns, Effect, EffectCurve, TableFacts, Term
+from ggpfr_pm.terms.pieces import Margin
 from ggpfr_pm.terms.priors import BEND_SD, EFFECT_SD, SMOOTHING_SPREAD
-from ggpfr_pm.terms.splines import Spline, spline_components, spline_over
+from ggpfr_pm.terms.splines import Spline, spline_over
 
 # The penalty sets the smoothness, so the size only has to be ample.
 BASIS_SIZE = 16
@@ -54,12 +55,7 @@ class _CentredBasis:
             )
         spline = spline_over(values, BASIS_SIZE)
         gram = sum(table.gather(_gram, place, spline), np.zeros(()))
-        components = spline_components(spline)[0]
-        # Gram-Schmidt over the rows: take the level, and then the slope, out of what follows.
-        for i in range(2):
-            products = gram @ components[:, i]
-            shares = products @ components[:, i + 1 :] / (products @ components[:, i])
-            components[:, i + 1 :] -= np.outer(components[:, i], shares)
+        components = Margin.of(spline).centred(gram).components
         components[:, 1] *= np.ptp(spline.knots) / 2
         return cls(spline, components[:, 1:], values.quantiles(np.linspace(0, 1, 201)))
 

@@ -57,7 +57,7 @@ class VaryingTerm(Term):
     """`centre` and `spread` give the normal prior of each curve's coefficients."""
 
     argument, coding, example = "varying", "effects", "y ~ varying(arm)"
-    function = "varying"
+    function, changes_with_time = "varying", True
 
     def __init__(
         self, time: Hashable, spline: Spline, names: list[str], centre: Floats, spread: Floats

@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ggpfr_pm.results.effects.averages import average_scale, averages_of, levels_of
+from ggpfr_pm.results.effects.averages import (
+    average_scale,
+    averages_of,
+    levels_of,
+    warn_of_unshared_effects,
+)
 from ggpfr_pm.results.effects.cohort import Cohort
 from ggpfr_pm.results.effects.curves import read_times
 from ggpfr_pm.results.inference import Inference
@@ -57,6 +62,7 @@ def average_draws(
         read_times(self._problem, times),
     )
     levels = {column: levels_of(problem, column, None) for column in columns}
+    warn_of_unshared_effects(problem, columns)
     settings = [dict(zip(levels, x, strict=True)) for x in itertools.product(*levels.values())]
     cells = len(time) * len(settings) * max(len(problem.encoder.labels), 1)
     draws = check_count("draws", draws)

@@ -99,6 +99,4 @@ def plot_contrast(
             1.0,
         )
     tables = dict(list(table.groupby(titles, sort=False)))
-    return mean_plots.plot_bands(
-        tables, [time_axis(problem)] * len(tables), unit, no_effect, ci_prob, ax
-    )
+    return mean_plots.plot_bands(tables, time_axis(problem), unit, no_effect, ci_prob, ax)

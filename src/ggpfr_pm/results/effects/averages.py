@@ -17,7 +17,8 @@ from ggpfr_pm.results.effects.population import is_probability, populations
 from ggpfr_pm.results.effects.times import time_grid
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats
-from ggpfr_pm.support.errors import unknown
+from ggpfr_pm.support.errors import DataWarning, unknown, warn
+from ggpfr_pm.support.names import quoted
 from ggpfr_pm.uncertainty.base import Scale, Uncertainty
 
 # So many times stand for the whole range in a simultaneous band.
@@ -46,6 +47,27 @@ def levels_of(problem: Problem, column: Hashable, values: Any) -> list[Any]:
             f"two, as in contrast({column!r}, values=(low, high)); for an average, set it in data."
         )
     return sorted(seen, key=sort_key)
+
+
+def unshared_effect(problem: Problem, column: Hashable) -> str | None:
+    """Why levels of this column cannot be compared, if the mean does not read it."""
+    spec = problem.spec
+    if column not in spec.effect_columns or column in spec.mean_columns:
+        return None
+    name, where = quoted(column), "the variances"
+    if column in spec.inputs:
+        where = "the GP, which is independent for each curve"
+    term = f"s({name})" if column in spec.numeric_columns else f"varying({name})"
+    return (
+        f"{column!r} enters only {where}. So the model assumes that it has no effect on the mean, "
+        f"and the data have no say in how its averages differ. Add {term} to the formula, or "
+        f"{name} alone for a constant effect."
+    )
+
+
+def warn_of_unshared_effects(problem: Problem, columns: Sequence[Hashable]) -> None:
+    for message in filter(None, (unshared_effect(problem, column) for column in columns)):
+        warn(message, DataWarning)
 
 
 def _few_values(frame: pd.DataFrame, column: Hashable, response: Hashable) -> list[Any]:
@@ -149,6 +171,7 @@ def average(
     """
     problem, family = self._problem, self._problem.spec.family
     settings = [{}] if by is None else [{by: level} for level in levels_of(problem, by, None)]
+    warn_of_unshared_effects(problem, [by])
     (time, shown), start = times_and_grid(problem, times), read_baseline(problem, baseline)
     averages = averages_of(self, Cohort.of(problem, data, [by]), settings, np.append(time, start))
     self._warn_if_contradicted([by], np.append(time[shown], start))

@@ -1,13 +1,13 @@
 """The curves over which an average is taken, with their covariates as they are at each time."""
 
-from collections.abc import Collection, Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.data.columns import factorize
+from ggpfr_pm.data.columns import Numbers, factorize, kind_of
 from ggpfr_pm.data.grouping import row_keys
 from ggpfr_pm.data.tables import column_names, read_table
 from ggpfr_pm.data.weights import read_weights
@@ -15,6 +15,7 @@ from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.effects.courses import MOST_LEVELS, Course, Tracks
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 from ggpfr_pm.support.errors import DataError, DataWarning, warn
+from ggpfr_pm.support.rows import Rows
 
 # So many curves make a stratum of donors, or show that a covariate never moves among them.
 _FEWEST_ALIKE = 5
@@ -28,6 +29,8 @@ class _Table:
     frame: pd.DataFrame
     tracks: Tracks
     shares: Floats
+    curves: Ints
+    """Of each track."""
 
     @classmethod
     def of(cls, frame: pd.DataFrame, curve: Ints, time: Floats, weights: Floats) -> "_Table":
@@ -35,11 +38,12 @@ class _Table:
         curve, time, rows = curve[order], time[order], np.arange(len(order))
         is_first = np.append(True, (np.diff(curve) != 0) | (np.diff(time) != 0))
         repeat = rows - np.maximum.accumulate(rows * is_first)
-        track = np.unique(curve * (repeat.max() + 1) + repeat, return_inverse=True)[1]
+        keys = curve * (repeat.max() + 1) + repeat
+        _, first, track = np.unique(keys, return_index=True, return_inverse=True)
         shares = np.bincount(track, weights[order] / np.bincount(curve)[curve])
         by_track = np.argsort(track, kind="stable")
         tracks = Tracks(track[by_track], time[by_track])
-        return cls(frame.iloc[order[by_track]], tracks, shares / shares.sum())
+        return cls(frame.iloc[order[by_track]], tracks, shares / shares.sum(), curve[first])
 
     @property
     def first_rows(self) -> pd.DataFrame:
@@ -89,14 +93,43 @@ class _Table:
                 )
 
 
+def _filled_rows(problem: Problem, columns: list[Hashable]) -> tuple[pd.DataFrame, Ints, Floats]:
+    """With their curves and times. Rows that were not fitted still hold the input curves, and each
+    value that they lack is taken from its curve's neighbouring rows."""
+    encoder, frame = problem.encoder, problem.table.frame
+    curve, time = encoder.groups.curve_of_rows(frame), encoder.time.read(frame[problem.spec.time])
+    index = np.flatnonzero((curve >= 0) & np.isfinite(time))
+    index = index[np.lexsort((time[index], curve[index]))]
+    frame, curve, time = frame.iloc[index][columns], curve[index], time[index]
+    filled = frame.groupby(curve).ffill().groupby(curve).bfill()
+    for column in _measured_inputs(problem, columns):
+        filled[column] = encoder.windows.known[column].at(curve, time, np.inf, np.inf)
+    return filled, curve, time
+
+
+def _measured_inputs(problem: Problem, columns: Collection[Hashable]) -> list[Hashable]:
+    """Those of these columns that are themselves the input curve of a term, with many values."""
+    return [
+        column
+        for column, known in problem.encoder.windows.known.items()
+        if column in columns
+        and kind_of(problem.table.frame[column]) == "numbers"
+        and len(np.unique(known.value)) > MOST_LEVELS
+    ]
+
+
 def _model_table(problem: Problem, columns: list[Hashable]) -> _Table:
     """The curves that were fitted. A row without a response still tells its covariates."""
-    table = problem.table
-    index = np.flatnonzero(problem.summary.rows_of_curve[table.rows.curve] > 0)
-    frame, rows = table.frame.iloc[table.positions(index)][columns], table.rows.take(index)
-    weights = np.zeros(len(problem.summary.rows_of_curve))
+    table, rows_of_curve = problem.table, problem.summary.rows_of_curve
+    frame = table.frame.iloc[table.positions(np.arange(len(table.rows)))][columns]
+    curve, time = table.rows.curve, table.rows.time
+    if problem.encoder.windows:
+        frame, curve, time = _filled_rows(problem, columns)
+    index, weights = np.flatnonzero(rows_of_curve[curve] > 0), np.zeros(len(rows_of_curve))
     weights[problem.rows.curve] = problem.rows.weights
-    return _Table.of(frame, rows.curve.astype(int), rows.time, weights[rows.curve])
+    return _Table.of(
+        frame.iloc[index], curve[index].astype(int), time[index], weights[curve[index]]
+    )
 
 
 def _users_table(
@@ -140,11 +173,15 @@ class Cohort:
     """A row for each member."""
     courses: dict[Hashable, Course]
     shares: Floats
+    means: dict[Hashable, float] = field(default_factory=dict)
+    """Of the input curves that a setting shifts, and does not replace."""
 
     @classmethod
     def of(cls, problem: Problem, data: Any, set_columns: Collection[Hashable]) -> "Cohort":
         """From `data`, or else the model's table; without the columns that will be set."""
-        spec = problem.spec
+        spec, shifted = problem.spec, _measured_inputs(problem, set_columns)
+        shifted = [c for c in shifted if data is None or c in (column_names(data) or ())]
+        set_columns = [c for c in set_columns if c not in shifted]
         needed = [c for c in spec.effect_columns if c != spec.time and c not in set_columns]
         if data is None and not needed:
             return cls(pd.DataFrame(index=[0]), {}, np.ones(1))
@@ -160,19 +197,50 @@ class Cohort:
             exact = {column: course for column, course in courses.items() if course.is_exact}
             table, courses = _users_table(problem, data, needed, exact)
         constant = table.first_rows[[c for c in needed if c not in courses]]
+        means = {column: float(table.frame[column].mean()) for column in shifted}
         if not all(course.is_shared for course in courses.values()):
-            return cls(constant, courses, table.shares)
+            return cls(constant, courses, table.shares, means)
         codes = (
             row_keys(constant, list(constant))[0] if constant.shape[1] else np.zeros(len(constant))
         )
         _, kept, which = np.unique(codes, return_index=True, return_inverse=True)
-        return cls(constant.iloc[kept], courses, np.bincount(which, table.shares))
+        return cls(constant.iloc[kept], courses, np.bincount(which, table.shares), means)
 
-    def at(self, times: Floats) -> pd.DataFrame:
+    @classmethod
+    def of_each_curve(cls, problem: Problem) -> tuple["Cohort", Ints]:
+        """With a member for each track of the model's table; and the curve of each."""
+        needed = [c for c in problem.spec.effect_columns if c != problem.spec.time]
+        table = _model_table(problem, needed)
+        courses = table.courses(problem, needed)
+        constant = table.first_rows[[c for c in needed if c not in courses]]
+        return cls(constant, courses, table.shares), table.curves
+
+    def at(self, times: Floats, setting: Mapping[Hashable, Any]) -> pd.DataFrame:
         """Every member at the first time, then at the second, and so on."""
         count = len(self.shares)
         frame = self.constant.iloc[np.tile(np.arange(count), len(times))].reset_index(drop=True)
         for column, course in self.courses.items():
             values = course.at(times)
             frame[column] = values.repeat(count).array if course.is_shared else values.array
+        for column, value in setting.items():
+            if column in self.means:
+                frame[column] += Numbers(column).read(pd.Series([value]))[0] - self.means[column]
+            else:
+                frame[column] = pd.Series([value] * len(frame))
         return frame
+
+    def rows(self, problem: Problem, setting: Mapping[Hashable, Any], times: Floats) -> Rows:
+        """The same, coded as one new curve's rows."""
+        encoder, spec, count = problem.encoder, problem.spec, len(self.shares)
+        frame, inputs = self.at(times, setting), {}
+        frame[spec.time] = encoder.time.restore(np.repeat(times, count))
+        for needed, column in spec.family_columns.items():
+            if column not in frame:
+                frame[column] = needed.neutral
+        if encoder.windows:
+            grid = encoder.windows.times_needed(times)
+            around, time = self.at(grid, setting), np.repeat(grid, count)
+            if spec.time in spec.formula.sources(spec.coded_as("curves")):
+                around[spec.time] = encoder.time.restore(time)
+            inputs = encoder.input_curves(around, np.tile(np.arange(count), len(grid)), time)
+        return encoder.encode_unlabelled(frame, np.tile(np.arange(count), len(times)), inputs)

@@ -18,6 +18,7 @@ from ggpfr_pm.results.effects.averages import (
     levels_of,
     read_baseline,
     times_and_grid,
+    unshared_effect,
 )
 from ggpfr_pm.results.effects.cohort import Cohort
 from ggpfr_pm.results.effects.curves import read_times
@@ -40,7 +41,7 @@ def _modifiers(problem: Problem, column: Hashable) -> set[Hashable]:
     for kind in (kind for kind in TERMS if kind.coding != "groups"):
         for entry in spec.terms[kind.argument]:
             if column in (sources := spec.formula.sources(kind.columns_of([entry]))):
-                found |= {*sources, *[spec.time] * (kind is TERMS[0])}
+                found |= {*sources, *[spec.time] * kind.changes_with_time}
     return found - {column}
 
 
@@ -99,7 +100,8 @@ def contrast(
     ----------
     column : str
     values : pair, optional
-        Compare the second with the first. A column of many numbers needs them.
+        Compare the second with the first. A column of many numbers needs them. If it is the
+        input of ``lagged`` or ``ff``, all its curves are shifted, until their mean is each value.
     comparison : {"difference", "ratio", "odds_ratio"}
     times, data, ci_prob
         As for `average`.
@@ -125,6 +127,8 @@ def contrast(
         raise ValueError("Give times or over, not both.")
     if by == column:
         raise ValueError(f"by takes another covariate than {column!r}, whose levels are compared.")
+    if blind := unshared_effect(problem, column):
+        raise ValueError(blind)
     levels, start = levels_of(problem, column, values), read_baseline(problem, baseline)
     subgroups = [{}] if by is None else [{by: level} for level in levels_of(problem, by, None)]
     cohort, weights = Cohort.of(problem, data, [column, by]), None
@@ -171,7 +175,7 @@ def usual_reports(result: Inference, time: Floats) -> dict[str, Floats]:
     An ordinal model gives those of its top category.
     """
     problem, factors, reports = result._problem, {}, {}
-    for column in problem.spec.effect_columns:
+    for column in problem.spec.mean_columns:
         with contextlib.suppress(ValueError):
             if len(levels := levels_of(problem, column, None)) <= _MOST_USUAL_LEVELS:
                 factors[column] = levels

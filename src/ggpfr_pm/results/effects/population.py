@@ -9,7 +9,6 @@ from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from scipy.interpolate import CubicSpline
 
 from ggpfr_pm.families import Ordinal
@@ -30,20 +29,6 @@ _SLAB_CELLS = 100_000
 _MOST_DIRECT_CELLS, _SD_NODES = 1000, 7
 
 
-def _rows(
-    problem: Problem, cohort: Cohort, setting: Mapping[Hashable, object], times: Floats
-) -> Rows:
-    """Every member at every time, as one new curve's rows."""
-    encoder, spec, frame = problem.encoder, problem.spec, cohort.at(times)
-    frame[spec.time] = encoder.time.restore(np.repeat(times, len(cohort.shares)))
-    for column, value in setting.items():
-        frame[column] = pd.Series([value] * len(frame))
-    for needed, column in spec.family_columns.items():
-        if column not in frame:
-            frame[column] = needed.neutral
-    return encoder.encode_unlabelled(frame)
-
-
 class Population:
     """Called with the parameters' values, it gives a row of averages for each category."""
 
@@ -51,7 +36,7 @@ class Population:
         self, problem: Problem, cohort: Cohort, setting: Mapping[Hashable, object], times: Floats
     ) -> None:
         self._structure, self._shares = problem.structure, cohort.shares
-        rows = _rows(problem, cohort, setting, times)
+        rows = cohort.rows(problem, setting, times)
         terms = problem.structure.terms
         self.beyond_range = {c for t in terms for c, flags in t.beyond_range(rows) if flags.any()}
         """The columns whose smooth effect holds its end value for some member."""

@@ -23,6 +23,7 @@ from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.labels import category_labels, response_name
 from ggpfr_pm.results.predictions import methods
 from ggpfr_pm.results.predictions.predicting import Options, predict
+from ggpfr_pm.results.predictions.requests import Request
 from ggpfr_pm.results.predictions.table import likelihood_of
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 from ggpfr_pm.support.errors import DataError, DataWarning, check_choice, unknown
@@ -60,7 +61,7 @@ def _dense(result: Inference, frame: pd.DataFrame, time: Floats) -> tuple[pd.Dat
             # The plot is of each trial.
             frame[column] = needed.neutral
     is_dense = len(frame.drop(columns=spec.time).drop_duplicates()) == 1
-    is_dense &= spec.time not in spec.coded_as("groups")
+    is_dense &= spec.time not in spec.coded_as("groups") and not spec.coded_as("curves")
     if is_dense:
         grid = np.linspace(time.min(), time.max(), _GRID_SIZE)
         if has_only_visits(result._problem):
@@ -92,12 +93,9 @@ def _without_random_effects(result: Inference, rows: Rows, scale: str) -> Floats
     return eta if scale == "latent" else mean
 
 
-def _of_cluster(
-    result: Inference, frame: pd.DataFrame, rows: Rows, observed: Any, scale: str
-) -> Floats:
+def _of_cluster(result: Inference, request: Request, scale: str) -> Floats:
     """The curve of a sibling whose own GP is zero."""
-    request = result._request("", frame, observed)
-    encoder, targets = request.encoder, request.targets
+    encoder, targets, rows = request.encoder, request.targets, request.targets.rows
     groups, count = encoder.groups, len(encoder.groups.curves)
     siblings = replace(targets, rows=replace(rows, curve=rows.curve + count))
     doubled = replace(groups, curves=groups.curves | {(None, i): count + i for i in range(count)})
@@ -138,12 +136,15 @@ def curve_panels(
         time = np.concatenate([table.rows.time[i] for table, i in pairs])
         pieces.append(_dense(result, pd.concat(frames), time))
     frame = pd.concat([piece for piece, _ in pieces], ignore_index=True)
-    prediction = methods.predict(result, frame, observed=observed, ci_prob=ci_prob)
-    line, fitted_table = encoder.encode(frame, with_response=False).rows, request.table
+    drawn = replace(request, new=encoder.encode(frame, with_response=False))
+    methods.warn_of_new_curves(result, drawn)
+    predictor = result._predictor_for("gaussian", ci_prob)
+    prediction = predict(predictor, drawn, Options(ci_prob=ci_prob))
+    line, fitted_table = drawn.targets.rows, request.table
     prediction = _on_scale(result, line, prediction, scale, ci_prob)
     prediction["typical"] = _without_random_effects(result, line, scale)
     if spec.cluster_kernel:
-        prediction["cluster"] = _of_cluster(result, frame, line, observed, scale)
+        prediction["cluster"] = _of_cluster(result, drawn, scale)
     data = (
         fitted_table.rows if request.further is None else join([fitted_table.rows, request.further])
     )

@@ -16,7 +16,7 @@ from ggpfr_pm.support.errors import check_count
 from ggpfr_pm.support.probability import Seed
 
 
-def _warn_of_new_curves(result: Inference, request: Request) -> None:
+def warn_of_new_curves(result: Inference, request: Request) -> None:
     rows = request.targets.rows
     if (is_new := ~request.seen_curves()[rows.curve]).any():
         result._warn_if_contradicted(times=rows.time[is_new])
@@ -77,7 +77,7 @@ def predict(
             )
         request = self._request("", new, observed)
         if new_curves == "prior":
-            _warn_of_new_curves(self, request)
+            warn_of_new_curves(self, request)
         return predicting.predict(predictor, request, options)
     if new_curves == "mixture":
         self._problem.require_local("new_curves='mixture'")
@@ -119,7 +119,7 @@ def predict_draws(
         on the scale of the column `mean` of `predict`.
     """
     request = self._request("predict_draws", new, observed)
-    _warn_of_new_curves(self, request)
+    warn_of_new_curves(self, request)
     rng = np.random.default_rng(random_seed)
     return predicting.draw_curves(
         self._predictor_for(parameters), request, check_count("draws", draws), rng

@@ -12,7 +12,7 @@ from ggpfr_pm.data.grouping import row_keys
 from ggpfr_pm.data.tables import column_names, read_table
 from ggpfr_pm.results.predictions.predictors import PredictionRows
 from ggpfr_pm.support.arrays import Flags, Ints
-from ggpfr_pm.support.errors import DataWarning, warn
+from ggpfr_pm.support.errors import DataWarning, listing, warn
 from ggpfr_pm.support.rows import Rows, join
 
 
@@ -31,17 +31,21 @@ class Request:
     def read(
         cls, encoder: Encoder, support: Support, table: Encoded, new: Any, observed: Any
     ) -> "Request":
-        spec, further, wanted = encoder.spec, None, None
+        spec, frames, further, wanted = encoder.spec, {}, None, None
         if observed is not None:
-            frame = read_table(observed, spec.observed_columns, "`observed`")
+            frames["observed"] = read_table(observed, spec.observed_columns, "`observed`")
+        if new is not None:
+            frames["new"] = read_table(new, spec.covariates, "`new`")
+        # Each of the two tables may hold a part of the input curves that the other needs.
+        for frame in frames.values():
             encoder = encoder.knowing(frame)
-            further = encoder.encode(frame, with_response=True).rows
+        if observed is not None:
+            own = encoder.knowing(frames["observed"]) if encoder.windows else encoder
+            further = own.encode(frames["observed"], with_response=True).rows
             further = further.take(further.observed)
             _warn_of_repeats(table.rows, further)
         if new is not None:
-            frame = read_table(new, spec.covariates, "`new`")
-            encoder = encoder.knowing(frame)
-            wanted = encoder.encode(frame, with_response=False)
+            wanted = encoder.encode(frames["new"], with_response=False)
         return cls(encoder, support, table, further, wanted)
 
     @property
@@ -114,6 +118,11 @@ def without_labels(encoder: Encoder, new: Any) -> Any:
     spec, present = encoder.spec, column_names(new)
     if present is None or set(spec.curve) - set(spec.cluster) <= set(present):
         return new
+    if encoder.windows:
+        raise ValueError(
+            f"`new` must have the columns {listing(spec.curve)}, which say whose input curve a "
+            "row of lagged() or ff() reads."
+        )
     unread = () if spec.cluster_kernel else ("inputs",)
     parts = (part for part in spec.row_data if part.coding != "groups" and part.name not in unread)
     needed = spec.formula.sources([spec.time, *(name for part in parts for name in part.columns)])

@@ -1,0 +1,124 @@
+"""The effect ∫ β(s, t) x(s) ds of a whole input curve on the response at the time t.
+
+The coefficients are those of β times the range of s. So their mean over s is the effect of a unit
+rise of the whole curve.
+"""
+
+import functools
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.support.schedule import Schedule, count_times
+from ggpfr_pm.terms.base import Axis, Effect, EffectSurface, TableFacts
+from ggpfr_pm.terms.input_curves import MOST_NODES, Sampling, Window, trapezoid_shares
+from ggpfr_pm.terms.pieces import Margin, PiecewiseTerm, Products
+from ggpfr_pm.terms.splines import Spline
+
+# Splines along each of s and t.
+_SIZE = 10
+# Shares of the range. Even where times are dense, a gap of the first is bridged, and an end value
+# is held over the second. Even where they are sparse, it is not held beyond the third.
+_BRIDGED_SHARE, _LEAST_REACH, _MOST_REACH = 0.25, 0.1, 0.4
+
+
+@dataclass(frozen=True)
+class _WholeCurve:
+    window: Window
+    rows: slice
+    """In `Rows.data`."""
+    centre: Floats
+    unit: float
+    products: Products
+    schedule: Schedule
+    """Of the responses."""
+
+    @property
+    def name(self) -> str:
+        return self.window.name
+
+    @property
+    def groups(self) -> list[str | None]:
+        """Input curves differ in few ways, so they leave most of β unseen. All but its level is
+        therefore shrunk."""
+        return [None if set(x) == {"level"} else " by ".join(x) for x in self.products.kinds]
+
+    def design(self, rows: Rows) -> Floats:
+        over_input, over_time = self.products.margins
+        sums = rows.data[FunctionalTerm.argument][self.rows].T - self.centre
+        return self.products.multiply(sums @ over_input.components, over_time(rows.time))
+
+    def weights(self, input_time: Floats, time: Floats) -> Floats:
+        """Of β, for each unit of s."""
+        return self.products(input_time, time) / np.ptp(self.window.nodes)
+
+    @functools.cached_property
+    def effect(self) -> Effect:
+        (over_input, over_time), window = self.products.margins, self.window
+        average = self.products.multiply(
+            window.shares[None] @ over_input(window.nodes),
+            self.schedule.shares[None] @ over_time(self.schedule.times),
+        )
+        whole = np.eye(average.size)
+        return Effect(average[0], whole, whole[self.products.places[1] > 0])
+
+
+class FunctionalTerm(PiecewiseTerm):
+    argument, coding, example = "ff", "curves", "y ~ ff(temperature)"
+    function, changes_with_time = "ff", True
+    _pieces: Sequence[_WholeCurve]
+
+    @classmethod
+    def conflict(
+        cls, entries: Sequence[Any], time: Hashable, cluster: Sequence[Hashable]
+    ) -> str | None:
+        if time in entries:
+            return f"The time {time!r} has its effect already, β(t). Leave it out of ff()."
+        return None
+
+    @classmethod
+    def window(cls, entry: Any, sampling: Sampling) -> Window:
+        first, last = sampling.first, sampling.last
+        span, gap = last - first, sampling.usual_gap
+        steps = round(span / sampling.step)
+        # The input runs straight between its times, so finer nodes take its integral more exactly.
+        count = 1 + min(steps * -(-4 * _SIZE // steps), MOST_NODES)
+        return Window(
+            cls.name_of(entry),
+            entry,
+            sampling,
+            np.linspace(first, last, count),
+            False,
+            trapezoid_shares(count),
+            Spline(np.pad(np.linspace(first, last, _SIZE - 2), 3, mode="edge"), 3),
+            max(gap, _BRIDGED_SHARE * span),
+            float(np.clip(gap, _LEAST_REACH * span, _MOST_REACH * span)),
+        )
+
+    @classmethod
+    def learn(cls, entries: Sequence[Any], table: TableFacts) -> Self:
+        ends = table.moments["time"].low[0], table.moments["time"].high[0]
+        schedule = Schedule.merge(table.gather(count_times, *ends), *ends)
+        over_time, means = (
+            Margin.of(table.time_spline(schedule, _SIZE)),
+            table.moments[cls.argument].mean,
+        )
+        pieces = []
+        for window, rows in table.windows_of(cls.argument):
+            products = Products.of(Margin.of(window.spline), over_time, lambda *_: True)
+            unit = table.scale / window.sampling.sd
+            pieces.append(_WholeCurve(window, rows, means[rows], unit, products, schedule))
+        return cls(pieces)
+
+    def surfaces(self) -> list[EffectSurface]:
+        shown = []
+        for place, own in enumerate(self._pieces):
+            over_input, over_time = (margin.spline for margin in own.products.margins)
+            axes = Axis(None, over_input, f"of {own.window.column}"), Axis(None, over_time)
+            weights = self._function_on_all(place, own.weights)
+            shown.append(EffectSurface(own.name, own.window.column, axes, weights))
+        return shown

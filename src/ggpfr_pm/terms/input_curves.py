@@ -1,0 +1,148 @@
+"""A column read as a curve over time, so that a row's mean can depend on its values at other times.
+
+Between a curve's rows the column runs straight. Across a long gap, or far beyond the first and the
+last row, it is not known. The limits are part of the file format.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.terms.splines import Spline
+
+# Of the usual step. Times are regular if their steps differ by less, as calendar months do.
+ROUNDING = 0.1
+# A gap is usual up to so many median steps, or so many interquartile ranges more than one. The
+# longest of 100,000 steps between random times is about that long.
+_USUAL_STEPS, _USUAL_RANGES = 3.0, 10.0
+MOST_NODES = 1000
+"""Of a window. Its dozen splines could not follow more."""
+_SLAB_ENTRIES = 1_000_000
+
+
+@dataclass(frozen=True)
+class InputCurve:
+    """One column's values, in order of curve and time. No curve has a time twice."""
+
+    curve: Ints
+    time: Floats
+    value: Floats
+
+    @classmethod
+    def of(cls, curve: Ints, time: Floats, value: Floats) -> Self:
+        """From the rows that have all three. Several values at one time count as their mean."""
+        kept = np.flatnonzero(np.isfinite(time) & np.isfinite(value) & (curve >= 0))
+        kept = kept[np.lexsort((value[kept], time[kept], curve[kept]))]
+        curve, time = curve[kept], time[kept]
+        first = _first_of_ties(curve, time)
+        means = np.add.reduceat(value[kept], first) / np.diff(first, append=len(kept))
+        return cls(curve[first], time[first], means)
+
+    def updated(self, newer: "InputCurve") -> "InputCurve":
+        """With the values of both. Where they have the same curve and time, the newer holds."""
+        curve, time, value = (
+            np.append(getattr(newer, name), getattr(self, name))
+            for name in ("curve", "time", "value")
+        )
+        order = np.lexsort((time, curve))
+        order = order[_first_of_ties(curve[order], time[order])]
+        return InputCurve(curve[order], time[order], value[order])
+
+    @property
+    def steps(self) -> Floats:
+        """Between neighbouring times of a curve."""
+        return np.diff(self.time)[np.diff(self.curve) == 0]
+
+    def at(self, curve: Ints, time: Floats, longest_gap: float, reach: float) -> Floats:
+        """NaN where it is not known. Within `reach` of a row, that row's value will do."""
+        if not len(self.time):
+            return np.full(np.broadcast(curve, time).shape, np.nan)
+        first, end = np.searchsorted(self.curve, [curve, curve + 1])
+        low, width = self.time.min(), np.ptp(self.time) or 1.0
+        keys = 2.0 * self.curve + (self.time - low) / width
+        after = np.searchsorted(keys, 2.0 * curve + np.clip((time - low) / width, 0, 1))
+        before, after = (np.minimum(np.maximum(i, first), end - 1) for i in (after - 1, after))
+        since, until = time - self.time[before], self.time[after] - time
+        is_bridged = (after > before) & (since + until <= longest_gap * (1 + 1e-9))
+        share = np.where(is_bridged, since / np.where(is_bridged, since + until, 1), since > until)
+        values = (1 - share) * self.value[before] + share * self.value[after]
+        is_near = np.minimum(np.abs(since), np.abs(until)) <= reach * (1 + 1e-9)
+        return np.where((end > first) & (is_bridged | is_near), values, np.nan)
+
+
+def _first_of_ties(curve: Ints, time: Floats) -> Ints:
+    return np.flatnonzero((np.diff(curve, prepend=-1) != 0) | (np.diff(time, prepend=np.nan) != 0))
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """When an input curve was measured, and how much it varies."""
+
+    first: float
+    last: float
+    step: float
+    """The median."""
+    step_range: float
+    """The steps' interquartile range."""
+    sd: float
+
+    @classmethod
+    def of(cls, known: InputCurve) -> Self:
+        low, step, high = np.quantile(known.steps, [0.25, 0.5, 0.75])
+        return cls(known.time.min(), known.time.max(), step, high - low, float(known.value.std()))
+
+    @property
+    def is_regular(self) -> bool:
+        return self.step_range < ROUNDING * self.step
+
+    @property
+    def usual_gap(self) -> float:
+        return max(_USUAL_STEPS * self.step, self.step + _USUAL_RANGES * self.step_range)
+
+
+@dataclass(frozen=True)
+class Window:
+    """The part of an input curve that a row sees, as a weighted sum of it for each spline."""
+
+    name: str
+    """Of its term."""
+    column: Hashable
+    sampling: Sampling
+    nodes: Floats
+    """Evenly spaced: lags behind the row if `is_lagged`, and otherwise times."""
+    is_lagged: bool
+    shares: Floats
+    """The nodes' weights in a mean over the window."""
+    spline: Spline
+    longest_gap: float
+    reach: float
+
+    def read(self, known: InputCurve, curve: Ints, time: Floats) -> Floats:
+        """By spline and row. NaN for a row whose window is not all known."""
+        weights = self.spline(self.nodes).T * self.shares
+        if not self.is_lagged:
+            curve, place = np.unique(curve, return_inverse=True)
+        sums, step = np.empty((len(weights), len(curve))), _SLAB_ENTRIES // len(self.nodes)
+        for part in (slice(first, first + step) for first in range(0, len(curve), step)):
+            times = time[part] - self.nodes[:, None] if self.is_lagged else self.nodes[:, None]
+            values = known.at(curve[None, part], times, self.longest_gap, self.reach)
+            sums[:, part] = np.where(np.isnan(values).any(axis=0), np.nan, weights @ values)
+        return sums if self.is_lagged else sums[:, place]
+
+    def times_needed(self, times: Floats) -> Floats:
+        """A grid on which an input curve serves for rows at these times."""
+        if not self.is_lagged:
+            return self.nodes
+        first, step = self.sampling.first, self.nodes[1]
+        steps = np.floor((times - first) / step)
+        return first + step * np.unique(
+            np.unique(steps)[:, None] + 1 - np.arange(len(self.nodes) + 1)
+        )
+
+
+def trapezoid_shares(count: int) -> Floats:
+    """Of so many evenly spaced nodes."""
+    return np.pad(np.ones(count - 2), 1, constant_values=0.5) / (count - 1)

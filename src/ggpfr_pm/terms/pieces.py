@@ -1,0 +1,144 @@
+"""What the surfaces and the effects of input curves have in common.
+
+Each entry of such a term is a *piece*, with coefficients of its own. They are independent normals,
+in groups that share a smoothing variance. A surface's are the products of two margins' level, slope
+and bends, with a variance for each kind of product (Wood, Scheipl and Faraway, 2013).
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.parameters.penalty import Penalty
+from ggpfr_pm.parameters.space import COEFFICIENT_SPREAD
+from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.terms.base import Columns, DenseColumns, Effect, Term
+from ggpfr_pm.terms.priors import BEND_SD, EFFECT_SD, SMOOTHING_SPREAD
+from ggpfr_pm.terms.splines import Spline, spline_components
+
+
+@dataclass(frozen=True)
+class Margin:
+    """A spline's level, slope and bends, as functions of one variable."""
+
+    spline: Spline
+    components: Floats
+    kinds: list[str]
+
+    @classmethod
+    def of(cls, spline: Spline) -> "Margin":
+        components, n_straight = spline_components(spline)
+        kinds = ["level", "slope"][:n_straight] + ["bend"] * (spline.size - n_straight)
+        return cls(spline, components, kinds)
+
+    def centred(self, gram: Floats) -> "Margin":
+        """Over the rows that have this Gram matrix of the splines, all but the level have no mean,
+        and the bends no slope."""
+        components = self.components.copy()
+        for i in range(self.kinds.index("bend")):
+            products = gram @ components[:, i]
+            shares = products @ components[:, i + 1 :] / (products @ components[:, i])
+            components[:, i + 1 :] -= np.outer(components[:, i], shares)
+        return replace(self, components=components)
+
+    def __call__(self, x: Floats) -> Floats:
+        return self.spline(x) @ self.components
+
+
+@dataclass(frozen=True)
+class Products:
+    """Of the functions of two margins: those whose pair of kinds is kept."""
+
+    margins: tuple[Margin, Margin]
+    places: Ints
+    """By margin and product."""
+
+    @classmethod
+    def of(cls, first: Margin, second: Margin, keeps: Callable[[str, str], bool]) -> "Products":
+        is_kept = [[keeps(one, other) for other in second.kinds] for one in first.kinds]
+        return cls((first, second), np.array(np.nonzero(is_kept)))
+
+    @property
+    def kinds(self) -> list[tuple[str, str]]:
+        first, second = self.margins
+        return [(first.kinds[i], second.kinds[j]) for i, j in self.places.T]
+
+    def multiply(self, first: Floats, second: Floats) -> Floats:
+        """From each margin's functions, a column each."""
+        return first[:, self.places[0]] * second[:, self.places[1]]
+
+    def __call__(self, first: Floats, second: Floats) -> Floats:
+        return self.multiply(self.margins[0](first), self.margins[1](second))
+
+
+class Piece(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def groups(self) -> list[str | None]:
+        """For each coefficient, the name of its smoothing variance; None if it is not penalised."""
+
+    @property
+    def unit(self) -> float:
+        """The coefficient that moves eta by its typical change."""
+
+    def design(self, rows: Rows) -> Floats:
+        """A column for each coefficient."""
+
+    @property
+    def effect(self) -> Effect: ...
+
+
+class PiecewiseTerm(Term):
+    """Its parameters are ``<argument>_coef`` and ``<argument>_variance``."""
+
+    bend_sd = BEND_SD
+
+    def __init__(self, pieces: Sequence[Piece]) -> None:
+        self._pieces, name = pieces, self.argument
+        owners = [(piece, group) for piece in pieces for group in piece.groups]
+        labels = [f"{piece.name} {i}" for piece in pieces for i in range(len(piece.groups))]
+        units = np.array([piece.unit for piece, _ in owners])
+        groups = {f"{piece.name} {group}": piece.unit for piece, group in owners if group}
+        places = np.array([[*groups].index(f"{p.name} {g}") if g else -1 for p, g in owners])
+        variance = Parameter(
+            f"{name}_variance",
+            (self.bend_sd * np.array([*groups.values()])) ** 2,
+            SMOOTHING_SPREAD,
+            dims={f"{name}_part": [*groups]},
+            role="smoothing",
+        )
+        spread, dims = COEFFICIENT_SPREAD * units, {f"{name}_basis": labels}
+        self.coefficients = Parameter(
+            f"{name}_coef", 0.0, spread, -np.inf, dims=dims, role="coefficient"
+        )
+        fixed = (places < 0) * (EFFECT_SD * units) ** 2
+        self.penalty = Penalty.of_independent(self.coefficients.name, variance, places, fixed)
+
+    def columns(self, rows: Rows) -> Columns:
+        return DenseColumns(np.vstack([piece.design(rows).T for piece in self._pieces]))
+
+    def printed(self) -> list[str]:
+        return [piece.name for piece in self._pieces]
+
+    def _on_all(self, place: int, weights: Floats) -> Floats:
+        """Weights on one piece's coefficients, with zeros for those of the others."""
+        sizes = [len(piece.groups) for piece in self._pieces]
+        widths = [(0, 0)] * (weights.ndim - 1) + [(sum(sizes[:place]), sum(sizes[place + 1 :]))]
+        return np.pad(weights, widths)
+
+    def _function_on_all(self, place: int, weights: Callable[..., Floats]) -> Callable[..., Floats]:
+        return lambda *points: self._on_all(place, weights(*points))
+
+    def effects(self, times: Floats, shares: Floats) -> dict[str, Effect]:
+        effects = {}
+        for place, piece in enumerate(self._pieces):
+            parts = piece.effect.average, piece.effect.whole, piece.effect.change
+            effects[piece.name] = Effect(*map(functools.partial(self._on_all, place), parts))
+        return effects

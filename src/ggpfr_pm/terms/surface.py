@@ -1,0 +1,200 @@
+"""Penalised smooth surfaces f(x, z), centred over the rows. Either column may be the time.
+
+A surface leaves out what the model holds already: the effect of the time alone, and of a column
+that has an s() of its own or stands in an earlier surface.
+"""
+
+import functools
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.ndimage import binary_dilation
+
+from ggpfr_pm.support.arrays import Flags, Floats
+from ggpfr_pm.support.errors import DataError
+from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.support.schedule import Schedule, count_times
+from ggpfr_pm.terms.base import Axis, Effect, EffectSurface, TableFacts
+from ggpfr_pm.terms.pieces import Margin, PiecewiseTerm, Products
+from ggpfr_pm.terms.splines import Spline, spline_over
+
+# Splines along a covariate. Along the time there are as many as β(t) has, up to the second number.
+_COVARIATE_SIZE, _TIME_SIZE = 8, 14
+# Two values leave nothing to bend.
+_FEWEST_VALUES = 3
+# Each axis is cut into so many cells. A point is near the data if a row lies within so many cells.
+_CELLS, _NEAR_CELLS = 40, 4
+
+
+@dataclass(frozen=True)
+class _Side:
+    """One of a surface's two columns."""
+
+    column: Hashable
+    place: int | None
+    """In `Rows.data`; None for the time."""
+
+    def __call__(self, rows: Rows) -> Floats:
+        return rows.time if self.place is None else rows.data[SurfaceTerm.argument][self.place]
+
+
+def _count_values(rows: Rows, side: _Side, low: float, high: float) -> tuple[Floats, Floats]:
+    return count_times(replace(rows, time=side(rows)), low, high)
+
+
+def _gram(rows: Rows, side: _Side, spline: Spline) -> Floats:
+    basis = spline(side(rows))
+    return basis.T @ basis
+
+
+def _margin(table: TableFacts, side: _Side, name: str) -> Margin:
+    moments = table.moments["time" if side.place is None else SurfaceTerm.argument]
+    ends = moments.low[side.place or 0], moments.high[side.place or 0]
+    values = Schedule.merge(table.gather(_count_values, side, *ends), *ends)
+    if len(values.times) < _FEWEST_VALUES:
+        raise DataError(
+            f"Column {side.column!r} has too few distinct values for {name}, or one far outlier. "
+            "For an effect that changes with time write varying(), and otherwise a product with *."
+        )
+    if side.place is None:
+        spline = table.time_spline(values, min(len(values.times) + 2, _TIME_SIZE))
+    else:
+        spline = spline_over(values, _COVARIATE_SIZE)
+    return Margin.of(spline).centred(sum(table.gather(_gram, side, spline), np.zeros(())))
+
+
+def _cells(products: Products, *values: Floats) -> tuple[Any, ...]:
+    splines = (margin.spline for margin in products.margins)
+    shares = (
+        (s.fold(x) - s.span[0]) / np.ptp(s.span) for s, x in zip(splines, values, strict=True)
+    )
+    return tuple(np.round(_CELLS * np.clip(share, 0, 1)).astype(int) for share in shares)
+
+
+def _row_sums(rows: Rows, sides: Sequence[_Side], products: Products) -> Floats:
+    """Of the products, of their slopes along the first side that is not the time, and of the rows
+    in each cell."""
+    values, which = np.array([side(rows) for side in sides]), int(sides[0].place is None)
+    low, high = products.margins[which].spline.span
+    below, above = values.copy(), values.copy()
+    below[which] = np.maximum(values[which] - (high - low) / _CELLS, low)
+    above[which] = np.minimum(values[which] + (high - low) / _CELLS, high)
+    slopes = (products(*above) - products(*below)) / (above - below)[which, :, None]
+    counts = np.zeros((_CELLS + 1, _CELLS + 1))
+    np.add.at(counts, _cells(products, *values), 1)
+    return np.concatenate([products(*values).sum(axis=0), slopes.sum(axis=0), counts.ravel()])
+
+
+@dataclass(frozen=True)
+class _Surface:
+    name: str
+    sides: Sequence[_Side]
+    products: Products
+    unit: float
+    centre: Floats
+    mean_slope: Floats
+    near_data: Flags
+    """By cell."""
+
+    @classmethod
+    def learn(
+        cls, table: TableFacts, name: str, sides: Sequence[_Side], held: set[Hashable]
+    ) -> Self:
+        """`held` has the columns whose own smooth effect is in another term."""
+        has_time = any(side.place is None for side in sides)
+
+        def keeps(*kinds: str) -> bool:
+            for side, own, other in zip(sides, kinds, kinds[::-1], strict=True):
+                in_varying = own == "slope" and side.column in table.entries["varying"]
+                if (other == "level" and side.column in held) or (
+                    in_varying and (has_time or other == "level")
+                ):
+                    return False
+            return kinds != ("level", "level")
+
+        first, second = (_margin(table, side, name) for side in sides)
+        products = Products.of(first, second, keeps)
+        means = np.sum(table.gather(_row_sums, sides, products), axis=0)
+        size, count = len(products.kinds), table.moments["time"].count
+        centre, slope, cells = np.split(means / count, [size, 2 * size])
+        is_filled, square = cells.reshape(_CELLS + 1, -1) > 0, np.ones((3, 3), dtype=bool)
+        near_data = binary_dilation(is_filled, square, _NEAR_CELLS)
+        return cls(name, sides, products, table.scale, centre, slope, near_data)
+
+    @property
+    def groups(self) -> list[str | None]:
+        return [" by ".join(kinds) if "bend" in kinds else None for kinds in self.products.kinds]
+
+    def weights(self, first: Floats, second: Floats) -> Floats:
+        return self.products(first, second) - self.centre
+
+    def design(self, rows: Rows) -> Floats:
+        return self.weights(*(side(rows) for side in self.sides))
+
+    def is_near_data(self, first: Floats, second: Floats) -> Flags:
+        return self.near_data[_cells(self.products, first, second)]
+
+    @functools.cached_property
+    def effect(self) -> Effect:
+        whole = np.eye(len(self.centre))
+        is_interaction = ["level" not in kinds for kinds in self.products.kinds]
+        return Effect(self.mean_slope, whole, whole[is_interaction])
+
+
+class SurfaceTerm(PiecewiseTerm):
+    argument, coding, example = "surface", "numbers", "y ~ s(dose, age)"
+    function, n_arguments, holds_slope = "s", 2, True
+    _pieces: Sequence[_Surface]
+
+    @classmethod
+    def entry_of_call(cls, arguments: Sequence[str | float]) -> Hashable:
+        if len({x for x in arguments if isinstance(x, str)}) != 2 or len(arguments) != 2:
+            raise ValueError(
+                "s() takes one column, or two for a surface. It sets its own smoothness."
+            )
+        return tuple(arguments)
+
+    @classmethod
+    def name_of(cls, entry: Any) -> str:
+        return f"s({entry[0]}, {entry[1]})"
+
+    @classmethod
+    def read_entries(cls, given: Any) -> tuple[Hashable, ...]:
+        pairs = {frozenset(pair): tuple(pair) for pair in given or ()}
+        return tuple(pairs.values())
+
+    @classmethod
+    def columns_of(cls, entries: Sequence[Any]) -> tuple[Hashable, ...]:
+        return tuple(dict.fromkeys(column for pair in entries for column in pair))
+
+    @classmethod
+    def learn(cls, entries: Sequence[Any], table: TableFacts) -> Self:
+        columns, held, surfaces = (
+            cls.columns_of(entries),
+            {table.time, *table.entries["smooth"]},
+            [],
+        )
+        for pair in entries:
+            sides = [_Side(x, None if x == table.time else columns.index(x)) for x in pair]
+            surfaces.append(_Surface.learn(table, cls.name_of(pair), sides, held))
+            held |= set(pair)
+        return cls(surfaces)
+
+    def surfaces(self) -> list[EffectSurface]:
+        shown = []
+        for place, own in enumerate(self._pieces):
+            pairs = zip(own.sides, own.products.margins, strict=True)
+            first, second = (Axis(side.column, margin.spline) for side, margin in pairs)
+            weights = self._function_on_all(place, own.weights)
+            shown.append(
+                EffectSurface(own.name, first.column, (first, second), weights, own.is_near_data)
+            )
+        return shown
+
+    def beyond_range(self, rows: Rows) -> Iterator[tuple[Hashable, Flags]]:
+        for own in self._pieces:
+            for side, margin in zip(own.sides, own.products.margins, strict=True):
+                if side.place is not None:
+                    yield side.column, side(rows) != np.clip(side(rows), *margin.spline.span)
