@@ -16,6 +16,7 @@ from ggpfr_pm.solvers.state_space import StateSpaceSolver
 
 # Each number of states is compiled anew, so these have only 1, 2 and 4.
 KERNELS = {
+    "components and 1/2": K.PrincipalComponents(2) + K.Matern12("t"),
     "1/2": K.Matern12("t"),
     "white": K.White(),
     "3/2 of another input": K.Matern32("x"),

@@ -72,6 +72,7 @@ class Gaps:
         else:
             self.distinct, step = distance, np.arange(len(distance))
         self.step, self.loadings = step.astype(np.int32), form.loadings(inputs)
+        self.shapes = [leaf.points(inputs) for leaf, _, _ in form.components]
 
 
 class ClusterGrids:

@@ -1,6 +1,7 @@
 """Derivatives by the settings of `kalman`, a row for each curve.
 
 T = exp((N - I) rate gap), so a derivative G by T counts as gap (N - I) ∘ (G T') toward the rates.
+The derivatives by each row's h are added to `by_row`, unless that is empty.
 """
 
 import numpy as np
@@ -45,7 +46,9 @@ def collect(
 
 
 @routine
-def logdet(states: States, chain: Chain, nilpotent: Floats, variance: Floats, out: Floats) -> None:
+def logdet(
+    states: States, chain: Chain, nilpotent: Floats, variance: Floats, out: Floats, by_row: Floats
+) -> None:
     """Add the derivative of -log|I + W C| / 2, and fill in the variances as `marginals` does."""
     d, (edges, step, gaps) = len(states), chain[:3]
     history = np.empty((longest(edges), d * d))
@@ -62,7 +65,10 @@ def logdet(states: States, chain: Chain, nilpotent: Floats, variance: Floats, ou
             explained, inverse = at(history, (row - first) * d * d), w * (1 + w * known)
             small.times(states, explained, False, ahead, seen)
             for i in range(d):
-                by_scale[i] += loading[i] * (w * (ahead[i] - seen[i]) - inverse * gain[i])
+                by_h = w * (ahead[i] - seen[i]) - inverse * gain[i]
+                by_scale[i] += loading[i] * by_h
+                if len(by_row):
+                    by_row[row, i] += by_h
             by_white -= 0.5 * inverse
             small.add_product(states, gaps[step[row]], later, explained, by_move)
             small.sandwich(states, move, True, later)
@@ -72,7 +78,13 @@ def logdet(states: States, chain: Chain, nilpotent: Floats, variance: Floats, ou
 
 @routine
 def bilinear(
-    states: States, chain: Chain, nilpotent: Floats, a: Floats, b: Floats, out: Floats
+    states: States,
+    chain: Chain,
+    nilpotent: Floats,
+    a: Floats,
+    b: Floats,
+    out: Floats,
+    by_row: Floats,
 ) -> None:
     """Add the derivative of a'C b."""
     d, (edges, step, gaps) = len(states), chain[:3]
@@ -98,6 +110,8 @@ def bilinear(
             for i in range(d):
                 by_h = b[row] * (kept[i] + later_a[i]) + a[row] * (kept[d + i] + later_b[i])
                 by_scale[i] += loading[i] * by_h
+                if len(by_row):
+                    by_row[row, i] += by_h
             by_white += a[row] * b[row]
             small.add_outer(states, gap, later_b, kept, by_move)
             small.add_outer(states, gap, later_a, at(kept, d), by_move)

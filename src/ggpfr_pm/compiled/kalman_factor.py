@@ -189,7 +189,8 @@ def guide_adjoint(
     by_setting, by_z = _correlate_adjoint(states, settings, by_prior, noise[:n], layout, table)
     by_noise, parts = np.empty(2 * n), np.zeros((3, len(every), len(settings)))
     variance, by_precision = total, np.zeros(n)
-    _logdet(states, chain, nilpotent, variance, parts[0])
+    unwanted = np.empty((0, 0))
+    _logdet(states, chain, nilpotent, variance, parts[0], unwanted)
     for i in range(n):
         root = np.sqrt(precision[i])
         by_noise[i], by_noise[n + i] = by_z[i], -root * by_location[i]
@@ -197,8 +198,8 @@ def guide_adjoint(
             by_precision[i] = -by_location[i] * (tau[i] + 0.5 * noise[n + i] / root)
             by_precision[i] += 0.5 * weight * (tau[i] ** 2 - mean[i] ** 2 - variance[i])
         by_location[i] += weight * (mean[i] - tau[i])
-    _bilinear(states, chain, nilpotent, mean_dual, mean_dual, parts[1])
-    _bilinear(states, chain, nilpotent, by_prior, dual, parts[2])
+    _bilinear(states, chain, nilpotent, mean_dual, mean_dual, parts[1], unwanted)
+    _bilinear(states, chain, nilpotent, by_prior, dual, parts[2], unwanted)
     for curve in range(len(every)):
         for i in range(len(settings)):
             integral = parts[0, curve, i] + 0.5 * parts[1, curve, i]

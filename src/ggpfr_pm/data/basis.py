@@ -15,6 +15,9 @@ from ggpfr_pm.support.schedule import Schedule
 from ggpfr_pm.terms.splines import Spline, spline_over
 
 _MOST_SPLINES = 1000
+_MOST_BY_DEFAULT = 40
+# In rows.
+_CROWDED_VISIT = 50
 
 
 def _checked_size(size: int | None, least: int) -> int:
@@ -114,9 +117,18 @@ class PSpline:
         return f"PSpline({', '.join(parts)})"
 
 
-def penalised_spline(basis: PSpline, n_rows: int, n_times: int, schedule: Schedule) -> Spline:
-    """The spline of a `PSpline`, with its size settled."""
-    size = basis.size or min(2 * n_times + 4, int(np.clip(round(2 * n_rows**0.25), 20, 40)))
+def penalised_spline(
+    basis: PSpline, n_rows: int, n_times: int, schedule: Schedule, follows_visits: bool
+) -> Spline:
+    """The spline of a `PSpline`, with its size settled.
+
+    With `follows_visits`, crowded visits each get a spline: their means are known so well that a
+    stiffer curve would contradict them, as at a rush hour.
+    """
+    size = min(2 * n_times + 4, int(np.clip(round(2 * n_rows**0.25), 20, _MOST_BY_DEFAULT)))
+    if follows_visits and n_times + 2 <= _MOST_BY_DEFAULT and n_rows >= _CROWDED_VISIT * n_times:
+        size = max(size, n_times + (2 if basis.period is None else 0))
+    size = basis.size or size
     low, high = schedule.times[[0, -1]]
     if basis.period is not None:
         return Spline(low + np.linspace(0, basis.period, size + 1), 3, basis.period)

@@ -50,7 +50,7 @@ class Coordinates:
 
     def __init__(self, objective: Objective, scale: float) -> None:
         space = self.space = objective.space
-        self.origin = space.centre.copy()
+        self.origin = space.start.copy()
         self.undetermined = np.zeros(len(space), dtype=bool)
         """The entries of a point that the design of the mean cannot tell apart."""
         self.gram = np.zeros((0, 0))

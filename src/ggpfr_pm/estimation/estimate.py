@@ -61,6 +61,8 @@ def estimate_at(
     stuck = (at <= coordinates.box.lower) | (at >= coordinates.box.upper)
     runaway = np.zeros(len(point), dtype=bool)
     runaway[coordinates.others] = (stuck | optimum.is_runaway())[coordinates.n_mean :]
+    # Their normal prior always holds them.
+    runaway &= ~space.where(lambda p: p.role == "loading")
     converged = optimum.converged and totals.converged
     curvature = coordinates.inverse.T @ optimum.curvature @ coordinates.inverse
     size: float = len(at)
@@ -74,6 +76,10 @@ def estimate_at(
             shares = shares[: space.slices[penalty.coefficients].start]
             size += space.where(lambda p: p.name == penalty.variance.name).sum()
         size += float(shares.sum()) - coordinates.n_mean
+    if (is_loading := coordinates.with_role("loading")).any():
+        # Each counts less by the share of its prior variance that the data leave.
+        prior_sd = space.spread[space.where(lambda p: p.role == "loading")]
+        size -= float(np.sum(np.minimum(optimum.rough_sd()[is_loading] / prior_sd, 1) ** 2))
     missed = blocks_with_missed_modes(objective, point, method)
     flags = (coordinates.undetermined, separated(objective, coordinates.gram, point), runaway)
     return Estimate(point, curvature, method, totals, converged, size, *flags, missed)

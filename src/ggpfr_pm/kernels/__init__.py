@@ -1,6 +1,7 @@
 """Covariance kernels. Combine them with ``+`` and ``*``; subclass `Kernel` to add one."""
 
 from ggpfr_pm.kernels.base import InputSummary, Kernel, Pairs
+from ggpfr_pm.kernels.components import PrincipalComponents
 from ggpfr_pm.kernels.from_pymc import FromPyMC
 from ggpfr_pm.kernels.simple import Constant, Linear, White
 from ggpfr_pm.kernels.stationary import (
@@ -27,6 +28,7 @@ __all__ = [
     "Periodic",
     "PiecewisePolynomial",
     "PoweredExponential",
+    "PrincipalComponents",
     "RationalQuadratic",
     "SquaredExponential",
     "White",

@@ -82,6 +82,8 @@ class Kernel:
     smooth: ClassVar[bool] = False
     """Whether its matrices have a small numerical rank. This only guides the use of memory."""
     _compiled_code: ClassVar[int]
+    _has_own_size: ClassVar[bool] = False
+    """Whether its other parameters set its size, so that its variance is held at 1."""
     _speed: str | None = None
     """In `several_scales` it is "slow" or "fast", and the prior follows the times within curves."""
 
@@ -136,6 +138,10 @@ class Kernel:
     def _frame(self, inputs: InputSummary) -> tuple[Any, Any]:
         """The origin and the unit in which `evaluate` and `to_pymc` see the inputs."""
         return 0.0, 1.0
+
+    def _features(self, points: Floats) -> Floats:
+        """What `evaluate` sees of the points, where that is worth computing once."""
+        return points
 
     def _settings(self) -> dict[str, Any]:
         settings = {"inputs": self.inputs and list(self.inputs), "name": self.name}

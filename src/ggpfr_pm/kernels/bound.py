@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
@@ -61,10 +61,18 @@ def _bind(kernel: Kernel, name: str, inputs: InputSummary) -> Leaf:
 class BoundKernel:
     """A sum of products of leaves. With no leaves it is the zero kernel."""
 
-    def __init__(self, kernel: Kernel | None, inputs: InputSummary, prefix: str = "") -> None:
+    def __init__(
+        self,
+        kernel: Kernel | None,
+        inputs: InputSummary,
+        prefix: str = "",
+        learn: Callable[[Kernel], Kernel] = lambda kernel: kernel,
+    ) -> None:
+        """`learn` gives each basic kernel what it needs from the table."""
         kernels: list[Kernel] = []
         self._products: list[tuple[_Terms, _Terms]] = []
         self.terms = [] if kernel is None else _expand(kernel, kernels, self._products)
+        kernels = [*map(learn, kernels)]
         names = [prefix + name for name in _unique_names(kernels)]
         self.leaves = [_bind(k, name, inputs) for k, name in zip(kernels, names, strict=True)]
         self.smooth = all(kernel.smooth for kernel in kernels)
@@ -78,6 +86,7 @@ class BoundKernel:
     def _redundant(self, fixed: Collection[str]) -> set[int]:
         """Leaves whose variance only repeats another factor's, and is therefore held at 1."""
         held = {i for i, leaf in enumerate(self.leaves) if leaf.variance in fixed}
+        held |= {i for i, leaf in enumerate(self.leaves) if leaf.kernel._has_own_size}
         for left, right in self._products:
             if any(set(term) <= held for term in left + right):
                 continue

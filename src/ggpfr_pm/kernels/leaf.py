@@ -29,4 +29,5 @@ class Leaf:
 
     def points(self, inputs: Floats) -> Floats:
         """Its own columns of the model's inputs, a row each, in its own origin and unit."""
-        return (inputs[self.columns] - self.origin[:, None]) / self.unit[:, None]
+        scaled = (inputs[self.columns] - self.origin[:, None]) / self.unit[:, None]
+        return self.kernel._features(scaled)

@@ -1,7 +1,8 @@
 """A sum of kernels as a Markov process along one input (Hartikainen and Särkkä, 2010).
 
 A Matérn kernel of order p + 1/2 has p + 1 states: the value and its derivatives, here whitened.
-`Constant` and each input of `Linear` are a state that never moves, and `White` needs none.
+`Constant`, each input of `Linear` and each principal component are a state that never moves, and
+`White` needs none.
 """
 
 import math
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, solve_continuous_lyapunov
 
+from ggpfr_pm.kernels.components import PrincipalComponents
 from ggpfr_pm.kernels.leaf import Leaf
 from ggpfr_pm.kernels.simple import Constant, Linear, White
 from ggpfr_pm.kernels.stationary import Matern12, Matern32, Matern52
@@ -41,26 +43,36 @@ class MarkovForm:
         blocks = [self._block(leaf) for leaf in self._leaves]
         ends = np.cumsum([0, *map(len, blocks)])
         self._spans = list(map(slice, ends[:-1], ends[1:]))
+        self.components = [
+            (leaf, leaf.kernel, span)
+            for leaf, span in zip(self._leaves, self._spans, strict=True)
+            if type(leaf.kernel) is PrincipalComponents
+        ]
+        """The leaves whose loadings depend on their parameters, each with its kernel and states."""
         # The compiled code needs a state, so white noise alone has one that nothing loads on.
         self.nilpotent = np.ascontiguousarray(block_diag(*blocks or [np.zeros((1, 1))]))
         self.states = (0,) * len(self.nilpotent)
 
     @staticmethod
     def _block(leaf: Leaf) -> Floats:
-        size = len(leaf.columns) if type(leaf.kernel) is Linear else 1
+        size = len(leaf.columns) if type(leaf.kernel) is Linear else getattr(leaf.kernel, "n", 1)
         return _NILPOTENT.get(type(leaf.kernel), np.zeros((size, size)))
 
     @classmethod
     def of_sum(cls, leaves: Sequence[Leaf]) -> "MarkovForm | None":
         """None unless every leaf has this form, and all the Matérn kernels share one input."""
-        if not all(type(leaf.kernel) in (*_NILPOTENT, Constant, Linear, White) for leaf in leaves):
+        kinds = (*_NILPOTENT, Constant, Linear, White, PrincipalComponents)
+        if not all(type(leaf.kernel) in kinds for leaf in leaves):
             return None
         columns = {c for leaf in leaves if type(leaf.kernel) in _NILPOTENT for c in leaf.columns}
         return cls(leaves, min(columns, default=None)) if len(columns) <= 1 else None
 
     def loadings(self, inputs: Floats) -> Floats:
-        """What each state adds to the latent value at unit variance: one row, or all the rows."""
-        varies = any(type(leaf.kernel) is Linear for leaf in self._leaves)
+        """What each state adds to the latent value at unit variance: one row, or all the rows.
+
+        Those of `components` are left to be filled in.
+        """
+        varies = self.components or any(type(leaf.kernel) is Linear for leaf in self._leaves)
         found = np.zeros((inputs.shape[1] if varies else 1, len(self.states)))
         for leaf, span in zip(self._leaves, self._spans, strict=True):
             if type(leaf.kernel) is Linear:
@@ -75,7 +87,7 @@ class MarkovForm:
         for leaf, span in zip(self._leaves, self._spans, strict=True):
             size = span.stop - span.start
             scales[span] = [values[leaf.variance] ** 0.5] * size
-            for lengthscale in leaf.arguments(values).values():
+            if (lengthscale := leaf.arguments(values).get("lengthscale")) is not None:
                 rates[span] = [math.sqrt(2 * size - 1) / lengthscale[0]] * size
         return [*scales, *rates, sum((values[leaf.variance] for leaf in self._white), 0.0)]
 
@@ -86,6 +98,8 @@ class MarkovForm:
         for leaf, span in zip(self._leaves, self._spans, strict=True):
             by_scale, by_rate = (own[span].sum(0)[None] for own in (by_setting, by_setting[d:]))
             found[leaf.variance] = by_scale / max(2 * settings[span.start], 1e-150)
-            for name, lengthscale in leaf.arguments(values).items():
-                found[f"{leaf.name}_{name}"] = -by_rate * settings[d + span.start] / lengthscale
+            if (lengthscale := leaf.arguments(values).get("lengthscale")) is not None:
+                found[f"{leaf.name}_lengthscale"] = (
+                    -by_rate * settings[d + span.start] / lengthscale
+                )
         return found

@@ -20,6 +20,7 @@ Role: TypeAlias = Literal[
     "shape",
     "smoothing",
     "scaling",
+    "loading",
 ]
 
 
@@ -34,7 +35,7 @@ class Parameter:
     ----------
     name : str
     typical : float or array
-        The median of the default prior, and where the optimiser starts.
+        The median of the default prior.
     spread : float or array
         The sd of the default prior on the unconstrained scale.
     lower, upper : float
@@ -49,6 +50,8 @@ class Parameter:
         How the search and the warnings treat it: as a ``"variance"``, which may be 0; a
         ``"lengthscale"``, another ``"scale"`` or a ``"period"``, which restarts vary; a
         ``"dispersion"``; or a ``"shape"``. By default the end of its name decides.
+    start : float or array, optional
+        Where the optimiser starts; by default at `typical`.
     """
 
     name: str
@@ -60,6 +63,7 @@ class Parameter:
     fixed: bool = False
     ordered: bool = False
     role: Role | None = None
+    start: Any = None
 
     @property
     def shape(self) -> tuple[int, ...]:

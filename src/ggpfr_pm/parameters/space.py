@@ -56,11 +56,18 @@ class Space:
         self._fixed = {p.name: typical_value(p) for p in parameters if p.fixed}
         centres = [unconstrain(p, typical_value(p)) for p in self.free]
         self.centre = np.concatenate([np.zeros(0), *centres])
+        self.start = self.centre.copy()
+        """Of a search."""
         self.slices: dict[str, slice] = {}
         self.labels: list[str] = []
         self.spread = np.ones(len(self.centre))
         for p, centre in zip(self.free, centres, strict=True):
             own = self.slices[p.name] = slice(len(self.labels), len(self.labels) + len(centre))
+            if p.start is not None:
+                # A user's prior may have bounds that leave the start out.
+                with np.errstate(all="ignore"):
+                    start = unconstrain(p, np.broadcast_to(p.start, p.shape))
+                self.start[own] = np.where(np.isfinite(start), start, centre)
             self.labels += element_names(p)[p.ordered :]
             self.spread[own] = np.broadcast_to(p.spread, p.shape).ravel()[p.ordered :]
         own_terms = [p for p in parameters if p.role == "coefficient"]
@@ -68,7 +75,9 @@ class Space:
         self.free_columns = np.flatnonzero(in_mean)
         """The columns of the mean's design whose coefficients are free. They begin a point."""
         self.n_columns, self.n_coefficients = len(in_mean), len(self.free_columns)
-        self.is_shrunk = self.where(lambda p: p.role == "scaling" and p.name not in densities)
+        self.is_shrunk = self.where(
+            lambda p: p.role in ("scaling", "loading") and p.name not in densities
+        )
         """The entries whose default prior is part of the model, even for maximum likelihood."""
 
     @property

@@ -1,7 +1,7 @@
 """Combine a specification with its table into the coded rows, parameters and priors of a model."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -26,12 +26,14 @@ from ggpfr_pm.families import Gaussian
 from ggpfr_pm.families.base import ResponseSummary
 from ggpfr_pm.kernels.base import InputSummary, Kernel
 from ggpfr_pm.kernels.bound import BoundKernel
+from ggpfr_pm.kernels.components import PrincipalComponents
 from ggpfr_pm.kernels.of_clusters import automatic_cluster_kernel
 from ggpfr_pm.parallel.workload import Workload
 from ggpfr_pm.parameters.parameter import Parameter, typical_value, with_roles
 from ggpfr_pm.parameters.priors import apply_priors, checked_value, is_distribution, is_symbolic
 from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.problem.component_shapes import MOST_SPLINES, learn_shapes
 from ggpfr_pm.problem.defaults import cluster_parameters, firm_variances, lengthscales_in_time
 from ggpfr_pm.problem.names import Names, as_text
 from ggpfr_pm.problem.persistence import Persistence
@@ -40,12 +42,12 @@ from ggpfr_pm.problem.scalings import GP_SCALING, NOISE_SCALING, Scalings
 from ggpfr_pm.problem.term_priors import apply_term_priors
 from ggpfr_pm.problem.time_basis import check_basis, has_visit_means
 from ggpfr_pm.support.arrays import Floats, Ints, Values
-from ggpfr_pm.support.errors import DataWarning, check_choice, listing, warn
+from ggpfr_pm.support.errors import DataError, DataWarning, check_choice, listing, warn
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.support.schedule import Schedule, count_phases, count_times
 from ggpfr_pm.terms.base import TableFacts, Term
 from ggpfr_pm.terms.registry import TERMS
-from ggpfr_pm.terms.splines import Spline
+from ggpfr_pm.terms.splines import Spline, time_spline
 
 # Each knot of an automatic cluster curve costs a solve of every curve. So many follow a drift or a
 # broad bump, and robust intervals allow for anything finer. It is part of the file format.
@@ -82,11 +84,14 @@ class Problem:
         centre = float(eta.mean[0] + summary.moments["offset"].mean.sum())
         response = ResponseSummary(variation, self.encoder.labels, shares.tolist(), centre)
         own = spec.family.parameters(response)
-        kernel = self._bind_kernel(spec.kernel, "")
-        shared, knots = self._cluster_curve(spline)
-        terms = self._learn_terms(spline, scale, raw)
+        is_steady = bool(spec.variance_by == "auto" and raw and raw.is_one_curves_burst)
+        table = self._table_facts(spline, scale, None if is_steady else raw)
+        terms = self._learn_terms(table)
+        learn_kernel = functools.partial(self._learn_kernel, table, terms, variation)
+        kernel = self._bind_kernel(spec.kernel, "", functools.partial(learn_kernel, False))
+        shared, knots = self._cluster_curve(spline, functools.partial(learn_kernel, True))
         names = tuple(p.name for p in own)
-        gp_factor, noise_factors = self._learn_factors(kernel, spline, raw)
+        gp_factor, noise_factors = self._learn_factors(kernel, spline, raw, is_steady)
         self.structure = Structure(
             spec.family,
             names,
@@ -138,7 +143,7 @@ class Problem:
         basis = self.spec.basis or default_basis(*sizes)
         check_basis(basis, self.encoder, self.summary)
         if isinstance(basis, PSpline):
-            spline = penalised_spline(basis, *sizes, self.schedule)
+            spline = penalised_spline(basis, *sizes, self.schedule, self.spec.defaults > 2)
             gather = functools.partial(self.source.gather_rows, self.encoder)
             if has_visit_means(self.encoder, sizes[1], gather):
                 spline = Spline(np.array(spline.span), 0)
@@ -183,11 +188,10 @@ class Problem:
         gather = functools.partial(self.source.gather_rows, self.encoder)
         return RawSpread.measure(gather, spec.family, self.schedule, self.n_curves)
 
-    def _learn_terms(self, spline: Spline, scale: float, raw: RawSpread | None) -> tuple[Term, ...]:
-        """The coefficient curves, and each other kind of term that has entries."""
+    def _table_facts(self, spline: Spline, scale: float, raw: RawSpread | None) -> TableFacts:
         spec, encoder = self.spec, self.encoder
         is_penalised = isinstance(spec.basis, PSpline)
-        table = TableFacts(
+        return TableFacts(
             time=spec.time,
             spline=spline,
             is_penalised=is_penalised,
@@ -201,24 +205,58 @@ class Problem:
             entries=spec.terms,
             windows=encoder.windows.by_term,
         )
-        # The curves may already hold all that an entry of a formula would add.
-        entries = {**spec.terms, **table.names}
-        present = [TERMS[0], *(kind for kind in TERMS[1:] if entries[kind.argument])]
-        return tuple(kind.learn(spec.terms[kind.argument], table) for kind in present)
 
-    def _cluster_curve(self, spline: Spline) -> tuple[BoundKernel, ClusterKnots | None]:
+    def _learn_terms(self, table: TableFacts) -> tuple[Term, ...]:
+        """The coefficient curves, and each other kind of term that has entries."""
+        # The curves may already hold all that an entry of a formula would add.
+        entries = {**table.entries, **table.names}
+        present = [TERMS[0], *(kind for kind in TERMS[1:] if entries[kind.argument])]
+        return tuple(kind.learn(table.entries[kind.argument], table) for kind in present)
+
+    def _learn_kernel(
+        self,
+        table: TableFacts,
+        terms: tuple[Term, ...],
+        variation: float,
+        of_clusters: bool,
+        kernel: Kernel,
+    ) -> Kernel:
+        """Principal components take their basis and their prior from the table."""
+        if not isinstance(kernel, PrincipalComponents):
+            return kernel
+        spec, n_times = self.spec, len(self.summary.times)
+        count, unit = (self.n_blocks, "clusters") if of_clusters else (self.n_curves, "curves")
+        if spec.time not in spec.inputs:
+            raise ValueError(f"{kernel!r} runs over the time, so add {spec.time!r} to inputs.")
+        if kernel.n >= min(n_times, count):
+            raise DataError(
+                f"{kernel!r} needs more {unit} and more distinct times than components, and this "
+                f"table has {count:,} and {n_times:,}. Lower n, or use gg.fit's own kernel."
+            )
+        spline = time_spline(table.spline, self.schedule, min(n_times + 2, MOST_SPLINES))
+        facts = spline, kernel.n, count, of_clusters, variation
+        return kernel._with_shapes(
+            spec.time, learn_shapes(table.gather, spec.family, terms, *facts)
+        )
+
+    def _cluster_curve(
+        self, spline: Spline, learn_kernel: Callable[[Kernel], Kernel]
+    ) -> tuple[BoundKernel, ClusterKnots | None]:
         spec, times = self.spec, self.summary.times
         if not isinstance(spec.cluster_kernel, str):
-            return self._bind_kernel(spec.cluster_kernel, "cluster_"), None
+            return self._bind_kernel(spec.cluster_kernel, "cluster_", learn_kernel), None
         knots = times if len(times) <= _CLUSTER_KNOTS else self.schedule.knots(_CLUSTER_KNOTS)
         automatic = automatic_cluster_kernel(spec.time, knots, spline.period is not None)
-        kernel = self._bind_kernel(automatic, "cluster_")
+        kernel = self._bind_kernel(automatic, "cluster_", learn_kernel)
         return kernel, ClusterKnots(kernel.leaves[0].columns[0], knots)
 
     def _learn_factors(
-        self, kernel: BoundKernel, spline: Spline, raw: RawSpread | None
+        self, kernel: BoundKernel, spline: Spline, raw: RawSpread | None, is_steady: bool
     ) -> tuple[RowFactor | None, dict[str, RowFactor]]:
-        """Those of `variance_by`. A variance that the user fixed stays the same in every row."""
+        """Those of `variance_by`, without the time if `is_steady`.
+
+        A variance that the user fixed stays the same in every row.
+        """
         spec = self.spec
         is_tiny = self.n_curves < _FEWEST_CURVES and self.summary.moments["y"].count < _FEWEST_ROWS
         if not spec.variance_by or (spec.variance_by == "auto" and is_tiny):
@@ -235,6 +273,7 @@ class Problem:
                     DataWarning,
                 )
             visits = visits[~is_flat]
+        visits = visits[:1] if is_steady else visits
         scalings = Scalings.learn(self.encoder, self.summary, self.schedule, spline, visits)
         held = {name for name, x in spec.priors.items() if not is_distribution(x) and np.any(x)}
         is_gp_held = any(leaf.variance in held for leaf in kernel.leaves)
@@ -252,12 +291,14 @@ class Problem:
             )
         return of_gp, of_noise
 
-    def _bind_kernel(self, given: Kernel | None, prefix: str) -> BoundKernel:
+    def _bind_kernel(
+        self, given: Kernel | None, prefix: str, learn_kernel: Callable[[Kernel], Kernel]
+    ) -> BoundKernel:
         """Attach the kernel to its input columns, warning of any that is constant."""
         spec, inputs = self.spec, self.summary.moments["inputs"]
         names = tuple(self.encoder.names(spec.inputs))
         summary = InputSummary(names, inputs.mean, inputs.sd, spec.standardize)
-        kernel = BoundKernel(given, summary, prefix)
+        kernel = BoundKernel(given, summary, prefix, learn_kernel)
         for i in sorted({column for leaf in kernel.leaves for column in leaf.columns}):
             if inputs.constant[i]:
                 warn(

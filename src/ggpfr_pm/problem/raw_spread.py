@@ -69,6 +69,8 @@ class RawSpread:
     """In each period, the variance of a curve's rows about that mean."""
     least: float
     """A smaller variance is taken as this one."""
+    without_farthest: Floats
+    """The variance in each period, without the curve that is farthest out in the widest."""
 
     @classmethod
     def measure(
@@ -89,7 +91,28 @@ class RawSpread:
         covariance = departures.T @ departures / np.maximum(pairs - 1, 1)
         if not (widest := np.diag(covariance).max()) > 1e-20 * np.mean(centre**2):
             return None
-        return cls(times[is_known], covariance, pairs, within, _LEAST_SHARE * widest)
+        farthest = np.abs(departures[:, np.diag(covariance).argmax()]).argmax()
+        others = np.nanvar(np.delete(cells[0], farthest, axis=0), axis=0, ddof=1)
+        return cls(times[is_known], covariance, pairs, within, _LEAST_SHARE * widest, others)
+
+    @property
+    def _quiet(self) -> float:
+        return max(np.quantile(np.diag(self.covariance), 0.25, method="lower"), self.least)
+
+    @property
+    def _wide(self) -> Floats:
+        """In each period, the variance beyond which the spread is wide."""
+        return _WIDE * self._quiet * np.exp(2 * np.sqrt(2 / np.diag(self.pairs)))
+
+    @property
+    def is_one_curves_burst(self) -> bool:
+        """Whether a few long curves differ widely only through an event in one of them.
+
+        Such is a heat wave in one of several years. It says nothing of that time in the others.
+        """
+        is_wide = np.any(np.diag(self.covariance) > self._wide)
+        are_few = np.diag(self.pairs).max() <= len(self.times)
+        return bool(are_few and is_wide and np.all(self.without_farthest <= self._wide))
 
     @property
     def typical_sd(self) -> float:
@@ -108,9 +131,7 @@ class RawSpread:
         """A column of weights on `spline_components` for each shape, whose peak is about 1."""
         components, n_straight = spline_components(spline)
         design, covariance = spline(self.times) @ components, self.covariance
-        variance = np.diag(covariance)
-        quiet = max(np.quantile(variance, 0.25, method="lower"), self.least)
-        limit = _WIDE * quiet * np.exp(2 * np.sqrt(2 / np.diag(self.pairs)))
+        variance, quiet, limit = np.diag(covariance), self._quiet, self._wide
         penalty, shapes = np.where(np.arange(len(components)) < n_straight, 1e-6, 1.0), []
         for _ in range(min(_MOST_SHAPES, len(components) - n_straight - 1)):
             excess = np.diag(covariance) / limit

@@ -21,6 +21,7 @@ from ggpfr_pm.results.effects import (
     kernel_tables,
     term_table,
 )
+from ggpfr_pm.results.effects import components as principal_components
 from ggpfr_pm.results.effects import smooths as smooth_tables
 from ggpfr_pm.results.effects import variances as variance_tables
 from ggpfr_pm.results.inference import Inference
@@ -48,6 +49,7 @@ class Result(Inference, Displayed, Generic[Model]):
     contrast = contrasts.contrast
     average_draws = drawn_averages.average_draws
     variances = variance_tables.variances
+    components = principal_components.components
 
     predict = methods.predict
     predict_left_out = methods.predict_left_out
@@ -101,8 +103,16 @@ class Result(Inference, Displayed, Generic[Model]):
         """The facts and the groups to save."""
 
     def _printed_parameters(self) -> list[str]:
-        """Coefficients are left out, as `terms` and `variances` show them better."""
-        shown = (p for p in self._problem.parameters if p.role not in ("coefficient", "scaling"))
+        """Without those that `terms`, `variances` and `components` show better."""
+        structure = self._problem.structure
+        leaves = structure.kernel.leaves + structure.cluster_kernel.leaves
+        units = [leaf.variance for leaf in leaves if leaf.kernel._has_own_size]
+        shown = (
+            p
+            for p in self._problem.parameters
+            if p.role not in ("coefficient", "scaling", "loading")
+            and not (p.fixed and p.name in units)
+        )
         return [name for p in shown for name in element_names(p)]
 
     def _printed_terms(self) -> pd.DataFrame:

@@ -23,7 +23,13 @@ class CurveFilter:
             raise FloatingPointError("The kernel is not finite at these parameters.")
         moves = kalman.transitions(self.states, form.nilpotent, self._settings, gaps.distinct)
         gains = np.empty((len(chunk), len(self.states) + 3))
-        layout = (chunk.curve_start, gaps.step, gaps.distinct, gaps.loadings)
+        loadings, self.shapes = (
+            gaps.loadings.copy() if form.components else gaps.loadings,
+            gaps.shapes,
+        )
+        for (leaf, kernel, states), shapes in zip(form.components, self.shapes, strict=True):
+            loadings[:, states] = shapes.T @ kernel._matrix(**leaf.arguments(values))
+        layout = (chunk.curve_start, gaps.step, gaps.distinct, loadings)
         self._chain, self._n_rows = (*layout, self._settings, moves, gains), len(chunk)
         self.half_logdet = np.zeros(len(chunk.curve_size))
 
@@ -62,13 +68,26 @@ class CurveFilter:
     def adjoint(self) -> tuple[Floats, "_Adjoint"]:
         variance = np.empty(self._n_rows)
         found = np.zeros((len(self.half_logdet), len(self._settings)))
-        kalman_adjoint.logdet(self.states, self._chain, self.form.nilpotent, variance, found)
-        return self.scaled(self.unsorted(variance), 2), _Adjoint(self, found)
+        by_row = np.zeros((self._n_rows, len(self.states)) if self.shapes else (0, 0))
+        kalman_adjoint.logdet(
+            self.states, self._chain, self.form.nilpotent, variance, found, by_row
+        )
+        return self.scaled(self.unsorted(variance), 2), _Adjoint(self, found, by_row)
 
-    def add_bilinear(self, a: Floats, b: Floats, by_setting: Floats) -> None:
+    def add_bilinear(self, a: Floats, b: Floats, by_setting: Floats, by_row: Floats) -> None:
         """Add each curve's derivative of a'C b."""
         pair = self._sorted(self.scaled(a)), self._sorted(self.scaled(b))
-        kalman_adjoint.bilinear(self.states, self._chain, self.form.nilpotent, *pair, by_setting)
+        arrays = *pair, by_setting, by_row
+        kalman_adjoint.bilinear(self.states, self._chain, self.form.nilpotent, *arrays)
+
+    def by_loadings(self, by_row: Floats) -> dict[str, Floats]:
+        """From derivatives by each row's h to those by the components' loadings, for each curve."""
+        found, first = {}, self._chain[0][:-1]
+        for (leaf, kernel, states), shapes in zip(self.form.components, self.shapes, strict=True):
+            by_state = self._settings[states, None] * by_row.T[states]
+            sums = [np.add.reduceat(shapes * own, first, axis=1) for own in by_state]
+            found[f"{leaf.name}_loadings"] = kernel._free(np.stack(sums, axis=1))
+        return found
 
     def recursion(self) -> Floats:
         """The steps that `kalman_draws.advance` takes, in the filter's order of the rows."""
@@ -81,9 +100,11 @@ class CurveFilter:
 class _Adjoint:
     curves: CurveFilter
     by_setting: Floats
+    by_row: Floats
 
     def add_bilinear(self, a: Floats, b: Floats) -> None:
-        self.curves.add_bilinear(a, b, self.by_setting)
+        self.curves.add_bilinear(a, b, self.by_setting, self.by_row)
 
     def by_parameter(self) -> dict[str, Floats]:
-        return self.curves.form.pull_back(self.curves.values, self.by_setting.T)
+        by_setting = self.curves.form.pull_back(self.curves.values, self.by_setting.T)
+        return by_setting | self.curves.by_loadings(self.by_row)

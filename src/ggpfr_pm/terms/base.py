@@ -18,9 +18,8 @@ from ggpfr_pm.support.errors import check_columns
 from ggpfr_pm.support.moments import Moments
 from ggpfr_pm.support.names import quoted
 from ggpfr_pm.support.rows import Coding, Rows
-from ggpfr_pm.support.schedule import Schedule
 from ggpfr_pm.terms.input_curves import Sampling, Window
-from ggpfr_pm.terms.splines import Spline, spline_over
+from ggpfr_pm.terms.splines import Spline
 
 
 @dataclass(frozen=True)
@@ -53,12 +52,6 @@ class TableFacts:
         first = 0
         for window in self.windows[argument]:
             yield window, slice(first, first := first + window.spline.size)
-
-    def time_spline(self, schedule: Schedule, size: int) -> Spline:
-        """A further basis over the time, which is cyclic if that of β(t) is."""
-        if (period := self.spline.period) is not None:
-            return Spline(self.spline.span[0] + np.linspace(0, period, size + 1), 3, period)
-        return spline_over(schedule, size) if len(schedule.times) > 1 else self.spline
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from ggpfr_pm.support.schedule import Schedule, count_times
 from ggpfr_pm.terms.base import Axis, Effect, EffectSurface, TableFacts
 from ggpfr_pm.terms.input_curves import MOST_NODES, Sampling, Window, trapezoid_shares
 from ggpfr_pm.terms.pieces import Margin, PiecewiseTerm, Products
-from ggpfr_pm.terms.splines import Spline
+from ggpfr_pm.terms.splines import Spline, time_spline
 
 # Splines along each of s and t.
 _SIZE = 10
@@ -104,7 +104,7 @@ class FunctionalTerm(PiecewiseTerm):
         ends = table.moments["time"].low[0], table.moments["time"].high[0]
         schedule = Schedule.merge(table.gather(count_times, *ends), *ends)
         over_time, means = (
-            Margin.of(table.time_spline(schedule, _SIZE)),
+            Margin.of(time_spline(table.spline, schedule, _SIZE)),
             table.moments[cls.argument].mean,
         )
         pieces = []

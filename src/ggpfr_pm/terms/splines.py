@@ -53,6 +53,13 @@ def spline_over(schedule: Schedule, size: int) -> Spline:
     return Spline(np.pad(schedule.knots(size - 2), 3, mode="edge"), 3)
 
 
+def time_spline(of_mean: Spline, schedule: Schedule, size: int) -> Spline:
+    """A further basis over the time, which is cyclic if that of β(t) is."""
+    if (period := of_mean.period) is not None:
+        return Spline(of_mean.span[0] + np.linspace(0, period, size + 1), 3, period)
+    return spline_over(schedule, size) if len(schedule.times) > 1 else of_mean
+
+
 def with_free_shapes(components: Floats, n_free: int, shapes: Floats) -> tuple[Floats, int]:
     """Turn the bend's components so that the first span these shapes, and count those as free.
 

@@ -18,7 +18,7 @@ from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.support.schedule import Schedule, count_times
 from ggpfr_pm.terms.base import Axis, Effect, EffectSurface, TableFacts
 from ggpfr_pm.terms.pieces import Margin, PiecewiseTerm, Products
-from ggpfr_pm.terms.splines import Spline, spline_over
+from ggpfr_pm.terms.splines import Spline, spline_over, time_spline
 
 # Splines along a covariate. Along the time there are as many as β(t) has, up to the second number.
 _COVARIATE_SIZE, _TIME_SIZE = 8, 14
@@ -59,7 +59,7 @@ def _margin(table: TableFacts, side: _Side, name: str) -> Margin:
             "For an effect that changes with time write varying(), and otherwise a product with *."
         )
     if side.place is None:
-        spline = table.time_spline(values, min(len(values.times) + 2, _TIME_SIZE))
+        spline = time_spline(table.spline, values, min(len(values.times) + 2, _TIME_SIZE))
     else:
         spline = spline_over(values, _COVARIATE_SIZE)
     return Margin.of(spline).centred(sum(table.gather(_gram, side, spline), np.zeros(())))

@@ -121,7 +121,9 @@ class NormalUncertainty(LinearUncertainty):
     def faults(self, already_said: str) -> list[str]:
         """The warnings. A flat parameter that is named in `already_said` gets none."""
         messages, space = [], self.space
-        if flat := [n for n in flagged(space, self.curvature.flat) if n not in already_said]:
+        # Weak principal components can turn into each other, which changes no answer.
+        is_flat = self.curvature.flat & ~space.where(lambda p: p.role == "loading")
+        if flat := [n for n in flagged(space, is_flat) if n not in already_said]:
             messages.append(
                 f"The likelihood is flat or not concave along {listing(flat)}, so the sd "
                 "shown is a cap, twice that of the default prior. Fix or drop that "

@@ -5,7 +5,7 @@ import pandas as pd
 
 from ggpfr_pm.plots import diagnostics
 from ggpfr_pm.plots.canvas import Axes
-from ggpfr_pm.results.checks import findings, spread
+from ggpfr_pm.results.checks import findings, missing_parts, spread
 from ggpfr_pm.results.checks.residuals import Residuals
 from ggpfr_pm.results.checks.shared_shapes import shared_shapes
 from ggpfr_pm.results.inference import Inference
@@ -79,8 +79,10 @@ def diagnose(self: Inference, random_seed: Seed = 0) -> Diagnosis:
         "zeros": findings.zeros(self, points.mean, points.sd),
         "mean": findings.mean_over_time(time[kept], residuals, block[kept]),
         "covariates": findings.bent_covariates(problem, points.index[kept], residuals),
+        "inputs": missing_parts.shared_effect_of_inputs(self),
         "clusters": shared_shapes(self, points.index[kept], residuals),
         "correlation": findings.correlation(self, all(test.ok for test in of_noise.values())),
+        "shape": missing_parts.missed_shape(self),
         "standard errors": findings.standard_errors(self),
         "spread by time": spread.spread_by_time(self, points.index[kept], residuals),
         "spread by group": spread.spread_by_group(self, points.index[kept], residuals),

@@ -33,7 +33,9 @@ class LatentOrder:
             structure = replace(structure, kernel=structure.cluster_kernel)
         self.kernel, self._part = structure.kernel, functools.partial(Chunk, structure, rows)
         chunk = self._part(sort_order(rows))
-        self.markov = self.kernel.markov if chunk.suits_state_space else None
+        # PyTensor's filter takes no derivative by its loadings.
+        form = self.kernel.markov if chunk.suits_state_space else None
+        self.markov = None if form is None or form.components else form
         if self.markov is not None and chunk.gaps.order is not None:
             chunk = self._part(chunk.position[chunk.gaps.order])
         self.grids = chunk.grids
@@ -48,7 +50,9 @@ class LatentOrder:
         # In numbers held: several matrices for each grid, two for each curve, and the design.
         n_numbers = 3.0 * len(rows) * problem.structure.spline.size
         if self.kernel.leaves and self.markov is None:
-            n_numbers += (4 * len(rows.inputs) + 8) * np.sum(self.grids.size.astype(float) ** 2)
+            n_numbers += (4 * max(map(len, [rows.inputs, *self.grids.points])) + 8) * np.sum(
+                self.grids.size.astype(float) ** 2
+            )
             n_numbers += 2 * np.sum(chunk.curve_size.astype(float) ** 2)
         require_memory(
             n_numbers,
