@@ -17,6 +17,7 @@ from ggpfr_pm.support.schedule import Schedule, count_times
 from ggpfr_pm.terms.base import Axis, Effect, EffectSurface, TableFacts
 from ggpfr_pm.terms.input_curves import MOST_NODES, Sampling, Window, trapezoid_shares
 from ggpfr_pm.terms.pieces import Margin, PiecewiseTerm, Products
+from ggpfr_pm.terms.priors import EFFECT_SD
 from ggpfr_pm.terms.splines import Spline, time_spline
 
 # Splines along each of s and t.
@@ -70,6 +71,8 @@ class _WholeCurve:
 class FunctionalTerm(PiecewiseTerm):
     argument, coding, example = "ff", "curves", "y ~ ff(temperature)"
     function, changes_with_time = "ff", True
+    # Input curves are smooth, so the integral cancels most of a bend in β: only a large one counts.
+    bend_sd = EFFECT_SD
     _pieces: Sequence[_WholeCurve]
 
     @classmethod
