@@ -160,3 +160,27 @@ class TestInputsOfTheGP:
     def test_an_input_without_an_effect_passes(self, data):
         fit = recommended("y ~ x", data, inputs=["t", "idle"])
         assert fit.diagnose().table.loc["inputs", "ok"]
+
+
+class TestEffectsWithinAndBetweenCurves:
+    @staticmethod
+    def data(of_mean):
+        rng = np.random.default_rng(0)
+        x = inputs(rng)
+        y = 0.2 * x + of_mean * x.mean(axis=1)[:, None] + rng.normal(0, 0.5, (N_CURVES, 1))
+        return stacked(y + rng.normal(0, 0.3, x.shape), level=x.mean(axis=1)).assign(x=x.ravel())
+
+    def test_a_blend_is_warned_of(self):
+        fit = recommended("y ~ s(x)", self.data(1.0))
+        for ask in (fit.terms, fit.smooths, lambda: fit.contrast("x", (0, 1))):
+            with pytest.warns(gg.DataWarning, match=r"between curves differs.*ff\(x\)"):
+                ask()
+        assert not fit.diagnose().table.loc["between curves", "ok"]
+
+    @pytest.mark.filterwarnings("error")
+    def test_both_remedies_work_and_one_effect_passes(self):
+        whole = recommended("y ~ x + ff(x)", self.data(1.0)).contrast("x", (0, 1), over=(0, 19))
+        assert whole["lower"].item() < 1.2 < whole["upper"].item()
+        apart = recommended("y ~ x + level", self.data(1.0)).terms()
+        np.testing.assert_allclose(apart.loc[["x", "level"], "mean"], [0.2, 1.0], atol=0.12)
+        assert recommended("y ~ x", self.data(0.0)).diagnose().table.loc["between curves", "ok"]

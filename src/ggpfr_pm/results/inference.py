@@ -14,6 +14,7 @@ from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks import contradiction
+from ggpfr_pm.results.checks.between_curves import BetweenCurves, between_curves
 from ggpfr_pm.results.checks.constant_effects import ChangingEffect, changing_effect
 from ggpfr_pm.results.checks.own_curves import OwnCurves
 from ggpfr_pm.results.predictions.predictors import PointPredictor, Predictor
@@ -100,6 +101,18 @@ class Inference(ABC):
         if self._changing_effect:
             self._warn(str(self._changing_effect), DataWarning)
 
+    @functools.cached_property
+    def _between_curves(self) -> list[BetweenCurves]:
+        return between_curves(
+            self._problem, self._problem.spec.mean_columns, lambda: self._own_curves
+        )
+
+    def _warn_of_blended_effects(self, columns: Collection[Hashable] | None = None) -> None:
+        """Of these covariates; by default of any."""
+        for own in self._between_curves:
+            if own.is_clear and (columns is None or own.column in columns):
+                self._warn(f"On this table {own.finding}. {own.remedy}", DataWarning)
+
     def _warn_of_rare_categories(self) -> None:  # noqa: B027
         """For their probabilities. Draws need no such warning."""
 
@@ -108,6 +121,7 @@ class Inference(ABC):
     ) -> None:
         """For an answer about new curves, by the levels of these labels and at these times."""
         self._warn_of_changing_effect()
+        self._warn_of_blended_effects(columns)
         problem, curves = self._problem, self._own_curves
         if problem.spec.censored is not None and (
             hidden := contradiction.hidden_by_limit(problem, curves, columns, times)

@@ -114,7 +114,9 @@ class PiecewiseTerm(Term):
             dims={f"{name}_part": [*groups]},
             role="smoothing",
         )
-        spread, dims = COEFFICIENT_SPREAD * units, {f"{name}_basis": labels}
+        # The spread caps a coefficient's sd, so it must be well above what the penalty allows.
+        spread = COEFFICIENT_SPREAD * units * self.bend_sd / BEND_SD
+        dims = {f"{name}_basis": labels}
         self.coefficients = Parameter(
             f"{name}_coef", 0.0, spread, -np.inf, dims=dims, role="coefficient"
         )

@@ -78,7 +78,7 @@ def _curves(result: Result) -> Iterator[pd.DataFrame]:
 
 
 def _parameters(result: Result) -> pd.DataFrame:
-    """Without the effects, and the splines' coefficients over time, which mean nothing alone."""
+    """Without the effects, and the coefficients of splines over time, which mean nothing alone."""
     problem, summary = result._problem, result.summary()
     # The upper end of a variance or a lengthscale would swamp the lower, and is the noisier.
     positive = [p for p in problem.parameters if np.all(p.lower == 0) and not p.ordered]
@@ -88,7 +88,8 @@ def _parameters(result: Result) -> pd.DataFrame:
     shown = (
         t.coefficients for t in problem.structure.terms if isinstance(t, LinearTerm | VaryingTerm)
     )
-    is_shown = summary.index.isin([name for p in shown for name in element_names(p)])
+    left_out = [*shown, *(p for p in problem.parameters if p.role == "loading")]
+    is_shown = summary.index.isin([name for p in left_out for name in element_names(p)])
     columns = {"quantity": summary.index, "kind": "parameter"}
     table = pd.DataFrame(columns | {"place": 0, "mean": summary["estimate"], "sd": summary["sd"]})
     table["width"], table["mcse"] = ends[:, 1] - ends[:, 0], 0.0

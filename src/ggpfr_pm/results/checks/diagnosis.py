@@ -79,6 +79,7 @@ def diagnose(self: Inference, random_seed: Seed = 0) -> Diagnosis:
         "zeros": findings.zeros(self, points.mean, points.sd),
         "mean": findings.mean_over_time(time[kept], residuals, block[kept]),
         "covariates": findings.bent_covariates(problem, points.index[kept], residuals),
+        "between curves": missing_parts.effect_between_curves(self),
         "inputs": missing_parts.shared_effect_of_inputs(self),
         "clusters": shared_shapes(self, points.index[kept], residuals),
         "correlation": findings.correlation(self, all(test.ok for test in of_noise.values())),

@@ -1,10 +1,7 @@
-"""Score tests for what all curves share and the model lacks: an input's effect, or a shape.
-
-Each offers the model some further columns, and reads the slope of the likelihood toward them in
-each curve or cluster.
-"""
+"""Score tests for what all curves share and the model lacks: a covariate's effect, or a shape."""
 
 from collections.abc import Callable, Hashable
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -18,6 +15,7 @@ from ggpfr_pm.latents.information import unexplained
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import DRAW
 from ggpfr_pm.parallel.workers import WarmChunk
+from ggpfr_pm.results.checks.between_curves import BETWEEN_LEVEL, between_curves
 from ggpfr_pm.results.checks.findings import Finding
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.algebra import solve_positive
@@ -39,18 +37,44 @@ _TRACY_WIDOM = 46.446, 0.186054, 9.84801
 
 
 def _block_scores(
-    warm: WarmChunk, values: Values, method: Method, further: Callable[[Rows], Floats]
+    warm: WarmChunk, values: Values, method: Method, added: Callable[[Rows], Floats]
 ) -> tuple[Floats, Floats]:
-    """The information and the blocks' scores, of the mean's columns and then the further ones."""
+    """The information and the blocks' scores, of the mean's columns and then the added ones."""
     chunk, state = warm.chunk, solve(warm.chunk, values, method, DRAW)
-    design = np.vstack([chunk.design(), further(chunk.rows)])
+    design = np.vstack([chunk.design(), added(chunk.rows)])
     information = design @ (unexplained(state, design) * state.precision).T
     return information, chunk.block_sums(design * state.score, axis=1)
 
 
-def _joined(parts: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+def _gathered(result: Inference, task: Callable[..., Any], columns: Any) -> tuple[Floats, Floats]:
     """The chunks' information summed, and their scores side by side."""
+    with result._workers() as workers:
+        parts = workers.run(task, result._predictor.centre, result._gaussian_method, columns)
     return np.sum([own for own, _ in parts], axis=0), np.hstack([own for _, own in parts])
+
+
+def _score_test(result: Inference, added: Callable[[Rows], Floats]) -> tuple[Floats, Floats]:
+    """For each added column alone, a p-value and the sd of its effect over eta's scale."""
+    problem, columns = result._problem, added(result._problem.rows)
+    information, scores = _gathered(result, _block_scores, added)
+    new = np.arange(len(information) - len(columns), len(information))
+    # Any crossed effects come last, and are taken as known.
+    free = result._space.free_columns[result._space.free_columns < new[0]]
+    prior, mixed = (
+        result._coefficient_prior[: len(free), : len(free)],
+        information[np.ix_(free, new)],
+    )
+    absorbed = solve_positive(information[np.ix_(free, free)] + prior, mixed)
+    left = np.maximum(np.diag(information)[new] - np.sum(mixed * absorbed, axis=0), 1e-300)
+    # At the peak the prior balances the sum of the other scores.
+    by_block = scores[new] - absorbed.T @ (scores[free] - scores[free].mean(axis=1)[:, None])
+    total, count = by_block.sum(axis=1), by_block.shape[1]
+    if count < 2:
+        return np.ones(len(new)), np.zeros(len(new))
+    # A column that the mean holds already has no spread left, but the prior's pull on it.
+    t = total / np.sqrt(np.maximum(count * by_block.var(axis=1, ddof=1), left))
+    sizes = np.abs(total) / left * columns.std(axis=1) / problem.structure.scale
+    return 2 * stdtr(count - 1, -np.abs(t)), sizes
 
 
 def _rank_polynomials(fitted: Floats, degree: int) -> Callable[[Floats], Floats]:
@@ -63,7 +87,7 @@ def _rank_polynomials(fitted: Floats, degree: int) -> Callable[[Floats], Floats]
 
 def _input_test(result: Inference, place: int, column: Hashable) -> tuple[float, float, str]:
     """The p-value and the size of the clearest effect of this input, and the term that holds it."""
-    problem, space, name = result._problem, result._space, quoted(column)
+    problem, name = result._problem, quoted(column)
     of_input = _rank_polynomials(problem.rows.inputs[place], 3)
     of_time = _rank_polynomials(problem.rows.time, 2)
 
@@ -71,29 +95,8 @@ def _input_test(result: Inference, place: int, column: Hashable) -> tuple[float,
         own = of_input(rows.inputs[place])
         return np.vstack([own, own[:1] * of_time(rows.time)])
 
-    with result._workers() as workers:
-        parts = workers.run(
-            _block_scores, result._predictor.centre, result._gaussian_method, further
-        )
-    information, scores = _joined(parts)
-    columns = further(problem.rows)
-    # Any crossed effects come last, and are taken as known.
-    added = np.arange(len(information) - len(columns), len(information))
-    free = space.free_columns[space.free_columns < added[0]]
-    prior = result._coefficient_prior[: len(free), : len(free)]
-    between = information[np.ix_(free, added)]
-    absorbed = solve_positive(information[np.ix_(free, free)] + prior, between)
-    left = np.diag(information)[added] - np.sum(between * absorbed, axis=0)
-    # At the peak the prior balances the sum of the other scores.
-    by_block = scores[added] - absorbed.T @ (scores[free] - scores[free].mean(axis=1)[:, None])
-    total, count = by_block.sum(axis=1), by_block.shape[1]
-    t = total / np.sqrt(count * by_block.var(axis=1) * count / max(count - 1, 1) + 1e-300)
-    p = (
-        np.minimum(2 * len(t) * stdtr(max(count - 1, 1), -np.abs(t)), 1.0)
-        if count > 1
-        else 1 + 0 * t
-    )
-    sizes = np.abs(total) / np.maximum(left, 1e-300) * columns.std(axis=1) / problem.structure.scale
+    p, sizes = _score_test(result, further)
+    p = np.minimum(len(p) * p, 1.0)
     best, n_plain = int(p.argmin()), len(of_input(problem.rows.inputs[place, :1]))
     plain, changing = f"s({name})", f"s({name}, {quoted(problem.spec.time)})"
     if n_plain == 1:
@@ -108,6 +111,12 @@ def shared_effect_of_inputs(result: Inference) -> Finding:
         for place, column in enumerate(spec.inputs)
         if column not in spec.mean_columns and np.ptp(result._problem.rows.inputs[place])
     ]
+    unshared = [column for *_, column in tests]
+    for own in between_curves(result._problem, unshared, lambda: result._own_curves):
+        name = quoted(own.column)
+        tests.append(
+            (own.p, own.size, f"s({name}), or if it acts with a delay ff({name}),", own.column)
+        )
     if not tests:
         return Finding(np.nan, np.nan, False, "no column enters only the GP", "")
     p, size, term, column = min(tests, key=lambda test: (test[1] < _LEAST_EFFECT, test[0]))
@@ -117,6 +126,13 @@ def shared_effect_of_inputs(result: Inference) -> Finding:
         "the formula."
     )
     return Finding(size, min(1.0, len(tests) * p), size > _LEAST_EFFECT, finding, remedy)
+
+
+def effect_between_curves(result: Inference) -> Finding:
+    if not result._between_curves:
+        return Finding(np.nan, np.nan, False, "no covariate varies within and between curves", "")
+    own = result._between_curves[0]
+    return Finding(own.size, own.p, own.is_large, own.finding, own.remedy, BETWEEN_LEVEL)
 
 
 def _curve_scores(
@@ -160,11 +176,7 @@ def missed_shape(result: Inference) -> Finding:
     if size < 4 or problem.spec.time not in problem.spec.inputs:
         return Finding(np.nan, np.nan, False, "there are too few curves or times to tell", "")
     spline = time_spline(problem.structure.spline, schedule, size)
-    with result._workers() as workers:
-        parts = workers.run(
-            _curve_scores, result._predictor.centre, result._gaussian_method, spline
-        )
-    information, scores = _joined(parts)
+    information, scores = _gathered(result, _curve_scores, spline)
     sizes, axes = eigh((information + information.T) / (2 * scores.shape[1]))
     is_seen = sizes > 1e-6 * sizes.max()
     whitening = axes[:, is_seen] / np.sqrt(sizes[is_seen])

@@ -103,6 +103,7 @@ def _cells(
         # A run of equal responses has no spread of its own, and yet is no proof. The model's
         # variance is a fair floor, unless a fault has taken it beyond that of the whole table.
         "least_variance": rows.observed * np.fmin(noise / unit**2, table_variance),
+        "departure": eta - centre,
         "latent_ratio": ((eta - centre) ** 2 + eta_variance + 1e-300) / (variance + 1e-300),
     }
     grouped = pd.DataFrame(columns).groupby(["curve", "period"])
@@ -132,8 +133,8 @@ class OwnCurves:
     """A row for each `curve` and `period`, with its `block`, `weight`, and each label's `level i`.
 
     `response` is observed if `is_seen`, and otherwise predicted; `expected` is the model's mean for
-    a new curve. `latent_ratio` is the expected square of the curve's departure from the mean of
-    eta, over its prior variance.
+    a new curve. `departure` is the curve's from the mean of eta, and `latent_ratio` is its expected
+    square over its prior variance.
     """
 
     @classmethod

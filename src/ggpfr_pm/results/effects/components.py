@@ -146,16 +146,19 @@ def _scores(result: Inference, on_grid: Rows, projections: Floats) -> Floats:
     return moments
 
 
+def _n_estimated(problem: Problem) -> int:
+    kernels = (leaf.kernel for leaf in problem.structure.kernel.leaves)
+    return sum(own.n for own in kernels if isinstance(own, PrincipalComponents))
+
+
 def _count(problem: Problem, shares: Floats, n: int | None) -> int:
     rank = int(np.sum(shares > _LEAST_SHARE))
     if n is not None and n > rank:
         raise ValueError(
             f"The fitted covariance has only {rank} components. Lower n, or leave it out."
         )
-    kernels = (leaf.kernel for leaf in problem.structure.kernel.leaves)
-    estimated = sum(own.n for own in kernels if isinstance(own, PrincipalComponents))
     enough = min(1 + int(np.sum(np.cumsum(shares) < _SHARE_SHOWN)), _MOST_SHOWN)
-    return n or min(estimated or enough, rank)
+    return n or min(_n_estimated(problem) or enough, rank)
 
 
 def _moved_means(
@@ -194,7 +197,7 @@ def components(self: Inference, n: int | None = None) -> Components:
     problem.require_local("components")
     if problem.spec.kernel is None and not problem.spec.cluster:
         raise ValueError("This model has no GP and no clusters, so its curves have no components.")
-    if not (shape := missed_shape(self)).ok:
+    if not _n_estimated(problem) and not (shape := missed_shape(self)).ok:
         self._warn(
             f"These components are the kernel's rather than the data's: {shape.finding}. "
             f"{shape.remedy}",

@@ -132,6 +132,7 @@ def smooths(
         `second_value`, and `near_data`, which is False where no row lies near.
     """
     chosen = _chosen(self._problem, column)
+    self._warn_of_blended_effects([smooth.column for _, smooth in chosen])
     if values is not None and len(chosen) > 1:
         raise ValueError("Name the column or the term that these values belong to.")
     return pd.concat([_table(self, *pair, values, ci_prob) for pair in chosen], ignore_index=True)
@@ -153,6 +154,7 @@ def plot_smooths(
     A surface is hatched where its pointwise band holds zero, and blank where no row lies near.
     """
     problem, chosen = self._problem, _chosen(self._problem, column)
+    self._warn_of_blended_effects([smooth.column for _, smooth in chosen])
     axes, scale = canvas.panels(ax, len(chosen)), f"{problem.spec.family.link} scale"
     for panel, (term, smooth) in zip(axes, chosen, strict=True):
         table = _table(self, term, smooth, None, ci_prob)

@@ -50,6 +50,7 @@ def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
     """
     problem, uncertainty = self._problem, self._effect_uncertainty
     self._warn_of_changing_effect()
+    self._warn_of_blended_effects()
     posterior, sampling, edf = _given_other_parameters(self)
 
     def p_value(weights: Floats) -> float:

@@ -1,0 +1,103 @@
+"""Whether a covariate that moves has another effect between curves than within them.
+
+The curves' departures from the mean are regressed on their means of the covariate. A score test
+would be blind here, since the likelihood hardly minds what the GP can absorb.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pandas.api.types import is_numeric_dtype
+
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.checks.own_curves import OwnCurves, block_test
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.names import quoted
+
+# Of a covariate's variance. With less of it within curves, or between them, there is one effect.
+_LEAST_SHARE = 0.01
+# Two effects differ if the p-value is below the first number, and the curves' levels are off by
+# the second times eta's scale. Every table of effects takes this test, so it is strict.
+BETWEEN_LEVEL, _LEAST_GAP = 0.002, 0.15
+
+
+@dataclass(frozen=True)
+class BetweenCurves:
+    """What the curves' means of a covariate explain, beyond its values in the rows.
+
+    The GP can absorb the differences between curves, so a term is fitted mostly to the changes
+    within them (Mundlak, 1978).
+    """
+
+    column: Hashable
+    p: float
+    size: float
+
+    @property
+    def is_large(self) -> bool:
+        return self.size > _LEAST_GAP
+
+    @property
+    def is_clear(self) -> bool:
+        return self.is_large and self.p < BETWEEN_LEVEL
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"the effect of {self.column!r} between curves differs from that within them, by about "
+            f"{self.size:.2f} times eta's scale"
+        )
+
+    @property
+    def remedy(self) -> str:
+        return (
+            f"The model blends the two. If {self.column!r} acts with a delay or builds up, add "
+            f"ff({quoted(self.column)}) or a long enough lagged() to the formula. Otherwise add a "
+            "column with each curve's mean of it, which leaves its own term the effect within "
+            "curves."
+        )
+
+
+def _means_of_moving_covariates(
+    problem: Problem, columns: Sequence[Hashable]
+) -> dict[Hashable, Floats]:
+    """For each numeric covariate that varies both within and between curves, each curve's mean.
+
+    The course that all curves share is taken out first, so that dropout does not pass for a level.
+    """
+    spec, curve = problem.spec, problem.rows.curve
+    skipped = [spec.time, *spec.formula.sources([*spec.terms["ff"], *filter(None, [spec.offset])])]
+    counts, found = np.maximum(np.bincount(curve), 1), {}
+    for column in columns:
+        if column in skipped or not is_numeric_dtype(series := problem.table.frame[column]):
+            continue
+        x = series.to_numpy(float, na_value=np.nan)[problem.obs]
+        if not np.isfinite(x).all() or not (least := _LEAST_SHARE * x.var()):
+            continue
+        if np.var(x - (np.bincount(curve, x) / counts)[curve]) < least:
+            continue
+        basis = problem.structure.spline(problem.rows.time)
+        x = x - basis @ np.linalg.lstsq(basis.T @ basis, basis.T @ x)[0]
+        means = np.bincount(curve, x) / counts
+        if min(means[curve].var(), np.var(x - means[curve])) > least:
+            found[column] = means
+    return found
+
+
+def between_curves(
+    problem: Problem, columns: Sequence[Hashable], own_curves: Callable[[], OwnCurves]
+) -> list[BetweenCurves]:
+    """For each of these columns that moves, the clearest first. Only those need `own_curves`."""
+    if problem.is_distributed or not (means := _means_of_moving_covariates(problem, columns)):
+        return []
+    cells, found = own_curves().cells.query("is_seen > 0"), []
+    weight = (cells["weight"] / cells["weight"].mean()).to_numpy()
+    departure = cells["departure"].to_numpy() - np.average(cells["departure"], weights=weight)
+    for column, by_curve in means.items():
+        level = by_curve[cells["curve"]]
+        level = level - np.average(level, weights=weight)
+        products = weight * departure * level / np.sqrt(np.mean(weight * level**2) + 1e-300)
+        p = min(len(means) * block_test(products, cells["block"].to_numpy())[1], 1.0)
+        found.append(BetweenCurves(column, p, abs(products.mean()) / problem.structure.scale))
+    return sorted(found, key=lambda own: (not own.is_large, own.p))
