@@ -60,6 +60,12 @@ def fit(mean: str, table: pd.DataFrame, family: str, **arguments: Any) -> gg.Fit
     return gg.fit(f"y ~ {mean}", table, **terms, **arguments)
 
 
+def with_components(table: pd.DataFrame) -> dict[str, Any]:
+    """What `diagnose` advises where the default kernel misses a shape."""
+    model = gg.GGPFR.from_formula("y ~ 1", table, time="t", curve="id", family="gaussian")
+    return {"kernel": model.kernel + K.PrincipalComponents(3), "variance_by": ["t"]}
+
+
 def forecasts() -> None:
     """Every fifth curve is held out: all of it, or the rest of it."""
     rows = []
@@ -67,7 +73,7 @@ def forecasts() -> None:
         table = tables()[name]
         is_new = table["id"] % 5 == 0
         is_held = is_new if start is None else is_new & (table["t"] >= start)
-        kernel = {} if start is None else {"kernel": K.PrincipalComponents(3) + K.Matern12()}
+        kernel = {} if start is None else with_components(table)
         observed, held = None if start is None else table[is_new & ~is_held], table[is_held]
         ours = fit(mean, table[~is_new], family, **kernel).predict(held, observed=observed)
         theirs = by_peer(peer, table.assign(held=1 * is_held))
