@@ -109,6 +109,24 @@ def test_rows_without_their_history_are_not_predicted(fits):
     assert found["mean"].isna().tolist() == [True] * 4 + [False] * 16
 
 
+def test_an_input_is_not_extrapolated_beyond_the_last_time(fits):
+    future = pd.DataFrame({"id": 0, "t": [20, 21], "x": np.nan})
+    with pytest.raises(gg.DataError, match="not known far enough"):
+        fits["lagged(x, 4)"].predict(future)
+
+
+def test_rival_values_at_one_time_are_warned_of(fits):
+    with pytest.warns(gg.DataWarning, match="same curve and time"):
+        fits["lagged(x, 4)"].predict(pd.DataFrame({"id": 0, "t": 10, "x": [-1.0, 1.0]}))
+
+
+@pytest.mark.filterwarnings("ignore::ggpfr_pm.DataWarning")
+def test_missing_rows_do_not_dilute_the_effect_of_a_rough_input():
+    data = simulate("lagged(x, 4)").sample(frac=0.75, random_state=0)
+    total = recommended("y ~ lagged(x, 4)", data).terms().loc["lagged(x, 4)"]
+    assert total["lower"] < LAG_EFFECTS.sum() < total["upper"]
+
+
 def test_half_an_input_curve_is_refused(fits):
     half = simulate("ff(x)", seed=1).query("id == 0 and t < 10").assign(id=-1)
     with pytest.raises(gg.DataError, match="ff"):

@@ -14,7 +14,7 @@ from ggpfr_pm.data.grouping import Groups
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import empty_rows
 from ggpfr_pm.data.weights import check_constant, read_weights
-from ggpfr_pm.data.windows import Windows, check_known
+from ggpfr_pm.data.windows import Windows, check_known, warn_of_ties
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 from ggpfr_pm.support.errors import DataError
 from ggpfr_pm.support.limits import require_memory
@@ -136,10 +136,12 @@ class Encoder:
         columns, formula = self.spec.coded_as("curves"), self.spec.formula
         wanted = {name: own for name, own in formula.expressions.items() if name in columns}
         derived = replace(formula, expressions=wanted).derive(frame)
-        time = self.time.read(frame[self.spec.time]) if time is None else time
-        return {
-            c: InputCurve.of(curve, time, self.codings[c].design(derived[c])[0]) for c in columns
-        }
+        values = {column: self.codings[column].design(derived[column])[0] for column in columns}
+        if time is None:
+            time = self.time.read(frame[self.spec.time])
+            for column, own in values.items():
+                warn_of_ties(column, curve, time, own)
+        return {column: InputCurve.of(curve, time, own) for column, own in values.items()}
 
     def encode_unlabelled(
         self, frame: pd.DataFrame, members: Ints, inputs: Mapping[Hashable, InputCurve]

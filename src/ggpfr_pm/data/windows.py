@@ -59,8 +59,26 @@ class Windows:
         windows = self.by_term.get(argument, ())
         return [(own, own.read(self.known[own.column], curve, time)) for own in windows]
 
+    def filled(self, column: Hashable, curve: Ints, time: Floats) -> Floats:
+        """The column at these times, across any gap, and with its end values held."""
+        sampling = next(window.sampling for window in self if window.column == column)
+        return self.known[column].at(curve, time, np.inf, np.inf, sampling)
+
     def times_needed(self, times: Floats) -> Floats:
         return np.unique(np.concatenate([window.times_needed(times) for window in self]))
+
+
+def warn_of_ties(column: Hashable, curve: Ints, time: Floats, value: Floats) -> None:
+    points = (
+        pd.DataFrame({"curve": curve, "time": time, "value": value}).dropna().query("curve >= 0")
+    )
+    if count := points.drop_duplicates().duplicated(["curve", "time"]).sum():
+        warn(
+            f"In {count:,} of the rows {column!r} differs from another row of the same curve and "
+            "time. lagged() and ff() read one value there, their mean. To compare several values, "
+            "give each its own curve label, with its earlier rows, or use contrast().",
+            DataWarning,
+        )
 
 
 def check_known(

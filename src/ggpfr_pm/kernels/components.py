@@ -56,6 +56,7 @@ class PrincipalComponents(Kernel):
     Parameters
     ----------
     n : int
+        At most 12.
     name : str, optional
         The prefix of its parameters' names.
     """

@@ -1,9 +1,12 @@
 """A column read as a curve over time, so that a row's mean can depend on its values at other times.
 
-Between a curve's rows the column runs straight. Across a long gap, or far beyond the first and the
-last row, it is not known. The limits are part of the file format.
+Between a curve's rows the column runs straight. Where rows are missing it sags toward the curve's
+mean, as its autocorrelation suggests: a straight line would overstate a rough column's values
+there, and so dilute its effect. Across a long gap, or far beyond the first and the last row, it is
+not known. The limits are part of the file format.
 """
 
+import functools
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Self
@@ -18,6 +21,8 @@ ROUNDING = 0.1
 # A gap is usual up to so many median steps, or so many interquartile ranges more than one. The
 # longest of 100,000 steps between random times is about that long.
 _USUAL_STEPS, _USUAL_RANGES = 3.0, 10.0
+# A row is missing from a gap of so many median steps.
+_MISSING_STEPS = 1.5
 MOST_NODES = 1000
 """Of a window. Its dozen splines could not follow more."""
 _SLAB_ENTRIES = 1_000_000
@@ -56,7 +61,15 @@ class InputCurve:
         """Between neighbouring times of a curve."""
         return np.diff(self.time)[np.diff(self.curve) == 0]
 
-    def at(self, curve: Ints, time: Floats, longest_gap: float, reach: float) -> Floats:
+    @functools.cached_property
+    def curve_means(self) -> Floats:
+        """For each value, the mean of its curve."""
+        curve = np.unique(self.curve, return_inverse=True)[1]
+        return (np.bincount(curve, self.value) / np.bincount(curve))[curve]
+
+    def at(
+        self, curve: Ints, time: Floats, longest_gap: float, reach: float, sampling: "Sampling"
+    ) -> Floats:
         """NaN where it is not known. Within `reach` of a row, that row's value will do."""
         if not len(self.time):
             return np.full(np.broadcast(curve, time).shape, np.nan)
@@ -66,9 +79,11 @@ class InputCurve:
         after = np.searchsorted(keys, 2.0 * curve + np.clip((time - low) / width, 0, 1))
         before, after = (np.minimum(np.maximum(i, first), end - 1) for i in (after - 1, after))
         since, until = time - self.time[before], self.time[after] - time
-        is_bridged = (after > before) & (since + until <= longest_gap * (1 + 1e-9))
-        share = np.where(is_bridged, since / np.where(is_bridged, since + until, 1), since > until)
-        values = (1 - share) * self.value[before] + share * self.value[after]
+        is_bridged = (np.minimum(since, until) > 0) & (since + until <= longest_gap * (1 + 1e-9))
+        nearest = self.value[np.where(np.abs(since) > np.abs(until), after, before)]
+        mean, (first_share, last_share) = self.curve_means[before], sampling.shares(since, until)
+        bridge = first_share * (self.value[before] - mean) + last_share * (self.value[after] - mean)
+        values = np.where(is_bridged, mean + bridge, nearest)
         is_near = np.minimum(np.abs(since), np.abs(until)) <= reach * (1 + 1e-9)
         return np.where((end > first) & (is_bridged | is_near), values, np.nan)
 
@@ -88,11 +103,28 @@ class Sampling:
     step_range: float
     """The steps' interquartile range."""
     sd: float
+    decay: float
+    """Minus the log of the correlation of values within a curve that are a unit of time apart."""
 
     @classmethod
     def of(cls, known: InputCurve) -> Self:
         low, step, high = np.quantile(known.steps, [0.25, 0.5, 0.75])
-        return cls(known.time.min(), known.time.max(), step, high - low, float(known.value.std()))
+        changes = np.diff(known.value)[np.diff(known.curve) == 0]
+        roughness = np.mean(changes[known.steps < _MISSING_STEPS * step] ** 2)
+        correlation = 1 - roughness / (2 * np.var(known.value - known.curve_means))
+        decay = -np.log(np.clip(correlation, 0.01, 1 - 1e-6)) / step
+        ends = known.time.min(), known.time.max()
+        return cls(*ends, step, high - low, float(known.value.std()), decay)
+
+    def shares(self, since: Floats, until: Floats) -> Floats:
+        """Of the values at the two ends of a gap, as in a bridge of an autoregressive process."""
+        sides = np.maximum([until, since], 1e-12 * self.step)
+        gap = sides.sum(axis=0)
+        rate = np.where(gap > _MISSING_STEPS * self.step, self.decay, 1e-12 / self.step)
+        # It is sinh(rate side) / sinh(rate gap), which would overflow as it stands.
+        return (
+            np.exp(rate * (sides - gap)) * np.expm1(-2 * rate * sides) / np.expm1(-2 * rate * gap)
+        )
 
     @property
     def is_regular(self) -> bool:
@@ -128,7 +160,7 @@ class Window:
         sums, step = np.empty((len(weights), len(curve))), _SLAB_ENTRIES // len(self.nodes)
         for part in (slice(first, first + step) for first in range(0, len(curve), step)):
             times = time[part] - self.nodes[:, None] if self.is_lagged else self.nodes[:, None]
-            values = known.at(curve[None, part], times, self.longest_gap, self.reach)
+            values = known.at(curve[None, part], times, self.longest_gap, self.reach, self.sampling)
             sums[:, part] = np.where(np.isnan(values).any(axis=0), np.nan, weights @ values)
         return sums if self.is_lagged else sums[:, place]
 

@@ -30,6 +30,8 @@ _LEAST_EFFECT = 0.05
 _SHAPE_SPLINES, _CURVES_A_SPLINE = 14, 3
 # The ratio of a shape's variance to the model's from which forecasts gain from a component.
 _LEAST_RATIO = 2.0
+# Among few curves chance alone gives large ratios, and heavy tails up to so many times those.
+_LEAST_OVER_CHANCE = 1.5
 # Curves beyond this quantile of the scores' size are shrunk to it, so that a few cannot decide.
 _TRIMMED = 0.95
 # The Tracy-Widom law is close to a gamma of this shape and scale, less this shift (Chiani, 2014).
@@ -130,7 +132,13 @@ def shared_effect_of_inputs(result: Inference) -> Finding:
 
 def effect_between_curves(result: Inference) -> Finding:
     if not result._between_curves:
-        return Finding(np.nan, np.nan, False, "no covariate varies within and between curves", "")
+        return Finding(
+            np.nan,
+            np.nan,
+            False,
+            "no covariate without an ff() varies within and between curves",
+            "",
+        )
     own = result._between_curves[0]
     return Finding(own.size, own.p, own.is_large, own.finding, own.remedy, BETWEEN_LEVEL)
 
@@ -160,7 +168,8 @@ def _shape_remedy(result: Inference) -> str:
     problem = result._problem
     kernels = [leaf.kernel for leaf in problem.structure.kernel.leaves]
     if any(isinstance(kernel, PrincipalComponents) for kernel in kernels):
-        return "Raise the n of PrincipalComponents, or add gg.kernels.Matern12() to it."
+        rough = ", or add gg.kernels.Matern12() to it" * (len(kernels) == 1)
+        return f"Raise the n of PrincipalComponents{rough}."
     kept = f", variance_by={problem.variance_by!r}" * bool(problem.variance_by)
     given = "fit.model.kernel + " * bool(kernels)
     return (
@@ -191,4 +200,6 @@ def missed_shape(result: Inference) -> Finding:
     finding = (
         f"along one shape over time, curves vary {ratio:.2f} times as much as the kernel implies"
     )
-    return Finding(ratio, p, ratio > _LEAST_RATIO, finding, _shape_remedy(result))
+    by_chance = (1 + np.sqrt(len(white) / white.shape[1])) ** 2
+    is_large = ratio > max(_LEAST_RATIO, _LEAST_OVER_CHANCE * by_chance)
+    return Finding(ratio, p, is_large, finding, _shape_remedy(result))

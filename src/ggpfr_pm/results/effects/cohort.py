@@ -103,7 +103,7 @@ def _filled_rows(problem: Problem, columns: list[Hashable]) -> tuple[pd.DataFram
     frame, curve, time = frame.iloc[index][columns], curve[index], time[index]
     filled = frame.groupby(curve).ffill().groupby(curve).bfill()
     for column in _measured_inputs(problem, columns):
-        filled[column] = encoder.windows.known[column].at(curve, time, np.inf, np.inf)
+        filled[column] = encoder.windows.filled(column, curve, time)
     return filled, curve, time
 
 
