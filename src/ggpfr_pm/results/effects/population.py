@@ -5,7 +5,7 @@ is averaged over a cohort.
 """
 
 import itertools
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from ggpfr_pm.families.base import Family
 from ggpfr_pm.families.binomial import Probability
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.prior import RowPrior
+from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.effects.cohort import Cohort
 from ggpfr_pm.support.arrays import Floats, Values
@@ -27,6 +28,8 @@ from ggpfr_pm.support.rows import Rows
 _SLAB_CELLS = 100_000
 # Past so many, a table over the mean and so many sds is quicker than quadrature in each.
 _MOST_DIRECT_CELLS, _SD_NODES = 1000, 7
+# Of the differences in `tangent`.
+_STEP = 1e-4
 
 
 class Population:
@@ -85,16 +88,48 @@ class Population:
             parts["noise"] = likelihood.noise_in_eta(self._prior.mean(values))
         return {name: self._per_time(part[None])[0] for name, part in parts.items()}
 
-    def __call__(self, values: Values) -> Floats:
-        structure, mean = self._structure, self._prior.mean(values)
-        variance = self._prior.variance(values)
-        variance += sum(term.population_variance(values) for term in structure.terms)
-        needs_quadrature = is_probability(structure.family) or structure.family.link == "softplus"
+    def _variance(self, values: Values) -> Floats:
+        of_crossed = sum(term.population_variance(values) for term in self._structure.terms)
+        return self._prior.variance(values) + of_crossed
+
+    def _cells(self, mean: Floats, variance: Floats, values: Values) -> Floats:
+        family = self._structure.family
+        needs_quadrature = is_probability(family) or family.link == "softplus"
         if needs_quadrature and len(mean) > _MOST_DIRECT_CELLS:
-            cells = self._interpolated(mean, np.sqrt(variance), values)
+            return self._interpolated(mean, np.sqrt(variance), values)
+        return self._expectation(mean, variance, self._neutral_rows, values)
+
+    def __call__(self, values: Values) -> Floats:
+        return self._per_time(self._cells(self._prior.mean(values), self._variance(values), values))
+
+    def tangent(self, space: Space, point: Floats) -> Callable[[Values], Floats]:
+        """The same to first order about this point, which needs few evaluations of the link."""
+        structure, centre = self._structure, space.values(point)
+        mean, variance = self._prior.mean(centre), self._variance(centre)
+        cells, step = self._cells(mean, variance, centre), _STEP * min(structure.scale, 1.0)
+        by_mean = by_variance = np.ones((1, 1))
+        if structure.family.link == "identity":
+            by_variance = 0 * by_mean
         else:
-            cells = self._expectation(mean, variance, self._neutral_rows, values)
-        return self._per_time(cells)
+            by_mean = (self._cells(mean + step, variance, centre) - cells) / step
+            by_variance = (self._cells(mean, variance + step, centre) - cells) / step
+        of_family = space.where(lambda p: p.name in structure.family_parameters)
+        moves = space.where(lambda p: p.role != "coefficient")
+        here, slopes = self._per_time(cells), []
+        for entry in np.flatnonzero(moves):
+            moved = space.values(point + _STEP * (np.arange(len(point)) == entry))
+            if of_family[entry]:
+                change = self._cells(mean, variance, moved) - cells
+            else:
+                change = by_variance * (self._variance(moved) - variance)
+            slopes.append(self._per_time(change) / _STEP)
+        by_point = np.reshape(slopes, (len(slopes), *here.shape))
+
+        def linear(values: Values) -> Floats:
+            shift = self._per_time(by_mean * (self._prior.mean(values) - mean))
+            return here + shift + np.tensordot((space.point(values) - point)[moves], by_point, 1)
+
+        return linear
 
 
 def populations(
