@@ -177,6 +177,16 @@ class Search:
             best = self.maximise(method, coordinates.of(point), curvature)
         return replace(best, converged=False)
 
+    def _revived(self, best: Optimum) -> Optimum:
+        """Before their correction has settled, crossed effects can push another variance to zero,
+        where it has no slope to return by. So such a variance gets a second start."""
+        is_collapsed = self.coordinates.is_variance & (best.point < _COLLAPSED_VARIANCE)
+        if not (self.space.random_effects and is_collapsed.any() and best.converged):
+            return best
+        start = replace(best, point=np.where(is_collapsed, _REVIVED_VARIANCE, best.point))
+        found = self._smoothed(LAPLACE, start)
+        return best if found is start else found
+
     def _best_of(self, trials: Iterable[Floats]) -> Floats:
         return max(trials, key=lambda trial: self.evaluate(LAPLACE, trial)[0].value)
 
@@ -219,7 +229,7 @@ class Search:
         best_start, first = self._first_search()
         if has_fallback and self.objective.is_log_concave and self.is_false(first):
             return best_start, first
-        best = first = self._smoothed(LAPLACE, first)
+        best = first = self._revived(self._smoothed(LAPLACE, first))
         if self._max_iterations <= _FEWEST_ITERATIONS_TO_RESTART or best.is_jagged:
             return best_start, best
         for start in other_starts(self.objective, self.coordinates, self._kernel, best):
