@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from scipy.optimize import minimize
-from support import K, model, uncompiled_nuts
+from support import K, model, table, uncompiled_nuts
 
 import ggpfr_pm as gg
 
@@ -153,3 +153,19 @@ def test_too_many_levels_are_refused():
     )
     with pytest.raises(gg.TooLargeError, match=r"1,500 levels in all.*'day'"):
         model(data.assign(day=data["y"] % 1500), "poisson", crossed="day")
+
+
+def test_an_intercept_for_each_row_is_named_as_white_noise():
+    data = table("poisson", 20).assign(row=lambda own: own.index)
+    with pytest.warns(gg.SlowFitWarning, match="White"):
+        model(data, "poisson", kernel=K.Constant(), crossed="row").fit()
+
+
+@pytest.mark.filterwarnings("ignore::ggpfr_pm.SlowFitWarning")
+def test_white_noise_is_that_model_where_both_are_exact():
+    data = table("gaussian", 20).assign(row=lambda own: own.index)
+    forms = {"kernel": K.Constant(), "crossed": "row"}, {"kernel": K.Constant() + K.White()}
+    crossed, white = (
+        model(data, "gaussian", priors={"sigma": 0.3}, **form).fit(estimate="ml") for form in forms
+    )
+    assert crossed.log_likelihood == pytest.approx(white.log_likelihood, abs=0.02)

@@ -5,7 +5,11 @@ import math
 from dataclasses import dataclass
 
 from ggpfr_pm.estimation.estimate import Estimate
-from ggpfr_pm.estimation.faults.slowness import RankWatch, warn_of_rough_clusters
+from ggpfr_pm.estimation.faults.slowness import (
+    RankWatch,
+    warn_of_levels_of_one_row,
+    warn_of_rough_clusters,
+)
 from ggpfr_pm.estimation.methods.ladder import Ladder
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.search import Search
@@ -52,6 +56,7 @@ def estimate_parameters(
         watch = RankWatch(workload.structure.kernel, workload.rows_of_curve)
         objective = Objective(open_workers(0), space, settings.with_prior, advance, watch)
         warn_of_rough_clusters(objective.workers, workload.structure.cluster_kernel)
+        warn_of_levels_of_one_row(workload.structure, workload.rows_of_curve.sum())
         search = Search(objective, workload.structure, settings.max_iterations)
         if settings.is_automatic and settings.is_exact:
             peak = search.highest_peak(has_fallback=False)[1]

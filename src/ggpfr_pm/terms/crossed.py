@@ -92,6 +92,10 @@ class CrossedTerm(Term):
     def columns(self, rows: Rows) -> LevelColumns:
         return LevelColumns(rows.data[self.argument], self._sizes, self.penalty.variance.name)
 
+    @property
+    def n_levels(self) -> dict[str, int]:
+        return dict(zip(self._names, self._sizes.tolist(), strict=True))
+
     def printed(self) -> list[str]:
         return [f"(1 | {name})" for name in self._names]
 

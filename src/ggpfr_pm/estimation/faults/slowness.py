@@ -1,8 +1,9 @@
-"""Warn, before the work is done, that long curves need a factor of high rank."""
+"""Warn, before the work is done, of a model that is needlessly slow."""
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
+from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.kernels.base import Pairs
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.parallel.workers import WarmChunk, Workers
@@ -42,6 +43,20 @@ def warn_of_rough_clusters(workers: Workers, kernel: BoundKernel) -> None:
             "use a smooth one, such as SquaredExponential().",
             SlowFitWarning,
         )
+
+
+def warn_of_levels_of_one_row(structure: Structure, n_rows: int) -> None:
+    """A crossed intercept for each row is white noise, at the cost of a coefficient for each."""
+    for column, size in structure.crossed.n_levels.items() if structure.crossed else ():
+        if size >= n_rows > _HIGH_RANK:
+            remedy = "Write gg.kernels.White() in the kernel instead, which is the same model."
+            if structure.family._noise:
+                remedy = "The family has a parameter for such noise already, so leave the term out."
+            warn(
+                f"This fit will be slow: {column!r} has a level for each row, so its intercepts "
+                f"are noise in the rows. {remedy}",
+                SlowFitWarning,
+            )
 
 
 class RankWatch:
