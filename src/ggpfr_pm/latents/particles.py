@@ -80,12 +80,16 @@ def _smoothed(epochs: list[_Epoch]) -> Floats:
 
 
 class Particles:
-    """The exact posterior of a chunk, as a `Sample` from `draws` particles."""
+    """The exact posterior of a chunk, as a `Sample` from `draws` particles.
+
+    Given a number of `paths`, it serves only to `resample` those.
+    """
 
     def __init__(
         self, gaussian: Approximation, stages: Stages, draws: int, seed: int, paths: int = 0
     ) -> None:
         chunk, self.gaussian, self._seed = gaussian.latent.chunk, gaussian, seed
+        has_marginals = not paths
         kept, paths = max(draws // 4, min(draws, 128)), paths or min(max(draws // 8, 16), 128)
         self.shift, self._paths = np.empty((len(chunk), kept)), np.empty((len(chunk), paths))
         self.weights = np.full((chunk.n_blocks, kept), 1 / kept)
@@ -99,7 +103,8 @@ class Particles:
             rng = np.random.default_rng([seed, chunk.block_id[block]])
             epochs, v, log_mean = _filter(gaussian, stages, range(*own), draws, rng)
             self.log_z[block] += log_mean
-            self._keep_marginals(block, epochs, rng)
+            if has_marginals:
+                self._keep_marginals(block, epochs, rng)
             chosen = rng.permutation(systematic(epochs[-1].weights, paths, rng))
             shared[block] = v[:, chosen]
             for i, epoch in enumerate(reversed(epochs)):

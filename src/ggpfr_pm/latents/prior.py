@@ -14,7 +14,10 @@ class RowPrior:
     def __init__(self, structure: Structure, rows: Rows) -> None:
         self._structure, self._rows = structure, rows
         self._columns = [(term.coefficients.name, term.columns(rows)) for term in structure.terms]
-        inputs, which = np.unique(rows.inputs, axis=1, return_inverse=True)
+        # Along an axis, unique() sorts twenty times as slowly.
+        axis = 1 if len(rows.inputs) != 1 else None
+        inputs, which = np.unique(rows.inputs, axis=axis, return_inverse=True)
+        inputs = np.atleast_2d(inputs)
         self._which, kernel, shared = which.ravel(), structure.kernel, structure.cluster_kernel
         self._pairs = kernel.pairs(
             kernel.prepare(inputs), np.arange(inputs.shape[1])[None], slice(None)

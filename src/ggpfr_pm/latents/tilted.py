@@ -83,8 +83,12 @@ def _ratios(
             log_p = latent.likelihood.log_density(eta, index)
             at_mean = log_p[:, len(z) // 2].copy()
             bend = ((stretch**2 - 1) / power - state.precision[index] * own**2) / 2
-            log_p = log_p - np.array([at_mean, state.score[index] * own, bend]).T @ powers
-            ratio = exp(np.clip(log_p if power == 1 else power * log_p, -200, 200))
+            # In place, since these slabs are most of EP's time.
+            log_ratio = np.array([at_mean, state.score[index] * own, bend]).T @ powers
+            np.subtract(log_p, log_ratio, out=log_ratio)
+            if power != 1:
+                log_ratio *= power
+            ratio = exp(log_ratio.clip(-200, 200, out=log_ratio))
             yield index, weights, eta, ratio, power * at_mean + np.log(stretch), stretch
 
 

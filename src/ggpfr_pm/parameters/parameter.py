@@ -116,20 +116,24 @@ def _is_finite(bound: Any) -> bool:
     return math.isfinite(bound) if isinstance(bound, float) else bool(np.isfinite(bound).all())
 
 
-def unconstrain(parameter: Parameter, value: Any) -> Floats:
-    """The inverse of `constrain`: a log for one bound, a logit for two, log gaps if ordered."""
-    flat, lower, upper = np.ravel(value).astype(float), parameter.lower, parameter.upper
+def unconstrain(parameter: Parameter, value: Any, leading: tuple[int, ...] = ()) -> Floats:
+    """The inverse of `constrain`: a log for one bound, a logit for two, log gaps if ordered.
+
+    `leading` is the shape of any first axes of draws.
+    """
+    flat = np.array(value, dtype=float).reshape(*leading, -1)
+    lower, upper = parameter.lower, parameter.upper
     if parameter.ordered:
         return np.log(np.diff(flat))
     if parts := mixed_ranges(parameter):
         for own, part in parts:
-            flat[own] = unconstrain(part, flat[own])
+            flat[..., own] = unconstrain(part, flat[..., own], leading)
         return flat
-    if np.isfinite(lower).all() and np.isfinite(upper).all():
+    if _is_finite(lower) and _is_finite(upper):
         return logit((flat - lower) / (upper - lower))
-    if np.isfinite(lower).all():
+    if _is_finite(lower):
         return np.log(flat - lower)
-    return np.log(upper - flat) if np.isfinite(upper).all() else flat
+    return np.log(upper - flat) if _is_finite(upper) else flat
 
 
 def constrain(parameter: Parameter, free: Floats) -> tuple[Floats, Floats, Floats]:

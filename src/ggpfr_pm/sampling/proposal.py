@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from ggpfr_pm.compiled.elementary import exp
 from ggpfr_pm.support.arrays import Floats
 
 # In sd. Features level off here, so that one far draw cannot throw the later coordinates further.
@@ -89,9 +90,7 @@ class Proposal:
         return 1 + i + min(i, self.n_leading)
 
     def _scale(self, features: Floats, rows: slice | int = slice(None)) -> Floats:
-        return np.exp(
-            np.clip(features @ self.log_scale[rows].T, -_LOG_SCALE_REACH, _LOG_SCALE_REACH)
-        )
+        return exp(np.clip(features @ self.log_scale[rows].T, -_LOG_SCALE_REACH, _LOG_SCALE_REACH))
 
     def draw(self, uniform: Floats, rng: np.random.Generator) -> Floats:
         below = self.left / (self.left + self.right)
@@ -113,9 +112,9 @@ class Proposal:
         features = _features(x, self.n_leading)
         scale = self._scale(features)
         noise = (x - features @ self.centre.T) / scale
-        core = np.exp(-0.5 * (noise / np.where(noise < 0, self.left, self.right)) ** 2)
+        core = exp(-0.5 * (noise / np.where(noise < 0, self.left, self.right)) ** 2)
         core *= 2 * (1 - self.wide_share) / (self.left + self.right)
-        wide = np.exp(-0.5 * (noise / self.wide_sd) ** 2) * (self.wide_share / self.wide_sd)
+        wide = exp(-0.5 * (noise / self.wide_sd) ** 2) * (self.wide_share / self.wide_sd)
         return np.log((core + wide) / scale + 1e-300).sum(axis=1)
 
     def fitted(self, x: Floats, weights: Floats) -> "Proposal":

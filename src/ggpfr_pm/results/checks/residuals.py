@@ -17,6 +17,7 @@ from ggpfr_pm.results.predictions.methods import predict, predict_left_out
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import check_count
 from ggpfr_pm.support.probability import Seed
+from ggpfr_pm.support.rows import Rows
 
 # Ranks among so many replicates reach 3.3 sd. A response that is further out than the second
 # number gets its deviance residual.
@@ -50,6 +51,19 @@ def _deviance_residuals(problem: Problem, values: Values, mean: Floats, sd: Floa
     return np.sign(free_eta - mean) * np.sqrt(2 * np.maximum(free - held, 0.0) * power)
 
 
+def _counts(
+    problem: Problem, rows: Rows, values: Values, mean: Floats, sd: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Of each row's replicates: those below its response, and those equal to it."""
+    likelihood = Likelihood.at(problem.structure, rows, values)
+    if problem.spec.family.response == "binary":
+        ones = np.round(_REPLICATES * likelihood.moments(mean, sd**2)[0])
+        return rows.y * (_REPLICATES - ones), np.where(rows.y == 1, ones, _REPLICATES - ones)
+    normals = ndtri((np.arange(_REPLICATES) + 0.5) / _REPLICATES)
+    replicates, y = likelihood.draw(rng, mean[:, None] + sd[:, None] * normals), rows.y[:, None]
+    return np.count_nonzero(replicates < y, axis=1), np.count_nonzero(replicates == y, axis=1)
+
+
 @dataclass(frozen=True)
 class Residuals:
     """Randomised quantile residuals: each response's rank among its replicates, as a normal score.
@@ -80,9 +94,7 @@ class Residuals:
             np.isin(index, kept), 1.0, max(len(rest) / (_MOST_POINTS - _FARTHEST), 1.0)
         )
         rows, deviance, far = problem.rows.take(index), far, far[index]
-        eta = mean[index] + sd[index] * rng.standard_normal((_REPLICATES, len(rows)))
-        replicates = Likelihood.at(problem.structure, rows, values).draw(rng, eta.T).T
-        below, tied = np.sum(replicates < rows.y, axis=0), np.sum(replicates == rows.y, axis=0)
+        below, tied = _counts(problem, rows, values, mean[index], sd[index], rng)
         # A censored response ties with every replicate beyond its limit.
         tied = np.select([rows.censored < 0, rows.censored > 0], [below, _REPLICATES - below], tied)
         below = np.where(rows.censored < 0, 0, below)

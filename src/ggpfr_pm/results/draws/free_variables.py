@@ -161,7 +161,7 @@ def _parameters(
         elif density:
             value, terms = flat[:, p.ordered :], np.array([density.terms(row) for row in flat])
         else:
-            value = np.array([unconstrain(p, row) for row in flat])
+            value = unconstrain(p, flat, (len(flat),))
             mean, sd = space.centre[entries], space.spread[entries]
             terms = -0.5 * ((value - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
             if name == p.name:

@@ -8,6 +8,7 @@ from ggpfr_pm.blocks.chunks import make_chunks
 from ggpfr_pm.estimation.faults.warnings import missed_modes
 from ggpfr_pm.latents import conditional
 from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.importance import MOST_DIMENSIONS
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.modes import count_missed
 from ggpfr_pm.latents.over_draws import Batch, ChunksOverDraws, Draws, count_of
@@ -75,7 +76,10 @@ def draw_latents(
         return [np.moveaxis(x, -1, 0) if is_fixed else batch.rows(x[..., 0]) for x in parts]
 
     width = max(method.draws, per_solve * (4 if method.is_sampled else 1))
-    with Threads() as threads:
+    # A filter of few particles makes calls so short that threads would only wait for each other.
+    is_long = problem.summary.rows_of_curve.max() > MOST_DIMENSIONS
+    is_filtered = method.is_sampled and is_long and problem.structure.kernel.markov is not None
+    with Threads(1 if is_filtered and not is_fixed else None) as threads:
         chunks = make_chunks(problem.structure, problem.rows, width)
         repeated = ChunksOverDraws(threads, chunks, method, _centre(draws), lambda _: not is_fixed)
         distinct = {name: values[:1] for name, values in draws.items()} if is_fixed else draws
