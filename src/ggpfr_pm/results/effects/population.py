@@ -111,7 +111,8 @@ class Population:
         if structure.family.link == "identity":
             by_variance = 0 * by_mean
         else:
-            by_mean = (self._cells(mean + step, variance, centre) - cells) / step
+            above, below = (self._cells(mean + x, variance, centre) for x in (step, -step))
+            by_mean = (above - below) / (2 * step)
             by_variance = (self._cells(mean, variance + step, centre) - cells) / step
         of_family = space.where(lambda p: p.name in structure.family_parameters)
         moves = space.where(lambda p: p.role != "coefficient")
