@@ -128,7 +128,11 @@ class Population:
 
         def linear(values: Values) -> Floats:
             shift = self._per_time(by_mean * (self._prior.mean(values) - mean))
-            return here + shift + np.tensordot((space.point(values) - point)[moves], by_point, 1)
+            shift += np.tensordot((space.point(values) - point)[moves], by_point, 1)
+            if structure.family.link == "log":
+                # Linear in logs, so that a rate ratio is exactly its coefficient's.
+                return here * np.exp(shift / np.maximum(here, 1e-300))
+            return here + shift
 
         return linear
 
