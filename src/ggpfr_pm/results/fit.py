@@ -17,6 +17,7 @@ from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.over_draws import Draws
 from ggpfr_pm.parallel.dask_workers import Client
+from ggpfr_pm.parallel.threads import with_serial_blas
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.problem.description import bic_caveat, describe
 from ggpfr_pm.results.checks.approximation import Check, exact_check, run_check
@@ -63,6 +64,7 @@ class Outcome:
     intervals: str = "model"
 
 
+@with_serial_blas
 class Fit(Result[Model]):
     """Point estimates of the parameters and the latents' posterior, from `GGPFR.fit`."""
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ggpfr_pm.parallel.threads import with_serial_blas
 from ggpfr_pm.parameters.parameter import typical_value
 from ggpfr_pm.problem.description import describe
 from ggpfr_pm.results.draws.free_variables import pymc_groups
@@ -37,6 +38,7 @@ _PROBES = 30
 _MOST_LAPLACE_ERROR = 0.5
 
 
+@with_serial_blas
 class Posterior(Result[Model]):
     """Draws of the parameters and the latents, from `GGPFR.sample` or `Fit.posterior`."""
 

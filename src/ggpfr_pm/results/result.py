@@ -8,6 +8,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import pandas as pd
 import xarray as xr
 
+from ggpfr_pm.parallel.threads import with_serial_blas
 from ggpfr_pm.parameters.parameter import element_names
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
@@ -39,6 +40,7 @@ Model = TypeVar("Model", bound=HasProblem)
 """`GGPFR`, which lies above this layer."""
 
 
+@with_serial_blas
 class Result(Inference, Displayed, Generic[Model]):
     """Each question is a function of an `Inference` in the file of its subject, listed here."""
 
