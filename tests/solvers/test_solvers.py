@@ -60,6 +60,18 @@ def test_short_curves_get_the_same_from_their_dense_matrices(name, clusters, mon
     np.testing.assert_allclose(ours[1], other[1], atol=1e-6)
 
 
+def test_long_rough_curves_of_two_inputs_share_their_lanes(monkeypatch):
+    kernel = K.Constant() + K.Matern32() + K.Matern12("t")
+    own = model(
+        table("poisson", 9, 240, one_grid=True), "poisson", kernel=kernel, inputs=["t", "x"]
+    )
+    structure, rows = own._problem.structure, own._problem.rows
+    assert any(chunk.suits_lanes for chunk in chunks.make_chunks(structure, rows))
+    ours, other = by_both(lambda: marginal(own, some_point(own)), monkeypatch)
+    assert ours[0] == pytest.approx(other[0], abs=1e-6)
+    np.testing.assert_allclose(ours[1], other[1], atol=1e-5)
+
+
 def test_the_gradient_equals_finite_differences():
     kernel = KERNELS["5/2 with a slope and noise"]
     own = model(long_table(), "poisson", kernel=kernel, inputs=["t", "x"], **CLUSTERS)
@@ -139,8 +151,9 @@ class Rougher(K.Matern32):
     [
         (K.Matern12("t"), 60, StateSpaceSolver),
         (K.Matern12("t"), 10, DualSolver),
-        (K.Matern12(), 90, LowRankSolver),
-        (K.Matern12("t") + K.Matern12("x"), 90, LowRankSolver),
+        (K.Matern12(), 90, DualSolver),
+        (K.Matern12(), 410, LowRankSolver),
+        (K.Matern12("t") + K.Matern12("x"), 410, LowRankSolver),
         (K.Matern12("t") * K.Linear("t"), 60, LowRankSolver),
         (K.Constant() + K.Linear(), 60, LowRankSolver),
         (Rougher("t"), 60, LowRankSolver),

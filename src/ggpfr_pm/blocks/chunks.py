@@ -16,6 +16,7 @@ from ggpfr_pm.blocks.grids import ClusterGrids, Gaps, Grids
 from ggpfr_pm.blocks.lanes import Lanes
 from ggpfr_pm.blocks.runs import ranges, run_starts
 from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.compiled.simd import GROUP
 from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.limits import require_memory
@@ -29,6 +30,9 @@ _SMOOTH_RANK = 32
 # Past so many points a Kalman filter is cheaper than a factor of full rank.
 _LONGEST_FACTOR = 24
 _LONGEST_MATRIX, _LONGEST_SMOOTH_MATRIX, _LONGEST_STRAIGHT_MATRIX = 80, 48, 16
+# Longer rough curves are still cheaper as matrices if they fill the lanes of a vector: if the work
+# of all is so many times that of the longest.
+_LONGEST_SHARED_MATRIX, _LEAST_SHARED_WORK = 400, 2.5
 
 
 class Chunk:
@@ -111,7 +115,9 @@ class Chunk:
         kernel = self.structure.kernel
         if not (kernel.is_compiled and kernel.leaves and self.observed is None):
             return False
-        longest = _LONGEST_SMOOTH_MATRIX if kernel.smooth else _LONGEST_MATRIX
+        work = np.sum((self.curve_size / self.curve_size.max()) ** 3)
+        longest = _LONGEST_SHARED_MATRIX if work >= _LEAST_SHARED_WORK else _LONGEST_MATRIX
+        longest = _LONGEST_SMOOTH_MATRIX if kernel.smooth else longest
         bends = any(leaf.parameters for leaf in kernel.leaves)
         return bool(self.curve_size.max() <= (longest if bends else _LONGEST_STRAIGHT_MATRIX))
 
@@ -241,6 +247,10 @@ def plan(
     count = 1
     if reached[-1] > (_LEAST_ENTRIES_TO_SPLIT if threaded else _CHUNK_ENTRIES):
         count = 2 * int(np.ceil(reached[-1] / (2 * _CHUNK_ENTRIES)))
+    is_matrix = structure.kernel.markov is None and rank.max() > _LONGEST_MATRIX
+    if is_matrix and rank.max() <= _LONGEST_SHARED_MATRIX and not width:
+        # A chunk of fewer curves would leave lanes empty.
+        count = min(count, -(-len(pivots) // GROUP))
     by_size = (reached - entries[by_length] / 2) * count // reached[-1]
     # Nor may one long curve make a chunk of short ones deep.
     deep = np.maximum(rank[by_length], _SMOOTH_RANK)
