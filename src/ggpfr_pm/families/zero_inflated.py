@@ -30,11 +30,6 @@ class _ZeroInflated(Counts):
         psi = Parameter("psi", typical=0.8, spread=1.75, upper=1.0, role="shape")
         return [*self._counts.parameters(response), psi]
 
-    def _zero(self, eta: Floats, **params: Any) -> tuple[Floats, Floats]:
-        """f(0) and p(0)."""
-        own = exp(self._counts.log_density(np.zeros(()), eta, **params))
-        return own, 1 - params["psi"] + params["psi"] * own
-
     def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
         own, psi = self._counts.log_density(y, eta, **params), params["psi"]
         return np.where(y == 0, np.log(1 - psi + psi * exp(np.minimum(own, 0.0))), own)
@@ -43,15 +38,16 @@ class _ZeroInflated(Counts):
         return (y > 0) * (self._counts.log_constant(y, **params) + np.log(params["psi"]))
 
     def _parts(self, y: Floats, eta: Floats, **params: Any) -> tuple[Floats, ...]:
-        """The chance that y came from the counts, and their own three derivatives."""
+        """Eta within bounds, f(0), p(0), and the chance that y came from the counts."""
         if self.link == "log":
             eta = np.where(y == 0, np.minimum(eta, _LARGEST_ETA), eta)
-        own, zero = self._zero(eta, **params)
-        share = np.where(y == 0, params["psi"] * own / zero, 1.0)
-        return share, *self._counts.derivatives(y, eta, **params)
+        own = exp(self._counts.log_density(np.zeros(()), eta, **params))
+        zero = 1 - params["psi"] + params["psi"] * own
+        return eta, own, zero, np.where(y == 0, params["psi"] * own / zero, 1.0)
 
     def derivatives(self, y: Floats, eta: Floats, **params: Any) -> Derivatives:
-        share, score, curvature, slope = self._parts(y, eta, **params)
+        eta, _, _, share = self._parts(y, eta, **params)
+        score, curvature, slope = self._counts.derivatives(y, eta, **params)
         doubt = share * (1 - share) * score
         third = doubt * (3 * curvature - (1 - 2 * share) * score * score)
         return share * score, share * curvature - doubt * score, share * slope + third
@@ -59,16 +55,21 @@ class _ZeroInflated(Counts):
     def parameter_derivatives(
         self, name: str, y: Floats, eta: Floats, order: int, **params: Any
     ) -> Sequence[Floats]:
-        share, score, curvature, _ = self._parts(y, eta, **params)
+        eta, own, zero, share = self._parts(y, eta, **params)
         if name == "psi":
-            own, zero = self._zero(eta, **params)
             by_value = np.where(y == 0, (own - 1) / zero, 1 / params["psi"])
+        else:
+            log_p, *further = self._counts.parameter_derivatives(
+                name, y, eta, 3 if order > 1 else 1, **params
+            )
+            by_value = share * log_p
+        if order == 1:
+            return [by_value]
+        score, curvature, _ = self._counts.derivatives(y, eta, **params)
+        if name == "psi":
             by_share, by_score, by_curvature = (y == 0) * own / zero**2, 0 * score, 0 * score
         else:
-            log_p, by_score, by_curvature = self._counts.parameter_derivatives(
-                name, y, eta, 3, **params
-            )
-            by_value, by_share = share * log_p, share * (1 - share) * log_p
+            by_share, by_score, by_curvature = (1 - share) * by_value, *further
         return (
             by_value,
             by_share * score + share * by_score,

@@ -34,6 +34,8 @@ _HEAVY_TAIL_POWER = 0.25
 _LEAST_LEVERAGE = 0.05
 # Under a vast dispersion, the log density's rounding can move the moments by this much.
 _ROUNDING = 1e-5
+# Of the tolerance. A block's error adds to the others' in a gradient, so it rests well within that.
+_SETTLED_SHARE = 0.2
 
 
 def power_of(latent: LatentModel) -> float:
@@ -139,9 +141,10 @@ def _iterate(latent: LatentModel, sites: Sites) -> Approximation:
     chunk, most = latent.chunk, 2 * latent.accuracy.iterations
     damping, previous = np.ones(chunk.n_blocks), np.zeros((2, len(chunk)))
     retreats, floor, safe = np.zeros(chunk.n_blocks), np.zeros(1), Sites(*previous)
+    known = None
     for sweep in range(1, most + 1):
         state, variance = _proper(latent, sites, safe, retreats)
-        tilted = tilt(state, variance, power_of(latent))
+        tilted = tilt(state, variance, power_of(latent), known)
         change = np.stack([tilted.mean, 1 - tilted.variance])
         noise = 1e-14 * (np.abs(state.eta) / tilted.sd + np.abs(tilted.log_ratio))
         if not latent.likelihood.is_log_concave:
@@ -150,7 +153,8 @@ def _iterate(latent: LatentModel, sites: Sites) -> Approximation:
             floor = chunk.per_row(np.where(retreats > _MOST_RETREATS, 0.0, -np.inf))
             change[1, (state.precision == floor) & (change[1] < 0)] = 0.0
             safe = state.sites
-        error = np.max(np.abs(change) - noise)
+        errors = np.maximum.reduceat(np.abs(change).max(axis=0) - noise, chunk.block_rows[:-1])
+        error = errors.max()
         is_late = sweep > 2 * _MOST_FREE_SWEEPS
         is_hopeless = is_late and error > 0.05 and not latent.likelihood.is_log_concave
         tolerance = max(latent.accuracy.sites, _ROUNDING * is_late)
@@ -164,6 +168,13 @@ def _iterate(latent: LatentModel, sites: Sites) -> Approximation:
         ratio = np.clip(overlap / np.maximum(size, 1e-300), -3.0, 0.3)
         damping, previous = np.clip(damping / (1 - ratio), 0.02, 1.0), change
         sites = _updated_sites(state, tilted, chunk.per_row(damping), floor)
+        if sweep > 1 and (is_settled := errors < _SETTLED_SHARE * tolerance).any():
+            # Most blocks settle long before the last one. Left alone, they need no more quadrature.
+            known = tilted, (rows := chunk.per_row(is_settled))
+            np.copyto(sites.precision, state.precision, where=rows)
+            np.copyto(sites.location, state.sites.location, where=rows)
+        else:
+            known = None
     log_z = state.gaussian_part() + chunk.block_sums(tilted.log_ratio)
     converged = bool(error <= tolerance and np.isfinite(log_z).all())
     return replace(state, log_z=log_z, converged=converged)

@@ -12,7 +12,7 @@ import numpy as np
 from ggpfr_pm.compiled.elementary import exp
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.model import Accuracy
-from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
 # The trapezoid rule converges geometrically once its step in eta resolves the likelihood.
 _STEP_IN_ETA = 0.75
@@ -64,7 +64,7 @@ def _grid(state: Approximation, sd: Floats, power: float) -> tuple[Floats, Float
 
 
 def _ratios(
-    state: Approximation, sd: Floats, power: float
+    state: Approximation, sd: Floats, power: float, skipped: Flags | None = None
 ) -> Iterator[tuple[Ints, Floats, Floats, Floats, Floats, Floats]]:
     """Slabs of rows: their index, weights, eta at the nodes, likelihood / site, its log scale, and
     the nodes' unit in sd. The ratio makes up for a unit other than 1."""
@@ -73,6 +73,8 @@ def _ratios(
     levels = np.ceil(np.nan_to_num(2 * np.log2(needed))).clip(0, 2 * _MOST_DOUBLINGS).astype(int)
     if observed is not None:
         levels[~observed] = -1
+    if skipped is not None:
+        levels[skipped] = -1
     for level in np.flatnonzero(np.bincount(levels + 1)[1:]).tolist():
         z, weights = _nodes(reach, 2 * round(fewest / 2 * 2 ** (level / 2)))
         rows, powers = np.flatnonzero(levels == level), np.array([z**0, z, z * z])
@@ -115,15 +117,28 @@ def _in_closed_form(state: Approximation, sd: Floats) -> Tilted:
     return Tilted(sd, log_p - log_site, shift, np.maximum(spread, 1e-3))
 
 
-def tilt(state: Approximation, variance: Floats, power: float = 1.0) -> Tilted:
-    """Integrate around the current marginal, which at the fixed point has the tilted moments."""
+def tilt(
+    state: Approximation,
+    variance: Floats,
+    power: float = 1.0,
+    known: tuple[Tilted, Flags] | None = None,
+) -> Tilted:
+    """Integrate around the current marginal, which at the fixed point has the tilted moments.
+
+    `known` is an earlier result, and the rows in which it still holds.
+    """
     # A row that the prior pins down still needs a width to be differentiated over.
     floor = 1e-7 / max(state.latent.typical_curvature, 1e-300)
     sd = np.sqrt(np.maximum(variance, min(floor, 1e-4 * state.latent.chunk.structure.scale**2)))
     if state.latent.likelihood.family._is_smoothable:
         return _in_closed_form(state, sd)
-    log_ratio, mean, spread = np.zeros(len(sd)), np.zeros(len(sd)), np.ones(len(sd))
-    for index, weights, _, ratio, log_scale, stretch in _ratios(state, sd, power):
+    earlier, skipped = known or (Tilted(sd, 0.0 * sd, 0.0 * sd, np.ones(len(sd))), None)
+    log_ratio, mean, spread = (
+        power * earlier.log_ratio,
+        earlier.mean.copy(),
+        earlier.variance.copy(),
+    )
+    for index, weights, _, ratio, log_scale, stretch in _ratios(state, sd, power, skipped):
         mass, first, second = (ratio @ weights).T
         first, second = first * stretch, second * stretch**2
         log_ratio[index], mean[index] = log_scale + np.log(mass), first / mass
