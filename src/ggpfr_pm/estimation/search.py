@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -33,6 +33,8 @@ _HOPELESS = 100.0
 # A peak is false if a variance is this far above its typical value, in logs, and Laplace's log Z
 # exceeds EP's there by this much. The first condition spares ordinary fits a pass of EP.
 _HUGE_VARIANCE, _FALSE_EXCESS = 3.0, 5.0
+# Laplace's search has led to the right region if its value is this near to EP's, in each row.
+_NEAR_EP = 0.01
 # At a proper peak, a cold start of the latent modes repeats the objective to within this.
 _SAME_VALUE = 0.02
 # A restart must gain this much, or it has only reached the same peak more exactly.
@@ -149,12 +151,15 @@ class Search:
             patience=patience,
         )
 
-    def _smoothed(self, method: Method, best: Optimum) -> Optimum:
+    def _smoothed(
+        self, method: Method, best: Optimum, is_futile: Callable[[Optimum], bool] = lambda _: False
+    ) -> Optimum:
         """Update the smoothing variances and search again, in turn, until they gain nothing."""
         coordinates, mean = self.coordinates, slice(self.coordinates.n_mean)
         updates = crossed_effects.CorrectionUpdates(self.objective, method)
         for _ in range(_SMOOTHING_ROUNDS * (_CROSSED_SLOWNESS if self.space.random_effects else 1)):
-            if not self.space.penalties or not np.isfinite(best.value) or best.is_jagged:
+            is_lost = not np.isfinite(best.value) or best.is_jagged
+            if not self.space.penalties or is_lost or is_futile(best):
                 return best
             here = coordinates.point(best.point)
             totals = self.objective.totals(here, method, SEARCH, with_scores=True)
@@ -227,9 +232,13 @@ class Search:
             start = pilot.highest_peak(has_fallback)[1].point
             return start, self._smoothed(LAPLACE, self.maximise(LAPLACE, start))
         best_start, first = self._first_search()
-        if has_fallback and self.objective.is_log_concave and self.is_false(first):
+
+        def is_futile(peak: Optimum) -> bool:
+            return has_fallback and self.objective.is_log_concave and self.is_false(peak)
+
+        if is_futile(first := self._smoothed(LAPLACE, first, is_futile)):
             return best_start, first
-        best = first = self._revived(self._smoothed(LAPLACE, first))
+        best = first = self._revived(first)
         if self._max_iterations <= _FEWEST_ITERATIONS_TO_RESTART or best.is_jagged:
             return best_start, best
         for start in other_starts(self.objective, self.coordinates, self._kernel, best):
@@ -263,8 +272,13 @@ class Search:
             return False
         return bool(optimum.value - self.evaluate(EP, optimum.point)[0].value > _FALSE_EXCESS)
 
-    def leave_false_peak(self, start: Floats) -> Optimum:
-        """EP's peak, searched from where Laplace began."""
+    def leave_false_peak(self, start: Floats, peak: Optimum) -> Optimum:
+        """EP's peak, searched from where Laplace began; or ended, if it was nearly right there."""
+        if not self.objective.is_log_concave:
+            here, totals = self.evaluate(EP, peak.point, with_curvature=True)
+            is_near = abs(here.value - peak.value) < _NEAR_EP * totals.n_rows
+            if totals.converged and is_near and here.curvature is not None:
+                return self.refine(replace(peak, curvature=here.curvature), EP)
         start = np.where(self.coordinates.is_variance, np.minimum(start, 0.0), start)
         self.coordinates.hold_smoothing(self.space.centre)
         self.objective.correction = None

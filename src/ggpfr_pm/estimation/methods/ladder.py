@@ -58,13 +58,13 @@ class Ladder:
             if top == LAPLACE:
                 # The fit warns. It keeps Laplace's peak, unless there is no proper one to keep.
                 if search.is_jagged(peak):
-                    peak, method = search.leave_false_peak(start), EP
+                    peak, method = search.leave_false_peak(start, peak), EP
                 return replace(search.finish(peak, method), false_peak=True)
             if self._is_automatic:
                 # A false peak is proof enough against Laplace, so EP's rung needs no trial.
                 self.notes.append(self._describe_false(peak))
                 rungs = rungs[1:]
-            peak, method = search.leave_false_peak(start), EP
+            peak, method = search.leave_false_peak(start, peak), EP
         for better in rungs:
             try:
                 if better.is_sampled and self._reopen is not None:
