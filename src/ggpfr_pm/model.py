@@ -282,7 +282,7 @@ class GGPFR(Displayed):
             intervals,
         )
         state = (predictor, outcome, peak.point, peak.curvature, time.perf_counter() - started)
-        fit = Fit(self, *state, threads=threads, client=client)
+        fit = Fit(self, *state, threads=threads, client=client, progressbar=progressbar)
         for message, category in search_warnings(space, peak, estimate):
             fit._warn(message, category)
         if space.densities and (held := bound_warning(space, problem.space("ml"), peak)):

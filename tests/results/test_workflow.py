@@ -100,3 +100,11 @@ def test_a_container_of_another_model_or_other_data_is_refused(seizures):
     first, second = (model(data).fit() for data in (table(), table().eval("y = 1 - y")))
     with pytest.raises(ValueError, match="different data"):
         gg.compare_posteriors(fit=first, pymc=second.to_idata(5))
+
+
+@pytest.mark.parametrize("shown", [True, False])
+def test_the_wait_for_standard_errors_shows_progress(seizures, shown, monkeypatch, capsys):
+    fit = seizures.model.fit(progressbar=shown)
+    monkeypatch.setattr(progress, "_SECONDS_BEFORE_PROGRESS", 0.0)
+    fit.terms()
+    assert ("Measuring the errors" in capsys.readouterr().err) == shown

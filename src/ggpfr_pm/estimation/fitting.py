@@ -1,7 +1,6 @@
 """Run the search on a model's rows, with a progress bar."""
 
 import contextlib
-import math
 from dataclasses import dataclass
 
 from ggpfr_pm.estimation.estimate import Estimate
@@ -18,7 +17,7 @@ from ggpfr_pm.parallel.dask_workers import Client
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parallel.workload import Workload
 from ggpfr_pm.parameters.space import Space
-from ggpfr_pm.support.progress import progress
+from ggpfr_pm.support.progress import passes, progress_bars
 
 
 @dataclass(frozen=True)
@@ -40,15 +39,11 @@ def estimate_parameters(
     workload: Workload, space: Space, method: Method, settings: Settings
 ) -> tuple[Estimate, str | None]:
     """The estimate; and, if the method was chosen automatically, how far off Laplace was."""
-    layout = "{desc}: pass {n} over the data, {elapsed}{postfix}"
-    bar = progress("Fitting", bar_format=layout, disable=not settings.progressbar)
-
-    def advance(log_likelihood: float) -> None:
-        if math.isfinite(log_likelihood):
-            bar.set_postfix_str(f"log-likelihood {log_likelihood:,.2f}", refresh=False)
-        bar.update()
-
-    with bar, contextlib.ExitStack() as stack:
+    with (
+        progress_bars(settings.progressbar),
+        passes("Fitting") as advance,
+        contextlib.ExitStack() as stack,
+    ):
 
         def open_workers(width: int) -> Workers:
             return stack.enter_context(workload.workers(settings.threads, settings.client, width))

@@ -37,7 +37,7 @@ from ggpfr_pm.support.errors import (
     warn,
 )
 from ggpfr_pm.support.probability import Seed
-from ggpfr_pm.support.progress import progress_bars
+from ggpfr_pm.support.progress import passes, progress_bars
 from ggpfr_pm.uncertainty.base import Uncertainty
 from ggpfr_pm.uncertainty.common_scale import ScaledUncertainty
 from ggpfr_pm.uncertainty.linear import LinearUncertainty
@@ -81,11 +81,12 @@ class Fit(Result[Model]):
         *,
         threads: int | None = None,
         client: Client = None,
+        progressbar: bool = True,
     ) -> None:
         super().__init__(model, predictor, model._problem.space(outcome.estimate), seconds)
         self._outcome, self._point, self._rough_curvature = outcome, point, curvature
         self._has_prior, self._intervals = outcome.estimate == "map", outcome.intervals
-        self._threads, self._client = threads, client
+        self._threads, self._client, self._progressbar = threads, client, progressbar
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_client": None}
@@ -142,8 +143,12 @@ class Fit(Result[Model]):
         """The Hessian can cost more than the fit, so it waits until it is needed."""
         problem, method = self._problem, self._predictor.method
         is_large = problem.summary.n_fitted >= _MANY_ROWS and problem.n_blocks >= _MANY_BLOCKS
-        with self._workers(method.draws) as workers:
-            objective = Objective(workers, self._space, self._has_prior)
+        with (
+            progress_bars(self._progressbar),
+            passes("Measuring the errors") as advance,
+            self._workers(method.draws) as workers,
+        ):
+            objective = Objective(workers, self._space, self._has_prior, advance)
             with_scale = problem.structure.has_common_scale and self._has_prior
             uncertainty = NormalUncertainty.measure(
                 objective, self._point, self._rough_curvature, method, is_large, with_scale

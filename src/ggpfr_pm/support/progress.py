@@ -1,7 +1,8 @@
 """Progress bars, which appear only once the work has taken a while."""
 
 import contextlib
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
@@ -14,7 +15,7 @@ _is_shown = ContextVar("is_shown", default=True)
 @contextlib.contextmanager
 def progress_bars(shown: bool) -> Iterator[None]:
     """A user's `progressbar`, for all the bars that this thread starts."""
-    token = _is_shown.set(shown)
+    token = _is_shown.set(shown and _is_shown.get())
     try:
         yield
     finally:
@@ -25,3 +26,16 @@ def progress(label: str, total: int | None = None, **options: Any) -> Any:
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     options = {"bar_format": layout, "disable": not _is_shown.get()} | options
     return tqdm(desc=label, total=total, mininterval=0.5, delay=_SECONDS_BEFORE_PROGRESS, **options)
+
+
+@contextlib.contextmanager
+def passes(label: str) -> Iterator[Callable[[float], None]]:
+    """Count passes over the data, whose number is not known. Each reports its log-likelihood."""
+    with progress(label, bar_format="{desc}: pass {n} over the data, {elapsed}{postfix}") as bar:
+
+        def advance(log_likelihood: float) -> None:
+            if math.isfinite(log_likelihood):
+                bar.set_postfix_str(f"log-likelihood {log_likelihood:,.2f}", refresh=False)
+            bar.update()
+
+        yield advance
