@@ -122,6 +122,19 @@ def test_threads_change_neither_the_result_nor_a_global_setting(method, monkeypa
     assert settings() == before
 
 
+def test_a_result_answers_on_one_blas_thread(monkeypatch):
+    fit, seen, norm = model().fit(), [], np.linalg.norm
+
+    def watched(*arguments, **keywords):
+        seen.extend(own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas")
+        return norm(*arguments, **keywords)
+
+    fit.summary()
+    monkeypatch.setattr(np.linalg, "norm", watched)
+    fit.coefficients()
+    assert set(seen) == {1}
+
+
 def test_a_search_begun_on_part_of_the_chunks_ends_at_the_same_peak(monkeypatch):
     own = model(table("poisson", 300), "poisson")
     expected = own.fit()

@@ -14,7 +14,7 @@ from ggpfr_pm.families.censoring import censored_node
 from ggpfr_pm.graph.covariance import covariance_function
 from ggpfr_pm.graph.terms import LatentTensors, row_factor, times_vector
 from ggpfr_pm.parameters.densities import default_transform
-from ggpfr_pm.parameters.parameter import Parameter, mixed_ranges, typical_value
+from ggpfr_pm.parameters.parameter import Parameter, typical_value
 from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.parameters.space import LogDensity, Space
 from ggpfr_pm.problem.problem import Problem
@@ -39,7 +39,7 @@ def constrain(parameter: Parameter, free: Tensor) -> tuple[Tensor, Tensor]:
     lower, upper = np.float64(parameter.lower), np.float64(parameter.upper)
     if parameter.ordered:
         return prepend_zero(pt.cumsum(pt.exp(free))), free.sum()
-    if parts := mixed_ranges(parameter):
+    if parts := parameter._mixed_ranges:
         value, log_jacobian = pt.zeros_like(free), pt.zeros(())
         for own, part in parts:
             elements, more = constrain(replace(part, dims={"part": [""] * len(own)}), free[own])

@@ -1,6 +1,6 @@
 """A parameter: its range, its default prior, and its map to the real line."""
 
-import math
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
@@ -65,9 +65,24 @@ class Parameter:
     role: Role | None = None
     start: Any = None
 
-    @property
+    @functools.cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(labels) for labels in self.dims.values())
+
+    @functools.cached_property
+    def _has_bounds(self) -> tuple[bool, bool]:
+        """Whether every element has a lower bound, and whether an upper one."""
+        return bool(np.isfinite(self.lower).all()), bool(np.isfinite(self.upper).all())
+
+    @functools.cached_property
+    def _mixed_ranges(self) -> "list[tuple[Ints, Parameter]]":
+        """If only some elements have a bound: each set that is bounded alike, as a parameter."""
+        lower, upper = np.broadcast_arrays(np.ravel(self.lower), np.ravel(self.upper))
+        kinds = np.isfinite(lower) + 2 * np.isfinite(upper)
+        if (kinds == kinds[0]).all():
+            return []
+        sets = (np.flatnonzero(kinds == kind) for kind in np.unique(kinds))
+        return [(own, replace(self, lower=lower[own], upper=upper[own])) for own in sets]
 
 
 def with_roles(parameters: list[Parameter], of_kernel: bool) -> list[Parameter]:
@@ -100,22 +115,6 @@ def typical_value(parameter: Parameter) -> Floats:
     return np.broadcast_to(np.asarray(parameter.typical, dtype=float), parameter.shape).copy()
 
 
-def mixed_ranges(parameter: Parameter) -> list[tuple[Ints, Parameter]]:
-    """If only some elements have a bound: each set that is bounded alike, as a parameter."""
-    if isinstance(parameter.lower, float) and isinstance(parameter.upper, float):
-        return []
-    lower, upper = np.broadcast_arrays(np.ravel(parameter.lower), np.ravel(parameter.upper))
-    kinds = np.isfinite(lower) + 2 * np.isfinite(upper)
-    if (kinds == kinds[0]).all():
-        return []
-    sets = (np.flatnonzero(kinds == kind) for kind in np.unique(kinds))
-    return [(own, replace(parameter, lower=lower[own], upper=upper[own])) for own in sets]
-
-
-def _is_finite(bound: Any) -> bool:
-    return math.isfinite(bound) if isinstance(bound, float) else bool(np.isfinite(bound).all())
-
-
 def unconstrain(parameter: Parameter, value: Any, leading: tuple[int, ...] = ()) -> Floats:
     """The inverse of `constrain`: a log for one bound, a logit for two, log gaps if ordered.
 
@@ -125,15 +124,16 @@ def unconstrain(parameter: Parameter, value: Any, leading: tuple[int, ...] = ())
     lower, upper = parameter.lower, parameter.upper
     if parameter.ordered:
         return np.log(np.diff(flat))
-    if parts := mixed_ranges(parameter):
+    if parts := parameter._mixed_ranges:
         for own, part in parts:
             flat[..., own] = unconstrain(part, flat[..., own], leading)
         return flat
-    if _is_finite(lower) and _is_finite(upper):
+    has_lower, has_upper = parameter._has_bounds
+    if has_lower and has_upper:
         return logit((flat - lower) / (upper - lower))
-    if _is_finite(lower):
+    if has_lower:
         return np.log(flat - lower)
-    return np.log(upper - flat) if _is_finite(upper) else flat
+    return np.log(upper - flat) if has_upper else flat
 
 
 def constrain(parameter: Parameter, free: Floats) -> tuple[Floats, Floats, Floats]:
@@ -146,20 +146,19 @@ def constrain(parameter: Parameter, free: Floats) -> tuple[Floats, Floats, Float
     lower, upper, ones = parameter.lower, parameter.upper, np.ones(free.shape)
     if parameter.ordered:
         return np.cumulative_sum(np.exp(free), axis=-1, include_initial=True), np.exp(free), ones
-    if parts := mixed_ranges(parameter):
+    if parts := parameter._mixed_ranges:
         found = np.empty((3, *free.shape))
         for own, part in parts:
             found[..., own] = constrain(part, free[..., own])
         return found[0], found[1], found[2]
-    has_lower, has_upper = _is_finite(lower), _is_finite(upper)
+    has_lower, has_upper = parameter._has_bounds
     if has_lower and has_upper:
         share, width = expit(free), upper - lower
         return lower + width * share, width * share * expit(-free), 1 - 2 * share
-    if has_lower:
-        return lower + np.exp(free), np.exp(free), ones
-    if has_upper:
-        return upper - np.exp(free), -np.exp(free), ones
-    return free, ones, 0 * ones
+    if has_lower or has_upper:
+        slope = np.exp(free) if has_lower else -np.exp(free)
+        return (lower if has_lower else upper) + slope, slope, ones
+    return free, ones, np.zeros(free.shape)
 
 
 def central_differences(function: Callable[[Floats], Floats], value: Floats | float) -> Floats:

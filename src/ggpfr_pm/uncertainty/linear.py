@@ -27,6 +27,12 @@ _LARGEST_SHARE = 1 - 1e-15
 _LEAST_COMPONENT = 1e-7
 
 
+@functools.lru_cache(maxsize=1)
+def _band_noise(size: int) -> Floats:
+    """Drawing them takes longer than using them, and every band of a fit uses the same."""
+    return np.random.default_rng(0).standard_normal((_BAND_DRAWS, size))
+
+
 class LinearUncertainty(Uncertainty):
     """About the estimates `point`, with the columns of `root` as axes."""
 
@@ -81,7 +87,7 @@ class LinearUncertainty(Uncertainty):
 
     def joint_band(self, quantity: Floats, ci_prob: float) -> Floats:
         errors, sd = self.errors(quantity), self.moments(quantity)[1]
-        noise = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(errors)))
+        noise = _band_noise(len(errors))
         largest = [largest_deviations(noise @ errors[:, own], sd[own]) for own in slabs(len(sd))]
         normal_reach = np.quantile(np.max(largest, axis=0), ci_prob)
         # Each number keeps the tail probability that the normal band gives it.
