@@ -2,9 +2,11 @@
 
 import platform
 import re
+import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -27,6 +29,19 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = function()
         best = min(best, time.perf_counter() - started)
     return best, result
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def with_r(script: str, part: str, tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """What an R script of this folder makes of each table."""
+    with tempfile.TemporaryDirectory() as folder:
+        for i, table in enumerate(tables):
+            table.to_csv(Path(folder, f"{i}.csv"), index=False)
+        subprocess.run(["Rscript", Path(__file__).with_name(script), part, folder], check=True)
+        return [pd.read_csv(Path(folder, f"{i}.csv.out")) for i in range(len(tables))]
 
 
 def with_error(values: Any, digits: int = 3) -> str:

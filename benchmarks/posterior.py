@@ -1,10 +1,11 @@
 """The importance posterior against NUTS on real tables: its time, and its error."""
 
+import functools
 import warnings
 from typing import Any
 
 import numpy as np
-from common import run, show, timed
+from common import geometric_mean, run, show, timed
 from real_models import MODELS, pbc_model
 from scale import rough_curves
 
@@ -29,12 +30,19 @@ def time_to_400(model: gg.GGPFR, **arguments: Any) -> tuple[float, gg.Posterior]
     return short.seconds + share * max(nuts.seconds - short.seconds, 0.0), nuts
 
 
+def in_arviz(model: gg.GGPFR) -> gg.Posterior:
+    """A fit and its draws, with the time that their container takes."""
+    posterior = model.fit(**QUIET).posterior(DRAWS, "importance", 0)
+    posterior.to_idata()
+    return posterior
+
+
 def against_nuts() -> None:
     rows = []
     for name, make in MODELS.items():
         model = make()
         theirs, nuts = time_to_400(model)
-        ours, found = timed(lambda m=model: m.fit(**QUIET).posterior(1000, "importance", 0), 3)
+        ours, found = timed(functools.partial(in_arviz, model), 3)
         own, reference = points_of(found), points_of(nuts)
         shift = np.abs(own.mean(axis=0) - reference.mean(axis=0)) / reference.std(axis=0)
         ratio = own.std(axis=0) / reference.std(axis=0)
@@ -42,7 +50,7 @@ def against_nuts() -> None:
         row |= {"worst mean, sd": f"{shift.max():.2f}", "warnings": len(found._faults)}
         rows.append(row | {"sd ratios": f"{ratio.min():.2f} to {ratio.max():.2f}"})
         print(rows[-1], flush=True)
-    mean = float(np.exp(np.mean([np.log(row["times faster"]) for row in rows[:-1]])))
+    mean = geometric_mean(row["times faster"] for row in rows[:-1])
     show(
         "Against NUTS", [*rows, {"table": "geometric mean of the first six", "times faster": mean}]
     )

@@ -105,6 +105,18 @@ def on_its_own(function: Callable[..., dict[str, Any]]) -> dict[str, Any]:
         return pool.submit(function).result()
 
 
+def joined_days() -> None:
+    """Real days of activity, and the same ten times as long."""
+    days, seconds = gg.datasets.load_activity(), []
+    place = pd.factorize(days["id"])[0]
+    for count in (1, 10):
+        joined = days.assign(id=place // count, minute=days["minute"] + 1440 * (place % count))
+        model = activity_model(joined[joined["id"] < 2])
+        seconds.append(timed(functools.partial(model.fit, progressbar=False), 2)[0])
+    row = {"a day, s": seconds[0], "ten days, s": seconds[1], "time, ×": seconds[1] / seconds[0]}
+    show("Two curves of activity", [row])
+
+
 def million() -> None:
     show("One curve of a million counts, recommended model", [on_its_own(_million)])
 
@@ -161,4 +173,9 @@ def cluster() -> None:
 
 
 if __name__ == "__main__":
-    run({part.__name__: part for part in (growth, million, survey, nuts_gradient, cluster)})
+    run(
+        {
+            part.__name__: part
+            for part in (growth, joined_days, million, survey, nuts_gradient, cluster)
+        }
+    )

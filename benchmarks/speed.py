@@ -11,7 +11,7 @@ from typing import Any
 import gpboost
 import numpy as np
 import pandas as pd
-from common import model_of, run, show, timed, workload
+from common import geometric_mean, model_of, run, show, timed, workload
 from scipy.interpolate import BSpline
 from threadpoolctl import threadpool_limits
 
@@ -172,8 +172,21 @@ def prediction_race() -> dict[str, Any]:
 def design() -> None:
     fit_ours(workload(60, 20, "bernoulli"), {"family": "bernoulli"})
     rows = [race(name, case) for name, case in DESIGN.items()]
-    mean = float(np.exp(np.mean(np.log([row["times faster"] for row in rows]))))
+    mean = geometric_mean(row["times faster"] for row in rows)
     show("The design's workloads", [*rows, {"workload": "geometric mean", "times faster": mean}])
+
+
+def seeds() -> None:
+    """A chance restart must not make one table far slower than the rest."""
+    rows = []
+    for name, case in DESIGN.items():
+        tables = [workload(**case, seed=seed) for seed in range(12)]
+        seconds = [timed(functools.partial(fit_ours, table, case), 3)[0] for table in tables]
+        median = np.median(seconds)
+        rows.append(
+            {"workload": name, "median, s": median, "slowest / median": max(seconds) / median}
+        )
+    show("A dozen tables of each", rows)
 
 
 def others() -> None:
@@ -264,4 +277,4 @@ def first_use() -> None:
 
 
 if __name__ == "__main__":
-    run({part.__name__: part for part in (design, others, activity, hot_loop, first_use)})
+    run({part.__name__: part for part in (design, seeds, others, activity, hot_loop, first_use)})
