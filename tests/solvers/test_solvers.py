@@ -72,6 +72,18 @@ def test_long_rough_curves_of_two_inputs_share_their_lanes(monkeypatch):
     np.testing.assert_allclose(ours[1], other[1], atol=1e-5)
 
 
+@pytest.mark.parametrize("clusters", [{}, CLUSTERS], ids=["curves", "clusters"])
+def test_many_columns_are_solved_as_each_is_alone(clusters):
+    problem = model(long_table(), "poisson", inputs=["t", "x"], **clusters)._problem
+    chunk, space = next(chunks.make_chunks(problem.structure, problem.rows)), problem.prior_space
+    solver = LatentModel(chunk, space.values(space.centre), FINAL, low_rank=True).solver
+    rng = np.random.default_rng(0)
+    solver.factorize(rng.random(len(chunk)), chunk.all_blocks)
+    columns = rng.normal(size=(len(chunk), 11))
+    expected = [solver.solve(own)[1] for own in columns.T.copy()]
+    np.testing.assert_allclose(solver.times_covariance(columns).T, expected, atol=1e-10)
+
+
 def test_the_gradient_equals_finite_differences():
     kernel = KERNELS["5/2 with a slope and noise"]
     own = model(long_table(), "poisson", kernel=kernel, inputs=["t", "x"], **CLUSTERS)

@@ -178,6 +178,21 @@ def spread(arrays: _Arrays, x: Floats, n_posterior: int, shift: Floats) -> None:
 
 
 @routine
+def whiten(arrays: _Arrays, by_row: Floats, x: Floats) -> None:
+    """Fill x with U⁻ᵀA by_row, for each column. Each curve gets its part of the shared entries."""
+    curves, _, factor, effects, _, cholesky = arrays
+    q, draws = effects.shape[0], x.shape[1]
+    for c in range(len(curves)):
+        row, n, column, r, entry, place = _layout(curves, c)
+        for k, count, ld in ((0, r, factor.shape[1]), (r, q, effects.shape[1])):
+            if count:
+                left = _row_of(factor, effects, k, r, column, row)
+                pointers = (left, at(by_row, row * draws), at(x, (entry + k) * draws))
+                gemm((False, False), (count, draws, n), (1.0, 0.0), pointers, (ld, draws, draws))
+        dense.forward_rows(at(cholesky, place), r + q, at(x, entry * draws), draws, draws)
+
+
+@routine
 def look_up(quantiles: Floats, points: Ints, dimension: Ints, shift: Ints, out: Floats) -> None:
     """Give each entry of x the quantiles at its dimension's points, after a digital shift."""
     for entry in range(len(out)):

@@ -138,8 +138,7 @@ class WeightedDraws:
             # so the part that a shift of the latents would absorb can go (Stein's identity).
             excess -= weights * site_scores
             adjoint.add_pairs([self.solver.solve(excess.sum(axis=1))[0]], [gaussian.score])
-            shifts = [self.solver.solve(own)[1] for own in np.ascontiguousarray(excess.T)]
-            excess -= gaussian.precision[:, None] * np.transpose(shifts)
+            excess -= gaussian.precision[:, None] * self.solver.times_covariance(excess)
         by_mean = gaussian.score + excess.sum(axis=1)
         adjoint.add_pairs([gaussian.x], [by_mean])
         adjoint.add_draws(self.x, excess)

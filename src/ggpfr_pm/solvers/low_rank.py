@@ -131,6 +131,15 @@ class LowRankSolver:
         low_rank.spread(self._arrays, x, n_posterior, shift)
         return shift
 
+    def times_covariance(self, by_row: Floats) -> Floats:
+        """A'H⁻¹A, the posterior covariance of eta, times each column."""
+        x = np.empty((len(self.block_of_entry), by_row.shape[1]))
+        low_rank.whiten(self._arrays, by_row, x)
+        if self._n_shared:
+            copies = np.flatnonzero(self._original != np.arange(len(x)))
+            np.add.at(x, self._original[copies], x[copies])
+        return self.spread(x, x.shape[1])
+
     def cluster_effects(self, x: Floats) -> Floats:
         """From columns of x to an array of block, term and column."""
         return self._shared.in_own_units(x[self._shared_entries(self.chunk.block_start[:-1])])
