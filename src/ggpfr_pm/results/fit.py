@@ -40,6 +40,7 @@ from ggpfr_pm.support.probability import Seed
 from ggpfr_pm.support.progress import passes, progress_bars
 from ggpfr_pm.uncertainty.base import Uncertainty
 from ggpfr_pm.uncertainty.common_scale import ScaledUncertainty
+from ggpfr_pm.uncertainty.hessian import keeps_sampling
 from ggpfr_pm.uncertainty.linear import LinearUncertainty
 from ggpfr_pm.uncertainty.normal import NormalUncertainty
 from ggpfr_pm.uncertainty.robust import RobustUncertainty
@@ -138,6 +139,14 @@ class Fit(Result[Model]):
         client = self._client if getattr(self._client, "status", "") == "running" else None
         return self._problem.workload.workers(self._threads, client, width)
 
+    def _draws_in_hessian(self) -> int:
+        """Room for draws makes the chunks small, which slows EP where that stands in."""
+        if not (method := self._predictor.method).is_sampled:
+            return 0
+        with self._workers() as workers:
+            objective = Objective(workers, self._space, self._has_prior)
+            return method.draws * keeps_sampling(objective, self._point, method)
+
     @functools.cached_property
     def _measured(self) -> NormalUncertainty:
         """The Hessian can cost more than the fit, so it waits until it is needed."""
@@ -146,7 +155,7 @@ class Fit(Result[Model]):
         with (
             progress_bars(self._progressbar),
             passes("Measuring the errors") as advance,
-            self._workers(method.draws) as workers,
+            self._workers(self._draws_in_hessian()) as workers,
         ):
             objective = Objective(workers, self._space, self._has_prior, advance)
             with_scale = problem.structure.has_common_scale and self._has_prior

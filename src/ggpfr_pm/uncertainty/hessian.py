@@ -77,6 +77,12 @@ def _prior_curvature(objective: Objective, point: Floats, information: Floats) -
     return curvature
 
 
+def keeps_sampling(objective: Objective, point: Floats, method: Method) -> bool:
+    """Whether the differences are of importance sampling, and so need room for its draws."""
+    is_smooth = method.is_sampled and objective.is_log_concave
+    return is_smooth and not objective.is_filtered(point, method)
+
+
 def _differentiable(objective: Objective, point: Floats, method: Method) -> tuple[Method, Floats]:
     """A method whose gradient is smooth enough for differences, and the curvature that it lacks.
 
@@ -87,8 +93,7 @@ def _differentiable(objective: Objective, point: Floats, method: Method) -> tupl
     """
     if objective.is_censored and not method.is_sampled:
         return EP, np.zeros(len(point))
-    is_noisy = method.is_sampled and not objective.is_log_concave
-    if not (is_noisy or objective.is_filtered(point, method)):
+    if not method.is_sampled or keeps_sampling(objective, point, method):
         return method, np.zeros(len(point))
     slope = objective.log_density(point, objective.totals(point, EP, HESSIAN))[1]
     return EP, slope * objective.space.where(lambda p: p.role == "variance")
