@@ -35,7 +35,7 @@ _LEAST_LEVERAGE = 0.05
 # Under a vast dispersion, the log density's rounding can move the moments by this much.
 _ROUNDING = 1e-5
 # Of the tolerance. A block's error adds to the others' in a gradient, so it rests well within that.
-_SETTLED_SHARE = 0.2
+_SETTLED_SHARE = 0.02
 
 
 def power_of(latent: LatentModel) -> float:
