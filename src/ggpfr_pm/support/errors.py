@@ -1,6 +1,7 @@
 """Our errors and warnings, and the checks of arguments that every layer shares."""
 
 import difflib
+import functools
 import numbers
 import sys
 import warnings
@@ -47,8 +48,9 @@ class DataWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the user's line however deep the call is."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    # A cached property is called through functools.
+    frame, level, inner = sys._getframe(), 1, (_PACKAGE, functools.__file__)
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(inner):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
