@@ -12,12 +12,14 @@ from ggpfr_pm.data.columns import Numbers, is_number
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataError, TooLargeError, check_choice, check_count
 from ggpfr_pm.support.schedule import Schedule
-from ggpfr_pm.terms.splines import Spline, spline_over
+from ggpfr_pm.terms.splines import Spline, spline_over, steady_size
 
 _MOST_SPLINES = 1000
 _MOST_BY_DEFAULT = 40
+# A basis that could swing between the visits may grow to this size.
+_MOST_STEADIED = 48
 # In rows.
-_CROWDED_VISIT = 50
+_SHARED_VISIT, _CROWDED_VISIT = 5, 50
 
 
 def _checked_size(size: int | None, least: int) -> int:
@@ -123,11 +125,14 @@ def penalised_spline(
     """The spline of a `PSpline`, with its size settled.
 
     With `follows_visits`, crowded visits each get a spline: their means are known so well that a
-    stiffer curve would contradict them, as at a rush hour.
+    stiffer curve would contradict them, as at a rush hour. Other visits get a `steady_size`.
     """
     size = min(2 * n_times + 4, int(np.clip(round(2 * n_rows**0.25), 20, _MOST_BY_DEFAULT)))
     if follows_visits and n_times + 2 <= _MOST_BY_DEFAULT and n_rows >= _CROWDED_VISIT * n_times:
         size = max(size, n_times + (2 if basis.period is None else 0))
+    has_visits = follows_visits and n_rows >= _SHARED_VISIT * n_times and n_times <= _MOST_STEADIED
+    if has_visits and n_times > 1 and basis.size is None and basis.period is None:
+        size = steady_size(schedule, range(size, _MOST_STEADIED + 1)) or size
     size = basis.size or size
     low, high = schedule.times[[0, -1]]
     if basis.period is not None:

@@ -17,6 +17,7 @@ from ggpfr_pm.results.checks import contradiction
 from ggpfr_pm.results.checks.between_curves import BetweenCurves, between_curves
 from ggpfr_pm.results.checks.constant_effects import ChangingEffect, changing_effect
 from ggpfr_pm.results.checks.own_curves import OwnCurves
+from ggpfr_pm.results.checks.swings import swings
 from ggpfr_pm.results.predictions.predictors import PointPredictor, Predictor
 from ggpfr_pm.results.predictions.requests import Request
 from ggpfr_pm.support.arrays import Floats
@@ -113,6 +114,14 @@ class Inference(ABC):
             if own.is_clear and (columns is None or own.column in columns):
                 self._warn(f"On this table {own.finding}. {own.remedy}", DataWarning)
 
+    @functools.cached_property
+    def _swings(self) -> list[str]:
+        return list(swings(self._problem, self._predictor.centre))
+
+    def _warn_of_swings(self) -> None:
+        for message in self._swings:
+            self._warn(message, DataWarning)
+
     def _warn_of_rare_categories(self) -> None:  # noqa: B027
         """For their probabilities. Draws need no such warning."""
 
@@ -120,6 +129,7 @@ class Inference(ABC):
         self, columns: Collection[Hashable] | None = None, times: Floats | None = None
     ) -> None:
         """For an answer about new curves, by the levels of these labels and at these times."""
+        self._warn_of_swings()
         self._warn_of_changing_effect()
         self._warn_of_blended_effects(columns)
         problem, curves = self._problem, self._own_curves

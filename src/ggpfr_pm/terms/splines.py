@@ -5,6 +5,7 @@ to the next are independent normals, with an sd inverse to the knots' spacing. T
 that the smoothing variance is the bend's mean square over the knots.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,9 @@ from scipy.interpolate import BSpline
 
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.schedule import Schedule
+
+# A spline with a knot at each visit has a `_leverage_between` of about 2.
+_MOST_LEVERAGE = 5.0
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,30 @@ class Spline:
 def spline_over(schedule: Schedule, size: int) -> Spline:
     """A cubic spline of this size, with knots that are closer where the data are dense."""
     return Spline(np.pad(schedule.knots(size - 2), 3, mode="edge"), 3)
+
+
+def _leverage_between(spline: Spline, schedule: Schedule) -> float:
+    """The most that a weakly penalised curve moves between visits, if each mean moves by 1."""
+    components, n_free = spline_components(spline)
+    components[:, :n_free] *= 100
+    times, weights = schedule.times, np.sqrt(schedule.shares)
+    fitted = np.linalg.pinv(weights[:, None] * spline(times) @ components, 1e-12) * weights
+    between = spline((times[1:] + times[:-1]) / 2) @ components
+    return float(np.abs(between @ fitted).sum(axis=1).max())
+
+
+def steady_size(schedule: Schedule, sizes: Iterable[int]) -> int | None:
+    """The first of these sizes at which a spline cannot swing far between the visits.
+
+    With slightly too few knots in one stretch, and some to spare in another, it can reach every
+    visit's mean only by vast swings. Precise means pay for those.
+    """
+    is_steady = (
+        size
+        for size in sizes
+        if _leverage_between(spline_over(schedule, size), schedule) < _MOST_LEVERAGE
+    )
+    return next(is_steady, None)
 
 
 def time_spline(of_mean: Spline, schedule: Schedule, size: int) -> Spline:

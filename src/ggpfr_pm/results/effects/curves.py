@@ -59,6 +59,7 @@ def bands_of(
     result: Inference, term: Term, asked: Floats, grid: Floats, ci_prob: float
 ) -> dict[str, Floats]:
     """At the points that have the weights `asked`. The simultaneous band covers the `grid` too."""
+    result._warn_of_swings()
     weights = result._problem.structure.on_all_coefficients(term, np.vstack([asked, grid]))
     uncertainty = result._effect_uncertainty
     return uncertainty.bands(uncertainty.of_coefficients(weights), ci_prob, shown=slice(len(asked)))

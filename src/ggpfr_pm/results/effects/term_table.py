@@ -49,6 +49,7 @@ def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
     several rows, a further column `p_joint` holds in each of them the one test that all are zero.
     """
     problem, uncertainty = self._problem, self._effect_uncertainty
+    self._warn_of_swings()
     self._warn_of_changing_effect()
     self._warn_of_blended_effects()
     posterior, sampling, edf = _given_other_parameters(self)

@@ -1,0 +1,44 @@
+"""Whether a penalised curve swings between the few values at which it has data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ggpfr_pm.data.basis import PSpline
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.support.arrays import Values
+from ggpfr_pm.terms.splines import steady_size
+
+# Beyond the range of the curve at the data, in units of that range. A spline of a `steady_size`
+# stays within it.
+_LARGEST_SWING = 2.0
+# With more distinct values no spline of a usual size comes near to interpolating them.
+_MOST_VALUES = 100
+
+
+def _remedy_in_time(problem: Problem) -> str:
+    least = problem.structure.spline.size + 1
+    sizes = range(least, least + 2 * _MOST_VALUES, 2)
+    if problem.structure.spline.period is None and (size := steady_size(problem.schedule, sizes)):
+        return f"Use basis=gg.PSpline({size})."
+    return "Give it a knot at every visit, with basis=gg.BSpline(degree=1, knots=[...])."
+
+
+def swings(problem: Problem, values: Values) -> Iterator[str]:
+    """A warning for each such curve."""
+    for term in problem.structure.terms:
+        for curve in term.curves():
+            is_of_time = term is problem.structure.curves and isinstance(problem.basis, PSpline)
+            seen = problem.schedule.times if is_of_time else curve.quantiles
+            if seen is None or not 2 < len(seen := np.unique(seen)) <= _MOST_VALUES:
+                continue
+            coefficients = np.ravel(values[term.coefficients.name])
+            at_data = curve.weights(seen) @ coefficients
+            between = curve.weights((seen[1:] + seen[:-1]) / 2) @ coefficients
+            swing = max(between.max() - at_data.max(), at_data.min() - between.min())
+            if swing > _LARGEST_SWING * np.ptp(at_data) + 1e-9 * np.abs(at_data).max():
+                remedy = _remedy_in_time(problem) if is_of_time else f"Write C({curve.column})."
+                yield (
+                    f"The curve of {curve.name} swings wildly between the observed values of "
+                    f"{curve.column!r}, so it holds only at those. {remedy}"
+                )
