@@ -179,7 +179,7 @@ class StandardCoordinates:
         cross_precision = precision[mean, self._leading_entries] @ self._leading_root
         self.regression[mean] = -axes @ (axes.T @ cross_precision)
 
-        self.mean = np.zeros(len(space))
+        self.mean: Floats = np.zeros(len(space))
         """That of z, to first order."""
         if peak.scale:
             linear = self.root + np.pad(self.regression, [(0, 0), (0, space.n_coefficients)])

@@ -61,7 +61,7 @@ class Products:
     @classmethod
     def of(cls, first: Margin, second: Margin, keeps: Callable[[str, str], bool]) -> "Products":
         is_kept = [[keeps(one, other) for other in second.kinds] for one in first.kinds]
-        return cls((first, second), np.array(np.nonzero(is_kept)))
+        return cls((first, second), np.array(np.nonzero(np.array(is_kept))))
 
     @property
     def kinds(self) -> list[tuple[str, str]]:

@@ -135,7 +135,7 @@ class RobustUncertainty(LinearUncertainty):
     def estimation_error(self) -> EstimationError:
         """For predictions under weights."""
         error, blocks = self._model.estimation_error, self._blocks
-        axes = np.linalg.qr(np.vstack([blocks.of_blocks, blocks.of_model]), mode="r").T
+        axes = np.transpose(np.linalg.qr(np.vstack([blocks.of_blocks, blocks.of_model]), mode="r"))
         freedom = functools.partial(_same_freedom, max(blocks.n_blocks - 1.0, 1.0))
         root = error.root @ block_diag(axes, 1.0)
         return replace(error, root=root, freedom=freedom, widening=np.eye(root.shape[1]))
