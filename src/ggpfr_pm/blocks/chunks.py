@@ -30,8 +30,8 @@ _SMOOTH_RANK = 32
 # Past so many points a Kalman filter is cheaper than a factor of full rank.
 _LONGEST_FACTOR = 24
 _LONGEST_MATRIX, _LONGEST_SMOOTH_MATRIX, _LONGEST_STRAIGHT_MATRIX = 80, 48, 16
-# Longer rough curves are still cheaper as matrices if they fill the lanes of a vector: if the work
-# of all is so many times that of the longest.
+# Matrices are solved eight at a time, at the cost of the largest. So longer rough curves still suit
+# them if their cubed lengths add up to so many times that of the longest.
 _LONGEST_SHARED_MATRIX, _LEAST_SHARED_WORK = 400, 2.5
 
 

@@ -60,6 +60,7 @@ def spline_over(schedule: Schedule, size: int) -> Spline:
 def _leverage_between(spline: Spline, schedule: Schedule) -> float:
     """The most that a weakly penalised curve moves between visits, if each mean moves by 1."""
     components, n_free = spline_components(spline)
+    # The least-norm solution then leaves the level and the slope as good as unpenalised.
     components[:, :n_free] *= 100
     times, weights = schedule.times, np.sqrt(schedule.shares)
     fitted = np.linalg.pinv(weights[:, None] * spline(times) @ components, 1e-12) * weights
