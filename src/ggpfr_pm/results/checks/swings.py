@@ -7,6 +7,7 @@ import numpy as np
 from ggpfr_pm.data.basis import PSpline
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support.arrays import Values
+from ggpfr_pm.support.names import quoted
 from ggpfr_pm.terms.splines import steady_size
 
 # Beyond the range of the curve at the data, in units of that range. A spline of a `steady_size`
@@ -37,7 +38,8 @@ def swings(problem: Problem, values: Values) -> Iterator[str]:
             between = curve.weights((seen[1:] + seen[:-1]) / 2) @ coefficients
             swing = max(between.max() - at_data.max(), at_data.min() - between.min())
             if swing > _LARGEST_SWING * np.ptp(at_data) + 1e-9 * np.abs(at_data).max():
-                remedy = _remedy_in_time(problem) if is_of_time else f"Write C({curve.column})."
+                as_levels = f"Write C({quoted(curve.column)})."
+                remedy = _remedy_in_time(problem) if is_of_time else as_levels
                 yield (
                     f"The curve of {curve.name} swings wildly between the observed values of "
                     f"{curve.column!r}, so it holds only at those. {remedy}"
