@@ -95,7 +95,8 @@ def test_the_tightest_cgroup_sets_memory_and_threads(kind, tmp_path, monkeypatch
         (tmp_path / name).write_text(f"{value}\n")
     monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
     monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(limits, "_machine_memory", limits._machine_memory.__wrapped__)
+    for cached in ("_machine_memory", "_core_quotas"):
+        monkeypatch.setattr(limits, cached, getattr(limits, cached).__wrapped__)
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=64 * 2**30))
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
     for variable in ("GGPFR_MEMORY_GIB", "GGPFR_THREADS"):

@@ -107,7 +107,7 @@ class Coordinates:
         n_rows = sums[-1, -1]
         sums /= n_rows * scale**2
         gram = space.on_free_scale(sums, self.origin)
-        target = sums[free, -2] * np.diag(space.jacobian(self.origin))[:count]
+        target = sums[free, -2] * space.slopes(self.origin)[:count]
 
         size = np.sqrt(np.diag(gram))
         size = np.where(size > 0, size, 1 / space.spread[:count])

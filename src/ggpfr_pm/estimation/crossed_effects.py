@@ -41,9 +41,7 @@ def _precision(space: Space, point: Floats, information: Floats) -> tuple[slice,
     penalty = space.random_effects
     assert penalty is not None
     effects = space.slices[penalty.coefficients]
-    return effects, information[effects, effects] + penalty.precision(
-        space.penalty_values(penalty, point)
-    )
+    return effects, information[effects, effects] + penalty.precision(space.flat_values(point))
 
 
 def log_likelihood(objective: Objective, point: Floats, method: Method) -> float:
@@ -53,7 +51,7 @@ def log_likelihood(objective: Objective, point: Floats, method: Method) -> float
     for remaining in reversed(range(_NEWTON_STEPS)):
         totals = objective.totals(point, method, HESSIAN)
         effects, precision = _precision(space, point, objective.information(point, method))
-        value, gradient, _ = penalty.log_density(space.penalty_values(penalty, point), None)
+        value, gradient, _ = penalty.log_density(space.flat_values(point), None)
         gradient += (totals.gradient @ space.jacobian(point))[effects]
         step = solve_positive(precision, gradient)
         if gradient @ step < _SETTLED or not remaining:

@@ -14,8 +14,6 @@ from ggpfr_pm.support.arrays import Flags, Floats
 
 # Each shortens the step to 60% or less, so the last is under a two-hundredth of the first.
 _BACKTRACKS = 12
-# From this size on it pays to ask Cholesky first whether any eigenvalue is too small.
-_LARGE = 150
 # Measuring the curvature by differences costs an evaluation for each coordinate, so it is rationed.
 _MOST_REFRESHES = 8
 # A coordinate runs away if it is this far from the origin, a factor of 12 for a logged parameter,
@@ -69,7 +67,9 @@ class Optimum:
 def positive_definite(matrix: Floats, floor: float) -> Floats:
     """The symmetrised matrix, with each eigenvalue made at least `floor` and positive."""
     matrix = (matrix + matrix.T) / 2
-    if len(matrix) > _LARGE and not dpotrf(matrix - floor * np.eye(len(matrix)))[1]:
+    # Cholesky tells cheaply whether any eigenvalue is too small. The trace bounds the largest.
+    least = max(floor, 1e-13 * np.trace(matrix))
+    if np.isfinite(matrix).all() and not dpotrf(matrix - least * np.eye(len(matrix)))[1]:
         return matrix
     values, vectors = np.linalg.eigh(matrix)
     least = max(floor, 1e-13 * np.abs(values).max(initial=0.0))
@@ -101,7 +101,7 @@ def _direction(
     step, gain, damping = np.zeros(len(point)), None, np.zeros(len(point))
     for _ in range(100):
         step[:] = 0.0
-        system = curvature[np.ix_(free, free)] + np.diag(damping[free])
+        system = curvature[free][:, free] + np.diag(damping[free])
         step[free] = np.linalg.solve(system, gradient[free])
         gain = 0.5 * float(gradient @ step) if gain is None else gain
         blocked, long = (at_lower & (step < 0)) | (at_upper & (step > 0)), np.abs(step) > box.stride

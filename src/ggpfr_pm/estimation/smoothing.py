@@ -5,6 +5,8 @@ information I. Under a prior precision S, integrating over b leaves the peak's h
 log|I + S| / 2. That is maximised with no further pass over the data.
 """
 
+import functools
+
 import numpy as np
 from scipy.optimize import minimize
 
@@ -27,7 +29,8 @@ def update_smoothing(objective: Objective, point: Floats, totals: Totals) -> tup
     information = space.on_free_scale(totals.information, point)
     score = (totals.gradient @ space.jacobian(point))[:count]
 
-    def peak(logs: Floats) -> tuple[Floats, float, Floats]:
+    @functools.cache
+    def peak(logs: tuple[float, ...]) -> tuple[Floats, float, Floats]:
         moved = point.copy()
         moved[free] = logs
         precision = information + objective.prior_precision(moved)
@@ -37,17 +40,17 @@ def update_smoothing(objective: Objective, point: Floats, totals: Totals) -> tup
         return moved, value + step @ (score - information @ step / 2), gradient[free]
 
     def cost(logs: Floats) -> tuple[float, Floats]:
-        _, value, gradient = peak(logs)
+        _, value, gradient = peak(tuple(logs))
         return -value, -gradient
 
     if not free.any():
-        return peak(point[free])[0], 0.0
+        return peak(())[0], 0.0
     bounds = space.centre[free, None] + [-_REACH, _REACH]
     start = point[free]
     if not objective.with_prior:
         start = np.maximum(start, space.centre[free] - _LOWEST_START)
     best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 0.01})
-    return peak(best.x)[0], cost(point[free])[0] - best.fun
+    return peak(tuple(best.x))[0], cost(point[free])[0] - best.fun
 
 
 def effective_dimensions(information: Floats, prior_precision: Floats) -> Floats:

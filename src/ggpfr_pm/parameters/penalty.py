@@ -72,13 +72,15 @@ class Penalty:
 
         With a `covariance` of b, the latter is the expected derivative over that spread.
         """
-        z, variances = self.standardise(values), self.variances(values)
-        by_coefficients = -(z / np.sqrt(variances)) @ self.inverse
-        spread = np.zeros(len(z)) if covariance is None else np.diag(covariance)
-        if covariance is not None and not self.is_diagonal:
-            spread = np.sum(self.inverse @ covariance * self.inverse, axis=1)
-        by_variance = 0.5 * (z * z + spread / variances - 1) / variances @ self.membership
-        return -0.5 * float(z @ z + np.log(variances).sum()), by_coefficients, by_variance
+        a = self.inverse @ (np.ravel(values[self.coefficients]) - self.centre)
+        variances, squares = self.variances(values), a * a
+        value = -0.5 * float((squares / variances + np.log(variances)).sum())
+        if covariance is not None and self.is_diagonal:
+            squares += np.diag(covariance)
+        elif covariance is not None:
+            squares += (self.inverse @ covariance * self.inverse).sum(axis=1)
+        by_variance = 0.5 * (squares / variances - 1) / variances @ self.membership
+        return value, -(a / variances) @ self.inverse, by_variance
 
     def draw(self, values: Values, rng: np.random.Generator) -> Floats:
         return self.centre + self.loadings @ rng.normal(0.0, np.sqrt(self.variances(values)))

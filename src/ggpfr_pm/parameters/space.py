@@ -79,6 +79,16 @@ class Space:
             lambda p: p.role in ("scaling", "loading") and p.name not in densities
         )
         """The entries whose default prior is part of the model, even for maximum likelihood."""
+        # Most parameters are unbounded or have a lower bound alone. Those are mapped together,
+        # as a search would otherwise spend a quarter of its time on mapping them one by one.
+        self._irregular = [p for p in self.free if not _is_regular(p)]
+        self._logged = np.flatnonzero(self.where(lambda p: _is_regular(p) and p._has_bounds[0]))
+        lower = [np.broadcast_to(np.ravel(p.lower), math.prod(p.shape)) for p in self.free]
+        by_entry = [own[p.ordered :] for p, own in zip(self.free, lower, strict=True)]
+        self._lower = np.concatenate([np.zeros(0), *by_entry])[self._logged]
+        self._log_normaliser = np.log(self.spread * np.sqrt(2 * np.pi))
+        penalised = [own.coefficients for own in self.penalties]
+        self._has_penalty = self.is_shrunk | self.where(lambda p: p.name in penalised)
 
     @property
     def typical_change(self) -> Floats:
@@ -94,17 +104,13 @@ class Space:
     def penalty_of(self, p: Parameter) -> Penalty | None:
         return next((own for own in self.penalties if own.coefficients == p.name), None)
 
-    def penalty_values(self, penalty: Penalty, point: Floats) -> Values:
-        """Those of `values` that a penalty reads."""
-        own = (p for p in self.free if p.name in (penalty.coefficients, penalty.variance.name))
-        return self._fixed | {p.name: constrain(p, point[self.slices[p.name]])[0] for p in own}
-
     def coefficient_precision(self, point: Floats, with_prior: bool) -> Floats:
         """The prior precision of the free coefficients, on their unconstrained scale."""
         precision = np.diag(with_prior * self.spread[: self.n_coefficients] ** -2.0)
+        values = self.flat_values(point)
         for penalty in self.penalties:
             own = self.slices[penalty.coefficients]
-            precision[own, own] = penalty.precision(self.penalty_values(penalty, point))
+            precision[own, own] = penalty.precision(values)
         return precision
 
     def unsmoothed_directions(self) -> Floats:
@@ -122,8 +128,8 @@ class Space:
 
     def on_free_scale(self, matrix: Floats, point: Floats) -> Floats:
         """A matrix such as X'WX, for the free coefficients on their unconstrained scale."""
-        slope = np.diag(self.jacobian(point))[: self.n_coefficients]
-        return matrix[np.ix_(self.free_columns, self.free_columns)] * np.outer(slope, slope)
+        slope = self.slopes(point)[: self.n_coefficients]
+        return matrix[self.free_columns][:, self.free_columns] * np.outer(slope, slope)
 
     def __len__(self) -> int:
         return len(self.centre)
@@ -137,10 +143,18 @@ class Space:
         is_plain = np.all(p.upper == np.inf) and any(np.all(p.lower == x) for x in (0, -np.inf))
         return p.name if is_plain and not p.ordered else f"{p.name}_unconstrained"
 
+    def flat_values(self, point: Floats) -> dict[str, Floats]:
+        """Every parameter in its own units, the free ones as flat arrays."""
+        flat = np.array(point)
+        flat[self._logged] = self._lower + np.exp(point[self._logged])
+        found = {name: flat[own] for name, own in self.slices.items()}
+        for p in self._irregular:
+            found[p.name] = constrain(p, point[self.slices[p.name]])[0]
+        return found | self._fixed
+
     def values(self, point: Floats) -> dict[str, Any]:
-        """Every parameter in its own units, in the model's order."""
-        found = {p.name: constrain(p, point[self.slices[p.name]])[0] for p in self.free}
-        found |= self._fixed
+        """Every parameter in its own units and shape, in the model's order."""
+        found = self.flat_values(point)
         return {p.name: found[p.name].reshape(p.shape)[()] for p in self.parameters}
 
     def many_values(self, points: Floats) -> dict[str, Floats]:
@@ -152,21 +166,27 @@ class Space:
     def point(self, values: Values) -> Floats:
         return np.concatenate([np.zeros(0), *(unconstrain(p, values[p.name]) for p in self.free)])
 
+    def slopes(self, point: Floats) -> Floats:
+        """The derivative of each element by its entry; if ordered, that of each gap."""
+        slopes = np.ones(len(point))
+        slopes[self._logged] = np.exp(point[self._logged])
+        for p in self._irregular:
+            slopes[self.slices[p.name]] = constrain(p, point[self.slices[p.name]])[1]
+        return slopes
+
     def jacobian(self, point: Floats) -> Floats:
         """The derivatives of the free parameters' elements (rows) by the point (columns)."""
-        jacobian = np.zeros((sum(math.prod(p.shape) for p in self.free), len(self)))
-        row = 0
-        for p in self.free:
-            own = self.slices[p.name]
-            block = _own_jacobian(p, point[own])
-            jacobian[row : row + len(block), own] = block
-            row += len(block)
+        jacobian = np.diag(self.slopes(point))
+        # An ordered parameter has one more element than entries, which moves the later rows down.
+        for own in (self.slices[p.name] for p in reversed(self._irregular) if p.ordered):
+            sums = np.cumulative_sum(jacobian[own], axis=0, include_initial=True)
+            jacobian = np.vstack([jacobian[: own.start], sums, jacobian[own.stop :]])
         return jacobian
 
     def log_prior(self, point: Floats, covariance: Floats | None = None) -> tuple[float, Floats]:
         """log p(v(u)) + log|dv/du| at the point u, and its gradient. See `log_penalty` too."""
         distance = (point - self.centre) / self.spread
-        terms = -0.5 * distance**2 - np.log(self.spread * np.sqrt(2 * np.pi))
+        terms = -0.5 * distance**2 - self._log_normaliser
         gradient, custom = -distance / self.spread, 0.0
         for p in self.free:
             if p.name in self.densities:
@@ -175,9 +195,7 @@ class Space:
                 density, by_value = self.densities[p.name](value)
                 terms[own], custom = np.log(np.abs(slope)), custom + density
                 gradient[own] = by_value @ _own_jacobian(p, point[own]) + bend
-        terms[self.is_shrunk] = gradient[self.is_shrunk] = 0.0
-        for own in (self.slices[penalty.coefficients] for penalty in self.penalties):
-            terms[own] = gradient[own] = 0.0
+        terms[self._has_penalty] = gradient[self._has_penalty] = 0.0
         penalty, by_penalty = self.log_penalty(point, covariance)
         return float(terms.sum() + custom + penalty), gradient + by_penalty
 
@@ -205,17 +223,24 @@ class Space:
         With the coefficients' posterior `covariance` V, the gradient is also that of log|V| / 2.
         """
         distance = self.is_shrunk * (point - self.centre) / self.spread
-        constant = self.is_shrunk @ np.log(self.spread * np.sqrt(2 * np.pi))
+        constant = self.is_shrunk @ self._log_normaliser
         value, gradient = float(-0.5 * distance @ distance - constant), -distance / self.spread
+        if not self.penalties:
+            return value, gradient
+        values, slopes = self.flat_values(point), self.slopes(point)
         for penalty in self.penalties:
-            own, values = self.slices[penalty.coefficients], self.penalty_values(penalty, point)
+            own = self.slices[penalty.coefficients]
             spread = None if covariance is None else covariance[own, own]
             density, gradient[own], by_variance = penalty.log_density(values, spread)
             value += density
-            for p in (p for p in self.free if p.name == penalty.variance.name):
-                place = self.slices[p.name]
-                gradient[place] = by_variance * constrain(p, point[place])[1]
+            if place := self.slices.get(penalty.variance.name):
+                gradient[place] = by_variance * slopes[place]
         return value, gradient
+
+
+def _is_regular(parameter: Parameter) -> bool:
+    """Whether it is its entries of a point, or a lower bound plus their exponentials."""
+    return not (parameter.ordered or parameter._mixed_ranges or parameter._has_bounds[1])
 
 
 def _own_jacobian(parameter: Parameter, free: Floats) -> Floats:

@@ -55,12 +55,17 @@ def _address_space() -> float:
     return limit if limit > 0 else math.inf
 
 
+@functools.cache
+def _core_quotas() -> list[int]:
+    found = list(_cgroup_settings("", "cpu.max"))
+    found += _cgroup_settings("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    return [math.ceil(numbers[0] / numbers[-1]) for numbers in found]
+
+
 def usable_cores() -> int:
     """The cores that this process may run on, or its quota of CPU time if that is less."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quotas = list(_cgroup_settings("", "cpu.max"))
-    quotas += _cgroup_settings("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
-    return min([cores or 1, *(math.ceil(numbers[0] / numbers[-1]) for numbers in quotas)])
+    return min([cores or 1, *_core_quotas()])
 
 
 def memory_limit() -> float:
