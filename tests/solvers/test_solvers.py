@@ -73,11 +73,18 @@ def test_long_rough_curves_of_two_inputs_share_their_lanes(monkeypatch):
 
 
 @pytest.mark.parametrize("clusters", [{}, CLUSTERS], ids=["curves", "clusters"])
-def test_many_columns_are_solved_as_each_is_alone(clusters):
-    problem = model(long_table(), "poisson", inputs=["t", "x"], **clusters)._problem
+@pytest.mark.parametrize("kind", ["low rank", "matrices", "filter"])
+def test_many_columns_are_solved_as_each_is_alone(clusters, kind):
+    kernel = K.Matern32(inputs="x") + K.Constant() if kind == "filter" else K.Matern32()
+    terms = {"inputs": ["t", "x"], "kernel": kernel, "variance_by": ["t"], **clusters}
+    problem = model(long_table(), "poisson", **terms)._problem
     chunk, space = next(chunks.make_chunks(problem.structure, problem.rows)), problem.prior_space
-    solver = LatentModel(chunk, space.values(space.centre), FINAL, low_rank=True).solver
     rng = np.random.default_rng(0)
+    values = space.values(space.centre + rng.normal(0, 0.2, len(space)))
+    solver = LatentModel(chunk, values, FINAL, low_rank=kind == "low rank").solver
+    assert type(solver) is {"low rank": LowRankSolver, "matrices": DualSolver}.get(
+        kind, StateSpaceSolver
+    )
     solver.factorize(rng.random(len(chunk)), chunk.all_blocks)
     columns = rng.normal(size=(len(chunk), 11))
     expected = [solver.solve(own)[1] for own in columns.T.copy()]

@@ -15,7 +15,7 @@ import numpy as np
 
 from ggpfr_pm.compiled import small
 from ggpfr_pm.compiled.jit import inlined, routine
-from ggpfr_pm.compiled.simd import Pointer, at
+from ggpfr_pm.compiled.simd import GROUP, Pointer, at, get, put, same
 from ggpfr_pm.compiled.small import States
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
@@ -115,6 +115,57 @@ def solve(
             shift[row] += ahead + gain[d] * own
             small.add(states, own, h, later)
             small.times(states, move, True, later, later)
+
+
+@inlined
+def _move_columns(
+    states: States, move: Pointer, is_transposed: bool, vectors: Pointer, room: Pointer
+) -> None:
+    """Multiply a state of long vectors by T or its transpose."""
+    d = len(states)
+    for i in range(d):
+        total = same(0.0)
+        for j in range(d):
+            total = total + same(move[j * d + i if is_transposed else i * d + j]) * get(vectors, j)
+        put(room, i, total)
+    for i in range(d):
+        put(vectors, i, get(room, i))
+
+
+@routine
+def smooth_columns(states: States, chain: Chain, columns: Floats, shift: Floats) -> None:
+    """The `shift` of `solve` for each column, eight at a time, where one alone would wait for its
+    own last step. There are whole vectors of them, and they are used up."""
+    d, edges, width = len(states), chain[0], columns.shape[1] // GROUP
+    room, h = np.empty(2 * GROUP * d), small.zeros(states)
+    state, spare, given, out = at(room, 0), at(room, GROUP * d), at(columns, 0), at(shift, 0)
+    for curve in range(len(edges) - 1):
+        for group in range(width):
+            for i in range(d):
+                put(state, i, same(0.0))
+            for row in range(edges[curve], edges[curve + 1]):
+                move, gain, _ = read(states, chain, row, h)
+                _move_columns(states, move, False, state, spare)
+                place, predicted = row * width + group, same(0.0)
+                for i in range(d):
+                    predicted = predicted + same(h[i]) * get(state, i)
+                innovation = same(gain[d + 2]) * get(given, place) - same(gain[d + 1]) * predicted
+                for i in range(d):
+                    put(state, i, get(state, i) + same(gain[i]) * innovation)
+                put(given, place, innovation)
+                put(out, place, predicted)
+            for i in range(d):
+                put(state, i, same(0.0))
+            for row in range(edges[curve + 1] - 1, edges[curve] - 1, -1):
+                move, gain, _ = read(states, chain, row, h)
+                place, ahead = row * width + group, same(0.0)
+                for i in range(d):
+                    ahead = ahead + same(gain[i]) * get(state, i)
+                dual = get(given, place) - same(gain[d + 1]) * ahead
+                put(out, place, get(out, place) + ahead + same(gain[d]) * dual)
+                for i in range(d):
+                    put(state, i, get(state, i) + same(h[i]) * dual)
+                _move_columns(states, move, True, state, spare)
 
 
 @inlined

@@ -179,23 +179,25 @@ def factorize(
 def solve(
     groups: Groups,
     active: Flags,
-    location: Floats,
+    locations: Floats,
     factor: Floats,
     weights: Floats,
     dual: Floats,
     shift: Floats,
     scratch: Floats,
 ) -> None:
-    """Fill `dual` with (I + W C)⁻¹ location, and `shift` with C times that."""
+    """For each row of `locations`: `dual` gets (I + W C)⁻¹ times it, and `shift` C times that."""
     for g in range(len(groups[0])):
         if not _is_active(groups, g, active):
             continue
         n, own = groups[2][g, 0], at(factor, GROUP * groups[4][g])
         w, a = at(weights, 2 * GROUP * groups[3][g]), at(scratch, 0)
-        gather(groups, g, at(location, 0), a)
-        solve_group(n, own, w, a)
-        scatter(groups, g, a, at(dual, 0))
-        scatter(groups, g, at(a, GROUP * n), at(shift, 0))
+        for row in range(len(locations)):
+            first = row * locations.shape[1]
+            gather(groups, g, at(locations, first), a)
+            solve_group(n, own, w, a)
+            scatter(groups, g, a, at(dual, first))
+            scatter(groups, g, at(a, GROUP * n), at(shift, first))
 
 
 @routine

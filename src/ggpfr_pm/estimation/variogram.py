@@ -33,7 +33,7 @@ def _factors(warm: WarmChunk, values: Values | None, probes: int) -> Floats:
     score = ep.under_sites(latent, warm.sites).score
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (probes, len(score)))
     b = np.sqrt(np.abs(precision)) * signs
-    a = [precision * latent.solver.solve(np.sign(precision) * row)[1] / probes for row in b]
+    a = precision * latent.solver.times_covariance((np.sign(precision) * b).T).T / probes
     return np.vstack([score, a, b])
 
 

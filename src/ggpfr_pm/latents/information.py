@@ -5,20 +5,24 @@ from collections.abc import Iterator
 import numpy as np
 
 from ggpfr_pm.compiled import runs
+from ggpfr_pm.compiled.simd import GROUP
 from ggpfr_pm.families.base import normal_quadrature
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.terms.crossed import LevelColumns
 
 _SLAB_ENTRIES = 1_000_000
+# So many entries of a design are solved in one call, and stay in the cache.
+_SOLVED_ENTRIES = 30_000
 
 
 def unexplained(state: Approximation, design: Floats) -> Floats:
     """X - C (W^-1 + C)^-1 X, transposed: how the latent means follow the mean's coefficients."""
     found = np.array(design, order="C")
-    for own in found:
-        if own.any():
-            own -= state.latent.solver.solve(own * state.precision)[1]
+    step = GROUP * max(_SOLVED_ENTRIES // (GROUP * design.shape[1]), 1)
+    for first in range(0, len(found), step):
+        rows = found[first : first + step]
+        rows -= state.latent.solver.times_covariance((rows * state.precision).T).T
     return found
 
 

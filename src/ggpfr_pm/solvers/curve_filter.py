@@ -6,6 +6,7 @@ import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.compiled import kalman, kalman_adjoint, kalman_draws
+from ggpfr_pm.compiled.simd import GROUP
 from ggpfr_pm.solvers.row_scale import RowScale
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 
@@ -51,14 +52,25 @@ class CurveFilter:
         sites = self._sorted(self.scaled(precision, 2))
         kalman.factorize(self.states, self._chain, active, sites, self.half_logdet)
 
-    def solve(self, location: Floats, active: Flags) -> Floats:
-        found = np.empty((2, self._n_rows))
-        location = self._sorted(self.scaled(location))
-        kalman.solve(self.states, self._chain, active, location, found[0], found[1])
-        if self.order is None and self._scale is None:
-            return found
-        dual, shift = map(self.unsorted, found)
-        return np.array([self.scaled(dual, -1), self.scaled(shift)])
+    def solve(self, locations: Floats, active: Flags) -> Floats:
+        found = np.empty((2, *locations.shape))
+        if self._scale is not None:
+            locations = locations * self._scale
+        for location, dual, shift in zip(locations, *found, strict=True):
+            kalman.solve(self.states, self._chain, active, self._sorted(location), dual, shift)
+        if self.order is not None:
+            found[..., self.order] = found.copy()
+        if self._scale is not None:
+            found[0] /= self._scale
+            found[1] *= self._scale
+        return found
+
+    def times_covariance(self, by_row: Floats) -> Floats:
+        width = by_row.shape[1]
+        columns, shift = np.zeros((2, self._n_rows, width + -width % GROUP))
+        columns[:, :width] = self.scaled(by_row)
+        kalman.smooth_columns(self.states, self._chain, self._sorted(columns), shift)
+        return self.scaled(self.unsorted(shift[:, :width]))
 
     def variance(self) -> Floats:
         variance = np.empty(self._n_rows)

@@ -42,11 +42,14 @@ class CurveMatrices:
         arrays = (self._covariance, self._factor, self._weights, self.half_logdet, self._scratch)
         short_curves.factorize(self._lanes.groups, active, precision, *arrays)
 
-    def solve(self, location: Floats, active: Flags) -> Floats:
-        found = np.empty((2, self._n_rows))
+    def solve(self, locations: Floats, active: Flags) -> Floats:
+        found = np.empty((2, *locations.shape))
         arrays = (self._factor, self._weights, found[0], found[1], self._scratch)
-        short_curves.solve(self._lanes.groups, active, np.ascontiguousarray(location), *arrays)
+        short_curves.solve(self._lanes.groups, active, np.ascontiguousarray(locations), *arrays)
         return found
+
+    def times_covariance(self, by_row: Floats) -> Floats:
+        return self.solve(by_row.T, np.ones(len(self.half_logdet), dtype=bool))[1].T
 
     def newton(self, code: int, given: Floats, tolerance: float, most_steps: int) -> Floats | None:
         """As `short_modes.newton`; None if it did not converge."""

@@ -36,8 +36,11 @@ class Curves(Protocol):
 
     def factorize(self, precision: Floats, active: Flags) -> None: ...
 
-    def solve(self, location: Floats, active: Flags) -> Floats:
-        """Two rows, good in the active curves: (I + W C)⁻¹ location, and C times that."""
+    def solve(self, locations: Floats, active: Flags) -> Floats:
+        """(I + W C)⁻¹ times each row, and then C times those. Good in the active curves."""
+
+    def times_covariance(self, by_row: Floats) -> Floats:
+        """The posterior covariance times each column."""
 
     def variance(self) -> Floats: ...
 
@@ -92,10 +95,9 @@ class DualSolver:
         if not len(self.design):
             return
         rows = chunk.per_row(active)
-        for z, weighted, rest in zip(self.design, self._weighted, self._unexplained, strict=True):
-            dual, explained = self.curves.solve(precision * z, curves)
-            np.copyto(weighted, dual, where=rows)
-            np.subtract(z, explained, out=rest, where=rows)
+        dual, explained = self.curves.solve(precision * self.design, curves)
+        np.copyto(self._weighted, dual, where=rows)
+        np.subtract(self.design, explained, out=self._unexplained, where=rows)
         products = np.empty((chunk.n_blocks, len(self.design), len(self.design)))
         runs.cross(chunk.block_rows, self.design, self._weighted, products)
         self.root, half_logdet = _inverse_roots(products + np.eye(len(self.design)))
@@ -117,7 +119,7 @@ class DualSolver:
     ) -> tuple[Floats, Floats, Floats]:
         chunk, active = self.chunk, self.chunk.all_blocks if active is None else active
         location = score if x is None else score - x[: len(score)]
-        found = self.curves.solve(location, self._of_curves(active))
+        found = self.curves.solve(location[None], self._of_curves(active))[:, 0]
         if len(self.design):
             v = self.effects(found[0]).T[:, None] @ self.root
             found[0] -= self.mixed(v, self.whitened)[0]
@@ -126,6 +128,13 @@ class DualSolver:
         largest = np.empty(len(active))
         runs.keep_active(chunk.block_rows, active, found, step, shift, largest)
         return step, shift, largest
+
+    def times_covariance(self, by_row: Floats) -> Floats:
+        shift = self.curves.times_covariance(by_row)
+        if len(self.design):
+            sums = np.array([self.chunk.block_sums(own[:, None] * by_row) for own in self.shared])
+            shift += self.mixed(np.moveaxis(sums, 0, 2), self.shared).T
+        return shift
 
     def inner(self, left: Floats, right: Floats) -> Floats:
         found = np.empty(self.chunk.n_blocks)

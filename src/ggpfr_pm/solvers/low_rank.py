@@ -132,9 +132,8 @@ class LowRankSolver:
         return shift
 
     def times_covariance(self, by_row: Floats) -> Floats:
-        """A'H⁻¹A, the posterior covariance of eta, times each column."""
         x = np.empty((len(self.block_of_entry), by_row.shape[1]))
-        low_rank.whiten(self._arrays, by_row, x)
+        low_rank.whiten(self._arrays, np.ascontiguousarray(by_row), x)
         if self._n_shared:
             copies = np.flatnonzero(self._original != np.arange(len(x)))
             np.add.at(x, self._original[copies], x[copies])

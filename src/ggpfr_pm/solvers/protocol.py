@@ -89,6 +89,9 @@ class Solver(Protocol):
         By default x is zero and every block is active. `out` keeps the other blocks' results.
         """
 
+    def times_covariance(self, by_row: Floats) -> Floats:
+        """A'H⁻¹A, the posterior covariance of eta, times each column."""
+
     def inner(self, left: Floats, right: Floats) -> Floats:
         """left . right in each block."""
 

@@ -46,7 +46,9 @@ class _SplineColumns:
         return np.concatenate([np.dot(term, self._basis) for term in terms])
 
     def matrix(self) -> Floats:
-        basis = (self._basis if self._index is None else self._basis[self._index]).T
+        basis = self._basis.T
+        if self._index is not None:
+            basis = np.ascontiguousarray(basis).take(self._index, axis=1)
         products = np.empty((1 + len(self._covariates), *basis.shape))
         products[0] = basis
         np.multiply(products[0], self._covariates[:, None], out=products[1:])
