@@ -12,7 +12,7 @@ from ggpfr_pm.latents.marginal import Method, Totals, add_up, evaluate, informat
 from ggpfr_pm.latents.model import FINAL, HESSIAN, Accuracy
 from ggpfr_pm.parallel.workers import WarmChunk, Workers
 from ggpfr_pm.parameters.space import Space
-from ggpfr_pm.support.algebra import half_logdet, solve_positive, turned_positive
+from ggpfr_pm.support.algebra import inverse_and_half_logdet, turned_positive
 from ggpfr_pm.support.arrays import Floats, Values
 
 
@@ -26,6 +26,10 @@ def _is_censored(warm: WarmChunk) -> bool:
 
 def _forget(warm: WarmChunk) -> None:
     warm.sites = None
+
+
+def _pin(warm: WarmChunk) -> None:
+    warm.is_pinned = True
 
 
 class Objective:
@@ -73,6 +77,10 @@ class Objective:
         self._on_evaluation(totals.log_z)
         return totals
 
+    def pin_warm_starts(self) -> None:
+        """Begin every later pass from the solution of the last one."""
+        self.workers.run(_pin)
+
     def is_filtered(self, point: Floats, method: Method) -> bool:
         """Whether the method takes a particle filter, whose noise is not smooth in the point."""
         return method.is_sampled and any(self.workers.run(is_filtered, self.space.values(point)))
@@ -91,9 +99,9 @@ class Objective:
             return value, gradient
         return value + float(correction.value(point)), gradient + correction.gradient(point)
 
-    def information(self, point: Floats, method: Method) -> Floats:
+    def information(self, point: Floats, method: Method, accuracy: Accuracy = HESSIAN) -> Floats:
         """Fisher's, of the free coefficients."""
-        arguments = self.space.values(point), method.gaussian_method, HESSIAN
+        arguments = self.space.values(point), method.gaussian_method, accuracy
         total = functools.reduce(np.add, self.workers.run(information_at, *arguments))
         return self.space.on_free_scale(turned_positive(total), point)
 
@@ -113,9 +121,10 @@ class Objective:
         """`log_prior` less log|I + S| / 2, which integrates the coefficients out."""
         integrated, covariance = self.integrated, np.zeros(information.shape)
         precision = (information + self.prior_precision(point))[integrated, integrated]
-        covariance[integrated, integrated] = solve_positive(precision, np.eye(len(precision)))
+        inverse, half_logdet = inverse_and_half_logdet(precision)
+        covariance[integrated, integrated] = inverse
         value, gradient = self.log_prior(point, covariance)
-        return value - half_logdet(precision), gradient
+        return value - half_logdet, gradient
 
     def log_density(self, point: Floats, totals: Totals) -> tuple[float, Floats]:
         """The objective, or -inf if anything is not finite, and its gradient by the point."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ggpfr_pm.compiled.elementary import exp, softplus
-from ggpfr_pm.compiled.normal_tail import log_normal_cdf, log_normal_mass
+from ggpfr_pm.compiled.normal_tail import log_normal_cdf, log_normal_mass, smoothed_logistic
 from ggpfr_pm.families.base import normal_quadrature
 from ggpfr_pm.support.arrays import Floats, Tensor
 
@@ -111,6 +111,13 @@ class Logit(CdfLink):
     def pdf_ratios(self, x: Floats) -> tuple[Floats, Floats]:
         slope = -np.tanh(x / 2)
         return slope, 1.5 * slope**2 - 0.5
+
+    def expectation(self, mean: Floats, variance: Floats, power: int = 1) -> Floats:
+        mean, variance = np.broadcast_arrays(mean, variance)
+        if power != 1 or not variance.any():
+            return super().expectation(mean, variance, power)
+        log_p = smoothed_logistic(mean.ravel(), variance.ravel())[0].reshape(mean.shape)
+        return np.minimum(np.exp(log_p), 1.0)
 
     def log_binomial(self, y: Floats, trials: Floats | float, eta: Floats) -> Floats:
         return y * eta - trials * softplus(eta)

@@ -3,13 +3,17 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from ggpfr_pm.compiled import counts
 from ggpfr_pm.compiled.elementary import exp
 from ggpfr_pm.compiled.simd import GROUP
 from ggpfr_pm.families.base import Family, Keywords
+from ggpfr_pm.families.beta import BetaBinomial
+from ggpfr_pm.families.gaussian import Gaussian
 from ggpfr_pm.families.log_link import Poisson
+from ggpfr_pm.families.ordinal import Ordinal
+from ggpfr_pm.families.registry import FAMILIES
 from ggpfr_pm.support.arrays import Floats, Ints
 
 _REACH = 4.5
@@ -37,6 +41,32 @@ def _cdf(family: Family, y: Floats, mean: Floats, sd: Floats, params: Keywords) 
         conditional = family._cdf(y[index], eta, **params.take(index))
         found[index] = conditional @ weights
     return found[:, None]
+
+
+def has_distribution_function(family: Family) -> bool:
+    """A subclass may have changed the distribution."""
+    return type(family) in FAMILIES.values() and type(family) is not BetaBinomial
+
+
+@np.errstate(all="ignore")
+def bracketing_shares(
+    family: Family, y: Floats, mean: Floats, sd: Floats, params: Keywords
+) -> Floats:
+    """P(Y < y) and P(Y <= y), as two rows, from columns of y and of eta's mean and sd."""
+    if isinstance(family, Gaussian):
+        return np.tile(ndtr((y - mean) / np.hypot(sd, params["sigma"])).T, (2, 1))
+    if isinstance(family, Ordinal):
+        mass = family.probabilities(mean, sd**2, params["thresholds"])[..., 0]
+        ladder = np.cumulative_sum(mass, axis=0, include_initial=True)
+        return np.take_along_axis(ladder, y.T.astype(int) + np.array([[0], [1]]), axis=0)
+    if family.response == "binary":
+        none = 1 - family.moments(mean, sd**2, **params)[0]
+        return np.hstack([y * none, np.maximum(y, none)]).T
+    up_to = np.where(y < family._largest(**params), _cdf(family, y, mean, sd, params), 1.0)
+    if not family.is_discrete:
+        return np.hstack([up_to, up_to]).T
+    below = np.where(y > 0, _cdf(family, np.maximum(y - 1, 0), mean, sd, params), 0.0)
+    return np.hstack([np.minimum(below, up_to), up_to]).T
 
 
 def _by_recursion(mean: Floats, sd: Floats, shares: Floats) -> Floats:

@@ -182,6 +182,8 @@ def _iterate(latent: LatentModel, sites: Sites) -> Approximation:
 
 def approximate(latent: LatentModel, start: Sites | None = None) -> Approximation:
     """Find EP's fixed point. Laplace gives the first sites, which centres the quadrature."""
+    if latent.likelihood.is_gaussian:
+        return laplace.approximate(latent)
     if start is not None and (warm := _iterate(latent, start)).converged:
         return warm
     cold = _iterate(latent, laplace.approximate(latent).concave_sites)

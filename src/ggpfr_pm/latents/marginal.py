@@ -117,7 +117,7 @@ def evaluate(
         state = replace(state, log_z=sample.log_z, converged=bool(np.isfinite(sample.log_z).all()))
     elif names:
         state, gradients = method.differentiate(state)
-    if state.converged:
+    if state.converged and not warm.is_pinned:
         warm.sites = state.sites
     scores = np.zeros((0, chunk.n_blocks))
     if gradients is not None:

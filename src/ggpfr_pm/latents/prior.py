@@ -1,11 +1,14 @@
 """The distribution of eta in rows of which nothing has been seen, part by part."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ggpfr_pm.blocks.cluster_points import ClusterPoints
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.terms.crossed import LevelColumns
 
 
 class RowPrior:
@@ -37,6 +40,12 @@ class RowPrior:
     def mean(self, values: Values) -> Floats:
         parts = (columns.times(values[name]) for name, columns in self._columns)
         return sum(parts, self._rows.offset.sum(axis=0))
+
+    def designs(self) -> Iterator[tuple[str, Floats]]:
+        """Each term's coefficients by name, and its transposed design. Crossed levels are new."""
+        for name, columns in self._columns:
+            if not isinstance(columns, LevelColumns):
+                yield name, columns.matrix()
 
     def gp_variances(self, values: Values) -> dict[str, Floats]:
         """Of each term of the kernel's sum."""

@@ -1,7 +1,7 @@
 """The chunks of a fit, held with their warm starts wherever they are run."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -25,6 +25,8 @@ class WarmChunk:
 
     chunk: Chunk
     sites: Sites | None = None
+    is_pinned: bool = False
+    """Whether the sites stay, as they should for short steps away from one point."""
 
     @classmethod
     def of(cls, position: Ints, structure: Structure, rows: Rows) -> "WarmChunk":
@@ -59,6 +61,13 @@ class LocalWorkers:
             "Use a smaller basis, round the times, or pass the table as a Dask DataFrame.",
         )
         self.parts = list(threads.map(WarmChunk.of, plan(structure, rows, width), structure, rows))
+
+    @classmethod
+    def resume(cls, threads: Threads, parts: Sequence[WarmChunk]) -> "LocalWorkers":
+        """From chunks that were solved before. Their warm starts are left as they are."""
+        workers = cls.__new__(cls)
+        workers._threads, workers.parts = threads, [copy.copy(part) for part in parts]
+        return workers
 
     def run(self, function: Callable[..., Result], *arguments: object) -> list[Result]:
         return list(self._threads.map(function, self.parts, *arguments))

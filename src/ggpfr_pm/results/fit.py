@@ -3,7 +3,6 @@
 import functools
 import time
 import warnings
-from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -18,7 +17,6 @@ from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.over_draws import Draws
 from ggpfr_pm.parallel.dask_workers import Client
 from ggpfr_pm.parallel.threads import with_serial_blas
-from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.problem.description import bic_caveat, describe
 from ggpfr_pm.results.checks.approximation import Check, exact_check, run_check
 from ggpfr_pm.results.draws import idata, posterior_draws
@@ -89,9 +87,6 @@ class Fit(Result[Model]):
         self._has_prior, self._intervals = outcome.estimate == "map", outcome.intervals
         self._threads, self._client, self._progressbar = threads, client, progressbar
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_client": None}
-
     @property
     def params(self) -> dict[str, Any]:
         """Each parameter's value in the data's own units: a float or an array."""
@@ -134,10 +129,6 @@ class Fit(Result[Model]):
     def converged(self) -> bool:
         """Whether both the outer and the inner iterations finished."""
         return self._outcome.converged
-
-    def _workers(self, width: int = 0) -> AbstractContextManager[Workers]:
-        client = self._client if getattr(self._client, "status", "") == "running" else None
-        return self._problem.workload.workers(self._threads, client, width)
 
     def _draws_in_hessian(self) -> int:
         """Room for draws makes the chunks small, which slows EP where that stands in."""

@@ -1,16 +1,19 @@
 """What a fit or a posterior gives to the functions that answer questions from it."""
 
+import contextlib
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable
-from contextlib import AbstractContextManager
+from collections.abc import Collection, Hashable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ggpfr_pm.latents.marginal import EP, Method
-from ggpfr_pm.parallel.workers import Workers
+from ggpfr_pm.latents.model import HESSIAN, LatentModel
+from ggpfr_pm.parallel.dask_workers import Client
+from ggpfr_pm.parallel.threads import Threads
+from ggpfr_pm.parallel.workers import LocalWorkers, WarmChunk, Workers
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks import contradiction
@@ -20,12 +23,20 @@ from ggpfr_pm.results.checks.own_curves import OwnCurves
 from ggpfr_pm.results.checks.swings import swings
 from ggpfr_pm.results.predictions.predictors import PointPredictor, Predictor
 from ggpfr_pm.results.predictions.requests import Request
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.errors import DataWarning, warn
 from ggpfr_pm.uncertainty.base import Uncertainty
 from ggpfr_pm.uncertainty.block_spread import can_keep_block_information
 from ggpfr_pm.uncertainty.sandwich import Scores, block_scores
 from ggpfr_pm.uncertainty.understatement import ROBUST_REMEDY, understated
+
+# A result keeps a second copy of so many rows, cut into chunks: some tens of megabytes.
+_MOST_ROWS_KEPT = 100_000
+
+
+def _solve(warm: WarmChunk, values: Values, method: Method) -> None:
+    state = method.gaussian(LatentModel(warm.chunk, values, HESSIAN))
+    warm.sites = state.sites if state.converged else None
 
 
 class Inference(ABC):
@@ -36,10 +47,15 @@ class Inference(ABC):
 
     _has_prior = True
     _intervals = "model"
+    _threads: int | None = None
+    _client: Client = None
 
     def __init__(self, problem: Problem, predictor: Predictor, space: Space) -> None:
         self._problem, self._predictor, self._space = problem, predictor, space
         self._warnings: list[str] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_client", "_solved_chunks")}
 
     @property
     @abstractmethod
@@ -68,8 +84,26 @@ class Inference(ABC):
         (problem := self._problem).require_local(what)
         return Request.read(problem.encoder, problem.support, problem.table, new, observed)
 
-    def _workers(self, width: int = 0) -> AbstractContextManager[Workers]:
-        return self._problem.workload.workers(width=width)
+    @functools.cached_property
+    def _solved_chunks(self) -> list[WarmChunk]:
+        """At the estimates, from a cold start. Every question begins from these, so none repeats
+        that work, and no answer depends on which were asked before."""
+        with Threads(self._threads) as threads:
+            workers = LocalWorkers(threads, self._problem.structure, self._problem.rows)
+            workers.run(_solve, self._predictor.centre, self._gaussian_method)
+            return workers.parts
+
+    @contextlib.contextmanager
+    def _workers(self, width: int = 0) -> Iterator[Workers]:
+        problem = self._problem
+        client = self._client if getattr(self._client, "status", "") == "running" else None
+        is_local = client is None and not problem.is_distributed
+        if is_local and not width and problem.summary.n_fitted <= _MOST_ROWS_KEPT:
+            with Threads(self._threads) as threads:
+                yield LocalWorkers.resume(threads, self._solved_chunks)
+        else:
+            with problem.workload.workers(self._threads, client, width) as workers:
+                yield workers
 
     @property
     def _gaussian_method(self) -> Method:
@@ -86,10 +120,14 @@ class Inference(ABC):
             )
 
     @functools.cached_property
+    def _gaps(self) -> contradiction.Gaps:
+        return contradiction.Gaps.of(self._problem, self._own_curves)
+
+    @functools.cached_property
     def _coefficient_prior(self) -> Floats:
         """The prior precision of the free coefficients, given the other parameters."""
         space, point = self._space, self._space.point(self._predictor.centre)
-        slope = np.diag(space.jacobian(point))[: space.n_coefficients]
+        slope = space.slopes(point)[: space.n_coefficients]
         return space.coefficient_precision(point, self._has_prior) / np.outer(slope, slope)
 
     @functools.cached_property
@@ -137,7 +175,7 @@ class Inference(ABC):
             hidden := contradiction.hidden_by_limit(problem, curves, columns, times)
         ):
             self._warn(hidden, DataWarning)
-        if (gap := contradiction.worst_gap(problem, curves, columns, times)).is_large:
+        if (gap := contradiction.worst_gap(self._gaps, curves, columns, times)).is_large:
             self._warn(
                 "The data contradict this answer, so do not report it: "
                 f"{gap.describe(problem, curves)}. {contradiction.remedy(problem, gap)}",

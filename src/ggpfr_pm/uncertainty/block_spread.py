@@ -21,11 +21,14 @@ from ggpfr_pm.uncertainty.sandwich import Scores
 # Each block's information is kept only up to so many blocks, and so many numbers in all. Beyond
 # them the leverages are too small to matter.
 _MOST_BLOCKS, _MOST_ENTRIES = 1000, 10_000_000
-# Where a block's leverages add up to less than this, a series gives (1 - H)^-½ to 0.1%.
-_SERIES_TRACE = 0.15
+# Where the root of the sum of a block's squared leverages is below this, so is each of them, and a
+# series gives (1 - H)^-½ to 0.1%.
+_SERIES_NORM = 0.15
 # A block that nearly determines a coefficient alone has no residual left to show its error. So the
 # model's error stands in that direction.
 _MOST_LEVERAGE = 0.9
+# Of all the blocks together. Below this, a direction's error is the prior's to all digits shown.
+_LEAST_LEVERAGE = 1e-7
 
 
 def can_keep_block_information(n_blocks: int, n_columns: int) -> bool:
@@ -53,13 +56,25 @@ def _adjustments(leverage: Floats) -> tuple[Floats, Floats]:
     """Each block's (1 - H)^-½; and the part of its H in which it stands alone, where that is 0."""
     adjustment = np.eye(leverage.shape[1]) + leverage / 2 + 3 / 8 * leverage @ leverage
     alone = np.zeros(leverage.shape)
-    is_high = np.abs(np.trace(leverage, axis1=1, axis2=2)) > _SERIES_TRACE
+    is_high = np.linalg.norm(leverage, axis=(1, 2)) > _SERIES_NORM
     values, vectors = np.linalg.eigh(leverage[is_high])
     is_alone = values > _MOST_LEVERAGE
     factors = np.where(is_alone, 0.0, (1 - np.minimum(values, _MOST_LEVERAGE)) ** -0.5)
     adjustment[is_high] = (vectors * factors[:, None]) @ vectors.swapaxes(1, 2)
     alone[is_high] = (vectors * (values * is_alone)[:, None]) @ vectors.swapaxes(1, 2)
     return adjustment, alone
+
+
+def _informed_directions(whitening: Floats, block_information: Floats) -> Floats:
+    """As columns, the whitened directions in which any block has a leverage.
+
+    With few visits they are few, and everything that follows costs their number squared.
+    """
+    probe = np.random.default_rng(0).random(len(block_information)) + 0.5
+    # Unequal weights keep blocks of negative curvature from cancelling the others.
+    total = whitening.T @ np.tensordot(probe, block_information, 1) @ whitening
+    values, vectors = np.linalg.eigh(total)
+    return vectors[:, np.abs(values) >= min(_LEAST_LEVERAGE, np.abs(values).max())]
 
 
 class BlockSpread:
@@ -81,10 +96,12 @@ class BlockSpread:
             on_free_scale[space.free_columns] = (
                 space.jacobian(model.point)[:count, :count] @ whitening
             )
+            sd = np.linalg.norm(whitening, axis=1, keepdims=True)
+            informed = _informed_directions(on_free_scale, scores.block_information)
+            self._of_mean = informed.T @ np.linalg.solve(whitening / sd, influence[:count] / sd)
+            on_free_scale = on_free_scale @ informed
             leverage = on_free_scale.T @ scores.block_information @ on_free_scale
             adjustment, alone = _adjustments(leverage)
-            sd = np.linalg.norm(whitening, axis=1, keepdims=True)
-            self._of_mean = np.linalg.solve(whitening / sd, influence[:count] / sd)
             # A weight counts once in a block's information, and twice in its score's variance.
             weights = scores.weights[:, None, None]
             self._leverage = (leverage - alone) * weights
@@ -110,8 +127,9 @@ class BlockSpread:
             # other entries are -m'm for m = H (1 - H)^-½ c. The degrees are tr(G)² / tr(G²).
             c = self._of_mean @ slopes
             c /= np.maximum(np.linalg.norm(c, axis=0), 1e-150)
-            diagonal = np.einsum("bpm,pm->bm", self._leverage @ c, c)
-            m = np.ascontiguousarray(np.moveaxis(self._adjusted @ c, 2, 0))
+            pairs = (c[:, None] * c).reshape(len(c) ** 2, c.shape[1])
+            diagonal = self._leverage.reshape(self.n_blocks, -1) @ pairs
+            m = (c.T @ self._adjusted.reshape(-1, len(c)).T).reshape(-1, self.n_blocks, len(c))
             products = m.swapaxes(1, 2) @ m if self.n_blocks > len(c) else m @ m.swapaxes(1, 2)
             others = np.sum(products**2, axis=(1, 2)) - np.sum(np.sum(m**2, axis=2) ** 2, axis=1)
             mean, variance = diagonal.sum(axis=0), np.sum(diagonal**2, axis=0) + others

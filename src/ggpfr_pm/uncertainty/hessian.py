@@ -67,9 +67,11 @@ def _prior_curvature(objective: Objective, point: Floats, information: Floats) -
     space, count = objective.space, len(information)
     curvature = np.zeros((len(point), len(point)))
     curvature[:count, :count] = objective.prior_precision(point)
-    is_normal = space.where(lambda p: p.role == "coefficient" and p.name not in space.densities)
+    others = np.arange(count, len(point))
+    curvature[others, others] = ((objective.with_prior | space.is_shrunk) / space.spread**2)[others]
+    not_normal = [*space.densities, *(penalty.variance.name for penalty in space.penalties)]
     gradient = objective.restricted_prior(point, information)[1]
-    for i in np.flatnonzero(~is_normal):
+    for i in np.flatnonzero(space.where(lambda p: p.name in not_normal)):
         step = _PRIOR_STEP * space.typical_change[i]
         moved = point + step * (np.arange(len(point)) == i)
         change = gradient - objective.restricted_prior(moved, information)[1]
@@ -131,6 +133,7 @@ def measure_curvature(
             "The information of the mean is not finite at these estimates, so they have no "
             "standard errors. Look for extreme responses or covariates, or use model.sample()."
         )
+    objective.pin_warm_starts()
     precision = information + objective.prior_precision(point)
     whitening = np.linalg.inv(positive_root(precision)).T
     # The steps go along axes that are about one sd long, and nearly independent.
@@ -165,7 +168,8 @@ def measure_curvature(
     if with_skew and not (is_large or failed.any()):
         by_axis = np.zeros(len(point))
         for i in np.flatnonzero(shares > _LEAST_SKEWED_SHARE):
-            change = with_information(point + _SHORT_STEP * axes[:, i])[1] - information
+            moved = objective.information(point + _SHORT_STEP * axes[:, i], method, accuracy)
+            change = moved - information
             by_axis[i] = -np.sum(whitening @ whitening.T * change) / (2 * _SHORT_STEP)
         skew = np.nan_to_num(by_axis @ back)[:count]
     of_likelihood = back.T @ along_axes @ back + np.diag(lacking)

@@ -10,27 +10,49 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy.linalg.lapack import dpstrf
 from scipy.special import chdtri, ndtr, ndtri, stdtr, stdtrit
 
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.probability import tail_shares
-from ggpfr_pm.uncertainty.base import Uncertainty, largest_deviations, slabs
+from ggpfr_pm.uncertainty.base import Uncertainty, slabs
 
 # In sd: short enough to be linear, and long enough to stand above rounding.
 _STEP = 1e-3
 # So many put a simultaneous band's width within 1%.
 _BAND_DRAWS = 4000
+# The share of a number's variance that a band's draws may leave out.
+_NEGLIGIBLE_VARIANCE = 1e-5
 # A quantile of the largest of many errors is kept off 1, where its inverse is infinite.
 _LARGEST_SHARE = 1 - 1e-15
 # Of the largest principal component. A smaller one is rounding.
 _LEAST_COMPONENT = 1e-7
 
 
-@functools.lru_cache(maxsize=1)
+@functools.lru_cache(maxsize=4)
 def _band_noise(size: int) -> Floats:
-    """Drawing them takes longer than using them, and every band of a fit uses the same."""
-    return np.random.default_rng(0).standard_normal((_BAND_DRAWS, size))
+    """Drawing them takes longer than using them. A larger size only adds rows."""
+    return np.random.default_rng(0).standard_normal((size, _BAND_DRAWS), np.float32)
+
+
+def _fewest_errors(errors: Floats) -> Floats:
+    """Rows with the same covariance. The numbers of a smooth curve need few."""
+    if errors.shape[1] > 4 * len(errors):
+        return errors
+    # The pivots would otherwise be chosen among equal variances by their rounding.
+    tie_break = 1 + 1e-6 * np.linspace(0, 1, errors.shape[1])
+    weighted = errors * tie_break
+    factor, order, rank, _ = dpstrf(weighted.T @ weighted, tol=_NEGLIGIBLE_VARIANCE)
+    return np.triu(factor[:rank])[:, np.argsort(order)] / tie_break
+
+
+def _normal_reach(errors: Floats, sd: Floats, ci_prob: float) -> float:
+    """In sd, that of a band which holds all the numbers if their errors are normal."""
+    standard = _fewest_errors(errors / np.where(sd > 0, sd, np.inf)).astype(np.float32)
+    noise = _band_noise(max(1 << len(standard).bit_length(), 32))[: len(standard)]
+    largest = [np.abs(standard.T[own] @ noise).max(axis=0) for own in slabs(len(sd))]
+    return float(np.quantile(np.max(largest, axis=0), ci_prob))
 
 
 class LinearUncertainty(Uncertainty):
@@ -49,18 +71,19 @@ class LinearUncertainty(Uncertainty):
         return np.linalg.solve(self.root / sd, moves / sd)
 
     @functools.cached_property
-    def _points(self) -> Floats:
+    def points(self) -> Floats:
+        """Where a quantity's rows are taken."""
         return np.vstack([self.point, self.point + _STEP * self.root.T])
 
     @functools.cached_property
     def _values(self) -> list[Values]:
-        return [self.space.values(point) for point in self._points]
+        return [self.space.values(point) for point in self.points]
 
     def _elements(self, roles: Callable[[str | None], bool]) -> Floats:
         """The quantity of every element of the parameters that have such a role."""
-        values = self.space.many_values(self._points)
+        values = self.space.many_values(self.points)
         chosen = (values[p.name] for p in self.space.parameters if roles(p.role))
-        return np.hstack([value.reshape(len(self._points), -1) for value in chosen])
+        return np.hstack([value.reshape(len(self.points), -1) for value in chosen])
 
     def of(self, function: Callable[[Values], Floats]) -> Floats:
         return np.array([function(values) for values in self._values])
@@ -72,7 +95,7 @@ class LinearUncertainty(Uncertainty):
 
     def of_point(self, weights: Floats) -> Floats:
         """The quantity of one weighted sum of the unconstrained parameters."""
-        return self._points @ weights[:, None]
+        return self.points @ weights[:, None]
 
     def slopes(self, quantity: Floats) -> Floats:
         """Along each axis."""
@@ -87,9 +110,7 @@ class LinearUncertainty(Uncertainty):
 
     def joint_band(self, quantity: Floats, ci_prob: float) -> Floats:
         errors, sd = self.errors(quantity), self.moments(quantity)[1]
-        noise = _band_noise(len(errors))
-        largest = [largest_deviations(noise @ errors[:, own], sd[own]) for own in slabs(len(sd))]
-        normal_reach = np.quantile(np.max(largest, axis=0), ci_prob)
+        normal_reach = _normal_reach(errors, sd, ci_prob)
         # Each number keeps the tail probability that the normal band gives it.
         reach = stdtrit(self.freedom(quantity), min(ndtr(normal_reach), _LARGEST_SHARE)) * sd
         return np.array([quantity[0] - reach, quantity[0] + reach])
@@ -123,8 +144,8 @@ class LinearUncertainty(Uncertainty):
         estimate = self._elements(lambda _: True)[0]
         is_free = np.concatenate([np.full(p.shape, not p.fixed).ravel() for p in space.parameters])
         sd = np.zeros(len(estimate))
-        sd[is_free] = self.moments((self._points - self.point) @ space.jacobian(self.point).T)[1]
-        limits = space.many_values(self.interval(self._points, ci_prob))
+        sd[is_free] = self.moments((self.points - self.point) @ space.jacobian(self.point).T)[1]
+        limits = space.many_values(self.interval(self.points, ci_prob))
         ends = np.sort(np.hstack([value.reshape(2, -1) for value in limits.values()]), axis=0)
         # A threshold is a sum of gaps, whose errors do not all point one way.
         ordered = np.concatenate([np.full(p.shape, p.ordered).ravel() for p in space.parameters])

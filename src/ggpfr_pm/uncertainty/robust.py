@@ -66,32 +66,32 @@ class RobustUncertainty(LinearUncertainty):
             BlockSpread(model, scores),
             bool(np.any(scores.weights != 1)),
         )
+        self._axes = np.vstack([self._blocks.of_blocks, self._blocks.of_model])
         self._last: tuple[Floats, tuple[Floats, Floats]] | None = None
 
     def _robust_errors(self, quantity: Floats) -> Floats:
-        return np.vstack([self._blocks.of_blocks, self._blocks.of_model]) @ self.slopes(quantity)
+        return self._axes @ self.slopes(quantity)
 
-    def _robust_freedom(self, quantity: Floats) -> Floats:
+    def _robust_freedom(self, quantity: Floats, of_model: Floats) -> Floats:
         """Satterthwaite's, for the sum of the blocks' part and the model's."""
         slopes, blocks = self.slopes(quantity), self._blocks
         shown, kept = _variance(blocks.of_blocks @ slopes), _variance(blocks.of_model @ slopes)
         share = shown / np.maximum(shown + kept, 1e-300)
         of_blocks = np.hstack([blocks.freedom(slopes[:, own]) for own in slabs(len(share))])
-        inverse = share**2 / of_blocks + (1 - share) ** 2 / self._model.freedom(quantity)
-        return 1 / np.maximum(inverse, 1e-300)
+        return 1 / np.maximum(share**2 / of_blocks + (1 - share) ** 2 / of_model, 1e-300)
 
-    def _weight(self, quantity: Floats) -> tuple[Floats, Floats]:
+    def _weight(self, quantity: Floats, of_model: Floats) -> tuple[Floats, Floats]:
         """That of each number's robust variance; and its degrees of freedom, where it has any."""
         count = quantity.shape[1]
         if not self._is_automatic:
-            return np.ones(count), self._robust_freedom(quantity)
-        of_model, freedom = np.minimum(self._model.freedom(quantity), _MOST_FREEDOM), np.ones(count)
+            return np.ones(count), self._robust_freedom(quantity, of_model)
+        capped, freedom = np.minimum(of_model, _MOST_FREEDOM), np.ones(count)
         by_model = np.maximum(_variance(self._model.errors(quantity)), 1e-300)
         ratio = _variance(self._robust_errors(quantity)) / by_model
         # The blocks' degrees of freedom are costly, and needed only where they can matter.
-        matters = ratio * _student_ratio(freedom, of_model) > 1
-        freedom[matters] = self._robust_freedom(quantity[:, matters])
-        return _evidence(ratio, freedom, of_model), np.minimum(freedom, of_model)
+        if (matters := ratio * _student_ratio(freedom, capped) > 1).any():
+            freedom[matters] = self._robust_freedom(quantity[:, matters], of_model[matters])
+        return _evidence(ratio, freedom, capped), np.minimum(freedom, capped)
 
     def _blend(self, quantity: Floats) -> tuple[Floats, Floats]:
         """The errors and degrees of freedom. A table asks for those of one quantity many times."""
@@ -99,7 +99,8 @@ class RobustUncertainty(LinearUncertainty):
         if last is not None and np.array_equal(last[0], quantity):
             return last[1]
         by_model, robust = self._model.errors(quantity), self._robust_errors(quantity)
-        (weight, freedom), of_model = self._weight(quantity), self._model.freedom(quantity)
+        of_model = self._model.freedom(quantity)
+        weight, freedom = self._weight(quantity, of_model)
         errors = np.vstack([np.sqrt(1 - weight) * by_model, np.sqrt(weight) * robust])
         blend = errors, 1 / np.maximum((1 - weight) / of_model + weight / freedom, 1e-300)
         self._last = quantity.copy(), blend
@@ -119,7 +120,9 @@ class RobustUncertainty(LinearUncertainty):
         if not null @ null > 1e-12:
             return by_model
         dimensions = null.sum() ** 2 / (null @ null)
-        each = np.minimum(self._robust_freedom(components), _MOST_FREEDOM)
+        each = np.minimum(
+            self._robust_freedom(components, self._model.freedom(components)), _MOST_FREEDOM
+        )
         freedom = dimensions / np.average(1 / each, weights=shrinkage)
         robust = float(fdtrc(dimensions, freedom, estimate @ estimate / null.sum()))
         if not self._is_automatic:
@@ -128,14 +131,15 @@ class RobustUncertainty(LinearUncertainty):
         of_model = np.sum(_variance(self._model.errors(components)) - 1 + shrinkage)
         model_freedom = dimensions * self._model._pooled_freedom(components, shrinkage)
         overall = _evidence(null.sum() / max(of_model, 1e-12), freedom, np.array(model_freedom))
-        weight = max(float(overall), self._weight((components @ estimate)[:, None])[0].item())
+        along = (components @ estimate)[:, None]
+        weight = max(float(overall), self._weight(along, self._model.freedom(along))[0].item())
         return max(by_model, by_model ** (1 - weight) * robust**weight)
 
     @functools.cached_property
     def estimation_error(self) -> EstimationError:
         """For predictions under weights."""
         error, blocks = self._model.estimation_error, self._blocks
-        axes = np.transpose(np.linalg.qr(np.vstack([blocks.of_blocks, blocks.of_model]), mode="r"))
+        axes = np.transpose(np.linalg.qr(self._axes, mode="r"))
         freedom = functools.partial(_same_freedom, max(blocks.n_blocks - 1.0, 1.0))
         root = error.root @ block_diag(axes, 1.0)
         return replace(error, root=root, freedom=freedom, widening=np.eye(root.shape[1]))

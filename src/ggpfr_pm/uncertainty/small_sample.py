@@ -95,7 +95,8 @@ class SmallSample:
             return np.full(len(variance), np.inf)
         gain = np.sum(contrasts * (self.corrected @ contrasts - contrasts), axis=0)
         before = np.maximum(variance - gain, 1e-300)
-        log_slopes = np.sum(contrasts * (self.slopes @ contrasts), axis=1) / before
+        moved = (self.slopes.reshape(-1, len(contrasts)) @ contrasts).reshape(-1, *contrasts.shape)
+        log_slopes = np.einsum("kpm,pm->km", moved, contrasts) / before
         error = np.sum(log_slopes * (self.covariance @ log_slopes), axis=0)
         return degrees_of_freedom(error, variance / before)
 

@@ -4,9 +4,9 @@ import functools
 import itertools
 from collections.abc import Callable, Collection, Hashable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ggpfr_pm.data.basis import PSpline
 from ggpfr_pm.families.log_link import Counts
@@ -70,16 +70,16 @@ def _differ_by_ratio(first: float, second: float) -> bool:
     return not second / _LEAST_RATIO < first < second * _LEAST_RATIO
 
 
-def _gaps(cells: pd.DataFrame, label: Label | None, level: int, is_log: bool) -> Iterator[Gap]:
+def _gaps(cells: dict[str, Any], label: Label | None, level: int, is_log: bool) -> Iterator[Gap]:
     names = "curve", "period", "block", "is_seen", "expected", "response", "least_variance"
-    curve, period, block, is_seen, expected, response, least = (cells[x].to_numpy() for x in names)
-    weight = cells["weight"].to_numpy()
+    curve, period, block, is_seen, expected, response, least = (cells[x] for x in names)
 
     def gap(rows: Ints, own: Floats, is_large: Callable[[float, float], bool]) -> Gap:
-        weights = weight[rows] / weight[rows].mean()
-        means = np.mean(weights * expected[rows]), np.mean(weights * own)
+        weights, of_model = cells["weight"][rows], expected[rows]
+        weights = weights * (len(rows) / weights.sum())
+        means = weights @ of_model / len(rows), weights @ own / len(rows)
         difference = means[1] - means[0]
-        by_cell = difference + weights * (own - expected[rows] - difference)
+        by_cell = difference + weights * (own - of_model - difference)
         error, p = block_test(by_cell, block[rows], least[rows] @ weights**2)
         return Gap(period[rows[0]], label, level, *means, error, p, is_large(*means))
 
@@ -94,6 +94,25 @@ def _gaps(cells: pd.DataFrame, label: Label | None, level: int, is_log: bool) ->
             yield gap(seen, response[seen] / selection, _differ_by_ratio)
 
 
+@dataclass(frozen=True)
+class Gaps:
+    """In every period: those of all the curves, and those of each label's levels."""
+
+    overall: list[Gap]
+    by_label: dict[Hashable, list[Gap]]
+
+    @classmethod
+    def of(cls, problem: Problem, curves: OwnCurves) -> "Gaps":
+        is_log, by_label = problem.spec.family.link == "log", dict[Hashable, list[Gap]]()
+        cells = {name: column.to_numpy() for name, column in curves.cells.items()}
+        for i, label in enumerate(curves.labels):
+            by_label[label.column], levels = [], cells[f"level {i}"]
+            for level in np.unique(levels):
+                of_level = {name: column[levels == level] for name, column in cells.items()}
+                by_label[label.column] += _gaps(of_level, label, level, is_log)
+        return cls(list(_gaps(cells, None, 0, is_log)), by_label)
+
+
 def _levels_differ(gaps: list[Gap]) -> bool:
     return any(
         abs(first.observed - first.expected - (second.observed - second.expected))
@@ -104,7 +123,7 @@ def _levels_differ(gaps: list[Gap]) -> bool:
 
 
 def worst_gap(
-    problem: Problem,
+    all_gaps: Gaps,
     curves: OwnCurves,
     columns: Collection[Hashable] | None = None,
     times: Floats | None = None,
@@ -113,16 +132,7 @@ def worst_gap(
 
     Its p-value allows for all the gaps at any time, so that asking for fewer changes nothing.
     """
-    is_log = problem.spec.family.link == "log"
-    by_label = {
-        label.column: [
-            gap
-            for level, cells in curves.cells.groupby(f"level {i}")
-            for gap in _gaps(cells, label, level, is_log)
-        ]
-        for i, label in enumerate(curves.labels)
-    }
-    gaps = list(_gaps(curves.cells, None, 0, is_log))
+    gaps, by_label = list(all_gaps.overall), all_gaps.by_label
     for column in by_label if columns is None else set(columns) & set(by_label):
         gaps += by_label[column]
     periods = None if times is None else set(curves.periods(times))

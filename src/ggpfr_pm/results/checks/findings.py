@@ -206,7 +206,7 @@ def correlation(result: Inference, is_noise_sound: bool) -> Finding:
 
 
 def _lag_sums_at(part: WarmChunk, values: Values) -> Floats:
-    part.sites = solve(part.chunk, values, EP, DRAW).sites
+    part.sites = solve(part.chunk, values, EP, DRAW, part.sites).sites
     return lag_sums(part, values, probes=32)
 
 
@@ -228,7 +228,7 @@ def standard_errors(result: Inference) -> Finding:
 
 def average(result: Inference) -> Finding:
     problem, curves = result._problem, result._own_curves
-    gap = contradiction.worst_gap(problem, curves)
+    gap = contradiction.worst_gap(result._gaps, curves)
     finding, remedy = gap.describe(problem, curves), contradiction.remedy(problem, gap)
     size = (gap.expected - gap.observed) / max(gap.error, 1e-300)
     if result._changing_effect and not gap.is_large:

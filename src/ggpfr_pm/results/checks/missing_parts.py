@@ -7,7 +7,6 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.linalg import eigh
 from scipy.special import gammaincc, stdtr
-from scipy.stats import rankdata
 
 from ggpfr_pm.kernels import PrincipalComponents
 from ggpfr_pm.latents.conditional import solve
@@ -42,7 +41,7 @@ def _block_scores(
     warm: WarmChunk, values: Values, method: Method, added: Callable[[Rows], Floats]
 ) -> tuple[Floats, Floats]:
     """The information and the blocks' scores, of the mean's columns and then the added ones."""
-    chunk, state = warm.chunk, solve(warm.chunk, values, method, DRAW)
+    chunk, state = warm.chunk, solve(warm.chunk, values, method, DRAW, warm.sites)
     design = np.vstack([chunk.design(), added(chunk.rows)])
     information = design @ (unexplained(state, design) * state.precision).T
     return information, chunk.block_sums(design * state.score, axis=1)
@@ -81,8 +80,8 @@ def _score_test(result: Inference, added: Callable[[Rows], Floats]) -> tuple[Flo
 
 def _rank_polynomials(fitted: Floats, degree: int) -> Callable[[Floats], Floats]:
     """A row for each degree from 1, of a value's rank among the `fitted` ones."""
-    values, first = np.unique(fitted, return_index=True)
-    ranks = 2 * (rankdata(fitted)[first] - 0.5) / len(fitted) - 1
+    values, counts = np.unique(fitted, return_counts=True)
+    ranks = (2 * np.cumsum(counts) - counts) / len(fitted) - 1
     degree = min(degree, len(values) - 1)
     return lambda x: legendre.legvander(np.interp(x, values, ranks), degree).T[1:]
 
@@ -147,7 +146,7 @@ def _curve_scores(
     warm: WarmChunk, values: Values, method: Method, shapes: Callable[[Floats], Floats]
 ) -> tuple[Floats, Floats]:
     """The sum of the curves' information about adding these shapes to each, and their scores."""
-    chunk, state = warm.chunk, solve(warm.chunk, values, method, DRAW)
+    chunk, state = warm.chunk, solve(warm.chunk, values, method, DRAW, warm.sites)
     design = shapes(chunk.rows.time).T
     # Random signs cancel what the curves of one cluster say of each other.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(chunk.curve_size))

@@ -19,6 +19,7 @@ from ggpfr_pm.latents.prior import RowPrior
 from ggpfr_pm.parallel.workers import WarmChunk, Workers
 from ggpfr_pm.problem.labels import Label, estimated_labels
 from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.solvers.protocol import Sites
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.rows import Rows, join
 from ggpfr_pm.support.schedule import BINS
@@ -68,6 +69,12 @@ def _unseen_rows(chunk: Chunk, periods: Periods, time_input: list[int]) -> Rows:
     return replace(copies, time=periods.centres[period], data={**copies.data, "inputs": inputs})
 
 
+def _group_means(values: Floats, group: Ints) -> Floats:
+    """Of the values that are not NaN."""
+    is_known = ~np.isnan(values)
+    return np.bincount(group, np.where(is_known, values, 0.0)) / np.bincount(group, is_known)
+
+
 def _cells(
     warm: WarmChunk,
     values: Values,
@@ -79,22 +86,22 @@ def _cells(
 ) -> pd.DataFrame:
     """The means over each curve and period of a chunk. See `OwnCurves.cells`."""
     chunk, structure, family = warm.chunk, warm.chunk.structure, warm.chunk.structure.family
-    rows = chunk.rows
+    rows, start = chunk.rows, warm.sites
     if len(unseen := _unseen_rows(chunk, periods, time_input)):
         rows = join([rows, unseen])
         chunk = Chunk(structure, rows, sort_order(rows))
         rows = rows.take(chunk.position)
+        if start is not None:
+            parts = start.precision, start.location
+            start = Sites(*(np.pad(own, (0, len(unseen)))[chunk.position] for own in parts))
     eta, eta_variance = conditional.gaussian_marginals(
-        conditional.solve(chunk, values, method, DRAW)
+        conditional.solve(chunk, values, method, DRAW, start)
     ).moments()
     prior, likelihood = RowPrior(structure, rows), Likelihood.at(structure, rows, values)
     centre, variance, unit = prior.mean(values), prior.variance(values), family._unit_of(rows)
     expected, noise = likelihood.moments(centre, variance)
     seen = likelihood.completed(eta, eta_variance)
     columns = {
-        "curve": rows.curve,
-        "period": periods(rows.time),
-        "block": rows.block,
         "weight": chunk.per_row(rows.weights[chunk.block_rows[:-1]]),
         "is_censored": np.where(rows.observed, np.abs(rows.censored), np.nan),
         "is_seen": 1.0 * rows.observed,
@@ -106,23 +113,25 @@ def _cells(
         "departure": eta - centre,
         "latent_ratio": ((eta - centre) ** 2 + eta_variance + 1e-300) / (variance + 1e-300),
     }
-    grouped = pd.DataFrame(columns).groupby(["curve", "period"])
-    cells = grouped.mean()
-    cells["least_variance"] /= grouped.size()
-    first = np.unique(grouped.ngroup(), return_index=True)[1]
-    for i, label in enumerate(labels):
-        cells[f"level {i}"] = label.levels(rows)[first]
-    return cells.reset_index()
+    period = periods(rows.time)
+    keys = rows.curve.astype(np.int64) * len(periods.centres) + period
+    _, first, cell = np.unique(keys, return_index=True, return_inverse=True)
+    cells = {name: _group_means(own, cell) for name, own in columns.items()}
+    cells["least_variance"] /= np.bincount(cell)
+    constant = {"curve": rows.curve, "period": period, "block": rows.block}
+    constant |= {f"level {i}": label.levels(rows) for i, label in enumerate(labels)}
+    return pd.DataFrame(cells | {name: own[first] for name, own in constant.items()})
 
 
 def block_test(by_cell: Floats, block: Ints, least_variance: float = 0.0) -> tuple[float, float]:
     """The standard error of a mean, from the spread of its blocks, and its two-sided p-value."""
-    sums = np.bincount(np.unique(block, return_inverse=True)[1], by_cell - by_cell.mean())
+    mean = by_cell.sum() / len(by_cell)
+    sums = np.bincount(block, by_cell - mean)[np.bincount(block) > 0]
     if len(sums) < _FEWEST_BLOCKS:
         return np.inf, 1.0
     variance = max(float(sums @ sums) * len(sums) / (len(sums) - 1), least_variance)
     error = np.sqrt(variance) / len(by_cell)
-    return error, float(2 * stdtr(len(sums) - 1, -abs(by_cell.mean()) / (error + 1e-300)))
+    return error, float(2 * stdtr(len(sums) - 1, -abs(mean) / (error + 1e-300)))
 
 
 @dataclass(frozen=True)

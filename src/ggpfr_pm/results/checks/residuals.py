@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ggpfr_pm.families.ordinal import Ordinal
+from ggpfr_pm.families.quantiles import bracketing_shares, has_distribution_function
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.plots import diagnostics
 from ggpfr_pm.plots.canvas import Axes
@@ -14,6 +15,7 @@ from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.labels import category_labels, response_name
 from ggpfr_pm.results.predictions.methods import predict, predict_left_out
+from ggpfr_pm.results.predictions.predicting import left_out_moments
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import check_count
 from ggpfr_pm.support.probability import Seed
@@ -38,10 +40,13 @@ def _deviance_residuals(problem: Problem, values: Values, mean: Floats, sd: Floa
     def peak(precision: Floats) -> tuple[Floats, Floats]:
         """Where the likelihood times a normal prior of eta is highest, and the log of that."""
         low, high = np.minimum(rough - reach, mean), np.maximum(rough + reach, mean)
-        for _ in range(_BISECTIONS):
-            eta = (low + high) / 2
+        eta, step = (low + high) / 2, (high - low) / 4
+        if likelihood.is_gaussian:
+            score, curvature, _ = likelihood.derivatives(mean)
+            eta = mean + score / (curvature + precision)
+        for _ in range(0 if likelihood.is_gaussian else _BISECTIONS):
             rising = likelihood.derivatives(eta)[0] > precision * (eta - mean)
-            low, high = np.where(rising, eta, low), np.where(rising, high, eta)
+            eta, step = eta + step * (2.0 * rising - 1), step / 2
         return eta, likelihood.log_density(eta) - precision * (eta - mean) ** 2 / 2
 
     with np.errstate(all="ignore"):
@@ -54,11 +59,16 @@ def _deviance_residuals(problem: Problem, values: Values, mean: Floats, sd: Floa
 def _counts(
     problem: Problem, rows: Rows, values: Values, mean: Floats, sd: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Of each row's replicates: those below its response, and those equal to it."""
+    """Of each row's replicates: those below its response, and those equal to it.
+
+    Where the family has a distribution function, their expected numbers spare the drawing.
+    """
     likelihood = Likelihood.at(problem.structure, rows, values)
-    if problem.spec.family.response == "binary":
-        ones = np.round(_REPLICATES * likelihood.moments(mean, sd**2)[0])
-        return rows.y * (_REPLICATES - ones), np.where(rows.y == 1, ones, _REPLICATES - ones)
+    if has_distribution_function(likelihood.family):
+        eta = mean[:, None], sd[:, None]
+        shares = bracketing_shares(likelihood.family, rows.y[:, None], *eta, likelihood.keywords())
+        below, up_to = np.round(_REPLICATES * shares)
+        return below, up_to - below
     normals = ndtri((np.arange(_REPLICATES) + 0.5) / _REPLICATES)
     replicates, y = likelihood.draw(rng, mean[:, None] + sd[:, None] * normals), rows.y[:, None]
     return np.count_nonzero(replicates < y, axis=1), np.count_nonzero(replicates == y, axis=1)
@@ -84,8 +94,7 @@ class Residuals:
     @classmethod
     def of(cls, result: Inference, rng: np.random.Generator) -> "Residuals":
         problem, values = result._problem, result._predictor.centre
-        table = predict_left_out(result).iloc[problem.obs]
-        mean, sd = table[["latent_mean", "latent_sd"]].to_numpy().T
+        mean, sd = left_out_moments(result._predictor_for("gaussian"), result._request("residuals"))
         far = _deviance_residuals(problem, values, mean, sd)
         order = np.argsort(-np.abs(far))
         kept, rest = order[:_FARTHEST], rng.permutation(order[_FARTHEST:])

@@ -34,7 +34,7 @@ def _wave_scores(warm: WarmChunk, values: Values, method: Method, span: Floats) 
     chunk, phase = warm.chunk, np.pi * (warm.chunk.rows.time - span[0]) / (np.ptp(span) or 1.0)
     by_row = (
         np.cos(np.outer(phase, 1 + np.arange(_WAVES)))
-        * solve(chunk, values, method, DRAW).score[:, None]
+        * solve(chunk, values, method, DRAW, warm.sites).score[:, None]
     )
     first = chunk.curve_start[:-1]
     return pd.DataFrame(np.add.reduceat(by_row, first), chunk.rows.block[first])

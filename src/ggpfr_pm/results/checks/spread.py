@@ -33,16 +33,16 @@ def _tests(
         part = squares[of_row == group]
         z = block_z(part - 1, 2.0, block[of_row == group])
         yield 2 * ndtr(-abs(z)), part.mean(), "the residuals'", group
-    ratios = cells["latent_ratio"] / cells["latent_ratio"].mean()
-    for group, part in ratios.groupby(of_cell):
-        blocks, ratio = cells["block"][part.index], max(part.mean(), 1e-300)
+    ratios, blocks, groups = (
+        x.to_numpy() for x in (cells["latent_ratio"], cells["block"], of_cell)
+    )
+    ratios = ratios / np.nanmean(ratios)
+    for group in np.unique(groups):
+        part, own = ratios[groups == group], blocks[groups == group]
+        ratio = max(part.mean(), 1e-300)
         # Squares are skewed, so their mean is tested on the log scale.
-        t = (
-            abs(np.log(ratio))
-            * ratio
-            / (block_test(part.to_numpy(), blocks.to_numpy())[0] + 1e-300)
-        )
-        yield 2 * stdtr(max(blocks.nunique() - 1, 1), -t), ratio, "the curves'", group
+        t = abs(np.log(ratio)) * ratio / (block_test(part, own)[0] + 1e-300)
+        yield 2 * stdtr(max(len(np.unique(own)) - 1, 1), -t), ratio, "the curves'", group
 
 
 def _remedy(problem: Problem, column: Hashable) -> str:

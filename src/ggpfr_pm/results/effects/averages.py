@@ -1,6 +1,6 @@
 """Population averages over time, as quantities and as a table."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from ggpfr_pm.results.effects.curves import read_times
 from ggpfr_pm.results.effects.population import is_probability, populations
 from ggpfr_pm.results.effects.times import time_grid
 from ggpfr_pm.results.inference import Inference
-from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataWarning, unknown, warn
 from ggpfr_pm.support.names import quoted
 from ggpfr_pm.uncertainty.base import Scale, Uncertainty
@@ -90,10 +90,10 @@ def averages_of(
     for setting in settings:
         parts = []
         for slab, population in populations(result._problem, cohort, setting, times):
-            function: Callable[[Values], Floats] = population
             if isinstance(uncertainty, LinearUncertainty):
-                function = quietly(population.tangent, uncertainty.space, uncertainty.point)
-            quantity = quietly(uncertainty.of, function)
+                quantity = quietly(population.linearised, uncertainty.space, uncertainty.points)
+            else:
+                quantity = quietly(uncertainty.of, population)
             parts.append(quantity if weights is None else quantity @ weights[slab])
         found.append(np.concatenate(parts, axis=2) if weights is None else np.sum(parts, axis=0))
     return np.swapaxes(found, 1, 2)

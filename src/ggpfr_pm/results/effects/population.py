@@ -5,7 +5,8 @@ is averaged over a cohort.
 """
 
 import itertools
-from collections.abc import Callable, Hashable, Iterator, Mapping
+import math
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -26,10 +27,12 @@ from ggpfr_pm.support.rows import Rows
 
 # Every member is evaluated at every time. So many of those cells are held at once.
 _SLAB_CELLS = 100_000
+# Nor may their design have more entries than this.
+_SLAB_ENTRIES = 5_000_000
 # Past so many, a table over the mean and so many sds is quicker than quadrature in each.
 _MOST_DIRECT_CELLS, _SD_NODES = 1000, 7
-# Of the differences in `tangent`.
-_STEP = 1e-4
+# Of the differences in `linearised`. Those by the mean are central, and of the second order too.
+_STEP, _MEAN_STEP = 1e-4, 1e-3
 
 
 class Population:
@@ -95,6 +98,7 @@ class Population:
     def _cells(self, mean: Floats, variance: Floats, values: Values) -> Floats:
         family = self._structure.family
         needs_quadrature = is_probability(family) or family.link == "softplus"
+        needs_quadrature &= not family._is_smoothable
         if needs_quadrature and len(mean) > _MOST_DIRECT_CELLS:
             return self._interpolated(mean, np.sqrt(variance), values)
         return self._expectation(mean, variance, self._neutral_rows, values)
@@ -102,46 +106,49 @@ class Population:
     def __call__(self, values: Values) -> Floats:
         return self._per_time(self._cells(self._prior.mean(values), self._variance(values), values))
 
-    def tangent(self, space: Space, point: Floats) -> Callable[[Values], Floats]:
-        """The same to first order about this point, which needs few evaluations of the link."""
-        structure, centre = self._structure, space.values(point)
+    def linearised(self, space: Space, points: Floats) -> Floats:
+        """The same at each of these points, to first order about the first of them. That needs few
+        evaluations of the link."""
+        structure, point, centre = self._structure, points[0], space.values(points[0])
         mean, variance = self._prior.mean(centre), self._variance(centre)
-        cells, step = self._cells(mean, variance, centre), _STEP * min(structure.scale, 1.0)
-        by_mean = by_variance = np.ones((1, 1))
+        cells, step = self._cells(mean, variance, centre), _MEAN_STEP * min(structure.scale, 1.0)
+        moves = space.where(lambda p: p.role != "coefficient")
+        of_family = space.where(lambda p: p.name in structure.family_parameters)
         if structure.family.link == "identity":
-            by_variance = 0 * by_mean
+            by_mean, by_variance, moves = np.ones(cells.shape), 0 * cells, moves & of_family
         else:
             above, below = (self._cells(mean + x, variance, centre) for x in (step, -step))
             by_mean = (above - below) / (2 * step)
-            by_variance = (self._cells(mean, variance + step, centre) - cells) / step
-        of_family = space.where(lambda p: p.name in structure.family_parameters)
-        moves = space.where(lambda p: p.role != "coefficient")
-        here, slopes = self._per_time(cells), []
+            # Of any expectation over a normal, this is half the second derivative by the mean.
+            by_variance = (above - 2 * cells + below) / (2 * step**2)
+        here, values = self._per_time(cells), space.many_values(points)
+        shift = np.zeros((len(points), *here.shape))
+        weights = by_mean.reshape(*here.shape, -1) * self._shares
+        for name, design in self._prior.designs():
+            slopes = weights.swapaxes(0, 1) @ design.T.reshape(here.shape[1], -1, len(design))
+            changes = (values[name] - values[name][0]).reshape(len(points), -1)
+            shift += (slopes @ changes.T).T
         for entry in np.flatnonzero(moves):
             moved = space.values(point + _STEP * (np.arange(len(point)) == entry))
             if of_family[entry]:
                 change = self._cells(mean, variance, moved) - cells
             else:
                 change = by_variance * (self._variance(moved) - variance)
-            slopes.append(self._per_time(change) / _STEP)
-        by_point = np.reshape(slopes, (len(slopes), *here.shape))
-
-        def linear(values: Values) -> Floats:
-            shift = self._per_time(by_mean * (self._prior.mean(values) - mean))
-            shift += np.tensordot((space.point(values) - point)[moves], by_point, 1)
-            if structure.family.link == "log":
-                # Linear in logs, so that a rate ratio is exactly its coefficient's.
-                return here * np.exp(shift / np.maximum(here, 1e-300))
-            return here + shift
-
-        return linear
+            shift += np.multiply.outer((points - point)[:, entry] / _STEP, self._per_time(change))
+        if structure.family.link == "log":
+            # Linear in logs, so that a rate ratio is exactly its coefficient's.
+            return here * np.exp(shift / np.maximum(here, 1e-300))
+        return here + shift
 
 
 def populations(
     problem: Problem, cohort: Cohort, setting: Mapping[Hashable, object], times: Floats
 ) -> Iterator[tuple[slice, Population]]:
     """For a few of the times each, so that a large cohort fits into memory."""
-    step, beyond = max(_SLAB_CELLS // len(cohort.shares), 1), set[Hashable]()
+    terms = (term for term in problem.structure.terms if term is not problem.structure.crossed)
+    width = sum(math.prod(term.coefficients.shape) for term in terms)
+    step = max(min(_SLAB_CELLS, _SLAB_ENTRIES // width) // len(cohort.shares), 1)
+    beyond = set[Hashable]()
     with progress("Averaging over the curves", len(times)) as bar:
         for first in range(0, len(times), step):
             slab = slice(first, first + step)

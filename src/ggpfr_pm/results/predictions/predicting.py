@@ -216,6 +216,22 @@ def predict_left_out(predictor: Predictor, request: Request, ci_prob: float) -> 
     return out.frame()
 
 
+def left_out_moments(predictor: Predictor, request: Request) -> Floats:
+    """Its `latent_mean` and `latent_sd` alone, and of the fitted rows alone."""
+    table = request.rows()
+    is_fitted = table.fitted >= 0
+    table, found = table.take(is_fitted), np.empty((2, is_fitted.sum()))
+
+    def receive(index: Ints, eta: Mixture) -> None:
+        mean, variance = eta.moments()
+        found[:, index] = mean, np.sqrt(variance)
+
+    with Threads() as threads:
+        fitted = replace(table, target=table.fitted)
+        predictor.thinned(_LEFT_OUT_DRAWS).leave_out(threads, fitted, receive)
+    return found
+
+
 def draw_curves(
     predictor: Predictor, request: Request, draws: int, rng: np.random.Generator
 ) -> xr.Dataset:

@@ -8,9 +8,8 @@ from scipy.special import ndtri
 
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.data.encoder import Encoded, Encoder
-from ggpfr_pm.families import BetaBinomial, Gaussian, Ordinal, quantiles
+from ggpfr_pm.families import Gaussian, Ordinal, quantiles
 from ggpfr_pm.families.base import Keywords
-from ggpfr_pm.families.registry import FAMILIES
 from ggpfr_pm.latents.conditional import Mixture
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.results.predictions.predictors import DrawsPredictor, Predictor
@@ -97,9 +96,8 @@ class Predictions:
             self._table[:, self._targets.positions(index[slab])] = columns
 
     def _is_direct(self, n_components: int) -> bool:
-        """Whether a row needs no points drawn. A subclass may have changed the distribution."""
-        kind = type(self._family)
-        return n_components == 1 and kind in FAMILIES.values() and kind is not BetaBinomial
+        """Whether a row needs no points drawn."""
+        return n_components == 1 and quantiles.has_distribution_function(self._family)
 
     def _columns(
         self, eta: Mixture, keywords: Keywords, widened: Keywords, drawn: list[str]
