@@ -28,6 +28,8 @@ _CURVATURE_UPDATES = 2
 # The covariance of the blocks' scores needs so many blocks for each parameter outside the mean;
 # and so many for each parameter of any kind, before its correlations with the mean are of use.
 _BLOCKS_FOR_SCORES, _BLOCKS_FOR_CORRELATIONS = 3, 5
+# Priors make up for the directions that the scores miss, from so many blocks on.
+_BLOCKS_WITH_PRIORS = 10
 # A start is hopeless if it loses this much log-likelihood in each row.
 _HOPELESS = 100.0
 # A peak is false if a variance is this far above its typical value, in logs, and Laplace's log Z
@@ -120,7 +122,9 @@ class Search:
             return replace(there, value=-np.inf) if is_lost else there
 
         n_others = len(self.coordinates) - self.coordinates.n_mean
-        has_scores = totals.n_blocks > _BLOCKS_FOR_SCORES * n_others
+        has_scores = totals.n_blocks > _BLOCKS_FOR_SCORES * n_others or (
+            self.objective.with_prior and totals.n_blocks >= _BLOCKS_WITH_PRIORS
+        )
         guess = here.curvature if curvature is None else curvature
         assert guess is not None
         if curvature is None and not has_scores:
@@ -164,7 +168,7 @@ class Search:
             here = coordinates.point(best.point)
             totals = self.objective.totals(here, method, SEARCH, with_scores=True)
             self._information = self.space.on_free_scale(totals.information, here)
-            point, gain = update_smoothing(self.objective, here, totals)
+            point, gain = update_smoothing(self.objective, here, totals, _SMOOTHING_GAIN)
             # What the search has learnt of the other parameters' curvature still holds.
             covariance = np.linalg.inv(positive_definite(best.curvature, LEAST_CURVATURE))
             others = covariance[mean.stop :, mean.stop :]

@@ -20,10 +20,20 @@ _REACH = 18.0
 # Without a prior, the criterion is flat where a variance has vanished. So each update starts no
 # further than this below the typical value, in logs.
 _LOWEST_START = 3.0
+# In logs, above the typical value.
+_ROUGH_START = 4.0
+# The criterion's gain from which a rougher peak is taken, and is not the same one reached anew.
+_HIGHER_PEAK = 0.1
 
 
-def update_smoothing(objective: Objective, point: Floats, totals: Totals) -> tuple[Floats, float]:
-    """The point with new smoothing variances and their coefficients, and the criterion's gain."""
+def update_smoothing(
+    objective: Objective, point: Floats, totals: Totals, least_gain: float = 0.0
+) -> tuple[Floats, float]:
+    """The point with new smoothing variances and their coefficients, and the criterion's gain.
+
+    The criterion can have one peak for a smooth curve, and another for one that follows each visit.
+    So where the nearest peak gains less than `least_gain`, a rough start is tried too.
+    """
     space, count = objective.space, objective.space.n_coefficients
     free = space.where(lambda p: p.role == "smoothing")
     information = space.on_free_scale(totals.information, point)
@@ -49,8 +59,17 @@ def update_smoothing(objective: Objective, point: Floats, totals: Totals) -> tup
     start = point[free]
     if not objective.with_prior:
         start = np.maximum(start, space.centre[free] - _LOWEST_START)
-    best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 0.01})
-    return peak(tuple(best.x))[0], cost(point[free])[0] - best.fun
+    search = functools.partial(
+        minimize, cost, jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 0.01}
+    )
+    best, here = search(start), cost(point[free])[0]
+    bends = [own.variance.name for own in space.penalties if not own.is_random]
+    is_bend = space.where(lambda p: p.name in bends)[free]
+    rough = np.where(is_bend, np.maximum(best.x, space.centre[free] + _ROUGH_START), best.x)
+    if here - best.fun < least_gain and (rough > best.x).any():
+        rival = search(rough)
+        best = rival if rival.fun < best.fun - _HIGHER_PEAK else best
+    return peak(tuple(best.x))[0], here - best.fun
 
 
 def effective_dimensions(information: Floats, prior_precision: Floats) -> Floats:
