@@ -129,6 +129,26 @@ def add_binary(sizes: Ints, y: Floats, eta: Floats, room: Floats, by_curve: Floa
 
 
 @routine
+def add_poisson(sizes: Ints, y: Floats, eta: Floats, room: Floats, by_curve: Floats) -> None:
+    """Likewise y eta - exp(eta)."""
+    width, row, rate = eta.shape[1] // GROUP, 0, at(room, 0)
+    for c in range(len(sizes)):
+        own, total = at(eta, row * GROUP * width), at(by_curve, c * GROUP * width)
+        for i in range(sizes[c] * width):
+            put(rate, i, get(own, i))
+        for i in range(0, sizes[c] * width * GROUP, RUN):
+            exp_run(rate, i)
+        for d in range(width):
+            found = get(total, d)
+            for i in range(sizes[c]):
+                found = (
+                    found + same(y[row + i]) * get(own, i * width + d) - get(rate, i * width + d)
+                )
+            put(total, d, found)
+        row += sizes[c]
+
+
+@routine
 def add_rows(sizes: Ints, by_row: Floats, by_curve: Floats) -> None:
     width, row = by_row.shape[1] // GROUP, 0
     for c in range(len(sizes)):

@@ -62,9 +62,10 @@ class CopiedPosteriors:
     def _add_log_likelihood(self, eta: Floats, rows: slice, sizes: Ints, by_curve: Floats) -> None:
         likelihood = self._state.latent.likelihood
         form = likelihood.compiled_form
-        if form is not None and form.code == LOGIT and form.trials is None:
+        if form is not None and form.trials is None:
             room = np.zeros(sizes.max() * eta.shape[1] + RUN)
-            short_draws.add_binary(sizes, form.y[rows], eta, room, by_curve)
+            add = short_draws.add_binary if form.code == LOGIT else short_draws.add_poisson
+            add(sizes, form.y[rows], eta, room, by_curve)
         else:
             log_p = np.require(likelihood.log_density(eta, rows), float, ["C", "W"])
             short_draws.add_rows(sizes, log_p, by_curve)

@@ -56,9 +56,10 @@ class Penalty:
         return self.fixed_variance + own @ self.membership.T
 
     def standardise(self, values: Values) -> Floats:
-        """The a, in units of their sd."""
-        gap = np.ravel(values[self.coefficients]) - self.centre
-        return self.inverse @ gap / np.sqrt(self.variances(values))
+        """The a, in units of their sd, with any first axis of draws."""
+        variances = self.variances(values)
+        gap = np.reshape(values[self.coefficients], variances.shape) - self.centre
+        return gap @ self.inverse.T / np.sqrt(variances)
 
     def precision(self, values: Values) -> Floats:
         if self.is_diagonal:

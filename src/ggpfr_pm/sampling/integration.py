@@ -78,26 +78,37 @@ class _Mixture:
     def __init__(self, size: int) -> None:
         self.x, self._by_proposal = np.zeros((0, size)), np.zeros((0, 0))
         self._proposals: list[Proposal] = []
-        self._counts: list[int] = []
+        self._counts = np.zeros(0)
 
-    def draw(self, proposal: Proposal, count: int, rng: np.random.Generator) -> Floats:
-        new = proposal.draw(_uniform(count, self.x.shape[1], rng), rng)
-        self._proposals.append(proposal)
-        self._counts.append(count)
-        earlier = np.vstack([self._by_proposal, proposal.log_density(self.x)])
-        self._by_proposal = np.hstack(
-            [earlier, [each.log_density(new) for each in self._proposals]]
+    def _place(self, proposal: Proposal) -> int:
+        """Its row, which is added if it is new. A tail's proposal serves many rounds."""
+        if not any(other is proposal for other in self._proposals):
+            self._proposals.append(proposal)
+            self._counts = np.append(self._counts, 0)
+            self._by_proposal = np.vstack([self._by_proposal, proposal.log_density(self.x)])
+        return next(i for i, other in enumerate(self._proposals) if other is proposal)
+
+    def draw(self, parts: Sequence[tuple[Proposal, int]], rng: np.random.Generator) -> Floats:
+        """A round, of so many draws from each proposal."""
+        size = self.x.shape[1]
+        new = np.vstack([source.draw(_uniform(count, size, rng), rng) for source, count in parts])
+        for source, count in parts:
+            place = self._place(source)
+            self._counts[place] += count
+        densities = [each.log_density(new) for each in self._proposals]
+        self._by_proposal, self.x = (
+            np.hstack([self._by_proposal, densities]),
+            np.vstack([self.x, new]),
         )
-        self.x = np.vstack([self.x, new])
         return new
 
     def log_density(self) -> Floats:
-        return logsumexp(self._by_proposal, axis=0, b=np.array(self._counts)[:, None])
+        return logsumexp(self._by_proposal, axis=0, b=self._counts[:, None])
 
     def share_of(self, proposal: Proposal, log_weights: Floats) -> float:
         """The part of the weight that this proposal accounts for."""
-        rounds = [i for i, other in enumerate(self._proposals) if other is proposal]
-        density = self._by_proposal[rounds[0]] + np.log(sum(self._counts[i] for i in rounds))
+        place = self._place(proposal)
+        density = self._by_proposal[place] + np.log(self._counts[place])
         return float(np.exp(log_weights + density - self.log_density()).sum())
 
 
@@ -171,7 +182,7 @@ def integrate(
         n_near = count - sum(size for _, size in in_tails)
         n_exploring = int(exploring_share * n_near)
         parts = (proposal, n_near - n_exploring), (proposal.widened(), n_exploring), *in_tails
-        z = np.vstack([mixture.draw(source, size, rng) for source, size in parts])
+        z = mixture.draw(parts, rng)
         new, log_jacobian = coordinates.points(z)
         log_posterior = space.log_priors(new) + log_jacobian + log_likelihoods(new)
         log_posterior[~np.isfinite(log_posterior)] = -np.inf

@@ -28,30 +28,43 @@ _FOLLOWERS = 8
 _LEADING_SHARE, _OTHER_SHARES = 0.025, 0.06
 # The ridge penalty, as a number of draws. It keeps a regression on few draws solvable.
 _RIDGE = 4.0
+# The densities of so many draws stay in the cache.
+_SLAB_DRAWS = 256
 
 
 def _features(x: Floats, n_leading: int) -> Floats:
-    """1, each leading coordinate's value and bend, and the others' values, all clipped far out."""
+    """1, each leading coordinate's value and bend, and the followers' values, clipped far out."""
     leading = np.clip(x[:, :n_leading], -_LEADING_REACH, _LEADING_REACH)
     bends = np.sqrt(1 + leading**2) - _MEAN_BEND
     pairs = np.stack([leading, 2 * bends], axis=2).reshape(len(x), 2 * n_leading)
-    others = np.clip(x[:, n_leading:], -_OTHER_REACH, _OTHER_REACH)
+    others = np.clip(x[:, n_leading : n_leading + _FOLLOWERS], -_OTHER_REACH, _OTHER_REACH)
     return np.hstack([np.ones((len(x), 1)), pairs, others])
 
 
-def _shrunk(design: Floats, y: Floats, weights: Floats, size: float, shrinkage: float) -> Floats:
-    """Weighted least squares, with each slope b multiplied by max(1 - shrinkage se² / b², 0).
+def _scale(log_scale: Floats) -> Floats:
+    return exp(np.clip(log_scale, -_LOG_SCALE_REACH, _LOG_SCALE_REACH))
 
-    `size` is the weights' effective size. The intercept is then refitted, and shrunk half as hard.
-    """
-    weighted = design.T * weights
-    inverse = np.linalg.inv(weighted @ design + _RIDGE / size * np.eye(len(weighted)))
-    b = inverse @ (weighted @ y)
-    se_squared = np.diag(inverse) * (weights @ (y - design @ b) ** 2) / size
-    b[1:] *= np.maximum(1 - shrinkage * se_squared / (b**2 + 1e-300), 0.0)[1:]
-    intercept = weights @ (y - design[:, 1:] @ b[1:])
-    b[0] = intercept * max(1 - shrinkage * se_squared[0] / (2 * intercept**2 + 1e-300), 0.0)
-    return b
+
+class _Regression:
+    """Weighted least squares on the first few features. `size` is the weights' effective size."""
+
+    def __init__(self, features: Floats, weights: Floats, size: float) -> None:
+        self._features, self._weights, self._size = features, weights, size
+        self._gram = (features.T * weights) @ features + _RIDGE / size * np.eye(features.shape[1])
+
+    def shrunk(self, count: int, y: Floats, shrinkage: float) -> Floats:
+        """On so many features, with each slope b multiplied by max(1 - shrinkage se² / b², 0).
+
+        The intercept is then refitted, and shrunk half as hard.
+        """
+        design, weights = self._features[:, :count], self._weights
+        inverse, products = np.linalg.inv(self._gram[:count, :count]), (weights * y) @ design
+        b = inverse @ products
+        se_squared = np.diag(inverse) * (weights @ (y - design @ b) ** 2) / self._size
+        b[1:] *= np.maximum(1 - shrinkage * se_squared / (b**2 + 1e-300), 0.0)[1:]
+        intercept = products[0] - self._gram[0, 1:count] @ b[1:]
+        b[0] = intercept * max(1 - shrinkage * se_squared[0] / (2 * intercept**2 + 1e-300), 0.0)
+        return b
 
 
 @dataclass(frozen=True)
@@ -74,7 +87,8 @@ class Proposal:
         wide_sd = np.append(np.clip(1.2 * prior_sd, 3.0, 8.0), np.full(size - n, 3.0))
         others = min(_OTHER_SHARES / max(size - n, 1), _LEADING_SHARE)
         shares = np.where(np.arange(size) < n, min(_LEADING_SHARE, 0.2 / max(n, 1)), others)
-        sd, zeros = np.where(np.arange(size) < n, 1.15, 1.0), np.zeros((size, 1 + size + n))
+        sd = np.where(np.arange(size) < n, 1.15, 1.0)
+        zeros = np.zeros((size, 1 + n + min(size, n + _FOLLOWERS)))
         return cls(n, np.column_stack([mean, zeros[:, 1:]]), zeros, sd, sd, wide_sd, shares)
 
     def widened(self) -> "Proposal":
@@ -89,63 +103,72 @@ class Proposal:
         """How many features the coordinates before i have, with the constant."""
         return 1 + i + min(i, self.n_leading)
 
-    def _scale(self, features: Floats, rows: slice | int = slice(None)) -> Floats:
-        return exp(np.clip(features @ self.log_scale[rows].T, -_LOG_SCALE_REACH, _LOG_SCALE_REACH))
-
     def draw(self, uniform: Floats, rng: np.random.Generator) -> Floats:
         below = self.left / (self.left + self.right)
         is_left = uniform < below
         halves = np.where(is_left, uniform / below, 1 + (uniform - below) / (1 - below)) / 2
-        noise = ndtri(halves) * np.where(is_left, self.left, self.right)
         is_wide = rng.random(uniform.shape) < self.wide_share
-        noise = np.where(is_wide, self.wide_sd * ndtri(uniform), noise)
+        noise = ndtri(np.where(is_wide, uniform, halves))
+        noise *= np.where(is_wide, self.wide_sd, np.where(is_left, self.left, self.right))
         x = np.zeros(uniform.shape)
         features = _features(x, self.n_leading)
-        for i in range(len(self.centre)):
-            x[:, i] = features @ self.centre[i] + self._scale(features, i) * noise[:, i]
-            added = _features(x[:, i : i + 1], int(i < self.n_leading))[:, 1:]
-            features[:, self._earlier(i) : self._earlier(i + 1)] = added
+        # Past the followers, the coordinates depend on the leading ones alone.
+        n_in_turn = min(self.n_leading + _FOLLOWERS, x.shape[1])
+        for own in [*(slice(i, i + 1) for i in range(n_in_turn)), slice(n_in_turn, None)]:
+            scale = _scale(features @ self.log_scale[own].T)
+            x[:, own] = features @ self.centre[own].T + scale * noise[:, own]
+            if own.stop:
+                added = _features(x[:, own], int(own.start < self.n_leading))[:, 1:]
+                features[:, self._earlier(own.start) : self._earlier(own.stop)] = added
         return x
 
     def log_density(self, x: Floats) -> Floats:
         """Up to a constant that all proposals share."""
+        slabs = range(0, len(x), _SLAB_DRAWS)
+        return np.concatenate([[], *(self._log_density(x[i : i + _SLAB_DRAWS]) for i in slabs)])
+
+    def _log_density(self, x: Floats) -> Floats:
         features = _features(x, self.n_leading)
-        scale = self._scale(features)
-        noise = (x - features @ self.centre.T) / scale
-        core = exp(-0.5 * (noise / np.where(noise < 0, self.left, self.right)) ** 2)
+        log_scale = np.clip(features @ self.log_scale.T, -_LOG_SCALE_REACH, _LOG_SCALE_REACH)
+        noise = (x - features @ self.centre.T) * exp(-log_scale)
+        exponent = -0.5 * noise * noise
+        core = exp(exponent * np.where(noise < 0, self.left**-2.0, self.right**-2.0))
         core *= 2 * (1 - self.wide_share) / (self.left + self.right)
-        wide = exp(-0.5 * (noise / self.wide_sd) ** 2) * (self.wide_share / self.wide_sd)
-        return np.log((core + wide) / scale + 1e-300).sum(axis=1)
+        core += exp(exponent * self.wide_sd**-2.0) * (self.wide_share / self.wide_sd)
+        return (np.log(core + 1e-300) - log_scale).sum(axis=1)
 
     def fitted(self, x: Floats, weights: Floats) -> "Proposal":
         """To draws whose weights sum to 1."""
-        features, size = _features(x, self.n_leading), 1 / (weights @ weights)
+        features, size = np.asfortranarray(_features(x, self.n_leading)), 1 / (weights @ weights)
         centre, log_scale = np.zeros((2, *self.centre.shape))
         left, right = np.ones((2, len(centre)))
-        for i, column in enumerate(x.T):
+        for i, column in enumerate(np.ascontiguousarray(x.T)):
             is_leading, n_of_leading = i < self.n_leading, self._earlier(min(i, self.n_leading))
             # Many coordinates that are standard normal already would each add some noise.
             shrinkage = 1.5 if is_leading else 2.0 + np.log(len(centre))
             count = self._earlier(i) if i < self.n_leading + _FOLLOWERS else n_of_leading
-            # More weight for draws whose earlier coordinates are far out makes the fit good in the
-            # tails too, and leaves this coordinate's conditional distribution as it is.
-            reweighted = weights * (1 + np.sum(x[:, : min(i, self.n_leading)] ** 2, axis=1))
-            reweighted /= reweighted.sum()
-            enough = max(1 / (reweighted @ reweighted), size / 2)
-            centre[i, :count] = _shrunk(features[:, :count], column, reweighted, enough, shrinkage)
-            residual = column - features @ centre[i]
+            if i <= self.n_leading:
+                # More weight for draws whose earlier coordinates are far out makes the fit good in
+                # the tails too, and leaves this coordinate's conditional distribution as it is.
+                reweighted = weights * (1 + np.sum(x[:, :i] ** 2, axis=1))
+                reweighted /= reweighted.sum()
+                enough = max(1 / (reweighted @ reweighted), size / 2)
+                regression = _Regression(
+                    features[:, : count if is_leading else None], reweighted, enough
+                )
+            centre[i, :count] = regression.shrunk(count, column, shrinkage)
+            residual = column - features[:, :count] @ centre[i, :count]
             # To first order, |residual| / mean |residual| - 1 is the change in the log scale.
             relative = np.abs(residual) / (weights @ np.abs(residual)) - 1
-            slopes = _shrunk(features[:, :n_of_leading], relative, reweighted, enough, shrinkage)
-            log_scale[i, 1:n_of_leading] = slopes[1:]
-            noise = residual / np.exp(
-                np.clip(features @ log_scale[i], -_LOG_SCALE_REACH, _LOG_SCALE_REACH)
-            )
+            log_scale[i, 1:n_of_leading] = regression.shrunk(n_of_leading, relative, shrinkage)[1:]
+            noise = residual / _scale(features[:, :n_of_leading] @ log_scale[i, :n_of_leading])
             mean, variance = weights @ noise, weights @ noise**2
             # A coefficient keeps unit noise unless the draws' variance clearly differs from 1.
             if not is_leading and abs(np.log(variance)) < np.sqrt(2 * shrinkage / size):
                 continue
-            skew = np.clip(weights @ (noise - mean) ** 3 / variance**1.5, -0.9, 0.9)
+            skew = np.clip(
+                weights @ ((noise - mean) ** 2 * (noise - mean)) / variance**1.5, -0.9, 0.9
+            )
             # The skewness is shrunk like a slope. Its sampling variance is 6 / size.
             gap = 0.75 * skew * max(1 - 6 * shrinkage / size / (skew**2 + 1e-300), 0.0)
             log_scale[i, 0] = 0.5 * np.log(variance)

@@ -155,8 +155,7 @@ def _parameters(
         name, flat = space.variable_name(p), draws[p.name].reshape(len(draws[p.name]), -1)
         entries, density = space.slices[p.name], space.densities.get(p.name)
         if penalty := space.penalty_of(p):
-            each = ({key: x[i] for key, x in draws.items()} for i in range(len(flat)))
-            value = np.array([penalty.standardise(values) for values in each])
+            value = penalty.standardise(draws)
             terms = -0.5 * (value**2 + np.log(2 * np.pi))
         elif density:
             value, terms = flat[:, p.ordered :], np.array([density.terms(row) for row in flat])

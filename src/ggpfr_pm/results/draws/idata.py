@@ -79,9 +79,10 @@ def response_groups(
     with np.errstate(all="ignore"):
         for i, draw in enumerate(eta):
             if i == 0 or names:
-                likelihood = Likelihood.at(structure, rows, predictor.values(i))
-                constant = likelihood.constant()
-            predicted.append(likelihood.draw(rng, draw))
+                values = {name: predictor.draws[name][i] for name in names}
+                likelihood = Likelihood.at(structure, rows, values)
+                constant, keywords = likelihood.constant(), likelihood.keywords(ndim=1)
+            predicted.append(structure.family.draw(rng, draw, **keywords))
             log_likelihood[i] = likelihood.log_density(draw) + constant
     return {
         "posterior_predictive": by_chain(problem, {name: np.array(predicted)}, chains),
