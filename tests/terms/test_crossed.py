@@ -169,3 +169,17 @@ def test_white_noise_is_that_model_where_both_are_exact():
         model(data, "gaussian", priors={"sigma": 0.3}, **form).fit(estimate="ml") for form in forms
     )
     assert crossed.log_likelihood == pytest.approx(white.log_likelihood, abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::ggpfr_pm.SlowFitWarning")
+def test_an_intercept_for_each_gaussian_row_shares_the_noise_and_does_not_swallow_it():
+    rng, curve = np.random.default_rng(0), np.repeat(np.arange(20), 6)
+    y = rng.normal(0, 0.5, 20)[curve] + rng.normal(0, 0.4, 120)
+    data = pd.DataFrame({"id": curve, "t": np.tile(range(6), 20), "row": range(120), "y": y})
+    plain, crossed = (
+        gg.fit(formula, data, time="t", curve="id", family="gaussian")
+        for formula in ("y ~ 1", "y ~ (1 | row)")
+    )
+    assert crossed.converged and crossed.params["sigma"] > 0.1
+    totals = [fit.variances(times=[2])["mean"].sum() for fit in (plain, crossed)]
+    assert totals[1] == pytest.approx(totals[0], rel=0.1)

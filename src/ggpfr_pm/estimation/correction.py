@@ -15,22 +15,25 @@ from ggpfr_pm.support.arrays import Floats
 
 @dataclass(frozen=True)
 class LinearCorrection:
-    """slope'(point - anchor)."""
+    """slope'(point - anchor), less any slight bend."""
 
     anchor: Floats
     slope: Floats
     reach: Floats | None = None
     """If given, the line levels off at about this distance from the anchor, in each coordinate.
     Otherwise it would pull an unbounded search to infinity wherever the objective is flat."""
+    stiffness: Floats | float = 0.0
+    """If the term is concave, about its curvature. That keeps a search where the line holds."""
 
     def value(self, points: Floats) -> Floats:
         """At one point, or at each row of `points`."""
         distance = points - self.anchor
+        bend = np.sum(self.stiffness * distance**2, axis=-1) / 2
         if self.reach is not None:
             distance = self.reach * np.tanh(distance / self.reach)
-        return distance @ self.slope
+        return distance @ self.slope - bend
 
     def gradient(self, point: Floats) -> Floats:
-        if self.reach is None:
-            return self.slope
-        return self.slope * (1 - np.tanh((point - self.anchor) / self.reach) ** 2)
+        distance = point - self.anchor
+        levelling = 1.0 if self.reach is None else 1 - np.tanh(distance / self.reach) ** 2
+        return self.slope * levelling - self.stiffness * distance

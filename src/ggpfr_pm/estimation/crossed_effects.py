@@ -88,6 +88,18 @@ def _slope(objective: Objective, point: Floats, method: Method) -> Floats:
     return np.clip(slope, -most, most)
 
 
+def _stiffness(space: Space, slope: Floats) -> Floats:
+    """A rough bound on h's curvature, from its slope.
+
+    Where levels have few rows, their effects can absorb the noise, and the joint density grows
+    without bound as that vanishes. Only h's curvature keeps a search from running there. Like the
+    log of a sum of exponentials, h bends by at most twice its slope in the log of the noise's sd.
+    The factors of `variance_by` move that too.
+    """
+    stiffness = 2 * np.abs(slope) * space.where(lambda p: p.role in ("shape", "dispersion"))
+    return stiffness + stiffness.max() * space.where(lambda p: p.role == "scaling")
+
+
 class CorrectionUpdates:
     """Moves the objective's linear correction toward h's slope, damping any oscillation."""
 
@@ -116,7 +128,8 @@ class CorrectionUpdates:
     def apply(self) -> None:
         slope = self._old_slope + self._rate * self._change
         reach = _REACH * self._objective.space.typical_change
-        self._objective.correction = LinearCorrection(self._point, slope, reach)
+        stiffness = _stiffness(self._objective.space, slope)
+        self._objective.correction = LinearCorrection(self._point, slope, reach, stiffness)
 
 
 def curvature(objective: Objective, point: Floats, method: Method) -> Floats:
