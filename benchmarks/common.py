@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, tables and the design's simulated workloads."""
 
+import os
 import platform
 import re
 import subprocess
@@ -65,6 +66,8 @@ def run(parts: Mapping[str, Callable[[], None]]) -> None:
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     name = re.search(r"model name\s*: (.*)", info)
     vectors = "AVX-512" if "avx512f" in info else "AVX2" if "avx2" in info else platform.machine()
+    if target := os.environ.get("NUMBA_CPU_NAME"):
+        vectors += f", compiled for {target}"
     packages = ", ".join(f"{package} {version(package)}" for package in ("pymc", "numba", "numpy"))
     print(f"{name[1] if name else platform.processor()}, {vectors}, {psutil.cpu_count()} cores")
     print(f"Python {platform.python_version()}, {packages}")

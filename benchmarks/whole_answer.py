@@ -109,8 +109,14 @@ def _year_of_days() -> pd.DataFrame:
     return pd.DataFrame({"id": curve, "t": t, "x": x, "y": rng.poisson(np.exp(eta))})
 
 
-def _seconds_to_print(table: pd.DataFrame, family: str, **arguments: Any) -> float:
-    formula = "y ~ varying(arm)" if "arm" in table else "y ~ 1"
+def _noisy_counts() -> pd.DataFrame:
+    rng, (curve, t) = np.random.default_rng(0), np.divmod(np.arange(320), 8)
+    eta = 1 + rng.normal(0, 0.5, 40)[curve] + rng.normal(0, 0.4, 320)
+    return pd.DataFrame({"id": curve, "t": t, "row": range(320), "y": rng.poisson(np.exp(eta))})
+
+
+def _seconds_to_print(table: pd.DataFrame, family: str, more: str = "", **arguments: Any) -> float:
+    formula = ("y ~ varying(arm)" if "arm" in table else "y ~ 1") + more
     terms = {"time": "t", "curve": "id", "family": family, "progressbar": False, **arguments}
     return timed(lambda: repr(gg.fit(formula, table, **terms)), 2)[0]
 
@@ -130,6 +136,7 @@ def harder_models() -> None:
             "poisson",
             {"inputs": ["t", "x"]},
         ),
+        "320 simulated counts, (1 | row)": (_noisy_counts(), "poisson", {"more": " + (1 | row)"}),
     }
     rows = []
     for name, (table, family, changes) in cases.items():

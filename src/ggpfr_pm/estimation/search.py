@@ -122,9 +122,9 @@ class Search:
             return replace(there, value=-np.inf) if is_lost else there
 
         n_others = len(self.coordinates) - self.coordinates.n_mean
-        has_scores = totals.n_blocks > _BLOCKS_FOR_SCORES * n_others or (
-            self.objective.with_prior and totals.n_blocks >= _BLOCKS_WITH_PRIORS
-        )
+        has_many_blocks = totals.n_blocks > _BLOCKS_FOR_SCORES * n_others
+        has_priors = self.objective.with_prior and totals.n_blocks >= _BLOCKS_WITH_PRIORS
+        has_scores = has_many_blocks or has_priors
         guess = here.curvature if curvature is None else curvature
         assert guess is not None
         if curvature is None and not has_scores:
@@ -132,8 +132,8 @@ class Search:
                 function, start, here.gradient, guess, self.coordinates.n_mean
             )
             guess = positive_definite(measured, LEAST_CURVATURE)
-        # The smoothing variances are only settled to _SMOOTHING_GAIN.
-        least_gain = _SMOOTHING_GAIN / 20 if self.space.penalties else 2e-6
+        # The smoothing variances are only roughly settled, so a hundredth of an sd will do.
+        least_gain = _SMOOTHING_GAIN / 200 if self.space.penalties else 2e-6
         noise = 2e-6 * np.sqrt(totals.n_blocks) + 1e-12 * abs(here.value) + 1e-5
         patience = np.inf
         if not self.objective.is_log_concave:
