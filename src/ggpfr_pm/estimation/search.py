@@ -156,7 +156,11 @@ class Search:
         )
 
     def _smoothed(
-        self, method: Method, best: Optimum, is_futile: Callable[[Optimum], bool] = lambda _: False
+        self,
+        method: Method,
+        best: Optimum,
+        is_futile: Callable[[Optimum], bool] = lambda _: False,
+        tries_rough: bool = True,
     ) -> Optimum:
         """Update the smoothing variances and search again, in turn, until they gain nothing."""
         coordinates, mean = self.coordinates, slice(self.coordinates.n_mean)
@@ -168,7 +172,9 @@ class Search:
             here = coordinates.point(best.point)
             totals = self.objective.totals(here, method, SEARCH, with_scores=True)
             self._information = self.space.on_free_scale(totals.information, here)
-            point, gain = update_smoothing(self.objective, here, totals, _SMOOTHING_GAIN)
+            point, gain = update_smoothing(
+                self.objective, here, totals, _SMOOTHING_GAIN * tries_rough
+            )
             # What the search has learnt of the other parameters' curvature still holds.
             covariance = np.linalg.inv(positive_definite(best.curvature, LEAST_CURVATURE))
             others = covariance[mean.stop :, mean.stop :]
@@ -298,7 +304,7 @@ class Search:
         collapsed = self.coordinates.is_variance & (best.point < _COLLAPSED_VARIANCE)
         start = np.where(collapsed & (not method.is_sampled), _REVIVED_VARIANCE, best.point)
         curvature = positive_definite(best.curvature, LEAST_CURVATURE)
-        return self._smoothed(method, self.maximise(method, start, curvature))
+        return self._smoothed(method, self.maximise(method, start, curvature), tries_rough=False)
 
     def finish(self, optimum: Optimum, method: Method) -> Estimate:
         return estimate_at(self.objective, self.coordinates, optimum, method, self._information)

@@ -59,5 +59,6 @@ class Gradients:
         else:
             found = {k: own.sum(axis=1, keepdims=True) for k, own in (found | self.family).items()}
         width = chunk.n_blocks if per_block else 1
-        pieces = (found.get(n, np.zeros((np.size(latent.values[n]), width))) for n in names)
-        return np.concatenate([np.zeros((0, width)), *pieces])
+        unused = (name for name in names if name not in found)
+        found |= {name: np.zeros((np.size(latent.values[name]), width)) for name in unused}
+        return np.concatenate([np.zeros((0, width)), *(found[name] for name in names)])

@@ -64,6 +64,8 @@ class Totals:
 
 
 def add_up(parts: Sequence[Totals]) -> Totals:
+    if len(parts) == 1:
+        return parts[0]
     return Totals(
         sum(part.log_z for part in parts),
         np.sum([part.gradient for part in parts], axis=0),
@@ -99,11 +101,12 @@ def evaluate(
     with_scores: bool = False,
 ) -> Totals:
     """A chunk's log Z, and its gradient by the elements of `names`. Updates the warm start."""
-    chunk, sizes = warm.chunk, [np.size(values[name]) for name in names]
+    chunk = warm.chunk
     try:
         latent = LatentModel(chunk, values, accuracy, per_block=with_scores)
     except FloatingPointError:
-        return Totals(-np.inf, np.zeros(sum(sizes)), chunk.n_blocks, len(chunk), converged=False)
+        size = sum(np.size(values[name]) for name in names)
+        return Totals(-np.inf, np.zeros(size), chunk.n_blocks, len(chunk), converged=False)
     state = method.gaussian(latent, warm.sites)
     extras: dict[str, Any] = {"information": fisher_information(state)} if with_scores else {}
     gradients = None

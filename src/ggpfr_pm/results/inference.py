@@ -23,6 +23,7 @@ from ggpfr_pm.results.checks.own_curves import OwnCurves
 from ggpfr_pm.results.checks.swings import swings
 from ggpfr_pm.results.predictions.predictors import PointPredictor, Predictor
 from ggpfr_pm.results.predictions.requests import Request
+from ggpfr_pm.solvers.protocol import Sites
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.errors import DataWarning, warn
 from ggpfr_pm.uncertainty.base import Uncertainty
@@ -93,17 +94,35 @@ class Inference(ABC):
             workers.run(_solve, self._predictor.centre, self._gaussian_method)
             return workers.parts
 
+    @property
+    def _running_client(self) -> Client:
+        return self._client if getattr(self._client, "status", "") == "running" else None
+
+    @property
+    def _keeps_chunks(self) -> bool:
+        is_local = self._running_client is None and not self._problem.is_distributed
+        return is_local and self._problem.summary.n_fitted <= _MOST_ROWS_KEPT
+
     @contextlib.contextmanager
     def _workers(self, width: int = 0) -> Iterator[Workers]:
-        problem = self._problem
-        client = self._client if getattr(self._client, "status", "") == "running" else None
-        is_local = client is None and not problem.is_distributed
-        if is_local and not width and problem.summary.n_fitted <= _MOST_ROWS_KEPT:
+        if self._keeps_chunks and not width:
             with Threads(self._threads) as threads:
                 yield LocalWorkers.resume(threads, self._solved_chunks)
         else:
-            with problem.workload.workers(self._threads, client, width) as workers:
-                yield workers
+            with self._problem.workload.workers(self._threads, self._running_client, width) as new:
+                yield new
+
+    @property
+    def _ep_sites(self) -> Sites | None:
+        """Of all the fitted rows, if the kept chunks have them."""
+        if not (self._keeps_chunks and self._gaussian_method == EP):
+            return None
+        joined = np.empty((2, self._problem.summary.n_fitted))
+        for part in self._solved_chunks:
+            if part.sites is None:
+                return None
+            joined[:, part.chunk.position] = part.sites.precision, part.sites.location
+        return Sites(*joined)
 
     @property
     def _gaussian_method(self) -> Method:

@@ -60,8 +60,9 @@ def sandwich_table(problem: Problem, scores: Scores) -> pd.DataFrame:
 
 def most_understated(table: pd.DataFrame) -> str | None:
     """Of the effects whose standard error is clearly too small, the worst."""
-    failed = table[(table["p"] < _FALSE_ALARMS) & (table["sd_ratio"] > _LEAST_SD_RATIO)]
-    return str(failed["sd_ratio"].idxmax()) if len(failed) else None
+    ratio, p = table.to_numpy().T
+    is_failed = (p < _FALSE_ALARMS) & (ratio > _LEAST_SD_RATIO)
+    return str(table.index[np.argmax(np.where(is_failed, ratio, 0.0))]) if is_failed.any() else None
 
 
 def understated(problem: Problem, scores: Scores) -> str | None:

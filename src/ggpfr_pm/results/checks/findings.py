@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtr
 
 from ggpfr_pm.data.columns import plain
@@ -123,7 +122,8 @@ def zeros(result: Inference, mean: Floats, sd: Floats) -> Finding:
 
 
 def equal_bins(x: Floats, count: int) -> Ints:
-    return (pd.Series(x).rank(method="min") * count // (len(x) + 1)).to_numpy(int)
+    ranks = np.searchsorted(np.sort(x), x) + 1
+    return ranks * count // (len(x) + 1)
 
 
 def _worst_bin(x: Floats, count: int, residuals: Floats, block: Ints) -> tuple[float, float]:
@@ -215,7 +215,9 @@ def standard_errors(result: Inference) -> Finding:
     if table.empty:
         return Finding(np.nan, np.nan, False, "the mean is fixed", "")
     failed = most_understated(table)
-    name = failed or table.sort_values(["p", "sd_ratio"], ascending=[True, False]).index[0]
+    name = (
+        failed or table.index[np.lexsort((-table["sd_ratio"].to_numpy(), table["p"].to_numpy()))[0]]
+    )
     ratio, p = table.loc[name]
     finding = f"the sandwich sd of {name} is {ratio:.2f} times the model's"
     if result._intervals != "model":

@@ -1,6 +1,6 @@
 """Each response held against its leave-one-out prediction, and the plots of that."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.labels import category_labels, response_name
 from ggpfr_pm.results.predictions.methods import predict, predict_left_out
 from ggpfr_pm.results.predictions.predicting import left_out_moments
+from ggpfr_pm.results.predictions.predictors import PointPredictor
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import check_count
 from ggpfr_pm.support.probability import Seed
@@ -94,7 +95,10 @@ class Residuals:
     @classmethod
     def of(cls, result: Inference, rng: np.random.Generator) -> "Residuals":
         problem, values = result._problem, result._predictor.centre
-        mean, sd = left_out_moments(result._predictor_for("gaussian"), result._request("residuals"))
+        request, predictor = result._request("residuals"), result._predictor_for("gaussian")
+        if isinstance(predictor, PointPredictor):
+            predictor = replace(predictor, sites=result._ep_sites)
+        mean, sd = left_out_moments(predictor, request)
         far = _deviance_residuals(problem, values, mean, sd)
         order = np.argsort(-np.abs(far))
         kept, rest = order[:_FARTHEST], rng.permutation(order[_FARTHEST:])

@@ -218,16 +218,18 @@ class Cohort:
     def at(self, times: Floats, setting: Mapping[Hashable, Any]) -> pd.DataFrame:
         """Every member at the first time, then at the second, and so on."""
         count = len(self.shares)
-        frame = self.constant.iloc[np.tile(np.arange(count), len(times))].reset_index(drop=True)
+        members = np.tile(np.arange(count), len(times))
+        columns = {column: values.array.take(members) for column, values in self.constant.items()}
         for column, course in self.courses.items():
             values = course.at(times)
-            frame[column] = values.repeat(count).array if course.is_shared else values.array
+            columns[column] = values.repeat(count).array if course.is_shared else values.array
         for column, value in setting.items():
             if column in self.means:
-                frame[column] += Numbers(column).read(pd.Series([value]))[0] - self.means[column]
+                shift = Numbers(column).read(pd.Series([value]))[0] - self.means[column]
+                columns[column] = columns[column] + shift
             else:
-                frame[column] = pd.Series([value] * len(frame))
-        return frame
+                columns[column] = pd.Series([value]).array.repeat(len(members))
+        return pd.DataFrame(columns, pd.RangeIndex(len(members)), copy=False)
 
     def rows(self, problem: Problem, setting: Mapping[Hashable, Any], times: Floats) -> Rows:
         """The same, coded as one new curve's rows."""

@@ -17,6 +17,7 @@ from ggpfr_pm.latents.model import DRAW, FINAL
 from ggpfr_pm.latents.normals import keyed_normals
 from ggpfr_pm.latents.over_draws import Batch, Batches, run_batches, solve_from
 from ggpfr_pm.parallel.threads import Threads, quietly
+from ggpfr_pm.solvers.protocol import Sites
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.uncertainty.delta_method import EstimationError
@@ -76,6 +77,8 @@ class PointPredictor:
     method: Method
     error: EstimationError | None = None
     """None takes the values as known."""
+    sites: Sites | None = None
+    """EP's in the fitted rows, if they are known. Predictions of left-out rows start from them."""
 
     @property
     def centre(self) -> Values:
@@ -111,7 +114,10 @@ class PointPredictor:
         method = EP if left_out else self.method
 
         def use(chunk: Chunk) -> None:
-            state = conditional.solve(chunk, self.values, method, FINAL)
+            start, fitted = None, table.fitted[chunk.position]
+            if left_out and self.sites is not None and fitted.min() >= 0:
+                start = Sites(self.sites.precision[fitted], self.sites.location[fitted])
+            state = conditional.solve(chunk, self.values, method, FINAL, start)
             if left_out:
                 # The error of the estimates, below, must see the same sites.
                 state = ep.with_proper_cavities(state)
