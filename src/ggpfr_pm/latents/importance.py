@@ -27,6 +27,8 @@ _WIDE_SHARE = 1 / 8
 _SLAB_ENTRIES = 40_000
 # A likelihood is as good as a step if the latents' posterior sd is so many times its bend's width.
 _STEP_LIKE = 4.0
+# A row is sharp if it fixes its eta to one part in so many of a typical change, as large counts do.
+_SHARP = 10.0
 
 
 class Sample(Protocol):
@@ -131,6 +133,7 @@ class WeightedDraws:
         excess = weights * latent.likelihood.derivatives(eta)[0]
         variance, adjoint = self.solver.adjoint(gaussian.precision)
         is_gentle = latent.likelihood.is_log_concave and latent.likelihood.family.link != "softplus"
+        is_gentle &= latent.likelihood.sharpness.max() * latent.chunk.structure.scale < _SHARP
         if is_gentle and not _is_step_like(latent.likelihood, variance):
             excess -= latent.chunk.per_row(self.control) * site_scores
         else:
