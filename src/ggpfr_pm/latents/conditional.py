@@ -16,6 +16,9 @@ from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.errors import ConvergenceWarning, warn
 from ggpfr_pm.support.probability import matched
 
+# Of one less a row's leverage. Nearer to zero, the fit's own tolerance would decide the result.
+_LEAST_LEFT = 0.02
+
 
 @dataclass(frozen=True)
 class Mixture:
@@ -146,13 +149,15 @@ def left_out_marginals(state: Approximation) -> Mixture:
     return _by_copy(state, *ep.cavities(state), np.zeros(len(state.eta)))
 
 
-def left_out_of_coefficients(state: Approximation, cavity: Mixture) -> Mixture:
-    """Take each row out of the estimates too, as a crossed level may rest on few rows.
+def left_out_of_coefficients(state: Approximation, cavity: Mixture, variance: Floats) -> Mixture:
+    """Take each row out of the coefficients too, as a crossed level may rest on few rows.
 
-    To them it is a site on its cavity's mean, so this is the cavity of that site.
+    To them it is a site on its cavity's mean, to which they add this `variance`. So the result is
+    the cavity of that site. The other parameters' errors must not count here: with them a row's
+    leverage could exceed 1.
     """
-    precision = (state.precision / (1 + state.precision * cavity.variance[:, 0]))[:, None]
-    growth = 1 / np.maximum(1 - precision * cavity.latent_error, 0.02)
-    error, band = growth * cavity.latent_error, growth * cavity.band_error
-    mean = cavity.mean - error * state.score[:, None]
-    return replace(cavity, mean=mean, latent_error=error, band_error=band)
+    precision = state.precision / (1 + state.precision * cavity.variance[:, 0])
+    without_row = variance / np.maximum(1 - precision * variance, _LEAST_LEFT)
+    added, shift = (without_row - variance)[:, None], (without_row * state.score)[:, None]
+    errors = {"latent_error": cavity.latent_error + added, "band_error": cavity.band_error + added}
+    return replace(cavity, mean=cavity.mean - shift, **errors)

@@ -48,6 +48,8 @@ class EstimationError:
     """The degrees of freedom of each column of errors along R's columns, without its last."""
     widening: Floats
     """Multiplies draws of z, so that they have about the intervals of Student's t."""
+    whitening: Floats
+    """A root of the coefficients' covariance, given the other parameters."""
     ci_prob: float = 0.95
     """The mass of the bands that `variances` is for."""
 
@@ -71,11 +73,24 @@ class EstimationError:
             power / 2
         )
 
-    def _mean_root(self) -> Floats:
-        """The rows of R for the mean's coefficients, in their own units."""
-        space, root = self.space, np.zeros((self.space.n_columns, self.root.shape[1]))
-        root[space.free_columns] = space.jacobian(self.point)[: space.n_coefficients] @ self.root
-        return root
+    def _through_mean(self, state: Approximation, free_root: Floats, left_out: bool) -> Floats:
+        """How each row's latent mean moves along each column of a root of the free coefficients."""
+        space, latent, count = self.space, state.latent, self.space.n_coefficients
+        root = np.zeros((space.n_columns, free_root.shape[1]))
+        root[space.free_columns] = space.slopes(self.point)[:count, None] * free_root[:count]
+        design, levels = latent.chunk.design(), latent.chunk.levels
+        if levels is not None:
+            present = np.unique(levels.level[levels.is_seen])
+            root = np.vstack([root[: len(design)], root[len(design) + present]])
+            design = np.vstack([design, levels.indicators[present].toarray()])
+        design = unexplained(state, design)
+        if left_out:
+            design /= np.maximum(1 - latent.solver.variance() * state.precision, 1e-14)
+        return design.T @ root
+
+    def of_coefficients(self, state: Approximation) -> Floats:
+        """The variance that the coefficients alone add to each row's left-out mean."""
+        return np.sum(self._through_mean(state, self.whitening, left_out=True) ** 2, axis=1)
 
     def _steps(self) -> Iterator[tuple[str, Values, Floats]]:
         """For each other coordinate: its parameter, the values a step on, and its rows of R
@@ -95,16 +110,8 @@ class EstimationError:
 
         With `left_out` they are without each row's response.
         """
-        latent, root = state.latent, self._mean_root()
-        design, levels = latent.chunk.design(), latent.chunk.levels
-        if levels is not None:
-            present = np.unique(levels.level[levels.is_seen])
-            root = np.vstack([root[: len(design)], root[len(design) + present]])
-            design = np.vstack([design, levels.indicators[present].toarray()])
-        design = unexplained(state, design)
-        if left_out:
-            design /= np.maximum(1 - latent.solver.variance() * state.precision, 1e-14)
-        effect, sites = design.T @ root, state.sites
+        latent, sites = state.latent, state.sites
+        effect = self._through_mean(state, self.root, left_out)
 
         def moments(posterior: Approximation) -> Floats:
             if left_out:

@@ -170,7 +170,8 @@ class NormalUncertainty(LinearUncertainty):
         widening = block_diag(self.along_axes(self.normal.root), 1.0)
         # Without PyMC's densities it can travel to a Dask worker.
         plain = Space(space.parameters, {})
-        return EstimationError(plain, self.point, root, step, self._freedom_of, widening)
+        errors = root, step, self._freedom_of, widening, self.curvature.whitening
+        return EstimationError(plain, self.point, *errors)
 
     def errors(self, quantity: Floats) -> Floats:
         return self.slopes(quantity)

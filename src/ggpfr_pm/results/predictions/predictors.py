@@ -127,7 +127,8 @@ class PointPredictor:
             if self.error is not None:
                 eta = eta.with_errors(*self.error.variances(state, method, left_out))
                 if left_out and chunk.levels is not None:
-                    eta = conditional.left_out_of_coefficients(state, eta)
+                    variance = self.error.of_coefficients(state)
+                    eta = conditional.left_out_of_coefficients(state, eta, variance)
             table.deliver(chunk, eta, receive)
 
         self._visit(threads, table.rows, use, method.draws, joint=False)
