@@ -1,5 +1,6 @@
 """Further families, shared curves and crossed effects: beside glmmTMB, and as the table grows."""
 
+import inspect
 import subprocess
 import sys
 import tempfile
@@ -36,8 +37,9 @@ def glmmtmb() -> None:
         subprocess.run(["Rscript", Path(__file__).with_name("glmmtmb.R"), folder], check=True)
         for name, model in models.items():
             peer = pd.read_csv(Path(folder, f"{name}.out")).iloc[0]
-            data, keywords = model.data, model._problem.spec.keywords()
-            del keywords["defaults"]
+            public = inspect.signature(gg.GGPFR).parameters
+            data, saved = model.data, model._problem.spec.keywords()
+            keywords = {key: value for key, value in saved.items() if key in public}
             ours, fit = timed(lambda d=data, k=keywords: with_errors(gg.GGPFR(d, **k), "ml"), 6)
             row = {"case": name, "ours, s": ours, "glmmTMB, s": peer["seconds"]}
             gap = f"{fit.log_likelihood - peer['log_likelihood']:+.3f}"
