@@ -24,8 +24,8 @@ from ggpfr_pm.support.errors import TooLargeError
 
 # Every automatic fit that reaches EP pays for these, and its errors are averages over all rows.
 _PILOT_DRAWS = 128
-_TOO_NOISY = "sampling is too noisy to improve on EP"
-_TOO_LARGE = "the blocks are too large to check EP in turn"
+_TOO_NOISY = "EP itself is unverified, as sampling is too noisy to improve on it"
+_TOO_LARGE = "EP itself is unverified, as the curves or clusters are too large to check"
 
 
 def _has_infinite_variance(warm: WarmChunk, values: Values) -> bool:
