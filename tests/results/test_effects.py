@@ -133,3 +133,13 @@ def test_a_forecast_shows_the_responses_that_were_held_out():
     ax = model(data[~late], "poisson").fit().plot_curves(new=data[late], ax=plt.subplots()[1])
     held = next(line for line in ax.lines if line.get_label() == "held out")
     np.testing.assert_allclose(held.get_xydata(), data.loc[late, ["t", "y"]])
+
+
+def test_bands_that_open_moderately_stay_within_the_axes():
+    pbc = gg.datasets.load_pbc()
+    fit = gg.fit("hepato ~ varying(trt)", pbc, time="day", curve="id", family="bernoulli")
+    for ax, ends in [
+        (fit.plot_average("trt"), fit.average("trt")[["lower", "upper"]]),
+        (fit.plot_contrast("trt"), fit.contrast("trt").filter(like="simultaneous")),
+    ]:
+        assert ends.stack().between(*ax.get_ylim()).all()

@@ -1,5 +1,6 @@
 """Curves over time with their bands: coefficients, averages and contrasts."""
 
+import textwrap
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,8 @@ from ggpfr_pm.plots.canvas import Axes
 
 # So few times are visits, and the lines between them only guide the eye.
 _MOST_MARKED = 24
+# In characters. Longer titles of neighbouring panels would run into each other.
+_PANEL_TITLE_WIDTH = 32
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ def _show_data(
 ) -> None:
     """Draw a rug of the data, and scale the y axis to the bands where most of them lie.
 
-    Elsewhere the estimate stays in view too, unless its band is too wide to say anything.
+    Elsewhere the bands stay in view too, unless they are too wide to say anything.
     """
     canvas.label_time(ax, table["time"].rename(axis.name))
     if axis.quantiles is None:
@@ -38,8 +41,8 @@ def _show_data(
     is_log = ax.get_yscale() == "log"
     scaled = np.log if is_log else np.asarray
     values = scaled(np.append((bulk if len(bulk) else table)[ends], keep))
-    is_known = np.ptp(scaled(table[ends].to_numpy()), axis=1) < 2 * np.ptp(values)
-    values = np.append(values, scaled(table["mean"].to_numpy()[is_known]))
+    bands = scaled(table[ends].to_numpy())
+    values = np.append(values, bands[np.ptp(bands, axis=1) < 2 * np.ptp(values)])
     low, high = values.min(), values.max()
     limits = np.array([low - 0.18 * (high - low), high + 0.12 * (high - low)])
     if np.isfinite(limits).all() and low < high:
@@ -76,7 +79,8 @@ def plot_bands(
     """A panel for each table."""
     axes = canvas.panels(ax, len(tables))
     for panel, (title, rows) in zip(axes, tables.items(), strict=True):
-        draw_bands(panel, title, rows, axis, unit, null, ci_prob)
+        shown = textwrap.fill(title, _PANEL_TITLE_WIDTH) if len(axes) > 1 else title
+        draw_bands(panel, shown, rows, axis, unit, null, ci_prob)
     canvas.legend(axes)
     return canvas.returned(axes)
 
