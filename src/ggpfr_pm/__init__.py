@@ -25,7 +25,7 @@ from ggpfr_pm.support.errors import (
     TooLargeError,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GGPFR",
