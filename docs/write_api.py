@@ -13,15 +13,23 @@ import ggpfr_pm as gg
 PAGE = Path(__file__).with_name("api.md")
 _HEAD = """# API
 
-This page is the whole public surface, and `make api` writes it from the docstrings. Every other
-module and name is internal. `gg` is `ggpfr_pm`.
+This page lists every public name. Any other module or name is internal. `gg` is `ggpfr_pm`, and
+[the glossary](glossary.md) defines the terms.
 """
 _SECTIONS = {
     "Models": ["fit", "GGPFR", "PSpline", "BSpline", "from_wide"],
-    "Results": ["Fit", "Posterior", "Check", "Diagnosis", "load"],
+    "Results": ["Fit", "Posterior", "Check", "Diagnosis", "Components", "load"],
     "Comparing": ["select", "Selection", "compare_posteriors", "Comparison"],
 }
-_RESULTS = (gg.Fit, gg.Posterior, gg.Check, gg.Diagnosis, gg.Selection, gg.Comparison)
+_RESULTS = (
+    gg.Fit,
+    gg.Posterior,
+    gg.Check,
+    gg.Diagnosis,
+    gg.Components,
+    gg.Selection,
+    gg.Comparison,
+)
 # Users receive these, and never construct them.
 _RECEIVED = (*_RESULTS, gg.kernels.Pairs, gg.kernels.InputSummary, gg.families.ResponseSummary)
 
@@ -42,7 +50,9 @@ def _prose(thing: Any) -> str:
     items += [f"- Returns {r.type_name}: {r.description or ''}" for r in parsed.many_returns]
     listing = "\n".join(" ".join(item.split()).replace(" (None)", "").rstrip(":") for item in items)
     parts = (parsed.short_description, parsed.long_description, listing)
-    return re.sub("``", "`", "\n\n".join(part for part in parts if part))
+    prose = re.sub("``", "`", "\n\n".join(part for part in parts if part))
+    example = (inspect.getdoc(thing) or "").partition("Examples\n--------\n")[2]
+    return f"{prose}\n\n```pycon\n{example}\n```" if example else prose
 
 
 def _members(owner: Any) -> Iterator[tuple[str, Any]]:

@@ -20,6 +20,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """A docstring's example cannot carry a mark, and this one runs NUTS."""
+    for item in items:
+        if item.name == "ggpfr_pm.model.GGPFR.sample":
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def pbc_model():
     inputs = ["day", "bili", "albumin", "protime"]

@@ -63,6 +63,18 @@ def load(
     Returns
     -------
     Fit or Posterior
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import ggpfr_pm as gg
+    >>> pbc = gg.datasets.load_pbc()
+    >>> fit = gg.fit("albumin ~ varying(trt)", pbc, time="day", curve="id", family="gaussian")
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> fit.save(f"{folder.name}/fit.nc")
+    >>> gg.load(f"{folder.name}/fit.nc").terms().equals(fit.terms())
+    True
+    >>> folder.cleanup()
     """
     saved, groups = files.read(path)
     result: Fit | Posterior

@@ -100,6 +100,16 @@ class GGPFR(Displayed):
     weights : str, optional
         A sampling weight for each curve, or each cluster if there are any. Intervals are then
         robust, and averages weighted.
+
+    Examples
+    --------
+    >>> import ggpfr_pm as gg
+    >>> pbc = gg.datasets.load_pbc()
+    >>> model = gg.GGPFR(pbc, response="hepato", time="day", curve="id", family="bernoulli")
+    >>> model.kernel
+    SquaredExponential() + Linear()
+    >>> list(model.fit().params)
+    ['beta', 'se_variance', 'se_lengthscale', 'linear_variance']
     """
 
     def __init__(
@@ -164,6 +174,14 @@ class GGPFR(Displayed):
             As for `GGPFR`.
         **arguments
             The other arguments of `GGPFR`, apart from those that a formula expresses.
+
+        Examples
+        --------
+        >>> import ggpfr_pm as gg
+        >>> pbc = gg.datasets.load_pbc()
+        >>> terms = {"time": "day", "curve": "id", "family": "bernoulli"}
+        >>> gg.GGPFR.from_formula("hepato ~ varying(trt)", pbc, **terms).kernel
+        Constant() + Matern32() + Matern12()
         """
         required = {"time": time, "curve": curve, "family": family}
         defaults = GGPFR.__init__.__kwdefaults__ or {}
@@ -244,6 +262,14 @@ class GGPFR(Displayed):
             Of terms, coefficients, averages and contrasts. ``"robust"`` takes them from the spread
             between the independent curves or clusters. ``"auto"`` widens the model's where that
             spread contradicts them.
+
+        Examples
+        --------
+        >>> import ggpfr_pm as gg
+        >>> pbc = gg.datasets.load_pbc()
+        >>> model = gg.GGPFR(pbc, response="hepato", time="day", curve="id", family="bernoulli")
+        >>> model.fit("ep").converged
+        True
         """
         started, problem = time.perf_counter(), self._problem
         check_choice("method", method, (*METHODS, "auto"))
@@ -304,6 +330,14 @@ class GGPFR(Displayed):
         -------
         pymc.Model
             Its attribute ``covariance`` is the kernel as a ``pm.gp.cov`` function of the inputs.
+
+        Examples
+        --------
+        >>> import ggpfr_pm as gg
+        >>> table = gg.datasets.simulate_binary(20, 8, random_seed=0)
+        >>> model = gg.GGPFR(table, response="y", time="t", curve="curve", family="bernoulli")
+        >>> [variable.name for variable in model.build().observed_RVs]
+        ['y']
         """
         from ggpfr_pm.graph.building import build
 
@@ -333,6 +367,15 @@ class GGPFR(Displayed):
         **pm_sample_arguments
             For ``pm.sample``. The defaults are 4 chains, 400 tuning steps, nutpie if it is
             installed, and for the recommended kernel a `target_accept` of 0.9.
+
+        Examples
+        --------
+        >>> import ggpfr_pm as gg
+        >>> few = gg.datasets.load_pbc().query("id <= 40")
+        >>> fit = gg.fit("albumin ~ trt", few, time="day", curve="id", family="gaussian")
+        >>> nuts = fit.model.sample(chains=2, random_seed=0, progressbar=False)
+        >>> nuts.to_idata().posterior["sigma"].shape
+        (2, 1000)
         """
         from ggpfr_pm.graph.sampling import sample
 
@@ -421,6 +464,16 @@ def fit(
         As for `GGPFR.from_formula`. The model is the result's `model`.
     method, random_seed, progressbar, client, intervals
         As for `GGPFR.fit`.
+
+    Examples
+    --------
+    >>> import ggpfr_pm as gg
+    >>> pbc = gg.datasets.load_pbc()
+    >>> fit = gg.fit("hepato ~ varying(trt) + age", pbc, time="day", curve="id", family="bernoulli")
+    >>> fit.method, fit.converged
+    ('ep', True)
+    >>> fit.terms().index.tolist()
+    ['Intercept', 'trt[placebo]', 'age']
     """
     model = GGPFR.from_formula(formula, data, time=time, curve=curve, family=family, **arguments)
     return model.fit(

@@ -89,6 +89,14 @@ def select(
     **fit_arguments
         For `GGPFR.fit`. With ``method="auto"`` all candidates get the best method that any of
         them needs, since only then can their likelihoods be compared.
+
+    Examples
+    --------
+    >>> import ggpfr_pm as gg
+    >>> pbc = gg.datasets.load_pbc()
+    >>> model = gg.GGPFR(pbc, response="hepato", time="day", curve="id", family="bernoulli")
+    >>> gg.select(model, basis=[4, 6, 8]).best.model.basis.size
+    4
     """
     check_choice("criterion", criterion, ("bic", "aic"))
     if not isinstance(model, GGPFR):

@@ -44,6 +44,13 @@ from ggpfr_pm.uncertainty.normal import NormalUncertainty
 from ggpfr_pm.uncertainty.robust import RobustUncertainty
 
 _METHOD_NAMES = {"laplace": "Laplace", "ep": "EP", "importance": "importance sampling"}
+_SPELT_OUT = {
+    "laplace": "Laplace's approximation",
+    "ep": "expectation propagation",
+    "importance": "importance sampling",
+    "map": "the parameters are at their posterior mode",
+    "ml": "the parameters maximise the likelihood",
+}
 # With so many of both, the small-sample correction is far under 1%, and not worth its passes.
 _MANY_ROWS, _MANY_BLOCKS = 20_000, 500
 # A smaller ratio of sds moves a 95% interval's coverage by about a point.
@@ -222,6 +229,14 @@ class Fit(Result[Model]):
         random_seed : int or numpy.random.Generator, optional
         draws : int, optional
             For each curve: by default 2,048, and 512 beyond 100,000 rows.
+
+        Examples
+        --------
+        >>> import ggpfr_pm as gg
+        >>> pbc = gg.datasets.load_pbc()
+        >>> model = gg.GGPFR(pbc, response="hepato", time="day", curve="id", family="bernoulli")
+        >>> model.fit("laplace").check(random_seed=0).ok
+        False
         """
         self._problem.require_local("check")
         default = 2048 if self._problem.summary.n_fitted <= 100_000 else 512
@@ -264,6 +279,15 @@ class Fit(Result[Model]):
         random_seed : int or numpy.random.Generator, optional
         progressbar : bool
             Show progress once a step has run for two seconds.
+
+        Examples
+        --------
+        >>> import ggpfr_pm as gg
+        >>> few = gg.datasets.load_pbc().query("id <= 40")
+        >>> fit = gg.fit("albumin ~ trt", few, time="day", curve="id", family="gaussian")
+        >>> posterior = fit.posterior(500, parameters="importance", random_seed=0)
+        >>> posterior.to_idata().posterior["sigma"].shape
+        (1, 500)
         """
         with progress_bars(progressbar):
             return self._posterior(draws, parameters, random_seed)
@@ -345,7 +369,9 @@ class Fit(Result[Model]):
         table = pd.DataFrame({"estimate": estimates}, self._problem.names.elements)
         lead, accuracy = self._printed_terms(), self._outcome.laplace_error
         notes = [f"Warning: {message}" for message in self._warnings]
-        chosen = {} if accuracy is None else {"Laplace": accuracy}
+        how = _SPELT_OUT[self.method], _SPELT_OUT[self._outcome.estimate]
+        chosen = {"method": "{} integrates the latent values out; {}".format(*how)}
+        chosen |= {} if accuracy is None else {"Laplace": accuracy}
         shown = table.loc[self._printed_parameters()]
         if self._intervals != "model":
             chosen["intervals"] = self._describe_intervals()

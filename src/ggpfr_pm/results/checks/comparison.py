@@ -129,6 +129,15 @@ def compare_posteriors(**results: Any) -> Comparison:
     **results : Fit, Posterior, or ArviZ's container
         Two or more, each under the name to show, such as ``laplace=fit, nuts=posterior``. A
         container is what ``pm.sample`` returns for ``build()`` of another result's model.
+
+    Examples
+    --------
+    >>> import ggpfr_pm as gg
+    >>> pbc = gg.datasets.load_pbc()
+    >>> model = gg.GGPFR(pbc, response="hepato", time="day", curve="id", family="bernoulli")
+    >>> comparison = gg.compare_posteriors(laplace=model.fit(), ep=model.fit("ep"))
+    >>> round(float(comparison.table.loc[("laplace", "eta"), "shift"]), 1)
+    0.3
     """
     ours = [result for result in results.values() if isinstance(result, Result)]
     containers = {name: result for name, result in results.items() if is_container(result)}

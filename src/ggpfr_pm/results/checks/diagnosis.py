@@ -62,7 +62,16 @@ class Diagnosis(Displayed):
 
 
 def diagnose(self: Inference, random_seed: Seed = 0) -> Diagnosis:
-    """Test whether the model suits the data, and name the remedy where it does not."""
+    """Test whether the model suits the data, and name the remedy where it does not.
+
+    Examples
+    --------
+    >>> import ggpfr_pm as gg
+    >>> pbc = gg.datasets.load_pbc()
+    >>> fit = gg.fit("hepato ~ sex", pbc, time="day", curve="id", family="bernoulli")
+    >>> fit.diagnose().ok
+    True
+    """
     (problem := self._problem).require_local("diagnose")
     problem.require_unweighted("diagnose", "Diagnose the same model without weights")
     rng = np.random.default_rng(random_seed)

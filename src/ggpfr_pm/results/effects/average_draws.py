@@ -55,6 +55,16 @@ def average_draws(
     -------
     xarray.DataArray
         Over `chain`, `draw`, `time`, each column of `by`, and for an ordinal model `category`.
+
+    Examples
+    --------
+    >>> import ggpfr_pm as gg
+    >>> pbc = gg.datasets.load_pbc()
+    >>> fit = gg.fit("albumin ~ varying(trt)", pbc, time="day", curve="id", family="gaussian")
+    >>> draws = fit.average_draws(times=[0, 1825], random_seed=0)
+    >>> fall = draws.sel(time=0) - draws.sel(time=1825)
+    >>> round(float(fall.mean()), 1)
+    0.4
     """
     problem, columns, time = (
         self._problem,

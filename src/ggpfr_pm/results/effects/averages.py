@@ -172,6 +172,16 @@ def average(
     -------
     pandas.DataFrame
         The column `by`, and those of `coefficients`.
+
+    Examples
+    --------
+    >>> import ggpfr_pm as gg
+    >>> pbc = gg.datasets.load_pbc()
+    >>> fit = gg.fit("albumin ~ varying(trt)", pbc, time="day", curve="id", family="gaussian")
+    >>> fit.average("trt", times=[1825])[["trt", "mean", "lower", "upper"]].round(1)
+                   trt  mean  lower  upper
+    0  D-penicillamine   3.2    3.1    3.3
+    1          placebo   3.2    3.1    3.3
     """
     problem, family = self._problem, self._problem.spec.family
     settings = [{}] if by is None else [{by: level} for level in levels_of(problem, by, None)]

@@ -118,6 +118,15 @@ def contrast(
     pandas.DataFrame
         The column `by`, `contrast`, the columns of `coefficients`, `p_positive`, which is the
         probability that the difference is above 0 or the ratio above 1, and a two-sided `p_value`.
+
+    Examples
+    --------
+    >>> import ggpfr_pm as gg
+    >>> pbc = gg.datasets.load_pbc()
+    >>> fit = gg.fit("albumin ~ varying(trt)", pbc, time="day", curve="id", family="gaussian")
+    >>> fit.contrast("trt", over=(0, 1825))[["contrast", "mean", "lower", "upper"]].round(2)
+                        contrast  mean  lower  upper
+    0  placebo - D-penicillamine -0.01   -0.1   0.09
     """
     problem, is_share = self._problem, is_probability(self._problem.spec.family)
     check_choice("comparison", comparison, _COMPARISONS)

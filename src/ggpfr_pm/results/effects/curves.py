@@ -98,7 +98,7 @@ def plot_coefficients(
 ) -> Axes:
     """Each β(t) with its pointwise and simultaneous bands, a panel for each of `terms`.
 
-    A rug shows where the data are. The y axis fits the bands over the middle 90% of them.
+    A rug shows where the data are. Where they are few, the y axis leaves out a very wide band.
     """
     table = coefficients(self, plotted_times(self._problem, None), ci_prob=ci_prob)
     tables = dict(list(table.groupby("term", sort=False)))

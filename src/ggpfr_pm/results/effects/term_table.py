@@ -47,6 +47,16 @@ def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
     For a smooth effect they are of its slope, so `p_constant` tests a straight line. `p_positive`
     is the probability that the averaged effect is above zero. If a factor or an interaction has
     several rows, a further column `p_joint` holds in each of them the one test that all are zero.
+
+    Examples
+    --------
+    >>> import ggpfr_pm as gg
+    >>> pbc = gg.datasets.load_pbc()
+    >>> fit = gg.fit("albumin ~ varying(trt)", pbc, time="day", curve="id", family="gaussian")
+    >>> fit.terms()[["mean", "lower", "upper"]].round(1)
+                  mean  lower  upper
+    Intercept      3.3    3.3    3.4
+    trt[placebo]  -0.0   -0.1    0.1
     """
     problem, uncertainty = self._problem, self._effect_uncertainty
     self._warn_of_swings()

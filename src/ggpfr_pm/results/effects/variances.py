@@ -76,6 +76,14 @@ def variances(
     pandas.DataFrame
         The column `by`, and a row for each `time` and `part`: its `mean`, the interval `lower`,
         `upper`, and its `share` of all the parts.
+
+    Examples
+    --------
+    >>> import ggpfr_pm as gg
+    >>> pbc = gg.datasets.load_pbc()
+    >>> fit = gg.fit("albumin ~ varying(trt)", pbc, time="day", curve="id", family="gaussian")
+    >>> fit.variances(times=[1825])["part"].tolist()
+    ['constant', 'matern32', 'matern12', 'noise']
     """
     problem, tables = self._problem, []
     levels, time = (

@@ -61,6 +61,17 @@ def predict(
         of the response, and the band `lower`, `upper` of its mean. An ordinal model adds
         ``p_<label>`` and `mode`. Last come `response_lower` and `response_upper`, the interval
         of one observation. The model of a Dask DataFrame returns a Dask DataFrame.
+
+    Examples
+    --------
+    >>> import ggpfr_pm as gg
+    >>> pbc = gg.datasets.load_pbc()
+    >>> fit = gg.fit("hepato ~ sex", pbc, time="day", curve="id", family="bernoulli")
+    >>> visit = pbc[pbc["id"] == 7].tail(1)
+    >>> forecast = fit.predict(visit.assign(day=visit["day"] + 365))
+    >>> forecast[["mean", "lower", "upper"]].round(1)
+        mean  lower  upper
+    34   0.3    0.0    1.0
     """
     options = predicting.Options(new_curves, weights, ci_prob, moments)
     source, encoder = self._problem.source, self._problem.encoder
