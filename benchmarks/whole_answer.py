@@ -44,7 +44,8 @@ def steps(make: Callable[[], gg.Fit], column: str) -> tuple[dict[str, float], gg
 
 def readme() -> None:
     pbc, terms = gg.datasets.load_pbc(), {"time": "day", "curve": "id", "family": "bernoulli"}
-    row, _ = steps(lambda: gg.fit("hepato ~ varying(trt) + age", pbc, **terms), "trt")
+    pbc["high"] = pbc.groupby("id")["bili"].transform("first") > 2
+    row, _ = steps(lambda: gg.fit("hepato ~ varying(high) + age", pbc, **terms), "high")
     show("The README's fit, s", [row | {"the rest / the fit": sum(row.values()) / row["fit"] - 1}])
 
 
