@@ -8,7 +8,7 @@ OLDEST_PYTHON ?= python3.11
 LOWEST ?= .venv-lowest
 LOWEST_INSTALL := $(LOWEST)/bin/uv pip install --quiet --python $(LOWEST)
 
-.PHONY: demo test test-slow test-all test-lowest lint api notebooks check-notebooks check-install audit bench studies bench-all
+.PHONY: demo test test-slow test-all test-lowest lint api tutorial docs notebooks check-notebooks check-install audit bench studies bench-all
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/pbc.py
@@ -37,6 +37,18 @@ lint: $(VENV)/has-test
 
 api: $(VENV)/has-test
 	$(BIN)/python docs/write_api.py
+
+tutorial: $(VENV)/has-notebooks
+	$(BIN)/python docs/write_outputs.py
+
+# The README is the front page. A broken link is a warning, and a warning fails the build.
+docs: $(VENV)/has-docs
+	rm -rf build/manual build/site
+	mkdir -p build/manual
+	cp -R docs notebooks build/manual
+	cat README.md docs/site/contents.md > build/manual/index.md
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site --doctree-dir build/manual/.doctrees build/manual build/site
+	@echo "Open build/site/index.html"
 
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/python notebooks/run.py
