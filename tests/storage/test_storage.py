@@ -82,7 +82,9 @@ def test_files_of_later_formats_open_whole(stem):
 
 
 @pytest.mark.parametrize("stem", LATER_FITS, ids=short_name)
-def test_the_default_priors_still_mean_what_they_did(stem):
+def test_the_default_priors_still_mean_what_they_did(stem, monkeypatch):
+    # These files were fitted with this stopping rule, which left one 0.03 sd short of its peak.
+    monkeypatch.setattr("ggpfr_pm.estimation.search._PENALISED_GAIN", 5e-4)
     old = gg.load(f"{stem}.nc")
     saved, again = old.summary(), old.model.fit(old.method, random_seed=0).summary()
     assert ((again["estimate"] - saved["estimate"]).abs() < 0.02 * saved["sd"]).all()

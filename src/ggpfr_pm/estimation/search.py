@@ -50,6 +50,8 @@ _LIMITED_SITE_NOISE = 0.1
 # The smoothing variances are updated until a round gains this much, which is a seventh of a
 # standard error; or for so many rounds, after which the fit has not converged.
 _SMOOTHING_GAIN, _SMOOTHING_ROUNDS = 0.01, 12
+# As they are only roughly settled, the search between their updates ends at a hundredth of an sd.
+_PENALISED_GAIN = 5e-5
 # With crossed effects, their correction and the variances are updated in turn, which converges
 # more slowly. So there are this many times the rounds, and a round's gain counts this many times.
 _CROSSED_SLOWNESS = 3
@@ -132,8 +134,7 @@ class Search:
                 function, start, here.gradient, guess, self.coordinates.n_mean
             )
             guess = positive_definite(measured, LEAST_CURVATURE)
-        # The smoothing variances are only roughly settled, so a hundredth of an sd will do.
-        least_gain = _SMOOTHING_GAIN / 200 if self.space.penalties else 2e-6
+        least_gain = _PENALISED_GAIN if self.space.penalties else 2e-6
         noise = 2e-6 * np.sqrt(totals.n_blocks) + 1e-12 * abs(here.value) + 1e-5
         patience = np.inf
         if not self.objective.is_log_concave:
