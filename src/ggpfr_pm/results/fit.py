@@ -283,11 +283,11 @@ class Fit(Result[Model]):
         Examples
         --------
         >>> import ggpfr_pm as gg
-        >>> few = gg.datasets.load_pbc().query("id <= 40")
-        >>> fit = gg.fit("albumin ~ trt", few, time="day", curve="id", family="gaussian")
-        >>> posterior = fit.posterior(500, parameters="importance", random_seed=0)
+        >>> pbc = gg.datasets.load_pbc()
+        >>> fit = gg.fit("albumin ~ trt", pbc, time="day", curve="id", family="gaussian")
+        >>> posterior = fit.posterior(random_seed=0)
         >>> posterior.to_idata().posterior["sigma"].shape
-        (1, 500)
+        (1, 1000)
         """
         with progress_bars(progressbar):
             return self._posterior(draws, parameters, random_seed)
