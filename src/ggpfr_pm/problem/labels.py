@@ -7,6 +7,7 @@ import numpy as np
 
 from ggpfr_pm.data.columns import Levels
 from ggpfr_pm.data.encoder import Encoder
+from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.summary import TableSummary
 from ggpfr_pm.support.arrays import Ints
 from ggpfr_pm.support.moments import Moments
@@ -53,3 +54,13 @@ def estimated_labels(encoder: Encoder, summary: TableSummary, most_dummies: int)
     labels.sort(key=lambda label: len(label.places))
     totals = np.cumsum([len(label.places) for label in labels])
     return labels[: np.count_nonzero(totals <= most_dummies)]
+
+
+def modifiers_of(spec: Specification, column: Hashable) -> set[Hashable]:
+    """The columns on which the mean lets this one's effect depend, the time among them."""
+    found = set[Hashable]()
+    for kind in (kind for kind in TERMS if kind.coding != "groups"):
+        for entry in spec.terms[kind.argument]:
+            if column in (sources := spec.formula.sources(kind.columns_of([entry]))):
+                found |= {*sources, *[spec.time] * kind.changes_with_time}
+    return found - {column}

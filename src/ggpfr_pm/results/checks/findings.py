@@ -234,7 +234,6 @@ def average(result: Inference) -> Finding:
     finding, remedy = gap.describe(problem, curves), contradiction.remedy(problem, gap)
     size = (gap.expected - gap.observed) / max(gap.error, 1e-300)
     if result._changing_effect and not gap.is_large:
-        return Finding(
-            size, 0.0, True, "a constant effect changes with time", str(result._changing_effect)
-        )
+        changing = result._changing_effect
+        return Finding(size, 0.0, True, changing.finding, str(changing))
     return Finding(size, gap.p, gap.is_large, finding, remedy, contradiction.LEVEL)

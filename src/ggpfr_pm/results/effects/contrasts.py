@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 from ggpfr_pm.data.visits import Visits
 from ggpfr_pm.plots.canvas import plain_text
+from ggpfr_pm.problem.labels import modifiers_of
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.effects.averages import (
     averages_of,
@@ -27,7 +28,6 @@ from ggpfr_pm.results.effects.times import period_nodes
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataWarning, check_choice, warn
-from ggpfr_pm.terms.registry import TERMS
 from ggpfr_pm.uncertainty.base import LINKS, Scale
 
 # A comparison of posteriors reports so many factors with so many levels, as each costs a pass.
@@ -35,21 +35,11 @@ _MOST_USUAL_FACTORS, _MOST_USUAL_LEVELS = 3, 4
 _COMPARISONS = {"difference": "{} - {}", "ratio": "{} / {}", "odds_ratio": "odds {} / odds {}"}
 
 
-def _modifiers(problem: Problem, column: Hashable) -> set[Hashable]:
-    """The columns on which the mean lets this one's effect depend, the time among them."""
-    spec, found = problem.spec, set[Hashable]()
-    for kind in (kind for kind in TERMS if kind.coding != "groups"):
-        for entry in spec.terms[kind.argument]:
-            if column in (sources := spec.formula.sources(kind.columns_of([entry]))):
-                found |= {*sources, *[spec.time] * kind.changes_with_time}
-    return found - {column}
-
-
 def warn_if_assumed_alike(
     problem: Problem, column: Hashable, by: Hashable, moving: Collection[Hashable]
 ) -> None:
     """A contrast between subgroups or times says nothing if the model assumes that it is nil."""
-    modifiers, time = _modifiers(problem, column), problem.spec.time
+    modifiers, time = modifiers_of(problem.spec, column), problem.spec.time
     if by == time and not modifiers & {time, *moving}:
         warn(
             f"The model assumes that the effect of {column!r} is the same at all times, so the "
