@@ -194,7 +194,7 @@ class Inference(ABC):
             hidden := contradiction.hidden_by_limit(problem, curves, columns, times)
         ):
             self._warn(hidden, DataWarning)
-        if (gap := contradiction.worst_gap(self._gaps, curves, columns, times)).is_large:
+        if (gap := contradiction.worst_gap(self._gaps, curves, columns, times)).is_clear:
             self._warn(
                 "The data contradict this answer, so do not report it: "
                 f"{gap.describe(problem, curves)}. {contradiction.remedy(problem, gap)}",

@@ -52,7 +52,7 @@ class ChangingEffect:
 
     @property
     def finding(self) -> str:
-        return f"the effect of {self.name!r} changes with {self.group or 'time'}"
+        return f"a constant effect changes with {self.group or 'time'}"
 
     def __str__(self) -> str:
         quiet, whole = ("groups", "all groups") if self.group else ("times", "time")

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ggpfr_pm.data.basis import PSpline
+from ggpfr_pm.data.columns import plain
 from ggpfr_pm.families.log_link import Counts
 from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.problem.labels import Label
@@ -19,6 +21,11 @@ from ggpfr_pm.support.arrays import Floats, Ints
 # For all periods and groups together. The fit has absorbed much of each gap, so far fewer sound
 # models than this are contradicted.
 LEVEL = 0.05
+# A small gap at every time shows only over all times, so each `Gap.kind` is tested apart, at a
+# share of that level. The fit absorbs less of a gap in one category than in the mean.
+_SHARE_OF_LEVEL = {(True, False): 1.0, (False, False): 0.5, (True, True): 0.2, (False, True): 0.2}
+# Among fewer skewed curves, chance alone often leaves the mean over all times well below the truth.
+_FEWEST_FOR_OVERALL_MEAN = 100
 # In sd of the responses. A smaller gap is not worth a warning, however large the table.
 _LEAST_GAP = 0.05
 # Where most curves had to be completed, the prediction shares the model's error. So the responses
@@ -34,30 +41,44 @@ _MOST_CENSORED, _MUCH_CENSORED, _FEWEST_UNCENSORED = 0.95, 0.8, 10
 
 @dataclass(frozen=True)
 class Gap:
-    """In one period, for all curves or for those at one level of a label."""
+    """In one period or in all together, for all curves or for those at one level of a label."""
 
-    period: int
+    period: int | None
     label: Label | None
     level: int
+    category: int | None
+    """Of an ordinal response, if the gap is in its share and not in the mean."""
     expected: float
     observed: float
     error: float
     p: float
     is_large: bool
+    is_of_seen_curves: bool = False
     changing_effect: Hashable | None = None
     """A label that has a constant effect in the model, and whose levels have different gaps."""
 
+    @property
+    def kind(self) -> tuple[bool, bool]:
+        """Whether it is in one period, and whether it is in one category."""
+        return self.period is not None, self.category is not None
+
+    @property
+    def is_clear(self) -> bool:
+        return self.is_large and self.p < LEVEL
+
     def describe(self, problem: Problem, curves: OwnCurves) -> str:
-        where = curves.describe_period(problem, self.period)
+        where = "over all times"
+        if self.period is not None:
+            where = curves.describe_period(problem, self.period)
         if self.label is not None:
             where += f" and for {self.label.describe(problem.encoder, self.level)}"
-        what = (
-            "mean position among the categories"
-            if isinstance(problem.spec.family, Ordinal)
-            else "average"
-        )
+        what = "average"
+        if self.category is not None:
+            what = f"share of {plain(problem.encoder.labels[self.category])!r}"
+        elif isinstance(problem.spec.family, Ordinal):
+            what = "mean position among the categories"
         return (
-            f"{where} the model's {what} is {self.expected:.4g}, but that of the table's own "
+            f"{where} the model's {what} is {self.expected:.4g}, and that of the table's own "
             f"curves is {self.observed:.4g} ± {self.error:.2g}"
         )
 
@@ -70,28 +91,51 @@ def _differ_by_ratio(first: float, second: float) -> bool:
     return not second / _LEAST_RATIO < first < second * _LEAST_RATIO
 
 
-def _gaps(cells: dict[str, Any], label: Label | None, level: int, is_log: bool) -> Iterator[Gap]:
-    names = "curve", "period", "block", "is_seen", "expected", "response", "least_variance"
-    curve, period, block, is_seen, expected, response, least = (cells[x] for x in names)
+def _gaps(
+    cells: dict[str, Any],
+    n_cells: int,
+    label: Label | None,
+    level: int,
+    category: int | None,
+    is_log: bool,
+) -> Iterator[Gap]:
+    """Those of the `cells` of one level, or of all the `n_cells`."""
+    curve, period, block, is_seen = (cells[x] for x in ("curve", "period", "block", "is_seen"))
+    expected, response, least = (
+        cells[name if category is None else f"{name} {category}"]
+        for name in ("expected", "response", "least_variance")
+    )
 
-    def gap(rows: Ints, own: Floats, is_large: Callable[[float, float], bool]) -> Gap:
+    def gap(
+        number: int | None, rows: Ints, own: Floats, is_large: Callable[[float, float], bool]
+    ) -> Gap:
         weights, of_model = cells["weight"][rows], expected[rows]
         weights = weights * (len(rows) / weights.sum())
         means = weights @ of_model / len(rows), weights @ own / len(rows)
         difference = means[1] - means[0]
         by_cell = difference + weights * (own - of_model - difference)
-        error, p = block_test(by_cell, block[rows], least[rows] @ weights**2)
-        return Gap(period[rows[0]], label, level, *means, error, p, is_large(*means))
+        # Over all times the levels' gaps cancel, which takes away a level's share of its variance.
+        left = 1 - len(rows) / n_cells if number is None and label is not None else 1.0
+        error, p = block_test(by_cell, block[rows], least[rows] @ weights**2, left)
+        return Gap(number, label, level, category, *means, error, p, is_large(*means))
 
+    def plain_gap(number: int | None, rows: Ints) -> Gap:
+        least_gap = _LEAST_GAP * response[rows].std()
+        return gap(number, rows, response[rows], functools.partial(_differ_by, least_gap))
+
+    # Over all times, a label's own effect absorbs its gap in the mean, and the thresholds absorb
+    # those in the categories of all the curves.
+    is_many = len(np.unique(block)) >= _FEWEST_FOR_OVERALL_MEAN
+    if (category is None and is_many) if label is None else category is not None:
+        yield plain_gap(None, np.arange(len(period)))
     fullest = np.flatnonzero(period == np.bincount(period, is_seen).argmax())
     for number in np.unique(period):
-        rows = np.flatnonzero(period == number)
-        least_gap = _LEAST_GAP * response[rows].std()
-        yield gap(rows, response[rows], functools.partial(_differ_by, least_gap))
+        yield plain_gap(number, rows := np.flatnonzero(period == number))
         if is_log and 0 < len(seen := rows[is_seen[rows] > 0]) < len(rows):
             of_seen = response[fullest] @ np.isin(curve[fullest], curve[seen]) / len(seen)
             selection = of_seen / response[fullest].mean() if of_seen > 0 else 1.0
-            yield gap(seen, response[seen] / selection, _differ_by_ratio)
+            found = gap(number, seen, response[seen] / selection, _differ_by_ratio)
+            yield replace(found, is_of_seen_curves=True)
 
 
 @dataclass(frozen=True)
@@ -103,21 +147,29 @@ class Gaps:
 
     @classmethod
     def of(cls, problem: Problem, curves: OwnCurves) -> "Gaps":
-        is_log, by_label = problem.spec.family.link == "log", dict[Hashable, list[Gap]]()
+        family, by_label = problem.spec.family, dict[Hashable, list[Gap]]()
         cells = {name: column.to_numpy() for name, column in curves.cells.items()}
+        n_categories = len(problem.encoder.labels) if isinstance(family, Ordinal) else 0
+
+        def gaps(own: dict[str, Any], label: Label | None, level: int) -> Iterator[Gap]:
+            for category in (None, *range(n_categories)):
+                yield from _gaps(
+                    own, len(curves.cells), label, level, category, family.link == "log"
+                )
+
         for i, label in enumerate(curves.labels):
             by_label[label.column], levels = [], cells[f"level {i}"]
             for level in np.unique(levels):
                 of_level = {name: column[levels == level] for name, column in cells.items()}
-                by_label[label.column] += _gaps(of_level, label, level, is_log)
-        return cls(list(_gaps(cells, None, 0, is_log)), by_label)
+                by_label[label.column] += gaps(of_level, label, level)
+        return cls(list(gaps(cells, None, 0)), by_label)
 
 
 def _levels_differ(gaps: list[Gap]) -> bool:
     return any(
         abs(first.observed - first.expected - (second.observed - second.expected))
         > _CLEAR_DIFFERENCE * np.hypot(first.error, second.error)
-        for first, second in itertools.combinations(gaps, 2)
+        for first, second in itertools.combinations([x for x in gaps if x.category is None], 2)
         if first.period == second.period and first.level != second.level
     )
 
@@ -135,15 +187,23 @@ def worst_gap(
     gaps, by_label = list(all_gaps.overall), all_gaps.by_label
     for column in by_label if columns is None else set(columns) & set(by_label):
         gaps += by_label[column]
-    periods = None if times is None else set(curves.periods(times))
-    asked = [gap for gap in gaps if periods is None or gap.period in periods] or gaps
-    clear = [gap for gap in asked if gap.is_large and len(gaps) * gap.p < LEVEL]
-    # A fault of all the curves has another remedy than one of a group, so it comes first.
-    worst = min(clear or asked, key=lambda gap: (bool(clear) and gap.label is not None, gap.p))
+    counts = Counter(gap.kind for gap in gaps)
+
+    def p_value(gap: Gap) -> float:
+        return gap.p * counts[gap.kind] / _SHARE_OF_LEVEL[gap.kind]
+
+    periods = None if times is None else {None, *curves.periods(times)}
+    asked = [gap for gap in gaps if periods is None or gap.period in periods]
+    clear = [gap for gap in asked if gap.is_large and p_value(gap) < LEVEL]
+    # A fault of the mean also moves the categories, and one of all the curves also moves each
+    # group. The remedies differ, so the wider fault comes first.
+    if clear:
+        worst = min(clear, key=lambda x: (x.category is not None, x.label is not None, p_value(x)))
+    else:
+        worst = min((gap for gap in asked if not gap.is_of_seen_curves), key=lambda x: x.p)
     constant = (label.column for label in curves.labels if label.part == "linear")
     changing = next((column for column in constant if _levels_differ(by_label[column])), None)
-    p = min(1.0, len(gaps) * worst.p)
-    return replace(worst, p=p, is_large=bool(clear), changing_effect=changing)
+    return replace(worst, p=min(1.0, p_value(worst)), changing_effect=changing)
 
 
 def hidden_by_limit(
@@ -171,6 +231,12 @@ def hidden_by_limit(
 
 def remedy(problem: Problem, gap: Gap) -> str:
     spec, family = problem.spec, problem.spec.family
+    if gap.category is not None:
+        return (
+            "The categories do not move together, as one latent scale assumes (proportional odds). "
+            "For the chance of a category, or of reaching it, make that a binary response and use "
+            "family='bernoulli'. For a mean score use family='gaussian'."
+        )
     column = gap.changing_effect
     if column is None and gap.label is not None and gap.label.part == "linear":
         column = gap.label.column

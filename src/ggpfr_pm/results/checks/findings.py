@@ -233,7 +233,7 @@ def average(result: Inference) -> Finding:
     gap = contradiction.worst_gap(result._gaps, curves)
     finding, remedy = gap.describe(problem, curves), contradiction.remedy(problem, gap)
     size = (gap.expected - gap.observed) / max(gap.error, 1e-300)
-    if result._changing_effect and not gap.is_large:
+    if result._changing_effect and not gap.is_clear:
         changing = result._changing_effect
         return Finding(size, 0.0, True, changing.finding, str(changing))
     return Finding(size, gap.p, gap.is_large, finding, remedy, contradiction.LEVEL)

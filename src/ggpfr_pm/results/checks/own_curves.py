@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import stdtr
 
 from ggpfr_pm.blocks.chunks import Chunk, sort_order
+from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.latents import conditional
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import Method
@@ -113,24 +114,38 @@ def _cells(
         "departure": eta - centre,
         "latent_ratio": ((eta - centre) ** 2 + eta_variance + 1e-300) / (variance + 1e-300),
     }
+    if isinstance(family, Ordinal):
+        new, own = (
+            family.probabilities(*moments, values["thresholds"])
+            for moments in ((centre, variance), (eta, eta_variance))
+        )
+        for k, share in enumerate(new):
+            columns[f"response {k}"] = np.where(rows.observed, rows.y == k, own[k])
+            columns[f"expected {k}"] = share
+            columns[f"least_variance {k}"] = rows.observed * share * (1 - share)
     period = periods(rows.time)
     keys = rows.curve.astype(np.int64) * len(periods.centres) + period
     _, first, cell = np.unique(keys, return_index=True, return_inverse=True)
     cells = {name: _group_means(own, cell) for name, own in columns.items()}
-    cells["least_variance"] /= np.bincount(cell)
+    cells |= {k: x / np.bincount(cell) for k, x in cells.items() if k.startswith("least_variance")}
     constant = {"curve": rows.curve, "period": period, "block": rows.block}
     constant |= {f"level {i}": label.levels(rows) for i, label in enumerate(labels)}
     return pd.DataFrame(cells | {name: own[first] for name, own in constant.items()})
 
 
-def block_test(by_cell: Floats, block: Ints, least_variance: float = 0.0) -> tuple[float, float]:
-    """The standard error of a mean, from the spread of its blocks, and its two-sided p-value."""
+def block_test(
+    by_cell: Floats, block: Ints, least_variance: float = 0.0, share: float = 1.0
+) -> tuple[float, float]:
+    """The standard error of a mean, from the spread of its blocks, and its two-sided p-value.
+
+    `share` is the part of its variance that a fit has left.
+    """
     mean = by_cell.sum() / len(by_cell)
     sums = np.bincount(block, by_cell - mean)[np.bincount(block) > 0]
     if len(sums) < _FEWEST_BLOCKS:
         return np.inf, 1.0
     variance = max(float(sums @ sums) * len(sums) / (len(sums) - 1), least_variance)
-    error = np.sqrt(variance) / len(by_cell)
+    error = np.sqrt(share * variance) / len(by_cell)
     return error, float(2 * stdtr(len(sums) - 1, -abs(mean) / (error + 1e-300)))
 
 
@@ -143,7 +158,8 @@ class OwnCurves:
 
     `response` is observed if `is_seen`, and otherwise predicted; `expected` is the model's mean for
     a new curve. `departure` is the curve's from the mean of eta, and `latent_ratio` is its expected
-    square over its prior variance.
+    square over its prior variance. An ordinal response also has `response k` and `expected k`, for
+    the share of each category.
     """
 
     @classmethod
