@@ -116,7 +116,8 @@ def _over_groups(problem: Problem) -> Iterator[_Freed]:
             yield _Freed(
                 pair[0].part,
                 problem.encoder.names([pair[0].column]),
-                *(_columns(problem, label.part, list(label.places)) for label in pair),
+                _columns(problem, pair[0].part, list(pair[0].places)),
+                _columns(problem, pair[1].part, list(pair[1].places)),
                 len(pair[0].places) * len(pair[1].places),
                 f"Write {term}, and take the effect from contrast().",
                 pair,
@@ -155,7 +156,7 @@ def _is_testable(problem: Problem, own: _Freed, moves: Floats, at_start: Floats)
     places = [list(map(names.index, problem.encoder.names([x.column]))) for x in own.labels]
     counts = np.unique(at_start[np.concatenate(places)], axis=1, return_counts=True)[1]
     is_crossed = len(counts) == (len(places[0]) + 1) * (len(places[1]) + 1)
-    return is_crossed and counts.min() >= _FEWEST_IN_CELL and not moves[places[1]].any()
+    return bool(is_crossed and counts.min() >= _FEWEST_IN_CELL and not moves[places[1]].any())
 
 
 def _pairs(problem: Problem, term: Term, names: list[str]) -> Iterator[tuple[str, Floats]]:

@@ -74,7 +74,7 @@ class Gap:
             where += f" and for {self.label.describe(problem.encoder, self.level)}"
         what = "average"
         if self.category is not None:
-            what = f"share of {plain(problem.encoder.labels[self.category])!r}"
+            what = f"share of the category {plain(problem.encoder.labels[self.category])!r}"
         elif isinstance(problem.spec.family, Ordinal):
             what = "mean position among the categories"
         return (

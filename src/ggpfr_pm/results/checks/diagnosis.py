@@ -26,6 +26,7 @@ class Diagnosis(Displayed):
         ]
         self._table = pd.DataFrame(rows, pd.Index(list(tests), name="test"), columns)
         self._residuals = residuals
+        self._lines = {name: f"{test.outcome}: {test.finding}" for name, test in tests.items()}
 
     @property
     def table(self) -> pd.DataFrame:
@@ -54,11 +55,8 @@ class Diagnosis(Displayed):
         return diagnostics.plot_diagnosis(self._residuals, self._table, ax)
 
     def _card(self) -> Card:
-        facts = {
-            str(test): f"{'ok' if row.ok else 'FAILED'}: {row.finding}"
-            for test, row in self._table.iterrows()
-        }
-        return Card(f"Diagnosis: {'passed' if self.ok else 'failed'}", facts, None, [self.verdict])
+        title = f"Diagnosis: {'passed' if self.ok else 'failed'}"
+        return Card(title, dict(self._lines), None, [self.verdict])
 
 
 def diagnose(self: Inference, random_seed: Seed = 0) -> Diagnosis:

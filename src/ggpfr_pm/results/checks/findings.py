@@ -41,6 +41,15 @@ class Finding:
     def ok(self) -> bool:
         return not (self.is_large and self.p < self.level)
 
+    @property
+    def outcome(self) -> str:
+        """As printed. It says why a figure that looks large has passed."""
+        if np.isnan(self.p):
+            return "not tested"
+        if self.is_large:
+            return "ok, within chance" if self.ok else "FAILED"
+        return "ok"
+
 
 def block_z(by_row: Floats, variance: Floats | float, block: Ints) -> float:
     """A sum over its sd: the larger of the model's, and that from the spread of the blocks."""
@@ -93,7 +102,7 @@ def zeros(result: Inference, mean: Floats, sd: Floats) -> Finding:
     problem = result._problem
     rows, family = problem.rows, problem.spec.family
     if not family.is_discrete or family.response != "number":
-        return Finding(np.nan, np.nan, False, "does not apply to this family", "")
+        return Finding(np.nan, np.nan, False, "the responses are not counts", "")
     values, is_zero = result._predictor.centre, rows.y == 0
     of_zero = Likelihood.at(problem.structure, replace(rows, y=np.zeros(len(rows))), values)
     constant, nodes = of_zero.constant(), zip(*normal_quadrature(), strict=True)
@@ -158,7 +167,7 @@ def bent_covariates(problem: Problem, index: Ints, residuals: Floats) -> Finding
         if len(np.unique(x)) > 3 and ":" not in name
     ]
     if not tests:
-        return Finding(np.nan, np.nan, False, "no numeric covariate has a straight effect", "")
+        return Finding(np.nan, np.nan, False, "the formula has no plain numeric covariate", "")
     p, size, name = min(tests)
     finding = f"over a part of the range of {name!r} the residuals average {size:.2f} sd"
     remedy = f"Its effect is not straight: use s({name}) in the formula, or smooth=."
@@ -219,7 +228,7 @@ def standard_errors(result: Inference) -> Finding:
         failed or table.index[np.lexsort((-table["sd_ratio"].to_numpy(), table["p"].to_numpy()))[0]]
     )
     ratio, p = table.loc[name]
-    finding = f"the sandwich sd of {name} is {ratio:.2f} times the model's"
+    finding = f"by a quick sandwich, the sd of {name} is {ratio:.2f} times the model's"
     if result._intervals != "model":
         finding += ", which the intervals allow for" * (ratio > 1)
     is_understated = failed is not None and result._intervals == "model"

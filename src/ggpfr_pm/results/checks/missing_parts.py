@@ -131,13 +131,7 @@ def shared_effect_of_inputs(result: Inference) -> Finding:
 
 def effect_between_curves(result: Inference) -> Finding:
     if not result._between_curves:
-        return Finding(
-            np.nan,
-            np.nan,
-            False,
-            "no covariate without an ff() varies within and between curves",
-            "",
-        )
+        return Finding(np.nan, np.nan, False, "no plain covariate changes within curves", "")
     own = result._between_curves[0]
     return Finding(own.size, own.p, own.is_large, own.finding, own.remedy, BETWEEN_LEVEL)
 
@@ -182,7 +176,7 @@ def missed_shape(result: Inference) -> Finding:
     problem, schedule = result._problem, result._problem.schedule
     size = min(_SHAPE_SPLINES, len(problem.summary.times), problem.n_curves // _CURVES_A_SPLINE)
     if size < 4 or problem.spec.time not in problem.spec.inputs:
-        return Finding(np.nan, np.nan, False, "there are too few curves or times to tell", "")
+        return Finding(np.nan, np.nan, False, "it needs 4 times, 12 curves and a GP over time", "")
     spline = time_spline(problem.structure.spline, schedule, size)
     information, scores = _gathered(result, _curve_scores, spline)
     sizes, axes = eigh((information + information.T) / (2 * scores.shape[1]))

@@ -87,5 +87,5 @@ def spread_by_group(result: Inference, index: Ints, residuals: Floats) -> Findin
         )
     ]
     if not tests:
-        return Finding(np.nan, np.nan, False, "the mean has no label of a few levels", "")
+        return Finding(np.nan, np.nan, False, "the formula has no label of a few levels", "")
     return _finding(problem, tests)
