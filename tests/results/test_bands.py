@@ -136,7 +136,7 @@ def test_a_band_is_not_drawn_across_rows_whose_covariates_differ():
     ax, expected = fit.plot_curves(2), fit.predict()[data["id"] == 2]
     bars = np.concatenate([own.get_segments() for own in ax.collections])
     np.testing.assert_allclose(bars[:, :, 1], expected[["lower", "upper"]], rtol=1e-5)
-    assert "curve at τ = 0" in [line.get_label() for line in ax.lines]
+    assert "typical curve" in [line.get_label() for line in ax.lines]
 
 
 @pytest.mark.parametrize("n_curves", [20, 400])

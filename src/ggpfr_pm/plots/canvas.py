@@ -112,7 +112,7 @@ def time_values(values: pd.Series) -> pd.Series:
 
 
 def label_time(ax: Axes, values: pd.Series, axis: Any = None) -> None:
-    """Label an axis, by default x, with the name of `values`, and tick dates briefly."""
+    """Label an axis, by default x, with the name of `values`, and tick them as they are written."""
     axis = axis or ax.xaxis
     axis.set_label_text(text(values.name) + (" (days)" if values.dtype.kind == "m" else ""))
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -120,9 +120,14 @@ def label_time(ax: Axes, values: pd.Series, axis: Any = None) -> None:
         shown = shown[:: 1 + len(shown) // _MOST_TICKS]
         slant = {"rotation": 30, "ha": "right"} if len(shown) > _MOST_LEVEL_TICKS else {}
         axis.set_ticks(shown, [text(labels[i]) for i in shown], **slant)
+    if values.dtype.kind in "iuf" and (values % 1 == 0).all():
+        from matplotlib.ticker import MaxNLocator
+
+        if isinstance(locator := axis.get_major_locator(), MaxNLocator):
+            locator.set_params(integer=True)
     if values.dtype.kind == "M":
         from matplotlib import dates
 
-        locator = dates.AutoDateLocator(minticks=3, maxticks=6, tz=values.dt.tz)
-        axis.set_major_locator(locator)
-        axis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=values.dt.tz))
+        by_date = dates.AutoDateLocator(minticks=3, maxticks=6, tz=values.dt.tz)
+        axis.set_major_locator(by_date)
+        axis.set_major_formatter(dates.ConciseDateFormatter(by_date, tz=values.dt.tz))

@@ -22,7 +22,7 @@ class Panel:
 
     title: str
     line: pd.DataFrame
-    """`mean`, `lower`, `upper`, the `typical` curve at τ = 0, any `cluster` and ``p_<label>``."""
+    """`mean`, `lower`, `upper`, `typical`, which has no GP, any `cluster` and ``p_<label>``."""
     is_dense: bool
     """Whether the line was predicted between the rows too."""
     observed: pd.Series
@@ -60,7 +60,7 @@ def _draw_lines(ax: Axes, panel: Panel) -> None:
         ax.plot(_time(ahead), ahead["mean"], color="C0", linestyle="--", label="forecast")
     if "cluster" in line:
         ax.plot(_time(line), line["cluster"], color="C2", lw=1.2, label="cluster's curve")
-    ax.plot(_time(line), line["typical"], ":", color=canvas.ink(), lw=1, label="curve at τ = 0")
+    ax.plot(_time(line), line["typical"], ":", color=canvas.ink(), lw=1, label="typical curve")
 
 
 def _draw_points(ax: Axes, y: pd.Series, marker: str, size: float, **style: Any) -> None:

@@ -114,7 +114,8 @@ def plot_averages(
         own.fill_between([], [], color=canvas.ink(), alpha=0.2, lw=0, label=f"{ci_prob:.0%} band")
         if points:
             own.plot([], "o", color=canvas.ink(), markersize=4, label="observed mean")
-        own.set(title="" if category is None else canvas.text(category), ylabel=canvas.text(name))
+        title = "" if category is None else f"category {canvas.text(category)}"
+        own.set(title=title, ylabel=canvas.text(name))
         _show_data(own, panel, ["lower", "upper"], axis, [*points, *panel["mean"]])
     canvas.legend(axes)
     return canvas.returned(axes)

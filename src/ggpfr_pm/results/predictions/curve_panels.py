@@ -196,7 +196,7 @@ def plot_curves(
     ci_prob: float = 0.95,
     ax: Axes = None,
 ) -> Axes:
-    """A panel a curve: its observations, prediction, band, and the curve at τ = 0.
+    """A panel a curve: its observations, prediction, band, and the typical curve, without a GP.
 
     That last curve has no GP and no cluster effects. Under a link it is not the population's
     average. Where a covariate changes within a curve, the band is drawn at the rows only.
