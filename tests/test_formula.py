@@ -96,6 +96,7 @@ def test_trials_may_stand_in_the_formula():
         ("log(y) ~ x", "Add the transformed response", "log"),
         ("y ~ (x | site) + (x | arm)", "Only one grouping", "| arm"),
         ("y ~ eval('1')", "no function 'eval'", "eval"),
+        ("y ~ factor(dose)", "write C", "factor"),
         ("y ~ np.log(dose)", "no function 'np.log'", "np.log"),
         ("y ~ __import__('os')", "no function '__import__'", "__import__"),
     ],

@@ -63,6 +63,8 @@ class Syntax:
         if node.kind != "call":
             raise self.error(node, "Expected a column, a number or a function of them here.")
         name, known = node.value, [*FUNCTIONS, *["C"] * top]
+        if name == "factor":
+            raise self.error(node, "There is no function 'factor'. To read labels, write C().")
         if name not in known:
             raise self.error(
                 node, unknown("function", name, [*known, *list(self.special_calls) * top])

@@ -30,7 +30,7 @@ class _Watcher(event.Listener):
     is_interrupted = False
 
     def on_start(self, _: Any) -> None:
-        _say_once("ggpfr_pm is compiling its solver, once for this installation.")
+        _say_once("ggpfr_pm is compiling a part of its solver, and will keep it for later runs.")
         if self.is_interrupted and _is_main_thread():
             raise KeyboardInterrupt
 

@@ -98,8 +98,8 @@ class Ladder:
 
     def _describe_false(self, peak: Optimum) -> str:
         if self._search.is_jagged(peak):
-            return "has no proper peak, as some latent values have several modes"
-        return "ran to a false peak at a huge variance"
+            return "not used, as it has no proper peak: some latent values have several modes"
+        return "not used, as it ran to a false peak at a huge variance"
 
     def _needs(self, better: Method, peak: Optimum) -> bool:
         """Whether `better` would improve on the method below it, whose peak this is."""

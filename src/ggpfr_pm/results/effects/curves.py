@@ -40,8 +40,10 @@ def read_points(
     if not (len(points) and np.isfinite(points).all()):
         raise DataError(f"{noun}s must hold one {noun} or more, and no missing or infinite one.")
     if spline.period is None and (points.min() < low or points.max() > high):
+        asked, end = (points.min(), low) if points.min() < low else (points.max(), high)
         warn(
-            f"Some {noun}s lie outside the fitted range, where {function} holds its end value.",
+            f"{coding.column} = {coding.describe(asked)} lies outside the fitted range. There "
+            f"{function} holds its end value, which is that at {coding.describe(end)}.",
             DataWarning,
         )
     return points
