@@ -93,6 +93,8 @@ def contrast(
         Compare the second with the first. A column of many numbers needs them. If it is the
         input of ``lagged`` or ``ff``, all its curves are shifted, until their mean is each value.
     comparison : {"difference", "ratio", "odds_ratio"}
+        An ordinal model compares each category's own probability, so its odds ratios are of one
+        category against all the others. For cumulative ones, or a mean score, use `average_draws`.
     times, data, ci_prob
         As for `average`.
     over : pair, optional
