@@ -1,12 +1,15 @@
 """Population averages over time, as quantities and as a table."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from ggpfr_pm.data.columns import Levels, factorize, sort_key
+from ggpfr_pm.data.visits import Visits
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.problem.problem import Problem
@@ -14,7 +17,7 @@ from ggpfr_pm.results.effects.cohort import Cohort
 from ggpfr_pm.results.effects.courses import MOST_LEVELS
 from ggpfr_pm.results.effects.curves import read_times
 from ggpfr_pm.results.effects.population import is_probability, populations
-from ggpfr_pm.results.effects.times import time_grid
+from ggpfr_pm.results.effects.times import period_nodes, time_grid
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataWarning, unknown, warn
@@ -122,6 +125,51 @@ def read_baseline(problem: Problem, baseline: Any) -> Floats:
     return np.zeros(0) if baseline is None else read_times(problem, [baseline])
 
 
+def _period(problem: Problem, over: Any, cohort: Cohort) -> tuple[Floats, Floats, Any]:
+    """Its nodes, their weights, and what the column `time` shows."""
+    spec, coding = problem.spec, problem.encoder.time
+    is_pair = np.iterable(over) and not isinstance(over, str)
+    ends = read_times(problem, over) if is_pair else np.zeros(0)
+    if len(ends) != 2 or not ends[0] < ends[1]:
+        raise ValueError(f"over takes the start and the later end of a period, not {over!r}.")
+    follows_rows = bool(cohort.courses) or spec.time in spec.formula.sources(
+        spec.formula.expressions
+    )
+    shown = coding.restore(ends.mean(keepdims=True))
+    if isinstance(coding, Visits):
+        shown = pd.Index([" to ".join(map(coding.describe, ends))])
+    return *period_nodes(problem, ends[0], ends[1], follows_rows), shown
+
+
+@dataclass(frozen=True)
+class AskedTimes:
+    """The arguments `times` or `over`, and `baseline`."""
+
+    nodes: Floats
+    """Where the averages are computed. Any baseline comes last."""
+    weights: Floats | None
+    """What turns those into the period's mean, and the baseline's value."""
+    shown: slice
+    labels: Any
+    """What the column `time` shows."""
+    used: Floats
+    """The nodes on which the shown rows rest."""
+    baseline: Floats
+
+    @classmethod
+    def read(cls, problem: Problem, cohort: Cohort, times: Any, over: Any, baseline: Any) -> Self:
+        if times is not None and over is not None:
+            raise ValueError("Give times or over, not both.")
+        start = read_baseline(problem, baseline)
+        if over is None:
+            time, shown = times_and_grid(problem, times)
+            used, weights, labels = time[shown], None, problem.encoder.time.restore(time[shown])
+        else:
+            time, of_nodes, labels = _period(problem, over, cohort)
+            used, shown, weights = time, slice(1), block_diag(of_nodes[:, None], np.eye(len(start)))
+        return cls(np.append(time, start), weights, shown, labels, np.append(used, start), start)
+
+
 def bounded(bands: dict[str, Floats], largest: float) -> dict[str, Floats]:
     """A difference of probabilities has limits, which a normal band may cross."""
     return {name: x if name == "sd" else np.clip(x, -largest, largest) for name, x in bands.items()}
@@ -145,6 +193,7 @@ def average(
     by: Hashable = None,
     *,
     times: Any = None,
+    over: Any = None,
     data: Any = None,
     baseline: Any = None,
     ci_prob: float = 0.95,
@@ -160,6 +209,9 @@ def average(
         A covariate. Every curve is set to each of its levels in turn.
     times : sequence, optional
         By default 101 over the fitted range, or the visits if the time is labels or a factor.
+    over : pair, optional
+        Give the mean over this period, in one row whose `time` is its middle. Where the curves
+        share a few visits, those are joined by straight lines: the trapezoid rule.
     data : table, optional
         The covariates to average over; by default the model's. Each curve counts once, with its
         covariates as they are at each time. Without curve labels, each row counts once. If it
@@ -186,16 +238,18 @@ def average(
     problem, family = self._problem, self._problem.spec.family
     settings = [{}] if by is None else [{by: level} for level in levels_of(problem, by, None)]
     warn_of_unshared_effects(problem, [by])
-    (time, shown), start = times_and_grid(problem, times), read_baseline(problem, baseline)
-    averages = averages_of(self, Cohort.of(problem, data, [by]), settings, np.append(time, start))
-    self._warn_if_contradicted([by], np.append(time[shown], start))
+    cohort = Cohort.of(problem, data, [by])
+    asked = AskedTimes.read(problem, cohort, times, over, baseline)
+    averages = averages_of(self, cohort, settings, asked.nodes, asked.weights)
+    self._warn_if_contradicted([by], asked.used)
     scale, tables = average_scale(family), []
-    if len(start):
+    if len(asked.baseline):
         scale, averages = "identity", averages[..., :-1] - averages[..., -1:]
     largest = 1.0 if is_probability(family) else np.inf
     for setting, categories in zip(settings, averages, strict=True):
         bands = [
-            bounded(self._uncertainty.bands(x, ci_prob, scale, shown), largest) for x in categories
+            bounded(self._uncertainty.bands(x, ci_prob, scale, asked.shown), largest)
+            for x in categories
         ]
-        tables.append(labelled(problem, setting, problem.encoder.time.restore(time[shown]), bands))
+        tables.append(labelled(problem, setting, asked.labels, bands))
     return pd.concat(tables, ignore_index=True)

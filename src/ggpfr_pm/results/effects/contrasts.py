@@ -6,25 +6,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
-from ggpfr_pm.data.visits import Visits
 from ggpfr_pm.plots.canvas import plain_text
 from ggpfr_pm.problem.labels import modifiers_of
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.effects.averages import (
+    AskedTimes,
     averages_of,
     bounded,
     labelled,
     levels_of,
-    read_baseline,
-    times_and_grid,
     unshared_effect,
 )
 from ggpfr_pm.results.effects.cohort import Cohort
-from ggpfr_pm.results.effects.curves import read_times
 from ggpfr_pm.results.effects.population import is_probability
-from ggpfr_pm.results.effects.times import period_nodes
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataWarning, check_choice, warn
@@ -55,22 +50,6 @@ def warn_if_assumed_alike(
         )
 
 
-def _period(problem: Problem, over: Any, cohort: Cohort) -> tuple[Floats, Floats, Any]:
-    """Its nodes, their weights, and what the column `time` shows."""
-    spec, coding = problem.spec, problem.encoder.time
-    is_pair = np.iterable(over) and not isinstance(over, str)
-    ends = read_times(problem, over) if is_pair else np.zeros(0)
-    if len(ends) != 2 or not ends[0] < ends[1]:
-        raise ValueError(f"over takes the start and the later end of a period, not {over!r}.")
-    follows_rows = bool(cohort.courses) or spec.time in spec.formula.sources(
-        spec.formula.expressions
-    )
-    shown = coding.restore(ends.mean(keepdims=True))
-    if isinstance(coding, Visits):
-        shown = pd.Index([" to ".join(map(coding.describe, ends))])
-    return *period_nodes(problem, ends[0], ends[1], follows_rows), shown
-
-
 def contrast(
     self: Inference,
     column: Hashable,
@@ -95,11 +74,8 @@ def contrast(
     comparison : {"difference", "ratio", "odds_ratio"}
         An ordinal model compares each category's own probability, so its odds ratios are of one
         category against all the others. For cumulative ones, or a mean score, use `average_draws`.
-    times, data, ci_prob
+    times, over, data, ci_prob
         As for `average`.
-    over : pair, optional
-        Compare the averages over this period, in one row whose `time` is its middle. Where the
-        curves share a few visits, those are joined by straight lines: the trapezoid rule.
     by : str, optional
         Another covariate. Every curve is set to each of its levels in turn, as in `average`.
     baseline : time, optional
@@ -124,21 +100,15 @@ def contrast(
     check_choice("comparison", comparison, _COMPARISONS)
     if comparison == "odds_ratio" and not is_share:
         raise ValueError("Only probabilities have odds. Use comparison='ratio' or 'difference'.")
-    if times is not None and over is not None:
-        raise ValueError("Give times or over, not both.")
     if by == column:
         raise ValueError(f"by takes another covariate than {column!r}, whose levels are compared.")
     if blind := unshared_effect(problem, column):
         raise ValueError(blind)
-    levels, start = levels_of(problem, column, values), read_baseline(problem, baseline)
+    levels = levels_of(problem, column, values)
     subgroups = [{}] if by is None else [{by: level} for level in levels_of(problem, by, None)]
-    cohort, weights = Cohort.of(problem, data, [column, by]), None
-    if over is None:
-        time, shown = times_and_grid(problem, times)
-        asked, shown_time = time[shown], problem.encoder.time.restore(time[shown])
-    else:
-        time, of_nodes, shown_time = _period(problem, over, cohort)
-        asked, shown, weights = time, slice(1), block_diag(of_nodes[:, None], np.eye(len(start)))
+    cohort = Cohort.of(problem, data, [column, by])
+    asked = AskedTimes.read(problem, cohort, times, over, baseline)
+    shown, start = asked.shown, asked.baseline
     for modifier in [*subgroups[0], *[problem.spec.time] * len(start)]:
         warn_if_assumed_alike(problem, column, modifier, cohort.courses)
     scale: Scale = "identity" if comparison == "difference" else "log"
@@ -156,7 +126,7 @@ def contrast(
     tables = []
     for subgroup in subgroups:
         settings = [subgroup | {column: level} for level in levels]
-        averages = averages_of(self, cohort, settings, np.append(time, start), weights)
+        averages = averages_of(self, cohort, settings, asked.nodes, asked.weights)
         if comparison == "ratio" and averages.min() < 0:
             raise ValueError("Some averages are negative, so use comparison='difference'.")
         gaps = link(averages[1:]) - link(averages[0])
@@ -165,8 +135,8 @@ def contrast(
             name = _COMPARISONS[comparison].format(plain_text(level), plain_text(levels[0]))
             keys = {f"{k}_" if k == "contrast" else k: v for k, v in subgroup.items()}
             parts = [columns(gap) for gap in categories]
-            tables.append(labelled(problem, keys | {"contrast": name}, shown_time, parts))
-    self._warn_if_contradicted([column, by], np.append(asked, start))
+            tables.append(labelled(problem, keys | {"contrast": name}, asked.labels, parts))
+    self._warn_if_contradicted([column, by], asked.used)
     return pd.concat(tables, ignore_index=True)
 
 
