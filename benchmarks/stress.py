@@ -103,7 +103,11 @@ def random_case(seed: int) -> tuple[gg.GGPFR, dict[str, Any]]:
 def outcome(seed: int) -> dict[str, Any]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        model, how = random_case(seed)
+        try:
+            model, how = random_case(seed)
+        except gg.DataError as error:
+            print(f"seed {seed} is refused: {error}")
+            return {"method": "none", "estimate": "none", "refused": True}
         try:
             seconds, fit = timed(lambda: model.fit(**how, progressbar=False, threads=1))
             # That of Student's t may truly be infinite.
@@ -135,7 +139,7 @@ def stress() -> None:
     rows: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     for result in results:
         counts = {key: int(own) for key, own in result.items() if isinstance(own, bool)}
-        for group in ("all", result["method"], result["estimate"]):
+        for group in dict.fromkeys(["all", result["method"], result["estimate"]]):
             rows[group].update({"models": 1} | counts)
     show("Random models", [{"fits": group, **counts} for group, counts in rows.items()])
 
