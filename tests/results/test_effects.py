@@ -124,7 +124,7 @@ def test_a_thin_tail_does_not_set_the_axis():
     fit = model(data, "poisson", basis=gg.BSpline(6)).fit()
     ax, band = fit.plot_coefficients(), fit.coefficients()
     assert np.ptp(ax.get_ylim()) < 0.5 * (band["upper"].max() - band["lower"].min())
-    assert "data" in [line.get_label() for line in ax.lines]
+    assert "observed times" in [line.get_label() for line in ax.lines]
 
 
 def test_a_forecast_shows_the_responses_that_were_held_out():

@@ -34,7 +34,7 @@ def _show_data(
     if axis.quantiles is None:
         return
     rug, thin = axis.quantiles, len(axis.quantiles) // 20
-    style = {"color": canvas.ink(), "alpha": 0.25, "markersize": 7, "label": "data"}
+    style = {"color": canvas.ink(), "alpha": 0.25, "markersize": 7, "label": "observed times"}
     shown = canvas.time_values(rug[rug.between(table["time"].min(), table["time"].max())])
     ax.plot(shown, np.full(len(shown), 0.02), "|", transform=ax.get_xaxis_transform(), **style)
     bulk = table[table["time"].between(rug.iloc[thin], rug.iloc[-1 - thin])]

@@ -19,6 +19,7 @@ from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks import contradiction
 from ggpfr_pm.results.checks.between_curves import BetweenCurves, between_curves
 from ggpfr_pm.results.checks.constant_effects import ChangingEffect, changing_effect
+from ggpfr_pm.results.checks.gap_remedy import gap_remedy
 from ggpfr_pm.results.checks.own_curves import OwnCurves
 from ggpfr_pm.results.checks.swings import swings
 from ggpfr_pm.results.predictions.predictors import PointPredictor, Predictor
@@ -195,9 +196,10 @@ class Inference(ABC):
         ):
             self._warn(hidden, DataWarning)
         if (gap := contradiction.worst_gap(self._gaps, curves, columns, times)).is_clear:
+            remedy = gap_remedy(problem, gap, self._between_curves)
             self._warn(
                 "The data contradict this answer, so do not report it: "
-                f"{gap.describe(problem, curves)}. {contradiction.remedy(problem, gap)}",
+                f"{gap.describe(problem, curves)}. {remedy}",
                 DataWarning,
             )
 

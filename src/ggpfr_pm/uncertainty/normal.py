@@ -138,8 +138,9 @@ class NormalUncertainty(LinearUncertainty):
         if self._small_sample.is_capped:
             messages.append(
                 "The mean has nearly as many coefficients as there are independent curves or "
-                "clusters, so the small-sample correction was cut short, and intervals may be too "
-                "narrow. Drop terms from the mean, or use model.sample()."
+                "clusters, in all or at one level of a label. So the small-sample correction was "
+                "cut short, and intervals may be too narrow. Drop terms or rare levels, or use "
+                "model.sample()."
             )
         return messages
 

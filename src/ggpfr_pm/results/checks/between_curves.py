@@ -4,12 +4,14 @@ The curves' departures from the mean are regressed on their means of the covaria
 would be blind here, since the likelihood hardly minds what the GP can absorb.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
+from ggpfr_pm.data.columns import plain
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks.own_curves import OwnCurves, block_test
 from ggpfr_pm.support.arrays import Floats
@@ -20,6 +22,7 @@ _LEAST_SHARE = 0.01
 # Two effects differ if the p-value is below the first number, and the curves' levels are off by
 # the second times eta's scale. Every table of effects takes this test, so it is strict.
 BETWEEN_LEVEL, _LEAST_GAP = 0.002, 0.15
+_MOST_LEVELS = 12
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class BetweenCurves:
     """
 
     column: Hashable
+    level: Hashable
+    """Of a label, the one whose indicator is tested."""
     p: float
     size: float
 
@@ -51,6 +56,12 @@ class BetweenCurves:
 
     @property
     def remedy(self) -> str:
+        if self.level is not None:
+            return (
+                "The model blends the two. Add a column with each curve's share of rows in which "
+                f"{self.column!r} is {self.level!r}, which leaves its own term the effect within "
+                "curves."
+            )
         return (
             f"The model blends the two. If {self.column!r} acts with a delay or builds up, add "
             f"ff({quoted(self.column)}) or a long enough lagged() to the formula. Otherwise add a "
@@ -59,20 +70,35 @@ class BetweenCurves:
         )
 
 
+def _as_numbers(problem: Problem, column: Hashable) -> Iterator[tuple[Hashable, Floats]]:
+    """A numeric column as it is, and a label as the indicator of each of its levels."""
+    if is_numeric_dtype(series := problem.table.frame[column]):
+        yield None, series.to_numpy(float, na_value=np.nan)[problem.obs]
+        return
+    codes, levels = pd.factorize(series.iloc[problem.obs])
+    if len(levels) <= _MOST_LEVELS:
+        # Of two levels, one says it all.
+        for code in range(int(len(levels) == 2), len(levels)):
+            yield plain(levels[code]), 1.0 * (codes == code)
+
+
 def _means_of_moving_covariates(
     problem: Problem, columns: Sequence[Hashable]
-) -> dict[Hashable, Floats]:
-    """For each numeric covariate that varies both within and between curves, each curve's mean.
+) -> dict[tuple[Hashable, Hashable], Floats]:
+    """For each covariate or level that varies both within and between curves, each curve's mean.
 
     The course that all curves share is taken out first, so that dropout does not pass for a level.
     """
     spec, curve = problem.spec, problem.rows.curve
     skipped = [spec.time, *spec.formula.sources([*spec.terms["ff"], *filter(None, [spec.offset])])]
     counts, found = np.maximum(np.bincount(curve), 1), {}
-    for column in columns:
-        if column in skipped or not is_numeric_dtype(series := problem.table.frame[column]):
-            continue
-        x = series.to_numpy(float, na_value=np.nan)[problem.obs]
+    candidates = (
+        ((column, level), x)
+        for column in columns
+        if column not in skipped
+        for level, x in _as_numbers(problem, column)
+    )
+    for key, x in candidates:
         if not np.isfinite(x).all() or not (least := _LEAST_SHARE * x.var()):
             continue
         if np.var(x - (np.bincount(curve, x) / counts)[curve]) < least:
@@ -81,7 +107,7 @@ def _means_of_moving_covariates(
         x = x - basis @ np.linalg.lstsq(basis.T @ basis, basis.T @ x)[0]
         means = np.bincount(curve, x) / counts
         if min(means[curve].var(), np.var(x - means[curve])) > least:
-            found[column] = means
+            found[key] = means
     return found
 
 
@@ -94,10 +120,10 @@ def between_curves(
     cells, found = own_curves().cells.query("is_seen > 0"), []
     weight = (cells["weight"] / cells["weight"].mean()).to_numpy()
     departure = cells["departure"].to_numpy() - np.average(cells["departure"], weights=weight)
-    for column, by_curve in means.items():
+    for key, by_curve in means.items():
         level = by_curve[cells["curve"]]
         level = level - np.average(level, weights=weight)
         products = weight * departure * level / np.sqrt(np.mean(weight * level**2) + 1e-300)
         p = min(len(means) * block_test(products, cells["block"].to_numpy())[1], 1.0)
-        found.append(BetweenCurves(column, p, abs(products.mean()) / problem.structure.scale))
+        found.append(BetweenCurves(*key, p, abs(products.mean()) / problem.structure.scale))
     return sorted(found, key=lambda own: (not own.is_large, own.p))

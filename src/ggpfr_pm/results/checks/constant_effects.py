@@ -58,8 +58,8 @@ class ChangingEffect:
         quiet, whole = ("groups", "all groups") if self.group else ("times", "time")
         return (
             f"The effect of {self.name!r} changes with {self.group or 'time'}, so do not report it "
-            f"as a constant. That is {self.constant:.3g}, as it leans on the {quiet} where curves "
-            f"vary least, while the effect's mean over {whole} is about {self.averaged:.3g}. "
+            f"as a constant. The constant is {self.constant:.3g}, because it leans on the {quiet} "
+            f"where curves vary least, but the mean over {whole} is about {self.averaged:.3g}. "
             f"{self.remedy}"
         )
 
@@ -89,15 +89,27 @@ def _at_times(shapes: TimeShapes, rows: Rows) -> Floats:
     return shapes(rows.time)
 
 
+def _curves_of(groups: Callable[[Rows], Floats], shapes: TimeShapes, rows: Rows) -> Floats:
+    """Each group's column, and its products with the shapes."""
+    own = groups(rows)
+    return np.vstack([own, *(own[:, None] * shapes(rows.time))])
+
+
 def _columns(problem: Problem, part: str, places: list[int]) -> Callable[[Rows], Floats]:
     return functools.partial(_centred, part, places, problem.summary.moments[part].mean[places])
 
 
+def _time_shapes(problem: Problem) -> TimeShapes | None:
+    """If the variances change with the time."""
+    if problem.spec.time not in problem.variance_by:
+        return None
+    return TimeShapes.learn(problem.summary.times, problem.schedule, problem.structure.spline)
+
+
 def _over_time(problem: Problem) -> Iterator[_Freed]:
     part, entries = LinearTerm.argument, problem.spec.terms[LinearTerm.argument]
-    if not entries or problem.spec.time not in problem.variance_by:
+    if not entries or (shapes := _time_shapes(problem)) is None:
         return
-    shapes = TimeShapes.learn(problem.summary.times, problem.schedule, problem.structure.spline)
     every = problem.encoder.names(entries)
     for names in filter(None, (problem.encoder.names([entry]) for entry in entries)):
         own = _columns(problem, part, [every.index(name) for name in names])
@@ -112,16 +124,17 @@ def _over_groups(problem: Problem) -> Iterator[_Freed]:
         own, groups = (set(spec.formula.sources([label.column])) for label in pair)
         if groups <= scaled and not any(groups & {x, *modifiers_of(spec, x)} for x in own):
             term = " * ".join(_as_written(problem, label) for label in pair)
-            term = f"varying({term})" if pair[0].part == VaryingTerm.argument else term
-            yield _Freed(
-                pair[0].part,
-                problem.encoder.names([pair[0].column]),
-                _columns(problem, pair[0].part, list(pair[0].places)),
-                _columns(problem, pair[1].part, list(pair[1].places)),
-                len(pair[0].places) * len(pair[1].places),
-                f"Write {term}, and take the effect from contrast().",
-                pair,
-            )
+            part, names = pair[0].part, problem.encoder.names([pair[0].column])
+            effect, modifiers = (_columns(problem, x.part, list(x.places)) for x in pair)
+            size = len(names) * len(pair[1].places)
+            if part == VaryingTerm.argument:
+                term = f"varying({term})"
+                # A constant interaction would lean on the quiet times in its turn.
+                if shapes := _time_shapes(problem):
+                    modifiers = functools.partial(_curves_of, modifiers, shapes)
+                    size *= 1 + len(shapes.orders)
+            remedy = f"Write {term}, and take the effect from contrast()."
+            yield _Freed(part, names, effect, modifiers, size, remedy, pair)
 
 
 def _as_written(problem: Problem, label: Label) -> str:

@@ -1,17 +1,16 @@
-"""Whether the table's own curves contradict the model's average, and what to do if they do."""
+"""Whether the table's own curves contradict the model's average."""
 
 import functools
 import itertools
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
-from ggpfr_pm.data.basis import PSpline
 from ggpfr_pm.data.columns import plain
-from ggpfr_pm.families.log_link import Counts
 from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.problem.labels import Label
 from ggpfr_pm.problem.problem import Problem
@@ -54,6 +53,8 @@ class Gap:
     p: float
     is_large: bool
     is_of_seen_curves: bool = False
+    of_other_levels: float | None = None
+    """By how much the model is too high for the label's other levels, if those are compared."""
     changing_effect: Hashable | None = None
     """A label that has a constant effect in the model, and whose levels have different gaps."""
 
@@ -77,9 +78,14 @@ class Gap:
             what = f"share of the category {plain(problem.encoder.labels[self.category])!r}"
         elif isinstance(problem.spec.family, Ordinal):
             what = "mean position among the categories"
+        others = ""
+        if (gap := self.of_other_levels) is not None:
+            others = (
+                f"; at other levels the model is {abs(gap):.2g} too {'high' if gap > 0 else 'low'}"
+            )
         return (
             f"{where} the model's {what} is {self.expected:.4g}, and that of the table's own "
-            f"curves is {self.observed:.4g} ± {self.error:.2g}"
+            f"curves is {self.observed:.4g} ± {self.error:.2g}{others}"
         )
 
 
@@ -91,15 +97,32 @@ def _differ_by_ratio(first: float, second: float) -> bool:
     return not second / _LEAST_RATIO < first < second * _LEAST_RATIO
 
 
+def _against_other_levels(gaps: list[Gap]) -> Iterator[Gap]:
+    """A label's gaps, with each in a category tested against those of its other levels. That is
+    what misleads a contrast, and as two levels mostly miss in opposite ways, the stronger test."""
+    alike = defaultdict(list)
+    for gap in gaps:
+        alike[gap.period, gap.category].append(gap)
+    for gap in gaps:
+        others = [
+            x for x in alike[gap.period, gap.category] if x is not gap and 0 < x.error < np.inf
+        ]
+        if gap.category is None or not others:
+            yield gap
+            continue
+        precision = sum(x.error**-2 for x in others)
+        of_others = sum((x.expected - x.observed) * x.error**-2 for x in others) / precision
+        z = (gap.expected - gap.observed - of_others) / np.sqrt(gap.error**2 + 1 / precision)
+        yield replace(gap, p=2 * ndtr(-abs(z)), of_other_levels=of_others)
+
+
 def _gaps(
     cells: dict[str, Any],
-    n_cells: int,
     label: Label | None,
     level: int,
     category: int | None,
     is_log: bool,
 ) -> Iterator[Gap]:
-    """Those of the `cells` of one level, or of all the `n_cells`."""
     curve, period, block, is_seen = (cells[x] for x in ("curve", "period", "block", "is_seen"))
     expected, response, least = (
         cells[name if category is None else f"{name} {category}"]
@@ -114,9 +137,7 @@ def _gaps(
         means = weights @ of_model / len(rows), weights @ own / len(rows)
         difference = means[1] - means[0]
         by_cell = difference + weights * (own - of_model - difference)
-        # Over all times the levels' gaps cancel, which takes away a level's share of its variance.
-        left = 1 - len(rows) / n_cells if number is None and label is not None else 1.0
-        error, p = block_test(by_cell, block[rows], least[rows] @ weights**2, left)
+        error, p = block_test(by_cell, block[rows], least[rows] @ weights**2)
         return Gap(number, label, level, category, *means, error, p, is_large(*means))
 
     def plain_gap(number: int | None, rows: Ints) -> Gap:
@@ -153,15 +174,14 @@ class Gaps:
 
         def gaps(own: dict[str, Any], label: Label | None, level: int) -> Iterator[Gap]:
             for category in (None, *range(n_categories)):
-                yield from _gaps(
-                    own, len(curves.cells), label, level, category, family.link == "log"
-                )
+                yield from _gaps(own, label, level, category, family.link == "log")
 
         for i, label in enumerate(curves.labels):
-            by_label[label.column], levels = [], cells[f"level {i}"]
+            found, levels = list[Gap](), cells[f"level {i}"]
             for level in np.unique(levels):
                 of_level = {name: column[levels == level] for name, column in cells.items()}
-                by_label[label.column] += gaps(of_level, label, level)
+                found += gaps(of_level, label, level)
+            by_label[label.column] = list(_against_other_levels(found))
         return cls(list(gaps(cells, None, 0)), by_label)
 
 
@@ -226,31 +246,4 @@ def hidden_by_limit(
         f"{shares.max():.0%} of the responses {where} are censored, so the priors and the family's "
         "tail decide the average there. Report it at other times, or model whether a response is "
         "beyond its limit, with family='bernoulli'."
-    )
-
-
-def remedy(problem: Problem, gap: Gap) -> str:
-    spec, family = problem.spec, problem.spec.family
-    if gap.category is not None:
-        return (
-            "The categories do not move together, as one latent scale assumes (proportional odds). "
-            "For the chance of a category, or of reaching it, make that a binary response and use "
-            "family='bernoulli'. For a mean score use family='gaussian'."
-        )
-    column = gap.changing_effect
-    if column is None and gap.label is not None and gap.label.part == "linear":
-        column = gap.label.column
-    if column is not None:
-        return f"Let the effect of {column} change with time: write varying({column})."
-    if family.link == "log" and isinstance(family, Counts) and spec.offset is None:
-        return "The log link gives the average a tail that no curve has. Use link='softplus'."
-    is_free = family.link == "softplus" and isinstance(problem.basis, PSpline)
-    if is_free or family.link == "log" or family.name in ("t", "beta"):
-        return (
-            "The responses are not skewed as this family assumes. For averages use "
-            "family='gaussian', whose robust intervals need no normality."
-        )
-    return (
-        "The mean is too stiff, or shrunk too much. Give it a knot at every visit, with "
-        "basis=gg.BSpline(degree=1, knots=[...]), or more splines."
     )

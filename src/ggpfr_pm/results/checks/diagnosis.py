@@ -41,14 +41,16 @@ class Diagnosis(Displayed):
     @property
     def verdict(self) -> str:
         """What was found, and what to do about it."""
+        return " ".join(self._paragraphs())
+
+    def _paragraphs(self) -> list[str]:
         faults = self._table[~self._table["ok"]]
-        sentences = [
+        return [
             f"{test.capitalize()}: {row.finding}. {row.remedy}" for test, row in faults.iterrows()
-        ]
-        return " ".join(sentences) or (
+        ] or [
             "These tests found no fault. They cannot see confounding, or dropout that depends on "
             "responses which were not observed."
-        )
+        ]
 
     def plot(self, *, ax: Axes = None) -> Axes:
         """The residuals against normal quantiles and time, and each test's evidence. Three axes."""
@@ -56,7 +58,7 @@ class Diagnosis(Displayed):
 
     def _card(self) -> Card:
         title = f"Diagnosis: {'passed' if self.ok else 'failed'}"
-        return Card(title, dict(self._lines), None, [self.verdict])
+        return Card(title, dict(self._lines), None, self._paragraphs())
 
 
 def diagnose(self: Inference, random_seed: Seed = 0) -> Diagnosis:

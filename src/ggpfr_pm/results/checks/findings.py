@@ -16,6 +16,7 @@ from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks import contradiction
+from ggpfr_pm.results.checks.gap_remedy import gap_remedy
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.uncertainty.understatement import ROBUST_REMEDY, most_understated, sandwich_table
@@ -240,7 +241,8 @@ def standard_errors(result: Inference) -> Finding:
 def average(result: Inference) -> Finding:
     problem, curves = result._problem, result._own_curves
     gap = contradiction.worst_gap(result._gaps, curves)
-    finding, remedy = gap.describe(problem, curves), contradiction.remedy(problem, gap)
+    finding = gap.describe(problem, curves)
+    remedy = gap_remedy(problem, gap, result._between_curves)
     size = (gap.expected - gap.observed) / max(gap.error, 1e-300)
     if result._changing_effect and not gap.is_clear:
         changing = result._changing_effect

@@ -131,7 +131,9 @@ def shared_effect_of_inputs(result: Inference) -> Finding:
 
 def effect_between_curves(result: Inference) -> Finding:
     if not result._between_curves:
-        return Finding(np.nan, np.nan, False, "no plain covariate changes within curves", "")
+        return Finding(
+            np.nan, np.nan, False, "no covariate differs both within and between curves", ""
+        )
     own = result._between_curves[0]
     return Finding(own.size, own.p, own.is_large, own.finding, own.remedy, BETWEEN_LEVEL)
 

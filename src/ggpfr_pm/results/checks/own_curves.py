@@ -133,19 +133,14 @@ def _cells(
     return pd.DataFrame(cells | {name: own[first] for name, own in constant.items()})
 
 
-def block_test(
-    by_cell: Floats, block: Ints, least_variance: float = 0.0, share: float = 1.0
-) -> tuple[float, float]:
-    """The standard error of a mean, from the spread of its blocks, and its two-sided p-value.
-
-    `share` is the part of its variance that a fit has left.
-    """
+def block_test(by_cell: Floats, block: Ints, least_variance: float = 0.0) -> tuple[float, float]:
+    """The standard error of a mean, from the spread of its blocks, and its two-sided p-value."""
     mean = by_cell.sum() / len(by_cell)
     sums = np.bincount(block, by_cell - mean)[np.bincount(block) > 0]
     if len(sums) < _FEWEST_BLOCKS:
         return np.inf, 1.0
     variance = max(float(sums @ sums) * len(sums) / (len(sums) - 1), least_variance)
-    error = np.sqrt(share * variance) / len(by_cell)
+    error = np.sqrt(variance) / len(by_cell)
     return error, float(2 * stdtr(len(sums) - 1, -abs(mean) / (error + 1e-300)))
 
 
