@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from support import K, model, table, uncompiled_nuts
 
 import ggpfr_pm as gg
+from ggpfr_pm.estimation import crossed_effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::ggpfr_pm.DataWarning")
 FLAT = {"kernel": K.Constant(), "basis": gg.BSpline(1, 0), "crossed": ["day", "observer"]}
@@ -196,3 +197,16 @@ def test_left_out_rows_of_a_real_table_equal_a_refit_without_them():
         hidden = petrol.assign(lgaspcar=petrol["lgaspcar"].mask(petrol.index == row))
         expected = gg.fit(formula, hidden, **terms).predict().loc[row]
         assert abs(found["mean"][row] - expected["mean"]) < found["latent_sd"][row]
+
+
+def test_a_correction_that_cannot_be_measured_leaves_the_fit_unconverged(monkeypatch):
+    slope = crossed_effects._slope
+
+    def without_information(objective, point, method):
+        with monkeypatch.context() as patch:
+            patch.setattr(objective, "information", lambda *_: np.full((len(point),) * 2, np.nan))
+            return slope(objective, point, method)
+
+    monkeypatch.setattr(crossed_effects, "_slope", without_information)
+    with pytest.warns(gg.ConvergenceWarning):
+        assert not model(study(), "gaussian", **FLAT).fit().converged

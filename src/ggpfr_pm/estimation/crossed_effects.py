@@ -77,6 +77,8 @@ def _slope(objective: Objective, point: Floats, method: Method) -> Floats:
         return -half_logdet((objective.information(at, method) + prior)[integrated, integrated])
 
     space, information = objective.space, objective.information(point, method)
+    if not np.isfinite(information).all():
+        return np.full(len(point), np.nan)
     units, here = _others(space), -half_logdet((information + prior)[integrated, integrated])
     changes = np.array([h(point + _SLOPE_STEP * unit) - here for unit in units])
     slope, precision = changes @ units / _SLOPE_STEP, _precision(space, point, information)[1]

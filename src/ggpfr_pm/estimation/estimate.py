@@ -55,8 +55,10 @@ def estimate_at(
     totals = objective.final(point, method)
     if not np.isfinite(totals.log_z):
         raise ValueError(
-            "The likelihood is not finite at the starting values. Check that any fixed "
-            "parameters, priors and offset are on the scale of the data and of the link."
+            "The likelihood is not finite at the starting values, or where the search from them "
+            "ended. Check that any fixed parameters, priors and offset are on the scale of the "
+            "data and of the link. If the mean has nearly as many coefficients as the table has "
+            "rows, drop terms."
         )
     stuck = (at <= coordinates.box.lower) | (at >= coordinates.box.upper)
     runaway = np.zeros(len(point), dtype=bool)
