@@ -94,7 +94,8 @@ class SmallSample:
         if self._is_normal:
             return np.full(len(variance), np.inf)
         gain = np.sum(contrasts * (self.corrected @ contrasts - contrasts), axis=0)
-        before = np.maximum(variance - gain, 1e-300)
+        # Rounding can make the gain exceed a variance that is next to nothing but gain.
+        before = np.maximum(variance - gain, 1e-12 * variance + 1e-300)
         moved = (self.slopes.reshape(-1, len(contrasts)) @ contrasts).reshape(-1, *contrasts.shape)
         log_slopes = np.einsum("kpm,pm->km", moved, contrasts) / before
         error = np.sum(log_slopes * (self.covariance @ log_slopes), axis=0)
