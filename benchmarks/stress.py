@@ -3,6 +3,7 @@
 import collections
 import functools
 import operator
+import signal
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -15,7 +16,7 @@ from search import search
 
 import ggpfr_pm as gg
 
-N_MODELS = 600
+N_MODELS, MOST_SECONDS = 600, 60
 K = gg.kernels
 KERNELS = [
     getattr(K, name)
@@ -100,6 +101,14 @@ def random_case(seed: int) -> tuple[gg.GGPFR, dict[str, Any]]:
     return model, how
 
 
+class OutOfTime(BaseException):
+    """Not an Exception, so that no handler in the search takes it for a failed step."""
+
+
+def _give_up(*_: Any) -> None:
+    raise OutOfTime
+
+
 def outcome(seed: int) -> dict[str, Any]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -108,6 +117,8 @@ def outcome(seed: int) -> dict[str, Any]:
         except gg.DataError as error:
             print(f"seed {seed} is refused: {error}")
             return {"method": "none", "estimate": "none", "refused": True}
+        signal.signal(signal.SIGVTALRM, _give_up)
+        signal.setitimer(signal.ITIMER_VIRTUAL, MOST_SECONDS)
         try:
             seconds, fit = timed(lambda: model.fit(**how, progressbar=False, threads=1))
             # That of Student's t may truly be infinite.
@@ -116,6 +127,11 @@ def outcome(seed: int) -> dict[str, Any]:
         except Exception as error:
             print(f"seed {seed}: {error!r}")
             return how | {"crashed": True}
+        except OutOfTime:
+            print(f"seed {seed}: stopped, {how}", flush=True)
+            return how | {"stopped": True}
+        finally:
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0)
     kinds = {warning.category for warning in caught}
     finite = np.isfinite(fit.log_likelihood) and all(np.isfinite(t).all(axis=None) for t in tables)
     found = {
