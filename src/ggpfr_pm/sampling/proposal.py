@@ -113,7 +113,7 @@ class Proposal:
         x = np.zeros(uniform.shape)
         features = _features(x, self.n_leading)
         # Past the followers, the coordinates depend on the leading ones alone.
-        n_in_turn = min(self.n_leading + _FOLLOWERS, x.shape[1])
+        n_in_turn = min(self.n_leading + _FOLLOWERS, uniform.shape[1])
         for own in [*(slice(i, i + 1) for i in range(n_in_turn)), slice(n_in_turn, None)]:
             scale = _scale(features @ self.log_scale[own].T)
             x[:, own] = features @ self.centre[own].T + scale * noise[:, own]
