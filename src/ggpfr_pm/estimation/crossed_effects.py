@@ -78,6 +78,7 @@ def _slope(objective: Objective, point: Floats, method: Method) -> Floats:
 
     space, information = objective.space, objective.information(point, method)
     if not np.isfinite(information).all():
+        # The caller then keeps its old correction, and the fit warns that it did not converge.
         return np.full(len(point), np.nan)
     units, here = _others(space), -half_logdet((information + prior)[integrated, integrated])
     changes = np.array([h(point + _SLOPE_STEP * unit) - here for unit in units])

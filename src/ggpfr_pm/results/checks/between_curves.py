@@ -22,6 +22,7 @@ _LEAST_SHARE = 0.01
 # Two effects differ if the p-value is below the first number, and the curves' levels are off by
 # the second times eta's scale. Every table of effects takes this test, so it is strict.
 BETWEEN_LEVEL, _LEAST_GAP = 0.002, 0.15
+# Each level of a label is a test of its own, so a label with more is not tested.
 _MOST_LEVELS = 12
 
 
@@ -77,7 +78,7 @@ def _as_numbers(problem: Problem, column: Hashable) -> Iterator[tuple[Hashable, 
         return
     codes, levels = pd.factorize(series.iloc[problem.obs])
     if len(levels) <= _MOST_LEVELS:
-        # Of two levels, one says it all.
+        # With two levels, the second's indicator determines the first's.
         for code in range(int(len(levels) == 2), len(levels)):
             yield plain(levels[code]), 1.0 * (codes == code)
 

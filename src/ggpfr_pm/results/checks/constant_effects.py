@@ -66,7 +66,7 @@ class ChangingEffect:
 
 @dataclass(frozen=True)
 class _Freed:
-    """A covariate or a factor, and what its effect is let change with."""
+    """A covariate or a factor, and the time shapes or groups with which its effect may change."""
 
     part: str
     names: list[str]

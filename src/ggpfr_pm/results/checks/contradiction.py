@@ -146,8 +146,11 @@ def _gaps(
 
     # Over all times, a label's own effect absorbs its gap in the mean, and the thresholds absorb
     # those in the categories of all the curves.
-    is_many = len(np.unique(block)) >= _FEWEST_FOR_OVERALL_MEAN
-    if (category is None and is_many) if label is None else category is not None:
+    is_mean_of_all = label is None and category is None
+    is_category_of_level = label is not None and category is not None
+    if is_category_of_level or (
+        is_mean_of_all and len(np.unique(block)) >= _FEWEST_FOR_OVERALL_MEAN
+    ):
         yield plain_gap(None, np.arange(len(period)))
     fullest = np.flatnonzero(period == np.bincount(period, is_seen).argmax())
     for number in np.unique(period):

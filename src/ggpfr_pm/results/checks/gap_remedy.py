@@ -10,6 +10,7 @@ from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks.between_curves import BetweenCurves
 from ggpfr_pm.results.checks.contradiction import Gap
 
+# More would make the message too long to read.
 _MOST_KNOTS_LISTED = 22
 
 
