@@ -167,6 +167,7 @@ def test_a_constant_effect_that_a_quiet_baseline_decides_warns_and_gives_its_mea
             call()
     row = (free := gg.fit("weight ~ varying(C(Diet))", chicks, **terms)).terms().iloc[1]
     assert constant._changing_effect.averaged == pytest.approx(row["mean"], abs=row["sd"])
+    assert 0 < constant._changing_effect.p < 0.03
     assert not free.warnings
 
 

@@ -35,18 +35,32 @@ def test_a_missed_slow_part_is_warned_of_wherever_errors_are_reported(term, tmp_
     assert not right.warnings
 
 
-def test_the_sandwich_of_a_glm_is_the_textbook_one():
-    from ggpfr_pm.uncertainty.understatement import sandwich_table
-
+def test_the_sandwich_of_a_glm_is_that_of_bell_and_mccaffrey():
     data = table("poisson", 40)
     fit = model(data, "poisson", kernel=None, basis=gg.BSpline(1, 0), linear=["x"]).fit("ep", "ml")
     design = np.column_stack([np.ones(len(data)), data["x"]])
     mean = np.exp(design @ np.append(fit.params["beta"], fit.params["coef"]))
-    bread = np.linalg.inv(design.T * mean @ design)
-    scores = pd.DataFrame(design * (data["y"] - mean).to_numpy()[:, None]).groupby(data["id"]).sum()
-    expected = (bread @ (scores.T @ scores).to_numpy() @ bread)[1, 1] / bread[1, 1]
-    found = sandwich_table(fit._problem, fit._scores)["sd_ratio"]["the effect of 'x'"]
-    assert found == pytest.approx(expected**0.5, rel=1e-3)
+    scaled, residuals = design * np.sqrt(mean)[:, None], (data["y"] - mean) / np.sqrt(mean)
+    bread, variance = np.linalg.inv(scaled.T @ scaled), 0.0
+    for rows in data.groupby("id").indices.values():
+        values, vectors = np.linalg.eigh(np.eye(len(rows)) - scaled[rows] @ bread @ scaled[rows].T)
+        adjusted = vectors / np.sqrt(values) @ vectors.T @ residuals.iloc[rows]
+        variance += (bread @ scaled[rows].T @ adjusted)[1] ** 2
+    found = fit._sandwich_table["sd_ratio"]["the effect of 'x'"]
+    assert found == pytest.approx(np.sqrt(variance / bread[1, 1]), rel=1e-3)
+
+
+def test_the_print_and_the_diagnosis_give_one_ratio():
+    fit = model(with_slow_part(), "gaussian", linear=["arm"]).fit(intervals="auto")
+    plain = fit.model.fit()
+    with warnings.catch_warnings(action="ignore"):
+        of_terms = (fit.terms()["sd"] / plain.terms()["sd"]).max()
+        ratio, of_plain = (
+            x.diagnose().table.loc["standard errors", "statistic"] for x in (fit, plain)
+        )
+    assert ratio == pytest.approx(of_terms) and ratio > 1.3
+    assert f"{ratio:.2f} times" in " ".join(repr(fit).split())
+    assert f"about {of_plain:.1f} times" in plain.warnings[0]
 
 
 def visits(weeks):

@@ -2,7 +2,6 @@
 
 import functools
 import time
-import warnings
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -20,7 +19,6 @@ from ggpfr_pm.parallel.threads import with_serial_blas
 from ggpfr_pm.problem.description import bic_caveat, describe
 from ggpfr_pm.results.checks.approximation import Check, exact_check, run_check
 from ggpfr_pm.results.draws import idata, posterior_draws
-from ggpfr_pm.results.effects.term_table import largest_widening
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.predictions.predictors import PointPredictor
 from ggpfr_pm.results.result import Model, Result
@@ -37,11 +35,13 @@ from ggpfr_pm.support.errors import (
 from ggpfr_pm.support.probability import Seed
 from ggpfr_pm.support.progress import passes, progress_bars
 from ggpfr_pm.uncertainty.base import Uncertainty
+from ggpfr_pm.uncertainty.block_spread import BlockSpread
 from ggpfr_pm.uncertainty.common_scale import ScaledUncertainty
 from ggpfr_pm.uncertainty.hessian import keeps_sampling
 from ggpfr_pm.uncertainty.linear import LinearUncertainty
 from ggpfr_pm.uncertainty.normal import NormalUncertainty
 from ggpfr_pm.uncertainty.robust import RobustUncertainty
+from ggpfr_pm.uncertainty.widening import Widening
 
 _METHOD_NAMES = {"laplace": "Laplace", "ep": "EP", "importance": "importance sampling"}
 _SPELT_OUT = {
@@ -51,7 +51,7 @@ _SPELT_OUT = {
     "map": "the parameters are at their posterior mode",
     "ml": "the parameters maximise the likelihood",
 }
-# With so many of both, the small-sample correction is far under 1%, and not worth its passes.
+# Beyond both numbers, the small-sample correction is far under 1%, and not worth its passes.
 _MANY_ROWS, _MANY_BLOCKS = 20_000, 500
 # A smaller ratio of sds moves a 95% interval's coverage by about a point.
 _NOTABLE_WIDENING = 1.05
@@ -167,8 +167,19 @@ class Fit(Result[Model]):
         return uncertainty
 
     @functools.cached_property
+    def _spread(self) -> BlockSpread:
+        return BlockSpread.of_fit(self._measured, self._scores)
+
+    @functools.cached_property
     def _robust(self) -> RobustUncertainty:
-        return RobustUncertainty(self._measured, self._scores, self._intervals == "auto")
+        is_automatic, is_weighted = self._intervals == "auto", any(self._scores.weights != 1)
+        return RobustUncertainty(self._measured, self._spread, is_automatic, is_weighted)
+
+    @functools.cached_property
+    def _widening(self) -> Widening | None:
+        if self._intervals == "model" or not self._space.n_coefficients:
+            return None
+        return Widening.largest(self._problem, self._uncertainty, self._measured, self._spread)
 
     @property
     def _uncertainty(self) -> LinearUncertainty:
@@ -344,13 +355,11 @@ class Fit(Result[Model]):
         units = f"the {problem.n_blocks:,} {'clusters' if problem.spec.cluster else 'curves'}"
         if self._intervals == "robust":
             return f"robust, from the spread between {units}"
-        with warnings.catch_warnings(action="ignore"):
-            ratio, term = largest_widening(self, self._measured)
-        if ratio < _NOTABLE_WIDENING:
+        if self._widening is None or self._widening.ratio < _NOTABLE_WIDENING:
             return f"the model's, which the spread between {units} hardly widens"
         return (
             f"the model's, widened where the spread between {units} contradicts them: "
-            f"the sd of {term} by up to {ratio:.2f} times"
+            f"{self._widening}"
         )
 
     def _describe_likelihood(self) -> str:

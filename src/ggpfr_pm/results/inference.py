@@ -3,11 +3,11 @@
 import contextlib
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Iterator
-from dataclasses import replace
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.latents.model import HESSIAN, LatentModel
@@ -22,17 +22,20 @@ from ggpfr_pm.results.checks.constant_effects import ChangingEffect, changing_ef
 from ggpfr_pm.results.checks.gap_remedy import gap_remedy
 from ggpfr_pm.results.checks.own_curves import OwnCurves
 from ggpfr_pm.results.checks.swings import swings
+from ggpfr_pm.results.curve_covariates import CurveCovariates
 from ggpfr_pm.results.predictions.predictors import PointPredictor, Predictor
 from ggpfr_pm.results.predictions.requests import Request
 from ggpfr_pm.solvers.protocol import Sites
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.errors import DataWarning, warn
 from ggpfr_pm.uncertainty.base import Uncertainty
-from ggpfr_pm.uncertainty.block_spread import can_keep_block_information
-from ggpfr_pm.uncertainty.sandwich import Scores, block_scores
-from ggpfr_pm.uncertainty.understatement import ROBUST_REMEDY, understated
+from ggpfr_pm.uncertainty.block_spread import BlockSpread, can_keep_block_information
+from ggpfr_pm.uncertainty.score_test import ScoreTest
+from ggpfr_pm.uncertainty.scores import AddedColumns, Scores, chunk_scores
+from ggpfr_pm.uncertainty.understatement import ROBUST_REMEDY, sandwich_table, understated
+from ggpfr_pm.uncertainty.widening import Widening
 
-# A result keeps a second copy of so many rows, cut into chunks: some tens of megabytes.
+# A result keeps a second copy of up to these rows, cut into chunks: some tens of megabytes.
 _MOST_ROWS_KEPT = 100_000
 
 
@@ -68,6 +71,11 @@ class Inference(ABC):
     def _effect_uncertainty(self) -> Uncertainty:
         """The same for effects on the link's scale."""
         return self._uncertainty
+
+    @functools.cached_property
+    def _widening(self) -> Widening | None:
+        """How far the result's intervals are from the model's, if they are not the model's."""
+        return None
 
     def _uncertainty_for_draws(self, count: int) -> tuple[Uncertainty, int]:
         """What gives up to so many `Uncertainty.draws`, and the number of their chains."""
@@ -151,10 +159,14 @@ class Inference(ABC):
         return space.coefficient_precision(point, self._has_prior) / np.outer(slope, slope)
 
     @functools.cached_property
-    def _changing_effect(self) -> ChangingEffect | None:
+    def _curve_covariates(self) -> CurveCovariates:
         with self._workers() as workers:
-            given = self._predictor.centre, self._gaussian_method, self._coefficient_prior
-            return changing_effect(self._problem, workers, *given)
+            return CurveCovariates.of(self._problem, workers)
+
+    @functools.cached_property
+    def _changing_effect(self) -> ChangingEffect | None:
+        given = self._predictor.centre, lambda: self._curve_covariates, self._score_test
+        return changing_effect(self._problem, *given)
 
     def _warn_of_changing_effect(self) -> None:
         if self._changing_effect:
@@ -168,9 +180,9 @@ class Inference(ABC):
 
     def _warn_of_blended_effects(self, columns: Collection[Hashable] | None = None) -> None:
         """Of these covariates; by default of any."""
-        for own in self._between_curves:
-            if own.is_clear and (columns is None or own.column in columns):
-                self._warn(f"On this table {own.finding}. {own.remedy}", DataWarning)
+        for blend in self._between_curves:
+            if blend.is_clear and (columns is None or blend.column in columns):
+                self._warn(f"On this table {blend.finding}. {blend.remedy}", DataWarning)
 
     @functools.cached_property
     def _swings(self) -> list[str]:
@@ -203,26 +215,33 @@ class Inference(ABC):
                 DataWarning,
             )
 
+    def _gather_scores(
+        self, names: Sequence[str] = (), with_parts: bool = False, added: AddedColumns | None = None
+    ) -> Scores:
+        given = self._predictor.centre, self._gaussian_method, names, with_parts, added
+        with self._workers() as workers:
+            return Scores.join(workers.run(chunk_scores, *given))
+
+    def _score_test(self, added: AddedColumns, n_added: int) -> ScoreTest:
+        scores = self._gather_scores(added=added)
+        return ScoreTest.of(scores, n_added, self._space.free_columns, self._coefficient_prior)
+
     @functools.cached_property
     def _scores(self) -> Scores:
-        predictor, penalty, method = (
-            self._predictor,
-            self._space.random_effects,
-            self._gaussian_method,
-        )
-        # Only robust intervals need every parameter's score, and each block's information.
-        names = [] if self._intervals == "model" else self._space.names
-        is_small = can_keep_block_information(self._problem.n_blocks, self._space.n_columns)
-        with_parts = bool(names) and is_small and penalty is None
-        with self._workers() as workers:
-            scores = Scores.join(
-                workers.run(block_scores, predictor.centre, method, names, with_parts)
-            )
-        if penalty is None:
-            return scores
-        return replace(scores, level_precision=penalty.precision(predictor.centre))
+        space = self._space
+        is_small = can_keep_block_information(self._problem.n_blocks, space.n_columns)
+        return self._gather_scores(space.names, is_small and space.random_effects is None)
+
+    @functools.cached_property
+    def _spread(self) -> BlockSpread:
+        point = self._space.point(self._predictor.centre)
+        return BlockSpread.of_coefficients(self._space, point, self._scores, self._has_prior)
+
+    @functools.cached_property
+    def _sandwich_table(self) -> pd.DataFrame:
+        return sandwich_table(self._problem, self._scores, self._spread)
 
     def _warn_of_standard_errors(self) -> None:
         """For intervals that are the model's."""
-        if message := understated(self._problem, self._scores):
+        if message := understated(self._problem, self._sandwich_table):
             self._warn(f"{message} {ROBUST_REMEDY}", DataWarning)

@@ -10,15 +10,17 @@ Whatever the priors and penalties contribute is no part of the scores, and stays
 it. That keeps a smooth curve's bias in its band, as mgcv's sandwich does.
 """
 
+from typing import Self
+
 import numpy as np
 
 from ggpfr_pm.parameters.space import Space
-from ggpfr_pm.support.algebra import solve_positive
+from ggpfr_pm.support.algebra import positive_root, solve_positive
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.uncertainty.normal import NormalUncertainty
-from ggpfr_pm.uncertainty.sandwich import Scores
+from ggpfr_pm.uncertainty.scores import Scores
 
-# Each block's information is kept only up to so many blocks, and so many numbers in all. Beyond
+# Each block's information is kept only up to these numbers of blocks and of entries. Beyond
 # them the leverages are too small to matter.
 _MOST_BLOCKS, _MOST_ENTRIES = 1000, 10_000_000
 # Where the root of the sum of a block's squared leverages is below this, so is each of them, and a
@@ -27,7 +29,7 @@ _SERIES_NORM = 0.15
 # A block that nearly determines a coefficient alone has no residual left to show its error. So the
 # model's error stands in that direction.
 _MOST_LEVERAGE = 0.9
-# Of all the blocks together. Below this, a direction's error is the prior's to all digits shown.
+# Where all blocks together have less leverage, the error is the prior's to all digits shown.
 _LEAST_LEVERAGE = 1e-7
 
 
@@ -78,24 +80,34 @@ def _informed_directions(whitening: Floats, block_information: Floats) -> Floats
 
 
 class BlockSpread:
-    """Its matrices take a quantity's slopes along the axes of the model's covariance."""
+    """Its matrices take a quantity's slopes along the columns of `root`.
 
-    def __init__(self, model: NormalUncertainty, scores: Scores) -> None:
-        space, curvature, count = model.space, model.curvature, model.space.n_coefficients
-        influence = model.along_axes(_given_penalties(space, curvature.covariance)).T
-        by_block = scores.by_parameter.T @ space.jacobian(model.point)
-        self.n_blocks, whitening = len(by_block), curvature.whitening
+    `influence` turns a score by the point into a step along those axes, and `of_priors` is the
+    part of the covariance along them that no block's score accounts for.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        point: Floats,
+        scores: Scores,
+        root: Floats,
+        whitening: Floats,
+        influence: Floats,
+        of_priors: Floats,
+    ) -> None:
+        count, jacobian = space.n_coefficients, space.jacobian(point)
+        self._coefficient_root = np.zeros((space.n_columns, root.shape[1]))
+        self._coefficient_root[space.free_columns] = jacobian[:count, :count] @ root[:count]
+        by_block = scores.by_parameter.T @ jacobian[: len(scores.by_parameter), : len(influence)]
+        self.n_blocks = len(by_block)
         by_block[:, count:] -= by_block[:, count:].mean(axis=0)
-        by_prior = model.along_axes(model.along_axes(curvature.covariance).T)
-        by_prior -= influence.T @ curvature.of_likelihood @ influence
         # Without leverages, the correction is that of a plain mean.
         by_block *= np.sqrt(self.n_blocks / max(self.n_blocks - 1, 1))
         self._leverage: Floats | None = None
         if len(scores.block_information) and count:
             on_free_scale = np.zeros((space.n_columns, count))
-            on_free_scale[space.free_columns] = (
-                space.jacobian(model.point)[:count, :count] @ whitening
-            )
+            on_free_scale[space.free_columns] = jacobian[:count, :count] @ whitening
             sd = np.linalg.norm(whitening, axis=1, keepdims=True)
             informed = _informed_directions(on_free_scale, scores.block_information)
             self._of_mean = informed.T @ np.linalg.solve(whitening / sd, influence[:count] / sd)
@@ -108,29 +120,57 @@ class BlockSpread:
             self._adjusted = leverage @ adjustment * np.sqrt(weights)
             whitened = scores.by_parameter[:count].T @ on_free_scale[space.free_columns]
             of_mean = np.einsum("bij,bj->bi", adjustment, whitened) @ self._of_mean
-            self._by_block = of_mean + by_block[:, count:] @ influence[count:]
-            by_prior += self._of_mean.T @ alone.sum(axis=0) @ self._of_mean
+            self.by_block = of_mean + by_block[:, count:] @ influence[count:]
+            of_priors = of_priors + self._of_mean.T @ alone.sum(axis=0) @ self._of_mean
         else:
-            self._by_block = by_block @ influence
-        self.of_blocks, self.of_model = _root(self._by_block.T @ self._by_block), _root(by_prior)
+            self.by_block = by_block @ influence
+        self.of_blocks, self.of_model = _root(self.by_block.T @ self.by_block), _root(of_priors)
         """They give the errors that the blocks show, and those that stay as the model has them."""
+
+    @classmethod
+    def of_fit(cls, model: NormalUncertainty, scores: Scores) -> Self:
+        """Along the axes of the model's covariance, from the scores of all the parameters."""
+        space, curvature = model.space, model.curvature
+        influence = model.along_axes(_given_penalties(space, curvature.covariance)).T
+        of_priors = model.along_axes(model.along_axes(curvature.covariance).T)
+        of_priors -= influence.T @ curvature.of_likelihood @ influence
+        whitening = curvature.whitening
+        return cls(space, model.point, scores, model.root, whitening, influence, of_priors)
+
+    @classmethod
+    def of_coefficients(cls, space: Space, point: Floats, scores: Scores, has_prior: bool) -> Self:
+        """With the other parameters taken as known, which needs no Hessian."""
+        prior = space.coefficient_precision(point, has_prior)
+        root = np.linalg.inv(
+            positive_root(space.on_free_scale(scores.information, point) + prior)
+        ).T
+        return cls(space, point, scores, root, root, root, root.T @ prior @ root)
+
+    def slopes(self, weights: Floats) -> Floats:
+        """Of each row of weights on all the mean's coefficients."""
+        return (weights @ self._coefficient_root).T
+
+    def _satterthwaite(self, mean: Floats, variance: Floats) -> Floats:
+        most = max(self.n_blocks - 1.0, 1.0)
+        return np.where(variance > 1e-280, np.clip(mean**2 / (variance + 1e-300), 1.0, most), most)
+
+    def observed_freedom(self, slopes: Floats) -> Floats:
+        """From the terms' fourth moment, so that few or uneven blocks count for little."""
+        squares = (self.by_block @ slopes) ** 2
+        # For equal, normal terms the fourth moment is three times the square of the second.
+        return self._satterthwaite(squares.sum(axis=0), np.sum(squares**2, axis=0) / 3)
 
     def freedom(self, slopes: Floats) -> Floats:
         """Of the variance that the blocks show, for each column."""
-        most = max(self.n_blocks - 1.0, 1.0)
         if self._leverage is None:
-            # For equal, normal terms the fourth moment is three times the square of the second.
-            squares = (self._by_block @ slopes) ** 2
-            mean, variance = squares.sum(axis=0), np.sum(squares**2, axis=0) / 3
-        else:
-            # Under the model the terms have the covariance G, whose diagonal is c'H c, and whose
-            # other entries are -m'm for m = H (1 - H)^-½ c. The degrees are tr(G)² / tr(G²).
-            c = self._of_mean @ slopes
-            c /= np.maximum(np.linalg.norm(c, axis=0), 1e-150)
-            pairs = (c[:, None] * c).reshape(len(c) ** 2, c.shape[1])
-            diagonal = self._leverage.reshape(self.n_blocks, -1) @ pairs
-            m = (c.T @ self._adjusted.reshape(-1, len(c)).T).reshape(-1, self.n_blocks, len(c))
-            products = m.swapaxes(1, 2) @ m if self.n_blocks > len(c) else m @ m.swapaxes(1, 2)
-            others = np.sum(products**2, axis=(1, 2)) - np.sum(np.sum(m**2, axis=2) ** 2, axis=1)
-            mean, variance = diagonal.sum(axis=0), np.sum(diagonal**2, axis=0) + others
-        return np.where(variance > 1e-280, np.clip(mean**2 / (variance + 1e-300), 1.0, most), most)
+            return self.observed_freedom(slopes)
+        # Under the model the terms have the covariance G, whose diagonal is c'H c, and whose
+        # other entries are -m'm for m = H (1 - H)^-½ c. The degrees are tr(G)² / tr(G²).
+        c = self._of_mean @ slopes
+        c /= np.maximum(np.linalg.norm(c, axis=0), 1e-150)
+        pairs = (c[:, None] * c).reshape(len(c) ** 2, c.shape[1])
+        diagonal = self._leverage.reshape(self.n_blocks, -1) @ pairs
+        m = (c.T @ self._adjusted.reshape(-1, len(c)).T).reshape(-1, self.n_blocks, len(c))
+        products = m.swapaxes(1, 2) @ m if self.n_blocks > len(c) else m @ m.swapaxes(1, 2)
+        others = np.sum(products**2, axis=(1, 2)) - np.sum(np.sum(m**2, axis=2) ** 2, axis=1)
+        return self._satterthwaite(diagonal.sum(axis=0), np.sum(diagonal**2, axis=0) + others)

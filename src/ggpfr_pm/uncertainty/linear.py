@@ -18,15 +18,15 @@ from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.probability import tail_shares
 from ggpfr_pm.uncertainty.base import Uncertainty, slabs
 
-# In sd: short enough to be linear, and long enough to stand above rounding.
-_STEP = 1e-3
-# So many put a simultaneous band's width within 1%.
+STEP = 1e-3
+"""In sd: short enough to be linear, and long enough to stand above rounding."""
+# These draws put a simultaneous band's width within 1%.
 _BAND_DRAWS = 4000
 # The share of a number's variance that a band's draws may leave out.
 _NEGLIGIBLE_VARIANCE = 1e-5
 # A quantile of the largest of many errors is kept off 1, where its inverse is infinite.
 _LARGEST_SHARE = 1 - 1e-15
-# Of the largest principal component. A smaller one is rounding.
+# A principal component below this share of the largest is rounding.
 _LEAST_COMPONENT = 1e-7
 
 
@@ -51,7 +51,7 @@ def _normal_reach(errors: Floats, sd: Floats, ci_prob: float) -> float:
     """In sd, that of a band which holds all the numbers if their errors are normal."""
     standard = _fewest_errors(errors / np.where(sd > 0, sd, np.inf)).astype(np.float32)
     noise = _band_noise(max(1 << len(standard).bit_length(), 32))[: len(standard)]
-    largest = [np.abs(standard.T[own] @ noise).max(axis=0) for own in slabs(len(sd))]
+    largest = [np.abs(standard.T[slab] @ noise).max(axis=0) for slab in slabs(len(sd))]
     return float(np.quantile(np.max(largest, axis=0), ci_prob))
 
 
@@ -73,7 +73,7 @@ class LinearUncertainty(Uncertainty):
     @functools.cached_property
     def points(self) -> Floats:
         """Where a quantity's rows are taken."""
-        return np.vstack([self.point, self.point + _STEP * self.root.T])
+        return np.vstack([self.point, self.point + STEP * self.root.T])
 
     @functools.cached_property
     def _values(self) -> list[Values]:
@@ -99,7 +99,7 @@ class LinearUncertainty(Uncertainty):
 
     def slopes(self, quantity: Floats) -> Floats:
         """Along each axis."""
-        return (quantity[1:] - quantity[0]) / _STEP
+        return (quantity[1 : len(self.points)] - quantity[0]) / STEP
 
     def moments(self, quantity: Floats) -> tuple[Floats, Floats]:
         return quantity[0], np.linalg.norm(self.errors(quantity), axis=0)
@@ -120,12 +120,12 @@ class LinearUncertainty(Uncertainty):
         return stdtr(self.freedom(quantity), mean / np.maximum(sd, 1e-150))
 
     def draws(self, quantity: Floats, count: int, rng: np.random.Generator) -> Floats:
-        """Each principal component of the numbers is drawn with its own error and Student's tails.
+        """Each principal component of the numbers is drawn with its error and Student's tails.
 
         Robust errors differ from number to number. Drawn one by one, they would not cancel in a
         difference between numbers that move together.
         """
-        slopes = self.slopes(quantity)
+        slopes = (quantity[1:] - quantity[0]) / STEP
         sd = np.maximum(np.linalg.norm(slopes, axis=0), 1e-150)
         _, sizes, axes = np.linalg.svd(slopes / sd, full_matrices=False)
         axes = axes[sizes > _LEAST_COMPONENT * sizes.max(initial=0.0)]

@@ -20,13 +20,12 @@ from ggpfr_pm.uncertainty.block_spread import BlockSpread
 from ggpfr_pm.uncertainty.delta_method import EstimationError
 from ggpfr_pm.uncertainty.linear import LinearUncertainty
 from ggpfr_pm.uncertainty.normal import NormalUncertainty
-from ggpfr_pm.uncertainty.sandwich import Scores
 
 INTERVALS = ("model", "robust", "auto")
 # The model's degrees of freedom include those of its priors, and with few clusters they are up to
-# so many times the blocks' own.
+# this multiple of the blocks'.
 _MOST_BORROWED_FREEDOM = 1.4
-# Beyond so many degrees of freedom, a variance is as good as known.
+# Beyond these degrees of freedom, a variance is as good as known.
 _MOST_FREEDOM = 1e6
 
 
@@ -51,7 +50,7 @@ def _evidence(ratio: Floats, freedom: Floats, of_model: Floats) -> Floats:
     """By how many standard errors the robust variance exceeds the model's, from 0 to 1.
 
     The model's estimate is the efficient one, so the error of their ratio is the difference of
-    their own errors, as in Hausman's test.
+    the two errors, as in Hausman's test.
     """
     freedom, of_model = np.minimum(freedom, _MOST_FREEDOM), np.minimum(of_model, _MOST_FREEDOM)
     error = np.sqrt(np.maximum(2 / freedom - 2 / of_model, 0.2 / freedom))
@@ -59,13 +58,12 @@ def _evidence(ratio: Floats, freedom: Floats, of_model: Floats) -> Floats:
 
 
 class RobustUncertainty(LinearUncertainty):
-    def __init__(self, model: NormalUncertainty, scores: Scores, is_automatic: bool) -> None:
+    def __init__(
+        self, model: NormalUncertainty, blocks: BlockSpread, is_automatic: bool, is_weighted: bool
+    ) -> None:
         super().__init__(model.space, model.point, model.root)
-        self._model, self._is_automatic = model, is_automatic
-        self._blocks, self._is_weighted = (
-            BlockSpread(model, scores),
-            bool(np.any(scores.weights != 1)),
-        )
+        self._model, self._blocks = model, blocks
+        self._is_automatic, self._is_weighted = is_automatic, is_weighted
         self._axes = np.vstack([self._blocks.of_blocks, self._blocks.of_model])
         self._last: tuple[Floats, tuple[Floats, Floats]] | None = None
 
@@ -77,7 +75,7 @@ class RobustUncertainty(LinearUncertainty):
         slopes, blocks = self.slopes(quantity), self._blocks
         shown, kept = _variance(blocks.of_blocks @ slopes), _variance(blocks.of_model @ slopes)
         share = shown / np.maximum(shown + kept, 1e-300)
-        of_blocks = np.hstack([blocks.freedom(slopes[:, own]) for own in slabs(len(share))])
+        of_blocks = np.hstack([blocks.freedom(slopes[:, slab]) for slab in slabs(len(share))])
         return 1 / np.maximum(share**2 / of_blocks + (1 - share) ** 2 / of_model, 1e-300)
 
     def _weight(self, quantity: Floats, of_model: Floats) -> tuple[Floats, Floats]:

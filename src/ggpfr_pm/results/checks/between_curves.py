@@ -13,11 +13,12 @@ from pandas.api.types import is_numeric_dtype
 
 from ggpfr_pm.data.columns import plain
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.checks.own_curves import OwnCurves, block_test
+from ggpfr_pm.results.checks.own_curves import OwnCurves
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.names import quoted
+from ggpfr_pm.uncertainty.score_test import BlockSum
 
-# Of a covariate's variance. With less of it within curves, or between them, there is one effect.
+# With a smaller share of its variance within curves, or between them, a covariate has one effect.
 _LEAST_SHARE = 0.01
 # Two effects differ if the p-value is below the first number, and the curves' levels are off by
 # the second times eta's scale. Every table of effects takes this test, so it is strict.
@@ -125,6 +126,6 @@ def between_curves(
         level = by_curve[cells["curve"]]
         level = level - np.average(level, weights=weight)
         products = weight * departure * level / np.sqrt(np.mean(weight * level**2) + 1e-300)
-        p = min(len(means) * block_test(products, cells["block"].to_numpy())[1], 1.0)
+        p = np.minimum(len(means) * BlockSum.of(products, cells["block"].to_numpy()).p, 1.0)
         found.append(BetweenCurves(*key, p, abs(products.mean()) / problem.structure.scale))
-    return sorted(found, key=lambda own: (not own.is_large, own.p))
+    return sorted(found, key=lambda blend: (not blend.is_large, blend.p))

@@ -13,32 +13,28 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtr
 
-from ggpfr_pm.latents.information import unexplained
-from ggpfr_pm.latents.marginal import Method
-from ggpfr_pm.latents.model import HESSIAN, LatentModel
-from ggpfr_pm.parallel.workers import WarmChunk, Workers
 from ggpfr_pm.problem.labels import Label, estimated_labels, modifiers_of
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.problem.scalings import TimeShapes
-from ggpfr_pm.support.algebra import solve_positive
+from ggpfr_pm.results.curve_covariates import CurveCovariates
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.names import quoted
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.base import Term
 from ggpfr_pm.terms.linear import LinearTerm
 from ggpfr_pm.terms.varying import VaryingTerm
+from ggpfr_pm.uncertainty.score_test import ScoreTest
+from ggpfr_pm.uncertainty.scores import AddedColumns
 
-# For all the coefficients together, once over the time and once over the groups.
+# The level is for all the coefficients together, once over the time and once over the groups.
 _LEVEL = 0.03
-# In the coefficient's sd. A smaller difference lies within its interval.
+# A shift of fewer sds lies within the coefficient's interval.
 _LEAST_SHIFT = 2.0
 # Fewer independent curves or clusters say too little of the difference's error.
 _FEWEST_BLOCKS = 6
-# Of two labels that are crossed: their dummy variables, and the curves at each pair of levels.
+# Two labels are crossed only with few dummy variables, and enough curves at each pair of levels.
 _MOST_DUMMIES, _FEWEST_IN_CELL = 12, 2
-_PARTS = VaryingTerm.argument, LinearTerm.argument
 
 
 @dataclass(frozen=True)
@@ -46,6 +42,7 @@ class ChangingEffect:
     name: str
     constant: float
     averaged: float
+    p: float
     group: str | None
     """The label with which it changes, unless that is the time."""
     remedy: str
@@ -91,8 +88,8 @@ def _at_times(shapes: TimeShapes, rows: Rows) -> Floats:
 
 def _curves_of(groups: Callable[[Rows], Floats], shapes: TimeShapes, rows: Rows) -> Floats:
     """Each group's column, and its products with the shapes."""
-    own = groups(rows)
-    return np.vstack([own, *(own[:, None] * shapes(rows.time))])
+    columns = groups(rows)
+    return np.vstack([columns, *(columns[:, None] * shapes(rows.time))])
 
 
 def _columns(problem: Problem, part: str, places: list[int]) -> Callable[[Rows], Floats]:
@@ -112,17 +109,17 @@ def _over_time(problem: Problem) -> Iterator[_Freed]:
         return
     every = problem.encoder.names(entries)
     for names in filter(None, (problem.encoder.names([entry]) for entry in entries)):
-        own = _columns(problem, part, [every.index(name) for name in names])
+        columns = _columns(problem, part, [every.index(name) for name in names])
         size = len(names) * len(shapes.orders)
-        yield _Freed(part, names, own, functools.partial(_at_times, shapes), size)
+        yield _Freed(part, names, columns, functools.partial(_at_times, shapes), size)
 
 
 def _over_groups(problem: Problem) -> Iterator[_Freed]:
     spec, labels = problem.spec, estimated_labels(problem.encoder, problem.summary, _MOST_DUMMIES)
     scaled = set(spec.formula.sources(problem.variance_by))
     for pair in itertools.permutations(labels, 2):
-        own, groups = (set(spec.formula.sources([label.column])) for label in pair)
-        if groups <= scaled and not any(groups & {x, *modifiers_of(spec, x)} for x in own):
+        sources, groups = (set(spec.formula.sources([label.column])) for label in pair)
+        if groups <= scaled and not any(groups & {x, *modifiers_of(spec, x)} for x in sources):
             term = " * ".join(_as_written(problem, label) for label in pair)
             part, names = pair[0].part, problem.encoder.names([pair[0].column])
             effect, modifiers = (_columns(problem, x.part, list(x.places)) for x in pair)
@@ -142,34 +139,22 @@ def _as_written(problem: Problem, label: Label) -> str:
     return str(label.column) if is_derived else quoted(label.column)
 
 
-def _scores(
-    warm: WarmChunk, values: Values, method: Method, freed: list[_Freed]
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """The information and the blocks' scores, of the mean's columns and then of all the products;
-    which covariates move within a curve; and their values in each curve's first row."""
-    chunk = warm.chunk
-    state = method.gaussian(LatentModel(chunk, values, HESSIAN), warm.sites)
-    covariates = np.vstack([chunk.rows.data[part] for part in _PARTS])
-    at_start = covariates[:, chunk.curve_start[:-1]]
-    moves = (covariates != np.repeat(at_start, chunk.curve_size, axis=1)).any(axis=1)
-    design = np.vstack([chunk.design(), *(own.products(chunk.rows) for own in freed)])
-    weighted = unexplained(state, design) * chunk.weighted(state.precision)
-    scores = chunk.block_sums(design * chunk.weighted(state.score), axis=1)
-    return design @ weighted.T, scores, moves, at_start
-
-
-def _is_testable(problem: Problem, own: _Freed, moves: Floats, at_start: Floats) -> bool:
-    names = problem.encoder.names([x for part in _PARTS for x in problem.spec.terms[part]])
+def _is_testable(problem: Problem, freed: _Freed, covariates: CurveCovariates) -> bool:
+    names, moves = covariates.names, covariates.moves
     # In arm * post, the formula lets the effect of the arm change already.
     moving = [set(name.split(":")) for name in itertools.compress(names, moves)]
-    if any(set(own.names[0].split(":")) <= parts for parts in moving):
+    if any(set(freed.names[0].split(":")) <= parts for parts in moving):
         return False
-    if own.labels is None:
+    if freed.labels is None:
         return True
-    places = [list(map(names.index, problem.encoder.names([x.column]))) for x in own.labels]
-    counts = np.unique(at_start[np.concatenate(places)], axis=1, return_counts=True)[1]
+    places = [list(map(names.index, problem.encoder.names([x.column]))) for x in freed.labels]
+    counts = np.unique(covariates.at_start[np.concatenate(places)], axis=1, return_counts=True)[1]
     is_crossed = len(counts) == (len(places[0]) + 1) * (len(places[1]) + 1)
     return bool(is_crossed and counts.min() >= _FEWEST_IN_CELL and not moves[places[1]].any())
+
+
+def _all_products(candidates: list[_Freed], rows: Rows) -> Floats:
+    return np.vstack([freed.products(rows) for freed in candidates])
 
 
 def _pairs(problem: Problem, term: Term, names: list[str]) -> Iterator[tuple[str, Floats]]:
@@ -183,42 +168,30 @@ def _pairs(problem: Problem, term: Term, names: list[str]) -> Iterator[tuple[str
 
 
 def changing_effect(
-    problem: Problem, workers: Workers, values: Values, method: Method, prior_precision: Floats
+    problem: Problem,
+    values: Values,
+    covariates: Callable[[], CurveCovariates],
+    score_test: Callable[[AddedColumns, int], ScoreTest],
 ) -> ChangingEffect | None:
-    """The clearest one. `prior_precision` is of the free coefficients."""
+    """The clearest one, if there is any."""
     structure, space = problem.structure, problem.prior_space
     terms = {x.argument: x for x in structure.terms if x.coefficients.name in space.names}
-    freed = [own for own in (*_over_time(problem), *_over_groups(problem)) if own.part in terms]
-    if not freed or problem.n_blocks < _FEWEST_BLOCKS:
+    candidates = [x for x in (*_over_time(problem), *_over_groups(problem)) if x.part in terms]
+    if not candidates or problem.n_blocks < _FEWEST_BLOCKS:
         return None
-    parts = list(zip(*workers.run(_scores, values, method, freed), strict=True))
-    information, scores = np.sum(parts[0], axis=0), np.hstack(parts[1])
-    moves, at_start = np.any(parts[2], axis=0), np.hstack(parts[3])
-    # Any crossed effects come last, and are taken as known.
-    ends = len(information) - np.cumsum([0, *(own.size for own in freed[::-1])])[::-1]
-    free = space.free_columns[space.free_columns < ends[0]]
-    precision = information[np.ix_(free, free)] + prior_precision[: len(free), : len(free)]
-    covariance, tests = solve_positive(precision, np.eye(len(free))), []
+    edges, found = np.cumsum([0, *(freed.size for freed in candidates)]), []
+    test = score_test(functools.partial(_all_products, candidates), edges[-1])
     coefficients = np.concatenate([np.ravel(values[x.coefficients.name]) for x in structure.terms])
-    # The step starts at the peak, where the prior balances the sum of the other scores.
-    centred = scores[free] - scores[free].mean(axis=1)[:, None]
-    for own, (start, end) in zip(freed, itertools.pairwise(ends), strict=True):
-        if not _is_testable(problem, own, moves, at_start):
+    for freed, (start, end) in zip(candidates, itertools.pairwise(edges), strict=True):
+        if not _is_testable(problem, freed, covariates()):
             continue
-        between = information[free, start:end]
-        absorbed = covariance @ between
-        left = information[start:end, start:end] - between.T @ absorbed
-        steps = solve_positive(left, scores[start:end] - absorbed.T @ centred)
-        alike = (len(x.names) for x in freed if (x.labels is None) == (own.labels is None))
+        alike = (len(x.names) for x in candidates if (x.labels is None) == (freed.labels is None))
         n_tests = sum(count * (count + 1) // 2 for count in alike)
-        group = own.labels and _as_written(problem, own.labels[1])
-        for name, pair in _pairs(problem, terms[own.part], own.names):
-            shifts, constant = -pair[free] @ absorbed @ steps, pair @ coefficients
-            shift, error = shifts.sum(), shifts.std(ddof=1) * np.sqrt(len(shifts))
-            p = 2 * stdtr(len(shifts) - 1, -abs(shift) / (error + 1e-300)) * n_tests
-            sd = np.sqrt(pair[free] @ covariance @ pair[free])
-            if p < _LEVEL and abs(shift) > _LEAST_SHIFT * sd:
-                tests.append(
-                    (p, ChangingEffect(name, constant, constant + shift, group, own.remedy))
-                )
-    return min(tests, key=lambda test: test[0])[1] if tests else None
+        group = freed.labels and _as_written(problem, freed.labels[1])
+        for name, pair in _pairs(problem, terms[freed.part], freed.names):
+            shift, constant = test.shift(pair, slice(start, end)), pair @ coefficients
+            sd = np.sqrt(pair[test.columns] @ test.covariance @ pair[test.columns])
+            if (p := shift.p * n_tests) < _LEVEL and abs(shift.total) > _LEAST_SHIFT * sd:
+                averaged = constant + shift.total
+                found.append(ChangingEffect(name, constant, averaged, p, group, freed.remedy))
+    return min(found, key=lambda effect: effect.p, default=None)

@@ -14,8 +14,9 @@ from ggpfr_pm.data.columns import plain
 from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.problem.labels import Label
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.checks.own_curves import OwnCurves, block_test
+from ggpfr_pm.results.checks.own_curves import OwnCurves
 from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.uncertainty.score_test import BlockSum
 
 # For all periods and groups together. The fit has absorbed much of each gap, so far fewer sound
 # models than this are contradicted.
@@ -137,7 +138,8 @@ def _gaps(
         means = weights @ of_model / len(rows), weights @ own / len(rows)
         difference = means[1] - means[0]
         by_cell = difference + weights * (own - of_model - difference)
-        error, p = block_test(by_cell, block[rows], least[rows] @ weights**2)
+        test = BlockSum.of(by_cell, block[rows], least[rows] @ weights**2)
+        error, p = (np.inf, 1.0) if np.isnan(test.p) else (test.error / len(rows), test.p)
         return Gap(number, label, level, category, *means, error, p, is_large(*means))
 
     def plain_gap(number: int | None, rows: Ints) -> Gap:

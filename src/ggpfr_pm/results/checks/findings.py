@@ -19,7 +19,8 @@ from ggpfr_pm.results.checks import contradiction
 from ggpfr_pm.results.checks.gap_remedy import gap_remedy
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats, Ints, Values
-from ggpfr_pm.uncertainty.understatement import ROBUST_REMEDY, most_understated, sandwich_table
+from ggpfr_pm.uncertainty.score_test import BlockSum
+from ggpfr_pm.uncertainty.understatement import ROBUST_REMEDY, most_understated
 
 # For each test, so that a sound model fails any of them less than one time in ten.
 LEVEL = 0.015
@@ -52,13 +53,6 @@ class Finding:
         return "ok"
 
 
-def block_z(by_row: Floats, variance: Floats | float, block: Ints) -> float:
-    """A sum over its sd: the larger of the model's, and that from the spread of the blocks."""
-    sums = np.bincount(block, by_row - by_row.mean())
-    model = np.sum(np.broadcast_to(variance, by_row.shape))
-    return float(by_row.sum() / np.sqrt(max(sums @ sums, model) + 1e-300))
-
-
 def outliers(problem: Problem, far: Floats) -> Finding:
     """exp(-r² / 2) bounds a tail's probability, for discrete responses too."""
     worst, limit = int(np.argmax(np.abs(far))), np.sqrt(2 * np.log(len(far) / LEVEL))
@@ -88,7 +82,7 @@ def _wider(problem: Problem) -> str:
 
 def dispersion(problem: Problem, residuals: Floats, block: Ints) -> Finding:
     squares = np.minimum(residuals**2, 12.0)
-    ratio, z = float(squares.mean()), block_z(squares - 1, 2.0, block)
+    ratio, z = float(squares.mean()), BlockSum.of(squares - 1, block, 2.0 * len(block)).z
     remedy = f"The responses vary more than the model allows: {_wider(problem)}."
     if ratio < 1:
         remedy = "The responses vary less than the family allows: use family='gaussian'."
@@ -140,7 +134,7 @@ def _worst_bin(x: Floats, count: int, residuals: Floats, block: Ints) -> tuple[f
     """The p-value of the residuals' mean in the bin where it is clearest, and that mean."""
     bins = equal_bins(x, count)
     parts = [bins == i for i in np.unique(bins)]
-    z = np.abs([block_z(residuals[part], 1.0, block[part]) for part in parts])
+    z = np.abs([BlockSum.of(residuals[part], block[part], part.sum()).z for part in parts])
     return min(1.0, 2 * len(z) * ndtr(-z.max())), float(residuals[parts[z.argmax()]].mean())
 
 
@@ -207,7 +201,7 @@ def correlation(result: Inference, is_noise_sound: bool) -> Finding:
         return by_lag
     # A missed slow part is faint at each lag, and adds up in the curves' means. Robust intervals
     # allow for it, but predictions do not.
-    level = sandwich_table(result._problem, result._scores)[:1]
+    level = result._sandwich_table[:1]
     if (name := most_understated(level)) is None:
         return by_lag
     ratio, p = level.loc[name]
@@ -221,7 +215,10 @@ def _lag_sums_at(part: WarmChunk, values: Values) -> Floats:
 
 
 def standard_errors(result: Inference) -> Finding:
-    table = sandwich_table(result._problem, result._scores)
+    if widening := result._widening:
+        finding = f"the intervals allow for the spread between curves: {widening}"
+        return Finding(widening.ratio, widening.p, False, finding, "")
+    table = result._sandwich_table
     if table.empty:
         return Finding(np.nan, np.nan, False, "the mean is fixed", "")
     failed = most_understated(table)
@@ -229,13 +226,9 @@ def standard_errors(result: Inference) -> Finding:
         failed or table.index[np.lexsort((-table["sd_ratio"].to_numpy(), table["p"].to_numpy()))[0]]
     )
     ratio, p = table.loc[name]
-    finding = f"by a quick sandwich, the sd of {name} is {ratio:.2f} times the model's"
-    if result._intervals != "model":
-        finding += ", which the intervals allow for" * (ratio > 1)
-    is_understated = failed is not None and result._intervals == "model"
-    return Finding(
-        ratio, p, is_understated, finding, f"Do not report these intervals. {ROBUST_REMEDY}", 1.0
-    )
+    finding = f"the robust sd of {name} is {ratio:.2f} times the model's"
+    remedy = f"Do not report these intervals. {ROBUST_REMEDY}"
+    return Finding(ratio, p, failed is not None, finding, remedy, 1.0)
 
 
 def average(result: Inference) -> Finding:
@@ -246,5 +239,5 @@ def average(result: Inference) -> Finding:
     size = (gap.expected - gap.observed) / max(gap.error, 1e-300)
     if result._changing_effect and not gap.is_clear:
         changing = result._changing_effect
-        return Finding(size, 0.0, True, changing.finding, str(changing))
+        return Finding(size, changing.p, True, changing.finding, str(changing), 1.0)
     return Finding(size, gap.p, gap.is_large, finding, remedy, contradiction.LEVEL)

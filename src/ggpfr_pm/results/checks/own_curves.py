@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr
 
 from ggpfr_pm.blocks.chunks import Chunk, sort_order
 from ggpfr_pm.families.ordinal import Ordinal
@@ -28,8 +27,6 @@ from ggpfr_pm.support.schedule import BINS
 # So many distinct times each are a period. More are grouped into so many periods of equal size,
 # which keeps the curves that must be completed few.
 _MOST_VISITS, _PERIODS = 24, 12
-# Fewer independent curves or clusters say too little of their own spread to contradict anything.
-_FEWEST_BLOCKS = 4
 # Each level of a label is tested in each period, so many more would leave the tests no power.
 _MOST_DUMMIES = 30
 
@@ -131,17 +128,6 @@ def _cells(
     constant = {"curve": rows.curve, "period": period, "block": rows.block}
     constant |= {f"level {i}": label.levels(rows) for i, label in enumerate(labels)}
     return pd.DataFrame(cells | {name: own[first] for name, own in constant.items()})
-
-
-def block_test(by_cell: Floats, block: Ints, least_variance: float = 0.0) -> tuple[float, float]:
-    """The standard error of a mean, from the spread of its blocks, and its two-sided p-value."""
-    mean = by_cell.sum() / len(by_cell)
-    sums = np.bincount(block, by_cell - mean)[np.bincount(block) > 0]
-    if len(sums) < _FEWEST_BLOCKS:
-        return np.inf, 1.0
-    variance = max(float(sums @ sums) * len(sums) / (len(sums) - 1), least_variance)
-    error = np.sqrt(variance) / len(by_cell)
-    return error, float(2 * stdtr(len(sums) - 1, -abs(mean) / (error + 1e-300)))
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from ggpfr_pm.latents.conditional import solve
-from ggpfr_pm.latents.marginal import Method
-from ggpfr_pm.latents.model import DRAW
-from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.results.checks.findings import TIME_BINS, Finding, equal_bins
 from ggpfr_pm.results.inference import Inference
-from ggpfr_pm.support.arrays import Floats, Ints, Values
+from ggpfr_pm.support.arrays import Floats, Ints
 
 # A smooth shape lies in the first few cosines over the time.
 _WAVES = 4
@@ -29,20 +25,19 @@ def _correlation(by_curve: pd.Series) -> tuple[float, float] | None:
     return total / pairs, ndtr(-total / np.sqrt(2 * np.sum(second**2 - fourth) + 1e-300) / _SKEW)
 
 
-def _wave_scores(warm: WarmChunk, values: Values, method: Method, span: Floats) -> pd.DataFrame:
+def _wave_scores(result: Inference) -> pd.DataFrame:
     """For each curve, the slope of the likelihood toward adding each wave to it."""
-    chunk, phase = warm.chunk, np.pi * (warm.chunk.rows.time - span[0]) / (np.ptp(span) or 1.0)
-    by_row = (
-        np.cos(np.outer(phase, 1 + np.arange(_WAVES)))
-        * solve(chunk, values, method, DRAW, warm.sites).score[:, None]
+    start, end = result._problem.structure.spline.span
+    frequencies = np.pi * (1 + np.arange(_WAVES)) / (end - start or 1.0)
+    scores = result._gather_scores(
+        added=lambda rows: np.cos(np.outer(frequencies, rows.time - start))
     )
-    first = chunk.curve_start[:-1]
-    return pd.DataFrame(np.add.reduceat(by_row, first), chunk.rows.block[first])
+    return pd.DataFrame(scores.by_curve[-_WAVES:].T, scores.block_of_curve)
 
 
 def shared_shapes(result: Inference, index: Ints, residuals: Floats) -> Finding:
     """Left-out residuals at one time show a rough shape. A smooth one is taken up by each curve's
-    own GP, so it is sought in the curves' scores for slow waves."""
+    GP, so it is sought in the curves' scores for slow waves."""
     problem, rows = result._problem, result._problem.rows.take(index)
     if problem.n_curves == problem.n_blocks:
         return Finding(np.nan, np.nan, False, "no curves share a cluster", "")
@@ -53,13 +48,7 @@ def shared_shapes(result: Inference, index: Ints, residuals: Floats) -> Finding:
         rows.curve,
     ]
     grouped = pd.Series(np.clip(residuals, -3, 3)).groupby(cells)
-    with result._workers() as workers:
-        arguments = (
-            result._predictor.centre,
-            result._gaussian_method,
-            np.array(problem.structure.spline.span),
-        )
-        waves = pd.concat(workers.run(_wave_scores, *arguments))
+    waves = _wave_scores(result)
     waves = (waves / np.sqrt((waves**2).mean() + 1e-300)).clip(-3, 3)
     tests = {
         "at one time, the residuals": _correlation(grouped.sum() / np.sqrt(grouped.size())),

@@ -7,17 +7,17 @@ from collections.abc import Hashable, Iterator
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, stdtr
+from scipy.special import ndtr
 
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.checks.findings import LEVEL, Finding, block_z
-from ggpfr_pm.results.checks.own_curves import block_test
+from ggpfr_pm.results.checks.findings import LEVEL, Finding
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.uncertainty.score_test import BlockSum
 
-# Of variances, either way. At this ratio a 95% interval covers 90%, or is a fifth too wide.
+# At this ratio of variances, either way, a 95% interval covers 90%, or is a fifth too wide.
 _LEAST_RATIO = 1.4
-# A square beyond this is an outlier, which has its own test.
+# A square beyond this is an outlier, which has a separate test.
 _LARGEST_SQUARE = 12.0
 # The p-value, the ratio to the model's variance, what has it, and in which group.
 _Test = tuple[float, float, str, int]
@@ -31,18 +31,18 @@ def _tests(
     squares /= squares.mean()
     for group in np.unique(of_row):
         part = squares[of_row == group]
-        z = block_z(part - 1, 2.0, block[of_row == group])
+        z = BlockSum.of(part - 1, block[of_row == group], 2.0 * len(part)).z
         yield 2 * ndtr(-abs(z)), part.mean(), "the residuals'", group
     ratios, blocks, groups = (
         x.to_numpy() for x in (cells["latent_ratio"], cells["block"], of_cell)
     )
     ratios = ratios / np.nanmean(ratios)
     for group in np.unique(groups):
-        part, own = ratios[groups == group], blocks[groups == group]
+        part = ratios[groups == group]
         ratio = max(part.mean(), 1e-300)
         # Squares are skewed, so their mean is tested on the log scale.
-        t = abs(np.log(ratio)) * ratio / (block_test(part, own)[0] + 1e-300)
-        yield 2 * stdtr(max(len(np.unique(own)) - 1, 1), -t), ratio, "the curves'", group
+        test = BlockSum.of(part / ratio - 1 + np.log(ratio), blocks[groups == group])
+        yield np.nan_to_num(test.p, nan=1.0), ratio, "the curves'", group
 
 
 def _remedy(problem: Problem, column: Hashable) -> str:

@@ -10,7 +10,6 @@ from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.terms.base import Term
-from ggpfr_pm.uncertainty.base import Uncertainty
 from ggpfr_pm.uncertainty.wald import wald_p_value
 
 # A joint test of a whole curve is weak against a plain shift. So the averaged effect is tested too,
@@ -92,23 +91,3 @@ def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
             rows |= {name: rows[name] | {"p_joint": p} for name in names}
         tables += rows.values()
     return pd.DataFrame(tables, [row["term"] for row in tables])
-
-
-def largest_widening(result: Inference, by_model: Uncertainty) -> tuple[float, str]:
-    """The largest ratio of the result's sd to that one's, over the terms' effects and a few points
-    of their curves; and the term that has it."""
-    structure, schedule = result._problem.structure, result._problem.phases
-    names, weights = [], []
-    for term in structure.terms:
-        rows = [
-            (name, e.average) for name, e in term.effects(schedule.times, schedule.shares).items()
-        ]
-        for curve in term.curves():
-            rows += [(curve.name, row) for row in curve.weights(np.linspace(*curve.spline.span, 7))]
-        names += [name for name, _ in rows]
-        weights += [structure.on_all_coefficients(term, row) for _, row in rows]
-    sds = [
-        u.moments(u.of_coefficients(np.vstack(weights)))[1] for u in (result._uncertainty, by_model)
-    ]
-    ratios = sds[0] / np.maximum(sds[1], 1e-300)
-    return float(ratios.max()), names[ratios.argmax()]
