@@ -1,8 +1,8 @@
 """Programs written against a release keep working, and get the same estimates.
 
-`release_1/` holds what commit dc51f2c gave, and `release_2/` what 9781573 gave. To pin a later
-release, run this file as a script with the name of a new folder. The pinned sds are the Hessian's,
-before the small-sample correction.
+`release_1/` holds what commit dc51f2c gave, `release_2/` what 9781573 gave, and `release_3/` what
+757f091 gave. To pin a later release, run this file as a script with the name of a new folder. The
+pinned sds are the Hessian's, before the small-sample correction.
 """
 
 import inspect
