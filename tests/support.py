@@ -16,6 +16,7 @@ from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import FINAL
 from ggpfr_pm.parameters.densities import python_mode
+from ggpfr_pm.storage.earlier_formats import read_earlier_problem
 
 K = gg.kernels
 CASES = {
@@ -83,6 +84,15 @@ def model(data=None, family="bernoulli", **arguments):
         "trials": "n" if name in ("binomial", "beta_binomial") else None,
     }
     return gg.GGPFR(table(name) if data is None else data, family=family, **defaults | arguments)
+
+
+def as_in_format_2(new):
+    """The model that a file of format 2 with these arguments stands for."""
+    spec = new._problem.spec
+    formula = {"text": spec.formula.text, "has_trend": spec.formula.has_trend}
+    keywords = spec.keywords() | {"basis": new.basis, "formula": formula}
+    del keywords["local_clock"]
+    return gg.GGPFR._of(read_earlier_problem(keywords, new.data))
 
 
 def reference_model(name):

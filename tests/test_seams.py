@@ -1,6 +1,6 @@
 """A new term, a family's column and a parameter that differs by row, each added in one place."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -27,22 +27,21 @@ def waves(x):
     return np.column_stack([np.sin(x), np.cos(x)])
 
 
+@dataclass(frozen=True, eq=False)
 class Harmonic(Term):
     """a sin(x) + b cos(x), of one column."""
 
     argument, coding, example, function = "harmonic", "numbers", "y ~ harmonic(x)", "harmonic"
 
-    def __init__(self, column, span):
-        self.column, self.range = column, Spline(np.array(span), 0)
-        dims = {"wave": ["sin", "cos"]}
-        self.coefficients = gg.Parameter(
-            "wave_coef", 0.0, 5.0, -np.inf, dims=dims, role="coefficient"
-        )
+    column: str
+    range: Spline
 
     @classmethod
     def learn(cls, entries, table):
-        moments = table.moments[cls.argument]
-        return cls(entries[0], [moments.low[0], moments.high[0]])
+        moments, dims = table.moments[cls.argument], {"wave": ["sin", "cos"]}
+        coefficients = gg.Parameter("wave_coef", 0.0, 5.0, -np.inf, dims=dims, role="coefficient")
+        span = Spline(np.array([moments.low[0], moments.high[0]]), 0)
+        return cls(coefficients, None, entries[0], span)
 
     def columns(self, rows):
         return DenseColumns(waves(rows.data[self.argument][0]).T)

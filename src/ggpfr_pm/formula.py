@@ -22,6 +22,8 @@ _EXPRESSED = {
     "random": "y ~ (x | site)",
 } | {kind.argument: kind.example for kind in TERMS}
 """The arguments of `GGPFR` that a formula stands for, each with an example."""
+_AUTOMATIC = ("variance_by", "cluster_kernel")
+"""These arguments are "auto" unless the user gives a kernel."""
 
 
 def _without_level(kernel: Kernel | None) -> Kernel | None:
@@ -88,6 +90,28 @@ def _curves_as_clusters(keywords: Mapping[str, Any], cluster: tuple[str, ...]) -
     return shared | {"kernel": _without_level(kernel)}
 
 
+def _warn_of_lookalike(arguments: Mapping[str, Any], has_clusters: bool) -> None:
+    """Say how a model differs whose given kernel prints as the default one does."""
+    kernel, priors = arguments["kernel"], arguments.get("priors") or ()
+    parts = [kernel]
+    for part in parts:
+        parts += getattr(part, "parts", ())
+    names = [name for name in _AUTOMATIC[: 1 + has_clusters] if name not in arguments]
+    differences = [f"{name} is off, and not 'auto'" for name in names]
+    has_priors = {"matern32_lengthscale", "matern12_lengthscale"} <= set(priors)
+    if not (has_priors or any(part._pace for part in parts)):
+        differences.append(
+            "its lengthscales and variances have the paper's priors, which do not follow the "
+            "spacing and the span of the curves' times"
+        )
+    if differences:
+        warn(
+            f"kernel={kernel!r} looks like the default, but gives another model: "
+            f"{'; '.join(differences)}. For the recommended model, leave kernel= out.",
+            UserWarning,
+        )
+
+
 def formula_keywords(
     formula: str,
     data: Any,
@@ -109,9 +133,12 @@ def formula_keywords(
     for name in read.keys() & arguments.keys():
         raise ValueError(f"Name the {name} once: in the formula, or as {name}=.")
     keywords = {**defaults, **arguments, **required, "basis": basis, **read}
+    inputs = [time] if inputs is None else np.ravel(np.array(inputs, object)).tolist()
+    default = several_scales(time, inputs)
     if "kernel" not in arguments:
-        inputs = [time] if inputs is None else np.ravel(np.array(inputs, object)).tolist()
-        automatic = {"variance_by": "auto", "cluster_kernel": "auto"}
-        keywords |= {name: arguments.get(name, value) for name, value in automatic.items()}
-        keywords["kernel"] = several_scales(time, inputs)
-    return keywords | _groupings(terms, data, keywords)
+        keywords |= {name: arguments.get(name, "auto") for name in _AUTOMATIC} | {"kernel": default}
+    keywords |= _groupings(terms, data, keywords)
+    looks_alike = repr(_without_level(default)) == repr(_without_level(keywords["kernel"]))
+    if "kernel" in arguments and looks_alike:
+        _warn_of_lookalike(arguments, bool(keywords["cluster"]))
+    return keywords

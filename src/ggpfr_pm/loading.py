@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ggpfr_pm.data.formula_terms import FormulaTerms
 from ggpfr_pm.data.grouping import rounded_labels
 from ggpfr_pm.data.tables import ROUNDED_LABELS
 from ggpfr_pm.families import Family
@@ -19,7 +18,9 @@ from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.predictions.predictors import PointPredictor
 from ggpfr_pm.storage import files
 from ggpfr_pm.storage.arguments import read_arguments
+from ggpfr_pm.storage.earlier_formats import read_earlier_problem
 from ggpfr_pm.storage.fingerprint import saved_values
+from ggpfr_pm.storage.resolved import read_problem
 from ggpfr_pm.storage.table import read_table
 from ggpfr_pm.storage.verification import verify
 from ggpfr_pm.support.errors import FileFormatError
@@ -84,11 +85,12 @@ def load(
         # A new model refuses such labels, but the first release fitted them.
         if any(rounded_labels(table[c]).any() for c in arguments["curve"] + arguments["cluster"]):
             table.attrs[ROUNDED_LABELS] = True
-        if (own := arguments.pop("formula", None)) is not None:
-            terms = FormulaTerms(own["text"], list(table), arguments["defaults"] <= 2)
-            arguments["formula"] = terms.arguments(arguments["time"], own["has_trend"])["formula"]
-        model = GGPFR._from_keywords(table, arguments)
-        verify(model._problem, saved, groups)
+        if "resolved" in saved:
+            problem = read_problem(saved["resolved"], groups.pop("resolved"), arguments, table)
+        else:
+            problem = read_earlier_problem(arguments, table)
+        verify(problem, saved, groups)
+        model = GGPFR._of(problem)
         if facts["kind"] == "Fit":
             result = _fit(model, facts, groups)
         else:

@@ -141,14 +141,18 @@ class GGPFR(Displayed):
         weights: str | None = None,
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "data")}
-        self._problem = Problem(specify(**given), data)
+        self._problem = Problem.new(specify(**given), data)
+
+    @classmethod
+    def _of(cls, problem: Problem) -> Self:
+        model = cls.__new__(cls)
+        model._problem = problem
+        return model
 
     @classmethod
     def _from_keywords(cls, data: Any, keywords: Mapping[str, Any]) -> Self:
         """From all the arguments, and the `formula` if there is one."""
-        model = cls.__new__(cls)
-        model._problem = Problem(specify(**keywords), data)
-        return model
+        return cls._of(Problem.new(specify(**keywords), data))
 
     @classmethod
     def from_formula(
@@ -211,6 +215,23 @@ class GGPFR(Displayed):
         It prints as a table in the data's units.
         """
         return Priors(self._problem)
+
+    @property
+    def choices(self) -> pd.DataFrame:
+        """What the defaults chose from the data: a row a choice, with its `value` and `reason`.
+
+        Examples
+        --------
+        >>> import ggpfr_pm as gg
+        >>> pbc = gg.datasets.load_pbc()
+        >>> terms = {"time": "day", "curve": "id", "family": "gaussian"}
+        >>> gg.GGPFR.from_formula("albumin ~ trt", pbc, **terms).choices.loc["variance_by", "value"]
+        'day, trt'
+        """
+        rows = {
+            choice.name: (choice.value, choice.reason) for choice in self._problem.resolved.choices
+        }
+        return pd.DataFrame.from_dict(rows, "index", columns=["value", "reason"])
 
     def prior_predictive(self, draws: int = 500, *, random_seed: Seed = None) -> Any:
         """Draw parameters from their priors, and then responses at the model's rows.

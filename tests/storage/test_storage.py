@@ -92,7 +92,7 @@ def test_the_default_priors_still_mean_what_they_did(stem, monkeypatch):
 
 def test_a_formula_of_format_2_keeps_one_variance_and_the_models_intervals():
     old = gg.load(FORMAT_2 / "fit.nc")
-    assert old.model._problem.spec.formula.text and old.model._problem.spec.defaults == 2
+    assert old.model._problem.resolved.recommended
     assert "gp_scaling" not in old.params and "spread between" not in repr(old).partition("Warn")[0]
 
 

@@ -119,24 +119,27 @@ class PSpline:
         return f"PSpline({', '.join(parts)})"
 
 
-def penalised_spline(
-    basis: PSpline, n_rows: int, n_times: int, schedule: Schedule, follows_visits: bool
-) -> Spline:
-    """The spline of a `PSpline`, with its size settled.
-
-    With `follows_visits`, crowded visits each get a spline: their means are known so well that a
-    stiffer curve would contradict them, as at a rush hour. Other visits get a `steady_size`.
-    """
+def penalised_size(
+    n_rows: int, n_times: int, schedule: Schedule, is_cyclic: bool
+) -> tuple[int, str]:
+    """The default size of a `PSpline`, and the reason for it."""
     size = min(2 * n_times + 4, int(np.clip(round(2 * n_rows**0.25), 20, _MOST_BY_DEFAULT)))
-    if follows_visits and n_times + 2 <= _MOST_BY_DEFAULT and n_rows >= _CROWDED_VISIT * n_times:
-        size = max(size, n_times + (2 if basis.period is None else 0))
-    has_visits = follows_visits and n_rows >= _SHARED_VISIT * n_times and n_times <= _MOST_STEADIED
-    if has_visits and n_times > 1 and basis.size is None and basis.period is None:
-        size = steady_size(schedule, range(size, _MOST_STEADIED + 1)) or size
-    size = basis.size or size
+    reason = f"ample for {n_rows:,} rows at these times, as the penalty sets the smoothness"
+    # A crowded visit's mean is known so well that a stiffer curve would contradict it.
+    is_crowded = n_times + 2 <= _MOST_BY_DEFAULT and n_rows >= _CROWDED_VISIT * n_times
+    if is_crowded and (by_visit := n_times + (0 if is_cyclic else 2)) > size:
+        size, reason = by_visit, f"each of the {n_times} visits has enough rows for a knot"
+    has_visits = n_rows >= _SHARED_VISIT * n_times and 1 < n_times <= _MOST_STEADIED
+    sizes = range(size, _MOST_STEADIED + 1) if has_visits and not is_cyclic else ()
+    if (steady := steady_size(schedule, sizes) or size) > size:
+        return steady, "with fewer splines a curve could swing far between the visits"
+    return size, reason
+
+
+def penalised_spline(size: int, period: float | None, schedule: Schedule) -> Spline:
     low, high = schedule.times[[0, -1]]
-    if basis.period is not None:
-        return Spline(low + np.linspace(0, basis.period, size + 1), 3, basis.period)
+    if period is not None:
+        return Spline(low + np.linspace(0, period, size + 1), 3, period)
     if low == high:
         return Spline(np.array([low, high]), 0)
     return spline_over(schedule, size)

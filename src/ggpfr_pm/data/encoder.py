@@ -1,7 +1,7 @@
 """Turn a table into response and design arrays, with the coding of the fitted table."""
 
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -96,19 +96,19 @@ class Encoder:
             found += [":".join(map(_name_at, factors, cell)) for cell in cells]
         return found
 
-    @functools.cached_property
-    def _cells(self) -> dict[Hashable, list[tuple[int, ...]]]:
-        """Of each interaction."""
-        sizes = {k: len(own.levels) for k, own in self.codings.items() if isinstance(own, Levels)}
-        found, count = {}, 0
+    def interaction_cells(self) -> Iterator[tuple[Hashable, list[tuple[int, ...]]]]:
+        """Each interaction, with the levels of its factors in each of its design columns."""
+        sizes = {k: len(x.levels) for k, x in self.codings.items() if isinstance(x, Levels)}
         for name, interaction in self.spec.formula.interactions.items():
             if set(interaction.factors) <= self.codings.keys():
-                found[name] = interaction.cells(sizes)
-                self.spec.check_width(count := count + len(found[name]))
-        return found
+                yield name, interaction.cells(sizes)
+
+    @functools.cached_property
+    def _cells(self) -> dict[Hashable, list[tuple[int, ...]]]:
+        return dict(self.interaction_cells())
 
     def data_names(self) -> dict[str, list[str]]:
-        """The same for each entry of `Rows.data`, apart from those of groups."""
+        """The design columns' names in each entry of `Rows.data`, apart from those of groups."""
         parts = (part for part in self.spec.row_data if part.coding != "groups")
         return {
             part.name: self.windows.names(part.name)

@@ -14,6 +14,7 @@ import pandas as pd
 from ggpfr_pm.data.columns import Numbers, check_spelling
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import TooLargeError
+from ggpfr_pm.support.records import Record
 
 _FUNCTIONS: dict[str, Callable[..., Floats]] = {
     name: getattr(np, name)
@@ -33,7 +34,7 @@ AS_STORED = "as stored"
 
 
 @dataclass(frozen=True)
-class Expression:
+class Expression(Record):
     """`operation` is a function, an operator, "C", or "column" or "literal" for a leaf."""
 
     operation: str
@@ -94,7 +95,7 @@ Learned: TypeAlias = Mapping[Expression, tuple[float, float]]
 
 
 @dataclass(frozen=True)
-class Interaction:
+class Interaction(Record):
     """A product of factors, less whatever the terms before it already hold."""
 
     factors: tuple[str, ...]
@@ -125,7 +126,7 @@ class Interaction:
 
 
 @dataclass(frozen=True)
-class Formula:
+class Formula(Record):
     """The covariates that a formula derives from the user's columns, by the names of its terms."""
 
     text: str | None = None

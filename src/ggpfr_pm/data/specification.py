@@ -13,13 +13,11 @@ from ggpfr_pm.data.expressions import Formula
 from ggpfr_pm.families.base import Family, FamilyColumn
 from ggpfr_pm.families.registry import resolve_family
 from ggpfr_pm.kernels.base import Kernel
-from ggpfr_pm.support.errors import TooLargeError, check_choice, check_column, check_columns
+from ggpfr_pm.support.errors import check_choice, check_column, check_columns
 from ggpfr_pm.support.rows import Coding, RowData
 from ggpfr_pm.terms.registry import TERMS
 
 Columns = tuple[Hashable, ...]
-DEFAULTS = 3
-_MOST_COEFFICIENTS = 2000
 
 
 @dataclass(frozen=True)
@@ -46,9 +44,8 @@ class Specification:
     variance_by: Columns | Literal["auto"] = ()
     censored: Hashable | None = None
     weights: Hashable | None = None
-    defaults: int = DEFAULTS
-    """The format version whose defaults the model has. A loaded model keeps those of its file."""
-
+    local_clock: bool = True
+    """Whether a cycle follows the local clock, if the times have a zone."""
     formula: Formula = field(default_factory=Formula)
 
     @property
@@ -141,15 +138,6 @@ class Specification:
         weights = [self.weights] * (self.weights is not None)
         return list(dict.fromkeys([*self.observed_columns, *weights]))
 
-    def check_width(self, count: int) -> None:
-        """Of the mean's coefficients, whose algebra is dense. An old file had no such limit."""
-        if count > _MOST_COEFFICIENTS and self.defaults > 2:
-            raise TooLargeError(
-                f"The mean has {count:,} coefficients or more, and the limit is "
-                f"{_MOST_COEFFICIENTS:,}. Use fewer terms, levels or splines, or make a label of "
-                "many levels a random effect."
-            )
-
     def keywords(self) -> dict[str, Any]:
         keywords = {part.name: getattr(self, part.name) for part in fields(self)}
         keywords |= keywords.pop("terms")
@@ -197,9 +185,6 @@ def _check(spec: Specification) -> None:
     for kind in TERMS:
         if conflict := kind.conflict(spec.terms[kind.argument], spec.time, spec.cluster):
             raise ValueError(conflict)
-    derived = {*spec.formula.expressions, *spec.formula.interactions}
-    for column in derived & set(spec.columns) if not spec.formula.is_legacy else ():
-        raise ValueError(f"Column {column!r} has the name of a term of the formula. Rename it.")
     problems = {
         "curve must name the column that says which curve a row belongs to.": not spec.curve,
         "inputs is empty. Name a column, or pass kernel=None for no GP.": (

@@ -1,7 +1,4 @@
-"""Learn a table's coding and summary statistics, in two passes over its partitions.
-
-The first pass finds each column's type and levels. The second codes the rows and measures them.
-"""
+"""Learn a table's coding and summary statistics, in two passes over its partitions."""
 
 import itertools
 from collections.abc import Callable, Hashable
@@ -21,12 +18,9 @@ from ggpfr_pm.data.local_time import LocalTime
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import ROUNDED_LABELS, empty_rows
 from ggpfr_pm.data.visits import Visits
-from ggpfr_pm.data.weights import weight_sums, weight_unit
-from ggpfr_pm.data.windows import Windows
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataError, TooLargeError, unknown
 from ggpfr_pm.support.moments import Moments
-from ggpfr_pm.terms.registry import TERMS
 
 # More distinct times than the largest default basis needs are not worth counting.
 _MOST_TIMES = 64
@@ -84,7 +78,7 @@ class TableSummary:
 
 
 def _special_time(column: pd.Series, spec: Specification) -> Numbers | None:
-    local = LocalTime.find(column) if spec.has_cycle and spec.defaults > 2 else None
+    local = LocalTime.find(column) if spec.has_cycle and spec.local_clock else None
     return local or Visits.find(column)
 
 
@@ -122,7 +116,7 @@ def _measure(frame: pd.DataFrame, encoder: Encoder, encoded: Encoded | None = No
         eta = family.initial_eta(rows.y, **family._data_of(rows)) - rows.offset.sum(axis=0)
         if rows.is_censored:
             warn_of_far_limits(encoder.spec.response, family.initial_eta(rows.y), rows.censored)
-        eta = family._without_outliers(eta) if encoder.spec.defaults > 2 else eta
+        eta = family._without_outliers(eta)
         share = rows.y / family._unit_of(rows)
         variables = {"eta": eta[None], "y": share[None], "time": rows.time[None]}
         variables |= {name: rows.data[name] for name in encoder.data_names()}
@@ -147,7 +141,7 @@ def _moments_of(frame: pd.DataFrame, expression: Expression, learned: Learned) -
     return [Moments.of(values[None, np.isfinite(values)])] if np.isfinite(values).any() else []
 
 
-def _learn_formula(formula: Formula, source: Source) -> Formula:
+def learn_formula(formula: Formula, source: Source) -> Formula:
     """Measure what center() and scale() need, so that later tables are changed in the same way."""
     learned: dict[Expression, tuple[float, float]] = {}
     for part in (part for own in formula.expressions.values() for part in own.walk()):
@@ -176,21 +170,8 @@ def _levels(spec: Specification, source: Source) -> dict[Hashable, Groups]:
     return {column: Groups.empty([column]).with_keys(keys[column]) for column in keys}
 
 
-def _check_names(encoder: Encoder) -> None:
-    """Refuse too many effects, and two of one name, as one would hide the other in every table."""
-    spec, owners = encoder.spec, dict[str, Hashable]({"Intercept": None})
-    spec.check_width(sum(map(len, encoder.data_names().values())))
-    for kind in TERMS if spec.defaults > 2 else ():
-        for entry in spec.terms[kind.argument] if kind.coding != "groups" else ():
-            is_call = kind.coding != "effects"
-            for name in [kind.name_of(entry)] if is_call else encoder.names([entry]):
-                if owners.setdefault(name, entry) != entry:
-                    raise DataError(
-                        f"Two effects would both be called {name!r}. Rename that column."
-                    )
-
-
-def _learn_coding(spec: Specification, source: Source) -> Encoder:
+def learn_coding(spec: Specification, source: Source) -> Encoder:
+    """The first pass, which finds each column's type and levels."""
     scans, keys, n_empty = zip(*source.gather(_scan, spec), strict=True)
     responses = [found[spec.response] for found in scans if found[spec.response] is not None]
     if not responses:
@@ -209,28 +190,11 @@ def _learn_coding(spec: Specification, source: Source) -> Encoder:
     groups = Groups.empty(spec.curve, spec.cluster).with_keys(key for own in keys for key in own)
     if not groups.curves:
         raise DataError(f"No row has a label in each of the columns {groups.columns}. Fill them.")
-    encoder = Encoder(spec, response, codings, groups, sum(n_empty), levels=_levels(spec, source))
-    _check_names(encoder)
-    for labels in [groups, *encoder.levels.values()] if spec.defaults > 2 else ():
-        labels.check_dates()
     for column, label in spec.formula.label_tests:
         seen = {key[0] for keys in source.gather(_keys, column) for key in keys}
         if label not in seen:
             raise DataError(unknown(f"level of {column} called", label, sorted(seen, key=sort_key)))
-    if spec.weights is None:
-        return encoder
-    sums = source.gather(weight_sums, spec.weights, spec.response)
-    return replace(encoder, weight_unit=weight_unit(spec.weights, sums))
-
-
-def _with_windows(encoder: Encoder, source: Source) -> Encoder:
-    if not isinstance(source, LocalSource):
-        raise NotImplementedError(
-            "lagged() and ff() cannot run on a Dask DataFrame. Call .compute() on it; the fit can "
-            "still run on a cluster, with client=."
-        )
-    known = encoder.input_curves(source.frame, encoder.groups.curve_of_rows(source.frame))
-    return replace(encoder, windows=Windows.learn(encoder.spec, known))
+    return Encoder(spec, response, codings, groups, sum(n_empty), levels=_levels(spec, source))
 
 
 def _check(encoder: Encoder, summary: TableSummary) -> None:
@@ -255,10 +219,8 @@ def _check(encoder: Encoder, summary: TableSummary) -> None:
             )
 
 
-def learn(spec: Specification, source: Source) -> tuple[Encoder, TableSummary]:
-    """The coding and the summary of the whole table."""
-    encoder = _learn_coding(replace(spec, formula=_learn_formula(spec.formula, source)), source)
-    encoder = _with_windows(encoder, source) if spec.coded_as("curves") else encoder
+def summarise(encoder: Encoder, source: Source) -> TableSummary:
+    """The second pass, which codes the rows and measures them."""
     encoded = source.encoded(encoder) if isinstance(source, LocalSource) else None
     parts: list[TableSummary] = source.gather(_measure, encoder, encoded)
     filled = [part.moments for part in parts if part.moments]
@@ -275,7 +237,4 @@ def learn(spec: Specification, source: Source) -> tuple[Encoder, TableSummary]:
         sum(part.n_complete for part in parts),
     )
     _check(encoder, summary)
-    if spec.standardize and spec.random:
-        mean, sd = summary.moments["random"].mean, summary.moments["random"].sd
-        encoder = replace(encoder, random_origin=mean[:, None], random_unit=sd[:, None])
-    return encoder, summary
+    return summary

@@ -11,11 +11,12 @@ import numpy as np
 from ggpfr_pm.parameters.parameter import Parameter, central_differences
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 from ggpfr_pm.support.errors import check_choice
+from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Rows
 
 
 @dataclass(frozen=True)
-class ResponseSummary:
+class ResponseSummary(Record):
     """What a family may scale its default priors to.
 
     Attributes

@@ -72,7 +72,7 @@ def sample(
     """
     _check_fixed(problem, space)
     has_gp = bool(problem.spec.kernel or problem.spec.cluster_kernel)
-    is_recommended = any(leaf.kernel._speed for leaf in problem.structure.kernel.leaves)
+    is_recommended = any(leaf.pace for leaf in problem.structure.kernel.leaves)
     arguments = sampler_arguments(given, bool(marginal), has_gp, is_recommended)
     rng = np.random.default_rng(arguments.pop("random_seed", None))
     if not len(space) and (marginal or not (problem.spec.cluster or problem.spec.kernel)):

@@ -9,13 +9,14 @@ import numpy as np
 
 from ggpfr_pm.parameters.parameter import Parameter, central_differences
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
+from ggpfr_pm.support.records import Record
 
 # A kernel's values, and the weighted sums of its derivatives by each parameter.
 ValueAndGradients = tuple[Floats, dict[str, Floats]]
 
 
 @dataclass(frozen=True)
-class InputSummary:
+class InputSummary(Record):
     """The columns that a kernel runs over, as the training rows have them.
 
     Attributes
@@ -82,10 +83,8 @@ class Kernel:
     smooth: ClassVar[bool] = False
     """Whether its matrices have a small numerical rank. This only guides the use of memory."""
     _compiled_code: ClassVar[int]
-    _has_own_size: ClassVar[bool] = False
-    """Whether its other parameters set its size, so that its variance is held at 1."""
-    _speed: str | None = None
-    """In `several_scales` it is "slow" or "fast", and the prior follows the times within curves."""
+    _pace: str | None = None
+    """The parts of `several_scales` are "slow" or "fast". Read it as `Leaf.pace`."""
 
     def __init__(self, inputs: Any = None, name: str | None = None) -> None:
         if isinstance(inputs, int | float):

@@ -86,7 +86,7 @@ class BoundKernel:
     def _redundant(self, fixed: Collection[str]) -> set[int]:
         """Leaves whose variance only repeats another factor's, and is therefore held at 1."""
         held = {i for i, leaf in enumerate(self.leaves) if leaf.variance in fixed}
-        held |= {i for i, leaf in enumerate(self.leaves) if leaf.kernel._has_own_size}
+        held |= {i for i, leaf in enumerate(self.leaves) if leaf.has_loadings}
         for left, right in self._products:
             if any(set(term) <= held for term in left + right):
                 continue

@@ -12,12 +12,13 @@ from ggpfr_pm.kernels.base import InputSummary, Kernel, Pairs, ValueAndGradients
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.support.arrays import Flags, Floats, Tensor
 from ggpfr_pm.support.errors import check_count
+from ggpfr_pm.support.records import Record
 
 _MOST_COMPONENTS = 12
 
 
 @dataclass(frozen=True)
-class Shapes:
+class Shapes(Record):
     """The smooth functions of the time that the components are sums of.
 
     They are scaled so that each one's weight in each component, its *loading*, has a standard
@@ -63,7 +64,6 @@ class PrincipalComponents(Kernel):
 
     default_name = "pc"
     smooth = True
-    _has_own_size = True
     _shapes: Shapes
 
     def __init__(self, n: int = 3, name: str | None = None) -> None:

@@ -24,6 +24,16 @@ class Leaf:
     def variance(self) -> str:
         return f"{self.name}_variance"
 
+    @property
+    def pace(self) -> str | None:
+        """In the recommended kernel, "slow" or "fast": the priors follow the curves' times."""
+        return self.kernel._pace
+
+    @property
+    def has_loadings(self) -> bool:
+        """Whether loadings set the kernel's size, so that its variance is held at 1."""
+        return any(p.role == "loading" for p in self.parameters)
+
     def arguments(self, values: Values) -> dict[str, Any]:
         return {p.name: values[f"{self.name}_{p.name}"] for p in self.parameters}
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ggpfr_pm.kernels.base import InputSummary, Kernel, Pairs, ValueAndGradients, contract
+from ggpfr_pm.kernels.base import InputSummary, Pairs, ValueAndGradients, contract
 from ggpfr_pm.kernels.stationary import Matern32
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.support.arrays import Floats
 
 
-class _GrowingMatern32(Matern32):
+class GrowingMatern32(Matern32):
     """Its sd runs straight from 1 - growth at the first time to 1 + growth at the last.
 
     Sites that start alike often drift apart. Under one variance for all times, a baseline's
@@ -53,10 +53,3 @@ class _GrowingMatern32(Matern32):
         growth = params.pop("growth")
         plain = super().to_pymc(inputs, **params)
         return pm.gp.cov.ScaledCov(1, plain, lambda x, _: 1 + growth * x[:, 0] / self._half, ())
-
-
-def automatic_cluster_kernel(time: Hashable, knots: Floats, is_cyclic: bool) -> Kernel:
-    """A cycle has no first time to grow from."""
-    if is_cyclic or len(knots) < 2:
-        return Matern32([time])
-    return _GrowingMatern32(time, knots[0], knots[-1])

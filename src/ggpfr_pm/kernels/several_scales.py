@@ -14,5 +14,5 @@ from ggpfr_pm.kernels.stationary import Matern12, Matern32
 def several_scales(time: Hashable, inputs: Sequence[Hashable]) -> Kernel:
     """The slow part runs over all inputs, and the fast part over the time if that is one."""
     slow, fast = Matern32(), Matern12([time] if time in inputs and len(inputs) > 1 else None)
-    slow._speed, fast._speed = "slow", "fast"
+    slow._pace, fast._pace = "slow", "fast"
     return Constant() + slow + fast

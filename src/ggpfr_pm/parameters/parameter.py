@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.records import Record
 
 Role: TypeAlias = Literal[
     "coefficient",
@@ -25,7 +26,7 @@ Role: TypeAlias = Literal[
 
 
 @dataclass(frozen=True)
-class Parameter:
+class Parameter(Record):
     """A parameter of a family or a kernel.
 
     Its default prior is normal on the unconstrained scale: log-normal for a positive

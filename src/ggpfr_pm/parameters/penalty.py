@@ -8,10 +8,11 @@ import numpy as np
 
 from ggpfr_pm.parameters.parameter import Parameter, typical_value
 from ggpfr_pm.support.arrays import Floats, Ints, Values
+from ggpfr_pm.support.records import Record
 
 
 @dataclass(frozen=True)
-class Penalty:
+class Penalty(Record):
     """b = centre + loadings @ a, where the a are independent normals around zero.
 
     An a in group j has the variance ``variance[j]``, and one in group -1 has `fixed_variance`.

@@ -2,29 +2,30 @@
 
 A rough eta, less a rough mean, is fitted by independent penalised splines for the curves. The sizes
 of their levels, slopes and bends give the components' prior, and so their smoothness. A few steps
-of EM from there give the start. All of this is part of the file format.
+of EM from there give the start.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, eigh, qr
 
 from ggpfr_pm.blocks.runs import run_starts
 from ggpfr_pm.compiled import runs
+from ggpfr_pm.data.coded_table import CodedTable
 from ggpfr_pm.families.base import Family
-from ggpfr_pm.kernels.components import Shapes
+from ggpfr_pm.kernels.components import PrincipalComponents, Shapes
 from ggpfr_pm.parameters.parameter import typical_value
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.errors import DataError
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.base import Term
 from ggpfr_pm.terms.crossed import CrossedTerm
-from ggpfr_pm.terms.splines import Spline, spline_components
+from ggpfr_pm.terms.splines import Spline, spline_components, time_spline
 
-MOST_SPLINES = 24
+_MOST_SPLINES = 24
 # So many curves fix a prior and a start.
 _MOST_CURVES = 1000
 _VARIANCE_STEPS, _COVARIANCE_STEPS = 15, 10
@@ -147,16 +148,25 @@ def _cubic_pieces(spline: Spline, coefficients: Floats) -> tuple[Floats, Floats]
 
 
 def learn_shapes(
-    gather: Callable[..., list[Any]],
-    family: Family,
+    table: CodedTable,
+    kernel: PrincipalComponents,
+    of_mean: Spline,
     terms: Sequence[Term],
-    spline: Spline,
-    n_components: int,
-    n_units: int,
-    of_clusters: bool,
     variation: float,
+    of_clusters: bool,
 ) -> Shapes:
-    """`n_units` counts the curves or the clusters, and `variation` is eta's typical sd."""
+    """`of_mean` is the basis of β(t), and `variation` is eta's typical sd."""
+    spec, n_times, n_components = table.spec, len(table.summary.times), kernel.n
+    n_units, unit = (table.n_blocks, "clusters") if of_clusters else (table.n_curves, "curves")
+    if spec.time not in spec.inputs:
+        raise ValueError(f"{kernel!r} runs over the time, so add {spec.time!r} to inputs.")
+    if n_components >= min(n_times, n_units):
+        raise DataError(
+            f"{kernel!r} needs more {unit} and more distinct times than components, and this "
+            f"table has {n_units:,} and {n_times:,}. Lower n, or use gg.fit's default kernel."
+        )
+    spline = time_spline(of_mean, table.schedule, min(n_times + 2, _MOST_SPLINES))
+    family, gather = spec.family, table.gather
     terms = [term for term in terms if not isinstance(term, CrossedTerm)]
     sums = sum(gather(_normal_equations, family, terms), np.zeros(())) / variation**2
     prior = block_diag(*map(_prior_precision, terms))

@@ -4,24 +4,21 @@ Such a response says on which side of a cut eta plus the link's noise fell. If t
 rows have the latent correlation r, that sum's sd is at least the link's over √(1 - r). Effects
 grow with this total sd, so a prior on the link's own scale would shrink them on persistent curves.
 
-Each r is a tetrachoric correlation, pooled over the cuts and over some periods of time. All of
-this is part of the file format.
+Each r is a tetrachoric correlation, pooled over the cuts and over some periods of time.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import ndtri
 
+from ggpfr_pm.data.coded_table import CodedTable
 from ggpfr_pm.families import Binomial, Ordinal
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.families.binomial import Trials
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.support.schedule import Schedule
 
 # Each period has its own shares of responses, so that a steep mean does not pass for persistence.
 _PERIODS = 8
@@ -80,14 +77,14 @@ class Persistence:
     """Whether most rows have several trials, which tell the link's noise from the GP."""
 
     @classmethod
-    def measure(
-        cls, gather: Callable[..., list[Any]], family: Family, schedule: Schedule, n_labels: int
-    ) -> "Persistence | None":
-        """None for a family whose eta has a scale of its own."""
-        if not isinstance(family, Trials | Ordinal):
+    def measure(cls, table: CodedTable) -> "Persistence | None":
+        """None unless the responses are categories, whose eta has no scale but the link's."""
+        if not isinstance(family := table.spec.family, Trials | Ordinal):
             return None
-        edges = schedule.quantiles(np.arange(1, _PERIODS) / _PERIODS)
-        sums = np.sum(gather(_pair_sums, family, edges, n_labels - 1), axis=0)
+        edges = table.schedule.quantiles(np.arange(1, _PERIODS) / _PERIODS)
+        sums = np.sum(
+            table.gather(_pair_sums, family, edges, len(table.encoder.labels) - 1), axis=0
+        )
         within, near, far = map(_tetrachoric, sums)
         shows_noise = bool(sums[0, 0].sum() > sums[1, 0].sum() / 2)
         return cls(float(family.latent_scale(1.0)), max(within, near, far), far, shows_noise)

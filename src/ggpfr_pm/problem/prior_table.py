@@ -71,11 +71,9 @@ class Priors(Displayed, Mapping[str, Any]):
         return len(self._effects) + len(self._parameters)
 
     def _given(self, effect: str) -> Any:
-        """By its own name or its label's."""
-        priors = self._problem.spec.priors
-        return priors.get(
-            effect, priors.get(effect.partition("[")[0]) if ":" not in effect else None
-        )
+        """The prior that the user gave by the effect's name or its label's, if any."""
+        key = self._problem.resolved.user_priors.of_effects.get(effect)
+        return None if key is None or key in self._parameters else self._problem.spec.priors[key]
 
     def __getitem__(self, name: str) -> Any:
         import pymc as pm

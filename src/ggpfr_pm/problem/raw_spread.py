@@ -7,20 +7,16 @@ A penalty learns how smooth an effect is where the data are precise. So an effec
 all curves agree, as before a stimulus, would be taken for nil after it too, with a narrow band.
 The remedy is to leave one shape unpenalised: the regression of the curves on their value at the
 time of the widest spread. The effect at that time is then estimated from the data there.
-
-All of this is part of the file format.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ggpfr_pm.data.coded_table import CodedTable
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.support.schedule import Schedule
 from ggpfr_pm.terms.splines import Spline, spline_components
 
 # A spread is wide if its variance is so many times that of the quieter quarter of the times, and
@@ -73,16 +69,19 @@ class RawSpread:
     """The variance in each period, without the curve that is farthest out in the widest."""
 
     @classmethod
-    def measure(
-        cls, gather: Callable[..., list[Any]], family: Family, schedule: Schedule, n_curves: int
-    ) -> "RawSpread | None":
-        """None if the curves are too few, or all alike."""
-        times = schedule.times
+    def measure(cls, table: CodedTable) -> "RawSpread | None":
+        """None if the variances do not change with the time, or the curves are too few or all
+        alike. Categories say too little of their spread."""
+        spec = table.spec
+        by_time = spec.variance_by == "auto" or spec.time in spec.variance_by
+        if not (by_time and spec.family.response == "number"):
+            return None
+        schedule, times = table.schedule, table.schedule.times
         if len(times) > _MOST_PERIODS:
             count = int(np.clip(round(schedule.span / schedule.spacing) + 1, 4, _MOST_PERIODS))
             times = np.unique(schedule.quantiles((np.arange(count) + 0.5) / count))
-        edges, stride = (times[1:] + times[:-1]) / 2, -(-n_curves // _MOST_CURVES)
-        cells = np.hstack(gather(_cells, family, edges, stride))
+        edges, stride = (times[1:] + times[:-1]) / 2, -(-table.n_curves // _MOST_CURVES)
+        cells = np.hstack(table.gather(_cells, spec.family, edges, stride))
         cells = cells[:, :, is_known := np.isfinite(cells[0]).sum(axis=0) >= _FEWEST_CURVES]
         if not is_known.any():
             return None

@@ -3,23 +3,27 @@
 The log of each is linear in a few smooth shapes over the time, and in other columns. All are
 centred over the rows, so the kernel's variances and the family's parameter keep their meaning, as
 those of a typical row. The coefficients have normal priors about zero, which shrink the factors
-toward one. All of this is part of the file format.
+toward one.
 """
 
+import functools
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.interpolate import PchipInterpolator
 
-from ggpfr_pm.data.encoder import Encoder
-from ggpfr_pm.data.summary import TableSummary
-from ggpfr_pm.families.base import Family
+from ggpfr_pm.data.coded_table import CodedTable
+from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.parameters.priors import is_distribution
 from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.problem.labels import Label, estimated_labels
+from ggpfr_pm.problem.raw_spread import RawSpread
 from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.errors import DataWarning, warn
+from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.support.schedule import Schedule
 from ggpfr_pm.terms.splines import Spline
@@ -41,17 +45,21 @@ _STEP_SD, _SLOPE_SD = 0.5, 0.25
 _SHARE_OF_SD = {"number": 1.0, "ordered": 0.5, "binary": 0.25}
 # Of the labels that "auto" takes. Each dummy variable costs a fit two more parameters.
 _MOST_DUMMIES = 8
+# With fewer of both, changing variances are fitted to chance, and intervals come out too narrow.
+_FEWEST_CURVES, _FEWEST_ROWS = 10, 50
 
 
 @dataclass(frozen=True)
-class TimeShapes:
+class TimeShapes(Record):
     """Orthogonal polynomials in the rank of the time, or waves if the time is cyclic.
 
     Polynomials bend most at the ends, where a baseline often differs from the later visits. Beyond
     the fitted times they hold their end values.
     """
 
-    table: PchipInterpolator
+    times: Floats
+    values: Floats
+    """By time and shape. Monotone cubics join them."""
     period: float | None
     orders: Floats
 
@@ -71,25 +79,29 @@ class TimeShapes:
             orders = 1.0 + np.arange(count) // 2
             phases = np.outer(np.linspace(0, 2 * np.pi, _QUANTILES), orders)
             shapes = np.sqrt(2) * np.cos(phases - np.pi / 2 * (np.arange(count) % 2))
-        uncentred = cls(PchipInterpolator(times, shapes), spline.period, orders)
+        uncentred = cls(times, shapes, spline.period, orders)
         centre = uncentred(schedule.times) @ schedule.shares
-        return replace(uncentred, table=PchipInterpolator(times, shapes - centre))
+        return replace(uncentred, values=shapes - centre)
+
+    @functools.cached_property
+    def _cubics(self) -> PchipInterpolator:
+        return PchipInterpolator(self.times, self.values)
 
     def __call__(self, time: Floats) -> Floats:
-        first, last = self.table.x[[0, -1]]
+        first, last = self.times[[0, -1]]
         time = time if self.period is None else first + (time - first) % self.period
-        return self.table(np.clip(time, first, last)).T
+        return self._cubics(np.clip(time, first, last)).T
 
 
 @dataclass(frozen=True)
-class _Design:
+class _ScalingDesign(Record):
     """The design of a factor's log, transposed. `power` turns a log sd into its parameter's log."""
 
     shapes: TimeShapes | None
     columns: Sequence[tuple[str, Ints]]
     origin: Floats
     unit: Floats
-    power: float = 1.0
+    power: float
 
     def __call__(self, rows: Rows) -> Floats:
         columns = np.vstack([rows.offset[:0], *(rows.data[part][i] for part, i in self.columns)])
@@ -98,66 +110,101 @@ class _Design:
         return self.power * np.vstack([*in_time, columns])
 
 
+def _labels(table: CodedTable) -> list[Label]:
+    """The columns besides the time that the variances change with."""
+    spec = table.spec
+    if spec.variance_by == "auto":
+        # A binary response cannot tell a label's latent scale from its effect.
+        most = 0 if spec.family.response == "binary" else _MOST_DUMMIES
+        return estimated_labels(table.encoder, table.summary, most)
+    sizes = [len(table.encoder.names([column])) for column in spec.variance_columns]
+    places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    pairs, moments = zip(spec.variance_columns, places, strict=False), table.summary.moments
+    return [Label(column, "variance_by", index, moments["variance_by"]) for column, index in pairs]
+
+
+def _varied_visits(table: CodedTable, raw: RawSpread | None) -> Floats:
+    """The distinct times, less those at which a continuous response is always the same.
+
+    A density's variance would shrink to zero there, and its likelihood grow without bound.
+    """
+    spec, visits = table.spec, table.summary.times
+    if not raw or spec.family.is_discrete:
+        return visits
+    if (is_flat := raw.is_flat(visits)).any() and spec.censored is None:
+        visit = f"{spec.time} = {table.encoder.time.describe(visits[is_flat][0])}"
+        warn(
+            f"All the responses at {visit} are the same, as in a change from baseline. The "
+            "model cannot have so little variance, so they distort it at the other times, "
+            "which only robust intervals allow for. Leave those rows out.",
+            DataWarning,
+        )
+    return visits[~is_flat]
+
+
+def _factor(
+    table: CodedTable, shapes: TimeShapes | None, labels: list[Label], name: str, power: float
+) -> RowFactor:
+    names, prior_sd, origin, unit = [], [], [], []
+    if shapes:
+        names += [f"{table.spec.time}, shape {k + 1}" for k in range(len(shapes.orders))]
+        prior_sd += list(_SHAPE_SD / shapes.orders)
+    for label in labels:
+        moments = label.moments
+        names += table.encoder.names([label.column])
+        is_step, steps = moments.is_indicator, moments.high - moments.low
+        prior_sd += list(np.where(is_step, _STEP_SD, _SLOPE_SD)[label.places])
+        origin += list(moments.mean[label.places])
+        unit += list(np.where(is_step, steps, moments.sd)[label.places])
+    parts, dims = [(label.part, label.places) for label in labels], {"scaling_term": names}
+    spread = _SHARE_OF_SD[table.spec.family.response] * np.array(prior_sd)
+    return RowFactor(
+        Parameter(name, 0.0, spread, -np.inf, dims=dims, role="scaling"),
+        _ScalingDesign(shapes, parts, np.array(origin), np.array(unit), power),
+    )
+
+
 @dataclass(frozen=True)
 class Scalings:
-    """What the variances change with, from which the two factors are made."""
+    """The columns that the variances change with, the reason for those, and the two factors."""
 
-    columns: list[Hashable]
-    _design: _Design
-    _names: list[str]
-    _prior_sd: Floats
+    reason: str
+    columns: list[Hashable] = field(default_factory=list)
+    of_gp: RowFactor | None = None
+    of_noise: dict[str, RowFactor] = field(default_factory=dict)
+    """By the name of the family's parameter for its noise."""
 
-    @classmethod
-    def learn(
-        cls,
-        encoder: Encoder,
-        summary: TableSummary,
-        schedule: Schedule,
-        spline: Spline,
-        visits: Floats,
-    ) -> "Scalings":
-        """`visits` are the distinct times at which the variances may take their own size."""
-        spec, shapes = encoder.spec, None
-        if spec.variance_by == "auto":
-            # A binary response cannot tell a label's latent scale from its effect.
-            most = 0 if spec.family.response == "binary" else _MOST_DUMMIES
-            labels = estimated_labels(encoder, summary, most)
-        else:
-            sizes = [len(encoder.names([column])) for column in spec.variance_columns]
-            places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-            pairs = zip(spec.variance_columns, places, strict=False)
-            moments = summary.moments["variance_by"]
-            labels = [Label(column, "variance_by", index, moments) for column, index in pairs]
-        columns, names, prior_sd, origin, unit = [], [], [], [], []
-        if len(visits) > 1 and (spec.variance_by == "auto" or spec.time in spec.variance_by):
-            shapes = TimeShapes.learn(visits, schedule, spline)
-            columns.append(spec.time)
-            names += [f"{spec.time}, shape {k + 1}" for k in range(len(shapes.orders))]
-            prior_sd += list(_SHAPE_SD / shapes.orders)
-        for label in labels:
-            moments = label.moments
-            columns.append(label.column)
-            names += encoder.names([label.column])
-            is_step, steps = moments.is_indicator, moments.high - moments.low
-            prior_sd += list(np.where(is_step, _STEP_SD, _SLOPE_SD)[label.places])
-            origin += list(moments.mean[label.places])
-            unit += list(np.where(is_step, steps, moments.sd)[label.places])
-        parts = [(label.part, label.places) for label in labels]
-        design = _Design(shapes, parts, np.array(origin), np.array(unit))
-        share = _SHARE_OF_SD[spec.family.response]
-        return cls(columns, design, names, share * np.array(prior_sd))
 
-    def _factor(self, name: str, power: float) -> RowFactor:
-        dims = {"scaling_term": self._names}
-        coefficients = Parameter(name, 0.0, self._prior_sd, -np.inf, dims=dims, role="scaling")
-        return RowFactor(coefficients, replace(self._design, power=power))
-
-    def of_gp(self) -> RowFactor | None:
-        return self._factor(GP_SCALING, 1.0) if self.columns else None
-
-    def of_noise(self, family: Family) -> dict[str, RowFactor]:
-        """By the name of the family's parameter, if it has one for its noise."""
-        if not (self.columns and family._noise):
-            return {}
-        name, power = family._noise
-        return {name: self._factor(NOISE_SCALING, power)}
+def choose_scalings(
+    table: CodedTable, kernel: BoundKernel, spline: Spline, raw: RawSpread | None, is_steady: bool
+) -> Scalings:
+    """`is_steady` leaves the time out. A variance that the user fixed is the same in every row."""
+    spec, is_automatic = table.spec, table.spec.variance_by == "auto"
+    if not spec.variance_by:
+        return Scalings("not asked for")
+    n_rows = table.summary.moments["y"].count
+    if is_automatic and table.n_curves < _FEWEST_CURVES and n_rows < _FEWEST_ROWS:
+        return Scalings(f"{n_rows} rows are too few to show a change of variance")
+    visits, labels, shapes = _varied_visits(table, raw), _labels(table), None
+    if len(visits) > 1 and not is_steady and (is_automatic or spec.time in spec.variance_by):
+        shapes = TimeShapes.learn(visits, table.schedule, spline)
+    columns = [spec.time] * bool(shapes) + [label.column for label in labels]
+    held = {name for name, x in spec.priors.items() if not is_distribution(x) and np.any(x)}
+    is_gp_held = any(leaf.variance in held for leaf in kernel.leaves)
+    of_gp, of_noise, noise = None, {}, spec.family._noise
+    if columns and kernel.leaves and (GP_SCALING in spec.priors or not is_gp_held):
+        of_gp = _factor(table, shapes, labels, GP_SCALING, 1.0)
+    if columns and noise and (NOISE_SCALING in spec.priors or noise[0] not in held):
+        of_noise = {noise[0]: _factor(table, shapes, labels, NOISE_SCALING, noise[1])}
+    reason = "the time, and the labels whose effect and spread the data can tell apart"
+    if is_steady:
+        reason = "not the time, as the curves differ widely only through an event in one of them"
+    if of_gp or of_noise:
+        return Scalings(reason if is_automatic else "given", columns, of_gp, of_noise)
+    if not is_automatic:
+        warn(
+            "variance_by has no effect here: the model has no GP and no noise whose size is "
+            "free to change with those columns. Leave it out, or give the model a kernel.",
+            DataWarning,
+        )
+    return Scalings(reason if is_steady else "no variance is free to change with any column")

@@ -1,5 +1,6 @@
 """Priors that are given by a term's name, such as ``priors={"age": pm.Normal.dist(0, 0.1)}``."""
 
+import contextlib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from ggpfr_pm.parameters.densities import joined, normal_arguments
 from ggpfr_pm.parameters.priors import is_distribution
-from ggpfr_pm.support.errors import DataWarning, listing, warn
+from ggpfr_pm.problem.resolved import Resolved, UserPriors
+from ggpfr_pm.support.errors import DataWarning, check_choice, listing, warn
 from ggpfr_pm.support.schedule import Schedule
 from ggpfr_pm.terms.base import Term
 from ggpfr_pm.terms.varying import VaryingTerm
@@ -40,63 +42,69 @@ def _check(key: str, prior: Any, term: Term, given: Collection[str]) -> None:
         )
 
 
-def _keep_penalty(curves: VaryingTerm, prior: Any, schedule: Schedule) -> bool:
-    """A normal prior that is the same for all of a curve's coefficients goes to its level."""
-    if (arguments := normal_arguments(prior)) is None:
-        return False
-    try:
-        means, sds = (np.broadcast_to(x, curves.coefficients.shape) for x in arguments)
-    except ValueError:
-        return False
-    if np.ptp(means, axis=1).any() or np.ptp(sds, axis=1).any():
-        return False
-    curves.limit_changes(sds[:, 0])
-    levels = dict(zip(curves.names, zip(means[:, 0], sds[:, 0], strict=True), strict=True))
-    curves.set_effect_priors(levels, schedule.times, schedule.shares)
-    return True
+def with_prior_on_levels(curves: VaryingTerm, prior: Any, times: Schedule) -> VaryingTerm | None:
+    """A normal prior that is the same for all of a curve's coefficients goes to its level.
+
+    Any other prior has to replace the penalty. That gives a warning, and None.
+    """
+    if (arguments := normal_arguments(prior)) is not None:
+        with contextlib.suppress(ValueError):
+            means, sds = (np.broadcast_to(x, curves.coefficients.shape) for x in arguments)
+            if not (np.ptp(means, axis=1).any() or np.ptp(sds, axis=1).any()):
+                pairs = zip(means[:, 0], sds[:, 0], strict=True)
+                levels = dict(zip(curves.names, pairs, strict=True))
+                calmer = curves.with_smaller_changes(sds[:, 0])
+                return calmer.with_effect_priors(levels, times.times, times.shares)
+    warn(
+        f"This prior of {curves.coefficients.name!r} replaces the penalty that keeps the curves "
+        "smooth, so between visits their bands may be vast. To keep the penalty, give a "
+        f"pm.Normal.dist() by the name of a curve: {listing(curves.names)}.",
+        DataWarning,
+    )
+    return None
 
 
-def apply_term_priors(
+def with_term_priors(
     priors: Mapping[str, Any],
     terms: Sequence[Term],
     parameter_names: Collection[str],
-    schedule: Callable[[], Schedule],
-    keeps_penalty: bool,
-) -> dict[str, Any]:
-    """Give the terms their priors, and return those that are left for whole parameters.
-
-    Without `keeps_penalty`, any prior of the curves' coefficients replaces their penalty, as it
-    does in files of formats 1 and 2.
-    """
-    left = dict(priors)
-    for term in terms if priors else ():
-        names = list(term.effects(schedule().times, schedule().shares))
-        given: dict[str, Any] = {}
-        # A dummy variable's own name comes after its label's, and so wins.
-        for key in sorted(
-            (key for key in left if key not in parameter_names), key=lambda k: len(str(k))
-        ):
+    times: Schedule,
+    on_levels: Callable[[VaryingTerm, Any, Schedule], VaryingTerm | None],
+) -> tuple[tuple[Term, ...], UserPriors]:
+    """The terms with the user's normal priors in place, and where each of `priors` applies."""
+    left, of_effects, found = dict(priors), dict[str, str](), []
+    for term in terms:
+        names, whole = list(term.effects(times.times, times.shares)), term.coefficients.name
+        given = dict.fromkeys(names, whole) if whole in priors else {}
+        # A dummy variable's name is longer than its label's, so it comes later and wins.
+        keys = [key for key in left if key not in parameter_names]
+        for key in sorted(keys, key=lambda key: len(str(key))):
             if matched := _named(key, names):
-                _check(key, left[key], term, priors)
-                given |= dict.fromkeys(matched, left.pop(key))
-        arguments = {name: normal_arguments(prior) for name, prior in given.items()}
-        normal = {name: (float(x[0]), float(x[1])) for name, x in arguments.items() if x}
-        if normal:
-            term.set_effect_priors(normal, schedule().times, schedule().shares)
-        if len(normal) < len(given):
-            parts = [given.get(name, pair) for name, pair in term.effect_priors().items()]
-            left[term.coefficients.name] = joined(parts)
-    curves = terms[0]
-    assert isinstance(curves, VaryingTerm)
-    name = curves.coefficients.name
-    if keeps_penalty and curves.penalty and is_distribution(left.get(name)):
-        if _keep_penalty(curves, left[name], schedule()):
-            del left[name]
-        else:
-            warn(
-                f"This prior of {name!r} replaces the penalty that keeps the curves smooth, so "
-                "between visits their bands may be vast. To keep the penalty, give a "
-                f"pm.Normal.dist() by the name of a curve: {listing(curves.names)}.",
-                DataWarning,
-            )
-    return left
+                _check(key, left.pop(key), term, priors)
+                given |= dict.fromkeys(matched, key)
+        of_effects |= given
+        arguments = {name: normal_arguments(priors[k]) for name, k in given.items() if k != whole}
+        if normal := {name: (float(x[0]), float(x[1])) for name, x in arguments.items() if x}:
+            term = term.with_effect_priors(normal, times.times, times.shares)
+        if isinstance(term, VaryingTerm) and term.penalty and is_distribution(left.get(whole)):
+            penalised = on_levels(term, left[whole], times)
+            if penalised is not None:
+                term = penalised
+                del left[whole]
+        found.append(term)
+    known = [*parameter_names, *(name for term in found for name in term.effect_priors())]
+    for name in left:
+        check_choice("parameter or term", name, known)
+    return tuple(found), UserPriors(of_effects, tuple(left))
+
+
+def parameter_priors(priors: Mapping[str, Any], resolved: Resolved) -> dict[str, Any]:
+    """The user's priors by parameter. If a term's are not all normal, they are joined into one."""
+    keys = resolved.user_priors.of_effects
+    found = {name: priors[name] for name in resolved.user_priors.of_parameters}
+    for term in resolved.response.terms:
+        whole, normal = term.coefficients.name, term.effect_priors()
+        given = {name: priors[keys[name]] for name in normal if keys.get(name, whole) != whole}
+        if not all(map(normal_arguments, given.values())):
+            found[whole] = joined([given.get(name, pair) for name, pair in normal.items()])
+    return found

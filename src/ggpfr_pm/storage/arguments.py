@@ -31,8 +31,8 @@ def _write_kernel(kernel: Kernel | str | None) -> Json:
     if isinstance(kernel, Combination):
         return {"operator": kernel.operator, "parts": [*map(_write_kernel, kernel.parts)]}
     if not is_own_kernel(kernel):
-        speed = {"pace": kernel._speed} if kernel._speed else {}
-        return {"class": type(kernel).__name__, "settings": kernel._settings(), **speed}
+        pace = {"pace": kernel._pace} if kernel._pace else {}
+        return {"class": type(kernel).__name__, "settings": kernel._settings(), **pace}
     return {"custom": repr(kernel) if type(kernel) is kernels.FromPyMC else type(kernel).__name__}
 
 
@@ -50,7 +50,7 @@ def _read_kernel(saved: Json) -> Any:
     if "operator" in saved:
         return Combination(saved["operator"], *map(_read_kernel, saved["parts"]))
     kernel = _KERNELS[saved["class"]](**saved["settings"])
-    kernel._speed = saved.get("pace")
+    kernel._pace = saved.get("pace")
     return kernel
 
 
@@ -81,23 +81,16 @@ def _read_basis(saved: Json) -> BSpline | PSpline:
 
 
 def write_arguments(problem: Problem) -> Json:
-    spec, formula = problem.spec, problem.spec.formula
-    text = (
-        {"formula": {"text": formula.text, "has_trend": formula.has_trend}} if formula.text else {}
-    )
-    return (
-        spec.keywords()
-        | text
-        | {
-            "family": _write_family(spec.family),
-            "link": spec.family.link,
-            "kernel": _write_kernel(spec.kernel),
-            "cluster_kernel": _write_kernel(spec.cluster_kernel),
-            "basis": _write_basis(problem.basis),
-            "priors": {name: write_prior(prior) for name, prior in spec.priors.items()},
-            "standardize": bool(spec.standardize),
-        }
-    )
+    spec = problem.spec
+    return {key: value for key, value in spec.keywords().items() if key != "formula"} | {
+        "family": _write_family(spec.family),
+        "link": spec.family.link,
+        "kernel": _write_kernel(spec.kernel),
+        "cluster_kernel": _write_kernel(spec.cluster_kernel),
+        "basis": _write_basis(problem.basis),
+        "priors": {name: write_prior(prior) for name, prior in spec.priors.items()},
+        "standardize": bool(spec.standardize),
+    }
 
 
 def own_code(saved: Json) -> dict[str, list[str]]:
@@ -149,17 +142,12 @@ def read_arguments(
     _check_given(
         "priors", own.get("priors", []), priors, _same_priors(saved["priors"], priors or {})
     )
-    # The first two formats had the same defaults, and did not record them.
-    return (
-        {"defaults": 2}
-        | saved
-        | {
-            "family": family if "family" in own else saved["family"],
-            **{name: given or _read_kernel(saved.get(name)) for name, given in kernels.items()},
-            "basis": _read_basis(saved["basis"]),
-            "priors": {
-                name: (priors or {})[name] if prior is None else read_prior(prior)
-                for name, prior in saved["priors"].items()
-            },
-        }
-    )
+    return saved | {
+        "family": family if "family" in own else saved["family"],
+        **{name: given or _read_kernel(saved.get(name)) for name, given in kernels.items()},
+        "basis": _read_basis(saved["basis"]),
+        "priors": {
+            name: (priors or {})[name] if prior is None else read_prior(prior)
+            for name, prior in saved["priors"].items()
+        },
+    }

@@ -20,10 +20,11 @@ from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.storage.arguments import own_code, write_arguments
 from ggpfr_pm.storage.fingerprint import Groups, fingerprint, saved_values
 from ggpfr_pm.storage.labels import Json
+from ggpfr_pm.storage.resolved import write_resolved
 from ggpfr_pm.storage.table import write_table
 from ggpfr_pm.support.errors import FileFormatError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _CHECKSUM_TAG = b"ggpfr_pm sha256:"
 _TRAILER_SIZE = len(_CHECKSUM_TAG) + 32
@@ -67,6 +68,7 @@ def write(path: str | os.PathLike[str], problem: Problem, result: Json, groups: 
         raise FileNotFoundError(f"The folder of {path} does not exist. Create it first.")
     columns, table = write_table(problem.source.frame)
     facts: Json = {"model": write_arguments(problem), "table": columns, "result": result}
+    facts["resolved"], numbers = write_resolved(problem)
     facts["parameters"] = {p.name: p.shape for p in problem.parameters}
     if own := own_code(facts["model"]):
         facts["fingerprint"] = fingerprint(problem, saved_values(problem, groups), own)
@@ -77,7 +79,7 @@ def write(path: str | os.PathLike[str], problem: Problem, result: Json, groups: 
     try:
         # Python names a folder that cannot be written to more clearly than HDF5 does.
         partial.touch()
-        tree = xr.DataTree.from_dict({"/": root, **groups, "table": table})
+        tree = xr.DataTree.from_dict({"/": root, **groups, "table": table, "resolved": numbers})
         tree.to_netcdf(partial, engine="h5netcdf")
         seal(partial)
         if target.exists():

@@ -63,7 +63,7 @@ def _family(problem: Problem, values: Values, _: list[str]) -> Iterator[Floats]:
     rows = problem.rows.take(_some_rows(np.argsort(problem.rows.y, kind="stable")))
     scores = {"scores": problem.encoder.scores} if isinstance(family, Ordinal) else {}
     likelihood = Likelihood.at(structure, rows, values, **scores)
-    eta = problem.summary.moments["eta"].mean + structure.scale * np.linspace(1, -1, len(rows))
+    eta = problem.resolved.response.rough_mean + structure.scale * np.linspace(1, -1, len(rows))
     yield likelihood.log_density(eta) + likelihood.constant()
     yield from (likelihood.mean(eta), likelihood.variance(eta))
     yield from _default_priors(p for p in problem.parameters if p.name in likelihood.sizes)

@@ -73,7 +73,9 @@ def _differing(problem: Problem, saved: Json, groups: Groups) -> list[str]:
 
 
 def verify(problem: Problem, saved: Json, groups: Groups) -> None:
-    found = {p.name: list(p.shape) for p in problem.parameters}
+    kernels = problem.structure.kernel, problem.structure.cluster_kernel
+    declared = [p for kernel in kernels for p in kernel.parameters(1.0, ())]
+    found = {p.name: list(p.shape) for p in [*problem.parameters, *declared]}
     if found != saved["parameters"]:
         raise ValueError(
             f"The file holds the parameters {saved['parameters']}, but the kernel and family "

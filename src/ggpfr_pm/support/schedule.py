@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Rows
 
 BINS = 1000
@@ -30,7 +31,7 @@ def count_phases(rows: Rows, low: float, high: float) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True)
-class Schedule:
+class Schedule(Record):
     times: Floats
     shares: Floats
     """The share of the rows at each of `times`, which are rounded to a thousandth of the range."""

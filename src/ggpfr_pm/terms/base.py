@@ -1,7 +1,7 @@
 """What a term of the mean provides. The mean is the offset plus X b of each term.
 
-A new term is a subclass of `Term`, listed in `registry.py`. The formula, the coding of its columns,
-the tables and plots, the PyMC model and the saved file all follow from that class.
+A new term is a frozen dataclass that extends `Term`, listed in `registry.py`. The formula, the
+coding of its columns, the tables and plots, the PyMC model and the saved file all follow from it.
 """
 
 from abc import ABC, abstractmethod
@@ -17,6 +17,7 @@ from ggpfr_pm.support.arrays import Flags, Floats, Values
 from ggpfr_pm.support.errors import check_columns
 from ggpfr_pm.support.moments import Moments
 from ggpfr_pm.support.names import quoted
+from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Coding, Rows
 from ggpfr_pm.terms.input_curves import Sampling, Window
 from ggpfr_pm.terms.splines import Spline
@@ -30,7 +31,7 @@ class TableFacts:
     spline: Spline
     """The basis over time."""
     is_penalised: bool
-    """Whether that basis is a `PSpline`, which brings the recommended priors with it."""
+    """Whether the curves over time are penalised, and the effects have the recommended priors."""
     free_shapes: Floats
     """Beside a level and a slope, the shapes over time that its penalty should leave alone."""
     scale: float
@@ -130,7 +131,8 @@ class DenseColumns:
         return self.transposed
 
 
-class Term(ABC):
+@dataclass(frozen=True, eq=False)
+class Term(Record, ABC):
     """One kind of term. An instance holds all the model's *entries* of that kind, such as the
     ``age`` and ``dose`` of ``s(age) + s(dose)``."""
 
@@ -149,7 +151,7 @@ class Term(ABC):
 
     coefficients: Parameter
     """b, with its name, its labels and its default prior."""
-    penalty: Penalty | None = None
+    penalty: Penalty | None
     """A prior of b with unknown variances, which then replaces its default prior."""
 
     @classmethod
@@ -217,10 +219,10 @@ class Term(ABC):
         """The mean and sd of the normal prior of each effect that may be given one by its name."""
         return {}
 
-    def set_effect_priors(
+    def with_effect_priors(
         self, priors: Mapping[str, tuple[float, float]], times: Floats, shares: Floats
-    ) -> None:
-        """Replace some of those. `times` and `shares` are as for `effects`."""
+    ) -> Self:
+        """The term with some of those priors replaced. `times` and `shares` are as in `effects`."""
         raise NotImplementedError
 
     def curves(self) -> list[EffectCurve]:

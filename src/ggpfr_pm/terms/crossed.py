@@ -58,24 +58,12 @@ class LevelColumns:
         return self.indicators.toarray()
 
 
+@dataclass(frozen=True, eq=False)
 class CrossedTerm(Term):
-    """From the labels of each crossed column's levels."""
-
     argument, coding, example = "crossed", "groups", "y ~ (1 | observer)"
-    penalty: Penalty
 
-    def __init__(self, levels: Mapping[str, Sequence[str]], scale: float) -> None:
-        self._names, self._sizes = list(levels), np.array([*map(len, levels.values())])
-        labels = [f"{name} {label}" for name in levels for label in levels[name]]
-        spread, dims = COEFFICIENT_SPREAD * scale, {"crossed_level": labels}
-        self.coefficients = Parameter(
-            "crossed_effect", 0.0, spread, -np.inf, dims=dims, role="coefficient"
-        )
-        dims = {"crossed_term": self._names}
-        variance = Parameter("crossed_variance", scale**2 / 4, 2.0, dims=dims, role="smoothing")
-        group = np.repeat(np.arange(len(levels)), self._sizes)
-        penalty = Penalty.of_independent("crossed_effect", variance, group, np.zeros(len(group)))
-        self.penalty = replace(penalty, is_random=True)
+    penalty: Penalty
+    n_levels: Mapping[str, int]
 
     @classmethod
     def conflict(
@@ -87,17 +75,25 @@ class CrossedTerm(Term):
 
     @classmethod
     def learn(cls, entries: Sequence[Hashable], table: TableFacts) -> Self:
-        return cls({str(column): table.levels[column] for column in entries}, table.scale)
+        levels = {str(column): table.levels[column] for column in entries}
+        sizes = {name: len(labels) for name, labels in levels.items()}
+        dims = {"crossed_level": [f"{name} {label}" for name in levels for label in levels[name]]}
+        spread = COEFFICIENT_SPREAD * table.scale
+        effects = Parameter("crossed_effect", 0.0, spread, -np.inf, dims=dims, role="coefficient")
+        dims = {"crossed_term": list(levels)}
+        variance = Parameter(
+            "crossed_variance", table.scale**2 / 4, 2.0, dims=dims, role="smoothing"
+        )
+        group = np.repeat(np.arange(len(levels)), list(sizes.values()))
+        penalty = Penalty.of_independent("crossed_effect", variance, group, np.zeros(len(group)))
+        return cls(effects, replace(penalty, is_random=True), sizes)
 
     def columns(self, rows: Rows) -> LevelColumns:
-        return LevelColumns(rows.data[self.argument], self._sizes, self.penalty.variance.name)
-
-    @property
-    def n_levels(self) -> dict[str, int]:
-        return dict(zip(self._names, self._sizes.tolist(), strict=True))
+        sizes = np.array(list(self.n_levels.values()))
+        return LevelColumns(rows.data[self.argument], sizes, self.penalty.variance.name)
 
     def printed(self) -> list[str]:
-        return [f"(1 | {name})" for name in self._names]
+        return [f"(1 | {name})" for name in self.n_levels]
 
     def population_variance(self, values: Values) -> float:
         return float(np.sum(values[self.penalty.variance.name]))

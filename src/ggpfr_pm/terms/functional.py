@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.support.schedule import Schedule, count_times
 from ggpfr_pm.terms.base import Axis, Effect, EffectSurface, TableFacts
@@ -28,7 +29,7 @@ _BRIDGED_SHARE, _LEAST_REACH, _MOST_REACH = 0.25, 0.1, 0.4
 
 
 @dataclass(frozen=True)
-class _WholeCurve:
+class _WholeCurve(Record):
     window: Window
     rows: slice
     """In `Rows.data`."""
@@ -73,7 +74,7 @@ class FunctionalTerm(PiecewiseTerm):
     function, changes_with_time = "ff", True
     # Input curves are smooth, so the integral cancels most of a bend in β: only a large one counts.
     bend_sd = EFFECT_SD
-    _pieces: Sequence[_WholeCurve]
+    pieces: Sequence[_WholeCurve]
 
     @classmethod
     def conflict(
@@ -115,11 +116,11 @@ class FunctionalTerm(PiecewiseTerm):
             products = Products.of(Margin.of(window.spline), over_time, lambda *_: True)
             unit = table.scale / window.sampling.sd
             pieces.append(_WholeCurve(window, rows, means[rows], unit, products, schedule))
-        return cls(pieces)
+        return cls.of(pieces)
 
     def surfaces(self) -> list[EffectSurface]:
         shown = []
-        for place, own in enumerate(self._pieces):
+        for place, own in enumerate(self.pieces):
             over_input, over_time = (margin.spline for margin in own.products.margins)
             axes = Axis(None, over_input, f"of {own.window.column}"), Axis(None, over_time)
             weights = self._function_on_all(place, own.weights)

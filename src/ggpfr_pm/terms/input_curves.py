@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 
 from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.records import Record
 from ggpfr_pm.terms.splines import Spline
 
 # Of the usual step. Times are regular if their steps differ by less, as calendar months do.
@@ -93,7 +94,7 @@ def _first_of_ties(curve: Ints, time: Floats) -> Ints:
 
 
 @dataclass(frozen=True)
-class Sampling:
+class Sampling(Record):
     """When an input curve was measured, and how much it varies."""
 
     first: float
@@ -136,7 +137,7 @@ class Sampling:
 
 
 @dataclass(frozen=True)
-class Window:
+class Window(Record):
     """The part of an input curve that a row sees, as a weighted sum of it for each spline."""
 
     name: str

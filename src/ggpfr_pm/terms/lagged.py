@@ -13,6 +13,7 @@ import numpy as np
 
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataError
+from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.base import Effect, EffectCurve, TableFacts
 from ggpfr_pm.terms.input_curves import MOST_NODES, ROUNDING, Sampling, Window, trapezoid_shares
@@ -27,7 +28,7 @@ _BRIDGED_SHARE = 0.25
 
 
 @dataclass(frozen=True)
-class _Lag:
+class _Lag(Record):
     window: Window
     rows: slice
     """In `Rows.data`."""
@@ -55,7 +56,7 @@ class _Lag:
 
     @functools.cached_property
     def effect(self) -> Effect:
-        whole = np.eye(_SIZE)
+        whole = np.eye(self.window.spline.size)
         return Effect(self.window.shares @ self.margin(self.window.nodes), whole, whole[1:])
 
 
@@ -64,7 +65,7 @@ class LaggedTerm(PiecewiseTerm):
     function, n_arguments = "lagged", 2
     # An effect is seldom spread evenly over the window, so its bend is about as large as itself.
     bend_sd = 0.5
-    _pieces: Sequence[_Lag]
+    pieces: Sequence[_Lag]
 
     @classmethod
     def entry_of_call(cls, arguments: Sequence[str | float]) -> Hashable:
@@ -121,7 +122,7 @@ class LaggedTerm(PiecewiseTerm):
     @classmethod
     def learn(cls, entries: Sequence[Any], table: TableFacts) -> Self:
         means = table.moments[cls.argument].mean
-        return cls(
+        return cls.of(
             [
                 _Lag(window, rows, means[rows], table.scale / window.sampling.sd)
                 for window, rows in table.windows_of(cls.argument)
@@ -137,5 +138,5 @@ class LaggedTerm(PiecewiseTerm):
                 self._function_on_all(place, lag.weights),
                 lags=lag.window.nodes,
             )
-            for place, lag in enumerate(self._pieces)
+            for place, lag in enumerate(self.pieces)
         ]

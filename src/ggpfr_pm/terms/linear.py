@@ -14,17 +14,16 @@ from ggpfr_pm.terms.priors import effect_sd
 
 
 class LinearTerm(Term):
-    """`spread` is the prior sd of each coefficient."""
-
     argument, coding, example = "linear", "effects", "y ~ age"
-
-    def __init__(self, names: list[str], spread: Floats) -> None:
-        self.names, dims = names, {"linear_term": names}
-        self.coefficients = Parameter("coef", 0.0, spread, -np.inf, dims=dims, role="coefficient")
 
     @classmethod
     def learn(cls, entries: Sequence[Hashable], table: TableFacts) -> Self:
-        return cls(table.names[cls.argument], effect_sd(table, cls.argument))
+        spread, dims = effect_sd(table, cls.argument), {"linear_term": table.names[cls.argument]}
+        return cls(Parameter("coef", 0.0, spread, -np.inf, dims=dims, role="coefficient"), None)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.coefficients.dims["linear_term"])
 
     def columns(self, rows: Rows) -> Columns:
         return DenseColumns(rows.data[self.argument])
@@ -40,8 +39,8 @@ class LinearTerm(Term):
         pairs = zip(typical_value(self.coefficients), self.coefficients.spread, strict=True)
         return dict(zip(self.names, pairs, strict=True))
 
-    def set_effect_priors(
+    def with_effect_priors(
         self, priors: Mapping[str, tuple[float, float]], times: Floats, shares: Floats
-    ) -> None:
+    ) -> Self:
         mean, sd = np.transpose(list((self.effect_priors() | dict(priors)).values()))
-        self.coefficients = replace(self.coefficients, typical=mean, spread=sd)
+        return replace(self, coefficients=replace(self.coefficients, typical=mean, spread=sd))

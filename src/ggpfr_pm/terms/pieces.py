@@ -8,7 +8,7 @@ and bends, with a variance for each kind of product (Wood, Scheipl and Faraway, 
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.parameters.space import COEFFICIENT_SPREAD
 from ggpfr_pm.support.arrays import Floats, Ints
+from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.base import Columns, DenseColumns, Effect, Term
 from ggpfr_pm.terms.priors import BEND_SD, EFFECT_SD, SMOOTHING_SPREAD
@@ -23,7 +24,7 @@ from ggpfr_pm.terms.splines import Spline, spline_components
 
 
 @dataclass(frozen=True)
-class Margin:
+class Margin(Record):
     """A spline's level, slope and bends, as functions of one variable."""
 
     spline: Spline
@@ -51,7 +52,7 @@ class Margin:
 
 
 @dataclass(frozen=True)
-class Products:
+class Products(Record):
     """Of the functions of two margins: those whose pair of kinds is kept."""
 
     margins: tuple[Margin, Margin]
@@ -95,13 +96,17 @@ class Piece(Protocol):
     def effect(self) -> Effect: ...
 
 
+@dataclass(frozen=True, eq=False)
 class PiecewiseTerm(Term):
     """Its parameters are ``<argument>_coef`` and ``<argument>_variance``."""
 
     bend_sd = BEND_SD
 
-    def __init__(self, pieces: Sequence[Piece]) -> None:
-        self._pieces, name = pieces, self.argument
+    pieces: Sequence[Piece]
+
+    @classmethod
+    def of(cls, pieces: Sequence[Piece]) -> Self:
+        name = cls.argument
         owners = [(piece, group) for piece in pieces for group in piece.groups]
         labels = [f"{piece.name} {i}" for piece in pieces for i in range(len(piece.groups))]
         units = np.array([piece.unit for piece, _ in owners])
@@ -109,29 +114,30 @@ class PiecewiseTerm(Term):
         places = np.array([[*groups].index(f"{p.name} {g}") if g else -1 for p, g in owners])
         variance = Parameter(
             f"{name}_variance",
-            (self.bend_sd * np.array([*groups.values()])) ** 2,
+            (cls.bend_sd * np.array([*groups.values()])) ** 2,
             SMOOTHING_SPREAD,
             dims={f"{name}_part": [*groups]},
             role="smoothing",
         )
         # The spread caps a coefficient's sd, so it must be well above what the penalty allows.
-        spread = COEFFICIENT_SPREAD * units * self.bend_sd / BEND_SD
+        spread = COEFFICIENT_SPREAD * units * cls.bend_sd / BEND_SD
         dims = {f"{name}_basis": labels}
-        self.coefficients = Parameter(
+        coefficients = Parameter(
             f"{name}_coef", 0.0, spread, -np.inf, dims=dims, role="coefficient"
         )
         fixed = (places < 0) * (EFFECT_SD * units) ** 2
-        self.penalty = Penalty.of_independent(self.coefficients.name, variance, places, fixed)
+        penalty = Penalty.of_independent(coefficients.name, variance, places, fixed)
+        return cls(coefficients, penalty, pieces)
 
     def columns(self, rows: Rows) -> Columns:
-        return DenseColumns(np.vstack([piece.design(rows).T for piece in self._pieces]))
+        return DenseColumns(np.vstack([piece.design(rows).T for piece in self.pieces]))
 
     def printed(self) -> list[str]:
-        return [piece.name for piece in self._pieces]
+        return [piece.name for piece in self.pieces]
 
     def _on_all(self, place: int, weights: Floats) -> Floats:
         """Weights on one piece's coefficients, with zeros for those of the others."""
-        sizes = [len(piece.groups) for piece in self._pieces]
+        sizes = [len(piece.groups) for piece in self.pieces]
         widths = [(0, 0)] * (weights.ndim - 1) + [(sum(sizes[:place]), sum(sizes[place + 1 :]))]
         return np.pad(weights, widths)
 
@@ -140,7 +146,7 @@ class PiecewiseTerm(Term):
 
     def effects(self, times: Floats, shares: Floats) -> dict[str, Effect]:
         effects = {}
-        for place, piece in enumerate(self._pieces):
+        for place, piece in enumerate(self.pieces):
             parts = piece.effect.average, piece.effect.whole, piece.effect.change
             effects[piece.name] = Effect(*map(functools.partial(self._on_all, place), parts))
         return effects

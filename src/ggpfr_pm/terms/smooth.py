@@ -1,6 +1,7 @@
 """Penalised smooth effects f(x) of covariates: a slope and a bend, each centred over the rows."""
 
-from collections.abc import Hashable, Iterator, Sequence
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,6 +12,7 @@ from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.parameters.space import COEFFICIENT_SPREAD
 from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.errors import DataError
+from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.support.schedule import Schedule, count_times
 from ggpfr_pm.terms.base import Columns, DenseColumns, Effect, EffectCurve, TableFacts, Term
@@ -34,7 +36,7 @@ def _gram(rows: Rows, place: int, spline: Spline) -> Floats:
 
 
 @dataclass(frozen=True)
-class _CentredBasis:
+class _CentredBasis(Record):
     """Its first function is x less its mean. Over the rows, the others have no mean or slope."""
 
     spline: Spline
@@ -63,27 +65,12 @@ class _CentredBasis:
         return self.spline(x) @ self.weights
 
 
+@dataclass(frozen=True, eq=False)
 class SmoothTerm(Term):
     argument, coding, example = "smooth", "numbers", "y ~ s(age)"
     function, holds_slope = "s", True
 
-    def __init__(self, bases: dict[Hashable, _CentredBasis], scale: float, sd: Floats) -> None:
-        """`sd` is that of each column."""
-        self._bases, self.names = bases, [f"s({column})" for column in bases]
-        dims = {"smooth_term": [str(column) for column in bases]}
-        typical = (BEND_SD * scale) ** 2
-        variance = Parameter(
-            "smooth_variance", typical, SMOOTHING_SPREAD, dims=dims, role="smoothing"
-        )
-        dims = dims | {"smooth_basis": ["slope", *map(str, range(1, BASIS_SIZE - 1))]}
-        is_slope, slope_sd = np.arange(BASIS_SIZE - 1) == 0, (EFFECT_SD * scale / sd)[:, None]
-        spread = np.where(is_slope, 2 * slope_sd, COEFFICIENT_SPREAD * scale)
-        self.coefficients = Parameter(
-            "smooth_coef", 0.0, spread, -np.inf, dims=dims, role="coefficient"
-        )
-        group = np.where(is_slope, -1, np.arange(len(bases))[:, None]).ravel()
-        fixed = (is_slope * slope_sd**2).ravel()
-        self.penalty = Penalty.of_independent("smooth_coef", variance, group, fixed)
+    bases: Mapping[Hashable, _CentredBasis]
 
     @classmethod
     def conflict(
@@ -99,10 +86,27 @@ class SmoothTerm(Term):
     @classmethod
     def learn(cls, entries: Sequence[Hashable], table: TableFacts) -> Self:
         bases = {column: _CentredBasis.learn(table, i) for i, column in enumerate(entries)}
-        return cls(bases, table.scale, table.moments[cls.argument].sd)
+        scale, sd = table.scale, table.moments[cls.argument].sd
+        typical, dims = (BEND_SD * scale) ** 2, {"smooth_term": [str(column) for column in bases]}
+        variance = Parameter(
+            "smooth_variance", typical, SMOOTHING_SPREAD, dims=dims, role="smoothing"
+        )
+        dims = dims | {"smooth_basis": ["slope", *map(str, range(1, BASIS_SIZE - 1))]}
+        is_slope, slope_sd = np.arange(BASIS_SIZE - 1) == 0, (EFFECT_SD * scale / sd)[:, None]
+        spread = np.where(is_slope, 2 * slope_sd, COEFFICIENT_SPREAD * scale)
+        coefficients = Parameter("smooth_coef", 0.0, spread, -np.inf, dims=dims, role="coefficient")
+        group = np.where(is_slope, -1, np.arange(len(bases))[:, None]).ravel()
+        fixed = (is_slope * slope_sd**2).ravel()
+        return cls(
+            coefficients, Penalty.of_independent("smooth_coef", variance, group, fixed), bases
+        )
+
+    @property
+    def names(self) -> list[str]:
+        return [f"s({column})" for column in self.bases]
 
     def columns(self, rows: Rows) -> Columns:
-        pairs = zip(self._bases.values(), rows.data[self.argument], strict=True)
+        pairs = zip(self.bases.values(), rows.data[self.argument], strict=True)
         return DenseColumns(np.vstack([basis(x).T for basis, x in pairs]))
 
     def printed(self) -> list[str]:
@@ -110,14 +114,14 @@ class SmoothTerm(Term):
 
     def _selections(self) -> list[Floats]:
         """For each column, the matrix that picks its coefficients out of all."""
-        return np.split(np.eye(len(self.names) * (BASIS_SIZE - 1)), len(self.names))
+        return np.split(np.eye(math.prod(self.coefficients.shape)), len(self.bases))
 
     def effects(self, times: Floats, shares: Floats) -> dict[str, Effect]:
         pairs = zip(self.names, self._selections(), strict=True)
         return {name: Effect(picks[0], picks, picks[1:]) for name, picks in pairs}
 
     def curves(self) -> list[EffectCurve]:
-        parts = zip(self.names, self._bases.items(), self._selections(), strict=True)
+        parts = zip(self.names, self.bases.items(), self._selections(), strict=True)
         return [
             EffectCurve(
                 name,
@@ -130,5 +134,5 @@ class SmoothTerm(Term):
         ]
 
     def beyond_range(self, rows: Rows) -> Iterator[tuple[Hashable, Flags]]:
-        for (column, basis), x in zip(self._bases.items(), rows.data[self.argument], strict=True):
+        for (column, basis), x in zip(self.bases.items(), rows.data[self.argument], strict=True):
             yield column, x != np.clip(x, *basis.spline.span)

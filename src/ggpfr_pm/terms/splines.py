@@ -12,6 +12,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.schedule import Schedule
 
 # A spline with a knot at each visit has a `_leverage_between` of about 2.
@@ -19,7 +20,7 @@ _MOST_LEVERAGE = 5.0
 
 
 @dataclass(frozen=True)
-class Spline:
+class Spline(Record):
     """A B-spline basis with all its knots, the repeated outer ones included."""
 
     knots: Floats

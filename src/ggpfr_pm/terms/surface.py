@@ -14,6 +14,7 @@ from scipy.ndimage import binary_dilation
 
 from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.errors import DataError
+from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.support.schedule import Schedule, count_times
 from ggpfr_pm.terms.base import Axis, Effect, EffectSurface, TableFacts
@@ -29,7 +30,7 @@ _CELLS, _NEAR_CELLS = 40, 4
 
 
 @dataclass(frozen=True)
-class _Side:
+class _Side(Record):
     """One of a surface's two columns."""
 
     column: Hashable
@@ -65,12 +66,12 @@ def _margin(table: TableFacts, side: _Side, name: str) -> Margin:
     return Margin.of(spline).centred(sum(table.gather(_gram, side, spline), np.zeros(())))
 
 
-def _cells(products: Products, *values: Floats) -> tuple[Any, ...]:
+def _cells(products: Products, count: int, *values: Floats) -> tuple[Any, ...]:
     splines = (margin.spline for margin in products.margins)
     shares = (
         (s.fold(x) - s.span[0]) / np.ptp(s.span) for s, x in zip(splines, values, strict=True)
     )
-    return tuple(np.round(_CELLS * np.clip(share, 0, 1)).astype(int) for share in shares)
+    return tuple(np.round(count * np.clip(share, 0, 1)).astype(int) for share in shares)
 
 
 def _row_sums(rows: Rows, sides: Sequence[_Side], products: Products) -> Floats:
@@ -83,12 +84,12 @@ def _row_sums(rows: Rows, sides: Sequence[_Side], products: Products) -> Floats:
     above[which] = np.minimum(values[which] + (high - low) / _CELLS, high)
     slopes = (products(*above) - products(*below)) / (above - below)[which, :, None]
     counts = np.zeros((_CELLS + 1, _CELLS + 1))
-    np.add.at(counts, _cells(products, *values), 1)
+    np.add.at(counts, _cells(products, _CELLS, *values), 1)
     return np.concatenate([products(*values).sum(axis=0), slopes.sum(axis=0), counts.ravel()])
 
 
 @dataclass(frozen=True)
-class _Surface:
+class _Surface(Record):
     name: str
     sides: Sequence[_Side]
     products: Products
@@ -134,7 +135,7 @@ class _Surface:
         return self.weights(*(side(rows) for side in self.sides))
 
     def is_near_data(self, first: Floats, second: Floats) -> Flags:
-        return self.near_data[_cells(self.products, first, second)]
+        return self.near_data[_cells(self.products, len(self.near_data) - 1, first, second)]
 
     @functools.cached_property
     def effect(self) -> Effect:
@@ -146,7 +147,7 @@ class _Surface:
 class SurfaceTerm(PiecewiseTerm):
     argument, coding, example = "surface", "numbers", "y ~ s(dose, age)"
     function, n_arguments, holds_slope = "s", 2, True
-    _pieces: Sequence[_Surface]
+    pieces: Sequence[_Surface]
 
     @classmethod
     def entry_of_call(cls, arguments: Sequence[str | float]) -> Hashable:
@@ -180,11 +181,11 @@ class SurfaceTerm(PiecewiseTerm):
             sides = [_Side(x, None if x == table.time else columns.index(x)) for x in pair]
             surfaces.append(_Surface.learn(table, cls.name_of(pair), sides, held))
             held |= set(pair)
-        return cls(surfaces)
+        return cls.of(surfaces)
 
     def surfaces(self) -> list[EffectSurface]:
         shown = []
-        for place, own in enumerate(self._pieces):
+        for place, own in enumerate(self.pieces):
             pairs = zip(own.sides, own.products.margins, strict=True)
             first, second = (Axis(side.column, margin.spline) for side, margin in pairs)
             weights = self._function_on_all(place, own.weights)
@@ -194,7 +195,7 @@ class SurfaceTerm(PiecewiseTerm):
         return shown
 
     def beyond_range(self, rows: Rows) -> Iterator[tuple[Hashable, Flags]]:
-        for own in self._pieces:
+        for own in self.pieces:
             for side, margin in zip(own.sides, own.products.margins, strict=True):
                 if side.place is not None:
                     yield side.column, side(rows) != np.clip(side(rows), *margin.spline.span)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -55,20 +55,13 @@ class _SplineColumns:
         return products.reshape(-1, basis.shape[1])
 
 
+@dataclass(frozen=True, eq=False)
 class VaryingTerm(Term):
-    """`centre` and `spread` give the normal prior of each curve's coefficients."""
-
     argument, coding, example = "varying", "effects", "y ~ varying(arm)"
     function, changes_with_time = "varying", True
 
-    def __init__(
-        self, time: Hashable, spline: Spline, names: list[str], centre: Floats, spread: Floats
-    ) -> None:
-        self._last: tuple[Floats, Floats] | None = None
-        self._time, self.spline, self.names = time, spline, ["Intercept", *names]
-        dims = {"term": self.names, "basis": [str(i) for i in range(spline.size)]}
-        prior = centre[:, None], spread[:, None]
-        self.coefficients = Parameter("beta", *prior, -np.inf, dims=dims, role="coefficient")
+    time: Hashable
+    spline: Spline
 
     @classmethod
     def learn(cls, entries: Sequence[Hashable], table: TableFacts) -> Self:
@@ -78,9 +71,18 @@ class VaryingTerm(Term):
         intercept = np.sqrt(1 + (by_varying + table.spline.size * by_linear))
         spread = COEFFICIENT_SPREAD * table.scale * np.append(intercept, 1 / varying.sd)
         centre = np.append(table.moments["eta"].mean, 0 * varying.sd)
-        term = cls(table.time, table.spline, table.names[cls.argument], centre, spread)
-        term.penalty = term._smoothness_penalty(table) if table.is_penalised else None
-        return term
+        names = ["Intercept", *table.names[cls.argument]]
+        dims = {"term": names, "basis": [str(i) for i in range(table.spline.size)]}
+        prior = centre[:, None], spread[:, None]
+        beta = Parameter("beta", *prior, -np.inf, dims=dims, role="coefficient")
+        term = cls(beta, None, table.time, table.spline)
+        return replace(
+            term, penalty=term._smoothness_penalty(table) if table.is_penalised else None
+        )
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.coefficients.dims["term"])
 
     def _smoothness_penalty(self, table: TableFacts) -> Penalty | None:
         """The first curve's prior is for the mean at the covariates' means, so that neither a
@@ -110,14 +112,14 @@ class VaryingTerm(Term):
 
     def _basis_at(self, time: Floats) -> Floats:
         """Chunks on one grid share their basis, which would otherwise outweigh their rows."""
-        last = self._last
+        last = vars(self).get("_last_basis")
         if last is None or not np.array_equal(last[0], time):
             last = time, self.spline(time)
-            self._last = last if len(time) <= _LONGEST_SHARED_GRID else None
+            vars(self)["_last_basis"] = last if len(time) <= _LONGEST_SHARED_GRID else None
         return last[1]
 
     def printed(self) -> list[str]:
-        return [f"β({self._time})", *(f"{name} β({self._time})" for name in self.names[1:])]
+        return [f"β({self.time})", *(f"{name} β({self.time})" for name in self.names[1:])]
 
     def _selections(self) -> dict[str, Floats]:
         """For each curve, the matrix that picks its coefficients out of all."""
@@ -142,9 +144,9 @@ class VaryingTerm(Term):
         means, variances = self.penalty.centre[levels], self.penalty.fixed_variance[levels]
         return dict(zip(self.names, zip(means, np.sqrt(variances), strict=True), strict=True))
 
-    def set_effect_priors(
+    def with_effect_priors(
         self, priors: Mapping[str, tuple[float, float]], times: Floats, shares: Floats
-    ) -> None:
+    ) -> Self:
         """A curve's mean over these times gets the prior. Its slope and bend keep theirs."""
         assert self.penalty is not None
         penalty, size, average = self.penalty, self.spline.size, shares @ self.spline(times)
@@ -154,16 +156,17 @@ class VaryingTerm(Term):
             # The first curve is then that at covariates of zero, as `effects` gives it.
             loadings[:size, size:] = 0.0
         for name, (mean, sd) in priors.items():
-            own = slice(level := size * self.names.index(name), level + size)
+            curve = slice(level := size * self.names.index(name), level + size)
             # The level's column is constant, so this leaves the others with a mean of zero.
             others = slice(level + 1, level + size)
-            loadings[:, others] -= np.outer(loadings[:, level], average @ loadings[own, others])
+            loadings[:, others] -= np.outer(loadings[:, level], average @ loadings[curve, others])
             centre += loadings[:, level] * (mean - centre[level])
             variances[level] = sd**2
-        self.penalty = replace(penalty, centre=centre, loadings=loadings, fixed_variance=variances)
-        self.coefficients = replace(self.coefficients, typical=centre.reshape(-1, size))
+        penalty = replace(penalty, centre=centre, loadings=loadings, fixed_variance=variances)
+        coefficients = replace(self.coefficients, typical=centre.reshape(-1, size))
+        return replace(self, coefficients=coefficients, penalty=penalty)
 
-    def limit_changes(self, sds: Floats) -> None:
+    def with_smaller_changes(self, sds: Floats) -> Self:
         """Scale each curve's slope and bend down, so that its slope has at most this prior sd."""
         assert self.penalty is not None
         penalty, variances = self.penalty, self.penalty.fixed_variance.reshape(len(sds), -1).copy()
@@ -173,13 +176,14 @@ class VaryingTerm(Term):
         )
         variances[:, 1:] *= shares[:, None]
         variance = replace(penalty.variance, typical=penalty.variance.typical * shares)
-        self.penalty = replace(penalty, variance=variance, fixed_variance=variances.ravel())
+        penalty = replace(penalty, variance=variance, fixed_variance=variances.ravel())
+        return replace(self, penalty=penalty)
 
     def _weights(self, picks: Floats, time: Floats) -> Floats:
         return self.spline(time) @ picks
 
     def curves(self) -> list[EffectCurve]:
         return [
-            EffectCurve(name, self._time, self.spline, functools.partial(self._weights, picks))
+            EffectCurve(name, self.time, self.spline, functools.partial(self._weights, picks))
             for name, picks in self._selections().items()
         ]

@@ -1,0 +1,120 @@
+"""A model's table, with the coding of its columns and its summary statistics."""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ggpfr_pm.data.admission import check_coding, check_derived_names
+from ggpfr_pm.data.dask_table import DaskSource
+from ggpfr_pm.data.encoder import Encoder
+from ggpfr_pm.data.specification import Specification
+from ggpfr_pm.data.summary import LocalSource, TableSummary, learn_coding, learn_formula, summarise
+from ggpfr_pm.data.tables import is_dask, read_table
+from ggpfr_pm.data.weights import weight_sums, weight_unit
+from ggpfr_pm.data.windows import Windows
+from ggpfr_pm.support.records import Record
+from ggpfr_pm.support.schedule import Schedule, count_phases, count_times
+from ggpfr_pm.terms.input_curves import InputCurve, Window
+from ggpfr_pm.terms.splines import Spline
+
+
+@dataclass(frozen=True)
+class Units(Record):
+    """The parts of the coding that were measured on the table. A file keeps them."""
+
+    weight: float
+    random_origin: Any
+    random_unit: Any
+    windows: Mapping[str, list[Window]]
+
+
+def _input_curves(encoder: Encoder, source: DaskSource | LocalSource) -> dict[Hashable, InputCurve]:
+    if not encoder.spec.coded_as("curves"):
+        return {}
+    if not isinstance(source, LocalSource):
+        raise NotImplementedError(
+            "lagged() and ff() cannot run on a Dask DataFrame. Call .compute() on it; the fit can "
+            "still run on a cluster, with client=."
+        )
+    return encoder.input_curves(source.frame, encoder.groups.curve_of_rows(source.frame))
+
+
+@dataclass(frozen=True, eq=False)
+class CodedTable:
+    source: DaskSource | LocalSource
+    encoder: Encoder
+    summary: TableSummary
+
+    @classmethod
+    def learn(cls, spec: Specification, data: Any, is_new: bool = True) -> Self:
+        """Code and measure a table. Only a new model's table has to pass `admission.py`."""
+        if is_new:
+            check_derived_names(spec)
+        source: DaskSource | LocalSource = (
+            DaskSource(data, spec) if is_dask(data) else LocalSource(read_table(data, spec.columns))
+        )
+        encoder = learn_coding(replace(spec, formula=learn_formula(spec.formula, source)), source)
+        if is_new:
+            check_coding(encoder)
+        if spec.weights is not None:
+            sums = source.gather(weight_sums, spec.weights, spec.response)
+            encoder = replace(encoder, weight_unit=weight_unit(spec.weights, sums))
+        if known := _input_curves(encoder, source):
+            encoder = replace(encoder, windows=Windows.learn(spec, known))
+        summary = summarise(encoder, source)
+        if spec.standardize and spec.random:
+            mean, sd = summary.moments["random"].mean, summary.moments["random"].sd
+            encoder = replace(encoder, random_origin=mean[:, None], random_unit=sd[:, None])
+        return cls(source, encoder, summary)
+
+    @classmethod
+    def restore(cls, spec: Specification, data: Any, units: Units) -> Self:
+        """Code a saved table in the units that its model was fitted in."""
+        source = LocalSource(read_table(data, spec.columns))
+        encoder = learn_coding(spec, source)
+        windows = Windows(units.windows, _input_curves(encoder, source))
+        encoder = replace(encoder, weight_unit=units.weight, windows=windows)
+        summary = summarise(encoder, source)
+        encoder = replace(encoder, random_origin=units.random_origin, random_unit=units.random_unit)
+        return cls(source, encoder, summary)
+
+    @property
+    def spec(self) -> Specification:
+        return self.encoder.spec
+
+    @property
+    def units(self) -> Units:
+        coder = self.encoder
+        return Units(
+            coder.weight_unit, coder.random_origin, coder.random_unit, coder.windows.by_term
+        )
+
+    @property
+    def n_curves(self) -> int:
+        return int(np.count_nonzero(self.summary.rows_of_curve))
+
+    @property
+    def n_blocks(self) -> int:
+        return len(np.unique(self.encoder.groups.block_of_curve[self.summary.rows_of_curve > 0]))
+
+    @property
+    def time_range(self) -> tuple[float, float]:
+        return self.summary.moments["time"].low[0], self.summary.moments["time"].high[0]
+
+    def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """function(rows, *arguments) for the fitted rows of each part of the table."""
+        return self.source.gather_rows(self.encoder, function, *arguments)
+
+    @functools.cached_property
+    def schedule(self) -> Schedule:
+        return Schedule.merge(self.gather(count_times, *self.time_range), *self.time_range)
+
+    def phases_of(self, spline: Spline) -> Schedule:
+        """The times over which an effect is averaged. A cyclic basis folds them into one period, as
+        rounding them over many periods would lose their phase."""
+        if spline.period is None:
+            return self.schedule
+        return Schedule.merge(self.gather(count_phases, *spline.span), *spline.span)

@@ -1,0 +1,161 @@
+"""Choose a model's knots, factors, priors and kernels from its table, each with its reason."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ggpfr_pm.data.basis import PSpline
+from ggpfr_pm.data.coded_table import CodedTable
+from ggpfr_pm.families.base import ResponseSummary
+from ggpfr_pm.kernels.bound import BoundKernel
+from ggpfr_pm.parameters.parameter import Parameter, with_roles
+from ggpfr_pm.parameters.priors import is_distribution
+from ggpfr_pm.problem.covariances import choose_covariance
+from ggpfr_pm.problem.defaults import cluster_parameters, firm_variances, lengthscales_in_time
+from ggpfr_pm.problem.names import as_text
+from ggpfr_pm.problem.persistence import Persistence
+from ggpfr_pm.problem.raw_spread import RawSpread
+from ggpfr_pm.problem.resolved import Choice, Resolved, Response, UserPriors
+from ggpfr_pm.problem.scalings import choose_scalings
+from ggpfr_pm.problem.term_priors import with_prior_on_levels, with_term_priors
+from ggpfr_pm.problem.time_basis import choose_basis, has_visit_means
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.terms.base import TableFacts, Term
+from ggpfr_pm.terms.registry import TERMS
+from ggpfr_pm.terms.splines import Spline
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The defaults that have changed between releases. An earlier format's reader replaces them."""
+
+    has_visit_means: Callable[[CodedTable], bool] = has_visit_means
+    persistence: Callable[[CodedTable], Persistence | None] = Persistence.measure
+    with_prior_on_levels: Callable[..., Any] = with_prior_on_levels
+
+
+def _scales(
+    table: CodedTable, persistence: Persistence | None, raw: RawSpread | None
+) -> tuple[Choice, Choice]:
+    """The typical size of a change in eta, for the priors of the effects and of the variances."""
+    family, sd = table.spec.family, table.summary.moments["eta"].sd[0]
+    scale = family.latent_scale(sd)
+    reason = f"the {family.name} family's scale for responses whose rough eta has the sd {sd:.3g}"
+    if persistence:
+        scale = persistence.total_sd
+        reason = f"the latent sd, as neighbouring responses correlate by {persistence.near:.2f}"
+    of_effects = Choice("scale of the effects' priors", float(scale), reason)
+    if raw and not persistence:
+        scale = family.latent_scale(raw.typical_sd)
+        reason = f"the rough eta has the sd {raw.typical_sd:.3g} about the mean curve"
+    return of_effects, Choice("scale of the variances' priors", float(scale), reason)
+
+
+def _terms(
+    table: CodedTable, spline: Spline, is_penalised: bool, free_shapes: Floats, scale: float
+) -> tuple[Term, ...]:
+    """The coefficient curves, and each other kind of term that has entries."""
+    spec, encoder = table.spec, table.encoder
+    facts = TableFacts(
+        time=spec.time,
+        spline=spline,
+        is_penalised=is_penalised,
+        free_shapes=free_shapes,
+        scale=scale,
+        is_discrete=spec.family.is_discrete,
+        names=encoder.data_names(),
+        moments=table.summary.moments,
+        levels={column: as_text(known.curves) for column, known in encoder.levels.items()},
+        gather=table.gather,
+        entries=spec.terms,
+        windows=encoder.windows.by_term,
+    )
+    # The curves may already hold all that an entry of a formula would add.
+    entries = {**facts.entries, **facts.names}
+    present = [TERMS[0], *(kind for kind in TERMS[1:] if entries[kind.argument])]
+    return tuple(kind.learn(spec.terms[kind.argument], facts) for kind in present)
+
+
+def _latent_parameters(
+    table: CodedTable,
+    kernel: BoundKernel,
+    shared: BoundKernel,
+    variation: float,
+    persistence: Persistence | None,
+) -> tuple[list[Parameter], list[Choice]]:
+    fixed = [name for name, prior in table.spec.priors.items() if not is_distribution(prior)]
+    parameters, choices = kernel.parameters(variation, fixed), []
+    if persistence and not persistence.shows_noise and any(leaf.pace for leaf in kernel.leaves):
+        parameters = firm_variances(parameters, kernel, persistence)
+        reason = "single trials cannot tell fast swings from the link's noise"
+        choices.append(Choice("default priors of the Matern variances", "firm", reason))
+    parameters += shared.parameters(variation / np.sqrt(2), fixed)
+    return parameters + cluster_parameters(table, variation), choices
+
+
+def resolve(table: CodedTable, rules: Rules) -> Resolved:
+    """The model that `table.spec` asks for. Each step depends only on its arguments."""
+    spec, summary = table.spec, table.summary
+    recommended, is_penalised = spec.formula.text is not None, isinstance(spec.basis, PSpline)
+    basis, spline, of_basis = choose_basis(table, rules.has_visit_means)
+    persistence = rules.persistence(table) if is_penalised and spec.kernel else None
+    raw = RawSpread.measure(table)
+    scale, variation = _scales(table, persistence, raw)
+    choices = [of_basis, scale, variation]
+
+    is_steady = bool(spec.variance_by == "auto" and raw and raw.is_one_curves_burst)
+    free = raw.wide_shapes(spline) if raw and is_penalised and not is_steady else np.zeros((0, 0))
+    if free.size:
+        reason = "the curves differ far more at some times, where a penalty would hide an effect"
+        choices.append(Choice("unpenalised shapes over time", free.shape[1], reason))
+    terms = _terms(table, spline, is_penalised, free, scale.value)
+
+    of_curves, for_curves = choose_covariance(table, spline, terms, variation.value, False)
+    of_clusters, for_clusters = choose_covariance(table, spline, terms, variation.value, True)
+    kernel, shared = of_curves.bound, of_clusters.bound
+    parameters, for_variances = _latent_parameters(
+        table, kernel, shared, variation.value, persistence
+    )
+    parameters, ranges, for_lengthscales = lengthscales_in_time(parameters, kernel, table)
+    scalings = choose_scalings(table, kernel, spline, raw, is_steady)
+    choices += [*for_curves, *for_clusters, *for_variances, *for_lengthscales]
+    columns = ", ".join(map(str, scalings.columns)) or "nothing"
+    choices.append(Choice("variance_by", columns, scalings.reason))
+
+    eta = summary.moments["eta"]
+    shares = (summary.category_counts / eta.count).tolist()
+    centre = float(eta.mean[0] + summary.moments["offset"].mean.sum())
+    for_family = ResponseSummary(variation.value, table.encoder.labels, shares, centre)
+    response = Response(
+        family=spec.family,
+        scale=scale.value,
+        rough_mean=float(eta.mean[0]),
+        summary=for_family,
+        has_common_scale=persistence is not None,
+        terms=terms,
+        parameters=with_roles(spec.family.parameters(for_family), of_kernel=False),
+        noise_factors=scalings.of_noise,
+    )
+    resolved = Resolved(
+        recommended=recommended,
+        population="model",  # This line sets the default population of every new model.
+        units=table.units,
+        basis=basis,
+        is_penalised=is_penalised,
+        response=response,
+        of_curves=of_curves,
+        of_clusters=of_clusters,
+        latent_parameters=parameters,
+        ranges=ranges,
+        variance_by=scalings.columns,
+        gp_factor=scalings.of_gp,
+        user_priors=UserPriors({}, ()),
+        choices=tuple(choices),
+    )
+    if not spec.priors:
+        return resolved
+    names, times = [p.name for p in resolved.parameters], table.phases_of(spline)
+    terms, given = with_term_priors(spec.priors, terms, names, times, rules.with_prior_on_levels)
+    return replace(resolved, response=replace(response, terms=terms), user_priors=given)
