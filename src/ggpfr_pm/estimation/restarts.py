@@ -37,7 +37,7 @@ def _lengthscales(
 ) -> Iterator[tuple[Flags, int, float]]:
     """For each kernel and input: the lengthscale's coordinates, the input, and its log sd."""
     # The lengthscales of `several_scales` already start at the distances within curves.
-    for leaf in (leaf for leaf in kernel.leaves if not leaf.kernel._speed):
+    for leaf in (leaf for leaf in kernel.leaves if not leaf.pace):
         names = [f"{leaf.name}_{p.name}" for p in leaf.parameters]
         entries = coordinates.space.where(lambda p, names=names: p.name in names)  # type: ignore[misc]
         places = np.flatnonzero(coordinates.select(entries) & coordinates.is_length)

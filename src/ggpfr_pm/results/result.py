@@ -108,7 +108,7 @@ class Result(Inference, Displayed, Generic[Model]):
         """Without those that `terms`, `variances` and `components` show better."""
         structure = self._problem.structure
         leaves = structure.kernel.leaves + structure.cluster_kernel.leaves
-        units = [leaf.variance for leaf in leaves if leaf.kernel._has_own_size]
+        units = [leaf.variance for leaf in leaves if leaf.has_loadings]
         shown = (
             p
             for p in self._problem.parameters

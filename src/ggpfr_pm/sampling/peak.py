@@ -19,7 +19,7 @@ def posterior_peak(workers: Workers, space: Space, structure: Structure) -> Peak
     normal = NormalUncertainty.measure(
         objective, peak.point, peak.curvature, EP, False, structure.has_common_scale
     ).normal
-    fast = [leaf.variance for leaf in structure.kernel.leaves if leaf.kernel._speed == "fast"]
+    fast = [leaf.variance for leaf in structure.kernel.leaves if leaf.pace == "fast"]
     if not (fast and structure.family._noise):
         return normal
     name, power_of_sd = structure.family._noise

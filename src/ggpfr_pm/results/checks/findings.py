@@ -170,7 +170,7 @@ def bent_covariates(problem: Problem, index: Ints, residuals: Floats) -> Finding
 
 
 def _has_several_scales(problem: Problem) -> bool:
-    return any(leaf.kernel._speed for leaf in problem.structure.kernel.leaves)
+    return any(leaf.pace for leaf in problem.structure.kernel.leaves)
 
 
 def _kernel_remedy(problem: Problem) -> str:

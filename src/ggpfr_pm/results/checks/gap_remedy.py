@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 from pandas.api.types import is_numeric_dtype
 
-from ggpfr_pm.data.basis import PSpline
 from ggpfr_pm.families.log_link import Counts
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks.between_curves import BetweenCurves
@@ -40,7 +39,7 @@ def gap_remedy(problem: Problem, gap: Gap, blended: Sequence[BetweenCurves]) -> 
         return f"Let the effect of {column} change with time: write varying({column})."
     if family.link == "log" and isinstance(family, Counts) and spec.offset is None:
         return "The log link gives the average a tail that no curve has. Use link='softplus'."
-    is_free = family.link == "softplus" and isinstance(problem.basis, PSpline)
+    is_free = family.link == "softplus" and problem.resolved.is_penalised
     if is_free or family.link == "log" or family.name in ("t", "beta"):
         return (
             "The responses are not skewed as this family assumes. For averages use "

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ggpfr_pm.data.basis import PSpline
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support.arrays import Values
 from ggpfr_pm.support.names import quoted
@@ -29,7 +28,7 @@ def swings(problem: Problem, values: Values) -> Iterator[str]:
     """A warning for each such curve."""
     for term in problem.structure.terms:
         for curve in term.curves():
-            is_of_time = term is problem.structure.curves and isinstance(problem.basis, PSpline)
+            is_of_time = term is problem.structure.curves and problem.resolved.is_penalised
             seen = problem.schedule.times if is_of_time else curve.quantiles
             if seen is None or not 2 < len(seen := np.unique(seen)) <= _MOST_VALUES:
                 continue
