@@ -52,19 +52,23 @@ def _groupings(terms: FormulaTerms, data: Any, keywords: Mapping[str, Any]) -> d
         raise terms.syntax.error(terms.groupings[group][0], problem)
     needs_cluster = isinstance(keywords["cluster_kernel"], Kernel)
     found: dict[str, Any] = {}
-    for group in [g for g, own in nestings.items() if own.is_curve and g not in with_slopes]:
+    for group in [
+        g for g, nesting in nestings.items() if nesting.is_curve and g not in with_slopes
+    ]:
         # An intercept for each curve is the kernel's Constant(), and leaves the cluster free.
         if _has_level(kernel) or len(nestings) > 1:
             del nestings[group]
             if not _has_level(kernel):
                 found["kernel"] = kernel = Constant() if kernel is None else Constant() + kernel
-    nested = [group for group, own in nestings.items() if own.holds_curves]
+    nested = [group for group, nesting in nestings.items() if nesting.holds_curves]
     cluster = next(iter(with_slopes), max(nested, key=lambda g: nestings[g].n_levels, default=()))
-    for group, own in nestings.items():
-        if own.doubt and (group == cluster or len(group) > 1 or (needs_cluster and not cluster)):
-            raise DataError(own.doubt)
-        if own.doubt:
-            warn(f"{own.doubt} As it stands, it is taken as a crossed effect.", DataWarning)
+    for group, nesting in nestings.items():
+        if nesting.doubt and (
+            group == cluster or len(group) > 1 or (needs_cluster and not cluster)
+        ):
+            raise DataError(nesting.doubt)
+        if nesting.doubt:
+            warn(f"{nesting.doubt} As it stands, it is taken as a crossed effect.", DataWarning)
         if group != cluster and len(group) > 1:
             problem = (
                 "This grouping is not the cluster, and a crossed effect takes one column. If the "

@@ -58,7 +58,7 @@ def load(
     ----------
     path : str or path
     kernel, family, priors, cluster_kernel : optional
-        As they were given to `GGPFR`, if they hold code of your own: a subclass, `FromPyMC`, or
+        As they were given to `GGPFR`, if they hold your code: a subclass, `FromPyMC`, or
         a ``pm.CustomDist``. The error says when one is needed. One with other settings is refused.
 
     Returns

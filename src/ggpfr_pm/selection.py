@@ -42,8 +42,8 @@ class Selection(Displayed):
         return Card(f"Selection by {self._criterion.upper()}", {}, table)
 
 
-def _candidates(what: str, given: Any, own: Any) -> list[Any]:
-    found = [own] if given is None else list(given) if np.iterable(given) else [given]
+def _candidates(what: str, given: Any, default: Any) -> list[Any]:
+    found = [default] if given is None else list(given) if np.iterable(given) else [given]
     if not found:
         raise ValueError(f"{what} is empty. List the candidates, or leave it out.")
     return found
@@ -52,18 +52,20 @@ def _candidates(what: str, given: Any, own: Any) -> list[Any]:
 def _models(model: GGPFR, bases: list[Any], kernels: list[Any]) -> list[GGPFR]:
     """Each candidate keeps the model's priors that name a term or one of its parameters."""
     keywords, data = model._problem.spec.keywords(), model._problem.source.frame
-    own, models = model.basis, []
+    current, models = model.basis, []
     of_terms = set(keywords["priors"]) - {p.name for p in model._problem.parameters}
     for basis, kernel in itertools.product(bases, kernels):
-        if isinstance(basis, int | np.integer) and isinstance(own, PSpline):
-            basis = PSpline(int(basis), own.period)
-        elif isinstance(basis, int | np.integer) and isinstance(own, BSpline):
-            knots = own.knots if isinstance(own.knots, str) else "uniform"
+        if isinstance(basis, int | np.integer) and isinstance(current, PSpline):
+            basis = PSpline(int(basis), current.period)
+        elif isinstance(basis, int | np.integer) and isinstance(current, BSpline):
+            knots = current.knots if isinstance(current.knots, str) else "uniform"
             basis = BSpline(int(basis), min(3, max(int(basis) - 1, 0)), knots)
         changed: dict[str, Any] = keywords | {"basis": basis, "kernel": kernel, "priors": None}
         found = GGPFR._from_keywords(data, changed)
         names = {p.name for p in found._problem.parameters} | of_terms
-        changed["priors"] = {name: own for name, own in keywords["priors"].items() if name in names}
+        changed["priors"] = {
+            name: prior for name, prior in keywords["priors"].items() if name in names
+        }
         models.append(GGPFR._from_keywords(data, changed) if changed["priors"] else found)
     return models
 
@@ -82,7 +84,7 @@ def select(
     model : GGPFR
         Gives everything else, and the basis or the kernel if that is left out.
     basis : list of BSpline, PSpline or int, optional
-        A number is the size of a cubic basis of the model's own kind.
+        A number is the size of a cubic basis of the model's kind.
     kernel : list of Kernel or None, optional
     criterion : {"bic", "aic"}
         Both count a penalised curve by its effective degrees of freedom.

@@ -23,15 +23,15 @@ from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.crossed import LevelColumns
 
-# A chunk's rows times its expected rank: enough to pay for its Python calls, yet near the cache.
+# A chunk's rows times its expected rank should pay for its Python calls, yet nearly fit the cache.
 _CHUNK_ENTRIES = 500_000
 _LEAST_ENTRIES_TO_SPLIT = 150_000
 _SMOOTH_RANK = 32
-# Past so many points a Kalman filter is cheaper than a factor of full rank.
+# Past this many points a Kalman filter is cheaper than a factor of full rank.
 _LONGEST_FACTOR = 24
 _LONGEST_MATRIX, _LONGEST_SMOOTH_MATRIX, _LONGEST_STRAIGHT_MATRIX = 80, 48, 16
 # Matrices are solved eight at a time, at the cost of the largest. So longer rough curves still suit
-# them if their cubed lengths add up to so many times that of the longest.
+# them if their cubed lengths add up to 2.5 times that of the longest.
 _LONGEST_SHARED_MATRIX, _LEAST_SHARED_WORK = 400, 2.5
 
 
@@ -39,7 +39,7 @@ class Chunk:
     """Whole blocks, their rows in order of curve and time. Unobserved rows end their curve."""
 
     count = 0
-    """Of the copies that it consists of, if it does."""
+    """The number of copies that it consists of, if it does."""
 
     def __init__(
         self, structure: Structure, table: Rows, position: Ints, joint: bool = False
@@ -90,7 +90,7 @@ class Chunk:
 
     @functools.cached_property
     def levels(self) -> LevelColumns | None:
-        """Of the crossed columns, if there are any."""
+        """The indicators of the crossed columns, if there are any."""
         term = self.structure.crossed
         return None if term is None else term.columns(self.rows)
 
@@ -141,11 +141,11 @@ class Chunk:
 
     def mean(self, values: Values) -> Floats:
         """Everything in eta but the GP and the cluster effects."""
-        parts = [own.times(values[name]) for name, own in self._columns.items()]
+        parts = [columns.times(values[name]) for name, columns in self._columns.items()]
         return functools.reduce(np.add, [*parts, *self.rows.offset])
 
     def spread(self, value: Floats, size: int) -> Floats:
-        """A parameter along a further last axis: for so many rows, curves or blocks, or for all."""
+        """A parameter with a further last axis, to broadcast over `size` rows, curves or blocks."""
         return np.asarray(value)[..., None]
 
     def design_of(self, factor: RowFactor) -> Floats:
@@ -160,7 +160,9 @@ class Chunk:
     def mean_adjoint(self, by_mean: Floats, per_block: bool) -> dict[str, Floats]:
         """From derivatives by the mean to those by its coefficients: one column, or one a block."""
         if not per_block:
-            return {k: own.transpose_times(by_mean)[:, None] for k, own in self._columns.items()}
+            return {
+                k: columns.transpose_times(by_mean)[:, None] for k, columns in self._columns.items()
+            }
         found = {k: self.block_sums(x.matrix() * by_mean, axis=1) for k, x in self._dense.items()}
         if self.levels is not None:
             blocks = sparse.csc_array((by_mean, np.arange(len(self)), self.block_rows))
@@ -179,8 +181,8 @@ class Chunk:
         """With those, which make it sparse, and then any further rows."""
         if self.levels is None:
             return np.vstack([self.design(), *further])
-        parts = [self.design(), self.levels.indicators, *(own[None] for own in further)]
-        return sparse.vstack([sparse.csr_array(own) for own in parts], format="csr")
+        parts = [self.design(), self.levels.indicators, *(part[None] for part in further)]
+        return sparse.vstack([sparse.csr_array(part) for part in parts], format="csr")
 
     def gram(self, *further: Floats, rows: Flags | slice = slice(None)) -> Floats:
         """X'X of `whole_design`, over these rows."""
@@ -205,7 +207,7 @@ def sort_order(rows: Rows) -> Ints:
 def _shared_entries(
     structure: Structure, rows: Rows, order: Ints, edges: Ints, curves: Ints, width: int
 ) -> Ints:
-    """What each cluster's own curve adds, by its expected rank."""
+    """What each cluster's curve adds, by its expected rank."""
     block = np.repeat(np.arange(len(curves)), np.diff(edges))
     points = ClusterPoints.of(block, rows.inputs[:, order], structure.cluster_knots)
     rank = np.bincount(block[points.row])
@@ -241,7 +243,7 @@ def plan(
         f"The largest block (a curve or a cluster, of {sizes[entries.argmax()]:,} rows)",
         "Use a smooth kernel or a Matérn of one input, bin the rows, or ask for fewer draws.",
     )
-    # Like lengths together: the factor of a chunk is as deep as its deepest curve.
+    # Curves of like length go together, as a chunk's factor is as deep as its deepest curve.
     by_length = np.argsort(-longest, kind="stable")
     reached = np.cumsum(entries[by_length])
     count = 1

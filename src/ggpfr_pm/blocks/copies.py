@@ -1,4 +1,4 @@
-"""Copies of a chunk side by side, each under its own draw of the parameters.
+"""Copies of a chunk side by side, each under a different draw of the parameters.
 
 The methods see one larger chunk, so a round of Python calls serves many draws.
 """
@@ -15,7 +15,7 @@ from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.support.arrays import Floats, Values
 
 _LONGEST_CURVE = 64
-# In entries of the curves' matrices, with a few more for each row.
+# A batch holds this many entries of the curves' matrices, counting a few more for each row.
 _BATCH_ENTRIES = 400_000
 
 

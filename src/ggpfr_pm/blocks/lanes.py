@@ -24,7 +24,7 @@ class Lanes:
         curve = np.append(self.order, np.full(-len(sizes) % GROUP, self.order[-1]))
         size = np.where(np.arange(len(curve)) < len(sizes), sizes[curve], 0).reshape(-1, GROUP)
         self.curve, n = curve.reshape(-1, GROUP), size[:, 0]
-        rows, pairs = (np.append(0, np.cumsum(own)) for own in (n, n * (n + 1) // 2))
+        rows, pairs = (np.append(0, np.cumsum(counts)) for counts in (n, n * (n + 1) // 2))
         self.groups = (self.curve, curve_start[self.curve], size, rows, pairs)
         self.n_rows, self.n_pairs = GROUP * int(rows[-1]), GROUP * int(pairs[-1])
         self.scratch_size = 2 * RUN * (GROUP * (int(n[0]) + 6) ** 2 // (2 * RUN) + 1)

@@ -18,7 +18,7 @@ _MOST_SPLINES = 1000
 _MOST_BY_DEFAULT = 40
 # A basis that could swing between the visits may grow to this size.
 _MOST_STEADIED = 48
-# The mean number of rows at a time: for it to count as a visit, and for that to be crowded.
+# A time counts as a visit with 5 rows on average, and as a crowded visit with 50.
 _SHARED_VISIT, _CROWDED_VISIT = 5, 50
 
 

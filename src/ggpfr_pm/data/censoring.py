@@ -8,7 +8,7 @@ from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.errors import DataError, DataWarning, warn
 
 _SIDES = {"left": -1.0, "none": 0.0, "right": 1.0}
-# With so many responses on both sides of a limit, some should lie near it.
+# With this many responses on both sides of a limit, some should lie near it.
 _FEWEST_SEEN = 10
 
 

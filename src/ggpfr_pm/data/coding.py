@@ -26,7 +26,7 @@ class LabelCounts:
 
     counts: Counter[Label]
     declared: tuple[Label, ...] | None
-    """A categorical's own order."""
+    """The order that a categorical column declares."""
     ordered: bool
 
 

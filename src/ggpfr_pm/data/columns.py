@@ -189,7 +189,7 @@ class Numbers:
         return f"{value:.6g}" if isinstance(value, float) else str(value)
 
     def restore(self, values: Floats) -> Floats | pd.Index:
-        """From numbers back to the column's own kind."""
+        """From numbers back to the column's original kind."""
         if self.kind == "numbers":
             return values
         durations = pd.to_timedelta(values, unit="D").round("us")
@@ -227,7 +227,7 @@ def check_spelling(column: pd.Series, label: str) -> None:
     """Refuse a label that only looks like the one that a formula compares with."""
     codes, labels = factorize(column)
     wanted = _appearance(label).casefold()
-    is_twin = [own != label and _appearance(own).casefold() == wanted for own in labels]
+    is_twin = [other != label and _appearance(other).casefold() == wanted for other in labels]
     if (bad := np.array([*is_twin, False])[codes]).any():
         raise DataError(
             f"The formula compares {column.name!r} with {label!r}, and the column has labels that "

@@ -35,7 +35,7 @@ def _buckets(piece: pd.DataFrame, columns: list[Hashable], count: int) -> list[p
 def _join(pieces: list[pd.DataFrame]) -> pd.DataFrame:
     """Partitions may differ in a column's type, and pandas would round integers to floats."""
     kinds = {name: {piece[name].dtype.kind for piece in pieces} for name in pieces[0]}
-    mixed = {name: object for name, own in kinds.items() if len(own) > 1 and own & {"i", "u"}}
+    mixed = {name: object for name, seen in kinds.items() if len(seen) > 1 and seen & {"i", "u"}}
     return pd.concat([piece.astype(mixed) if mixed else piece for piece in pieces])
 
 
@@ -117,7 +117,9 @@ class DaskSource:
             empty[name] = frame._meta if is_dask(frame) else frame.iloc[:0]
         shared = _opaque(function)
         tasks = [
-            dask.delayed(_call)(shared, piece, {name: own[i] for name, own in pieces.items()})
+            dask.delayed(_call)(
+                shared, piece, {name: by_piece[i] for name, by_piece in pieces.items()}
+            )
             for i, piece in enumerate(self._by_block(self.frame))
         ]
         meta = function(self.frame._meta, **empty)

@@ -132,16 +132,18 @@ class Encoder:
     def input_curves(
         self, frame: pd.DataFrame, curve: Ints, time: Floats | None = None
     ) -> dict[Hashable, InputCurve]:
-        """Of the columns that are coded as curves, which are all that the table needs."""
+        """The input curves of `lagged` and `ff`. The table needs no other covariates."""
         columns, formula = self.spec.coded_as("curves"), self.spec.formula
-        wanted = {name: own for name, own in formula.expressions.items() if name in columns}
+        wanted = {
+            name: expression for name, expression in formula.expressions.items() if name in columns
+        }
         derived = replace(formula, expressions=wanted).derive(frame)
         values = {column: self.codings[column].design(derived[column])[0] for column in columns}
         if time is None:
             time = self.time.read(frame[self.spec.time])
-            for column, own in values.items():
-                warn_of_ties(column, curve, time, own)
-        return {column: InputCurve.of(curve, time, own) for column, own in values.items()}
+            for column, by_row in values.items():
+                warn_of_ties(column, curve, time, by_row)
+        return {column: InputCurve.of(curve, time, by_row) for column, by_row in values.items()}
 
     def encode_unlabelled(
         self, frame: pd.DataFrame, members: Ints, inputs: Mapping[Hashable, InputCurve]

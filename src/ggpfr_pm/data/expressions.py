@@ -30,7 +30,7 @@ FUNCTIONS = (*_FUNCTIONS, *LEARNED)
 OPERATORS = tuple(_ARITHMETIC)
 _MOST_CELLS = 20_000
 AS_STORED = "as stored"
-"""The `value` of a comparison that is made in its columns' own precision."""
+"""The `value` of a comparison that is made in its columns' stored precision."""
 
 
 @dataclass(frozen=True)
@@ -114,8 +114,8 @@ class Interaction(Record):
                 f"The term {':'.join(self.factors)} has {count:,} combinations of levels, and the "
                 f"limit is {_MOST_CELLS:,}. Group some levels, or use a random effect."
             )
-        own, numbers = set(self.factors), set(self.factors) - sizes.keys()
-        held = {term & own for term in self.earlier if term - sizes.keys() == numbers}
+        factors, numbers = set(self.factors), set(self.factors) - sizes.keys()
+        held = {term & factors for term in self.earlier if term - sizes.keys() == numbers}
 
         @functools.cache
         def is_new(is_away: tuple[bool, ...]) -> bool:
@@ -139,24 +139,24 @@ class Formula(Record):
     learned: Learned = field(default_factory=dict)
 
     def factors(self, names: Iterable[Hashable]) -> list[Hashable]:
-        """The same with each interaction taken apart."""
+        """These covariates, with each interaction taken apart into its factors."""
         found = self.interactions
         parts = (found[name].factors if name in found else [name] for name in names)
-        return list(dict.fromkeys(name for own in parts for name in own))
+        return list(dict.fromkeys(name for of_term in parts for name in of_term))
 
     def sources(self, names: Iterable[Hashable]) -> list[Hashable]:
         """The user's columns from which these covariates are made."""
         found = self.expressions
         columns = (found[n].columns if n in found else [n] for n in self.factors(names))
-        return list(dict.fromkeys(column for own in columns for column in own))
+        return list(dict.fromkeys(column for of_factor in columns for column in of_factor))
 
     @property
     def label_tests(self) -> list[tuple[Hashable, str]]:
         """The column and the label of each comparison such as arm == 'b'."""
         parts = (
             part
-            for own in self.expressions.values()
-            for part in own.walk()
+            for expression in self.expressions.values()
+            for part in expression.walk()
             if part.label is not None
         )
         tests = ((part.arguments[0], part.label) for part in parts if not self.is_legacy)
@@ -169,6 +169,7 @@ class Formula(Record):
         for column, label in self.label_tests:
             check_spelling(frame[column], label)
         derived = {
-            str(k): own.column(frame, self.learned).array for k, own in self.expressions.items()
+            str(k): expression.column(frame, self.learned).array
+            for k, expression in self.expressions.items()
         }
         return frame.assign(**derived) if derived else frame

@@ -13,7 +13,7 @@ from ggpfr_pm.terms.base import Term
 from ggpfr_pm.terms.registry import TERMS
 
 Factors: TypeAlias = tuple[Expression, ...]
-"""Of one term; none for the intercept."""
+"""The factors of one term; none for the intercept."""
 _MOST_TERMS = 1000
 _BESIDE_RESPONSE = dict.fromkeys(["p", "prop", "proportion"], "trials") | {"censored": "censored"}
 _KEPT_INTERCEPT = "The intercept is always there, and 1 is the only constant."
@@ -57,7 +57,7 @@ class FormulaTerms:
         return {"response": self._column(node)}
 
     def _argument(self, node: Node) -> Expression:
-        """A column in brackets goes by its own name."""
+        """A column in brackets keeps its name."""
         while node.kind == "group" and not self.syntax.is_legacy:
             (node,) = node.parts
         return self.syntax.expression(node, top=False)
@@ -177,8 +177,10 @@ class FormulaTerms:
         factors = set(term)
         if self.syntax.is_legacy:
             earlier = [x for x in earlier if set(x) < factors and len(x) == len(term) - 1]
-        shared = (frozenset(own.text for own in x) for x in earlier if not factors.isdisjoint(x))
-        return Interaction(tuple(own.text for own in term), frozenset([frozenset(), *shared]))
+        shared = (
+            frozenset(factor.text for factor in x) for x in earlier if not factors.isdisjoint(x)
+        )
+        return Interaction(tuple(factor.text for factor in term), frozenset([frozenset(), *shared]))
 
     def _check(
         self, factors: list[Expression], terms: list[Factors], slopes: list[Factors]
@@ -201,12 +203,12 @@ class FormulaTerms:
             raise self.syntax.error(node, problem)
 
     def arguments(self, time: Hashable, has_trend: bool) -> dict[str, Any]:
-        """Those of `GGPFR` but for the groupings, and the `formula` that derives their columns.
+        """The arguments of `GGPFR` but the groupings, and the `formula` that derives columns.
 
         With `has_trend` each coefficient curve already holds a straight line in time.
         """
         is_legacy, varying = self.syntax.is_legacy, self._varying
-        slopes = [term for _, own in self.groupings.values() for term in own]
+        slopes = [term for _, of_group in self.groupings.values() for term in of_group]
         curves, clock = [(), *varying], Expression("column", value=str(time), text=str(time))
         covered = [*curves, *((*term, clock) for term in curves if has_trend)]
         covered += [(x,) for kind, _, parts in self._calls if kind.holds_slope for x in parts]
@@ -227,12 +229,12 @@ class FormulaTerms:
             for i, term in enumerate(terms):
                 name, coded = _name(term), self._interaction(term, [*outside, *terms[:i]])
                 if len(term) > 1 or len(coded.earlier) > 1:
-                    # A column's own name, or another kind's term, stands for other design columns.
+                    # A column's name, or another kind's term, stands for other design columns.
                     is_taken = len(term) == 1 or interactions.get(name, coded) != coded
                     name += f" ({kind})" * (is_taken and not is_legacy)
                     interactions[name] = coded
                 found[kind].append(name)
-        expressions = {own.text: own for own in factors if own.operation != "column"}
+        expressions = {factor.text: factor for factor in factors if factor.operation != "column"}
         formula = Formula(
             self.syntax.text, dict(expressions.items()), interactions, has_trend, is_legacy
         )

@@ -13,8 +13,8 @@ from ggpfr_pm.terms.splines import Spline
 
 _BINS = 1000
 _MOST_LEVELS = 12
-# A time is far if it lies this share of a knot interval from the data, and this many usual
-# spacings: more between two visits than beyond the last.
+# A time is far from the data if it lies `_FAR_IN_KNOTS` of a knot interval away, and also
+# `_FAR_BETWEEN` usual spacings away between two visits, or `_FAR_BEYOND` past the last.
 _FAR_IN_KNOTS, _FAR_BETWEEN, _FAR_BEYOND = 0.15, 1.5, 0.5
 
 Level = tuple[int, float]
@@ -60,8 +60,8 @@ class Support:
     @classmethod
     def merge(cls, spline: Spline, parts: Sequence[dict[Level, Flags]]) -> "Support":
         merged: dict[Level, Flags] = {}
-        for level, own in (item for part in parts for item in part.items()):
-            merged[level] = merged.get(level, False) | own
+        for level, occupied in (item for part in parts for item in part.items()):
+            merged[level] = merged.get(level, False) | occupied
         many = {place for place, level in merged if np.isnan(level)}
         return cls(spline, {k: np.flatnonzero(v) for k, v in merged.items() if k[0] not in many})
 
@@ -75,10 +75,10 @@ class Support:
         for place, values in _values(encoder, rows):
             far = np.zeros(len(rows), dtype=bool)
             for (_, level), seen in (item for item in self.bins.items() if item[0][0] == place):
-                own = (values == level) & (at >= 0) & (at <= _BINS)
+                of_level = (values == level) & (at >= 0) & (at <= _BINS)
                 edges = np.concatenate([[-np.inf], seen, [np.inf]])
-                after = np.searchsorted(edges, at[own])
-                before, ahead = at[own] - edges[after - 1], edges[after] - at[own]
+                after = np.searchsorted(edges, at[of_level])
+                before, ahead = at[of_level] - edges[after - 1], edges[after] - at[of_level]
                 usual = spacing * np.where(np.isinf(before + ahead), _FAR_BEYOND, _FAR_BETWEEN)
-                far[own] = np.minimum(before, ahead) > np.maximum(usual, least)
+                far[of_level] = np.minimum(before, ahead) > np.maximum(usual, least)
             yield place, far

@@ -54,8 +54,8 @@ class Nesting:
             )
         elif is_split.sum() <= max(_MOST_STRAYS * len(curves), 1 * (len(curves) > 1)):
             stray = is_split.argmax()
-            own = np.flatnonzero(pairs // len(levels) == stray)
-            rare, *_, usual = first[own[np.argsort(counts[own], kind="stable")]]
+            of_stray = np.flatnonzero(pairs // len(levels) == stray)
+            rare, *_, usual = first[of_stray[np.argsort(counts[of_stray], kind="stable")]]
             home, away = (label_of(levels[of_level[row]]) for row in (usual, rare))
             doubt = (
                 f"{':'.join(group)!r} holds all but {is_split.sum():,} of the curves whole. Curve "

@@ -50,7 +50,7 @@ class Node:
     value: Any
     """A name, a literal, an operator, or the operators of a comparison."""
     place: int
-    """Of the character at which an error points."""
+    """The position of the character at which an error points."""
     parts: tuple["Node", ...] = ()
 
     def is_binary(self, *signs: str) -> bool:

@@ -50,7 +50,7 @@ class Specification:
 
     @property
     def variance_columns(self) -> Columns:
-        """Those that `variance_by` names, besides the time."""
+        """The columns that `variance_by` names, besides the time."""
         named = () if isinstance(self.variance_by, str) else self.variance_by
         return tuple(column for column in named if column != self.time)
 
@@ -97,7 +97,7 @@ class Specification:
 
     @property
     def read_by_row(self) -> list[Hashable]:
-        """The factors that each row needs its own value of."""
+        """The factors whose value each row needs."""
         return self.formula.factors(
             [self.time, *self.coded_as("numbers"), *self.coded_as("effects")]
         )
@@ -115,7 +115,7 @@ class Specification:
 
     @property
     def mean_columns(self) -> list[Hashable]:
-        """Those of them that the mean reads, which all curves share."""
+        """The user's columns that the mean reads, which all curves share."""
         kinds = (kind for kind in TERMS if kind.coding != "groups")
         columns = [c for kind in kinds for c in kind.columns_of(self.terms[kind.argument])]
         return self.formula.sources(
@@ -216,9 +216,11 @@ def _check(spec: Specification) -> None:
         ),
         **{
             f"{name} must be None or come from gg.kernels, such as gg.kernels.Matern32(), not "
-            f"{own!r}. Wrap a pm.gp.cov function in FromPyMC.": not isinstance(own, Kernel | None)
-            for name, own in (("kernel", spec.kernel), ("cluster_kernel", spec.cluster_kernel))
-            if name == "kernel" or not _is_auto(own)
+            f"{kernel!r}. Wrap a pm.gp.cov function in FromPyMC.": not isinstance(
+                kernel, Kernel | None
+            )
+            for name, kernel in (("kernel", spec.kernel), ("cluster_kernel", spec.cluster_kernel))
+            if name == "kernel" or not _is_auto(kernel)
         },
         f"basis must be a gg.BSpline, such as gg.BSpline(8), or a PSpline, not {spec.basis!r}.": (
             not isinstance(spec.basis, BSpline | PSpline | None)

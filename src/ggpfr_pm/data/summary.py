@@ -24,7 +24,7 @@ from ggpfr_pm.support.moments import Moments
 
 # More distinct times than the largest default basis needs are not worth counting.
 _MOST_TIMES = 64
-# Their effects join the mean's coefficients, whose algebra is dense.
+# Crossed levels' effects join the mean's coefficients, whose algebra is dense.
 _MOST_CROSSED_LEVELS = 1000
 
 
@@ -144,7 +144,7 @@ def _moments_of(frame: pd.DataFrame, expression: Expression, learned: Learned) -
 def learn_formula(formula: Formula, source: Source) -> Formula:
     """Measure what center() and scale() need, so that later tables are changed in the same way."""
     learned: dict[Expression, tuple[float, float]] = {}
-    for part in (part for own in formula.expressions.values() for part in own.walk()):
+    for part in (part for expression in formula.expressions.values() for part in expression.walk()):
         if part.operation in LEARNED and part not in learned:
             pieces = [*itertools.chain(*source.gather(_moments_of, part.arguments[0], learned))]
             moments = Moments.merge(pieces or [Moments.of(np.zeros((1, 1)))])
@@ -165,7 +165,7 @@ def _levels(spec: Specification, source: Source) -> dict[Hashable, Groups]:
             f"{_MOST_CROSSED_LEVELS:,}. Make {largest!r} the curve or "
             "the cluster, which have no limit, or group its levels, as days into weeks."
         )
-    for column in (column for column, own in keys.items() if len(own) < 2):
+    for column in (column for column, found in keys.items() if len(found) < 2):
         raise DataError(f"Column {column!r} has one level at most. Leave it out of crossed.")
     return {column: Groups.empty([column]).with_keys(keys[column]) for column in keys}
 
@@ -184,10 +184,12 @@ def learn_coding(spec: Specification, source: Source) -> Encoder:
         response = coding.response_levels(spec.response, spec.family, responses)
     columns = [column for column in scans[0] if column != spec.response]
     codings = {c: coding.merge(c, [found[c] for found in scans]) for c in columns}
-    for name, own in spec.formula.expressions.items():
-        if own.operation == "C" and own.value is not None:
-            codings[name] = _with_reference(codings[name], own.value)
-    groups = Groups.empty(spec.curve, spec.cluster).with_keys(key for own in keys for key in own)
+    for name, expression in spec.formula.expressions.items():
+        if expression.operation == "C" and expression.value is not None:
+            codings[name] = _with_reference(codings[name], expression.value)
+    groups = Groups.empty(spec.curve, spec.cluster).with_keys(
+        key for of_piece in keys for key in of_piece
+    )
     if not groups.curves:
         raise DataError(f"No row has a label in each of the columns {groups.columns}. Fill them.")
     for column, label in spec.formula.label_tests:
@@ -208,12 +210,12 @@ def _check(encoder: Encoder, summary: TableSummary) -> None:
             "Remove those rows, or merge the category with a neighbour."
         )
     names = {"eta": [str(spec.response)], "time": [str(spec.time)]}
-    for part, own in (names | encoder.data_names()).items():
+    for part, named in (names | encoder.data_names()).items():
         moments = summary.moments[part]
         size = np.maximum(np.abs(moments.low), np.abs(moments.high))
         if (extreme := (size > 1e40) | ((size < 1e-40) & (size > 0))).any():
             raise DataError(
-                f"Column {own[np.argmax(extreme)]!r} has values of size {size[extreme][0]:.1e}, "
+                f"Column {named[np.argmax(extreme)]!r} has values of size {size[extreme][0]:.1e}, "
                 "too extreme to compute with. Change its units, or replace a code for a missing "
                 "value with NaN."
             )

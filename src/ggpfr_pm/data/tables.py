@@ -12,7 +12,7 @@ from ggpfr_pm.support.arrays import Flags
 from ggpfr_pm.support.errors import DataError, unknown
 
 ROUNDED_LABELS = "ggpfr_pm_rounded_labels"
-"""In the `attrs` of a saved table whose model was fitted to labels that floats may have merged."""
+"""This key of `attrs` marks a saved table whose fitted labels floats may have merged."""
 
 
 def is_dask(data: Any) -> bool:
@@ -62,7 +62,7 @@ def _from_narwhals(column: nw.Series[Any]) -> pd.Series:
     if isinstance(dtype, nw.Categorical | nw.Enum):
         return pd.Series(_categorical(column))
     if isinstance(dtype, nw.Datetime | nw.Duration):
-        # Python's own times would drop the nanoseconds.
+        # Python's datetime would drop the nanoseconds.
         times, zone = pd.Series(column.to_numpy()), getattr(dtype, "time_zone", None)
         return times if zone is None else times.dt.tz_localize("UTC").dt.tz_convert(zone)
     if isinstance(dtype, nw.Int128 | nw.UInt128):
@@ -110,8 +110,8 @@ def read_table(data: Any, columns: Sequence[Hashable], what: str = "the table") 
         series = {}
         for name in columns:
             in_index = name in levels
-            own = index_level(index, index.names.index(name)) if in_index else _plain(data[name])
-            series[name] = pd.Series(own.array, dtype=own.dtype, copy=False)
+            column = index_level(index, index.names.index(name)) if in_index else _plain(data[name])
+            series[name] = pd.Series(column.array, dtype=column.dtype, copy=False)
         table = pd.DataFrame(series, copy=True)
         table.index = index.copy(deep=True)
         table.attrs = {ROUNDED_LABELS: True} if ROUNDED_LABELS in data.attrs else {}

@@ -9,10 +9,9 @@ from ggpfr_pm.data.columns import Numbers, rows_do, where
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 from ggpfr_pm.support.errors import DataError, DataWarning, warn
 
-# Whole weights with a larger mean count a population, and not repeated curves. It is part of the
-# file format.
+# Whole weights with a larger mean count a population, and not repeated curves.
 _MOST_REPEATS = 100
-# Past this mean they may be either.
+# Past this mean, whole weights may count either.
 _MANY_REPEATS = 10
 
 

@@ -13,10 +13,10 @@ def _aligned(name: str, values: Any, first: pd.DataFrame, labelled: bool) -> Any
     """Match pandas objects by label, as their users expect."""
     if not (labelled and isinstance(values, pd.Series | pd.DataFrame)):
         return values
-    for axis, own in enumerate(values.axes):
+    for axis, found_labels in enumerate(values.axes):
         wanted = first.axes[axis]
-        if not own.equals(wanted):
-            if not (own.is_unique and set(own) == set(wanted)):
+        if not found_labels.equals(wanted):
+            if not (found_labels.is_unique and set(found_labels) == set(wanted)):
                 raise DataError(
                     f"The labels of {name!r} differ from those of the first matrix. "
                     "Give it the same labels, or pass .to_numpy() to match by position."

@@ -22,12 +22,12 @@ _NOTABLE_SHARE = 0.25
 class Windows:
     by_term: Mapping[str, list[Window]] = field(default_factory=dict)
     known: Mapping[Hashable, InputCurve] = field(default_factory=dict)
-    """From the model's table, and from any that came with a prediction."""
+    """The input curves from the model's table, and from any that came with a prediction."""
 
     @classmethod
     def learn(cls, spec: Specification, known: Mapping[Hashable, InputCurve]) -> "Windows":
-        for column, own in known.items():
-            if not np.diff(own.value)[np.diff(own.curve) == 0].any():
+        for column, series in known.items():
+            if not np.diff(series.value)[np.diff(series.curve) == 0].any():
                 raise DataError(
                     f"Column {column!r} never changes within a curve, so lagged() and ff() have "
                     f"no curve to read. Write {column} alone, or varying({column})."
@@ -49,7 +49,9 @@ class Windows:
         return bool(self.known)
 
     def knowing(self, newer: Mapping[Hashable, InputCurve]) -> "Windows":
-        return replace(self, known={c: own.updated(newer[c]) for c, own in self.known.items()})
+        return replace(
+            self, known={c: series.updated(newer[c]) for c, series in self.known.items()}
+        )
 
     def names(self, argument: str) -> list[str]:
         windows = self.by_term.get(argument, ())
@@ -57,7 +59,7 @@ class Windows:
 
     def read(self, argument: str, curve: Ints, time: Floats) -> list[tuple[Window, Floats]]:
         windows = self.by_term.get(argument, ())
-        return [(own, own.read(self.known[own.column], curve, time)) for own in windows]
+        return [(window, window.read(self.known[window.column], curve, time)) for window in windows]
 
     def filled(self, column: Hashable, curve: Ints, time: Floats) -> Floats:
         """The column at these times, across any gap, and with its end values held."""
@@ -76,7 +78,7 @@ def warn_of_ties(column: Hashable, curve: Ints, time: Floats, value: Floats) -> 
         warn(
             f"In {count:,} of the rows {column!r} differs from another row of the same curve and "
             "time. lagged() and ff() read one value there, their mean. To compare several values, "
-            "give each its own curve label, with its earlier rows, or use contrast().",
+            "give each a separate curve label, with its earlier rows, or use contrast().",
             DataWarning,
         )
 

@@ -171,7 +171,7 @@ class Family(ABC):
         return "_log_tail" in vars(type(self))
 
     def _bend_width(self, y: Floats, scale: float) -> Floats | float:
-        """The stretch of eta over which a likelihood bends: one unit, unless eta has its own."""
+        """The stretch of eta over which a likelihood bends: one unit, or more if eta has units."""
         return max(1.0, scale / 3) if self.link == "identity" else 1.0
 
     def _without_outliers(self, eta: Floats) -> Floats:
@@ -183,7 +183,7 @@ class Family(ABC):
         return 1.0
 
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
-        """The family's own parameters, such as a dispersion."""
+        """The family's parameters, such as a dispersion."""
         return []
 
     def is_valid(self, y: Floats, **params: Any) -> Flags:

@@ -88,7 +88,7 @@ class Binomial(Trials):
         def dist(eta: Tensor, n: Tensor, size: Tensor) -> Tensor:
             return pm.Binomial.dist(n=n, p=pt.exp(link.tensor_log_cdf(eta)), size=size)
 
-        # PyMC's own density goes through p, which rounds to 0 or 1 in the tails.
+        # PyMC's density goes through p, which rounds to 0 or 1 in the tails.
         def logp(y: Tensor, eta: Tensor, n: Tensor) -> Tensor:
             y, n = pt.cast(y, "float64"), pt.cast(n, "float64")
             ways = pt.gammaln(n + 1) - pt.gammaln(y + 1) - pt.gammaln(n - y + 1)

@@ -14,9 +14,9 @@ from ggpfr_pm.families.base import Family
 from ggpfr_pm.parameters.parameter import central_differences
 from ggpfr_pm.support.arrays import Floats, Tensor
 
-# In units of the noise's sd on the scale of eta.
+# This step is in units of the noise's sd on the scale of eta.
 _STEP = 0.02
-# Over eta + (-2, …, 2) steps: the first, second and third derivative.
+# These weights on eta + (-2, …, 2) steps give the first, second and third derivative.
 _STENCIL = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1], [-6, 12, 0, -12, 6]]) / 12
 # A smaller probability is near underflow, so the density is integrated instead.
 _LEAST_LOG_TAIL = -500.0
@@ -87,7 +87,7 @@ class Tail:
 def censored_node(
     family: Family, name: str, eta: Tensor, y: Floats, side: Floats, **params: Any
 ) -> Tensor:
-    """Add the observed variable to the current PyMC model, each row censored at its own limit."""
+    """Add the observed variable to the current PyMC model, each row censored at its limit."""
     import pymc as pm
 
     uncensored = family._distribution(eta, **params)

@@ -77,7 +77,7 @@ class CdfLink(ABC):
             terms = zip(*normal_quadrature(), strict=True)
             result[narrow] = sum(weight * self.cdf(m + s * z) ** power for z, weight in terms)
         if wide.any():
-            # Against a wide normal F is a step, so integrate over F's own noise instead.
+            # Against a wide normal F is a step, so integrate over F's noise instead.
             m, s, grid = mean[wide], sd[wide], self.noise_grid
             mass = np.exp(self.log_pdf(grid)) * self.cdf(grid) ** (power - 1)
             terms = zip(grid, mass / mass.sum(), strict=True)
@@ -154,7 +154,7 @@ class Probit(CdfLink):
     def tensor_log_cdf(self, x: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
-        # Each branch sees only its own half, so that the other cannot put a NaN in the gradient.
+        # Each branch sees only its half, so that the other cannot put a NaN in the gradient.
         low, high = pt.switch(x < 0, x, 0.0), pt.switch(x < 0, 0.0, x)
         below = pt.log(pt.erfcx(-low / np.sqrt(2)) / 2) - low**2 / 2
         return pt.switch(x < 0, below, pt.log1p(-pt.erfc(high / np.sqrt(2)) / 2))

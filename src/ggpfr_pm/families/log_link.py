@@ -64,7 +64,7 @@ class Counts(_LogLink):
         return tuple(softplus_link.by_eta(by_log_mean, eta))
 
     def _bend_width(self, y: Floats, scale: float) -> Floats | float:
-        # The likelihood of a large count is next to nothing at the link's own bend.
+        # The likelihood of a large count is next to nothing at the link's bend.
         return 1.0 if self.link == "log" else np.maximum(np.sqrt(y) / 1.5, 1.0)
 
     def log_h(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
@@ -110,15 +110,15 @@ class Poisson(Counts):
         found, counts = np.empty(mean.shape), np.minimum(y[:, 0], _LONGEST_SERIES).astype(int)
         for count in np.flatnonzero(np.bincount(counts)):
             index = np.flatnonzero(counts == count)
-            own = mean[index]
+            rate = mean[index]
             if count == _LONGEST_SERIES:
-                found[index] = gammaincc(y[index] + 1, own)
+                found[index] = gammaincc(y[index] + 1, rate)
                 continue
             # For small counts the series is many times faster.
-            own, series = np.minimum(own, 600.0), np.ones(own.shape)
+            rate, series = np.minimum(rate, 600.0), np.ones(rate.shape)
             for k in range(count, 0, -1):
-                series = 1 + series * own * (1 / k)
-            found[index] = np.minimum(series * exp(-own), 1.0)
+                series = 1 + series * rate * (1 / k)
+            found[index] = np.minimum(series * exp(-rate), 1.0)
         return found
 
     def variance_terms(self, **_: Any) -> tuple[Any, Any, Any]:
@@ -207,7 +207,7 @@ class Gamma(Positive, _LogLink):
     def parameters(self, response: ResponseSummary) -> list[Parameter]:
         return [Parameter("alpha", typical=4 / response.scale**2, spread=2.5, role="dispersion")]
 
-    # Written in the log of y / m, so that neither the units of y nor a large alpha cost digits.
+    # This uses the log of y / m, so that neither y's units nor a large alpha cost digits.
     def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
         return -params["alpha"] * exp_excess(np.log(y) - eta)
 

@@ -15,7 +15,7 @@ from ggpfr_pm.families.links import CDF_LINKS, Derivatives
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.support.arrays import Floats, Tensor
 
-# Stands for an infinite outer threshold, without 0 * inf in the derivatives.
+# This stands for an infinite outer threshold, without 0 * inf in the derivatives.
 _FAR = 1e8
 
 
@@ -57,7 +57,7 @@ class Ordinal(Family):
         edges = np.concatenate([-far, thresholds, far])
         if edges.ndim == 1:
             return edges[category] / noise - eta, edges[category + 1] / noise - eta
-        # Each row has its own thresholds.
+        # The thresholds differ by row.
         low, high = np.take_along_axis(edges, np.array([category, category + 1]), axis=0)
         return low / noise - eta, high / noise - eta
 

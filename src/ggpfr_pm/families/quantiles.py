@@ -22,7 +22,7 @@ _SMALL_COUNT = 100
 
 
 def _rules(sharpness: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
-    """Sets of rows, each with normal nodes and weights that resolve so many steps in one sd."""
+    """Sets of rows, each with normal nodes and weights that resolve `sharpness` steps in one sd."""
     levels = np.clip(np.ceil(2 * np.log2(np.hypot(1, sharpness))), 0, 12).astype(int)
     for level in np.unique(levels):
         z = np.linspace(-_REACH, _REACH, 1 + round(6 * 2 ** (level / 2)))
@@ -31,7 +31,7 @@ def _rules(sharpness: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
 
 
 def _cdf(family: Family, y: Floats, mean: Floats, sd: Floats, params: Keywords) -> Floats:
-    """E[F(y | eta)] by the trapezoid rule, with steps that resolve the response's own noise."""
+    """E[F(y | eta)] by the trapezoid rule, with steps that resolve the response's noise."""
     eta = family.initial_eta(y, **params)
     curvature = np.abs(np.nan_to_num(family.derivatives(y, eta, **params)[1]))
     sharpness = sd * np.sqrt(curvature + (family.link != "identity"))
@@ -76,11 +76,11 @@ def _by_recursion(mean: Floats, sd: Floats, shares: Floats) -> Floats:
     small = np.flatnonzero(top < _SMALL_COUNT / 2)
     for index, z, weights in _rules((sd * np.sqrt(top + np.sqrt(top) + 1.5))[small]):
         rows = small[np.resize(index, len(index) + -len(index) % GROUP)]
-        rate, own = exp(mean[rows] + z[:, None] * sd[rows]), np.zeros((len(shares), len(rows)))
+        rate, of_rows = exp(mean[rows] + z[:, None] * sd[rows]), np.zeros((len(shares), len(rows)))
         counts.quantiles(
-            exp(-rate) * weights[:, None], np.minimum(rate, 700.0), shares, _SMALL_COUNT, own
+            exp(-rate) * weights[:, None], np.minimum(rate, 700.0), shares, _SMALL_COUNT, of_rows
         )
-        found[:, rows] = own
+        found[:, rows] = of_rows
     return found
 
 
@@ -112,9 +112,9 @@ def of_normal_eta(
         return np.array([_by_root(family, mean, sd, share, params) for share in shares])
     if isinstance(family, Poisson) and family.link == "log":
         found = _by_recursion(mean[:, 0], sd[:, 0], shares)
-    for share, own in zip(shares, found, strict=True):
-        if len(rest := np.flatnonzero(np.isnan(own))):
-            own[rest] = by_search(family, mean[rest], sd[rest], share, params.take(rest))
+    for share, of_share in zip(shares, found, strict=True):
+        if len(rest := np.flatnonzero(np.isnan(of_share))):
+            of_share[rest] = by_search(family, mean[rest], sd[rest], share, params.take(rest))
     return found
 
 
@@ -160,7 +160,7 @@ def by_simulation(family: Family, eta: Floats, params: Keywords) -> Floats:
     """A response for each eta. All rows share their random numbers, so none depends on others."""
     rng = np.random.default_rng(0)
     start, found = rng.bit_generator.state, np.empty(eta.shape)
-    for i, own in enumerate(eta):
+    for i, of_row in enumerate(eta):
         rng.bit_generator.state = start
-        found[i] = family.draw(rng, own, **params.take(i))
+        found[i] = family.draw(rng, of_row, **params.take(i))
     return found

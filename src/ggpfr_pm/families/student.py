@@ -15,8 +15,8 @@ from ggpfr_pm.families.links import Derivatives
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.support.arrays import Floats, Tensor
 
-# Beyond the outer deciles, in distances between them. For normal responses that is 6.4 sd out.
-# It is part of the file format.
+# An outlier lies beyond an outer decile by this multiple of the distance between those deciles.
+# For normal responses that is 6.4 sd out.
 _FENCE = 2.0
 
 
@@ -52,10 +52,10 @@ class StudentT(Location):
         weight = (nu + 1) * near / (nu * sigma**2)
         by_log_v = [(weight * r * r - 1) / 2, -weight * r * near, weight * near * (3 - 4 * near)]
         if name == "sigma":
-            return [2 * own / sigma for own in by_log_v[:order]]
+            return [2 * slope / sigma for slope in by_log_v[:order]]
         by_value = (np.log(near) + digamma((nu + 1) / 2) - digamma(nu / 2)) / 2
         direct = [by_value, weight * r / (nu + 1), weight * (2 * near - 1) / (nu + 1)]
-        return [own / nu + more for own, more in zip(by_log_v, direct, strict=True)][:order]
+        return [slope / nu + more for slope, more in zip(by_log_v, direct, strict=True)][:order]
 
     def _cdf(self, y: Floats, eta: Floats, **params: Any) -> Floats:
         return stdtr(params["nu"], (y - eta) / params["sigma"])

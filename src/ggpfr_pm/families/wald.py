@@ -45,7 +45,7 @@ class Wald(Positive):
         self, name: str, y: Floats, eta: Floats, order: int, **params: Any
     ) -> Sequence[Floats]:
         rest = self.derivatives(y, eta, **params)[: order - 1] if order > 1 else ()
-        return [own / params["lam"] for own in (self.log_density(y, eta, **params) + 0.5, *rest)]
+        return [part / params["lam"] for part in (self.log_density(y, eta, **params) + 0.5, *rest)]
 
     def _cdf(self, y: Floats, eta: Floats, **params: Any) -> Floats:
         root, ratio = np.sqrt(params["lam"] / y), exp(np.minimum(np.log(y) - eta, 200.0))
@@ -71,7 +71,7 @@ class Wald(Positive):
         return self.mean(mean + variance / 2), spread + noise
 
     def draw(self, rng: np.random.Generator, eta: Floats, **params: Any) -> Floats:
-        """As Michael, Schucany and Haas (1976). NumPy's own form cancels where m is large."""
+        """As Michael, Schucany and Haas (1976). NumPy's form cancels where m is large."""
         mean = self.mean(eta)
         w = mean * rng.standard_normal(np.shape(eta)) ** 2 / (2 * params["lam"])
         factor = 1 + w + np.sqrt(w * (w + 2))

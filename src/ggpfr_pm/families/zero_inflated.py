@@ -1,6 +1,6 @@
 """Counts with further zeros. As in PyMC, psi is the chance that a response is a count at all.
 
-For the counts' own probability f: p(0) = 1 - psi + psi f(0), and p(y) = psi f(y) otherwise.
+For the plain counts' probability f: p(0) = 1 - psi + psi f(0), and p(y) = psi f(y) otherwise.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from ggpfr_pm.families.log_link import Counts, NegativeBinomial, Poisson
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.support.arrays import Floats, Tensor
 
-# Past this a zero is surely a further one, and the cube of a Poisson score would overflow.
+# Past this eta a zero is surely an excess one, and the cube of a Poisson score would overflow.
 _LARGEST_ETA = 100.0
 
 
@@ -31,8 +31,8 @@ class _ZeroInflated(Counts):
         return [*self._counts.parameters(response), psi]
 
     def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
-        own, psi = self._counts.log_density(y, eta, **params), params["psi"]
-        return np.where(y == 0, np.log(1 - psi + psi * exp(np.minimum(own, 0.0))), own)
+        log_count, psi = self._counts.log_density(y, eta, **params), params["psi"]
+        return np.where(y == 0, np.log(1 - psi + psi * exp(np.minimum(log_count, 0.0))), log_count)
 
     def log_constant(self, y: Floats, **params: Any) -> Floats:
         return (y > 0) * (self._counts.log_constant(y, **params) + np.log(params["psi"]))
@@ -41,9 +41,9 @@ class _ZeroInflated(Counts):
         """Eta within bounds, f(0), p(0), and the chance that y came from the counts."""
         if self.link == "log":
             eta = np.where(y == 0, np.minimum(eta, _LARGEST_ETA), eta)
-        own = exp(self._counts.log_density(np.zeros(()), eta, **params))
-        zero = 1 - params["psi"] + params["psi"] * own
-        return eta, own, zero, np.where(y == 0, params["psi"] * own / zero, 1.0)
+        count_zero = exp(self._counts.log_density(np.zeros(()), eta, **params))
+        zero = 1 - params["psi"] + params["psi"] * count_zero
+        return eta, count_zero, zero, np.where(y == 0, params["psi"] * count_zero / zero, 1.0)
 
     def derivatives(self, y: Floats, eta: Floats, **params: Any) -> Derivatives:
         eta, _, _, share = self._parts(y, eta, **params)
@@ -55,9 +55,9 @@ class _ZeroInflated(Counts):
     def parameter_derivatives(
         self, name: str, y: Floats, eta: Floats, order: int, **params: Any
     ) -> Sequence[Floats]:
-        eta, own, zero, share = self._parts(y, eta, **params)
+        eta, count_zero, zero, share = self._parts(y, eta, **params)
         if name == "psi":
-            by_value = np.where(y == 0, (own - 1) / zero, 1 / params["psi"])
+            by_value = np.where(y == 0, (count_zero - 1) / zero, 1 / params["psi"])
         else:
             log_p, *further = self._counts.parameter_derivatives(
                 name, y, eta, 3 if order > 1 else 1, **params
@@ -67,7 +67,7 @@ class _ZeroInflated(Counts):
             return [by_value]
         score, curvature, _ = self._counts.derivatives(y, eta, **params)
         if name == "psi":
-            by_share, by_score, by_curvature = (y == 0) * own / zero**2, 0 * score, 0 * score
+            by_share, by_score, by_curvature = (y == 0) * count_zero / zero**2, 0 * score, 0 * score
         else:
             by_share, by_score, by_curvature = (1 - share) * by_value, *further
         return (

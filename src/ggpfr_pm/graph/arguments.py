@@ -18,9 +18,9 @@ _ANY_SAMPLER = {"tune", "chains", "random_seed", "progressbar", "quiet", "blas_c
 _ANY_SAMPLER |= {"nuts_sampler", "nuts", "idata_kwargs", "compute_convergence_checks"}
 _NOT_OURS = {"model", "step", "trace", "var_names", "initvals", "start", "vars", "scaling"}
 _NOT_OURS |= {"potential", "is_cov", "return_inferencedata", "keep_warning_stat"}
-# For the recommended kernel. At the usual 0.8, up to 1% diverge on short ordinal curves.
+# At the usual 0.8, up to 1% of the recommended kernel's draws diverge on short ordinal curves.
 _TARGET_ACCEPT = 0.9
-# PyMC's defaults, which ask for nothing.
+# These are PyMC's defaults, so passing one asks for nothing.
 _DEFAULTS = {"init": "auto", "n_init": 200_000, "jitter_max_retries": 10, "blas_cores": "auto"}
 _DEFAULTS |= {"return_inferencedata": True, "keep_warning_stat": False}
 _DEFAULTS |= {"discard_tuned_samples": True}
@@ -68,7 +68,7 @@ def _check_known(found: Mapping[str, Any]) -> None:
     known = _ANY_SAMPLER | _ONLY_PYMC | _NUTS_OPTIONS | compat.sample_arguments() - _NOT_OURS
     for key in found:
         if key in _NOT_OURS:
-            _refuse(key, "it works in its own coordinates, and returns a whole Posterior")
+            _refuse(key, "it works in whitened coordinates, and returns a whole Posterior")
         check_choice("argument of sample", key, sorted(known))
     for key, value in found.get("idata_kwargs", {}).items():
         if key not in ("log_likelihood", "log_prior") or value is not True:
@@ -107,5 +107,5 @@ def sampler_arguments(
     if is_recommended:
         options.setdefault("target_accept", _TARGET_ACCEPT)
     found |= compat.nuts_arguments(sampler, options, found["cores"])
-    # The Posterior runs the checks itself, and makes its own groups.
+    # The Posterior runs the checks itself, and makes the groups.
     return found | {"compute_convergence_checks": False, "idata_kwargs": None}

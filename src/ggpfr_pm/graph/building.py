@@ -41,9 +41,11 @@ def constrain(parameter: Parameter, free: Tensor) -> tuple[Tensor, Tensor]:
         return prepend_zero(pt.cumsum(pt.exp(free))), free.sum()
     if parts := parameter._mixed_ranges:
         value, log_jacobian = pt.zeros_like(free), pt.zeros(())
-        for own, part in parts:
-            elements, more = constrain(replace(part, dims={"part": [""] * len(own)}), free[own])
-            value, log_jacobian = value[own].set(elements), log_jacobian + more
+        for places, part in parts:
+            elements, more = constrain(
+                replace(part, dims={"part": [""] * len(places)}), free[places]
+            )
+            value, log_jacobian = value[places].set(elements), log_jacobian + more
     elif np.isfinite(lower).all() and np.isfinite(upper).all():
         value = lower + (upper - lower) * pt.sigmoid(free)
         log_jacobian = np.log(upper - lower) - pt.softplus(free) - pt.softplus(-free)
@@ -74,7 +76,7 @@ def _transform(p: Parameter, density: LogDensity) -> Any:
     return transforms.Interval(bounds_fn=lambda *_: ends)
 
 
-def _own_prior(name: str, p: Parameter, density: LogDensity, dtype: str) -> Tensor:
+def _user_prior(name: str, p: Parameter, density: LogDensity, dtype: str) -> Tensor:
     """A variable with the user's prior.
 
     Its starting value is its support point, since PyMC cannot copy a model with an initval.
@@ -98,10 +100,10 @@ def _variable(space: Space, p: Parameter, dtype: str) -> Tensor:
     """A parameter as a constant, or as a variable with the user's or the default prior."""
     if p.fixed:
         return constant(p)
-    name, dims, own = space.variable_name(p), tuple(p.dims) or None, space.slices[p.name]
-    centre, spread = space.centre[own], space.spread[own]
+    name, dims, entries = space.variable_name(p), tuple(p.dims) or None, space.slices[p.name]
+    centre, spread = space.centre[entries], space.spread[entries]
     if p.name in space.densities:
-        value = _double(_own_prior(name, p, space.densities[p.name], dtype))
+        value = _double(_user_prior(name, p, space.densities[p.name], dtype))
         return pm.Deterministic(p.name, prepend_zero(value), dims=dims) if p.ordered else value
     if name == p.name:
         family, shape = pm.LogNormal if np.all(p.lower == 0) else pm.Normal, p.shape
@@ -113,8 +115,8 @@ def _variable(space: Space, p: Parameter, dtype: str) -> Tensor:
 
 def penalty_variances(penalty: Penalty, values: Values) -> Tensor:
     """`Penalty.variances` for tensors."""
-    own = pt.maximum(values[penalty.variance.name], penalty.least_variance)
-    return penalty.fixed_variance + times_vector(penalty.membership, own)
+    by_group = pt.maximum(values[penalty.variance.name], penalty.least_variance)
+    return penalty.fixed_variance + times_vector(penalty.membership, by_group)
 
 
 def _separate_gps(model: pm.Model, tensors: LatentTensors, values: Values, dtype: str) -> Tensor:
@@ -132,7 +134,7 @@ def _separate_gps(model: pm.Model, tensors: LatentTensors, values: Values, dtype
     ]
     tau, first = None, starts(grids.size * tensors.counts)
     if tensors.markov is not None:
-        # The same L, in linear time.
+        # The filter gives the same Cholesky factor, in linear time.
         tau = tensors.correlate(values, pt.concatenate([z.ravel() for z in noises]))
     for i, (z, places) in enumerate(zip(noises, tensors.noises().values(), strict=True)):
         # This is `gp.prior`, which cannot take its standard normals as an argument.
@@ -144,7 +146,7 @@ def _separate_gps(model: pm.Model, tensors: LatentTensors, values: Values, dtype
             root = pt.linalg.cholesky(pm.gp.util.stabilize(gp.cov_func(gp.X), jitter))
             f = root.dot(_double(z).T).T
         gp.f = pm.Deterministic(f"tau_{i}", f)
-        # PyMC's own jitter is absolute, and swamps a response in small units.
+        # PyMC's jitter is absolute, and swamps a response in small units.
         gp.conditional = functools.partial(gp.conditional, jitter=jitter)
         gps.append(gp)
     labels = problem.encoder.groups.curve_labels

@@ -61,7 +61,7 @@ class _KernelValues(_KernelCall):
 
 
 class LeafCovariance(pm.gp.cov.Covariance):
-    """One kernel at unit variance, taking all the model's inputs in their own units."""
+    """One kernel at unit variance, taking all the model's inputs in their original units."""
 
     def __init__(self, input_dim: int, leaf: Leaf, values: Values) -> None:
         super().__init__(input_dim)
@@ -93,7 +93,9 @@ class LeafCovariance(pm.gp.cov.Covariance):
 
 
 def covariance_function(kernel: BoundKernel, input_dim: int, values: Values) -> Any:
-    parts = [LeafCovariance(input_dim, own, values) * values[own.variance] for own in kernel.leaves]
+    parts = [
+        LeafCovariance(input_dim, leaf, values) * values[leaf.variance] for leaf in kernel.leaves
+    ]
     return kernel.combine(parts)
 
 
@@ -102,10 +104,10 @@ def at_pairs(
 ) -> Tensor:
     """The covariance of the points left[i] and right[i], for each i."""
     parts = []
-    for leaf, own in zip(kernel.leaves, points, strict=True):
+    for leaf, of_leaf in zip(kernel.leaves, points, strict=True):
         params = leaf.arguments(values)
-        unit = leaf.kernel._tensor_pairs(Pairs(own, left[None], right), **params)
+        unit = leaf.kernel._tensor_pairs(Pairs(of_leaf, left[None], right), **params)
         if unit is None:
-            unit = _KernelValues(leaf)(own, left, right, *params.values())
+            unit = _KernelValues(leaf)(of_leaf, left, right, *params.values())
         parts.append(values[leaf.variance] * unit)
     return kernel.combine(parts)

@@ -61,7 +61,7 @@ class MarginalLikelihood(Op):
             output[0] = slope.reshape(np.shape(x)).copy()
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        if not all(isinstance(own.type, DisconnectedType) for own in cotangents[1:]):
+        if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
             raise NotImplementedError("The marginal likelihood has first derivatives only.")
         return [cotangents[0] * slope for slope in outputs[1:]]
 
@@ -78,7 +78,7 @@ def _shaped(parameter: Parameter, value: Any) -> Any:
     if parameter.ordered and tensor.type.shape == (shape[0] - 1,):
         tensor = pt.concatenate([np.zeros(1), tensor])
     pairs = zip(tensor.type.shape[::-1], shape[::-1], strict=False)
-    if tensor.ndim > len(shape) or any(own not in (None, 1, wanted) for own, wanted in pairs):
+    if tensor.ndim > len(shape) or any(size not in (None, 1, wanted) for size, wanted in pairs):
         raise ValueError(f"{parameter.name!r} has the shape {shape}, not {tensor.type.shape}.")
     return tensor + np.zeros(shape)
 

@@ -62,8 +62,8 @@ class _Differentiable(_Routine):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         incoming = [
-            pt.zeros_like(output) if isinstance(own.type, DisconnectedType) else own
-            for output, own in zip(outputs[:-1], cotangents, strict=False)
+            pt.zeros_like(output) if isinstance(cotangent.type, DisconnectedType) else cotangent
+            for output, cotangent in zip(outputs[:-1], cotangents, strict=False)
         ]
         count = len(inputs) - (2 if self.states else 1)
         adjoint = _Routine(f"{self.routine}_adjoint", count, self.states)

@@ -30,7 +30,7 @@ def _quiet_pymc() -> Iterator[None]:
     logger.setLevel(max(level, logging.WARNING))
     try:
         with warnings.catch_warnings(), serial_blas:
-            # A user's own kernel is called back in Python, as it must be.
+            # A user's kernel is called back in Python, as it must be.
             warnings.filterwarnings("ignore", "Numba will use object mode")
             yield
     finally:
@@ -50,7 +50,9 @@ def _variables(whitening: whitened.Whitening, draws: xr.Dataset) -> dict[str, Fl
 
 
 def _numeric(stats: xr.Dataset) -> xr.Dataset:
-    return stats[[k for k, own in stats.data_vars.items() if own.dtype.kind in "biuf"]].drop_attrs()
+    return stats[
+        [k for k, values in stats.data_vars.items() if values.dtype.kind in "biuf"]
+    ].drop_attrs()
 
 
 def _check_fixed(problem: Problem, space: Space) -> None:

@@ -43,7 +43,7 @@ class LatentTensors(LatentOrder):
         if self.markov is not None:
             *settings, white = self.markov.settings(values)
             parts = [*settings, white + self.problem.jitter]
-            return pt.stack([pt.as_tensor(own, dtype="float64") for own in parts])
+            return pt.stack([pt.as_tensor(part, dtype="float64") for part in parts])
         left, right = self.packed_pairs()
         packed = at_pairs(self.kernel, self.grids.points, left, right, values)
         return packed + self.problem.jitter * (left == right)

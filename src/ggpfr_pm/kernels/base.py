@@ -163,7 +163,7 @@ class Combination(Kernel):
     def __init__(self, operator: str, left: Kernel, right: Kernel) -> None:
         if not isinstance(right, Kernel):
             raise TypeError(
-                f"Only kernels from gg.kernels combine, not {right!r}. Each has its own variance; "
+                f"Only kernels from gg.kernels combine, not {right!r}. Each has a variance; "
                 "wrap a pm.gp.cov function in gg.kernels.FromPyMC."
             )
         super().__init__()

@@ -34,7 +34,7 @@ def _expand(kernel: Kernel, leaves: list[Kernel], products: list[tuple[_Terms, _
 def _unique_names(kernels: list[Kernel]) -> list[str]:
     taken = ["cluster", *(kernel.name for kernel in kernels if kernel.name)]
     if repeated := [name for name in taken if taken.count(name) > 1]:
-        raise ValueError(f"The name {repeated[0]!r} is taken. Give each kernel its own name=.")
+        raise ValueError(f"The name {repeated[0]!r} is taken. Give each kernel a different name=.")
     names = []
     for kernel in kernels:
         name, count = kernel.name or kernel.default_name, 1
@@ -53,9 +53,11 @@ def _bind(kernel: Kernel, name: str, inputs: InputSummary) -> Leaf:
             problem = unknown("input", column, inputs.names)
             raise ValueError(f"{kernel!r}: {problem} Or add it to the model's inputs.")
     columns = [inputs.names.index(column) for column in wanted]
-    own = InputSummary(tuple(wanted), inputs.mean[columns], inputs.sd[columns], inputs.standardize)
-    origin, unit = (np.broadcast_to(x, len(columns)).astype(float) for x in kernel._frame(own))
-    return Leaf(kernel, name, columns, own, kernel.parameters(own), origin, unit)
+    chosen = InputSummary(
+        tuple(wanted), inputs.mean[columns], inputs.sd[columns], inputs.standardize
+    )
+    origin, unit = (np.broadcast_to(x, len(columns)).astype(float) for x in kernel._frame(chosen))
+    return Leaf(kernel, name, columns, chosen, kernel.parameters(chosen), origin, unit)
 
 
 class BoundKernel:
@@ -116,8 +118,8 @@ class BoundKernel:
 
     def _leaf_values(self, pairs: list[Pairs], values: Values) -> list[Floats]:
         return [
-            values[leaf.variance] * leaf.kernel.evaluate(own, **leaf.arguments(values))
-            for leaf, own in zip(self.leaves, pairs, strict=True)
+            values[leaf.variance] * leaf.kernel.evaluate(of_leaf, **leaf.arguments(values))
+            for leaf, of_leaf in zip(self.leaves, pairs, strict=True)
         ]
 
     def combine(self, parts: list[Any]) -> Any:
@@ -147,12 +149,12 @@ class BoundKernel:
         """For each parameter, weights * derivative summed over the left points."""
         parts = self._leaf_values(pairs, values) if self._products else []
         sums = {}
-        for i, (leaf, own) in enumerate(zip(self.leaves, pairs, strict=True)):
+        for i, (leaf, of_leaf) in enumerate(zip(self.leaves, pairs, strict=True)):
             leaf_weights = weights
             if self._products:
                 others = ([parts[j] for j in term if j != i] for term in self.terms if i in term)
                 leaf_weights = weights * sum(functools.reduce(operator.mul, o, 1.0) for o in others)
-            value, gradients = leaf.kernel.adjoint(own, leaf_weights, **leaf.arguments(values))
+            value, gradients = leaf.kernel.adjoint(of_leaf, leaf_weights, **leaf.arguments(values))
             sums[leaf.variance] = np.einsum("km,km->m", leaf_weights, value)[None]
             for name, gradient in gradients.items():
                 sums[f"{leaf.name}_{name}"] = values[leaf.variance] * gradient

@@ -26,15 +26,15 @@ class Shapes(Record):
     """
 
     edges: Floats
-    """Of the pieces on which they are cubic. Beyond those they hold their end values, or repeat."""
+    """The edges of the cubic pieces. Beyond them the shapes hold their end values, or repeat."""
     powers: Floats
-    """By piece, power of the share of the way through it, and shape."""
+    """The cubics' coefficients, by piece, power and shape. Each piece runs from 0 to 1."""
     is_cyclic: bool
     start: Floats
     """Rough loadings, by shape and component."""
     is_free: Flags
-    """Likewise. Turning the components into each other leaves the covariance as it is, so enough
-    loadings are held at zero to prevent that."""
+    """Which loadings are estimated. Turning the components into each other leaves the covariance as
+    it is, so enough loadings are held at zero to prevent that."""
 
     def __call__(self, time: Tensor, xp: Any = np) -> Tensor:
         """A row for each time, in NumPy or PyTensor."""
@@ -100,7 +100,7 @@ class PrincipalComponents(Kernel):
         return (np.cumsum(is_free).reshape(is_free.shape) - 1) * is_free
 
     def _matrix(self, loadings: Tensor) -> Tensor:
-        """By shape and component, of numbers or of a tensor."""
+        """The loadings by shape and component, as numbers or as a tensor."""
         return loadings[self._places] * self._shapes.is_free
 
     def _free(self, by_entry: Floats) -> Floats:
@@ -109,7 +109,7 @@ class PrincipalComponents(Kernel):
 
     def evaluate(self, pairs: Pairs, **params: Any) -> Floats:
         matrix = self._matrix(params["loadings"])
-        left, right = (np.tensordot(matrix, own, (0, 0)) for own in (pairs.left, pairs.right))
+        left, right = (np.tensordot(matrix, side, (0, 0)) for side in (pairs.left, pairs.right))
         return np.sum(left * right, axis=0)
 
     def adjoint(self, pairs: Pairs, weights: Floats, **params: Any) -> ValueAndGradients:

@@ -19,7 +19,7 @@ _LOCK = threading.Lock()
 
 
 class FromPyMC(Kernel):
-    """variance * a ``pm.gp.cov`` function of the inputs in their own units.
+    """variance * a ``pm.gp.cov`` function of the inputs in their original units.
 
     Its parameters begin with ``pymc``. PyTensor compiles it at the first fit.
 

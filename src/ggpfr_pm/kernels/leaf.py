@@ -38,6 +38,6 @@ class Leaf:
         return {p.name: values[f"{self.name}_{p.name}"] for p in self.parameters}
 
     def points(self, inputs: Floats) -> Floats:
-        """Its own columns of the model's inputs, a row each, in its own origin and unit."""
+        """Its columns of the model's inputs, a row each, less its origin and over its unit."""
         scaled = (inputs[self.columns] - self.origin[:, None]) / self.unit[:, None]
         return self.kernel._features(scaled)

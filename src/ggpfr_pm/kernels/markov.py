@@ -18,7 +18,7 @@ from ggpfr_pm.kernels.simple import Constant, Linear, White
 from ggpfr_pm.kernels.stationary import Matern12, Matern32, Matern52
 from ggpfr_pm.support.arrays import Floats, Values
 
-# By exact type, since a user's subclass may change the formula.
+# Kernels are looked up by exact type, since a user's subclass may change the formula.
 _MATERN_STATES: dict[type, int] = {Matern12: 1, Matern32: 2, Matern52: 3}
 
 
@@ -96,7 +96,9 @@ class MarkovForm:
         d, settings = len(self.states), self.settings(values)
         found = {leaf.variance: by_setting[-1:] for leaf in self._white}
         for leaf, span in zip(self._leaves, self._spans, strict=True):
-            by_scale, by_rate = (own[span].sum(0)[None] for own in (by_setting, by_setting[d:]))
+            by_scale, by_rate = (
+                slopes[span].sum(0)[None] for slopes in (by_setting, by_setting[d:])
+            )
             found[leaf.variance] = by_scale / max(2 * settings[span.start], 1e-150)
             if (lengthscale := leaf.arguments(values).get("lengthscale")) is not None:
                 found[f"{leaf.name}_lengthscale"] = (

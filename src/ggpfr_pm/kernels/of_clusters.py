@@ -23,7 +23,7 @@ class GrowingMatern32(Matern32):
         self._middle, self._half = (first + last) / 2, (last - first) / 2
 
     def parameters(self, inputs: InputSummary) -> list[Parameter]:
-        # About uniform over its range.
+        # This prior is about uniform over the growth's range.
         growth = Parameter("growth", 0.0, 1.7, -1.0, 1.0, role="shape")
         return [*super().parameters(inputs), growth]
 

@@ -17,7 +17,7 @@ from ggpfr_pm.kernels.base import (
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.support.arrays import Floats
 
-# Stands in for r^2 = 0 wherever it divides; the product is then with a zero distance.
+# This replaces r^2 = 0 in a divisor. The quotient is then multiplied by a distance of zero.
 _TINY = 1e-100
 
 
@@ -72,7 +72,7 @@ class Stationary(Kernel):
 
         squares, scales = pairs.difference[:, 0] ** 2, params["lengthscale"]
         # Numba compiles a dot slowly, and PyTensor 3.4 fails in ADVI on a sum over one input.
-        r2 = sum(own * scales[i] ** -2.0 for i, own in enumerate(squares)) + _TINY
+        r2 = sum(square * scales[i] ** -2.0 for i, square in enumerate(squares)) + _TINY
         return self._profile(r2, pt, len(squares), **params)
 
     def to_pymc(self, inputs: InputSummary, **params: Any) -> Any:
@@ -221,7 +221,7 @@ class PoweredExponential(Stationary):
 class Periodic(Kernel):
     """variance * exp(-r^2 / 2), where r is the chord sin(pi (x - x') / period) * period / pi.
 
-    The chord is divided by the lengthscale, which is therefore in the input's own units, like
+    The chord is divided by the lengthscale, which is therefore in the input's units, like
     that of `SquaredExponential`. Its parameters begin with ``periodic``.
 
     Parameters

@@ -149,7 +149,7 @@ class Density:
 
 
 def transform_ends(dist: Tensor) -> tuple[Floats, Floats]:
-    """Where PyMC's own transform of this distribution ends. The support may be narrower."""
+    """Where PyMC's transform of this distribution ends. The support may be narrower."""
     import pytensor.tensor as pt
 
     if (transform := default_transform(dist)) is None:

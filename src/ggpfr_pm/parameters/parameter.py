@@ -83,13 +83,15 @@ class Parameter(Record):
         if (kinds == kinds[0]).all():
             return []
         sets = (np.flatnonzero(kinds == kind) for kind in np.unique(kinds))
-        return [(own, replace(self, lower=lower[own], upper=upper[own])) for own in sets]
+        return [
+            (places, replace(self, lower=lower[places], upper=upper[places])) for places in sets
+        ]
 
 
 def with_roles(parameters: list[Parameter], of_kernel: bool) -> list[Parameter]:
-    """Give a role to those that declare none, as users' own kernels and families may not.
+    """Give a role to those that declare none, as users' kernels and families may not.
 
-    A kernel without a lengthscale probably has its own word for one.
+    A kernel without a lengthscale probably has another word for one.
     """
     by_ending: dict[str, Role] = {"_variance": "variance", "_lengthscale": "lengthscale"}
     by_ending |= {"_period": "period"} if of_kernel else {"alpha": "dispersion"}
@@ -126,8 +128,8 @@ def unconstrain(parameter: Parameter, value: Any, leading: tuple[int, ...] = ())
     if parameter.ordered:
         return np.log(np.diff(flat))
     if parts := parameter._mixed_ranges:
-        for own, part in parts:
-            flat[..., own] = unconstrain(part, flat[..., own], leading)
+        for places, part in parts:
+            flat[..., places] = unconstrain(part, flat[..., places], leading)
         return flat
     has_lower, has_upper = parameter._has_bounds
     if has_lower and has_upper:
@@ -149,8 +151,8 @@ def constrain(parameter: Parameter, free: Floats) -> tuple[Floats, Floats, Float
         return np.cumulative_sum(np.exp(free), axis=-1, include_initial=True), np.exp(free), ones
     if parts := parameter._mixed_ranges:
         found = np.empty((3, *free.shape))
-        for own, part in parts:
-            found[..., own] = constrain(part, free[..., own])
+        for places, part in parts:
+            found[..., places] = constrain(part, free[..., places])
         return found[0], found[1], found[2]
     has_lower, has_upper = parameter._has_bounds
     if has_lower and has_upper:

@@ -33,7 +33,7 @@ class Penalty(Record):
     def of_independent(
         cls, coefficients: str, variance: Parameter, group: Ints, fixed_variance: Floats
     ) -> "Penalty":
-        """With b = a."""
+        """The penalty whose coefficients are the independent normals themselves: b = a."""
         plain = np.zeros(len(group)), np.eye(len(group))
         return cls(coefficients, variance, *plain, group, fixed_variance, is_diagonal=True)
 
@@ -52,9 +52,9 @@ class Penalty(Record):
         return 1e-10 * typical_value(self.variance)
 
     def variances(self, values: Values) -> Floats:
-        """Of each a, along the last axis."""
-        own = np.maximum(values[self.variance.name], self.least_variance)
-        return self.fixed_variance + own @ self.membership.T
+        """The variance of each a, along the last axis."""
+        by_group = np.maximum(values[self.variance.name], self.least_variance)
+        return self.fixed_variance + by_group @ self.membership.T
 
     def standardise(self, values: Values) -> Floats:
         """The a, in units of their sd, with any first axis of draws."""

@@ -70,23 +70,23 @@ def _check_distribution(name: str, dist: Tensor, shape: tuple[int, ...]) -> None
 
     if not hasattr(dist.owner.op, "ndim_supp") or not dist.dtype.startswith("float"):
         raise ValueError(f"The prior of {name!r} must be a continuous PyMC distribution's .dist().")
-    own = tuple(int(n) for n in dist.shape.eval(mode=python_mode()))
-    if len(own) > len(shape) or any(
-        a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
+    given = tuple(int(n) for n in dist.shape.eval(mode=python_mode()))
+    if len(given) > len(shape) or any(
+        a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)
     ):
         raise ValueError(
-            f"The prior of {name!r} must be of one number or of the shape {shape}, not {own}."
+            f"The prior of {name!r} must be of one number or of the shape {shape}, not {given}."
         )
     if rvs_in_graph(pm.logp(dist, dist.type(), warn_rvs=False)):
         raise ValueError(
             f"The prior of {name!r} depends on another random variable. Give it constants, or "
-            "write the hierarchy in your own PyMC model around model.marginal_likelihood()."
+            "write the hierarchy in a PyMC model around model.marginal_likelihood()."
         )
     if dist.owner.op.ndim_supp and (transform := default_transform(dist)) is not None:
         raise ValueError(
             f"The prior of {name!r} ties its elements together by a constraint ({transform.name}), "
             "and here each must be free to move. Use a prior such as pm.MvNormal.dist(), or "
-            "write your own PyMC model around model.marginal_likelihood()."
+            "write a PyMC model around model.marginal_likelihood()."
         )
 
 
@@ -211,9 +211,9 @@ def apply_priors(
     for name, parameter in by_name.items():
         if parameter.ordered and parameter.shape == (1,):
             by_name[name] = replace(parameter, fixed=True)
-    for penalty in (own for own in penalties if own.coefficients in priors):
+    for penalty in (penalty for penalty in penalties if penalty.coefficients in priors):
         by_name[penalty.variance.name] = replace(by_name[penalty.variance.name], fixed=True)
-    penalties = [own for own in penalties if own.coefficients not in priors]
+    penalties = [penalty for penalty in penalties if penalty.coefficients not in priors]
     plain, densities = Space(list(by_name.values()), {}, penalties), {}
     by_name |= {k: replace(by_name[k], **v) for k, v in ranges.items() if k not in priors}
     for name, prior in priors.items():

@@ -16,7 +16,7 @@ from ggpfr_pm.parameters.parameter import (
 from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.support.arrays import Flags, Floats, Values
 
-# A coefficient's default prior sd, as the change of eta over one sd of its column, in scales.
+# A coefficient's default prior sd moves eta by this many scales over one sd of its column.
 COEFFICIENT_SPREAD = 5.0
 
 
@@ -52,26 +52,26 @@ class Space:
         self.parameters, self.densities = list(parameters), densities
         self.free = [p for p in parameters if not p.fixed]
         self.names = [p.name for p in self.free]
-        self.penalties = [own for own in penalties if own.coefficients in self.names]
+        self.penalties = [penalty for penalty in penalties if penalty.coefficients in self.names]
         self._fixed = {p.name: typical_value(p) for p in parameters if p.fixed}
         centres = [unconstrain(p, typical_value(p)) for p in self.free]
         self.centre = np.concatenate([np.zeros(0), *centres])
         self.start = self.centre.copy()
-        """Of a search."""
+        """The point at which a search starts."""
         self.slices: dict[str, slice] = {}
         self.labels: list[str] = []
         self.spread = np.ones(len(self.centre))
         for p, centre in zip(self.free, centres, strict=True):
-            own = self.slices[p.name] = slice(len(self.labels), len(self.labels) + len(centre))
+            entries = self.slices[p.name] = slice(len(self.labels), len(self.labels) + len(centre))
             if p.start is not None:
                 # A user's prior may have bounds that leave the start out.
                 with np.errstate(all="ignore"):
                     start = unconstrain(p, np.broadcast_to(p.start, p.shape))
-                self.start[own] = np.where(np.isfinite(start), start, centre)
+                self.start[entries] = np.where(np.isfinite(start), start, centre)
             self.labels += element_names(p)[p.ordered :]
-            self.spread[own] = np.broadcast_to(p.spread, p.shape).ravel()[p.ordered :]
-        own_terms = [p for p in parameters if p.role == "coefficient"]
-        in_mean = [not p.fixed for p in own_terms for _ in np.ndindex(p.shape)]
+            self.spread[entries] = np.broadcast_to(p.spread, p.shape).ravel()[p.ordered :]
+        of_mean = [p for p in parameters if p.role == "coefficient"]
+        in_mean = [not p.fixed for p in of_mean for _ in np.ndindex(p.shape)]
         self.free_columns = np.flatnonzero(in_mean)
         """The columns of the mean's design whose coefficients are free. They begin a point."""
         self.n_columns, self.n_coefficients = len(in_mean), len(self.free_columns)
@@ -84,10 +84,10 @@ class Space:
         self._irregular = [p for p in self.free if not _is_regular(p)]
         self._logged = np.flatnonzero(self.where(lambda p: _is_regular(p) and p._has_bounds[0]))
         lower = [np.broadcast_to(np.ravel(p.lower), math.prod(p.shape)) for p in self.free]
-        by_entry = [own[p.ordered :] for p, own in zip(self.free, lower, strict=True)]
+        by_entry = [bounds[p.ordered :] for p, bounds in zip(self.free, lower, strict=True)]
         self._lower = np.concatenate([np.zeros(0), *by_entry])[self._logged]
         self._log_normaliser = np.log(self.spread * np.sqrt(2 * np.pi))
-        penalised = [own.coefficients for own in self.penalties]
+        penalised = [penalty.coefficients for penalty in self.penalties]
         self._has_penalty = self.is_shrunk | self.where(lambda p: p.name in penalised)
 
     @property
@@ -99,31 +99,31 @@ class Space:
 
     @property
     def random_effects(self) -> Penalty | None:
-        return next((own for own in self.penalties if own.is_random), None)
+        return next((penalty for penalty in self.penalties if penalty.is_random), None)
 
     def penalty_of(self, p: Parameter) -> Penalty | None:
-        return next((own for own in self.penalties if own.coefficients == p.name), None)
+        return next((penalty for penalty in self.penalties if penalty.coefficients == p.name), None)
 
     def coefficient_precision(self, point: Floats, with_prior: bool) -> Floats:
         """The prior precision of the free coefficients, on their unconstrained scale."""
         precision = np.diag(with_prior * self.spread[: self.n_coefficients] ** -2.0)
         values = self.flat_values(point)
         for penalty in self.penalties:
-            own = self.slices[penalty.coefficients]
-            precision[own, own] = penalty.precision(values)
+            entries = self.slices[penalty.coefficients]
+            precision[entries, entries] = penalty.precision(values)
         return precision
 
     def unsmoothed_directions(self) -> Floats:
         """As columns, the directions of the coefficients that no smoothing variance holds."""
         found, kept = np.eye(self.n_coefficients), np.ones(self.n_coefficients, dtype=bool)
         for penalty in self.penalties:
-            own = self.slices[penalty.coefficients]
-            found[own, own], kept[own] = penalty.loadings, penalty.group < 0
+            entries = self.slices[penalty.coefficients]
+            found[entries, entries], kept[entries] = penalty.loadings, penalty.group < 0
         return found[:, kept]
 
     def where(self, test: Callable[[Parameter], bool]) -> Flags:
         """The entries of a point whose parameter passes the test."""
-        sizes = [own.stop - own.start for own in self.slices.values()]
+        sizes = [entries.stop - entries.start for entries in self.slices.values()]
         return np.repeat(np.array([test(p) for p in self.free], dtype=bool), sizes)
 
     def on_free_scale(self, matrix: Floats, point: Floats) -> Floats:
@@ -144,23 +144,25 @@ class Space:
         return p.name if is_plain and not p.ordered else f"{p.name}_unconstrained"
 
     def flat_values(self, point: Floats) -> dict[str, Floats]:
-        """Every parameter in its own units, the free ones as flat arrays."""
+        """Every parameter in its natural units, the free ones as flat arrays."""
         flat = np.array(point)
         flat[self._logged] = self._lower + np.exp(point[self._logged])
-        found = {name: flat[own] for name, own in self.slices.items()}
+        found = {name: flat[entries] for name, entries in self.slices.items()}
         for p in self._irregular:
             found[p.name] = constrain(p, point[self.slices[p.name]])[0]
         return found | self._fixed
 
     def values(self, point: Floats) -> dict[str, Any]:
-        """Every parameter in its own units and shape, in the model's order."""
+        """Every parameter in its natural units and shape, in the model's order."""
         found = self.flat_values(point)
         return {p.name: found[p.name].reshape(p.shape)[()] for p in self.parameters}
 
     def many_values(self, points: Floats) -> dict[str, Floats]:
-        """The same for each row of `points`, along a new first axis."""
+        """`values` for each row of `points`, along a new first axis."""
         found = {p.name: constrain(p, points[:, self.slices[p.name]])[0] for p in self.free}
-        found |= {name: np.tile(own.ravel(), (len(points), 1)) for name, own in self._fixed.items()}
+        found |= {
+            name: np.tile(value.ravel(), (len(points), 1)) for name, value in self._fixed.items()
+        }
         return {p.name: found[p.name].reshape(len(points), *p.shape) for p in self.parameters}
 
     def point(self, values: Values) -> Floats:
@@ -178,9 +180,9 @@ class Space:
         """The derivatives of the free parameters' elements (rows) by the point (columns)."""
         jacobian = np.diag(self.slopes(point))
         # An ordered parameter has one more element than entries, which moves the later rows down.
-        for own in (self.slices[p.name] for p in reversed(self._irregular) if p.ordered):
-            sums = np.cumulative_sum(jacobian[own], axis=0, include_initial=True)
-            jacobian = np.vstack([jacobian[: own.start], sums, jacobian[own.stop :]])
+        for entries in (self.slices[p.name] for p in reversed(self._irregular) if p.ordered):
+            sums = np.cumulative_sum(jacobian[entries], axis=0, include_initial=True)
+            jacobian = np.vstack([jacobian[: entries.start], sums, jacobian[entries.stop :]])
         return jacobian
 
     def log_prior(self, point: Floats, covariance: Floats | None = None) -> tuple[float, Floats]:
@@ -190,11 +192,11 @@ class Space:
         gradient, custom = -distance / self.spread, 0.0
         for p in self.free:
             if p.name in self.densities:
-                own = self.slices[p.name]
-                value, slope, bend = constrain(p, point[own])
+                entries = self.slices[p.name]
+                value, slope, bend = constrain(p, point[entries])
                 density, by_value = self.densities[p.name](value)
-                terms[own], custom = np.log(np.abs(slope)), custom + density
-                gradient[own] = by_value @ _own_jacobian(p, point[own]) + bend
+                terms[entries], custom = np.log(np.abs(slope)), custom + density
+                gradient[entries] = by_value @ _jacobian_of(p, point[entries]) + bend
         terms[self._has_penalty] = gradient[self._has_penalty] = 0.0
         penalty, by_penalty = self.log_penalty(point, covariance)
         return float(terms.sum() + custom + penalty), gradient + by_penalty
@@ -208,12 +210,12 @@ class Space:
             terms[:, self.slices[p.name]] = np.log(np.abs(slope))
             found += self.densities[p.name].many(value)
         for penalty in self.penalties:
-            own = self.slices[penalty.coefficients]
+            entries = self.slices[penalty.coefficients]
             a, variances = (
-                (points[:, own] - penalty.centre) @ penalty.inverse.T,
+                (points[:, entries] - penalty.centre) @ penalty.inverse.T,
                 penalty.variances(values),
             )
-            terms[:, own] = -0.5 * (a**2 / variances + np.log(variances))
+            terms[:, entries] = -0.5 * (a**2 / variances + np.log(variances))
         return found + terms.sum(axis=1)
 
     def log_penalty(self, point: Floats, covariance: Floats | None = None) -> tuple[float, Floats]:
@@ -229,9 +231,9 @@ class Space:
             return value, gradient
         values, slopes = self.flat_values(point), self.slopes(point)
         for penalty in self.penalties:
-            own = self.slices[penalty.coefficients]
-            spread = None if covariance is None else covariance[own, own]
-            density, gradient[own], by_variance = penalty.log_density(values, spread)
+            entries = self.slices[penalty.coefficients]
+            spread = None if covariance is None else covariance[entries, entries]
+            density, gradient[entries], by_variance = penalty.log_density(values, spread)
             value += density
             if place := self.slices.get(penalty.variance.name):
                 gradient[place] = by_variance * slopes[place]
@@ -243,6 +245,6 @@ def _is_regular(parameter: Parameter) -> bool:
     return not (parameter.ordered or parameter._mixed_ranges or parameter._has_bounds[1])
 
 
-def _own_jacobian(parameter: Parameter, free: Floats) -> Floats:
+def _jacobian_of(parameter: Parameter, free: Floats) -> Floats:
     slope = constrain(parameter, free)[1]
     return np.tri(len(free) + 1, len(free), -1) * slope if parameter.ordered else np.diag(slope)

@@ -26,13 +26,14 @@ from ggpfr_pm.terms.crossed import CrossedTerm
 from ggpfr_pm.terms.splines import Spline, spline_components, time_spline
 
 _MOST_SPLINES = 24
-# So many curves fix a prior and a start.
+# A sample of this many curves is enough for a prior and a start.
 _MOST_CURVES = 1000
 _VARIANCE_STEPS, _COVARIANCE_STEPS = 15, 10
-# Shares of the raw variance. The level, the slope and the bend keep the first, so that the data can
-# still show one that the rough fit missed. The noise keeps the second, and each component starts
-# with at least that.
-_LEAST_SHARE, _FAINT_SHARE = 0.03, 0.01
+# The level, the slope and the bend each keep this share of the raw variance, so that the data can
+# still show one that the rough fit missed.
+_LEAST_SHARE = 0.03
+# The noise, and each component at its start, have at least this share of the raw variance.
+_FAINT_SHARE = 0.01
 # A shape is left out if the data would give its loadings less than this share of their precision.
 _LEAST_INFORMATION = 0.1
 
@@ -49,8 +50,8 @@ def _normal_equations(rows: Rows, family: Family, terms: Sequence[Term]) -> Floa
 
 def _prior_precision(term: Term) -> Floats:
     if (penalty := term.penalty) is None:
-        own = term.coefficients
-        return np.diag(np.broadcast_to(own.spread, own.shape).ravel() ** -2.0)
+        parameter = term.coefficients
+        return np.diag(np.broadcast_to(parameter.spread, parameter.shape).ravel() ** -2.0)
     return penalty.precision({penalty.variance.name: typical_value(penalty.variance)})
 
 
@@ -70,7 +71,7 @@ def _components_of(spline: Spline) -> tuple[Floats, Ints]:
 
 @dataclass(frozen=True)
 class _Residuals:
-    """Of the rough eta about the rough mean, for every `stride`-th curve or cluster."""
+    """The rough eta less the rough mean, for every `stride`-th curve or cluster."""
 
     family: Family
     terms: Sequence[Term]
@@ -114,7 +115,7 @@ class _RandomCurves:
         return means, np.average(spread, axis=0, weights=np.bincount(self.gram_of_curve))
 
     def variances(self, group: Ints) -> tuple[Floats, float]:
-        """Of each entry of c, which is the same within a group, and of the noise (MacKay, 1992)."""
+        """The variances of c, equal within a group, and the noise's variance (MacKay, 1992)."""
         variances, noise, grams = np.full(len(group), 0.25), 0.5, self.grams[self.gram_of_curve]
         for _ in range(_VARIANCE_STEPS):
             means, spread = self.posterior(np.diag(variances), noise)

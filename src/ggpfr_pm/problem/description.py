@@ -155,7 +155,7 @@ def describe(problem: Problem) -> dict[str, str]:
         "coding": "; ".join(_coding(problem)),
         "standardised": "; ".join(_standardised(problem)),
         "weights": _weights(problem),
-        "own priors": ", ".join(spec.priors),
+        "given priors": ", ".join(spec.priors),
         "data": _counts(problem),
     }
     return {key: fact for key, fact in facts.items() if fact}

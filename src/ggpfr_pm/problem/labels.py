@@ -23,7 +23,7 @@ class Label:
     part: str
     places: Ints
     moments: Moments
-    """Of all of ``rows.data[part]``."""
+    """The moments of all of ``rows.data[part]``."""
 
     def levels(self, rows: Rows) -> Ints:
         """0 for the reference level, and otherwise the number of the dummy variable that is on."""
@@ -40,7 +40,7 @@ class Label:
 
 def estimated_labels(encoder: Encoder, summary: TableSummary, most_dummies: int) -> list[Label]:
     """Text, categories and numbers of two values, the fewest levels first, as far as they fit into
-    so many dummy variables. Interactions, and functions of the time, are left out."""
+    `most_dummies` dummy variables. Interactions, and functions of the time, are left out."""
     spec, labels = encoder.spec, []
     for kind in (kind for kind in TERMS if kind.coding == "effects"):
         moments, first = summary.moments[kind.argument], 0

@@ -2,7 +2,7 @@
 
 Such a response says on which side of a cut eta plus the link's noise fell. If two neighbouring
 rows have the latent correlation r, that sum's sd is at least the link's over √(1 - r). Effects
-grow with this total sd, so a prior on the link's own scale would shrink them on persistent curves.
+grow with this total sd, so a prior on the link's scale would shrink them on persistent curves.
 
 Each r is a tetrachoric correlation, pooled over the cuts and over some periods of time.
 """
@@ -20,9 +20,9 @@ from ggpfr_pm.families.binomial import Trials
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.rows import Rows
 
-# Each period has its own shares of responses, so that a steep mean does not pass for persistence.
+# Responses are counted within periods, so that a steep mean does not pass for persistence.
 _PERIODS = 8
-# The grid of arcsin r. Its end stands for a total sd of 100 times the link's.
+# This is a grid of arcsin r, whose end stands for a total sd of 100 times the link's.
 _ANGLES = np.linspace(0.0, np.arcsin(1 - 1e-4), 400)
 
 
@@ -61,7 +61,7 @@ def _tetrachoric(sums: Floats) -> float:
     # Sheppard's formula gives the covariance as an integral over arcsin r.
     exponent = (h**2 + k**2 - 2 * h * k * np.sin(_ANGLES)) / (2 * np.cos(_ANGLES) ** 2)
     expected = cumulative_trapezoid(count @ np.exp(-exponent) / (2 * np.pi), _ANGLES, initial=0)
-    # As if one more pair disagreed, so that curves which never change leave the scale finite.
+    # The half counts one more pair as disagreeing, so curves that never change get a finite scale.
     observed = np.sum(both - first * second / count) - 0.5
     return float(np.sin(np.interp(observed, expected, _ANGLES, left=0.0)))
 
@@ -72,7 +72,7 @@ class Persistence:
     near: float
     """The latent correlation of neighbouring rows, or of a row's trials if that is larger."""
     far: float
-    """That of rows half a curve apart."""
+    """The latent correlation of rows half a curve apart."""
     shows_noise: bool
     """Whether most rows have several trials, which tell the link's noise from the GP."""
 
@@ -91,7 +91,7 @@ class Persistence:
 
     @property
     def total_sd(self) -> float:
-        """Of eta plus the link's noise, at one time."""
+        """The sd of eta plus the link's noise, at one time."""
         return self.link_sd / np.sqrt(1 - self.near)
 
     @property

@@ -15,11 +15,11 @@ from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import Card, Displayed, number
 
 _SHARES = np.array([0.5, 0.025, 0.975])
-# So many put the limits of a user's own prior within a few percent.
+# This many draws put the limits of a user's prior within a few percent.
 _DRAWS = 4000
 # A parameter with more elements, such as a spline's coefficients, gets one row for them all.
 _MOST_ROWS = 4
-# The distribution's name, its median and its limits.
+# A row holds the distribution's name, its median and its limits.
 _Row = tuple[Any, ...]
 
 
@@ -124,8 +124,8 @@ class Priors(Displayed, Mapping[str, Any]):
                 names[p.ordered :],
             )
         else:
-            own = space.slices[p.name]
-            free = space.centre[own] + np.outer(ndtri(_SHARES), space.spread[own])
+            entries = space.slices[p.name]
+            free = space.centre[entries] + np.outer(ndtri(_SHARES), space.spread[entries])
             text, limits = _default_name(p), constrain(p, free)[0]
             if p.ordered:
                 limits, names = np.exp(free), [f"{name}, its step" for name in names[1:]]

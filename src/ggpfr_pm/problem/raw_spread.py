@@ -19,18 +19,18 @@ from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.splines import Spline, spline_components
 
-# A spread is wide if its variance is so many times that of the quieter quarter of the times, and
+# A spread is wide if its variance is this multiple of that in the quieter quarter of the times, and
 # two standard errors more. Below that, borrowing from other times narrows a band but little.
 _WIDE = 3.0
 # Each further shape is for a burst that the earlier ones do not explain.
 _MOST_SHAPES = 3
-# So many periods are finer than the default basis, and so many curves fix their covariance.
+# Forty periods are finer than the default basis, and 4,000 curves fix their covariance well.
 _MOST_PERIODS, _MOST_CURVES = 40, 4000
 # Fewer curves in a period say too little of its spread.
 _FEWEST_CURVES = 5
-# Of the widest variance. Curves may agree exactly at some times, as counts do that are all zero.
+# A variance counts as at least this share of the widest, as counts may all be zero at some times.
 _LEAST_SHARE = 1e-3
-# Likewise. Below this the responses at a time are the same but for rounding.
+# Below this share of the widest variance, the responses at a time differ only by rounding.
 _FLAT_SHARE = 1e-10
 
 
@@ -58,7 +58,7 @@ class RawSpread:
     times: Floats
     """The centres of some periods."""
     covariance: Floats
-    """Of the curves' means in the periods, from the curves that were seen in both."""
+    """The covariance of the curves' means in two periods, over the curves seen in both."""
     pairs: Floats
     """The numbers of those curves."""
     within: Floats
@@ -115,7 +115,7 @@ class RawSpread:
 
     @property
     def typical_sd(self) -> float:
-        """Of the rows at one time: a geometric mean, as the factors of `variance_by` have."""
+        """The sd of the rows at one time, as a geometric mean like the factors of `variance_by`."""
         logs = np.log(np.maximum(np.diag(self.covariance) + self.within, self.least))
         return float(np.exp(np.average(logs, weights=np.diag(self.pairs)) / 2))
 

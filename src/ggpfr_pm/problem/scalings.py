@@ -32,20 +32,19 @@ GP_SCALING, NOISE_SCALING = "gp_scaling", "noise_scaling"
 # Four shapes leave five visits free. Curves of more than a dozen points can show a burst of
 # variation, which takes more.
 _SHAPES, _SHAPES_IF_DENSE, _DENSE_POINTS = 4, 6, 12
-# With no more distinct times than the first, each is a visit. Otherwise the shapes are tabulated
-# at so many quantiles.
+# The shapes are tabulated at each distinct time if there are few, and otherwise at quantiles.
 _MOST_VISITS, _QUANTILES = 24, 41
 # The prior sd of the k-th shape's root mean square is this over k. An sd that grows sixfold over
 # the time is 1.3 prior sds of the first.
 _SHAPE_SD = 0.4
 # The prior sd of the log ratio of two groups' sds, and of the change over one sd of a number.
 _STEP_SD, _SLOPE_SD = 0.5, 0.25
-# Of those sds, by the kind of response. Categories say little of their latent scale, and confuse it
-# with the mean.
+# Categories get only a share of those prior sds. They say little of their latent scale, and confuse
+# it with the mean.
 _SHARE_OF_SD = {"number": 1.0, "ordered": 0.5, "binary": 0.25}
-# Of the labels that "auto" takes. Each dummy variable costs a fit two more parameters.
+# "auto" takes labels up to this many dummy variables, as each costs a fit two more parameters.
 _MOST_DUMMIES = 8
-# With fewer of both, changing variances are fitted to chance, and intervals come out too narrow.
+# With fewer curves and fewer rows, changing variances fit chance, and intervals are too narrow.
 _FEWEST_CURVES, _FEWEST_ROWS = 10, 50
 
 
@@ -59,7 +58,7 @@ class TimeShapes(Record):
 
     times: Floats
     values: Floats
-    """By time and shape. Monotone cubics join them."""
+    """The shapes' values, with a row for each time. Monotone cubics join them."""
     period: float | None
     orders: Floats
 
@@ -172,7 +171,7 @@ class Scalings:
     columns: list[Hashable] = field(default_factory=list)
     of_gp: RowFactor | None = None
     of_noise: dict[str, RowFactor] = field(default_factory=dict)
-    """By the name of the family's parameter for its noise."""
+    """The noise's factor, under the name of the family's parameter that it multiplies."""
 
 
 def choose_scalings(

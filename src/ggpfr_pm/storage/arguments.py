@@ -1,6 +1,6 @@
 """Write a model's arguments as JSON, and read them back.
 
-Classes are looked up by name in the package's own lists, so a file cannot cause an import.
+Classes are looked up by name in the package's lists, so a file cannot cause an import.
 """
 
 from typing import Any
@@ -16,11 +16,11 @@ from ggpfr_pm.storage.labels import Json, from_json, to_json
 from ggpfr_pm.support.arrays import Values
 from ggpfr_pm.support.errors import listing
 
-_OWN_CODE = ("FromPyMC", "InputSummary", "Kernel", "Pairs")
-_KERNELS = {name: getattr(kernels, name) for name in kernels.__all__ if name not in _OWN_CODE}
+_FOR_USER_CODE = ("FromPyMC", "InputSummary", "Kernel", "Pairs")
+_KERNELS = {name: getattr(kernels, name) for name in kernels.__all__ if name not in _FOR_USER_CODE}
 
 
-def is_own_kernel(kernel: Kernel) -> bool:
+def is_user_kernel(kernel: Kernel) -> bool:
     """Whether a single kernel is the user's code, which a file cannot hold."""
     return type(kernel) not in _KERNELS.values()
 
@@ -30,7 +30,7 @@ def _write_kernel(kernel: Kernel | str | None) -> Json:
         return kernel
     if isinstance(kernel, Combination):
         return {"operator": kernel.operator, "parts": [*map(_write_kernel, kernel.parts)]}
-    if not is_own_kernel(kernel):
+    if not is_user_kernel(kernel):
         pace = {"pace": kernel._pace} if kernel._pace else {}
         return {"class": type(kernel).__name__, "settings": kernel._settings(), **pace}
     return {"custom": repr(kernel) if type(kernel) is kernels.FromPyMC else type(kernel).__name__}
@@ -93,7 +93,7 @@ def write_arguments(problem: Problem) -> Json:
     }
 
 
-def own_code(saved: Json) -> dict[str, list[str]]:
+def user_code(saved: Json) -> dict[str, list[str]]:
     """The arguments that the file cannot hold, each with the names of its missing parts."""
     found = {
         "kernel": _custom_names(saved["kernel"]),
@@ -122,7 +122,7 @@ def _check_given(argument: str, needed: list[str], given: object, matches: bool)
     """Require the user's code where the file needs it, and refuse code that does not match."""
     if needed and given is None:
         raise ValueError(
-            f"This model uses your own {argument} ({listing(needed)}), and a file holds no code. "
+            f"This model uses a custom {argument} ({listing(needed)}), and a file holds no code. "
             f"Hand it over again as it was given to GGPFR: gg.load(path, {argument}=...)."
         )
     if given is not None and not matches:
@@ -133,17 +133,17 @@ def _check_given(argument: str, needed: list[str], given: object, matches: bool)
 def read_arguments(
     saved: Json, kernel: Any, family: Any, priors: Values | None, cluster_kernel: Any
 ) -> dict[str, Any]:
-    """The keywords of `GGPFR`, from the file and the user's own kernel, family and priors."""
-    own, kernels = own_code(saved), {"kernel": kernel, "cluster_kernel": cluster_kernel}
+    """The keywords of `GGPFR`, from the file and the user's kernel, family and priors."""
+    code, kernels = user_code(saved), {"kernel": kernel, "cluster_kernel": cluster_kernel}
     for name, given in kernels.items():
         same = isinstance(given, Kernel | str) and _write_kernel(given) == saved.get(name)
-        _check_given(name, own.get(name, []), given, same)
-    _check_given("family", own.get("family", []), family, _same_family(saved, family))
+        _check_given(name, code.get(name, []), given, same)
+    _check_given("family", code.get("family", []), family, _same_family(saved, family))
     _check_given(
-        "priors", own.get("priors", []), priors, _same_priors(saved["priors"], priors or {})
+        "priors", code.get("priors", []), priors, _same_priors(saved["priors"], priors or {})
     )
     return saved | {
-        "family": family if "family" in own else saved["family"],
+        "family": family if "family" in code else saved["family"],
         **{name: given or _read_kernel(saved.get(name)) for name, given in kernels.items()},
         "basis": _read_basis(saved["basis"]),
         "priors": {

@@ -17,7 +17,7 @@ def _classes() -> dict[str, Any]:
 
 
 def _describe(op: Any, arguments: Any) -> Json:
-    names = [name for name, own in _classes().items() if type(op) is own.rv_type]
+    names = [name for name, cls in _classes().items() if type(op) is cls.rv_type]
     return {"distribution": names[0], "arguments": [*map(_write, arguments)]}
 
 
@@ -43,11 +43,11 @@ def read_prior(saved: Json) -> Any:
     import pytensor.tensor as pt
 
     name, arguments = saved["distribution"], [*map(read_prior, saved["arguments"])]
-    own = _classes()[name]
+    cls = _classes()[name]
     if name == "Truncated":
-        return own.dist(arguments[0], *(x if np.isfinite(x).any() else None for x in arguments[1:]))
-    # These are the Op's own arguments, which the class's `dist` would convert a second time.
-    return pm.Distribution.dist.__func__(own, [*map(pt.as_tensor, arguments)])
+        return cls.dist(arguments[0], *(x if np.isfinite(x).any() else None for x in arguments[1:]))
+    # These are the Op's arguments, which the class's `dist` would convert a second time.
+    return pm.Distribution.dist.__func__(cls, [*map(pt.as_tensor, arguments)])
 
 
 def same_prior(first: Json, second: Json) -> bool:

@@ -17,7 +17,7 @@ import xarray as xr
 
 from ggpfr_pm.data.columns import plain
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.storage.arguments import own_code, write_arguments
+from ggpfr_pm.storage.arguments import user_code, write_arguments
 from ggpfr_pm.storage.fingerprint import Groups, fingerprint, saved_values
 from ggpfr_pm.storage.labels import Json
 from ggpfr_pm.storage.resolved import write_resolved
@@ -70,8 +70,8 @@ def write(path: str | os.PathLike[str], problem: Problem, result: Json, groups: 
     facts: Json = {"model": write_arguments(problem), "table": columns, "result": result}
     facts["resolved"], numbers = write_resolved(problem)
     facts["parameters"] = {p.name: p.shape for p in problem.parameters}
-    if own := own_code(facts["model"]):
-        facts["fingerprint"] = fingerprint(problem, saved_values(problem, groups), own)
+    if code := user_code(facts["model"]):
+        facts["fingerprint"] = fingerprint(problem, saved_values(problem, groups), code)
     _check_text(problem)
     text = json.dumps(facts, default=plain)
     root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, "ggpfr_pm": text})

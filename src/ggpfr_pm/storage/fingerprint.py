@@ -1,4 +1,4 @@
-"""Evaluate a user's own kernel, family and priors at a few fixed points.
+"""Evaluate a user's kernel, family and priors at a few fixed points.
 
 A file holds no code. It holds these values instead, so that `load` can tell whether the code that
 it is given is the code that was fitted.
@@ -14,7 +14,7 @@ from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.parameters.parameter import Parameter, typical_value
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.storage.arguments import is_own_kernel
+from ggpfr_pm.storage.arguments import is_user_kernel
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 
 Groups = Mapping[str, xr.Dataset]
@@ -44,7 +44,9 @@ def _some_rows(order: Ints) -> Ints:
 
 def _default_priors(parameters: Iterable[Parameter]) -> Iterator[Floats]:
     for p in parameters:
-        yield from (np.asarray(own, dtype=float) for own in (p.typical, p.spread, p.lower, p.upper))
+        yield from (
+            np.asarray(setting, dtype=float) for setting in (p.typical, p.spread, p.lower, p.upper)
+        )
 
 
 def _kernel(argument: str, problem: Problem, values: Values, _: list[str]) -> Iterator[Floats]:
@@ -52,9 +54,9 @@ def _kernel(argument: str, problem: Problem, values: Values, _: list[str]) -> It
     some = _some_rows(np.lexsort((rows.time, rows.curve)))
     left, right = np.indices((len(some), len(some))).reshape(2, -1)
     pairs = kernel.pairs(kernel.prepare(rows.inputs[:, some]), left[None], right)
-    for leaf, own in zip(kernel.leaves, pairs, strict=True):
-        if is_own_kernel(leaf.kernel):
-            yield leaf.kernel.evaluate(own, **leaf.arguments(values))
+    for leaf, of_leaf in zip(kernel.leaves, pairs, strict=True):
+        if is_user_kernel(leaf.kernel):
+            yield leaf.kernel.evaluate(of_leaf, **leaf.arguments(values))
             yield from _default_priors(leaf.parameters)
 
 
@@ -70,7 +72,7 @@ def _family(problem: Problem, values: Values, _: list[str]) -> Iterator[Floats]:
 
 
 def _priors(problem: Problem, values: Values, names: list[str]) -> Iterator[Floats]:
-    # A term's own prior is a part of that of the constant coefficients.
+    # A prior given by a term's name is joined into that of the constant coefficients.
     for name in (name if name in values else "coef" for name in names):
         if (density := problem.prior_space.densities.get(name)) is not None:
             for multiple in _MULTIPLES:
@@ -83,7 +85,7 @@ _PROBES |= {name: functools.partial(_kernel, name) for name in ("kernel", "clust
 
 
 def fingerprint(
-    problem: Problem, values: Values, own_code: Mapping[str, list[str]]
+    problem: Problem, values: Values, user_code: Mapping[str, list[str]]
 ) -> dict[str, list[list[float]]]:
     """The values at the fixed points, for each argument that is the user's code."""
     with np.errstate(all="ignore"):
@@ -92,7 +94,7 @@ def fingerprint(
                 np.nan_to_num(np.ravel(part), nan=_HUGE, posinf=_HUGE, neginf=-_HUGE).tolist()
                 for part in _PROBES[argument](problem, values, names)
             ]
-            for argument, names in own_code.items()
+            for argument, names in user_code.items()
         }
 
 

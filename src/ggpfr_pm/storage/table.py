@@ -32,8 +32,8 @@ def _write(column: pd.Series) -> tuple[Json, np.ndarray]:
     return {"kind": "labels", "labels": [*map(to_json, labels)], "dtype": name}, codes
 
 
-def _own_dtype(name: str | None) -> str | None:
-    """Arrow's and sparse numbers become pandas' own, so that a file opens without PyArrow."""
+def _pandas_dtype(name: str | None) -> str | None:
+    """Arrow's and sparse numbers take pandas' types, so that a file opens without PyArrow."""
     if name is None or "[" not in name:
         return name
     if whole := re.search(r"(u?)int(\d+)", name):
@@ -47,7 +47,7 @@ def _read(facts: Json, values: np.ndarray) -> pd.Series:
         if zone is None:
             return column
         return column.dt.tz_localize("UTC").dt.tz_convert(zone_from_json(zone))
-    dtype = _own_dtype(facts.get("dtype"))
+    dtype = _pandas_dtype(facts.get("dtype"))
     if facts["kind"] == "number":
         return pd.Series(values, dtype=dtype)
     labels = [*map(from_json, facts["labels"])]
@@ -96,8 +96,10 @@ def write_table(frame: pd.DataFrame) -> tuple[Json, xr.Dataset]:
 
 def read_table(facts: Json, group: xr.Dataset) -> pd.DataFrame:
     def read(part: str) -> Iterator[pd.Series]:
-        for i, own in enumerate(facts[part]):
-            yield _read(own, group[f"{part}_{i}"].to_numpy()).rename(from_json(own["name"]))
+        for i, described in enumerate(facts[part]):
+            yield _read(described, group[f"{part}_{i}"].to_numpy()).rename(
+                from_json(described["name"])
+            )
 
     levels, columns = list(read("index")), list(read("column"))
     is_multiple = facts.get("multi_index", len(levels) > 1)

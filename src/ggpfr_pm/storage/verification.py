@@ -7,12 +7,12 @@ from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import Method, add_up, evaluate
 from ggpfr_pm.latents.model import FINAL
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.storage.arguments import own_code
+from ggpfr_pm.storage.arguments import user_code
 from ggpfr_pm.storage.fingerprint import Groups, fingerprint, same_fingerprint, saved_values
 from ggpfr_pm.storage.labels import Json
 from ggpfr_pm.support.arrays import Values
 
-# In log-likelihood. Both lie well above the error that a converged search leaves.
+# Both limits are on the log-likelihood, and lie well above the error of a converged search.
 _MOST_CHANGE, _MOST_GAIN = 1e-3, 0.02
 
 
@@ -41,8 +41,8 @@ def _same_mode(problem: Problem, groups: Groups, result: Json, names: list[str])
     with problem.workload.workers() as workers:
         objective = Objective(workers, space, with_prior=True)
         log_density, slope = objective.log_density(point, objective.totals(point, method, FINAL))
-    own = [i for name in names for i in range(len(space))[space.slices.get(name, slice(0))]]
-    gain = slope[own] @ np.linalg.pinv(curvature[np.ix_(own, own)]) @ slope[own] / 2
+    entries = [i for name in names for i in range(len(space))[space.slices.get(name, slice(0))]]
+    gain = slope[entries] @ np.linalg.pinv(curvature[np.ix_(entries, entries)]) @ slope[entries] / 2
     return bool(np.isfinite(log_density) and gain <= _MOST_GAIN)
 
 
@@ -57,17 +57,17 @@ def _same_density(problem: Problem, values: Values, groups: Groups) -> bool:
 
 def _differing(problem: Problem, saved: Json, groups: Groups) -> list[str]:
     """The arguments whose code gives other numbers than the file records."""
-    own, values, result = own_code(saved["model"]), saved_values(problem, groups), saved["result"]
+    code, values, result = user_code(saved["model"]), saved_values(problem, groups), saved["result"]
     if "fingerprint" in saved:
-        found = fingerprint(problem, values, own)
-        return [key for key in own if not same_fingerprint(found[key], saved["fingerprint"][key])]
+        found = fingerprint(problem, values, code)
+        return [key for key in code if not same_fingerprint(found[key], saved["fingerprint"][key])]
     # The first release wrote no fingerprint, so the numbers that it did write are computed again.
     if result["kind"] != "Fit":
-        return ["family"] if "family" in own and not _same_density(problem, values, groups) else []
-    suspects = [key for key in own if key != "priors"]
+        return ["family"] if "family" in code and not _same_density(problem, values, groups) else []
+    suspects = [key for key in code if key != "priors"]
     if suspects and not _same_likelihood(problem, values, result):
         return suspects
-    if "priors" in own and not _same_mode(problem, groups, result, own["priors"]):
+    if "priors" in code and not _same_mode(problem, groups, result, code["priors"]):
         return ["priors"]
     return []
 

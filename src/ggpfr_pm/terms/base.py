@@ -39,13 +39,13 @@ class TableFacts:
     is_discrete: bool
     names: Mapping[str, list[str]]
     moments: Mapping[str, Moments]
-    """Both are of the coded columns in each entry of `Rows.data`. "eta" has moments too."""
+    """The names and moments of the coded columns in each entry of `Rows.data`, and of eta."""
     levels: Mapping[Hashable, list[str]]
     """The labels in each column that is coded as groups."""
     gather: Callable[..., list[Any]]
     """gather(function, *arguments) calls function(rows, *arguments) on each part of the table."""
     entries: Mapping[str, Sequence[Hashable]]
-    """Those of every kind of term."""
+    """The entries of every kind of term."""
     windows: Mapping[str, Sequence[Window]]
 
     def windows_of(self, argument: str) -> Iterator[tuple[Window, slice]]:
@@ -77,9 +77,9 @@ class EffectCurve:
     weights: Callable[[Floats], Floats]
     """From values of the column to a row of weights on the term's flat coefficients for each."""
     quantiles: Floats | None = None
-    """Of the column over the rows, for a rug. The time's are known elsewhere."""
+    """The column's quantiles over the rows, for a rug. None for the time."""
     lags: Floats | None = None
-    """If it is a function of the lag, and not of the column's value: those that the model sums."""
+    """The lags that the model sums, if the effect is a function of the lag."""
 
 
 @dataclass(frozen=True)
@@ -163,7 +163,7 @@ class Term(Record, ABC):
 
     @classmethod
     def name_of(cls, entry: Any) -> str:
-        """Of a call's row in `terms()`."""
+        """The name of a call's row in `terms()`."""
         return f"{cls.function}({entry})"
 
     @classmethod

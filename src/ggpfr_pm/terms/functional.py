@@ -21,23 +21,24 @@ from ggpfr_pm.terms.pieces import Margin, PiecewiseTerm, Products
 from ggpfr_pm.terms.priors import EFFECT_SD
 from ggpfr_pm.terms.splines import Spline, time_spline
 
-# Splines along each of s and t.
+# There are this many splines along each of s and t.
 _SIZE = 10
-# Shares of the range. Even where times are dense, a gap of the first is bridged, and an end value
-# is held over the second. Even where they are sparse, it is not held beyond the third.
-_BRIDGED_SHARE, _LEAST_REACH, _MOST_REACH = 0.25, 0.1, 0.4
+# A gap of this share of the range is bridged even where the times are dense.
+_BRIDGED_SHARE = 0.25
+# An end value is held over the usual gap, kept between these shares of the range.
+_LEAST_REACH, _MOST_REACH = 0.1, 0.4
 
 
 @dataclass(frozen=True)
 class _WholeCurve(Record):
     window: Window
     rows: slice
-    """In `Rows.data`."""
+    """The place of the window's sums in `Rows.data`."""
     centre: Floats
     unit: float
     products: Products
     schedule: Schedule
-    """Of the responses."""
+    """The times of the responses."""
 
     @property
     def name(self) -> str:
@@ -55,7 +56,7 @@ class _WholeCurve(Record):
         return self.products.multiply(sums @ over_input.components, over_time(rows.time))
 
     def weights(self, input_time: Floats, time: Floats) -> Floats:
-        """Of β, for each unit of s."""
+        """The weights on the coefficients that give β, for each unit of s."""
         return self.products(input_time, time) / np.ptp(self.window.nodes)
 
     @functools.cached_property
@@ -120,9 +121,9 @@ class FunctionalTerm(PiecewiseTerm):
 
     def surfaces(self) -> list[EffectSurface]:
         shown = []
-        for place, own in enumerate(self.pieces):
-            over_input, over_time = (margin.spline for margin in own.products.margins)
-            axes = Axis(None, over_input, f"of {own.window.column}"), Axis(None, over_time)
-            weights = self._function_on_all(place, own.weights)
-            shown.append(EffectSurface(own.name, own.window.column, axes, weights))
+        for place, piece in enumerate(self.pieces):
+            over_input, over_time = (margin.spline for margin in piece.products.margins)
+            axes = Axis(None, over_input, f"of {piece.window.column}"), Axis(None, over_time)
+            weights = self._function_on_all(place, piece.weights)
+            shown.append(EffectSurface(piece.name, piece.window.column, axes, weights))
         return shown

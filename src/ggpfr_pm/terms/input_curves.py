@@ -3,7 +3,7 @@
 Between a curve's rows the column runs straight. Where rows are missing it sags toward the curve's
 mean, as its autocorrelation suggests: a straight line would overstate a rough column's values
 there, and so dilute its effect. Across a long gap, or far beyond the first and the last row, it is
-not known. The limits are part of the file format.
+not known.
 """
 
 import functools
@@ -17,15 +17,15 @@ from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.records import Record
 from ggpfr_pm.terms.splines import Spline
 
-# Of the usual step. Times are regular if their steps differ by less, as calendar months do.
+# Times are regular if their steps differ by less than this share, as calendar months do.
 ROUNDING = 0.1
-# A gap is usual up to so many median steps, or so many interquartile ranges more than one. The
+# A gap is usual up to 3 median steps, or up to one step plus 10 interquartile ranges. The
 # longest of 100,000 steps between random times is about that long.
 _USUAL_STEPS, _USUAL_RANGES = 3.0, 10.0
-# A row is missing from a gap of so many median steps.
+# A row is missing from a gap of this many median steps. Saved models depend on this number.
 _MISSING_STEPS = 1.5
 MOST_NODES = 1000
-"""Of a window. Its dozen splines could not follow more."""
+"""A window has at most this many nodes, as its dozen splines could not follow more."""
 _SLAB_ENTRIES = 1_000_000
 
 
@@ -118,7 +118,7 @@ class Sampling(Record):
         return cls(*ends, step, high - low, float(known.value.std()), decay)
 
     def shares(self, since: Floats, until: Floats) -> Floats:
-        """Of the values at the two ends of a gap, as in a bridge of an autoregressive process."""
+        """The weights of the values at a gap's two ends, as in an autoregressive bridge."""
         sides = np.maximum([until, since], 1e-12 * self.step)
         gap = sides.sum(axis=0)
         rate = np.where(gap > _MISSING_STEPS * self.step, self.decay, 1e-12 / self.step)
@@ -141,7 +141,7 @@ class Window(Record):
     """The part of an input curve that a row sees, as a weighted sum of it for each spline."""
 
     name: str
-    """Of its term."""
+    """The name of its term."""
     column: Hashable
     sampling: Sampling
     nodes: Floats
@@ -177,5 +177,5 @@ class Window(Record):
 
 
 def trapezoid_shares(count: int) -> Floats:
-    """Of so many evenly spaced nodes."""
+    """The weights of `count` evenly spaced nodes in a mean."""
     return np.pad(np.ones(count - 2), 1, constant_values=0.5) / (count - 1)

@@ -1,6 +1,6 @@
 """Distributed lags: the effect Σ w(l) x(t - l) of a curve's earlier x, with a smooth w.
 
-At regular times the sum runs over the rows' own lags, from 0 to the window. At irregular times it
+At regular times the sum runs over the rows' lags, from 0 to the window. At irregular times it
 is an integral. The coefficients are those of w times the window, whose mean is the total effect.
 """
 
@@ -21,9 +21,9 @@ from ggpfr_pm.terms.pieces import Margin, PiecewiseTerm
 from ggpfr_pm.terms.splines import Spline
 
 _SIZE = 12
-# Effects change fastest at short lags, so the knots' spacing grows about so many times.
+# Effects change fastest at short lags, so the knots' spacing grows by about this factor.
 _KNOT_GROWTH = 4.0
-# Of the window. A gap of this share is bridged even where the times are dense.
+# A gap of this share of the window is bridged even where the times are dense.
 _BRIDGED_SHARE = 0.25
 
 
@@ -31,7 +31,7 @@ _BRIDGED_SHARE = 0.25
 class _Lag(Record):
     window: Window
     rows: slice
-    """In `Rows.data`."""
+    """The place of the window's sums in `Rows.data`."""
     centre: Floats
     unit: float
 
@@ -51,7 +51,7 @@ class _Lag(Record):
         return (rows.data[LaggedTerm.argument][self.rows].T - self.centre) @ self.margin.components
 
     def weights(self, lags: Floats) -> Floats:
-        """Of w, for each unit of time."""
+        """The weights on the coefficients that give w, for each unit of time."""
         return self.margin(lags) * self.window.shares.max() / self.window.nodes[1]
 
     @functools.cached_property

@@ -1,6 +1,6 @@
 """What the surfaces and the effects of input curves have in common.
 
-Each entry of such a term is a *piece*, with coefficients of its own. They are independent normals,
+Each entry of such a term is a *piece*, whose coefficients are independent normals
 in groups that share a smoothing variance. A surface's are the products of two margins' level, slope
 and bends, with a variance for each kind of product (Wood, Scheipl and Faraway, 2013).
 """
@@ -53,11 +53,11 @@ class Margin(Record):
 
 @dataclass(frozen=True)
 class Products(Record):
-    """Of the functions of two margins: those whose pair of kinds is kept."""
+    """The products of two margins' functions, for the pairs of kinds that are kept."""
 
     margins: tuple[Margin, Margin]
     places: Ints
-    """By margin and product."""
+    """For each margin and product, the place of the margin's function."""
 
     @classmethod
     def of(cls, first: Margin, second: Margin, keeps: Callable[[str, str], bool]) -> "Products":

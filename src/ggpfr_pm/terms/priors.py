@@ -1,6 +1,6 @@
 """The default sizes of effects, in units of the typical change in eta.
 
-docs/recommended.md gives their reasons. They are part of the file format.
+docs/recommended.md gives their reasons.
 """
 
 import numpy as np

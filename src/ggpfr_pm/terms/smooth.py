@@ -42,7 +42,7 @@ class _CentredBasis(Record):
     spline: Spline
     weights: Floats
     quantiles: Floats
-    """Of x over the rows, at evenly spaced shares."""
+    """The quantiles of x over the rows, at evenly spaced shares."""
 
     @classmethod
     def learn(cls, table: TableFacts, place: int) -> Self:

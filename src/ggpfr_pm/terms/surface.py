@@ -1,7 +1,7 @@
 """Penalised smooth surfaces f(x, z), centred over the rows. Either column may be the time.
 
 A surface leaves out what the model holds already: the effect of the time alone, and of a column
-that has an s() of its own or stands in an earlier surface.
+that has an s() or stands in an earlier surface.
 """
 
 import functools
@@ -21,11 +21,11 @@ from ggpfr_pm.terms.base import Axis, Effect, EffectSurface, TableFacts
 from ggpfr_pm.terms.pieces import Margin, PiecewiseTerm, Products
 from ggpfr_pm.terms.splines import Spline, spline_over, time_spline
 
-# Splines along a covariate. Along the time there are as many as β(t) has, up to the second number.
+# A covariate gets 8 splines. The time gets two more than it has distinct values, up to 14.
 _COVARIATE_SIZE, _TIME_SIZE = 8, 14
 # Two values leave nothing to bend.
 _FEWEST_VALUES = 3
-# Each axis is cut into so many cells. A point is near the data if a row lies within so many cells.
+# Each axis is cut into `_CELLS`. A point is near the data if a row lies within `_NEAR_CELLS`.
 _CELLS, _NEAR_CELLS = 40, 4
 
 
@@ -35,7 +35,7 @@ class _Side(Record):
 
     column: Hashable
     place: int | None
-    """In `Rows.data`; None for the time."""
+    """The column's place in `Rows.data`; None for the time."""
 
     def __call__(self, rows: Rows) -> Floats:
         return rows.time if self.place is None else rows.data[SurfaceTerm.argument][self.place]
@@ -75,8 +75,8 @@ def _cells(products: Products, count: int, *values: Floats) -> tuple[Any, ...]:
 
 
 def _row_sums(rows: Rows, sides: Sequence[_Side], products: Products) -> Floats:
-    """Of the products, of their slopes along the first side that is not the time, and of the rows
-    in each cell."""
+    """The sums of the products, those of their slopes along the first side that is not the time,
+    and the number of rows in each cell."""
     values, which = np.array([side(rows) for side in sides]), int(sides[0].place is None)
     low, high = products.margins[which].spline.span
     below, above = values.copy(), values.copy()
@@ -97,18 +97,18 @@ class _Surface(Record):
     centre: Floats
     mean_slope: Floats
     near_data: Flags
-    """By cell."""
+    """Whether each cell is near the data."""
 
     @classmethod
     def learn(
         cls, table: TableFacts, name: str, sides: Sequence[_Side], held: set[Hashable]
     ) -> Self:
-        """`held` has the columns whose own smooth effect is in another term."""
+        """`held` has the columns whose smooth effect is in another term."""
         has_time = any(side.place is None for side in sides)
 
         def keeps(*kinds: str) -> bool:
-            for side, own, other in zip(sides, kinds, kinds[::-1], strict=True):
-                in_varying = own == "slope" and side.column in table.entries["varying"]
+            for side, kind, other in zip(sides, kinds, kinds[::-1], strict=True):
+                in_varying = kind == "slope" and side.column in table.entries["varying"]
                 if (other == "level" and side.column in held) or (
                     in_varying and (has_time or other == "level")
                 ):
@@ -153,7 +153,7 @@ class SurfaceTerm(PiecewiseTerm):
     def entry_of_call(cls, arguments: Sequence[str | float]) -> Hashable:
         if len({x for x in arguments if isinstance(x, str)}) != 2 or len(arguments) != 2:
             raise ValueError(
-                "s() takes one column, or two for a surface. It sets its own smoothness."
+                "s() takes one column, or two for a surface. Its smoothness is estimated."
             )
         return tuple(arguments)
 
@@ -185,17 +185,19 @@ class SurfaceTerm(PiecewiseTerm):
 
     def surfaces(self) -> list[EffectSurface]:
         shown = []
-        for place, own in enumerate(self.pieces):
-            pairs = zip(own.sides, own.products.margins, strict=True)
+        for place, piece in enumerate(self.pieces):
+            pairs = zip(piece.sides, piece.products.margins, strict=True)
             first, second = (Axis(side.column, margin.spline) for side, margin in pairs)
-            weights = self._function_on_all(place, own.weights)
+            weights = self._function_on_all(place, piece.weights)
             shown.append(
-                EffectSurface(own.name, first.column, (first, second), weights, own.is_near_data)
+                EffectSurface(
+                    piece.name, first.column, (first, second), weights, piece.is_near_data
+                )
             )
         return shown
 
     def beyond_range(self, rows: Rows) -> Iterator[tuple[Hashable, Flags]]:
-        for own in self.pieces:
-            for side, margin in zip(own.sides, own.products.margins, strict=True):
+        for piece in self.pieces:
+            for side, margin in zip(piece.sides, piece.products.margins, strict=True):
                 if side.place is not None:
                     yield side.column, side(rows) != np.clip(side(rows), *margin.spline.span)

@@ -137,7 +137,7 @@ class VaryingTerm(Term):
         }
 
     def effect_priors(self) -> dict[str, tuple[float, float]]:
-        """Of each penalised curve's level. The first's is that at the covariates' means."""
+        """The prior of each penalised curve's level; the intercept's at the covariates' means."""
         if self.penalty is None:
             return {}
         levels = slice(None, None, self.spline.size)
