@@ -11,7 +11,7 @@ from ggpfr_pm.data.nesting import Nesting
 from ggpfr_pm.data.tables import column_names, is_dask
 from ggpfr_pm.kernels import Constant, Kernel
 from ggpfr_pm.kernels.base import Combination
-from ggpfr_pm.kernels.several_scales import several_scales
+from ggpfr_pm.kernels.several_scales import prints_as_several_scales, several_scales
 from ggpfr_pm.support.errors import DataError, DataWarning, check_choice, check_columns, warn
 from ggpfr_pm.terms.registry import TERMS
 
@@ -22,8 +22,6 @@ _EXPRESSED = {
     "random": "y ~ (x | site)",
 } | {kind.argument: kind.example for kind in TERMS}
 """The arguments of `GGPFR` that a formula stands for, each with an example."""
-_AUTOMATIC = ("variance_by", "cluster_kernel")
-"""These arguments are "auto" unless the user gives a kernel."""
 
 
 def _without_level(kernel: Kernel | None) -> Kernel | None:
@@ -94,28 +92,6 @@ def _curves_as_clusters(keywords: Mapping[str, Any], cluster: tuple[str, ...]) -
     return shared | {"kernel": _without_level(kernel)}
 
 
-def _warn_of_lookalike(arguments: Mapping[str, Any], has_clusters: bool) -> None:
-    """Say how a model differs whose given kernel prints as the default one does."""
-    kernel, priors = arguments["kernel"], arguments.get("priors") or ()
-    parts = [kernel]
-    for part in parts:
-        parts += getattr(part, "parts", ())
-    names = [name for name in _AUTOMATIC[: 1 + has_clusters] if name not in arguments]
-    differences = [f"{name} is off, and not 'auto'" for name in names]
-    has_priors = {"matern32_lengthscale", "matern12_lengthscale"} <= set(priors)
-    if not (has_priors or any(part._pace for part in parts)):
-        differences.append(
-            "its lengthscales and variances have the paper's priors, which do not follow the "
-            "spacing and the span of the curves' times"
-        )
-    if differences:
-        warn(
-            f"kernel={kernel!r} looks like the default, but gives another model: "
-            f"{'; '.join(differences)}. For the recommended model, leave kernel= out.",
-            UserWarning,
-        )
-
-
 def formula_keywords(
     formula: str,
     data: Any,
@@ -138,11 +114,15 @@ def formula_keywords(
         raise ValueError(f"Name the {name} once: in the formula, or as {name}=.")
     keywords = {**defaults, **arguments, **required, "basis": basis, **read}
     inputs = [time] if inputs is None else np.ravel(np.array(inputs, object)).tolist()
-    default = several_scales(time, inputs)
+    automatic = [name for name in ("variance_by", "cluster_kernel") if name not in arguments]
     if "kernel" not in arguments:
-        keywords |= {name: arguments.get(name, "auto") for name in _AUTOMATIC} | {"kernel": default}
+        keywords |= dict.fromkeys(automatic, "auto") | {"kernel": several_scales(time, inputs)}
     keywords |= _groupings(terms, data, keywords)
-    looks_alike = repr(_without_level(default)) == repr(_without_level(keywords["kernel"]))
-    if "kernel" in arguments and looks_alike:
-        _warn_of_lookalike(arguments, bool(keywords["cluster"]))
+    lost = [name for name in automatic if name == "variance_by" or keywords["cluster"]]
+    if lost and prints_as_several_scales(arguments.get("kernel"), time, inputs):
+        warn(
+            f"A given kernel turns off {' and '.join(lost)}, even the default one. For the "
+            "recommended model leave kernel= out. Otherwise give each setting, as 'auto' or None.",
+            UserWarning,
+        )
     return keywords

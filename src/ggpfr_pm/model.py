@@ -200,7 +200,7 @@ class GGPFR(Displayed):
 
     @property
     def kernel(self) -> Kernel | None:
-        """The GP's kernel."""
+        """The GP's kernel. The default one keeps its priors if it is given to another model."""
         return self._problem.spec.kernel
 
     @property

@@ -65,19 +65,24 @@ def test_it_knows_the_effects_whose_prior_the_user_gave(priors, expected):
     assert from_formula(priors=priors)._problem.resolved.user_priors.of_effects == expected
 
 
-def test_the_printed_kernel_typed_back_in_says_what_differs():
+def test_the_printed_kernel_typed_back_in_says_that_its_priors_differ():
     typed = K.Constant() + K.Matern32() + K.Matern12()
-    with pytest.warns(
-        UserWarning, match="variance_by is off.*cluster_kernel is off.*paper's priors"
-    ):
-        from_formula("y ~ (1 | site)", kernel=typed)
+    assert repr(typed) == repr(from_formula().kernel)
+    with pytest.warns(UserWarning, match="has the paper's priors"):
+        from_formula(kernel=typed, variance_by="auto")
+    with pytest.warns(UserWarning, match="has the paper's priors"):
+        model(kernel=typed)
+    with warnings.catch_warnings(action="error"):
+        model(kernel=typed, priors={"matern32_lengthscale": 4.0, "matern12_lengthscale": 1.0})
+        from_formula(kernel=K.Constant() + K.Matern32())
 
 
 def test_the_models_kernel_keeps_its_priors_and_names_the_defaults_that_it_turns_off():
     default = from_formula()
-    with pytest.warns(UserWarning, match="model: variance_by is off, and not 'auto'. For"):
+    with pytest.warns(UserWarning, match="turns off variance_by, even"):
         from_formula(kernel=default.kernel)
+    with pytest.warns(UserWarning, match="turns off variance_by and cluster_kernel"):
+        from_formula("y ~ (1 | site)", kernel=default.kernel)
     with warnings.catch_warnings(action="error"):
         again = from_formula(kernel=default.kernel, variance_by="auto")
-        from_formula(kernel=K.Constant() + K.Matern32())
     assert repr(again.priors) == repr(default.priors)

@@ -16,3 +16,9 @@ def several_scales(time: Hashable, inputs: Sequence[Hashable]) -> Kernel:
     slow, fast = Matern32(), Matern12([time] if time in inputs and len(inputs) > 1 else None)
     slow._pace, fast._pace = "slow", "fast"
     return Constant() + slow + fast
+
+
+def prints_as_several_scales(kernel: object, time: Hashable, inputs: Sequence[Hashable]) -> bool:
+    """Whether a user would take the kernel for the default. Random slopes remove its level."""
+    default = repr(several_scales(time, inputs))
+    return repr(kernel) in (default, default.partition(" + ")[2])

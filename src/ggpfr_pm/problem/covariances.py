@@ -49,7 +49,7 @@ def choose_covariance(
         covariance = Covariance(kernel, prefix, spec.time, inputs, shapes)
         reason = "the raw curves say too little of finer shapes"
         choices = [
-            Choice(f"shapes of {prefix}kernel's {n} components", len(found.start), reason)
+            Choice(f"shapes of {n} components in {prefix}kernel", len(found.start), reason)
             for n, found in shapes.items()
         ]
     used = [column for leaf in covariance.bound.leaves for column in leaf.columns]

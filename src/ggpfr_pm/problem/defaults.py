@@ -6,11 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from ggpfr_pm.data.coded_table import CodedTable
+from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.kernels.bound import BoundKernel
+from ggpfr_pm.kernels.several_scales import prints_as_several_scales
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.problem.persistence import Persistence
 from ggpfr_pm.problem.resolved import Choice
 from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.display import number
+from ggpfr_pm.support.errors import warn
 
 # The prior sd of the log of a variance that short binary curves cannot tell from the link's noise.
 _FIRM_SPREAD = 0.5
@@ -59,9 +63,24 @@ def lengthscales_in_time(
         if leaf.pace == "fast" and is_time.all():
             ranges[name]["upper"] = np.array([max(spacing + 3 * excess, span / 4)])
         if name not in table.spec.priors:
-            reason = f"a curve's rows are {spacing:.3g} apart, the lower bound, and span {span:.3g}"
+            reason = f"a curve's rows are about {number(spacing)} apart and span {number(span)}"
             choices.append(Choice(f"prior median of {name}", float(spacing + excess), reason))
     return [by_name[p.name] if p.name in ranges else p for p in parameters], ranges, choices
+
+
+def warn_of_retyped_kernel(spec: Specification, kernel: BoundKernel) -> None:
+    """The printed form of `several_scales` does not carry its priors."""
+    if not prints_as_several_scales(spec.kernel, spec.time, spec.inputs):
+        return
+    unmarked = [leaf for leaf in kernel.leaves if leaf.parameters and not leaf.pace]
+    if any(f"{leaf.name}_lengthscale" not in spec.priors for leaf in unmarked):
+        warn(
+            f"{spec.kernel!r} prints as gg.fit's default kernel, but typed in it has the paper's "
+            "priors: its lengthscales do not follow the spacing of the times, and for binary or "
+            "ordinal responses its variances are vague. To keep the recommended priors, leave "
+            "kernel= out of gg.fit, or pass fit.model.kernel.",
+            UserWarning,
+        )
 
 
 def cluster_parameters(table: CodedTable, scale: float) -> list[Parameter]:

@@ -17,6 +17,7 @@ from ggpfr_pm.parallel.workload import Workload
 from ggpfr_pm.parameters.parameter import typical_value
 from ggpfr_pm.parameters.priors import apply_priors, checked_value, is_symbolic
 from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.problem.defaults import warn_of_retyped_kernel
 from ggpfr_pm.problem.names import Names
 from ggpfr_pm.problem.resolve import Rules, resolve
 from ggpfr_pm.problem.resolved import Resolved
@@ -57,7 +58,9 @@ class Problem:
             )
         table = CodedTable.learn(spec, data)
         check_basis(table)
-        return cls(table, resolve(table, Rules()))
+        resolved = resolve(table, Rules())
+        warn_of_retyped_kernel(spec, resolved.structure.kernel)
+        return cls(table, resolved)
 
     @property
     def schedule(self) -> Schedule:

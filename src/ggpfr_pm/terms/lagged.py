@@ -34,14 +34,11 @@ class _Lag(Record):
     """The place of the window's sums in `Rows.data`."""
     centre: Floats
     unit: float
+    margin: Margin
 
     @property
     def name(self) -> str:
         return self.window.name
-
-    @functools.cached_property
-    def margin(self) -> Margin:
-        return Margin.of(self.window.spline)
 
     @property
     def groups(self) -> list[str | None]:
@@ -121,13 +118,11 @@ class LaggedTerm(PiecewiseTerm):
 
     @classmethod
     def learn(cls, entries: Sequence[Any], table: TableFacts) -> Self:
-        means = table.moments[cls.argument].mean
-        return cls.of(
-            [
-                _Lag(window, rows, means[rows], table.scale / window.sampling.sd)
-                for window, rows in table.windows_of(cls.argument)
-            ]
-        )
+        means, pieces = table.moments[cls.argument].mean, []
+        for window, rows in table.windows_of(cls.argument):
+            unit = table.scale / window.sampling.sd
+            pieces.append(_Lag(window, rows, means[rows], unit, Margin.of(window.spline)))
+        return cls.of(pieces)
 
     def curves(self) -> list[EffectCurve]:
         return [
