@@ -113,11 +113,9 @@ def _measure(frame: pd.DataFrame, encoder: Encoder, encoded: Encoded | None = No
     moments, categories = {}, np.zeros(len(encoder.labels))
     if len(rows):
         family = encoder.spec.family
-        eta = family.initial_eta(rows.y, **family._data_of(rows)) - rows.offset.sum(axis=0)
         if rows.is_censored:
             warn_of_far_limits(encoder.spec.response, family.initial_eta(rows.y), rows.censored)
-        eta = family._without_outliers(eta)
-        share = rows.y / family._unit_of(rows)
+        eta, share = family._rough_eta(rows), rows.y / family._unit_of(rows)
         variables = {"eta": eta[None], "y": share[None], "time": rows.time[None]}
         variables |= {name: rows.data[name] for name in encoder.data_names()}
         variables["random"] = rows.random[1:]

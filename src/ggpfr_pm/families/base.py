@@ -174,6 +174,11 @@ class Family(ABC):
         """The stretch of eta over which a likelihood bends: one unit, or more if eta has units."""
         return max(1.0, scale / 3) if self.link == "identity" else 1.0
 
+    def _rough_eta(self, rows: Rows) -> Floats:
+        """`initial_eta` less the offset, from which the default priors are scaled."""
+        eta = self.initial_eta(rows.y, **self._data_of(rows)) - rows.offset.sum(axis=0)
+        return self._without_outliers(eta)
+
     def _without_outliers(self, eta: Floats) -> Floats:
         """Rough values of eta, as they should count for a default prior or the search's start."""
         return eta

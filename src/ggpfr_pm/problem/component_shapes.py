@@ -38,13 +38,8 @@ _FAINT_SHARE = 0.01
 _LEAST_INFORMATION = 0.1
 
 
-def _rough_eta(rows: Rows, family: Family) -> Floats:
-    eta = family.initial_eta(rows.y, **family._data_of(rows)) - rows.offset.sum(axis=0)
-    return family._without_outliers(eta)
-
-
 def _normal_equations(rows: Rows, family: Family, terms: Sequence[Term]) -> Floats:
-    design = np.vstack([*(t.columns(rows).matrix() for t in terms), _rough_eta(rows, family)])
+    design = np.vstack([*(t.columns(rows).matrix() for t in terms), family._rough_eta(rows)])
     return design @ design.T
 
 
@@ -90,7 +85,7 @@ class _Residuals:
             return np.zeros((0, size, size))
         mean = self.coefficients @ np.vstack([term.columns(rows).matrix() for term in self.terms])
         functions = self.spline(rows.time) @ _components_of(self.spline)[0]
-        parts = [functions.T, np.ones(len(rows)), _rough_eta(rows, self.family) - mean]
+        parts = [functions.T, np.ones(len(rows)), self.family._rough_eta(rows) - mean]
         columns, edges = np.ascontiguousarray(np.vstack(parts)), run_starts(unit[index])
         grams = np.empty((len(edges) - 1, size, size))
         runs.cross(edges, columns, columns, grams)

@@ -40,8 +40,7 @@ def _cells(rows: Rows, family: Family, edges: Floats, stride: int) -> Floats:
     They are NaN where the curve was not seen.
     """
     rows = rows.take(np.flatnonzero(rows.curve % stride == 0))
-    eta = family.initial_eta(rows.y, **family._data_of(rows)) - rows.offset.sum(axis=0)
-    eta = family._without_outliers(eta)
+    eta = family._rough_eta(rows)
     (curves, curve), size = np.unique(rows.curve, return_inverse=True), len(edges) + 1
     cell = curve * size + np.searchsorted(edges, rows.time)
     counts = np.bincount(cell, minlength=len(curves) * size)

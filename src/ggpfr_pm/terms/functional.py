@@ -14,10 +14,10 @@ import numpy as np
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.support.schedule import Schedule, count_times
+from ggpfr_pm.support.schedule import Schedule
 from ggpfr_pm.terms.base import Axis, Effect, EffectSurface, TableFacts
 from ggpfr_pm.terms.input_curves import MOST_NODES, Sampling, Window, trapezoid_shares
-from ggpfr_pm.terms.pieces import Margin, PiecewiseTerm, Products
+from ggpfr_pm.terms.pieces import Margin, PiecewiseTerm, Products, Side
 from ggpfr_pm.terms.priors import EFFECT_SD
 from ggpfr_pm.terms.splines import Spline, time_spline
 
@@ -106,12 +106,9 @@ class FunctionalTerm(PiecewiseTerm):
 
     @classmethod
     def learn(cls, entries: Sequence[Any], table: TableFacts) -> Self:
-        ends = table.moments["time"].low[0], table.moments["time"].high[0]
-        schedule = Schedule.merge(table.gather(count_times, *ends), *ends)
-        over_time, means = (
-            Margin.of(time_spline(table.spline, schedule, _SIZE)),
-            table.moments[cls.argument].mean,
-        )
+        schedule = Side(table.time, cls.argument, None).values(table)
+        over_time = Margin.of(time_spline(table.spline, schedule, _SIZE))
+        means = table.moments[cls.argument].mean
         pieces = []
         for window, rows in table.windows_of(cls.argument):
             products = Products.of(Margin.of(window.spline), over_time, lambda *_: True)

@@ -6,7 +6,7 @@ and bends, with a variance for each kind of product (Wood, Scheipl and Faraway, 
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
@@ -18,9 +18,13 @@ from ggpfr_pm.parameters.space import COEFFICIENT_SPREAD
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.terms.base import Columns, DenseColumns, Effect, Term
+from ggpfr_pm.support.schedule import Schedule, count_times
+from ggpfr_pm.terms.base import Columns, DenseColumns, Effect, TableFacts, Term
 from ggpfr_pm.terms.priors import BEND_SD, EFFECT_SD, SMOOTHING_SPREAD
 from ggpfr_pm.terms.splines import Spline, spline_components
+
+# Two values leave nothing to bend.
+FEWEST_VALUES = 3
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,35 @@ class Margin(Record):
 
     def __call__(self, x: Floats) -> Floats:
         return self.spline(x) @ self.components
+
+
+@dataclass(frozen=True)
+class Side(Record):
+    """A column along which a smooth effect or a surface runs."""
+
+    column: Hashable
+    part: str
+    place: int | None
+    """The column is ``rows.data[part][place]``, or the time if this is None."""
+
+    def __call__(self, rows: Rows) -> Floats:
+        return rows.time if self.place is None else rows.data[self.part][self.place]
+
+    def _count(self, rows: Rows, low: float, high: float) -> tuple[Floats, Floats]:
+        return count_times(replace(rows, time=self(rows)), low, high)
+
+    def _gram(self, rows: Rows, spline: Spline) -> Floats:
+        basis = spline(self(rows))
+        return basis.T @ basis
+
+    def values(self, table: TableFacts) -> Schedule:
+        moments = table.moments["time" if self.place is None else self.part]
+        ends = moments.low[self.place or 0], moments.high[self.place or 0]
+        return Schedule.merge(table.gather(self._count, *ends), *ends)
+
+    def margin(self, table: TableFacts, spline: Spline) -> Margin:
+        """The spline's functions, centred over the table's rows."""
+        return Margin.of(spline).centred(sum(table.gather(self._gram, spline), np.zeros(())))
 
 
 @dataclass(frozen=True)

@@ -14,25 +14,13 @@ from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.errors import DataError
 from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.support.schedule import Schedule, count_times
 from ggpfr_pm.terms.base import Columns, DenseColumns, Effect, EffectCurve, TableFacts, Term
-from ggpfr_pm.terms.pieces import Margin
+from ggpfr_pm.terms.pieces import FEWEST_VALUES, Side
 from ggpfr_pm.terms.priors import BEND_SD, EFFECT_SD, SMOOTHING_SPREAD
 from ggpfr_pm.terms.splines import Spline, spline_over
 
 # The penalty sets the smoothness, so the size only has to be ample.
 BASIS_SIZE = 16
-# Two values leave nothing to bend.
-_FEWEST_VALUES = 3
-
-
-def _count_values(rows: Rows, place: int, low: float, high: float) -> tuple[Floats, Floats]:
-    return count_times(replace(rows, time=rows.data[SmoothTerm.argument][place]), low, high)
-
-
-def _gram(rows: Rows, place: int, spline: Spline) -> Floats:
-    basis = spline(rows.data[SmoothTerm.argument][place])
-    return basis.T @ basis
 
 
 @dataclass(frozen=True)
@@ -46,18 +34,15 @@ class _CentredBasis(Record):
 
     @classmethod
     def learn(cls, table: TableFacts, place: int) -> Self:
-        moments = table.moments[SmoothTerm.argument]
-        ends = moments.low[place], moments.high[place]
-        values = Schedule.merge(table.gather(_count_values, place, *ends), *ends)
-        if len(values.times) < _FEWEST_VALUES:
+        side = Side(table.names[SmoothTerm.argument][place], SmoothTerm.argument, place)
+        if len((values := side.values(table)).times) < FEWEST_VALUES:
             raise DataError(
-                f"Column {table.names[SmoothTerm.argument][place]!r} has too few distinct values "
+                f"Column {side.column!r} has too few distinct values "
                 "for a smooth effect, or one far outlier. Give it a constant coefficient, or "
                 "correct that value."
             )
         spline = spline_over(values, BASIS_SIZE)
-        gram = sum(table.gather(_gram, place, spline), np.zeros(()))
-        components = Margin.of(spline).centred(gram).components
+        components = side.margin(table, spline).components
         components[:, 1] *= np.ptp(spline.knots) / 2
         return cls(spline, components[:, 1:], values.quantiles(np.linspace(0, 1, 201)))
 

@@ -6,7 +6,7 @@ that has an s() or stands in an earlier surface.
 
 import functools
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -16,45 +16,18 @@ from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.errors import DataError
 from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Rows
-from ggpfr_pm.support.schedule import Schedule, count_times
 from ggpfr_pm.terms.base import Axis, Effect, EffectSurface, TableFacts
-from ggpfr_pm.terms.pieces import Margin, PiecewiseTerm, Products
-from ggpfr_pm.terms.splines import Spline, spline_over, time_spline
+from ggpfr_pm.terms.pieces import FEWEST_VALUES, Margin, PiecewiseTerm, Products, Side
+from ggpfr_pm.terms.splines import spline_over, time_spline
 
 # A covariate gets 8 splines. The time gets two more than it has distinct values, up to 14.
 _COVARIATE_SIZE, _TIME_SIZE = 8, 14
-# Two values leave nothing to bend.
-_FEWEST_VALUES = 3
 # Each axis is cut into `_CELLS`. A point is near the data if a row lies within `_NEAR_CELLS`.
 _CELLS, _NEAR_CELLS = 40, 4
 
 
-@dataclass(frozen=True)
-class _Side(Record):
-    """One of a surface's two columns."""
-
-    column: Hashable
-    place: int | None
-    """The column's place in `Rows.data`; None for the time."""
-
-    def __call__(self, rows: Rows) -> Floats:
-        return rows.time if self.place is None else rows.data[SurfaceTerm.argument][self.place]
-
-
-def _count_values(rows: Rows, side: _Side, low: float, high: float) -> tuple[Floats, Floats]:
-    return count_times(replace(rows, time=side(rows)), low, high)
-
-
-def _gram(rows: Rows, side: _Side, spline: Spline) -> Floats:
-    basis = spline(side(rows))
-    return basis.T @ basis
-
-
-def _margin(table: TableFacts, side: _Side, name: str) -> Margin:
-    moments = table.moments["time" if side.place is None else SurfaceTerm.argument]
-    ends = moments.low[side.place or 0], moments.high[side.place or 0]
-    values = Schedule.merge(table.gather(_count_values, side, *ends), *ends)
-    if len(values.times) < _FEWEST_VALUES:
+def _margin(table: TableFacts, side: Side, name: str) -> Margin:
+    if len((values := side.values(table)).times) < FEWEST_VALUES:
         raise DataError(
             f"Column {side.column!r} has too few distinct values for {name}, or one far outlier. "
             "For an effect that changes with time write varying(), and otherwise a product with *."
@@ -63,7 +36,7 @@ def _margin(table: TableFacts, side: _Side, name: str) -> Margin:
         spline = time_spline(table.spline, values, min(len(values.times) + 2, _TIME_SIZE))
     else:
         spline = spline_over(values, _COVARIATE_SIZE)
-    return Margin.of(spline).centred(sum(table.gather(_gram, side, spline), np.zeros(())))
+    return side.margin(table, spline)
 
 
 def _cells(products: Products, count: int, *values: Floats) -> tuple[Any, ...]:
@@ -74,7 +47,7 @@ def _cells(products: Products, count: int, *values: Floats) -> tuple[Any, ...]:
     return tuple(np.round(count * np.clip(share, 0, 1)).astype(int) for share in shares)
 
 
-def _row_sums(rows: Rows, sides: Sequence[_Side], products: Products) -> Floats:
+def _row_sums(rows: Rows, sides: Sequence[Side], products: Products) -> Floats:
     """The sums of the products, those of their slopes along the first side that is not the time,
     and the number of rows in each cell."""
     values, which = np.array([side(rows) for side in sides]), int(sides[0].place is None)
@@ -91,7 +64,7 @@ def _row_sums(rows: Rows, sides: Sequence[_Side], products: Products) -> Floats:
 @dataclass(frozen=True)
 class _Surface(Record):
     name: str
-    sides: Sequence[_Side]
+    sides: Sequence[Side]
     products: Products
     unit: float
     centre: Floats
@@ -101,7 +74,7 @@ class _Surface(Record):
 
     @classmethod
     def learn(
-        cls, table: TableFacts, name: str, sides: Sequence[_Side], held: set[Hashable]
+        cls, table: TableFacts, name: str, sides: Sequence[Side], held: set[Hashable]
     ) -> Self:
         """`held` has the columns whose smooth effect is in another term."""
         has_time = any(side.place is None for side in sides)
@@ -178,7 +151,9 @@ class SurfaceTerm(PiecewiseTerm):
             [],
         )
         for pair in entries:
-            sides = [_Side(x, None if x == table.time else columns.index(x)) for x in pair]
+            sides = [
+                Side(x, cls.argument, None if x == table.time else columns.index(x)) for x in pair
+            ]
             surfaces.append(_Surface.learn(table, cls.name_of(pair), sides, held))
             held |= set(pair)
         return cls.of(surfaces)
