@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pymc as pm
 import pytest
-from support import K, model, stacked, table
+from support import K, as_in_format_2, model, stacked, table
 
 import ggpfr_pm as gg
 
@@ -86,3 +86,11 @@ def test_the_models_kernel_keeps_its_priors_and_names_the_defaults_that_it_turns
     with warnings.catch_warnings(action="error"):
         again = from_formula(kernel=default.kernel, variance_by="auto")
     assert repr(again.priors) == repr(default.priors)
+
+
+def test_an_outlier_widens_the_priors_of_students_t_only_in_format_2():
+    data = table("t")
+    data.loc[3, "y"] = 1000.0
+    new = from_formula(data=data, family="t")
+    scales = [built._problem.resolved.response.scale for built in (as_in_format_2(new), new)]
+    assert scales[0] == pytest.approx(data["y"].std(ddof=0)) and scales[1] < 3
