@@ -11,6 +11,7 @@ from common import show, timed
 import ggpfr_pm as gg
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.search import Search
+from ggpfr_pm.estimation.surface import Surface
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import SEARCH
 
@@ -71,9 +72,10 @@ def shortfall(seed: int) -> dict[str, Any]:
     space = problem.space(estimate)
     with problem.workload.workers(1) as workers:
         objective = Objective(workers, space, with_prior=estimate == "map")
-        search = Search(objective, problem.structure, 300)
-        start = search.coordinates.of(space.point(problem.checked_values(truth, complete=True)))
-        best = search.maximise(Method(), start).value
+        surface = Surface.of(objective, problem.structure.scale)
+        true = space.point(problem.checked_values(truth, complete=True))
+        start = surface.coordinates.inverse @ (true - surface.coordinates.origin)
+        best = Search(problem.structure.kernel, 300).maximise(surface, start, is_final=True).value
         reached = objective.log_density(fit._point, objective.totals(fit._point, Method(), SEARCH))[
             0
         ]

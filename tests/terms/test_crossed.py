@@ -204,7 +204,8 @@ def test_a_correction_that_cannot_be_measured_leaves_the_fit_unconverged(monkeyp
 
     def without_information(objective, point, method):
         with monkeypatch.context() as patch:
-            patch.setattr(objective, "information", lambda *_: np.full((len(point),) * 2, np.nan))
+            unknown = np.full((len(point),) * 2, np.nan)
+            patch.setattr(type(objective), "information", lambda *_: unknown)
             return slope(objective, point, method)
 
     monkeypatch.setattr(crossed_effects, "_slope", without_information)

@@ -2,7 +2,7 @@
 
 The mean's coefficients come first, whitened by the design and centred on one GLM step. Every other
 parameter is measured on its unconstrained scale, from its typical value. Smoothing variances have
-no coordinate: they are held in the origin, and updated between searches.
+no coordinate: a search holds them, and they are updated between searches.
 """
 
 import functools
@@ -50,15 +50,15 @@ class Coordinates:
 
     def __init__(self, objective: Objective, scale: float) -> None:
         space = self.space = objective.space
-        self.origin = space.start.copy()
         self.undetermined = np.zeros(len(space), dtype=bool)
         """The entries of a point that the design of the mean cannot tell apart."""
         self.gram = np.zeros((0, 0))
         """X'X of the free coefficients."""
-        whitening = self._whiten_mean(objective, scale)
+        self.origin, whitening = self._whiten_mean(objective, scale)
         self.n_mean = whitening.shape[1]
         self.others = space.where(lambda p: p.role not in ("coefficient", "smoothing"))
         """The entries of a point that have a coordinate each."""
+        self._is_smoothing = space.where(lambda p: p.role == "smoothing")
         self.axes = np.hstack([whitening, np.eye(len(space))[:, self.others]])
         self.is_length, self.is_variance = (
             self.with_role("lengthscale", "scale"),
@@ -82,39 +82,34 @@ class Coordinates:
     def with_role(self, *roles: Role) -> Flags:
         return self.select(self.space.where(lambda p: p.role in roles))
 
-    def point(self, coordinates: Floats) -> Floats:
-        return self.origin + self.axes @ coordinates
-
-    def of(self, point: Floats) -> Floats:
-        return self.inverse @ (point - self.origin)
+    def point(self, coordinates: Floats, held: Floats) -> Floats:
+        """The smoothing variances are those of the point `held`."""
+        return np.where(self._is_smoothing, held, self.origin + self.axes @ coordinates)
 
     @functools.cached_property
     def inverse(self) -> Floats:
         return np.linalg.pinv(self.axes / self.space.spread[:, None]) / self.space.spread
 
-    def hold_smoothing(self, point: Floats) -> None:
-        is_smoothing = self.space.where(lambda p: p.role == "smoothing")
-        self.origin[is_smoothing] = point[is_smoothing]
-
-    def _whiten_mean(self, objective: Objective, scale: float) -> Floats:
-        """Move the origin to the least-squares mean, and return axes along which it is white."""
+    def _whiten_mean(self, objective: Objective, scale: float) -> tuple[Floats, Floats]:
+        """An origin at the least-squares mean, and axes along which that mean is white."""
         space, count = self.space, self.space.n_coefficients
+        origin = space.start.copy()
         if count == 0:
-            return np.zeros((len(space), 0))
-        sums = np.sum(objective.workers.run(_normal_equations, space.values(self.origin)), axis=0)
+            return origin, np.zeros((len(space), 0))
+        sums = np.sum(objective.workers.run(_normal_equations, space.values(origin)), axis=0)
         free = space.free_columns
         self.gram = sums[np.ix_(free, free)]
         n_rows = sums[-1, -1]
         sums /= n_rows * scale**2
-        gram = space.on_free_scale(sums, self.origin)
-        target = sums[free, -2] * space.slopes(self.origin)[:count]
+        gram = space.on_free_scale(sums, origin)
+        target = sums[free, -2] * space.slopes(origin)[:count]
 
         size = np.sqrt(np.diag(gram))
         size = np.where(size > 0, size, 1 / space.spread[:count])
         values, vectors = np.linalg.eigh(gram / np.outer(size, size))
         known = values > _SINGULAR * max(values.max(), 1.0)
         self.undetermined[:count] = _undetermined(gram, size, space.unsmoothed_directions())
-        prior = space.coefficient_precision(self.origin, with_prior=True)
+        prior = space.coefficient_precision(origin, with_prior=True)
         # A little of the prior keeps a coefficient that few rows touch from starting far out.
         prior *= 1 / n_rows if space.penalties else 1e-3
         if space.penalties:
@@ -123,8 +118,8 @@ class Coordinates:
         if objective.with_prior or space.penalties:
             values, vectors = np.linalg.eigh(ridged)
             known[:] = True
-        # A prior of the user's own has already said where to start.
+        # A user's prior has already said where to start.
         if not space.where(lambda p: p.name in space.densities)[:count].any():
-            self.origin[:count] += np.linalg.solve(ridged, target / size) / size
+            origin[:count] += np.linalg.solve(ridged, target / size) / size
         axes = vectors[:, known] / np.sqrt(values[known]) / size[:, None]
-        return np.pad(axes, [(0, len(space) - count), (0, 0)])
+        return origin, np.pad(axes, [(0, len(space) - count), (0, 0)])

@@ -8,11 +8,13 @@ the mode, and with it h, follows the other parameters.
 """
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
 from ggpfr_pm.estimation.correction import LinearCorrection
 from ggpfr_pm.estimation.objective import Objective
+from ggpfr_pm.families.base import normal_quadrature
 from ggpfr_pm.latents.information import skewness_slope
 from ggpfr_pm.latents.marginal import LAPLACE, Method
 from ggpfr_pm.latents.model import HESSIAN, LatentModel
@@ -66,8 +68,11 @@ def _skewness(warm: WarmChunk, values: Values, method: Method, covariance: Float
     state = method.gaussian(LatentModel(warm.chunk, values, HESSIAN), warm.sites)
     # EP averages the likelihood's third derivative over the latent's posterior. Without
     # log-concavity that average can explode in a steep tail, so the value at the mean is taken.
-    is_averaged = method != LAPLACE and state.latent.likelihood.is_log_concave
-    return skewness_slope(state, covariance, state.latent.solver.variance() * is_averaged)
+    likelihood = state.latent.likelihood
+    sd = np.sqrt(state.latent.solver.variance() * (method != LAPLACE and likelihood.is_log_concave))
+    nodes, weights = normal_quadrature(5)
+    slope = weights @ np.array([likelihood.derivatives(state.eta + z * sd)[2] for z in nodes])
+    return skewness_slope(state, covariance, slope)
 
 
 def _slope(objective: Objective, point: Floats, method: Method) -> Floats:
@@ -106,33 +111,29 @@ def _stiffness(space: Space, slope: Floats) -> Floats:
 class CorrectionUpdates:
     """Moves the objective's linear correction toward h's slope, damping any oscillation."""
 
-    def __init__(self, objective: Objective, method: Method) -> None:
-        self._objective, self._method = objective, method
-        self._rate = 1.0
-        self._point = self._old_slope = self._change = np.zeros(len(objective.space))
+    def __init__(self) -> None:
+        self._rate, self._change = 1.0, np.zeros(0)
 
-    def measure(self, point: Floats, covariance: Floats) -> float:
-        """What the new slope would gain, given the covariance of the estimates."""
-        self._point, correction = point, self._objective.correction
-        self._old_slope = correction.gradient(point) if correction else np.zeros(len(point))
-        change = _slope(self._objective, point, self._method) - self._old_slope
+    def next(
+        self, objective: Objective, point: Floats, method: Method, covariance: Floats
+    ) -> tuple[Objective, float]:
+        """The corrected objective, and what it will gain given the covariance of the estimates."""
+        space, correction = objective.space, objective.correction
+        old_slope = correction.gradient(point) if correction else np.zeros(len(point))
+        change = _slope(objective, point, method) - old_slope
         if not np.isfinite(change).all():
             # The old correction stays. It never settles, so the fit says that it did not converge.
-            self._change = np.zeros(len(point))
-            return np.inf
-        # Aitken's relaxation: if this change is r times the last, the rate should be 1 / (1 - r)
-        # times what it was. The limits keep one noisy ratio from stalling or overshooting.
-        last_move = covariance @ self._change
-        ratio = change @ last_move / max(float(self._change @ last_move), 1e-300)
-        self._rate = float(np.clip(self._rate / (1 - np.clip(ratio, -3.0, 0.3)), 0.05, 1.0))
-        self._change = change
-        return float(change @ covariance @ change / 2)
-
-    def apply(self) -> None:
-        slope = self._old_slope + self._rate * self._change
-        reach = _REACH * self._objective.space.typical_change
-        stiffness = _stiffness(self._objective.space, slope)
-        self._objective.correction = LinearCorrection(self._point, slope, reach, stiffness)
+            return objective, np.inf
+        if len(self._change):
+            # Aitken's relaxation: if this change is r times the last, the rate should be
+            # 1 / (1 - r) times what it was. The limits keep one noisy ratio from ruling.
+            last_move = covariance @ self._change
+            ratio = change @ last_move / max(float(self._change @ last_move), 1e-300)
+            self._rate = float(np.clip(self._rate / (1 - np.clip(ratio, -3.0, 0.3)), 0.05, 1.0))
+        self._change, slope = change, old_slope + self._rate * change
+        reach = _REACH * space.typical_change
+        correction = LinearCorrection(point, slope, reach, _stiffness(space, slope))
+        return replace(objective, correction=correction), float(change @ covariance @ change / 2)
 
 
 def curvature(objective: Objective, point: Floats, method: Method) -> Floats:

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ggpfr_pm.estimation import crossed_effects
-from ggpfr_pm.estimation.coordinates import Coordinates
 from ggpfr_pm.estimation.faults.separation import separated
 from ggpfr_pm.estimation.objective import Objective
-from ggpfr_pm.estimation.optimiser import Optimum
 from ggpfr_pm.estimation.smoothing import effective_dimensions
+from ggpfr_pm.estimation.surface import Summit
 from ggpfr_pm.latents.marginal import Method, Totals
 from ggpfr_pm.latents.modes import count_missed
+from ggpfr_pm.parallel.workers import MOST_ROWS_KEPT
 from ggpfr_pm.support.arrays import Flags, Floats
 
 
@@ -42,17 +42,17 @@ def blocks_with_missed_modes(objective: Objective, point: Floats, method: Method
     return sum(objective.workers.run(count_missed, objective.space.values(point), method))
 
 
-def estimate_at(
-    objective: Objective,
-    coordinates: Coordinates,
-    optimum: Optimum,
-    method: Method,
-    information: Floats,
-) -> Estimate:
-    """`information` is Fisher's, which counts the degrees of freedom of penalised coefficients."""
-    space, at = objective.space, optimum.point
-    point = coordinates.point(at)
-    totals = objective.final(point, method)
+def estimate_at(optimum: Summit) -> Estimate:
+    """The last pass starts cold wherever a result keeps its sites, since a loaded result must find
+    the same ones."""
+    surface, at = optimum.surface, optimum.point + optimum.step
+    objective, coordinates, method = surface.objective, surface.coordinates, surface.method
+    space, point = objective.space, surface.point(at)
+    integrated = None
+    if space.random_effects and np.isfinite(optimum.value):
+        integrated = crossed_effects.log_likelihood(objective, point, method)
+    afresh = optimum.last.totals.n_rows <= MOST_ROWS_KEPT
+    totals = objective.final(point, method, afresh, with_information=bool(space.penalties))
     if not np.isfinite(totals.log_z):
         raise ValueError(
             "The likelihood is not finite at the starting values, or where the search from them "
@@ -70,10 +70,9 @@ def estimate_at(
     size: float = len(at)
     if space.penalties:
         precision = space.coefficient_precision(point, objective.with_prior)
-        shares = effective_dimensions(information, precision)
+        shares = effective_dimensions(space.on_free_scale(totals.information, point), precision)
         if penalty := space.random_effects:
-            integrated = crossed_effects.log_likelihood(objective, point, method)
-            totals = replace(totals, log_z=integrated)
+            totals = replace(totals, log_z=integrated or totals.log_z)
             # Crossed effects are integrated out, so only their variances count as parameters.
             shares = shares[: space.slices[penalty.coefficients].start]
             size += space.where(lambda p: p.name == penalty.variance.name).sum()

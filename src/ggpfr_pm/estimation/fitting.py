@@ -12,9 +12,10 @@ from ggpfr_pm.estimation.faults.slowness import (
 from ggpfr_pm.estimation.methods.ladder import Ladder
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.search import Search
+from ggpfr_pm.estimation.surface import Surface
 from ggpfr_pm.latents.marginal import LAPLACE, Method
 from ggpfr_pm.parallel.dask_workers import Client
-from ggpfr_pm.parallel.workers import Workers
+from ggpfr_pm.parallel.workers import LocalWorkers, WarmChunk, Workers
 from ggpfr_pm.parallel.workload import Workload
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.progress import passes, progress_bars
@@ -37,8 +38,9 @@ class Settings:
 
 def estimate_parameters(
     workload: Workload, space: Space, method: Method, settings: Settings
-) -> tuple[Estimate, str | None]:
-    """The estimate; and, if the method was chosen automatically, how far off Laplace was."""
+) -> tuple[Estimate, str | None, list[WarmChunk] | None]:
+    """The estimate; how far off Laplace was, if the method was chosen automatically; and the
+    chunks as the last pass solved them, if it ran on those that a result would make."""
     with (
         progress_bars(settings.progressbar),
         passes("Fitting") as advance,
@@ -52,10 +54,12 @@ def estimate_parameters(
         objective = Objective(open_workers(0), space, settings.with_prior, advance, watch)
         warn_of_rough_clusters(objective.workers, workload.structure.cluster_kernel)
         warn_of_levels_of_one_row(workload.structure, workload.rows_of_curve.sum())
-        search = Search(objective, workload.structure, settings.max_iterations)
-        if settings.is_automatic and settings.is_exact:
-            peak = search.highest_peak(has_fallback=False)[1]
-            return search.finish(peak, LAPLACE), "exact for this model"
+        search = Search(workload.structure.kernel, settings.max_iterations)
         ladder = Ladder(search, open_workers, settings.is_automatic)
-        estimate = ladder.climb(method)
-        return estimate, "; ".join(ladder.notes) or None
+        is_exact = settings.is_automatic and settings.is_exact
+        surface = Surface.of(objective, workload.structure.scale)
+        estimate = ladder.climb(surface, LAPLACE if is_exact else method)
+        note = "exact for this model" if is_exact else "; ".join(ladder.notes) or None
+        if isinstance(objective.workers, LocalWorkers) and not estimate.method.is_sampled:
+            return estimate, note, objective.workers.parts
+        return estimate, note, None

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ggpfr_pm.estimation.correction import LinearCorrection
 from ggpfr_pm.latents.likelihood import Likelihood
-from ggpfr_pm.latents.marginal import Method, Totals, add_up, evaluate, information_at, is_filtered
+from ggpfr_pm.latents.marginal import Method, Totals, add_up, evaluate, is_filtered
 from ggpfr_pm.latents.model import FINAL, HESSIAN, Accuracy
 from ggpfr_pm.parallel.workers import WarmChunk, Workers
 from ggpfr_pm.parameters.space import Space
@@ -32,21 +32,17 @@ def _pin(warm: WarmChunk) -> None:
     warm.is_pinned = True
 
 
+@dataclass(frozen=True)
 class Objective:
     """The log marginal likelihood over a Space, with or without the log prior."""
 
-    def __init__(
-        self,
-        workers: Workers,
-        space: Space,
-        with_prior: bool,
-        on_evaluation: Callable[[float], None] = lambda _: None,
-        before_evaluation: Callable[[Workers, Values], None] = lambda *_: None,
-    ) -> None:
-        self.workers, self.space, self.with_prior = workers, space, with_prior
-        self._on_evaluation, self._before_evaluation = on_evaluation, before_evaluation
-        self.correction: LinearCorrection | None = None
-        """Stands for the integral over any crossed effects, and counts as part of the prior."""
+    workers: Workers
+    space: Space
+    with_prior: bool
+    on_evaluation: Callable[[float], None] = lambda _: None
+    before_evaluation: Callable[[Workers, Values], None] = lambda *_: None
+    correction: LinearCorrection | None = None
+    """Stands for the integral over any crossed effects, and counts as part of the prior."""
 
     @functools.cached_property
     def is_log_concave(self) -> bool:
@@ -62,19 +58,28 @@ class Objective:
         if (few := self.workers.sample()) is None:
             return None
         return Objective(
-            few, self.space, True, lambda _: self._on_evaluation(np.nan), self._before_evaluation
+            few, self.space, True, lambda _: self.on_evaluation(np.nan), self.before_evaluation
         )
 
     def totals(
-        self, point: Floats, method: Method, accuracy: Accuracy, with_scores: bool = False
+        self,
+        point: Floats,
+        method: Method,
+        accuracy: Accuracy,
+        with_information: bool = False,
+        with_scores: bool = False,
     ) -> Totals:
-        """One pass over the data: log Z and its gradient by the parameters in their own units."""
-        self._before_evaluation(self.workers, values := self.space.values(point))
-        arguments = (values, self.space.names, method, accuracy, with_scores)
+        """One pass over the data: log Z and its gradient by the parameters in their units."""
+        self.before_evaluation(self.workers, values := self.space.values(point))
+        arguments = (values, self.space.names, method, accuracy, with_information, with_scores)
+        totals = self._pass(*arguments)
+        self.on_evaluation(totals.log_z)
+        return totals
+
+    def _pass(self, *arguments: object) -> Totals:
         totals = add_up(self.workers.run(evaluate, *arguments))
-        if np.ndim(totals.information) and not self.is_log_concave:
-            totals = replace(totals, information=turned_positive(totals.information))
-        self._on_evaluation(totals.log_z)
+        if totals.has_information and not self.is_log_concave:
+            return replace(totals, information=turned_positive(totals.information))
         return totals
 
     def pin_warm_starts(self) -> None:
@@ -85,11 +90,13 @@ class Objective:
         """Whether the method takes a particle filter, whose noise is not smooth in the point."""
         return method.is_sampled and any(self.workers.run(is_filtered, self.space.values(point)))
 
-    def final(self, point: Floats, method: Method) -> Totals:
+    def final(
+        self, point: Floats, method: Method, afresh: bool = False, with_information: bool = False
+    ) -> Totals:
         """The value at full accuracy, with no gradient, at the modes that a prediction will see."""
-        if not self.is_log_concave:
+        if afresh or not self.is_log_concave:
             self.workers.run(_forget)
-        return add_up(self.workers.run(evaluate, self.space.values(point), (), method, FINAL))
+        return self._pass(self.space.values(point), (), method, FINAL, with_information)
 
     def log_prior(self, point: Floats, covariance: Floats | None = None) -> tuple[float, Floats]:
         """Maximum likelihood keeps the penalties, which are part of the model."""
@@ -99,11 +106,10 @@ class Objective:
             return value, gradient
         return value + float(correction.value(point)), gradient + correction.gradient(point)
 
-    def information(self, point: Floats, method: Method, accuracy: Accuracy = HESSIAN) -> Floats:
-        """Fisher's, of the free coefficients."""
-        arguments = self.space.values(point), method.gaussian_method, accuracy
-        total = functools.reduce(np.add, self.workers.run(information_at, *arguments))
-        return self.space.on_free_scale(turned_positive(total), point)
+    def information(self, point: Floats, method: Method) -> Floats:
+        """Fisher's information of the free coefficients."""
+        totals = self._pass(self.space.values(point), (), method.gaussian_method, HESSIAN, True)
+        return self.space.on_free_scale(totals.information, point)
 
     @property
     def integrated(self) -> slice:

@@ -10,18 +10,21 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
+from ggpfr_pm.latents.marginal import Totals
 from ggpfr_pm.support.arrays import Flags, Floats
 
-# Each shortens the step to 60% or less, so the last is under a two-hundredth of the first.
+# Each backtrack keeps at most 60% of the step, so the last is under a two-hundredth of the first.
 _BACKTRACKS = 12
 # Measuring the curvature by differences costs an evaluation for each coordinate, so it is rationed.
 _MOST_REFRESHES = 8
 # A coordinate runs away if it is this far from the origin, a factor of 12 for a logged parameter,
-# and has so large an sd that the objective is all but flat there.
+# and has an sd this large, so that the objective is all but flat there.
 _FAR, _FLAT_SD = 2.5, 3.0
 # Within this much log-likelihood of a known peak, one standard error, a search gains nothing by
 # following its runaway coordinates to their end.
 _NEGLIGIBLE_GAP = 0.5
+# A step whose squared length in sds exceeds this tells little of the curvature at its end.
+_LONG_STEP = 30.0
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,13 @@ class Evaluation:
 
     value: float
     gradient: Floats
+    totals: Totals
+    """The pass over the data that gave them."""
     curvature: Floats | None = None
 
 
-Function = Callable[[Floats, bool], Evaluation]
-"""The flag asks it to estimate the curvature too, which costs a fraction more."""
+Function = Callable[[Floats, float], Evaluation]
+"""It is told what the step to the point is expected to gain, and may then add a curvature."""
 
 
 @dataclass(frozen=True)
@@ -50,11 +55,21 @@ class Optimum:
     """Where a maximisation ended, with its last estimate of minus the Hessian."""
 
     point: Floats
-    value: float
+    last: Evaluation
     curvature: Floats
     converged: bool
     is_jagged: bool = False
     """Whether the search gave up, because the objective has jumps or spikes."""
+    step: Floats | float = 0.0
+    """The next step, if it would gain too little to be worth an evaluation."""
+
+    @property
+    def value(self) -> float:
+        return self.last.value
+
+    @property
+    def gain(self) -> float:
+        return float(np.sum(self.last.gradient * self.step) / 2)
 
     def rough_sd(self) -> Floats:
         return np.sqrt(np.diag(np.linalg.inv(positive_definite(self.curvature, 1e-8))))
@@ -85,7 +100,7 @@ def measure_curvature(
     """
     curvature = guess.copy()
     for i, step in list(enumerate(np.diag(0.1 / np.sqrt(np.maximum(np.diag(guess), 4.0)))))[known:]:
-        moved = function(point + step, False)
+        moved = function(point + step, np.nan)
         if np.isfinite(moved.value):
             curvature[i] = (gradient - moved.gradient) / step[i]
     curvature[:known, known:] = curvature[known:, :known].T
@@ -101,7 +116,7 @@ def _direction(
     step, gain, damping = np.zeros(len(point)), None, np.zeros(len(point))
     for _ in range(100):
         step[:] = 0.0
-        system = curvature[free][:, free] + np.diag(damping[free])
+        system = (curvature + np.diag(damping)).compress(free, axis=0).compress(free, axis=1)
         step[free] = np.linalg.solve(system, gradient[free])
         gain = 0.5 * float(gradient @ step) if gain is None else gain
         blocked, long = (at_lower & (step < 0)) | (at_upper & (step > 0)), np.abs(step) > box.stride
@@ -122,19 +137,13 @@ def _direction(
 
 
 def _line_search(
-    function: Function,
-    with_curvature: bool,
-    point: Floats,
-    here: Evaluation,
-    step: Floats,
-    box: Box,
-    noise: float,
-) -> tuple[Floats, Evaluation] | None:
-    """Backtrack until Armijo's condition holds. None if it never does."""
+    function: Function, point: Floats, here: Evaluation, step: Floats, box: Box, noise: float
+) -> tuple[tuple[Floats, Evaluation] | None, int]:
+    """The first point where Armijo's condition holds, if any, and the number of backtracks."""
     slope, length = float(here.gradient @ step), 1.0
-    for _ in range(_BACKTRACKS):
+    for count in range(_BACKTRACKS):
         trial = np.clip(point + length * step, box.lower, box.upper)
-        there = function(trial, with_curvature)
+        there = function(trial, length * slope / 2)
         if not np.isfinite(there.value):
             length *= 0.2
             continue
@@ -143,10 +152,10 @@ def _line_search(
         if abs(rise) <= noise:
             rise = 0.5 * length * (slope + float(there.gradient @ step))
         if rise >= 1e-4 * length * slope:
-            return trial, there
+            return (trial, there), count
         # To the peak of the parabola with this slope and this rise.
         length *= np.clip(0.5 * length * slope / (length * slope - rise), 0.1, 0.6)
-    return None
+    return None, _BACKTRACKS - 1
 
 
 def _bfgs_update(curvature: Floats, step: Floats, change: Floats) -> Floats:
@@ -189,16 +198,6 @@ def _heads_for(optimum: Optimum, point: Floats, here: Evaluation, box: Box) -> b
     )
 
 
-@dataclass
-class _Counted:
-    function: Function
-    calls: int = 0
-
-    def __call__(self, point: Floats, with_curvature: bool) -> Evaluation:
-        self.calls += 1
-        return self.function(point, with_curvature)
-
-
 def maximise(
     function: Function,
     point: Floats,
@@ -208,25 +207,22 @@ def maximise(
     tolerance: float,
     noise: float,
     max_iterations: int,
-    updates: int,
     known: Optimum | None = None,
     patience: float = np.inf,
 ) -> Optimum:
     """Ascend from `point`, where the function is `here`, until less than `tolerance` is to gain.
 
-    BFGS is slow to forget a curvature from far away, so it is estimated anew, up to `updates`
-    times as the optimum comes near, and then also after a step that overshot. It is measured by
-    differences when BFGS has lost track. A search that heads for a `known` optimum returns that
-    one. One that has to backtrack more than `patience` times gives up.
+    BFGS is slow to forget a curvature from far away. So whenever the function gives a new one, the
+    updates of the short steps so far are applied to that. When BFGS has lost track, the curvature
+    is measured by differences. A search that heads for a `known` optimum returns that one. One
+    that has to backtrack more than `patience` times gives up.
     """
     assert here.curvature is not None
-    curvature, value_at_update, value_at_refresh = here.curvature, here.value, -np.inf
-    refreshes, since_refresh, earlier_gain = 0, 0, np.inf
-    overshot, can_update = False, updates > 0
-    function = counted = _Counted(function)
-    for iteration in range(max_iterations):
-        if counted.calls - iteration > patience + refreshes * len(point):
-            return Optimum(point, here.value, curvature, converged=False, is_jagged=True)
+    curvature, secants = here.curvature, list[tuple[Floats, Floats]]()
+    refreshes, since_refresh, value_at_refresh, earlier_gain = 0, 0, -np.inf, np.inf
+    for _ in range(max_iterations):
+        if patience < 0:
+            return Optimum(point, here, curvature, converged=False, is_jagged=True)
         if known is not None and _heads_for(known, point, here, box):
             return known
         try:
@@ -236,30 +232,28 @@ def maximise(
         # A curvature that is far too large would promise no gain too, so the gradient is checked.
         settled = 0 <= gain < (tolerance if earlier_gain < 1e3 * tolerance else 1e-2 * tolerance)
         if settled and _is_stationary(point, here.gradient, curvature, box, 1e2 * tolerance):
-            return Optimum(point, here.value, curvature, converged=True)
-        earlier_gain, risen, accepted = gain, here.value - value_at_update, None
-        # The optimum is near once the rise since the last update dwarfs the gain that is left.
-        has_neared, calls = updates > 0 and risen > 10 * gain, counted.calls
-        with_curvature = (has_neared or overshot) and risen > 2.0 * len(point)
+            return Optimum(point, here, curvature, converged=True, step=step)
+        earlier_gain, since_refresh, accepted = gain, since_refresh + 1, None
         if gain > 0 and here.gradient @ step > 0:
-            accepted = _line_search(function, with_curvature, point, here, step, box, noise)
-        since_refresh, overshot = since_refresh + 1, can_update and counted.calls > calls + 1
+            accepted, backtracks = _line_search(function, point, here, step, box, noise)
+            patience -= backtracks
         if accepted is not None:
-            new_point, there = accepted
-            if there.curvature is None:
-                change = here.gradient - there.gradient
-                curvature = _bfgs_update(curvature, new_point - point, change)
-            else:
-                curvature, value_at_update = there.curvature, there.value
-                updates -= has_neared
-            point, here = new_point, there
+            secant = accepted[0] - point, here.gradient - accepted[1].gradient
+            point, here = accepted
+            if here.curvature is not None:
+                curvature = here.curvature
+                secants = [(s, change) for s, change in secants if s @ curvature @ s < _LONG_STEP]
+                for earlier in secants:
+                    curvature = _bfgs_update(curvature, *earlier)
+            curvature = _bfgs_update(curvature, *secant)
+            secants.append(secant)
         # BFGS has lost track if no step was accepted, or if it needs far more steps than usual.
         if accepted is None or since_refresh > 25 + 2 * len(point):
             stalled = here.value - value_at_refresh < max(noise, 1e-4)
             if accepted is None and (stalled or refreshes >= _MOST_REFRESHES):
-                return Optimum(point, here.value, curvature, bool(gain < max(noise, 1e-3)))
+                return Optimum(point, here, curvature, bool(gain < max(noise, 1e-3)))
             if stalled:
-                return Optimum(point, here.value, curvature, converged=True)
+                return Optimum(point, here, curvature, converged=True)
             curvature = measure_curvature(function, point, here.gradient, curvature)
             refreshes, since_refresh, value_at_refresh = refreshes + 1, 0, here.value
-    return Optimum(point, here.value, curvature, converged=len(point) == 0)
+    return Optimum(point, here, curvature, converged=len(point) == 0)

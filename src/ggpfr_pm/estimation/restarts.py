@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ggpfr_pm.estimation.coordinates import Coordinates
-from ggpfr_pm.estimation.objective import Objective
-from ggpfr_pm.estimation.optimiser import Optimum
+from ggpfr_pm.estimation.surface import Summit
 from ggpfr_pm.estimation.variogram import Variogram, lag_sums
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.support.arrays import Flags, Floats
@@ -60,23 +59,22 @@ def _shorter_scales(variogram: Variogram, log_sd: float, fitted: float, sd: floa
     return [*scales, *bursts[bursts < fitted - _DISTINCT] + 0.5]
 
 
-def other_starts(
-    objective: Objective, coordinates: Coordinates, kernel: BoundKernel, optimum: Optimum
-) -> list[Floats]:
+def other_starts(peak: Summit, kernel: BoundKernel) -> list[Floats]:
     """Starting points with other lengthscales.
 
     They lie at shorter distances within curves. Without priors, the lengthscales are also reset
     if a variance has collapsed or a lengthscale is poorly determined.
     """
+    objective, coordinates = peak.surface.objective, peak.surface.coordinates
     is_length, is_variance = coordinates.is_length, coordinates.is_variance
     if not is_length.any():
         return []
-    logs, sd, starts = optimum.point, optimum.rough_sd(), []
-    is_finite = np.isfinite(optimum.value)
-    values = coordinates.space.values(coordinates.point(logs)) if is_finite else None
-    variograms = Variogram.of_inputs(objective.workers.run(lag_sums, values))
+    logs, sd, starts = peak.point, peak.rough_sd(), []
+    if lengthscales := list(_lengthscales(coordinates, kernel)):
+        values = objective.space.values(peak.parameters) if np.isfinite(peak.value) else None
+        variograms = Variogram.of_inputs(objective.workers.run(lag_sums, values))
     floored = np.where(is_variance, np.maximum(logs, _LEAST_VARIANCE), logs)
-    for chosen, column, log_sd in _lengthscales(coordinates, kernel):
+    for chosen, column, log_sd in lengthscales:
         scales = _shorter_scales(variograms[column], log_sd, logs[chosen].mean(), sd[chosen].max())
         starts += [np.where(chosen, scale, floored) for scale in scales]
     collapsed = is_variance & (logs < _COLLAPSED) & (sd > 1)

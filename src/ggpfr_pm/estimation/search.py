@@ -1,34 +1,29 @@
-"""Empirical Bayes (Section 2.2): from a start to the maximum of the marginal likelihood."""
+"""Empirical Bayes (Section 2.2): from a start to the maximum of the marginal likelihood.
+
+The searches on the way stop at a rough peak, and each hands its last pass to the next. Only the
+peak that becomes the estimate is polished.
+"""
 
 import contextlib
-import copy
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from ggpfr_pm.blocks.structure import Structure
-from ggpfr_pm.estimation import crossed_effects, optimiser
-from ggpfr_pm.estimation.coordinates import Coordinates
-from ggpfr_pm.estimation.estimate import Estimate, estimate_at
-from ggpfr_pm.estimation.objective import Objective
-from ggpfr_pm.estimation.optimiser import Evaluation, Optimum, positive_definite
+from ggpfr_pm.estimation import optimiser
+from ggpfr_pm.estimation.crossed_effects import CorrectionUpdates
+from ggpfr_pm.estimation.optimiser import Evaluation, positive_definite
 from ggpfr_pm.estimation.restarts import other_starts
 from ggpfr_pm.estimation.smoothing import update_smoothing
-from ggpfr_pm.latents.marginal import EP, LAPLACE, Method, Totals
-from ggpfr_pm.latents.model import SEARCH
+from ggpfr_pm.estimation.surface import LEAST_CURVATURE, Summit, Surface, with_mean_part
+from ggpfr_pm.kernels.bound import BoundKernel
+from ggpfr_pm.latents.marginal import EP, LAPLACE, Totals
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import TooLargeError
 
-# Of a starting curvature, in any direction: an sd of 2, so a flat direction takes no wild step.
-LEAST_CURVATURE = 0.25
-# The scores' curvature is renewed this many times on the way. After that, BFGS's updates suffice.
-_CURVATURE_UPDATES = 2
-# The covariance of the blocks' scores needs so many blocks for each parameter outside the mean;
-# and so many for each parameter of any kind, before its correlations with the mean are of use.
-_BLOCKS_FOR_SCORES, _BLOCKS_FOR_CORRELATIONS = 3, 5
-# Priors make up for the directions that the scores miss, from so many blocks on.
+# The covariance of the blocks' scores needs this many blocks for each parameter outside the mean.
+_BLOCKS_FOR_SCORES = 3
+# With this many blocks, priors make up for the directions that the scores miss.
 _BLOCKS_WITH_PRIORS = 10
 # A start is hopeless if it loses this much log-likelihood in each row.
 _HOPELESS = 100.0
@@ -45,267 +40,272 @@ _HIGHER_PEAK = 1e-3
 _FEWEST_ITERATIONS_TO_RESTART = 20
 # A smooth objective seldom makes BFGS backtrack, so this many times are a sign of jumps.
 _MOST_BACKTRACKS = 24
-# The noise in a block's log Z when EP has to limit a site's negative precision.
+# A block's log Z has this much noise when EP has to limit a site's negative precision.
 _LIMITED_SITE_NOISE = 0.1
 # The smoothing variances are updated until a round gains this much, which is a seventh of a
-# standard error; or for so many rounds, after which the fit has not converged.
+# standard error. A fit that needs more rounds than these has not converged.
 _SMOOTHING_GAIN, _SMOOTHING_ROUNDS = 0.01, 12
-# As they are only roughly settled, the search between their updates ends at a hundredth of an sd.
-_PENALISED_GAIN = 5e-5
+# As they are only roughly settled, a search under them ends with this much left to gain.
+_PENALISED_GAIN = 2e-4
+# A rough peak is within `_SMOOTHING_GAIN` of its top. One that rises by this much was a plateau.
+_PLATEAU_RISE = 0.03
+# A step that gains this much is over an sd long, so the curvature is renewed at its end.
+_FAR_GAIN = 1.0
+# A step that gains less than this many times the tolerance is often a search's last.
+_LAST_STEP = 30
 # With crossed effects, their correction and the variances are updated in turn, which converges
 # more slowly. So there are this many times the rounds, and a round's gain counts this many times.
 _CROSSED_SLOWNESS = 3
-# In logs, from its typical value. Below the first a variance has next to no slope, so a better
-# method starts it at the second.
+# A variance that is this far below its typical value, in logs, has next to no slope. A better
+# method starts it at the second value.
 _COLLAPSED_VARIANCE, _REVIVED_VARIANCE = -5.0, -3.0
 
 
+def _tolerance(surface: Surface, is_final: bool) -> float:
+    """The gain that a search may leave."""
+    objective = surface.objective
+    if surface.method.is_sampled:
+        return 2e-3
+    if surface.method == EP and not objective.is_log_concave:
+        # Where EP limits a site its value is unreliable, so the gradients must decide.
+        return 1e-3
+    if not objective.space.penalties:
+        return 2e-6
+    # Without priors or log-concavity, a plateau would too often pass for a rough peak.
+    may_be_rough = objective.with_prior and objective.is_log_concave and not is_final
+    return _SMOOTHING_GAIN if may_be_rough else _PENALISED_GAIN
+
+
+def _on_sample(surface: Surface) -> Surface | None:
+    sample = surface.objective.sample()
+    return None if sample is None else replace(surface, objective=sample)
+
+
+def _without_collapse(peak: Summit) -> Floats | None:
+    """The peak with its collapsed variances raised, if it has any."""
+    is_collapsed = peak.surface.coordinates.is_variance & (peak.point < _COLLAPSED_VARIANCE)
+    return np.where(is_collapsed, _REVIVED_VARIANCE, peak.point) if is_collapsed.any() else None
+
+
+def _best_of(surface: Surface, trials: Iterable[Floats]) -> Floats:
+    return max(trials, key=lambda trial: surface.evaluate(trial).value)
+
+
+@dataclass(frozen=True)
 class Search:
-    """Maximises an objective, by one method at a time."""
+    """Finds the peaks of surfaces."""
 
-    def __init__(self, objective: Objective, structure: Structure, max_iterations: int) -> None:
-        self.objective, self.space, self._kernel = objective, objective.space, structure.kernel
-        self.coordinates, self._max_iterations = (
-            Coordinates(objective, structure.scale),
-            max_iterations,
-        )
-        self._information = np.zeros((self.space.n_coefficients,) * 2)
-
-    def evaluate(
-        self, method: Method, at: Floats, with_curvature: bool = False
-    ) -> tuple[Evaluation, Totals]:
-        point = self.coordinates.point(at)
-        totals = self.objective.totals(point, method, SEARCH, with_scores=with_curvature)
-        value, gradient = self.objective.log_density(point, totals)
-        wanted = with_curvature and value > -np.inf
-        curvature = self._expected_curvature(point, totals) if wanted else None
-        return Evaluation(value, gradient @ self.coordinates.axes, curvature), totals
-
-    def _expected_curvature(self, point: Floats, totals: Totals) -> Floats:
-        """The covariance of the blocks' scores, with Fisher's information for the mean's part."""
-        space, axes, mean = self.space, self.coordinates.axes, slice(self.coordinates.n_mean)
-        chain, gradient = space.jacobian(point) @ axes, totals.gradient
-        centred = totals.score_products - np.outer(gradient, gradient) / totals.n_blocks
-        curvature = positive_definite(chain.T @ centred @ chain, 1e-6)
-        mean_axes = axes[: space.n_coefficients, mean]
-        information = mean_axes.T @ space.on_free_scale(totals.information, point) @ mean_axes
-        information = positive_definite(information, 1e-6)
-        # Rescale the mean's scores so that their covariance is Fisher's information. That keeps
-        # their correlations with the other parameters, which too few blocks would only make noisy.
-        rescaling = np.eye(len(curvature))
-        keeps_correlations = totals.n_blocks > _BLOCKS_FOR_CORRELATIONS * len(curvature)
-        roots = [np.linalg.cholesky(part) for part in (curvature[mean, mean], information)]
-        rescaling[mean, mean] = np.linalg.solve(roots[0].T, roots[1].T) * keeps_correlations
-        curvature = rescaling.T @ curvature @ rescaling
-        curvature[mean, mean] = information
-        prior = np.diag((self.objective.with_prior | space.is_shrunk) * space.spread**-2.0)
-        prior[: space.n_coefficients, : space.n_coefficients] = self.objective.prior_precision(
-            point
-        )
-        return positive_definite(curvature + axes.T @ prior @ axes, LEAST_CURVATURE)
+    kernel: BoundKernel
+    max_iterations: int
 
     def maximise(
         self,
-        method: Method,
+        surface: Surface,
         start: Floats,
         curvature: Floats | None = None,
-        first: tuple[Evaluation, Totals] | None = None,
-        known: Optimum | None = None,
-    ) -> Optimum:
-        """`first` is the evaluation at `start`. A search that heads for `known` stops early."""
-        here, totals = first or self.evaluate(method, start, with_curvature=curvature is None)
+        here: Evaluation | None = None,
+        known: Summit | None = None,
+        is_final: bool = False,
+    ) -> Summit:
+        """`here` is the evaluation at `start`. A search that heads for `known` stops early."""
+        objective, coordinates = surface.objective, surface.coordinates
+        here = here or surface.evaluate(start, with_curvature=curvature is None)
         if not np.isfinite(here.value):
-            return Optimum(start, -np.inf, np.eye(len(start)), converged=False)
+            return Summit(start, here, np.eye(len(start)), converged=False, surface=surface)
+        n_blocks, tolerance = here.totals.n_blocks, _tolerance(surface, is_final)
+        has_scores = n_blocks > _BLOCKS_FOR_SCORES * (len(coordinates) - coordinates.n_mean)
+        has_scores |= objective.with_prior and n_blocks >= _BLOCKS_WITH_PRIORS
 
-        def function(at: Floats, with_curvature: bool) -> Evaluation:
-            there, totals_there = self.evaluate(method, at, with_curvature)
+        def function(at: Floats, gain: float) -> Evaluation:
+            renews = has_scores and curvature is None and gain > _FAR_GAIN
+            # The smoothing variances are updated from the information of the last pass.
+            is_wanted = bool(objective.space.penalties) and not is_final
+            there = surface.evaluate(at, renews, is_wanted and gain < _LAST_STEP * tolerance)
             # Away from its fixed point, EP's value can be anything.
-            is_lost = method == EP and totals.converged and not totals_there.converged
+            is_lost = surface.method == EP and here.totals.converged and not there.totals.converged
             return replace(there, value=-np.inf) if is_lost else there
 
-        n_others = len(self.coordinates) - self.coordinates.n_mean
-        has_many_blocks = totals.n_blocks > _BLOCKS_FOR_SCORES * n_others
-        has_priors = self.objective.with_prior and totals.n_blocks >= _BLOCKS_WITH_PRIORS
-        has_scores = has_many_blocks or has_priors
         guess = here.curvature if curvature is None else curvature
         assert guess is not None
         if curvature is None and not has_scores:
             measured = optimiser.measure_curvature(
-                function, start, here.gradient, guess, self.coordinates.n_mean
+                function, start, here.gradient, guess, coordinates.n_mean
             )
             guess = positive_definite(measured, LEAST_CURVATURE)
-        least_gain = _PENALISED_GAIN if self.space.penalties else 2e-6
-        noise = 2e-6 * np.sqrt(totals.n_blocks) + 1e-12 * abs(here.value) + 1e-5
-        patience = np.inf
-        if not self.objective.is_log_concave:
-            patience = _MOST_BACKTRACKS
-            if method != LAPLACE:
-                patience *= 2
-                # Where EP limits a site its value is unreliable, so the gradients must decide.
-                noise, least_gain = noise + _LIMITED_SITE_NOISE * np.sqrt(totals.n_blocks), 1e-3
-        return optimiser.maximise(
+        noise, patience = 2e-6 * np.sqrt(n_blocks) + 1e-12 * abs(here.value) + 1e-5, np.inf
+        if not objective.is_log_concave:
+            is_ep = surface.method != LAPLACE
+            patience = _MOST_BACKTRACKS * (1 + is_ep)
+            noise += is_ep * _LIMITED_SITE_NOISE * np.sqrt(n_blocks)
+        found = optimiser.maximise(
             function,
             start,
             replace(here, curvature=guess),
-            self.coordinates.box,
-            tolerance=2e-3 if method.is_sampled else least_gain + 1e-9 * totals.n_blocks,
-            noise=noise + 2 * np.sqrt(totals.log_z_variance),
-            max_iterations=self._max_iterations,
-            updates=_CURVATURE_UPDATES if curvature is None and has_scores else 0,
+            coordinates.box,
+            tolerance=tolerance + 1e-9 * n_blocks,
+            noise=noise + 2 * np.sqrt(here.totals.log_z_variance),
+            max_iterations=self.max_iterations,
             known=known,
             patience=patience,
         )
+        return surface.summit(found)
 
     def _smoothed(
         self,
-        method: Method,
-        best: Optimum,
-        is_futile: Callable[[Optimum], bool] = lambda _: False,
+        best: Summit,
+        is_futile: Callable[[Summit], bool] = lambda _: False,
         tries_rough: bool = True,
-    ) -> Optimum:
+        is_final: bool = False,
+    ) -> Summit:
         """Update the smoothing variances and search again, in turn, until they gain nothing."""
-        coordinates, mean = self.coordinates, slice(self.coordinates.n_mean)
-        updates = crossed_effects.CorrectionUpdates(self.objective, method)
-        for _ in range(_SMOOTHING_ROUNDS * (_CROSSED_SLOWNESS if self.space.random_effects else 1)):
+        space = best.surface.objective.space
+        updates, slowness = CorrectionUpdates(), _CROSSED_SLOWNESS if space.random_effects else 1
+        for _ in range(_SMOOTHING_ROUNDS * slowness):
             is_lost = not np.isfinite(best.value) or best.is_jagged
-            if not self.space.penalties or is_lost or is_futile(best):
+            if not space.penalties or is_lost or is_futile(best):
                 return best
-            here = coordinates.point(best.point)
-            totals = self.objective.totals(here, method, SEARCH, with_scores=True)
-            self._information = self.space.on_free_scale(totals.information, here)
-            point, gain = update_smoothing(
-                self.objective, here, totals, _SMOOTHING_GAIN * tries_rough
-            )
-            # What the search has learnt of the other parameters' curvature still holds.
-            covariance = np.linalg.inv(positive_definite(best.curvature, LEAST_CURVATURE))
-            others = covariance[mean.stop :, mean.stop :]
-            if self.space.random_effects:
-                gain += updates.measure(point, coordinates.axes @ covariance @ coordinates.axes.T)
-                gain *= _CROSSED_SLOWNESS
-            if gain < _SMOOTHING_GAIN:
+            surface, objective = best.surface, best.surface.objective
+            if not best.last.totals.has_information:
+                best = replace(best, last=surface.evaluate(best.point, with_information=True))
+            totals, least_gain = best.last.totals, _SMOOTHING_GAIN * tries_rough
+            point, gain = update_smoothing(objective, best.parameters, totals, least_gain)
+            if space.random_effects:
+                covariance = best.covariance(LEAST_CURVATURE)
+                objective, more = updates.next(objective, point, surface.method, covariance)
+                gain += more
+            if slowness * gain < _SMOOTHING_GAIN:
                 return best
-            if self.space.random_effects:
-                updates.apply()
-            coordinates.hold_smoothing(point)
-            curvature = block_diag(
-                self._expected_curvature(point, totals)[mean, mean], np.linalg.inv(others)
-            )
-            best = self.maximise(method, coordinates.of(point), curvature)
+            surface = replace(surface, objective=objective, held=point)
+            here = surface.from_totals(best.point, totals)
+            of_mean = surface.mean_curvature(surface.point(best.point), totals)
+            curvature = with_mean_part(best.curvature, of_mean)
+            best = self.maximise(surface, best.point, curvature, here, is_final=is_final)
         return replace(best, converged=False)
 
-    def _revived(self, best: Optimum) -> Optimum:
+    def polished(self, rough: Summit) -> Summit:
+        """The same peak, to the tolerance of an estimate."""
+        surface, tolerance = rough.surface, _tolerance(rough.surface, is_final=True)
+        is_exact = rough.gain < tolerance or tolerance == _tolerance(surface, is_final=False)
+        if is_exact or not rough.converged:
+            return rough
+        peak = self.maximise(surface, rough.point, rough.curvature, rough.last, is_final=True)
+        if peak.value - rough.value < _PLATEAU_RISE:
+            return peak
+        return self._smoothed(peak, tries_rough=False, is_final=True)
+
+    def _revived(self, best: Summit) -> Summit:
         """Before their correction has settled, crossed effects can push another variance to zero,
         where it has no slope to return by. So such a variance gets a second start."""
-        is_collapsed = self.coordinates.is_variance & (best.point < _COLLAPSED_VARIANCE)
-        if not (self.space.random_effects and is_collapsed.any() and best.converged):
+        surface, start = best.surface, _without_collapse(best)
+        if not (surface.objective.space.random_effects and best.converged) or start is None:
             return best
-        start = replace(best, point=np.where(is_collapsed, _REVIVED_VARIANCE, best.point))
-        found = self._smoothed(LAPLACE, start)
-        return best if found is start else found
+        moved = replace(best, point=start, last=surface.evaluate(start, with_information=True))
+        found = self._smoothed(moved)
+        return best if found is moved else found
 
-    def _best_of(self, trials: Iterable[Floats]) -> Floats:
-        return max(trials, key=lambda trial: self.evaluate(LAPLACE, trial)[0].value)
-
-    def _first_search(self) -> tuple[Floats, Optimum]:
+    def _first_search(self, surface: Surface) -> tuple[Floats, Summit]:
         """The start and the peak of a search from the origin, after a scan of any unknown period.
 
         If smooth curves cannot come near the data, the gradient at the origin is no guide. The
         search then starts from the best of several shorter lengthscales.
         """
-        start, is_length = np.zeros(len(self.coordinates)), self.coordinates.is_length
-        for period in np.eye(len(start))[self.coordinates.with_role("period")]:
-            start = self._best_of([start - x * period for x in np.log(np.linspace(0.4, 15, 60))])
-        first = self.evaluate(LAPLACE, start, with_curvature=True)
-        if is_length.any() and not first[1].log_z > -_HOPELESS * first[1].n_rows:
-            start = self._best_of([start - shift * is_length for shift in range(10)])
-            return start, self.maximise(LAPLACE, start)
-        if self.space.penalties and np.isfinite(first[0].value):
+        objective, coordinates = surface.objective, surface.coordinates
+        start, is_length = np.zeros(len(coordinates)), coordinates.is_length
+        for period in np.eye(len(start))[coordinates.with_role("period")]:
+            shifts = np.log(np.linspace(0.4, 15, 60))
+            start = _best_of(surface, (start - shift * period for shift in shifts))
+        here = surface.evaluate(start, with_curvature=True)
+        if is_length.any() and not here.totals.log_z > -_HOPELESS * here.totals.n_rows:
+            start = _best_of(surface, (start - shift * is_length for shift in range(10)))
+            return start, self.maximise(surface, start)
+        if objective.space.penalties and np.isfinite(here.value):
             # The first pass already gives a good guess of the smoothing variances.
-            point = update_smoothing(self.objective, self.coordinates.point(start), first[1])[0]
-            self.coordinates.hold_smoothing(point)
-            if self.space.random_effects:
-                updates = crossed_effects.CorrectionUpdates(self.objective, LAPLACE)
-                updates.measure(point, np.zeros((len(point), len(point))))
-                updates.apply()
-            if np.isfinite((peak := self.maximise(LAPLACE, self.coordinates.of(point))).value):
-                return start, peak
-            return start, self.maximise(LAPLACE, start)
-        return start, self.maximise(LAPLACE, start, first=first)
+            point = update_smoothing(objective, surface.point(start), here.totals)[0]
+            if objective.space.random_effects:
+                unknown = np.zeros((len(point), len(point)))
+                objective = CorrectionUpdates().next(objective, point, LAPLACE, unknown)[0]
+            surface = replace(surface, objective=objective, held=point)
+            here = surface.from_totals(start, here.totals, with_curvature=True)
+        return start, self.maximise(surface, start, here=here)
 
-    def highest_peak(self, has_fallback: bool) -> tuple[Floats, Optimum]:
-        """The best start, and its peak by Laplace. A large table's restarts use a sample.
+    def highest_peak(self, surface: Surface, has_fallback: bool) -> tuple[Floats, Summit]:
+        """The best start, and its peak on Laplace's surface. A large table's restarts use a sample.
 
         If a better method is to follow, a false peak is not worth refining.
         """
-        if (sample := self.objective.sample()) is not None:
-            pilot = copy.copy(self)
-            pilot.objective = sample
-            start = pilot.highest_peak(has_fallback)[1].point
-            return start, self._smoothed(LAPLACE, self.maximise(LAPLACE, start))
-        best_start, first = self._first_search()
+        if (sample := _on_sample(surface)) is not None:
+            pilot = self.highest_peak(sample, has_fallback)[1]
+            surface = replace(surface, held=pilot.parameters)
+            return pilot.point, self._smoothed(self.maximise(surface, pilot.point))
+        best_start, first = self._first_search(surface)
 
-        def is_futile(peak: Optimum) -> bool:
-            return has_fallback and self.objective.is_log_concave and self.is_false(peak)
+        def is_futile(peak: Summit) -> bool:
+            return has_fallback and surface.objective.is_log_concave and self.is_false(peak)
 
-        if is_futile(first := self._smoothed(LAPLACE, first, is_futile)):
+        if is_futile(first := self._smoothed(first, is_futile)):
             return best_start, first
-        best = first = self._revived(first)
-        if self._max_iterations <= _FEWEST_ITERATIONS_TO_RESTART or best.is_jagged:
-            return best_start, best
-        for start in other_starts(self.objective, self.coordinates, self._kernel, best):
+        first = self._revived(first)
+        if self.max_iterations <= _FEWEST_ITERATIONS_TO_RESTART or first.is_jagged:
+            return best_start, first
+        if not (starts := other_starts(first, self.kernel)):
+            return best_start, first
+        best = first = self.polished(first)
+        for start in starts:
             with contextlib.suppress(TooLargeError):
-                rival = self.maximise(LAPLACE, start, known=best if best.converged else None)
+                known = best if best.converged else None
+                rival = self.maximise(first.surface, start, known=known, is_final=True)
                 is_higher = rival.converged and rival.value > best.value + _HIGHER_PEAK
                 if is_higher and (not self.is_false(rival) or self.is_false(best)):
                     best_start, best = start, rival
-        return best_start, best if best is first else self._smoothed(LAPLACE, best)
+        return best_start, best if best is first else self._smoothed(best)
 
-    def is_jagged(self, optimum: Optimum) -> bool:
+    def is_jagged(self, peak: Summit) -> bool:
         """Whether Laplace's objective has no proper peak. Where two modes of the latent values
         trade places it jumps, and where one of them ends it rises without bound."""
-        if self.objective.is_log_concave or not np.isfinite(optimum.value):
+        objective, point = peak.surface.objective, peak.parameters
+        if objective.is_log_concave or not np.isfinite(peak.value):
             return False
-        point = self.coordinates.point(optimum.point)
-        afresh = self.objective.final(point, LAPLACE).log_z + self.objective.log_prior(point)[0]
-        is_cut_short = self._max_iterations <= _FEWEST_ITERATIONS_TO_RESTART
-        return not (
-            (optimum.converged or is_cut_short) and abs(afresh - optimum.value) < _SAME_VALUE
-        )
+        afresh = objective.final(point, LAPLACE).log_z + objective.log_prior(point)[0]
+        is_cut_short = self.max_iterations <= _FEWEST_ITERATIONS_TO_RESTART
+        return not ((peak.converged or is_cut_short) and abs(afresh - peak.value) < _SAME_VALUE)
 
-    def is_false(self, optimum: Optimum) -> bool:
+    def is_false(self, peak: Summit) -> bool:
         """Whether this maximum is an artefact of Laplace's approximation, as judged by EP.
 
         Under a huge variance a discrete likelihood is flat at the mode, so Laplace overstates Z.
         """
-        if self.is_jagged(optimum):
+        if self.is_jagged(peak):
             return True
-        if not (self.coordinates.is_variance & (optimum.point > _HUGE_VARIANCE)).any():
+        if not (peak.surface.coordinates.is_variance & (peak.point > _HUGE_VARIANCE)).any():
             return False
-        return bool(optimum.value - self.evaluate(EP, optimum.point)[0].value > _FALSE_EXCESS)
+        by_ep = replace(peak.surface, method=EP).evaluate(peak.point)
+        return bool(peak.value - by_ep.value > _FALSE_EXCESS)
 
-    def leave_false_peak(self, start: Floats, peak: Optimum) -> Optimum:
-        """EP's peak, searched from where Laplace began; or ended, if it was nearly right there."""
-        if not self.objective.is_log_concave:
-            here, totals = self.evaluate(EP, peak.point, with_curvature=True)
-            is_near = abs(here.value - peak.value) < _NEAR_EP * totals.n_rows
-            if totals.converged and is_near and here.curvature is not None:
-                return self.refine(replace(peak, curvature=here.curvature), EP)
-        start = np.where(self.coordinates.is_variance, np.minimum(start, 0.0), start)
-        self.coordinates.hold_smoothing(self.space.centre)
-        self.objective.correction = None
-        return self._smoothed(EP, self.maximise(EP, start))
+    def leave_false_peak(self, start: Floats, peak: Summit) -> Summit:
+        """EP's peak. Its search begins at Laplace's false peak if the two methods nearly agree
+        there, and otherwise at `start`, where Laplace's search began."""
+        surface, objective = replace(peak.surface, method=EP), peak.surface.objective
+        if not objective.is_log_concave:
+            here = surface.evaluate(peak.point, with_curvature=True)
+            is_near = abs(here.value - peak.value) < _NEAR_EP * here.totals.n_rows
+            if here.totals.converged and is_near and here.curvature is not None:
+                return self.refine(replace(peak, curvature=here.curvature), surface, here.totals)
+        start = np.where(surface.coordinates.is_variance, np.minimum(start, 0.0), start)
+        objective = replace(objective, correction=None)
+        surface = replace(surface, objective=objective, held=objective.space.centre)
+        return self._smoothed(self.maximise(surface, start))
 
-    def refine(self, best: Optimum, method: Method) -> Optimum:
-        """The peak by a better method, searched from that of a cheaper one."""
-        if not method.is_sampled and (sample := self.objective.sample()) is not None:
-            pilot = copy.copy(self)
-            pilot.objective = sample
-            best = replace(best, point=pilot.maximise(method, best.point).point)
-        # Laplace can shrink a variance to zero where EP would not.
-        collapsed = self.coordinates.is_variance & (best.point < _COLLAPSED_VARIANCE)
-        start = np.where(collapsed & (not method.is_sampled), _REVIVED_VARIANCE, best.point)
+    def refine(self, best: Summit, better: Surface, totals: Totals | None = None) -> Summit:
+        """The peak of a better method's surface, searched from that of a cheaper one.
+
+        `totals` are the better method's at that peak, if they are known.
+        """
+        if not better.method.is_sampled:
+            if (sample := _on_sample(better)) is not None:
+                best, totals = replace(best, point=self.maximise(sample, best.point).point), None
+            # Laplace can shrink a variance to zero where EP would not.
+            if (start := _without_collapse(best)) is not None:
+                best, totals = replace(best, point=start), None
+        here = None if totals is None else better.from_totals(best.point, totals)
         curvature = positive_definite(best.curvature, LEAST_CURVATURE)
-        return self._smoothed(method, self.maximise(method, start, curvature), tries_rough=False)
-
-    def finish(self, optimum: Optimum, method: Method) -> Estimate:
-        return estimate_at(self.objective, self.coordinates, optimum, method, self._information)
+        return self._smoothed(self.maximise(better, best.point, curvature, here), tries_rough=False)

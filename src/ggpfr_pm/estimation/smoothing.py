@@ -63,7 +63,7 @@ def update_smoothing(
         minimize, cost, jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 0.01}
     )
     best, here = search(start), cost(point[free])[0]
-    bends = [own.variance.name for own in space.penalties if not own.is_random]
+    bends = [penalty.variance.name for penalty in space.penalties if not penalty.is_random]
     is_bend = space.where(lambda p: p.name in bends)[free]
     rough = np.where(is_bend, np.maximum(best.x, space.centre[free] + _ROUGH_START), best.x)
     if here - best.fun < least_gain and (rough > best.x).any():

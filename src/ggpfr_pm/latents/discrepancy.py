@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
-from ggpfr_pm.latents import conditional, ep, importance, laplace, modes
+from ggpfr_pm.latents import conditional, importance, modes
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.importance import MOST_DIMENSIONS, Sample
 from ggpfr_pm.latents.marginal import Method
@@ -36,6 +36,8 @@ class Discrepancy:
     """Whether the better method's importance weights, if it has any, are even enough."""
     gradient: Floats
     better_gradient: Floats
+    better_log_z: float
+    """Of the better method's Gaussian posterior; NaN if that did not converge."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class _Moments:
     mean: Floats
     sd: Floats
     gradient: Floats
+    log_z: float
     sample: Sample | None
 
 
@@ -68,11 +71,12 @@ def _moments(state: Approximation, method: Method, names: Sequence[str]) -> _Mom
         (mean, variance), gradients = sample.moments(), sample.differentiate()
     else:
         mean, variance = state.eta, latent.solver.variance()
-        gradients = (laplace if method.name == "laplace" else ep).differentiate(state)[1]
+        gradients = method.differentiate(state)[1]
     # Where the latent values have next to no variance, their errors are of no consequence.
     floor = 1e-6 / max(latent.typical_curvature, latent.chunk.structure.scale**-2.0)
     gradient = latent.chunk.total(gradients.by_elements(latent, names))
-    return _Moments(mean, np.sqrt(variance + floor), gradient, sample)
+    log_z = float(latent.chunk.total(state.log_z)) if state.converged else np.nan
+    return _Moments(mean, np.sqrt(variance + floor), gradient, log_z, sample)
 
 
 def _discrepancy(
@@ -88,6 +92,7 @@ def _discrepancy(
         np.repeat(trusted_blocks, np.diff(chunk.block_start)),
         fitted.gradient,
         better.gradient,
+        better.log_z,
     )
 
 

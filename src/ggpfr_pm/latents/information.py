@@ -6,13 +6,12 @@ import numpy as np
 
 from ggpfr_pm.compiled import runs
 from ggpfr_pm.compiled.simd import GROUP
-from ggpfr_pm.families.base import normal_quadrature
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.terms.crossed import LevelColumns
 
 _SLAB_ENTRIES = 1_000_000
-# So many entries of a design are solved in one call, and stay in the cache.
+# This many entries of a design are solved in one call, and stay in the cache.
 _SOLVED_ENTRIES = 30_000
 
 
@@ -43,29 +42,40 @@ def _turns(state: Approximation, levels: LevelColumns) -> Iterator[tuple[Ints, F
 def _among_levels(state: Approximation, levels: LevelColumns) -> Floats:
     found = np.zeros(levels.size**2)
     for level, column in _turns(state, levels):
-        for own in levels.level:
-            places = state.latent.chunk.per_row(level) * levels.size + own
+        for other in levels.level:
+            places = state.latent.chunk.per_row(level) * levels.size + other
             np.add.at(found, places, state.precision * column)
     return found.reshape(levels.size, levels.size)
 
 
-def skewness_slope(state: Approximation, covariance: Floats, spread: Floats) -> Floats:
-    """The derivative of -log|I + S| / 2 over the crossed effects, by the mean's coefficients.
-
-    A row adds W r r' to I, and W changes with eta. Its slope is averaged over an eta with the
-    variance `spread`. `covariance` is (I + S)⁻¹.
-    """
-    chunk, likelihood = state.latent.chunk, state.latent.likelihood
-    assert chunk.levels is not None
-    level, columns = (np.array(own) for own in zip(*_turns(state, chunk.levels), strict=True))
+def _leverages(state: Approximation, covariance: Floats) -> Floats:
+    """r'V r for each row's r of `unexplained`. V may be of the crossed effects alone."""
+    chunk, found = state.latent.chunk, np.zeros(len(state.eta))
+    if n_dense := len(covariance) - (0 if chunk.levels is None else chunk.levels.size):
+        dense = unexplained(state, chunk.design())
+        found += np.einsum("pn,pn->n", dense, covariance[:n_dense, :n_dense] @ dense)
+    if chunk.levels is None:
+        return found
+    level, columns = (np.array(part) for part in zip(*_turns(state, chunk.levels), strict=True))
+    level += n_dense
+    for turn, column in zip(level, columns, strict=True) if n_dense else ():
+        between = chunk.per_row(covariance[turn, :n_dense])
+        found += 2 * column * np.einsum("np,pn->n", between, dense)
     mixed, step = np.empty(columns.shape), max(_SLAB_ENTRIES // len(level) ** 2, 1)
     for first in range(0, chunk.n_blocks, step):
-        own = level.T[first : first + step]
-        matrices = np.ascontiguousarray(covariance[own[:, :, None], own[:, None]])
+        slab = level.T[first : first + step]
+        matrices = np.ascontiguousarray(covariance[slab[:, :, None], slab[:, None]])
         runs.mix(chunk.block_rows[first:], matrices, columns, mixed)
-    nodes = zip(*normal_quadrature(5), strict=True)
-    slope = sum(w * likelihood.derivatives(state.eta + z * np.sqrt(spread))[2] for z, w in nodes)
-    by_eta = -0.5 * slope * np.einsum("kn,kn->n", columns, mixed)
+    return found + np.einsum("kn,kn->n", columns, mixed)
+
+
+def skewness_slope(state: Approximation, covariance: Floats, precision_slope: Floats) -> Floats:
+    """The derivative of -log|I + S| / 2 by the mean's coefficients. `covariance` is (I + S)⁻¹.
+
+    A row adds W r r' to I, and its site's precision W has this slope by eta.
+    """
+    chunk = state.latent.chunk
+    by_eta = -0.5 * chunk.weighted(precision_slope) * _leverages(state, covariance)
     by_mean = by_eta - state.precision * state.latent.solver.solve(by_eta)[1]
     return np.vstack(list(chunk.mean_adjoint(by_mean, per_block=False).values()))[:, 0]
 

@@ -62,6 +62,10 @@ class Totals:
     log_z_variance: float = 0.0
     largest_dimension: int = 0
 
+    @property
+    def has_information(self) -> bool:
+        return np.ndim(self.information) > 0
+
 
 def add_up(parts: Sequence[Totals]) -> Totals:
     if len(parts) == 1:
@@ -80,12 +84,6 @@ def add_up(parts: Sequence[Totals]) -> Totals:
     )
 
 
-def information_at(warm: WarmChunk, values: Values, method: Method, accuracy: Accuracy) -> Floats:
-    return fisher_information(
-        method.gaussian(LatentModel(warm.chunk, values, accuracy), warm.sites)
-    )
-
-
 def is_filtered(warm: WarmChunk, values: Values) -> bool:
     """Whether the exact likelihood of this chunk takes the particle filter."""
     low_rank = not warm.chunk.suits_state_space
@@ -98,6 +96,7 @@ def evaluate(
     names: Sequence[str],
     method: Method,
     accuracy: Accuracy,
+    with_information: bool = False,
     with_scores: bool = False,
 ) -> Totals:
     """A chunk's log Z, and its gradient by the elements of `names`. Updates the warm start."""
@@ -108,7 +107,7 @@ def evaluate(
         size = sum(np.size(values[name]) for name in names)
         return Totals(-np.inf, np.zeros(size), chunk.n_blocks, len(chunk), converged=False)
     state = method.gaussian(latent, warm.sites)
-    extras: dict[str, Any] = {"information": fisher_information(state)} if with_scores else {}
+    extras: dict[str, Any] = {"information": fisher_information(state)} if with_information else {}
     gradients = None
     if method.is_sampled:
         sample = importance.sample(state, method.draws, method.seed)

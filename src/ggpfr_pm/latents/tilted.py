@@ -5,7 +5,7 @@ With a `power` below 1, only that power of each is swapped.
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,8 @@ _STEP_IN_ETA = 0.75
 _MOST_DOUBLINGS = 6
 _WIDEST = 12.0
 _SLAB_ENTRIES = 40_000
+# This moves a tilted distribution by a thousandth of its sd.
+_FURTHER_TILT = 1e-3
 
 
 @functools.cache
@@ -80,13 +82,13 @@ def _ratios(
         rows, powers = np.flatnonzero(levels == level), np.array([z**0, z, z * z])
         for first in range(0, len(rows), _SLAB_ENTRIES // len(z)):
             index = rows[first : first + _SLAB_ENTRIES // len(z)]
-            own, stretch = unit[index], unit[index] / sd[index]
-            eta = np.array([state.eta[index], own]).T @ powers[:2]
+            width, stretch = unit[index], unit[index] / sd[index]
+            eta = np.array([state.eta[index], width]).T @ powers[:2]
             log_p = latent.likelihood.log_density(eta, index)
             at_mean = log_p[:, len(z) // 2].copy()
-            bend = ((stretch**2 - 1) / power - state.precision[index] * own**2) / 2
+            bend = ((stretch**2 - 1) / power - state.precision[index] * width**2) / 2
             # In place, since these slabs are most of EP's time.
-            log_ratio = np.array([at_mean, state.score[index] * own, bend]).T @ powers
+            log_ratio = np.array([at_mean, state.score[index] * width, bend]).T @ powers
             np.subtract(log_p, log_ratio, out=log_ratio)
             if power != 1:
                 log_ratio *= power
@@ -144,6 +146,18 @@ def tilt(
         log_ratio[index], mean[index] = log_scale + np.log(mass), first / mass
         spread[index] = np.maximum(second / mass - (first / mass) ** 2, 1e-3)
     return Tilted(sd, log_ratio / power, mean, spread)
+
+
+def precision_slope(state: Approximation) -> Floats:
+    """How the precision of each of EP's sites changes with eta, while its cavity keeps its width.
+
+    That is minus the tilted distribution's third cumulant, over the cube of its variance. The third
+    cumulant is the slope of the variance as the distribution is tilted further.
+    """
+    variance = state.latent.solver.variance()
+    here = tilt(state, variance)
+    further = tilt(replace(state, score=state.score - _FURTHER_TILT / here.sd), variance)
+    return (here.variance - further.variance) / (_FURTHER_TILT * here.sd**3)
 
 
 def family_scores(state: Approximation, variance: Floats, power: float) -> dict[str, Floats]:

@@ -15,6 +15,8 @@ from ggpfr_pm.support.arrays import Ints
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import Rows
 
+MOST_ROWS_KEPT = 100_000
+"""A result keeps the solved chunks of up to this many rows, which take tens of megabytes."""
 _SAMPLE_STRIDE = 12
 _SAMPLE_BLOCKS = 20
 

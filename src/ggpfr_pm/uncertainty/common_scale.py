@@ -25,8 +25,6 @@ from ggpfr_pm.uncertainty.linear import LinearUncertainty
 
 # In sd of each coordinate. A longer step to the mean is beyond what slopes at the peak can tell.
 _LONGEST_STEP = 1.5
-# On real tables a growth of 1.05 leaves effects within 0.13 sd of NUTS's, and 1.14 within 0.26.
-_MOST_GROWTH = 1.1
 _ANGLES = np.linspace(0, 2 * np.pi, 360, endpoint=False)[:, None]
 
 
@@ -44,15 +42,6 @@ class CommonScale:
         """How much larger the scale is at the mean than at the peak."""
         return float(np.exp(self.slopes @ self.to_mean))
 
-    def faults(self) -> list[str]:
-        if self.growth < _MOST_GROWTH:
-            return []
-        return [
-            "These curves change too seldom to fix their latent scale, so effects and contrasts "
-            "may be a quarter of an sd from the posterior's. For the exact ones use "
-            "fit.posterior(parameters='importance')."
-        ]
-
     @classmethod
     def measure(
         cls, space: Space, point: Floats, curvature: Curvature, reml_score: Floats
@@ -65,13 +54,15 @@ class CommonScale:
         )
         if curvature.skew is None or is_bounded[:count].any():
             return None
-        own = np.flatnonzero(space.where(lambda p: p.role == "variance"))
-        regression = solve_positive(covariance[np.ix_(own, own)], covariance[own, :count]).T
+        variances = np.flatnonzero(space.where(lambda p: p.role == "variance"))
+        regression = solve_positive(
+            covariance[np.ix_(variances, variances)], covariance[variances, :count]
+        ).T
         whitened = np.linalg.solve(
             curvature.whitening, np.column_stack([point[:count], regression])
         )
         # Coefficients that are all near zero show no scale, and the 1 leaves it out.
-        slopes[own] = whitened[:, 0] @ whitened[:, 1:] / (whitened[:, 0] @ whitened[:, 0] + 1)
+        slopes[variances] = whitened[:, 0] @ whitened[:, 1:] / (whitened[:, 0] @ whitened[:, 0] + 1)
         score = np.pad(curvature.skew, (0, len(point) - count))
         score[curvature.others] = reml_score[: len(curvature.others)]
         step = covariance @ score

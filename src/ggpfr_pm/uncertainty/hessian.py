@@ -11,10 +11,14 @@ from scipy.linalg import block_diag
 
 from ggpfr_pm.estimation import crossed_effects
 from ggpfr_pm.estimation.objective import Objective
-from ggpfr_pm.latents.marginal import EP, Method, Totals
-from ggpfr_pm.latents.model import HESSIAN, SEARCH
+from ggpfr_pm.latents.ep import under_sites
+from ggpfr_pm.latents.information import skewness_slope
+from ggpfr_pm.latents.marginal import EP, LAPLACE, Method, Totals
+from ggpfr_pm.latents.model import HESSIAN, SEARCH, LatentModel
+from ggpfr_pm.latents.tilted import precision_slope
+from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.support.algebra import positive_root
-from ggpfr_pm.support.arrays import Flags, Floats, Ints
+from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 
 LEAST_PRECISION = 0.25
 """No direction is given more than twice the sd of its default prior."""
@@ -25,8 +29,6 @@ _SHORT_STEP, _LONG_STEP = 0.02, 0.3
 # Where the latents needed importance sampling, EP's information is off by some percent. So many of
 # the coefficients' best known directions are then measured, at two passes each.
 _MEASURED_DIRECTIONS = 8
-# Where the data give less than this share of the precision, they cause next to no skew.
-_LEAST_SKEWED_SHARE = 0.1
 # The priors' gradient costs nothing and is exact, so its differences can be short.
 _PRIOR_STEP = 1e-5
 
@@ -101,6 +103,24 @@ def _differentiable(objective: Objective, point: Floats, method: Method) -> tupl
     return EP, slope * objective.space.where(lambda p: p.role == "variance")
 
 
+def _chunk_skew(warm: WarmChunk, values: Values, method: Method, covariance: Floats) -> Floats:
+    """Under the sites of the peak, which the chunk holds unless they did not converge."""
+    if warm.sites is None:
+        return np.zeros(len(covariance))
+    state = under_sites(LatentModel(warm.chunk, values, HESSIAN), warm.sites)
+    if method == LAPLACE:
+        return skewness_slope(state, covariance, state.latent.likelihood.derivatives(state.eta)[2])
+    return skewness_slope(state, covariance, precision_slope(state))
+
+
+def _skew(objective: Objective, point: Floats, method: Method, covariance: Floats) -> Floats:
+    """The slope of -log|I + S| / 2 by the free coefficients, whose (I + S)⁻¹ is `covariance`."""
+    space = objective.space
+    chain = np.eye(space.n_columns)[:, space.free_columns] * space.slopes(point)[: len(covariance)]
+    arguments = space.values(point), method, chain @ covariance @ chain.T
+    return np.nan_to_num(np.sum(objective.workers.run(_chunk_skew, *arguments), axis=0) @ chain)
+
+
 def measure_curvature(
     objective: Objective,
     point: Floats,
@@ -123,7 +143,7 @@ def measure_curvature(
         return score_of(objective.totals(at, method, accuracy), at)
 
     def with_information(at: Floats) -> tuple[Floats, Floats]:
-        totals = objective.totals(at, method.gaussian_method, accuracy, with_scores=True)
+        totals = objective.totals(at, method.gaussian_method, accuracy, with_information=True)
         information = totals.information + np.zeros((space.n_columns,) * 2)
         return score_of(totals, at), space.on_free_scale(information, point)
 
@@ -166,12 +186,7 @@ def measure_curvature(
 
     back, skew = np.linalg.inv(axes / space.spread[:, None]) / space.spread, None
     if with_skew and not (is_large or failed.any()):
-        by_axis = np.zeros(len(point))
-        for i in np.flatnonzero(shares > _LEAST_SKEWED_SHARE):
-            moved = objective.information(point + _SHORT_STEP * axes[:, i], method, accuracy)
-            change = moved - information
-            by_axis[i] = -np.sum(whitening @ whitening.T * change) / (2 * _SHORT_STEP)
-        skew = np.nan_to_num(by_axis @ back)[:count]
+        skew = _skew(objective, point, method, whitening @ whitening.T)
     of_likelihood = back.T @ along_axes @ back + np.diag(lacking)
     curvature = of_likelihood + _prior_curvature(objective, point, information)
     if space.random_effects:

@@ -1,19 +1,20 @@
 """A fit's uncertainty: the Hessian's covariance, corrected for small samples."""
 
 import functools
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ggpfr_pm.estimation.faults.warnings import flagged
+from ggpfr_pm.estimation.faults.warnings import Fault, flagged
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats
-from ggpfr_pm.support.errors import listing
+from ggpfr_pm.support.errors import ApproximationWarning, DegenerateFitWarning, listing
 from ggpfr_pm.support.probability import NormalApproximation
 from ggpfr_pm.uncertainty.common_scale import CommonScale
 from ggpfr_pm.uncertainty.delta_method import EstimationError
@@ -21,8 +22,10 @@ from ggpfr_pm.uncertainty.hessian import LEAST_PRECISION, Curvature, measure_cur
 from ggpfr_pm.uncertainty.linear import LinearUncertainty
 from ggpfr_pm.uncertainty.small_sample import SmallSample
 
-# On the unconstrained scale, for the derivative of a prior precision.
+# The derivative of a prior precision takes this step, on the unconstrained scale.
 _STEP = 1e-3
+# On real tables a growth of 1.05 leaves effects within 0.13 sd of NUTS's, and 1.14 within 0.26.
+_MOST_GROWTH = 1.1
 
 
 @dataclass(frozen=True)
@@ -118,31 +121,39 @@ class NormalUncertainty(LinearUncertainty):
         corrections = _small_sample(objective, point, curvature)
         return cls(objective.space, point, curvature, *corrections, is_large)
 
-    def faults(self, already_said: str) -> list[str]:
-        """The warnings. A flat parameter that is named in `already_said` gets none."""
-        messages, space = [], self.space
+    def faults(self, warned_of: Collection[str]) -> Iterator[Fault]:
+        """A flat parameter gets no warning if it is among `warned_of`, and so has had one."""
         # Weak principal components can turn into each other, which changes no answer.
-        is_flat = self.curvature.flat & ~space.where(lambda p: p.role == "loading")
-        if flat := [n for n in flagged(space, is_flat) if n not in already_said]:
-            messages.append(
+        is_flat = self.curvature.flat & ~self.space.where(lambda p: p.role == "loading")
+        if flat := [label for label in flagged(self.space, is_flat) if label not in warned_of]:
+            message = (
                 f"The likelihood is flat or not concave along {listing(flat)}, so the sd "
                 "shown is a cap, twice that of the default prior. Fix or drop that "
                 "parameter, give it a prior, or use model.sample()."
             )
-        if failed := flagged(space, self.curvature.failed):
-            messages.append(
+            yield Fault(message, DegenerateFitWarning, flat)
+        if failed := flagged(self.space, self.curvature.failed):
+            message = (
                 f"The likelihood could not be computed next to the estimate of {listing(failed)}. "
                 "So its sd is not measured, and no interval has its small-sample correction. Fix "
                 "that parameter with priors=, or use model.sample()."
             )
+            yield Fault(message, DegenerateFitWarning, failed)
         if self._small_sample.is_capped:
-            messages.append(
+            message = (
                 "The mean has nearly as many coefficients as there are independent curves or "
                 "clusters, in all or at one level of a label. So the small-sample correction was "
                 "cut short, and intervals may be too narrow. Drop terms or rare levels, or use "
                 "model.sample()."
             )
-        return messages
+            yield Fault(message, DegenerateFitWarning)
+        if self.scale and self.scale.growth >= _MOST_GROWTH:
+            message = (
+                "These curves change too seldom to fix their latent scale, so effects and "
+                "contrasts may be a quarter of an sd from the posterior's. For the exact ones use "
+                "fit.posterior(parameters='importance')."
+            )
+            yield Fault(message, ApproximationWarning)
 
     @functools.cached_property
     def normal(self) -> Peak:

@@ -1,7 +1,8 @@
 """The warnings about a search for the parameters, each with its remedy."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,13 @@ _LEAST_EFFECTIVE_SHARE = 0.1
 # Of the log of the distance to a bound. With these, the data alone would put the estimate at least
 # half an sd beyond it.
 _PRESSING_SLOPE, _PRESSED_SD = 0.5, 0.8
+
+
+class Fault(NamedTuple):
+    message: str
+    category: type[Warning]
+    labels: Sequence[str] = ()
+    """The parameters that it is about."""
 
 
 def flagged(space: Space, flags: Flags) -> list[str]:
@@ -47,58 +55,54 @@ def _runaway(label: str, role: Role | None, rising: bool) -> str:
 def missed_modes(count: int, n_blocks: int) -> str:
     return (
         f"The latent values of {count:,} of {n_blocks:,} curves or clusters have a second mode "
-        "that this result misses, so their own bands are too narrow. A fit's check() names them. "
+        "that this result misses, so their bands are too narrow. A fit's check() names them. "
         "Look at their outliers or zeros, or use model.sample()."
     )
 
 
-def search_warnings(
-    space: Space, result: Estimate, estimate: str
-) -> Iterator[tuple[str, type[Warning]]]:
-    """The message and the category of each warning that this estimate calls for."""
+def search_warnings(space: Space, result: Estimate, estimate: str) -> Iterator[Fault]:
     with_priors = " Or use estimate='map', whose priors hold it." if estimate == "ml" else ""
     if not result.converged:
         message = (
             "The fit stopped before it converged, so its estimates are provisional. Raise "
             f"max_iterations, or simplify the kernel or the basis.{with_priors}"
         )
-        yield message, ConvergenceWarning
-    if result.undetermined.any():
+        yield Fault(message, ConvergenceWarning)
+    if labels := flagged(space, result.undetermined):
         message = (
-            f"The data cannot tell {listing(flagged(space, result.undetermined))} apart: a column "
+            f"The data cannot tell {listing(labels)} apart: a column "
             "is constant or repeats others, or basis functions have no data. These coefficients "
             "mean nothing, and nor do predictions for rows unlike those that were fitted. Drop a "
             "column, or use basis=gg.PSpline(), as gg.fit does."
         )
-        yield message, DegenerateFitWarning
-    if result.separated.any():
+        yield Fault(message, DegenerateFitWarning, labels)
+    if labels := flagged(space, result.separated):
         message = (
-            f"{listing(flagged(space, result.separated))} can grow without bound, because some "
+            f"{listing(labels)} can grow without bound, because some "
             "rows are fitted perfectly, as when a level has no events. The estimate is arbitrary, "
             "and its intervals and bands reach where the data rule them out. Merge rare levels, "
             "use gg.fit's priors, or give your own. fit.posterior() gives the one-sided answer."
         )
-        yield message, DegenerateFitWarning
-    if result.runaway.any():
+        yield Fault(message, DegenerateFitWarning, labels)
+    if labels := flagged(space, result.runaway):
         rising = (result.point > space.centre)[result.runaway]
         roles = {label: p.role for p in space.free for label in element_names(p)}
-        labels = flagged(space, result.runaway)
         parts = map(_runaway, labels, map(roles.get, labels), rising)
-        yield f"{'; '.join(parts)}.{with_priors}", DegenerateFitWarning
+        yield Fault(f"{'; '.join(parts)}.{with_priors}", DegenerateFitWarning, labels)
     if result.false_peak and result.method.name != "laplace":
         message = (
             "Laplace's approximation has no proper peak here, because some latent values have "
             "several modes. So this fit is by EP. Call check(), or use method='auto'."
         )
-        yield message, ApproximationWarning
+        yield Fault(message, ApproximationWarning)
     elif result.false_peak:
         message = (
             "The latent variance is so large that Laplace's approximation overstates the "
             "likelihood, so these estimates may be far off. Use method='auto', as gg.fit does."
         )
-        yield message, ApproximationWarning
+        yield Fault(message, ApproximationWarning)
     if result.missed_modes:
-        yield missed_modes(result.missed_modes, result.totals.n_blocks), ApproximationWarning
+        yield Fault(missed_modes(result.missed_modes, result.totals.n_blocks), ApproximationWarning)
     size, share = result.totals.largest_dimension, result.totals.least_effective_share
     if result.method.is_sampled and (size > MOST_DIMENSIONS or share < _LEAST_EFFECTIVE_SHARE):
         message = (
@@ -112,10 +116,10 @@ def search_warnings(
                 "latent dimensions. Matérn kernels of one input have no such limit. Otherwise use "
                 "method='ep', which is accurate on long curves."
             )
-        yield message, ApproximationWarning
+        yield Fault(message, ApproximationWarning)
 
 
-def bound_warning(space: Space, plain: Space, result: Estimate) -> str | None:
+def bound_warning(space: Space, plain: Space, result: Estimate) -> Iterator[Fault]:
     """If the data press an estimate against a bound that only the user's prior sets.
 
     The log of the distance to that bound then has a slope and an sd of about 1. `plain` is the
@@ -124,21 +128,23 @@ def bound_warning(space: Space, plain: Space, result: Estimate) -> str | None:
     # At the peak, the likelihood's slope balances the prior's.
     slope = -space.log_prior(result.point)[1]
     sd = np.sqrt(np.diag(np.linalg.inv(positive_definite(result.curvature, 1e-8))))
-    values, natural, held = space.values(result.point), {p.name: p for p in plain.parameters}, []
+    values, natural = space.values(result.point), {p.name: p for p in plain.parameters}
+    held: dict[str, float] = {}
     for p in (p for p in space.free if p.name in space.densities and not p.ordered):
         entries, value = space.slices[p.name], np.ravel(values[p.name])
         is_rising = slope[entries] * constrain(p, result.point[entries])[1] > 0
         bound = np.where(is_rising, p.upper, p.lower)
-        is_own = bound != np.where(is_rising, natural[p.name].upper, natural[p.name].lower)
+        is_users = bound != np.where(is_rising, natural[p.name].upper, natural[p.name].lower)
         is_nearer = np.abs(value - bound) <= np.abs(value - np.where(is_rising, p.lower, p.upper))
         is_pressed = (np.abs(slope[entries]) > _PRESSING_SLOPE) & (sd[entries] > _PRESSED_SD)
-        held += [
-            f"{space.labels[entries][i]} is held at its prior's bound of {bound[i]:.4g}"
-            for i in np.flatnonzero(is_own & is_nearer & is_pressed)
-        ]
-    if not held:
-        return None
-    return (
-        f"{'; '.join(held)}. The data point beyond it, so the estimate and its narrow interval "
-        "come from the prior. Widen that prior, unless the bound is certain."
-    )
+        held |= {
+            space.labels[entries][i]: bound[i]
+            for i in np.flatnonzero(is_users & is_nearer & is_pressed)
+        }
+    if held:
+        parts = (f"{label} is held at its prior's bound of {x:.4g}" for label, x in held.items())
+        message = (
+            f"{'; '.join(parts)}. The data point beyond it, so the estimate and its narrow "
+            "interval come from the prior. Widen that prior, unless the bound is certain."
+        )
+        yield Fault(message, DegenerateFitWarning, list(held))

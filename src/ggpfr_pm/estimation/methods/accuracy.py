@@ -32,7 +32,7 @@ class Limits:
 CHECK_LIMITS = Limits(latent_error=0.1, shift_in_sd=0.5, relative_shift=0.05)
 # "auto" measures with far fewer draws than the check. Its limits are stricter by a margin for that
 # noise, so that a method which it accepts goes on to pass the check.
-AUTO_LIMITS = Limits(latent_error=0.08, shift_in_sd=0.35, relative_shift=0.04)
+AUTO_LIMITS = Limits(latent_error=0.08, shift_in_sd=0.45, relative_shift=0.04)
 
 
 @dataclass(frozen=True)

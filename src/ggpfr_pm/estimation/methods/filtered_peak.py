@@ -6,8 +6,6 @@ measured, and EP's objective is maximised with it as a linear correction. This i
 the search ends near the point where the slope was measured.
 """
 
-import functools
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,13 +13,13 @@ import numpy as np
 from ggpfr_pm.estimation import optimiser
 from ggpfr_pm.estimation.correction import LinearCorrection
 from ggpfr_pm.estimation.optimiser import Box, Evaluation, Optimum
-from ggpfr_pm.latents.marginal import Method
-from ggpfr_pm.support.arrays import Flags, Floats
+from ggpfr_pm.estimation.surface import LEAST_CURVATURE, Summit, Surface
+from ggpfr_pm.support.arrays import Floats
 
 # Each round runs the filter once. This leaves room for a few moves and then for averaging.
 _MOST_ROUNDS = 10
 # Slopes are averaged until the peak's Monte Carlo error is this many standard errors, which adds
-# 2% to the estimate's variance; or until there are so many, as more would gain little for the cost.
+# 2% to the estimate's variance; or until there are this many, as more would gain little.
 _TOLERATED_NOISE, _MOST_SLOPES = 0.15, 4
 # In each coordinate, which for a variance or a lengthscale is its log. Within the first distance
 # the slope counts as unchanged. Beyond the second, a factor of two, a line is no longer trusted.
@@ -38,53 +36,47 @@ def _noise(slopes: list[Floats], peak: Optimum) -> float:
     return float(np.max(steps.std(axis=1, ddof=1) / peak.rough_sd()) / np.sqrt(len(slopes)))
 
 
-def _maximise_corrected(
-    by_ep: Callable[[Floats], Evaluation], correction: LinearCorrection, here: Evaluation, box: Box
-) -> Optimum:
+def _maximise_corrected(by_ep: Surface, correction: LinearCorrection, here: Evaluation) -> Optimum:
     """From the correction's anchor, where EP's objective is `here`."""
 
-    def corrected(point: Floats, _: bool) -> Evaluation:
-        plain = by_ep(point)
-        return Evaluation(
-            plain.value + float(correction.value(point)),
-            plain.gradient + correction.gradient(point),
-        )
+    def corrected(point: Floats, _: float) -> Evaluation:
+        plain = by_ep.evaluate(point)
+        value = plain.value + float(correction.value(point))
+        return Evaluation(value, plain.gradient + correction.gradient(point), plain.totals)
 
-    anchor = correction.anchor
+    anchor, box = correction.anchor, by_ep.coordinates.box
     near = Box(np.fmax(box.lower, anchor - _REACH), np.fmin(box.upper, anchor + _REACH), box.stride)
     first = replace(here, gradient=here.gradient + correction.slope)
     return optimiser.maximise(
-        corrected, anchor, first, near, tolerance=2e-3, noise=1e-3, max_iterations=50, updates=0
+        corrected, anchor, first, near, tolerance=2e-3, noise=1e-3, max_iterations=50
     )
 
 
-def maximise(
-    evaluate: Callable[[Method, Floats], Evaluation],
-    method: Method,
-    start: Optimum,
-    box: Box,
-    is_scaling: Flags,
-) -> Optimum:
-    """From EP's peak, `start`, to that of `method`.
+def maximise(start: Summit, exact: Surface) -> Summit:
+    """From EP's peak, `start`, to that of the `exact` surface.
 
     The coefficients of `variance_by` keep EP's slope. The filter's is mostly noise there, and a
     step that makes some rows' variance large makes the next slope noisier still.
     """
     if not len(start.point):
-        return start
-    best, by_ep = start, functools.partial(evaluate, method.gaussian_method)
-    slopes: list[Floats] = []
+        return replace(start, surface=exact)
+    method, is_scaling = exact.method, exact.coordinates.with_role("scaling")
+    by_ep, slopes = replace(exact, method=method.gaussian_method), list[Floats]()
+    best: Optimum = replace(
+        start, curvature=optimiser.positive_definite(start.curvature, LEAST_CURVATURE)
+    )
     for round_ in range(_MOST_ROUNDS):
-        anchor, here = best.point, by_ep(best.point)
-        exact = evaluate(replace(method, seed=method.seed + 1 + round_), anchor)
-        if not np.isfinite(exact.value - here.value):
+        anchor, here = best.point, by_ep.evaluate(best.point)
+        reseeded = replace(exact, method=replace(method, seed=method.seed + 1 + round_))
+        filtered = reseeded.evaluate(anchor)
+        if not np.isfinite(filtered.value - here.value):
             break
-        slopes.append(np.where(is_scaling, 0.0, exact.gradient - here.gradient))
+        slopes.append(np.where(is_scaling, 0.0, filtered.gradient - here.gradient))
         correction = LinearCorrection(anchor, np.mean(slopes, axis=0))
-        best = _maximise_corrected(by_ep, correction, replace(here, curvature=best.curvature), box)
+        best = _maximise_corrected(by_ep, correction, replace(here, curvature=best.curvature))
         moved = np.abs(best.point - anchor) > np.maximum(_NEAR, _NOISY_MOVE * best.rough_sd())
         if moved.any():
             slopes = []
         elif len(slopes) == _MOST_SLOPES or _noise(slopes, best) < _TOLERATED_NOISE:
-            return best
-    return replace(best, converged=False)
+            return exact.summit(best)
+    return exact.summit(replace(best, converged=False))

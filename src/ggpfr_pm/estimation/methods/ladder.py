@@ -10,14 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ggpfr_pm.estimation.estimate import Estimate, blocks_with_missed_modes
+from ggpfr_pm.estimation.estimate import Estimate, blocks_with_missed_modes, estimate_at
 from ggpfr_pm.estimation.methods import filtered_peak
 from ggpfr_pm.estimation.methods.accuracy import AUTO_LIMITS, MOST_UNTRUSTED_SHARE, MethodErrors
-from ggpfr_pm.estimation.optimiser import Optimum, positive_definite
-from ggpfr_pm.estimation.search import LEAST_CURVATURE, Search
-from ggpfr_pm.latents.discrepancy import compare_quickly
+from ggpfr_pm.estimation.search import Search
+from ggpfr_pm.estimation.surface import Summit, Surface
+from ggpfr_pm.latents.discrepancy import Discrepancy, compare_quickly
 from ggpfr_pm.latents.likelihood import Likelihood
-from ggpfr_pm.latents.marginal import EP, LAPLACE, METHODS, Method
+from ggpfr_pm.latents.marginal import EP, LAPLACE, Method, Totals
 from ggpfr_pm.parallel.workers import WarmChunk, Workers
 from ggpfr_pm.support.arrays import Values
 from ggpfr_pm.support.errors import TooLargeError
@@ -35,8 +35,27 @@ def _has_infinite_variance(warm: WarmChunk, values: Values) -> bool:
     )
 
 
+def _compare(peak: Summit, workers: Workers, better: Method) -> list[Discrepancy]:
+    space, method = peak.surface.objective.space, peak.surface.method
+    return workers.run(compare_quickly, space.values(peak.parameters), space.names, method, better)
+
+
+def _errors(peak: Summit, parts: list[Discrepancy]) -> MethodErrors:
+    space = peak.surface.objective.space
+    gradient = np.sum([part.better_gradient - part.gradient for part in parts], axis=0)
+    gradient = gradient @ space.jacobian(peak.parameters)
+    return MethodErrors.of(parts, space, peak.covariance(1e-8), gradient)
+
+
+def _fails(peak: Summit, errors: MethodErrors) -> bool:
+    objective, method = peak.surface.objective, peak.surface.method
+    if errors.faults(AUTO_LIMITS, objective.space.labels):
+        return True
+    return blocks_with_missed_modes(objective, peak.parameters, method) > 0
+
+
 class Ladder:
-    """One climb. `reopen` gives workers whose chunks have room for so many draws."""
+    """One climb. `reopen` gives workers whose chunks have room for a given number of draws."""
 
     def __init__(
         self,
@@ -44,113 +63,96 @@ class Ladder:
         reopen: Callable[[int], Workers] | None = None,
         is_automatic: bool = False,
     ) -> None:
-        self._search, self._objective = search, search.objective
-        self._reopen, self._is_automatic = reopen, is_automatic
+        self._search, self._reopen, self._is_automatic = search, reopen, is_automatic
         self.notes: list[str] = []
         """How far off Laplace was, and why an automatic climb stopped short, if it did."""
 
-    def climb(self, top: Method) -> Estimate:
+    def climb(self, surface: Surface, top: Method) -> Estimate:
         """The estimate by `top`; or, if automatic, by the cheapest method that is accurate."""
-        search, method = self._search, LAPLACE
-        rungs = [EP, top][: METHODS.index(top.name)]
-        start, peak = search.highest_peak(has_fallback=top != LAPLACE)
-        if search.is_false(peak):
-            if top == LAPLACE:
-                # The fit warns. It keeps Laplace's peak, unless there is no proper one to keep.
-                if search.is_jagged(peak):
-                    peak, method = search.leave_false_peak(start, peak), EP
-                return replace(search.finish(peak, method), false_peak=True)
+        search = self._search
+        start, peak = search.highest_peak(surface, has_fallback=top != LAPLACE)
+        is_false = search.is_false(peak)
+        if top == LAPLACE:
+            # A fit on a false peak warns. It keeps that peak, unless it is not a proper one.
+            if is_false and search.is_jagged(peak):
+                peak = search.leave_false_peak(start, peak)
+            return replace(estimate_at(search.polished(peak)), false_peak=is_false)
+        if is_false:
             if self._is_automatic:
-                # A false peak is proof enough against Laplace, so EP's rung needs no trial.
                 self.notes.append(self._describe_false(peak))
-                rungs = rungs[1:]
-            peak, method = search.leave_false_peak(start, peak), EP
-        for better in rungs:
+            peak = search.leave_false_peak(start, peak)
+        else:
+            peak = self._to_ep(peak)
+        peak = search.polished(peak)
+        if top.is_sampled and peak.surface.method == EP:
             try:
-                if better.is_sampled and self._reopen is not None:
-                    self._objective.workers = self._reopen(better.draws)
-                if self._is_automatic and not self._needs(better, peak):
-                    break
-                found = self._step_up(peak, better)
-                is_noisy = better.is_sampled and not self._objective.is_log_concave
-                if self._is_automatic and is_noisy and peak.converged and not found.converged:
-                    self.notes.append(_TOO_NOISY)
-                    break
-                peak, method = found, better
+                peak = self._to_sampling(peak, top)
             except TooLargeError:
-                if not (self._is_automatic and better.is_sampled):
+                if not self._is_automatic:
                     raise
                 self.notes.append(_TOO_LARGE)
-        return search.finish(peak, method)
+        return estimate_at(peak)
 
-    def _step_up(self, peak: Optimum, better: Method) -> Optimum:
-        search, coordinates = self._search, self._search.coordinates
-        if not self._objective.is_filtered(coordinates.point(peak.point), better):
-            return search.refine(peak, better)
-        start = replace(peak, curvature=positive_definite(peak.curvature, LEAST_CURVATURE))
-        return filtered_peak.maximise(
-            lambda method, at: search.evaluate(method, at)[0],
-            better,
-            start,
-            coordinates.box,
-            coordinates.with_role("scaling"),
-        )
-
-    def _describe_false(self, peak: Optimum) -> str:
+    def _describe_false(self, peak: Summit) -> str:
         if self._search.is_jagged(peak):
             return "not used, as it has no proper peak: some latent values have several modes"
         return "not used, as it ran to a false peak at a huge variance"
 
-    def _needs(self, better: Method, peak: Optimum) -> bool:
-        """Whether `better` would improve on the method below it, whose peak this is."""
-        if better.is_sampled:
-            return self._needs_sampling(better, peak)
-        if self._objective.is_censored:
+    def _to_ep(self, peak: Summit) -> Summit:
+        """EP's peak; or Laplace's, which is given, if the climb is automatic and that will do."""
+        objective, totals = peak.surface.objective, None
+        if self._is_automatic and objective.is_censored:
             self.notes.append("not used, as it suits censored responses badly")
-            return True
-        errors, _ = self._measure(peak, LAPLACE, EP)
-        fails = self._fails(LAPLACE, peak, errors)
-        self.notes.append(f"{'' if fails else 'accurate: '}{errors}, against EP")
-        return fails
+        elif self._is_automatic:
+            errors = _errors(peak, parts := _compare(peak, objective.workers, EP))
+            fails = _fails(peak, errors)
+            self.notes.append(f"{'' if fails else 'accurate: '}{errors}, against EP")
+            if not fails:
+                return peak
+            # The comparison serves as the first pass of EP's search.
+            if np.isfinite(log_z := sum(part.better_log_z for part in parts)):
+                gradient = np.sum([part.better_gradient for part in parts], axis=0)
+                last = peak.last.totals
+                totals = Totals(log_z, gradient, last.n_blocks, last.n_rows, converged=True)
+        return self._search.refine(peak, replace(peak.surface, method=EP), totals)
 
-    def _needs_sampling(self, sampling: Method, peak: Optimum) -> bool:
-        values = self._search.space.values(self._search.coordinates.point(peak.point))
-        if any(self._objective.workers.run(_has_infinite_variance, values)):
+    def _to_sampling(self, peak: Summit, sampling: Method) -> Summit:
+        """Likewise from EP to importance sampling."""
+        objective = peak.surface.objective
+        if self._reopen is not None:
+            objective = replace(objective, workers=self._reopen(sampling.draws))
+        if self._is_automatic and not self._needs_sampling(peak, objective.workers, sampling):
+            return peak
+        surface = replace(peak.surface, objective=objective, method=sampling)
+        if objective.is_filtered(peak.parameters, sampling):
+            found = filtered_peak.maximise(peak, surface)
+        else:
+            found = self._search.refine(peak, surface)
+        is_noisy = not objective.is_log_concave and peak.converged and not found.converged
+        if self._is_automatic and is_noisy:
+            self.notes.append(_TOO_NOISY)
+            return peak
+        return found
+
+    def _needs_sampling(self, peak: Summit, workers: Workers, sampling: Method) -> bool:
+        objective = peak.surface.objective
+        if any(workers.run(_has_infinite_variance, objective.space.values(peak.parameters))):
             self.notes.append(_TOO_NOISY)
             return False
-        errors, is_trusted = self._measure(peak, EP, replace(sampling, draws=_PILOT_DRAWS))
-        fails = self._fails(EP, peak, errors)
-        if fails:
-            # The pilot's own noise can pass for an error of EP, so all the draws must confirm it.
-            errors, is_trusted = self._measure(peak, EP, replace(sampling, seed=sampling.seed + 1))
-            fails = self._fails(EP, peak, errors)
-        if fails and not self._objective.is_log_concave:
+        parts = _compare(peak, workers, replace(sampling, draws=_PILOT_DRAWS))
+        if fails := _fails(peak, _errors(peak, parts)):
+            # The pilot's noise can pass for an error of EP, so all the draws must confirm it.
+            parts = _compare(peak, workers, replace(sampling, seed=sampling.seed + 1))
+            fails = _fails(peak, _errors(peak, parts))
+        if fails and not objective.is_log_concave:
             # Under heavy tails even their gradient can be too noisy, so two runs must agree.
-            again, _ = self._measure(peak, EP, replace(sampling, seed=sampling.seed + 2))
-            noise = np.abs(errors.shifts_in_sd - again.shifts_in_sd).max(initial=0.0)
-            if noise > AUTO_LIMITS.shift_in_sd:
+            again = _compare(peak, workers, replace(sampling, seed=sampling.seed + 2))
+            noise = _errors(peak, parts).shifts_in_sd - _errors(peak, again).shifts_in_sd
+            if np.abs(noise).max(initial=0.0) > AUTO_LIMITS.shift_in_sd:
                 self.notes.append(_TOO_NOISY)
                 return False
-        if not is_trusted:
-            self.notes.append(_TOO_LARGE)
-        return fails and is_trusted
-
-    def _fails(self, method: Method, peak: Optimum, errors: MethodErrors) -> bool:
-        if errors.faults(AUTO_LIMITS, self._search.space.labels):
-            return True
-        point = self._search.coordinates.point(peak.point)
-        return blocks_with_missed_modes(self._objective, point, method) > 0
-
-    def _measure(self, peak: Optimum, method: Method, better: Method) -> tuple[MethodErrors, bool]:
-        """The errors of `method` at its peak, and whether their measurement can be trusted."""
-        space, coordinates = self._search.space, self._search.coordinates
-        point = coordinates.point(peak.point)
-        arguments = space.values(point), space.names, method, better
-        parts = self._objective.workers.run(compare_quickly, *arguments)
-        gradient = np.sum([part.better_gradient - part.gradient for part in parts], axis=0)
-        inverse = np.linalg.inv(positive_definite(peak.curvature, 1e-8))
-        covariance = coordinates.axes @ inverse @ coordinates.axes.T
-        errors = MethodErrors.of(parts, space, covariance, gradient @ space.jacobian(point))
-        n_rows = sum(part.size.sum() for part in parts)
         n_untrusted = sum(part.size[~part.trusted].sum() for part in parts)
-        return errors, bool(n_untrusted < MOST_UNTRUSTED_SHARE * n_rows)
+        if n_untrusted >= MOST_UNTRUSTED_SHARE * sum(part.size.sum() for part in parts):
+            self.notes.append(_TOO_LARGE)
+            return False
+        return fails
