@@ -41,7 +41,10 @@ def _fit(model: GGPFR, facts: dict[str, Any], groups: dict[str, xr.Dataset]) -> 
         if not np.allclose(now, point):
             point = now
     curvature = state["curvature"].to_numpy()
-    return Fit(model, predictor, outcome, point, curvature, facts["seconds"])
+    fit = Fit(model, predictor, outcome, point, curvature, facts["seconds"])
+    # A file keeps only the text of each warning.
+    fit._warned_of = [label for label in space.labels if label in " ".join(facts["warnings"])]
+    return fit
 
 
 def load(

@@ -25,7 +25,7 @@ from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.predictions.predictors import PointPredictor
 from ggpfr_pm.results.predictions.simulation import prior_predictive, simulate
 from ggpfr_pm.support.display import Card, Displayed
-from ggpfr_pm.support.errors import DegenerateFitWarning, check_choice, check_count
+from ggpfr_pm.support.errors import check_choice, check_count
 from ggpfr_pm.support.probability import Seed
 from ggpfr_pm.support.progress import progress_bars
 from ggpfr_pm.uncertainty.robust import INTERVALS
@@ -318,7 +318,7 @@ class GGPFR(Displayed):
             estimate == "map", limit, progressbar, threads, client, is_automatic, problem.is_exact
         )
         space = problem.space(estimate)
-        peak, laplace_error = estimate_parameters(problem.workload, space, how, settings)
+        peak, laplace_error, solved = estimate_parameters(problem.workload, space, how, settings)
         predictor = PointPredictor(problem.structure, space.values(peak.point), peak.method)
         outcome = Outcome(
             estimate,
@@ -328,12 +328,11 @@ class GGPFR(Displayed):
             laplace_error,
             intervals,
         )
+        faults = list(search_warnings(space, peak, estimate))
+        faults += bound_warning(space, problem.space("ml"), peak) if space.densities else ()
         state = (predictor, outcome, peak.point, peak.curvature, time.perf_counter() - started)
         fit = Fit(self, *state, threads=threads, client=client, progressbar=progressbar)
-        for message, category in search_warnings(space, peak, estimate):
-            fit._warn(message, category)
-        if space.densities and (held := bound_warning(space, problem.space("ml"), peak)):
-            fit._warn(held, DegenerateFitWarning)
+        fit._take_over(faults, solved)
         return fit
 
     def build(self, layout: str = "auto") -> Any:

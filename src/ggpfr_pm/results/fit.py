@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -11,11 +12,13 @@ import xarray as xr
 
 from ggpfr_pm.estimation.coordinates import Coordinates
 from ggpfr_pm.estimation.faults.separation import separated
+from ggpfr_pm.estimation.faults.warnings import Fault
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.over_draws import Draws
 from ggpfr_pm.parallel.dask_workers import Client
 from ggpfr_pm.parallel.threads import with_serial_blas
+from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.problem.description import bic_caveat, describe
 from ggpfr_pm.results.checks.approximation import Check, exact_check, run_check
 from ggpfr_pm.results.draws import idata, posterior_draws
@@ -27,7 +30,6 @@ from ggpfr_pm.support.display import Card
 from ggpfr_pm.support.errors import (
     ApproximationWarning,
     DataWarning,
-    DegenerateFitWarning,
     check_choice,
     check_count,
     warn,
@@ -75,6 +77,8 @@ class Fit(Result[Model]):
     """Point estimates of the parameters and the latents' posterior, from `GGPFR.fit`."""
 
     _predictor: PointPredictor
+    _warned_of: Sequence[str] = ()
+    """The parameters that the search's warnings are about."""
 
     def __init__(
         self,
@@ -93,6 +97,14 @@ class Fit(Result[Model]):
         self._outcome, self._point, self._rough_curvature = outcome, point, curvature
         self._has_prior, self._intervals = outcome.estimate == "map", outcome.intervals
         self._threads, self._client, self._progressbar = threads, client, progressbar
+
+    def _take_over(self, faults: list[Fault], solved: list[WarmChunk] | None) -> None:
+        """What a search leaves: its warnings, and perhaps the chunks of its last pass."""
+        self._warned_of = [label for fault in faults for label in fault.labels]
+        if solved and self._keeps_chunks and self._gaussian_method == self._predictor.method:
+            self._solved_chunks = solved
+        for fault in faults:
+            self._warn(fault.message, fault.category)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -160,10 +172,8 @@ class Fit(Result[Model]):
             uncertainty = NormalUncertainty.measure(
                 objective, self._point, self._rough_curvature, method, is_large, with_scale
             )
-        for message in uncertainty.faults(" ".join(self._warnings)):
-            self._warn(message, DegenerateFitWarning)
-        for message in uncertainty.scale.faults() if uncertainty.scale else ():
-            self._warn(message, ApproximationWarning)
+        for fault in uncertainty.faults(self._warned_of):
+            self._warn(fault.message, fault.category)
         return uncertainty
 
     @functools.cached_property

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ggpfr_pm.latents.marginal import EP, Method
-from ggpfr_pm.latents.model import HESSIAN, LatentModel
+from ggpfr_pm.latents.model import FINAL, LatentModel
 from ggpfr_pm.parallel.dask_workers import Client
 from ggpfr_pm.parallel.threads import Threads
-from ggpfr_pm.parallel.workers import LocalWorkers, WarmChunk, Workers
+from ggpfr_pm.parallel.workers import MOST_ROWS_KEPT, LocalWorkers, WarmChunk, Workers
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks import contradiction
@@ -35,12 +35,9 @@ from ggpfr_pm.uncertainty.scores import AddedColumns, Scores, chunk_scores
 from ggpfr_pm.uncertainty.understatement import ROBUST_REMEDY, sandwich_table, understated
 from ggpfr_pm.uncertainty.widening import Widening
 
-# A result keeps a second copy of up to these rows, cut into chunks: some tens of megabytes.
-_MOST_ROWS_KEPT = 100_000
-
 
 def _solve(warm: WarmChunk, values: Values, method: Method) -> None:
-    state = method.gaussian(LatentModel(warm.chunk, values, HESSIAN))
+    state = method.gaussian(LatentModel(warm.chunk, values, FINAL))
     warm.sites = state.sites if state.converged else None
 
 
@@ -110,7 +107,7 @@ class Inference(ABC):
     @property
     def _keeps_chunks(self) -> bool:
         is_local = self._running_client is None and not self._problem.is_distributed
-        return is_local and self._problem.summary.n_fitted <= _MOST_ROWS_KEPT
+        return is_local and self._problem.summary.n_fitted <= MOST_ROWS_KEPT
 
     @contextlib.contextmanager
     def _workers(self, width: int = 0) -> Iterator[Workers]:
