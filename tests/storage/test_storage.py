@@ -81,13 +81,23 @@ def test_files_of_later_formats_open_whole(stem):
     assert np.isfinite(result.predict()).all(axis=None)
 
 
+# The third release gave these, for each of `LATER_FITS`.
+LOG_PRIORS = [
+    [20.125483, 12.992848, 4.129922],
+    [-1.637835, -4.989195, -9.940573],
+    [-20.209489, -19.570483, -21.796832],
+    [-55.928355, -6.06967, -57.799341],
+    [-97.341298, -47.15447, -100.446438],
+]
+
+
 @pytest.mark.parametrize("stem", LATER_FITS, ids=short_name)
-def test_the_default_priors_still_mean_what_they_did(stem, monkeypatch):
-    # These files were fitted with this stopping rule, which left one 0.03 sd short of its peak.
-    monkeypatch.setattr("ggpfr_pm.estimation.search._PENALISED_GAIN", 5e-4)
+def test_the_default_priors_still_mean_what_they_did(stem):
+    """A new search would not repeat the saved estimates, which lie short of their peak."""
     old = gg.load(f"{stem}.nc")
-    saved, again = old.summary(), old.model.fit(old.method, random_seed=0).summary()
-    assert ((again["estimate"] - saved["estimate"]).abs() < 0.02 * saved["sd"]).all()
+    points = [old._point + shift * old._space.typical_change for shift in (-0.5, 0, 0.5)]
+    found = [old._space.log_prior(point)[0] for point in points]
+    np.testing.assert_allclose(found, LOG_PRIORS[LATER_FITS.index(stem)], rtol=0, atol=1e-6)
 
 
 def test_a_formula_of_format_2_keeps_one_variance_and_the_models_intervals():
