@@ -16,9 +16,9 @@ from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.parameters.parameter import Role
 from ggpfr_pm.support.arrays import Flags, Floats, Values
 
-# In logs, from a parameter's typical value. Past these it is zero or infinite for all purposes.
+# This far from its typical value, in logs, a parameter is zero or infinite for all purposes.
 _LOWEST, _HIGHEST = -23.0, 16.0
-# Likewise for a lengthscale, which is squared and so gets there sooner.
+# A lengthscale is squared, and so gets there sooner.
 _LENGTHSCALE_REACH = 11.0
 # A direction of the mean's design with less than this share of its size is not in the data.
 _SINGULAR = 1e-13

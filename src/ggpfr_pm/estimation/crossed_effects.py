@@ -23,13 +23,13 @@ from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.algebra import half_logdet, solve_positive
 from ggpfr_pm.support.arrays import Floats, Values
 
-# Of the finite differences, in logs. Second differences magnify the solver's error, so they need
-# the longer step.
+# The finite differences take these steps, in logs. Second differences magnify the solver's error,
+# so they need the longer one.
 _SLOPE_STEP, _CURVATURE_STEP = 0.004, 0.1
 # The search ends near the effects' mode, so a few Newton steps reach it. They stop when twice the
 # gain that is left is too small to show in a log-likelihood.
 _NEWTON_STEPS, _SETTLED = 8, 1e-5
-# In typical changes. h is bounded as a variance vanishes, so its correction must level off too.
+# h is bounded as a variance vanishes, so its correction levels off after this many typical changes.
 _REACH = 2.0
 
 

@@ -20,14 +20,14 @@ _JUMP = 1.4
 # A restart nearer than this to the fitted lengthscale would only return to the same peak. Half the
 # lengthscale is far enough if correlation is left over at that distance.
 _DISTINCT, _DISTINCT_IF_CORRELATED = 1.0, 0.7
-# The spacing of a scan. Each search covers about `_DISTINCT` on either side.
+# A scan's starts lie this far apart, as each search covers about `_DISTINCT` on either side.
 _SCAN_STEP = 2.0
 # A restart raises small variances to this, since their lengthscales would have no slope.
 _LEAST_VARIANCE = -1.0
 # A variance below the first has collapsed, and a lengthscale beyond the second has run away, if
 # the data also leave it with an sd above 1.
 _COLLAPSED, _RUNAWAY = -3.0, 2.0
-# Where all the lengthscales are reset to: shorter than typical, longer, and much shorter.
+# All the lengthscales are reset to these values: shorter than typical, longer, and much shorter.
 _RESETS = (-1.3, 1.3, -2.8)
 
 

@@ -15,14 +15,14 @@ from ggpfr_pm.latents.marginal import Totals
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats
 
-# In logs, from the typical value. Past this a smoothing variance is as good as zero or infinite.
+# This far from its typical value, in logs, a smoothing variance is as good as zero or infinite.
 _REACH = 18.0
 # Without a prior, the criterion is flat where a variance has vanished. So each update starts no
 # further than this below the typical value, in logs.
 _LOWEST_START = 3.0
-# In logs, above the typical value.
+# A rough start puts the variances this far above their typical values, in logs.
 _ROUGH_START = 4.0
-# The criterion's gain from which a rougher peak is taken, and is not the same one reached anew.
+# A rougher peak must gain this much, or it is only the same peak reached anew.
 _HIGHER_PEAK = 0.1
 
 

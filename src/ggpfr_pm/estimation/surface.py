@@ -1,6 +1,7 @@
 """What one search climbs: a method's objective, as a function of the optimiser's coordinates."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -62,7 +63,8 @@ class Surface:
         return Evaluation(value, gradient @ self.coordinates.axes, totals, curvature)
 
     def summit(self, optimum: Optimum) -> "Summit":
-        return Summit(**dict(vars(optimum), surface=self))
+        facts: dict[str, Any] = vars(optimum) | {"surface": self}
+        return Summit(**facts)
 
     def mean_curvature(self, point: Floats, totals: Totals) -> Floats:
         """Fisher's information of the mean's coordinates, plus their prior's precision."""

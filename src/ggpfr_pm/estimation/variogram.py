@@ -16,7 +16,7 @@ from ggpfr_pm.support.arrays import Floats, Values
 
 # The lags double, so these span a curve of a million rows.
 _MOST_LAGS = 20
-# In standard errors. A false alarm costs only a restart, so the bar is low.
+# A correlation counts from this many standard errors, as a false alarm costs only a restart.
 _SIGNIFICANT = 2.0
 
 

@@ -55,9 +55,11 @@ class Gradients:
         chunk, per_block = latent.chunk, latent.per_block
         found = self.prior.by_parameter() | chunk.mean_adjoint(self.mean, per_block)
         if per_block:
-            found |= {name: chunk.block_sums(own, axis=1) for name, own in self.family.items()}
+            found |= {name: chunk.block_sums(part, axis=1) for name, part in self.family.items()}
         else:
-            found = {k: own.sum(axis=1, keepdims=True) for k, own in (found | self.family).items()}
+            found = {
+                k: part.sum(axis=1, keepdims=True) for k, part in (found | self.family).items()
+            }
         width = chunk.n_blocks if per_block else 1
         unused = (name for name in names if name not in found)
         found |= {name: np.zeros((np.size(latent.values[name]), width)) for name in unused}

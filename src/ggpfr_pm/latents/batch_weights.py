@@ -1,7 +1,7 @@
 """Importance sampling of short curves, for many draws of the parameters at once.
 
 It is the estimator of `importance`, on `Copies` and without gradients. In a cluster of many curves
-each is weighed on its own, around the Gaussian of the cluster's effects, which that many curves
+each is weighed separately, around the Gaussian of the cluster's effects, which that many curves
 make accurate. The error of that falls as one over their number.
 """
 
@@ -81,10 +81,10 @@ class CopiedPosteriors:
         slabs = np.flatnonzero(np.diff(first * width // _SLAB_ENTRIES)) + 1
         for a, b in itertools.pairwise([0, *slabs.tolist(), len(sizes)]):
             rows = slice(first[a], chunk.curve_start[b])
-            own = np.empty((rows.stop - rows.start, width)) if eta is None else eta[rows]
+            slab = np.empty((rows.stop - rows.start, width)) if eta is None else eta[rows]
             sums = np.empty((2, b - a, width))
-            short_draws.propose(places[a:b], self._factors, sites, normals, v, n_narrow, own, sums)
-            self._add_log_likelihood(own, rows, sizes[a:b], sums[0])
+            short_draws.propose(places[a:b], self._factors, sites, normals, v, n_narrow, slab, sums)
+            self._add_log_likelihood(slab, rows, sizes[a:b], sums[0])
             found[:, a:b] = sums
         is_plain = len(self._unit_block) == len(sizes)
         return found if is_plain else np.add.reduceat(found, self._unit_start[:-1], axis=1)
@@ -111,12 +111,12 @@ class CopiedPosteriors:
         n_blocks, width = self._chunk.original.n_blocks, normals[0].shape[1]
         v = normals[1].reshape(n_blocks, len(normals[1]) // n_blocks, width)[:, : self._q]
         parts = self._weights(normals[0], v.reshape(n_blocks * self._q, width).copy())[2:]
-        log_ratio, variance = (np.bincount(self._unit_block, own) for own in parts)
+        log_ratio, variance = (np.bincount(self._unit_block, part) for part in parts)
         return self._state.gaussian_part() + log_ratio, variance
 
     def draw(self, candidates: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """One eta and one set of cluster effects for each copy, picked by weight among so many
-        candidates. With none, they are the Gaussian's."""
+        """One eta and one set of cluster effects for each copy, picked by weight among the
+        `candidates`. With none, they are the Gaussian's."""
         chunk, width = self._chunk, max(candidates, 2 * GROUP) if candidates else GROUP
         v = rng.standard_normal((chunk.n_blocks, self._q, width))
         v[~self._is_whole] = v[~self._is_whole, :, :1]
@@ -129,5 +129,5 @@ class CopiedPosteriors:
             self._sums(normals, flat, 1, eta)
         by_row = np.repeat(picked, np.diff(chunk.curve_start[self._unit_start]))
         by_block = picked[np.searchsorted(self._unit_block, np.arange(chunk.n_blocks))]
-        own = np.take_along_axis(v, by_block[:, None, None], axis=2)
-        return eta[np.arange(len(eta)), by_row], self._solver.cluster_effects(self._state.x, own)
+        shared = np.take_along_axis(v, by_block[:, None, None], axis=2)
+        return eta[np.arange(len(eta)), by_row], self._solver.cluster_effects(self._state.x, shared)

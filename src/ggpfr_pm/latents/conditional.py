@@ -16,7 +16,7 @@ from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.errors import ConvergenceWarning, warn
 from ggpfr_pm.support.probability import matched
 
-# Of one less a row's leverage. Nearer to zero, the fit's own tolerance would decide the result.
+# If a row's leverage came nearer to 1 than this, the fit's tolerance would decide the result.
 _LEAST_LEFT = 0.02
 
 
@@ -41,7 +41,7 @@ class Mixture:
         # Components that are draws hold the variance in their spread.
         spread = inflation * (self.moments()[1] - np.mean(self.variance + self.residual, axis=1))
         latent, band = latent + spread, band + spread
-        errors = (own[:, None] for own in (latent, band, inflation))
+        errors = (part[:, None] for part in (latent, band, inflation))
         return Mixture(self.mean, self.variance, self.residual, self.weights, *errors)
 
     def widened(self, error: Floats) -> Floats:
@@ -50,7 +50,7 @@ class Mixture:
 
     def take(self, index: Ints | Flags | slice) -> "Mixture":
         shared = (self.weights, self.latent_error, self.band_error, self.inflation)
-        rest = (own if len(own) == 1 else own[index] for own in shared)
+        rest = (part if len(part) == 1 else part[index] for part in shared)
         return Mixture(self.mean[index], self.variance[index], self.residual[index], *rest)
 
     def moments(self) -> tuple[Floats, Floats]:
@@ -62,7 +62,7 @@ class Mixture:
 def _by_copy(state: Approximation, *columns: Floats) -> Mixture:
     """Each copy of a chunk gives a component."""
     count = max(state.latent.chunk.count, 1)
-    mean, variance, residual = (own.reshape(count, -1).T for own in columns)
+    mean, variance, residual = (part.reshape(count, -1).T for part in columns)
     return Mixture(mean, variance, residual, np.full((1, count), 1 / count))
 
 
@@ -73,9 +73,9 @@ def gaussian_marginals(state: Approximation) -> Mixture:
 
 
 def side_by_side(parts: Sequence[Mixture], count: int) -> Mixture:
-    """So many of their normals, as the equal components of one mixture."""
+    """`count` of their normals, as the equal components of one mixture."""
     mean, variance, residual = (
-        np.hstack([getattr(own, name) for own in parts])[:, :count]
+        np.hstack([getattr(part, name) for part in parts])[:, :count]
         for name in ("mean", "variance", "residual")
     )
     return Mixture(mean, variance, residual, np.full((1, count), 1 / count))

@@ -16,11 +16,11 @@ from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 
 # The weights make up for sites that have not converged, but not for a covariance of too low a rank.
 _PROPOSAL = Accuracy(rank=1e-8, mode=1e-6, sites=1e-3)
-# Enough for errors that are judged at about a tenth of an sd.
+# This accuracy suffices for errors that are judged at about a tenth of an sd.
 _ROUGH = Accuracy(rank=1e-4, mode=2e-4, sites=2e-3)
 # Below this variance of one draw's weight the Gaussian is all but exact, with no tail to fit.
 _LEVEL_WEIGHTS = 1e-2
-# The usual limit of Pareto k, and the effective size that gives a mean to a tenth of an sd.
+# These are the usual limit of Pareto k, and the effective size that fixes a mean to 0.1 sd.
 _HEAVY_TAIL, _ENOUGH_DRAWS = 0.7, 100
 
 

@@ -34,7 +34,7 @@ _HEAVY_TAIL_POWER = 0.25
 _LEAST_LEVERAGE = 0.05
 # Under a vast dispersion, the log density's rounding can move the moments by this much.
 _ROUNDING = 1e-5
-# Of the tolerance. A block's error adds to the others' in a gradient, so it rests well within that.
+# The blocks' errors add up in a gradient, so a block rests only at this share of the tolerance.
 _SETTLED_SHARE = 0.02
 
 
@@ -54,10 +54,12 @@ def under_sites(latent: LatentModel, sites: Sites) -> Approximation:
 
 def in_low_rank(state: Approximation) -> tuple[Approximation, LowRankSolver]:
     """The same posterior by the low-rank solver, whose x is standard normal under the prior."""
-    own = state.latent
-    if isinstance(own.solver, LowRankSolver):
-        return state, own.solver
-    latent = LatentModel(own.chunk, own.values, own.accuracy, None, own.per_block, low_rank=True)
+    given = state.latent
+    if isinstance(given.solver, LowRankSolver):
+        return state, given.solver
+    latent = LatentModel(
+        given.chunk, given.values, given.accuracy, None, given.per_block, low_rank=True
+    )
     return in_low_rank(under_sites(latent, state.sites))
 
 
@@ -225,7 +227,7 @@ def with_proper_cavities(state: Approximation) -> Approximation:
 
 
 def cavities(state: Approximation) -> tuple[Floats, Floats]:
-    """The mean and variance of each row's eta without its own response."""
+    """The mean and variance of each row's eta given only the other rows."""
     state = with_proper_cavities(state)
     return cavity(state, state.latent.solver.variance())[:2]
 

@@ -2,7 +2,7 @@
 
 The proposal mixes that Gaussian with an eighth as wide as the prior, which bounds the weights of a
 log-concave likelihood. For any other that eighth is the prior itself, which reaches other modes.
-The Gaussian's own weights serve as a control variate, so the estimates are exact wherever it is.
+The Gaussian's weights serve as a control variate, so the estimates are exact wherever it is.
 """
 
 from dataclasses import dataclass
@@ -25,9 +25,9 @@ MOST_DIMENSIONS = 100
 """Past these, weights cannot be trusted: a block is filtered, and a stage is too large."""
 _WIDE_SHARE = 1 / 8
 _SLAB_ENTRIES = 40_000
-# A likelihood is as good as a step if the latents' posterior sd is so many times its bend's width.
+# A likelihood acts as a step if the latents' posterior sd is this many times its bend's width.
 _STEP_LIKE = 4.0
-# A row is sharp if it fixes its eta to one part in so many of a typical change, as large counts do.
+# A row is sharp if a typical change is this many times the sd that it leaves its eta.
 _SHARP = 10.0
 
 
@@ -137,7 +137,7 @@ class WeightedDraws:
         if is_gentle and not _is_step_like(latent.likelihood, variance):
             excess -= latent.chunk.per_row(self.control) * site_scores
         else:
-            # A sharp likelihood's score is noisy. But the posterior's own score has the mean zero,
+            # A sharp likelihood's score is noisy. But the posterior's score has the mean zero,
             # so the part that a shift of the latents would absorb can go (Stein's identity).
             excess -= weights * site_scores
             adjoint.add_pairs([self.solver.solve(excess.sum(axis=1))[0]], [gaussian.score])
@@ -203,8 +203,8 @@ def weigh(gaussian: Approximation, draws: int, seed: int) -> WeightedDraws:
 
 def largest_stage(latent: LatentModel) -> int:
     """The most latent variables that have to be weighed at once."""
-    own = int(latent.solver.rank.max()) if isinstance(latent.solver, LowRankSolver) else 1
-    return max(own, len(latent.shared.design))
+    rank = int(latent.solver.rank.max()) if isinstance(latent.solver, LowRankSolver) else 1
+    return max(rank, len(latent.shared.design))
 
 
 def needs_filter(latent: LatentModel) -> bool:
@@ -213,7 +213,7 @@ def needs_filter(latent: LatentModel) -> bool:
 
 
 def sample(gaussian: Approximation, draws: int, seed: int, paths: int = 0) -> Sample:
-    """By importance sampling or the particle filter. `resample` may ask for so many `paths`."""
+    """By importance sampling or the particle filter. `resample` may ask for `paths` draws."""
     gaussian, sampler = ep.with_sampler(gaussian)
     if needs_filter(gaussian.latent):
         return Particles(gaussian, sampler.stages(gaussian.x), draws, seed, paths)

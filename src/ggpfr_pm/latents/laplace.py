@@ -121,7 +121,7 @@ def _iterate_compiled(latent: LatentModel, start: Sites, tolerance: float) -> _L
 
 def newton(latent: LatentModel, start: Sites) -> Approximation:
     chunk = latent.chunk
-    # Eta cannot be known beyond its own rounding.
+    # Eta cannot be known more exactly than it is rounded.
     tolerance = latent.accuracy.mode * chunk.structure.scale + 1e-14 * np.abs(latent.mean).max()
     found = _iterate_compiled(latent, start, tolerance) or _iterate(latent, start, tolerance)
     (x, eta), (step, shift), score, curvature, converged = found
@@ -150,7 +150,7 @@ def may_have_modes(latent: LatentModel) -> bool:
 
 
 def _higher_mode(latent: LatentModel) -> Approximation:
-    """Of the modes nearest to the data and to the mean. Each block takes its own."""
+    """In each block, the higher of the modes that lie nearest to the data and to the mean."""
     zeros, chunk = np.zeros(len(latent.mean)), latent.chunk
     from_mean = newton(latent, Sites(zeros, zeros))
     other = height(from_mean)
@@ -164,7 +164,7 @@ def _higher_mode(latent: LatentModel) -> Approximation:
 
 
 def approximate(latent: LatentModel, start: Sites | None = None) -> Approximation:
-    """Find each block's mode. A warm start saves time, and keeps to its own of several modes."""
+    """Find each block's mode. A warm start saves time, and stays at the same one of several."""
     start = None if latent.likelihood.is_gaussian else start
     if start is not None and (warm := newton(latent, start)).converged:
         return warm

@@ -85,9 +85,9 @@ def cavity_error(chunk: Chunk, values: Values, seed: int) -> Floats:
     y = np.where(index == absent[copy], np.nan, copies.y)
     log_z = np.empty(len(source))
     copies = replace(copies, y=y, curve=curve, block=copy)
-    for own in make_chunks(chunk.structure, copies, _CORRECTION_DRAWS):
-        state = conditional.solve(own, values, EP, DRAW)
-        log_z[own.block_id] = importance.weigh(state, _CORRECTION_DRAWS, seed).log_z
+    for part in make_chunks(chunk.structure, copies, _CORRECTION_DRAWS):
+        state = conditional.solve(part, values, EP, DRAW)
+        log_z[part.block_id] = importance.weigh(state, _CORRECTION_DRAWS, seed).log_z
     exact = log_z[len(rows) + np.searchsorted(short, block[rows])] - log_z[: len(rows)]
     state = conditional.solve(chunk, values, EP, DRAW)
     error[rows] = exact - ep.left_out_log_density(state)[rows]

@@ -18,7 +18,7 @@ from ggpfr_pm.families.registry import FAMILIES, is_log_concave
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.rows import Rows
 
-# A user's family is tested for log-concavity at so many rows, and at these distances in eta.
+# A user's family is tested for log-concavity at this many rows, and at these distances in eta.
 _PROBED_ROWS = 200
 _PROBES = np.outer([-1, 1], 2.0 ** np.arange(-6, 4)).ravel()
 _ALL = slice(None)
@@ -60,7 +60,7 @@ class Likelihood:
 
     @classmethod
     def of(cls, chunk: Chunk, values: Values) -> Self:
-        """For a chunk. Each of its copies, if it has any, has its own values."""
+        """For a chunk. If it has copies, the values differ between them."""
         self = cls(chunk.structure, chunk.rows, values, chunk.observed)
         for name in list(self._shared) if chunk.count else ():
             self._by_row[name] = chunk.spread(self._shared.pop(name), len(chunk))
@@ -82,7 +82,7 @@ class Likelihood:
         return self
 
     def keywords(self, ndim: int = 2, index: Ints | slice = _ALL) -> Keywords:
-        """What the family's methods take beside an eta of so many dimensions, in these rows."""
+        """What the family's methods take beside an eta of `ndim` dimensions, in these rows."""
         select = (index, None) if ndim == 2 else (index,)
         by_row = {name: value[..., *select] for name, value in self._by_row.items()}
         by_row |= {name: value[index] for name, value in self._by_row_and_draw.items()}

@@ -25,16 +25,16 @@ class Accuracy:
     mode: float
     """The last change of eta, in units of the model's scale."""
     sites: float
-    """The last change of EP's marginals, in their own sd."""
+    """The last change of EP's marginals, in units of their sd."""
     iterations: int = 200
 
 
 SEARCH = Accuracy(rank=1e-4, mode=2e-4, sites=1e-4)
 HESSIAN = Accuracy(rank=1e-7, mode=1e-6, sites=1e-5)
 FINAL = Accuracy(rank=1e-9, mode=1e-8, sites=1e-7)
-# For work that is repeated at every draw of the parameters.
+# Work that is repeated at every draw of the parameters must be cheap.
 DRAW = Accuracy(rank=1e-6, mode=1e-3, sites=3e-3)
-# For a proposal, which importance weights then correct.
+# A proposal may be rough, since importance weights then correct it.
 PROPOSAL = Accuracy(rank=1e-4, mode=1e-2, sites=0.15)
 
 

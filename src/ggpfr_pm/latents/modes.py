@@ -13,7 +13,7 @@ from ggpfr_pm.support.arrays import Flags, Floats, Values
 LEAST_SHARE = 0.05
 """A mode with less of the mass is of no account."""
 _RANDOM_STARTS = 3
-# In the sds of both modes. Nearer ones merge into one skewed peak.
+# Two modes merge into one skewed peak unless they are this many times their summed sds apart.
 _LEAST_DISTANCE = 1.5
 _MOST_SHIFT, _LEAST_SD_RATIO = 0.5, 0.75
 
@@ -24,7 +24,7 @@ def _starts(latent: LatentModel) -> list[Sites]:
     sites, above = laplace.sites_at(latent, eta), eta > latent.mean
     chosen = [above, ~above, np.zeros(len(eta)), np.ones(len(eta))]
     chosen += [rng.random(len(eta)) < 0.5**k for k in range(1, _RANDOM_STARTS + 1)]
-    return [Sites(own * sites.precision, own * sites.location) for own in chosen]
+    return [Sites(kept * sites.precision, kept * sites.location) for kept in chosen]
 
 
 def second_modes(latent: LatentModel, mean: Floats, sd: Floats) -> tuple[Floats, Flags]:
@@ -41,12 +41,14 @@ def second_modes(latent: LatentModel, mean: Floats, sd: Floats) -> tuple[Floats,
         return chunk.block_sums(1.0 * by_row) > 0
 
     for start in _starts(latent):
-        other, own = laplace.newton(latent, start), latent.solver.variance()
+        other, other_variance = laplace.newton(latent, start), latent.solver.variance()
         gap = other.eta - first.eta
-        is_far = anywhere(np.abs(gap) > _LEAST_DISTANCE * (np.sqrt(variance) + np.sqrt(own)))
+        is_far = anywhere(
+            np.abs(gap) > _LEAST_DISTANCE * (np.sqrt(variance) + np.sqrt(other_variance))
+        )
         weight = np.nan_to_num(is_far / (1 + np.exp(first.log_z - other.log_z)))
         w = chunk.per_row(weight)
-        spread = np.sqrt((1 - w) * variance + w * own + w * (1 - w) * gap**2)
+        spread = np.sqrt((1 - w) * variance + w * other_variance + w * (1 - w) * gap**2)
         is_off = np.abs(first.eta + w * gap - mean) > _MOST_SHIFT * spread
         missed |= (weight > LEAST_SHARE) & anywhere(is_off | (sd < _LEAST_SD_RATIO * spread))
         share = np.maximum(share, np.minimum(weight, 1 - weight))

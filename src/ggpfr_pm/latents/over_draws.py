@@ -43,7 +43,7 @@ class Batch:
 
 
 class Batches:
-    """Cuts draws into batches for one chunk. Without `copied`, each draw is its own."""
+    """Cuts draws into batches for one chunk. Without `copied`, each draw is a batch."""
 
     def __init__(self, chunk: Chunk, copied: bool = True) -> None:
         self.chunk, self._most = chunk, batch_size(chunk) if copied else 0
@@ -54,13 +54,13 @@ class Batches:
         size = min(self._most, count)
         for first in range(0, count, size or 1):
             index = np.minimum(np.arange(first, first + (size or 1)), count - 1)
-            values = {name: own[index if size else first] for name, own in draws.items()}
+            values = {name: column[index if size else first] for name, column in draws.items()}
             yield Batch(self.chunk, self._copies(size) if size else self.chunk, index, values)
 
 
 def solve_from(batch: Batch, method: Method, start: Sites) -> Approximation:
     """The method's Gaussian, or for importance sampling a proposal, from the original's sites."""
-    sites = Sites(*(np.tile(own, len(batch.index)) for own in (start.precision, start.location)))
+    sites = Sites(*(np.tile(part, len(batch.index)) for part in (start.precision, start.location)))
     if method.is_sampled:
         return ep.propose(LatentModel(batch.chunk, batch.values, PROPOSAL), sites)
     return conditional.solve(batch.chunk, batch.values, method, DRAW, sites)
@@ -90,7 +90,7 @@ class ChunksOverDraws:
     ) -> None:
         self._threads, self.method, self.chunks = threads, method, list(chunks)
         states = threads.map(conditional.solve, self.chunks, centre, method, DRAW)
-        self.starts = {own.latent.chunk: own.concave_sites for own in states}
+        self.starts = {state.latent.chunk: state.concave_sites for state in states}
         self._batches = [Batches(chunk, copied(chunk)) for chunk in self.chunks]
 
     def each(
@@ -101,5 +101,5 @@ class ChunksOverDraws:
         def run(batch: Batch) -> Result:
             return function(solve_from(batch, self.method, self.starts[batch.original]), batch)
 
-        batches = (batch for own in self._batches for batch in own.of(draws))
+        batches = (batch for cutter in self._batches for batch in cutter.of(draws))
         return run_batches(self._threads, batches, run, label)

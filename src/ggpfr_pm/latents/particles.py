@@ -6,7 +6,7 @@ A stage is a few rows of a long curve, or a whole curve of a cluster.
 
 With r the gradient of log(likelihood / sites), Stein's identity gives the exact posterior mean as
 the Gaussian's plus S E[r], for its covariance S, and the second moment as S plus
-S E[r r' + slope of r] S. Those are far less noisy than the particles' own moments.
+S E[r r' + slope of r] S. Those are far less noisy than the particles' moments.
 """
 
 import functools
@@ -22,9 +22,9 @@ from ggpfr_pm.solvers.protocol import Stages
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.probability import matched, systematic
 
-# It resamples below this effective share. An epoch runs from one resampling to the next.
+# The filter resamples below this effective share. An epoch runs from one resampling to the next.
 _LEAST_SHARE = 0.5
-# So many later epochs inform a row's marginal. More would add noise, and next to nothing else.
+# This many later epochs inform a row's marginal. More would add noise, and next to nothing else.
 _LAG = 4
 _PROBES = 8
 
@@ -43,14 +43,14 @@ def _effective_size(weights: Floats) -> float:
 
 
 def _filter(
-    gaussian: Approximation, stages: Stages, own: range, count: int, rng: np.random.Generator
+    gaussian: Approximation, stages: Stages, of_block: range, count: int, rng: np.random.Generator
 ) -> tuple[list[_Epoch], Floats, float]:
     """One block's epochs, its particles' shared variables at the end, and log E[weight]."""
     likelihood, q = gaussian.latent.likelihood, len(stages.shared)
     memory, v = np.zeros((stages.memory, count)), from_table(rng, q, count)
-    epochs, shifts, first = [], [], stages.edges[own.start]
+    epochs, shifts, first = [], [], stages.edges[of_block.start]
     log_weights, log_mean = np.zeros(count), 0.0
-    for stage in own:
+    for stage in of_block:
         rows = stages.rows[stages.edges[stage] : stages.edges[stage + 1]]
         shift = stages.advance(stage, memory, lambda size: from_table(rng, size, count))
         if q:
@@ -59,7 +59,7 @@ def _filter(
         log_p = likelihood.log_density(gaussian.eta[rows, None] + shift, rows)
         sites = gaussian.score[rows], gaussian.precision[rows]
         top = runs.reweigh(np.require(log_p, float, ["C", "W"]), shift, *sites, log_weights)
-        weights, is_last = np.exp(log_weights - top), stage == own[-1]
+        weights, is_last = np.exp(log_weights - top), stage == of_block[-1]
         if is_last or _effective_size(weights) < _LEAST_SHARE * count:
             log_mean += top + np.log(weights.mean())
             parents, last = systematic(weights, count, rng), stages.edges[stage + 1]
@@ -99,9 +99,9 @@ class Particles:
         self.least_even = np.empty((chunk.n_blocks, draws))
         shared = np.empty((chunk.n_blocks, len(stages.shared), paths))
         bounds = itertools.pairwise(np.searchsorted(stages.edges, chunk.block_rows).tolist())
-        for block, own in enumerate(bounds):
+        for block, ends in enumerate(bounds):
             rng = np.random.default_rng([seed, chunk.block_id[block]])
-            epochs, v, log_mean = _filter(gaussian, stages, range(*own), draws, rng)
+            epochs, v, log_mean = _filter(gaussian, stages, range(*ends), draws, rng)
             self.log_z[block] += log_mean
             if has_marginals:
                 self._keep_marginals(block, epochs, rng)

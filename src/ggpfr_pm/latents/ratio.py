@@ -39,14 +39,14 @@ class _WithPower(Likelihood):
 
     def derivatives(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
         pairs = zip(super().derivatives(eta), self._log_h(eta)[1:], strict=True)
-        score, curvature, slope = (own + self._power * extra for own, extra in pairs)
+        score, curvature, slope = (plain + self._power * extra for plain, extra in pairs)
         return score, curvature, slope
 
 
 def h_moments(
     structure: Structure, known: Rows, targets: Rows, values: Values
 ) -> tuple[Floats, Floats]:
-    """The mean and variance of h(eta) at each target, which gets its own copy of its block."""
+    """The mean and variance of h(eta) at each target, which gets a copy of its block."""
     order = np.argsort(known.block, kind="stable")
     first, last = (np.searchsorted(known.block[order], targets.block, s) for s in ("left", "right"))
     rows = join([known.take(order[ranges(first, last - first)]), targets])

@@ -42,7 +42,7 @@ class Workers(Protocol):
         """function(warm chunk, *arguments) for every chunk, always in the same order."""
 
     def sample(self) -> "Workers | None":
-        """A few of the chunks, if there are so many that a search had better begin on those."""
+        """A few of the chunks, if the table is large enough for a search to begin on those."""
 
 
 class LocalWorkers:

@@ -19,18 +19,18 @@ from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
 
-# Enough to tell the order of magnitude of the weights' variance, which is all that is used.
+# These draws tell the order of magnitude of the weights' variance, which is all that is used.
 _PILOT_DRAWS = 128
 # These draws are made anew for every draw of the parameters, so they set the cost.
 _FEWEST_DRAWS, _MOST_DRAWS = 16, 512
-# So many rows times draws cost no more than the rest of an evaluation.
+# This many rows times draws cost no more than the rest of an evaluation.
 _FREE_ENTRIES = 6000
 # Past this variance of a unit's weights, under a seventh of the draws are effective.
 _MOST_VARIANCE = 6.0
 # The filter runs only once, so it can afford many.
 _PARTICLES = 1024
-# The variance of the whole log-likelihood under independent draws. Noise of this size already
-# divides the effective size of the parameters' weights by e.
+# If independent draws give the whole log-likelihood this variance, their noise already divides
+# the effective size of the parameters' weights by e.
 _MOST_NOISE = 1.0
 # Along the common scale of binary curves the likelihood is so flat that a shared error would tilt
 # the posterior. So there are draws enough to bring that variance down to this.
@@ -66,7 +66,7 @@ def _draws_needed(variance: float, n_units: float, n_rows: int, least: float) ->
 class ExactLikelihood:
     """The log-likelihood of each row of points of `space`, tuned at the point `centre`.
 
-    Each batch has its own random numbers, which makes the likelihood unbiased. Where that would be
+    Each batch has fresh random numbers, which makes the likelihood unbiased. Where that would be
     too noisy, all batches share theirs, and the error is a slight, smooth function of the point.
 
     A particle filter's error is never smooth. So the chunks that need one take EP's value, with a

@@ -18,17 +18,17 @@ from ggpfr_pm.support.errors import TooLargeError
 from ggpfr_pm.support.probability import NormalApproximation
 from ggpfr_pm.uncertainty.normal import Peak
 
-# The default budget. A proposal that needs more has stopped learning, and the result will warn.
+# A proposal that needs more than this default budget has stopped learning, and the result warns.
 _POINTS_FOR_EACH_WANTED = 16
-# In weights of 1 / effective size. A heavier draw marks a region that the proposal has only begun
-# to reach, so the drawing goes on.
+# A draw whose weight exceeds this multiple of 1 / effective size marks a region that the proposal
+# has only begun to reach, so the drawing goes on.
 _HEAVIEST = 10.0
 # Each crossed level is a dimension, and the weights grow more uneven with every one.
 _MOST_RANDOM_EFFECTS = 200
 # Rounds come in multiples of this power of two, at which Sobol's points are balanced.
 _ROUND_UNIT = 128
-# The share of draws from the widened proposal. It is larger in the first round, before anything
-# has been learnt.
+# This share of the draws comes from the widened proposal. It is larger in the first round, before
+# anything has been learnt.
 _FIRST_EXPLORING_SHARE, _EXPLORING_SHARE = 1 / 2, 1 / 4
 # A tail is first tried with a few draws. It then gets several times its share of the weight, as
 # it matters more to an sd than its mass suggests; but the peak keeps most of each round.
@@ -89,7 +89,7 @@ class _Mixture:
         return next(i for i, other in enumerate(self._proposals) if other is proposal)
 
     def draw(self, parts: Sequence[tuple[Proposal, int]], rng: np.random.Generator) -> Floats:
-        """A round, of so many draws from each proposal."""
+        """A round, with the given number of draws from each proposal."""
         size = self.x.shape[1]
         new = np.vstack([source.draw(_uniform(count, size, rng), rng) for source, count in parts])
         for source, count in parts:

@@ -2,7 +2,7 @@
 
 Each coordinate is drawn given the earlier ones. Its centre and the log of its scale are linear in
 a few features of those, and its noise is a skewed normal with a small share of far wider draws.
-Every coefficient is shrunk by its own Monte Carlo error, so the proposal stays standard normal
+Every coefficient is shrunk by its Monte Carlo error, so the proposal stays standard normal
 wherever the draws do not clearly say otherwise.
 """
 
@@ -14,21 +14,21 @@ from scipy.special import ndtri
 from ggpfr_pm.compiled.elementary import exp
 from ggpfr_pm.support.arrays import Floats
 
-# In sd. Features level off here, so that one far draw cannot throw the later coordinates further.
+# Features level off at this many sds, so that one far draw cannot throw the later coordinates out.
 # The leading coordinates have long tails, and get more room.
 _LEADING_REACH, _OTHER_REACH = 12.0, 6.0
-# The mean of sqrt(1 + x²) for a standard normal x, which centres that feature.
+# This is the mean of sqrt(1 + x²) for a standard normal x, and it centres that feature.
 _MEAN_BEND = 1.35
 # A log scale stays within this, a factor of 12, since its regression is extrapolated.
 _LOG_SCALE_REACH = 2.5
 # The first coefficients are the best known, so they follow the leading coordinates most.
 _FOLLOWERS = 8
-# The chance of a wide draw in each leading coordinate, and in all the others together. Wide draws
-# keep the weights bounded, but most of them are wasted.
+# A draw is wide with these chances: in each leading coordinate, and in all the others together.
+# Wide draws keep the weights bounded, but most of them are wasted.
 _LEADING_SHARE, _OTHER_SHARES = 0.025, 0.06
-# The ridge penalty, as a number of draws. It keeps a regression on few draws solvable.
+# A ridge penalty worth this many draws keeps a regression on few draws solvable.
 _RIDGE = 4.0
-# The densities of so many draws stay in the cache.
+# The densities of this many draws stay in the cache.
 _SLAB_DRAWS = 256
 
 
@@ -53,7 +53,7 @@ class _Regression:
         self._gram = (features.T * weights) @ features + _RIDGE / size * np.eye(features.shape[1])
 
     def shrunk(self, count: int, y: Floats, shrinkage: float) -> Floats:
-        """On so many features, with each slope b multiplied by max(1 - shrinkage se² / b², 0).
+        """On the leading features, with each slope b multiplied by max(1 - shrinkage se² / b², 0).
 
         The intercept is then refitted, and shrunk half as hard.
         """
@@ -114,12 +114,12 @@ class Proposal:
         features = _features(x, self.n_leading)
         # Past the followers, the coordinates depend on the leading ones alone.
         n_in_turn = min(self.n_leading + _FOLLOWERS, uniform.shape[1])
-        for own in [*(slice(i, i + 1) for i in range(n_in_turn)), slice(n_in_turn, None)]:
-            scale = _scale(features @ self.log_scale[own].T)
-            x[:, own] = features @ self.centre[own].T + scale * noise[:, own]
-            if own.stop:
-                added = _features(x[:, own], int(own.start < self.n_leading))[:, 1:]
-                features[:, self._earlier(own.start) : self._earlier(own.stop)] = added
+        for entries in [*(slice(i, i + 1) for i in range(n_in_turn)), slice(n_in_turn, None)]:
+            scale = _scale(features @ self.log_scale[entries].T)
+            x[:, entries] = features @ self.centre[entries].T + scale * noise[:, entries]
+            if entries.stop:
+                added = _features(x[:, entries], int(entries.start < self.n_leading))[:, 1:]
+                features[:, self._earlier(entries.start) : self._earlier(entries.stop)] = added
         return x
 
     def log_density(self, x: Floats) -> Floats:

@@ -19,10 +19,10 @@ from ggpfr_pm.support.probability import NormalApproximation
 # A variance whose log has this sd is not known to a factor of two. Draws around the peak reach its
 # small values unaided, and it is free to stand in for another.
 _VAGUE_SD = 0.7
-# In logs. A tail is centred on a tenth of the variance at the peak, and is wide enough to overlap
-# with the draws there.
+# A tail is centred on a tenth of the variance at the peak, and is wide enough to overlap with the
+# draws there. Both numbers are in logs.
 _TAIL_DEPTH, _TAIL_SD = 2.3, 1.3
-# Of the other parameters' covariance, since a proposal is safer too wide than too narrow.
+# The other parameters' covariance is widened, since a proposal is safer too wide than too narrow.
 _INFLATION = 1.2
 
 

@@ -22,13 +22,14 @@ from ggpfr_pm.support.arrays import Floats, Tensor
 from ggpfr_pm.support.probability import NormalApproximation
 from ggpfr_pm.uncertainty.normal import NoisePair, Peak
 
-# Of the central differences of steps 2 to 4. Near the cube root of the machine's precision, their
-# truncation and rounding errors balance.
+# The central differences of steps 2 to 4 have this length. Near the cube root of the machine's
+# precision, their truncation and rounding errors balance.
 _STEP = 1e-5
-# In sd. The coefficients' regression on the other parameters is measured at the peak, so it is not
-# extrapolated further than this.
+# The coefficients' regression on the other parameters is measured at the peak, so it is not
+# extrapolated beyond this many sds.
 REGRESSION_REACH = 6.0
-# Of the squared scale, for the variances. The rest keeps it above zero, as the link's noise does.
+# The variances make up at most this share of the squared latent scale. The remainder stands for
+# the link's noise, and keeps the scale above zero when they all vanish.
 _MOST_SHARE = 0.98
 
 
@@ -119,7 +120,7 @@ class NonCentredPenalty:
         return cls(penalty, penalty.loadings @ rotation, precision, location)
 
     def expand(self, standard: Tensor, variances: Tensor, growth: Tensor) -> tuple[Tensor, Tensor]:
-        """The a and their sd w, in NumPy or PyTensor. The data speak of a / growth."""
+        """The a and their sd w, in NumPy or PyTensor. The data inform a / growth."""
         sd = (self.precision / growth**2 + 1 / variances) ** -0.5
         return sd * (sd * self.location / growth + standard), sd
 
@@ -161,7 +162,7 @@ class StandardCoordinates:
         self._leading_entries = space.n_coefficients + order
         self._leading_root = _cholesky(covariance[np.ix_(order, order)])
         self.prior_sd = prior_sd[order] / np.diag(self._leading_root)
-        """Of the leading entries of z."""
+        """The prior sd of each leading entry of z."""
 
         # The coefficients are whitened by their conditional covariance, and then rotated so that
         # the prior's share of the precision rises from the first axis to the last.
@@ -180,7 +181,7 @@ class StandardCoordinates:
         self.regression[mean] = -axes @ (axes.T @ cross_precision)
 
         self.mean: Floats = np.zeros(len(space))
-        """That of z, to first order."""
+        """The posterior mean of z, to first order."""
         if peak.scale:
             linear = self.root + np.pad(self.regression, [(0, 0), (0, space.n_coefficients)])
             self.mean = np.linalg.solve(linear, np.linalg.solve(jacobian, peak.scale.to_mean))

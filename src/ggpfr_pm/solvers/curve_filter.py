@@ -1,4 +1,4 @@
-"""The Kalman filter of a chunk's curves, each on its own, taking and giving rows in chunk order."""
+"""The Kalman filter of a chunk's curves, one by one, taking and giving rows in chunk order."""
 
 from dataclasses import dataclass
 
@@ -97,7 +97,7 @@ class CurveFilter:
         found, first = {}, self._chain[0][:-1]
         for (leaf, kernel, states), shapes in zip(self.form.components, self.shapes, strict=True):
             by_state = self._settings[states, None] * by_row.T[states]
-            sums = [np.add.reduceat(shapes * own, first, axis=1) for own in by_state]
+            sums = [np.add.reduceat(shapes * state, first, axis=1) for state in by_state]
             found[f"{leaf.name}_loadings"] = kernel._free(np.stack(sums, axis=1))
         return found
 

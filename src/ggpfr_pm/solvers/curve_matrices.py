@@ -1,4 +1,4 @@
-"""The dense matrices of a chunk's short curves, each curve on its own."""
+"""The dense matrices of a chunk's short curves, one for each curve."""
 
 import numpy as np
 
@@ -91,8 +91,10 @@ class CurveMatrices:
         for i, (leaf, (_, first, size)) in enumerate(zip(self._leaves, lanes.leaves, strict=True)):
             found[leaf.variance] = sums[i : i + 1]
             for name, scales in leaf.arguments(values).items():
-                own = sums[count + first : count + first + size]
-                found[f"{leaf.name}_{name}"] = own * (values[leaf.variance] / scales[:, None] ** 3)
+                by_scale = sums[count + first : count + first + size]
+                found[f"{leaf.name}_{name}"] = by_scale * (
+                    values[leaf.variance] / scales[:, None] ** 3
+                )
         return found
 
 

@@ -1,7 +1,7 @@
 """A solver that works with covariances, and so needs no factor of the prior.
 
 Every x that callers see is A a for some vector a, so it is kept as a and then A'A a, and A is never
-formed. The curves are solved on their own. The shared variables, with the design Z, join them
+formed. The curves are solved separately. The shared variables, with the design Z, join them
 by Woodbury's identity: for V = (W⁻¹ + C)⁻¹ Z, their posterior precision is I + Z'V.
 """
 
@@ -132,7 +132,9 @@ class DualSolver:
     def times_covariance(self, by_row: Floats) -> Floats:
         shift = self.curves.times_covariance(by_row)
         if len(self.design):
-            sums = np.array([self.chunk.block_sums(own[:, None] * by_row) for own in self.shared])
+            sums = np.array(
+                [self.chunk.block_sums(column[:, None] * by_row) for column in self.shared]
+            )
             shift += self.mixed(np.moveaxis(sums, 0, 2), self.shared).T
         return shift
 
@@ -147,10 +149,14 @@ class DualSolver:
         seen = np.logical_or.reduceat(self.chunk.eligible, self.chunk.curve_start[:-1])
         return np.repeat(~seen, self.chunk.curve_size)
 
-    def _with_effects(self, own: Floats) -> Floats:
+    def _with_effects(self, of_curves: Floats) -> Floats:
         if self.chunk.observed is not None:
-            own[self._is_unseen] = 0.0
-        return own + np.einsum("jn,jn->n", self.shared, self.shared) if len(self.design) else own
+            of_curves[self._is_unseen] = 0.0
+        return (
+            of_curves + np.einsum("jn,jn->n", self.shared, self.shared)
+            if len(self.design)
+            else of_curves
+        )
 
     def variance(self) -> Floats:
         return self._with_effects(self.curves.variance())
@@ -162,12 +168,12 @@ class DualSolver:
     def cluster_effects(self, x: Floats, v: Floats) -> Floats:
         """From standard normal v around the mean x to the effects, by block, term and draw."""
         centre = self.effects(x[: len(self.chunk)]).T[..., None]
-        return self.variables.in_own_units(centre + self.root @ v)
+        return self.variables.unstandardised(centre + self.root @ v)
 
     def adjoint(self, precision: Floats) -> tuple[Floats, Adjoint]:
         variance, by_kernel = self.curves.adjoint()
-        for own in self.whitened:
-            by_kernel.add_bilinear(own, 0.5 * own)
+        for column in self.whitened:
+            by_kernel.add_bilinear(column, 0.5 * column)
         by_design = -self.mixed(self.root, self.whitened) if len(self.design) else self.design
         variance = self._with_effects(variance)
         by_log_column = None if self.scale is None else -precision * variance
@@ -186,12 +192,12 @@ class _Adjoint:
 
     def add_pairs(self, x: list[Floats], by_row: list[Floats]) -> None:
         solver = self.solver
-        for own, b in zip(x, by_row, strict=True):
-            self.by_kernel.add_bilinear(own[: len(b)], 0.5 * b)
+        for a, b in zip(x, by_row, strict=True):
+            self.by_kernel.add_bilinear(a[: len(b)], 0.5 * b)
             if self.by_log_column is not None:
-                self.by_log_column[:] += b * own[len(b) :]
+                self.by_log_column[:] += b * a[len(b) :]
             if len(solver.design):
-                pair = np.array([own[: len(b)], b])
+                pair = np.array([a[: len(b)], b])
                 effects = np.stack([solver.effects(other).T for other in pair[::-1]], axis=2)
                 self.by_design[:] += solver.mixed(0.5 * effects, pair)
 
@@ -199,7 +205,7 @@ class _Adjoint:
         solver, found = self.solver, self.by_kernel.by_parameter()
         if len(solver.design):
             first = solver.chunk.block_start[:-1]
-            found = {name: np.add.reduceat(own, first, axis=1) for name, own in found.items()}
+            found = {name: np.add.reduceat(part, first, axis=1) for name, part in found.items()}
         if solver.scale is not None:
             # The scale multiplies only the GP's part of that column.
             of_shared = np.einsum("jn,jn->n", self.by_design, solver.design)

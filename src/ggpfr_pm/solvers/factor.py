@@ -111,12 +111,12 @@ class CompiledFactor(Factor):
     def _diagonal(self) -> Floats:
         diagonal, table = np.zeros(len(self.residual)), []
         points: list[Floats] = []
-        for leaf, own in zip(self.kernel.leaves, self.grids.points, strict=True):
+        for leaf, inputs in zip(self.kernel.leaves, self.grids.points, strict=True):
             code = leaf.kernel._compiled_code
             scales = leaf.arguments(self.values).get("lengthscale")
-            table.append([code, sum(map(len, points)), len(own)])
-            points.append(own if scales is None else own / scales[:, None])
-            unit = np.einsum("dn,dn->n", own, own) if code == common_kernels.LINEAR else 1.0
+            table.append([code, sum(map(len, points)), len(inputs)])
+            points.append(inputs if scales is None else inputs / scales[:, None])
+            unit = np.einsum("dn,dn->n", inputs, inputs) if code == common_kernels.LINEAR else 1.0
             diagonal += self.values[leaf.variance] * unit
         self._leaves, self._points = np.array(table, dtype=np.int64), np.concatenate(points)
         scratch = np.zeros(2 * (int(self.grids.size.max()) + RUN))

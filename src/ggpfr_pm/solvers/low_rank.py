@@ -141,14 +141,14 @@ class LowRankSolver:
 
     def cluster_effects(self, x: Floats) -> Floats:
         """From columns of x to an array of block, term and column."""
-        return self._shared.in_own_units(x[self._shared_entries(self.chunk.block_start[:-1])])
+        return self._shared.unstandardised(x[self._shared_entries(self.chunk.block_start[:-1])])
 
     def draw(self, x: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         z = rng.standard_normal((len(x), count))
         return self.spread(z, count), self.cluster_effects(z + x[:, None])
 
     def stages(self, x: Floats) -> Stages:
-        """A stage is a curve. Its factor is the response of eta to each of its own variables."""
+        """A stage is a curve. Its factor is the response of eta to the curve's variables."""
         q, deepest, edges = self._n_shared, int(self.rank.max()), self.chunk.curve_start
         curve = np.repeat(np.arange(len(self.rank)), np.diff(self._entry_start))
         within, rank = np.arange(len(curve)) - self._entry_start[curve], self.rank[curve]
@@ -190,5 +190,5 @@ class FactorAdjoint:
         found = solver.factor.pull_back(by_factor)
         if solver.per_block:
             first = chunk.block_start[:-1]
-            found = {name: np.add.reduceat(own, first, axis=1) for name, own in found.items()}
+            found = {name: np.add.reduceat(part, first, axis=1) for name, part in found.items()}
         return found | of_scale | solver._shared.pull_back(self.by_effects)

@@ -14,7 +14,7 @@ import numpy as np
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
 Normals: TypeAlias = Callable[[int], Floats]
-"""Gives so many rows of standard normal numbers, a column for each draw."""
+"""Gives the requested rows of standard normal numbers, a column for each draw."""
 
 
 @dataclass(frozen=True)

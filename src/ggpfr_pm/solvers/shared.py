@@ -1,6 +1,6 @@
 """The latent variables that a block's curves share. Each is standard normal, with a design row.
 
-They are the cluster's effects; a low-rank factor of the cluster's own curve; and, in a prediction,
+They are the cluster's effects; a low-rank factor of the cluster's curve; and, in a prediction,
 the effects of new crossed levels in which the block has a response.
 """
 
@@ -36,21 +36,23 @@ class Shared:
 
     def _cluster_curves(self, values: Values, tolerance: Floats) -> Floats:
         """Copies of a chunk are factored one by one."""
-        chunk = own = self._chunk
+        chunk = original = self._chunk
         each = [values]
         if isinstance(chunk, Copies):
-            own, each = (
+            original, each = (
                 chunk.original,
                 [{k: x[i] for k, x in values.items()} for i in range(chunk.count)],
             )
-        kernel, grids, parts = own.structure.cluster_kernel, own.cluster_grids, []
+        kernel, grids, parts = original.structure.cluster_kernel, original.cluster_grids, []
         limits, residuals = tolerance.reshape(len(each), -1), self.residual.reshape(len(each), -1)
         for given, limit, residual in zip(each, limits, residuals, strict=True):
             factor = self._factor = factor_of(kernel, grids, given, limit)
-            if own.observed is not None:
-                residual += grids.layout.to_rows(np.maximum(factor.residual, 0.0)) * ~own.observed
+            if original.observed is not None:
+                residual += (
+                    grids.layout.to_rows(np.maximum(factor.residual, 0.0)) * ~original.observed
+                )
             parts.append(grids.layout.to_rows(factor.filled_rows()))
-        found = np.zeros((max(map(len, parts)), len(each), len(own)))
+        found = np.zeros((max(map(len, parts)), len(each), len(original)))
         for i, part in enumerate(parts):
             found[: len(part), i] = part
         return found.reshape(len(found), -1)
@@ -61,24 +63,24 @@ class Shared:
         block = chunk.per_row(np.arange(chunk.n_blocks))
         observed = True if chunk.observed is None else chunk.observed
         self.new_levels = sd * ~chunk.levels.is_seen
-        for own, level in zip(self.new_levels, chunk.levels.code, strict=True):
+        for level_sd, level in zip(self.new_levels, chunk.levels.code, strict=True):
             key = block << 32 | level
-            informed = np.unique(key[(own > 0) & observed])
+            informed = np.unique(key[(level_sd > 0) & observed])
             index = np.flatnonzero(np.isin(key, informed))
             place = np.searchsorted(informed, key[index])
             place -= np.searchsorted(informed, block[index] << 32)
             found.append(np.zeros((place.max(initial=-1) + 1, len(chunk))))
-            found[-1][place, index], own[index] = own[index], 0.0
+            found[-1][place, index], level_sd[index] = level_sd[index], 0.0
         self.residual += np.sum(self.new_levels**2, axis=0)
         return found
 
-    def in_own_units(self, v: Floats) -> Floats:
+    def unstandardised(self, v: Floats) -> Floats:
         """The variables by block, number and draw, with the cluster's effects scaled."""
         count = len(self._sd)
         return np.concatenate([self._sd.T[..., None] * v[:, :count], v[:, count:]], axis=1)
 
     def split(self, variables: Floats) -> tuple[Floats, Floats]:
-        """From `in_own_units` to the cluster's effects, and its curve by row and draw."""
+        """From `unstandardised` to the cluster's effects, and its curve by row and draw."""
         chunk, curve = self._chunk, np.zeros((len(self._chunk), variables.shape[2]))
         for block in range(chunk.n_blocks if self._factor else 0):
             rows = slice(*chunk.block_rows[block : block + 2])

@@ -37,9 +37,9 @@ class StateSpaceSolver(DualSolver):
             steps[self._is_unseen] = 0.0
 
         def advance(stage: int, memory: Floats, normals: Normals) -> Floats:
-            own = steps[edges[stage] : edges[stage + 1]]
-            found = normals(len(own))
-            kalman_draws.advance(curves.states, own, memory, found)
+            of_stage = steps[edges[stage] : edges[stage + 1]]
+            found = normals(len(of_stage))
+            kalman_draws.advance(curves.states, of_stage, memory, found)
             return curves.scaled(found, rows=rows[edges[stage] : edges[stage + 1]])
 
         effects = functools.partial(self.cluster_effects, x)
@@ -47,12 +47,12 @@ class StateSpaceSolver(DualSolver):
 
     def draw(self, x: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         chunk, curves = self.chunk, self.curves
-        own, memory = (
+        noise, memory = (
             rng.standard_normal((len(chunk), count)),
             np.zeros((len(curves.states), count)),
         )
-        kalman_draws.advance(curves.states, curves.recursion(), memory, own)
-        shift = curves.scaled(curves.unsorted(own))
+        kalman_draws.advance(curves.states, curves.recursion(), memory, noise)
+        shift = curves.scaled(curves.unsorted(noise))
         v = rng.standard_normal((chunk.n_blocks, len(self.design), count))
         if len(self.design):
             shift += self.mixed(v.swapaxes(1, 2), self.shared).T

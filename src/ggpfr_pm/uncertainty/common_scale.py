@@ -23,7 +23,7 @@ from ggpfr_pm.uncertainty.base import Uncertainty
 from ggpfr_pm.uncertainty.hessian import Curvature
 from ggpfr_pm.uncertainty.linear import LinearUncertainty
 
-# In sd of each coordinate. A longer step to the mean is beyond what slopes at the peak can tell.
+# Slopes at the peak cannot justify a step to the mean of more than this many sds in any entry.
 _LONGEST_STEP = 1.5
 _ANGLES = np.linspace(0, 2 * np.pi, 360, endpoint=False)[:, None]
 
@@ -33,7 +33,7 @@ class CommonScale:
     """Both arrays have an entry for each of a point's."""
 
     slopes: Floats
-    """Of s."""
+    """The derivatives of s."""
     to_mean: Floats
     """The step from the peak."""
 

@@ -22,12 +22,12 @@ from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 
 LEAST_PRECISION = 0.25
 """No direction is given more than twice the sd of its default prior."""
-# An entry is reported as flat if so much of it lies in the directions that are.
+# An entry is reported as flat if this share of it lies in flat directions.
 _FLAT_SHARE = 0.05
-# Steps in sd. A rough gradient needs long ones to stand above its noise.
+# The steps are this many sds long. A rough gradient needs long ones to stand above its noise.
 _SHORT_STEP, _LONG_STEP = 0.02, 0.3
-# Where the latents needed importance sampling, EP's information is off by some percent. So many of
-# the coefficients' best known directions are then measured, at two passes each.
+# Where the latents needed importance sampling, EP's information is off by some percent. This many
+# of the coefficients' best known directions are then measured, at two passes each.
 _MEASURED_DIRECTIONS = 8
 # The priors' gradient costs nothing and is exact, so its differences can be short.
 _PRIOR_STEP = 1e-5

@@ -30,7 +30,7 @@ _MOST_GROWTH = 1.1
 
 @dataclass(frozen=True)
 class NoisePair:
-    """A kernel's `variance` that the noise resembles, whose own is `parameter` to the `power`."""
+    """A kernel's `variance` that resembles the noise's, which is `parameter` to the `power`."""
 
     variance: str
     parameter: str

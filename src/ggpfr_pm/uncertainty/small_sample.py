@@ -25,7 +25,7 @@ LARGEST_STEP = 0.75
 coefficients, and beyond it a single step says nothing."""
 # Tails heavier than Cauchy's come only from a variance that the data do not inform.
 _LEAST_FREEDOM = 1.0
-# With more in every direction, Student's 95% interval is within 0.13% of the normal one.
+# Above these degrees of freedom, Student's 95% interval is within 0.13% of the normal one.
 _MOST_FREEDOM = 1000.0
 # A normal distribution that stands in for Student's t has the same interval of this mass, and at
 # most twice the variance, as it would otherwise be far too wide in the middle.

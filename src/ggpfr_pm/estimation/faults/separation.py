@@ -57,5 +57,5 @@ def separated(objective: Objective, gram: Floats, point: Floats) -> Flags:
     share, directions = np.linalg.eigh(axes.T @ saturated @ axes)
     loads = np.abs(free @ axes @ directions[:, share > 1 - 1e-6]) / space.spread[: len(free), None]
     flags[: len(free)] = (loads > _LEAST_LOAD * loads.max(axis=0, initial=0.0)).any(axis=1)
-    # A prior of the user's own is meant to hold its coefficient.
+    # A user's prior is meant to hold its coefficient.
     return flags & ~space.where(lambda p: objective.with_prior and p.name in space.densities)

@@ -10,11 +10,11 @@ from ggpfr_pm.parallel.workers import WarmChunk, Workers
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import SlowFitWarning, warn
 
-# Enough to show a high rank, and few enough to factor before every pass.
+# This many points show a high rank, and are few enough to factor before every pass.
 _PROBED_POINTS = 256
 # Below this rank a fit is slow only because the table is large, which no other kernel would mend.
 _HIGH_RANK = 100
-# Σ n r² over the curves. A fit repeats it hundreds of times, so this takes ten seconds or more.
+# The work is Σ n r² over the curves. Over a fit's many passes, this much takes ten seconds.
 _SLOW_WORK = 2e9
 
 
@@ -32,7 +32,7 @@ def _shared_work(warm: WarmChunk) -> tuple[int, float]:
 
 
 def warn_of_rough_clusters(workers: Workers, kernel: BoundKernel) -> None:
-    """A cluster's own curve has no state-space form here, so its rank is its number of points."""
+    """A cluster's curve has no state-space form here, so its rank is its number of points."""
     if kernel.smooth:
         return
     points, work = np.transpose(workers.run(_shared_work))

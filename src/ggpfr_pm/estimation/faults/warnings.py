@@ -21,8 +21,8 @@ from ggpfr_pm.support.errors import (
 
 # With a smaller share of effective draws, a block's log Z rests on a handful of them.
 _LEAST_EFFECTIVE_SHARE = 0.1
-# Of the log of the distance to a bound. With these, the data alone would put the estimate at least
-# half an sd beyond it.
+# If the log of an estimate's distance to a bound has this slope and this sd, the data alone would
+# put the estimate at least half an sd beyond that bound.
 _PRESSING_SLOPE, _PRESSED_SD = 0.5, 0.8
 
 

@@ -21,10 +21,10 @@ _MOST_ROUNDS = 10
 # Slopes are averaged until the peak's Monte Carlo error is this many standard errors, which adds
 # 2% to the estimate's variance; or until there are this many, as more would gain little.
 _TOLERATED_NOISE, _MOST_SLOPES = 0.15, 4
-# In each coordinate, which for a variance or a lengthscale is its log. Within the first distance
-# the slope counts as unchanged. Beyond the second, a factor of two, a line is no longer trusted.
+# The slope counts as unchanged while no coordinate moves further than the first distance. Beyond
+# the second, which doubles a variance or a lengthscale, a line is no longer trusted.
 _NEAR, _REACH = 0.15, 0.7
-# In standard errors. Among dozens of coordinates, one slope's noise moves some about this far.
+# Among dozens of coordinates, one slope's noise moves some by about this many standard errors.
 _NOISY_MOVE = 2.5
 
 

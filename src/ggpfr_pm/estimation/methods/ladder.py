@@ -22,7 +22,7 @@ from ggpfr_pm.parallel.workers import WarmChunk, Workers
 from ggpfr_pm.support.arrays import Values
 from ggpfr_pm.support.errors import TooLargeError
 
-# Every automatic fit that reaches EP pays for these, and its errors are averages over all rows.
+# The pilot has few draws, since most automatic fits run it, and it averages over all the rows.
 _PILOT_DRAWS = 128
 _TOO_NOISY = "EP itself is unverified, as sampling is too noisy to improve on it"
 _TOO_LARGE = "EP itself is unverified, as the curves or clusters are too large to check"
