@@ -38,13 +38,19 @@ def update_smoothing(
     free = space.where(lambda p: p.role == "smoothing")
     information = space.on_free_scale(totals.information, point)
     score = (totals.gradient @ space.jacobian(point))[:count]
+    # The variances change the prior's gradient only through the penalties' pull, -S @ distance.
+    distance = np.zeros(count)
+    for penalty in space.penalties:
+        entries = space.slices[penalty.coefficients]
+        distance[entries] = point[entries] - penalty.centre
+    rest = objective.log_prior(point)[1][:count] + objective.prior_precision(point) @ distance
 
     @functools.cache
     def peak(logs: tuple[float, ...]) -> tuple[Floats, float, Floats]:
         moved = point.copy()
         moved[free] = logs
-        precision = information + objective.prior_precision(moved)
-        step = solve_positive(precision, score + objective.log_prior(moved)[1][:count])
+        prior = objective.prior_precision(moved)
+        step = solve_positive(information + prior, score + rest - prior @ distance)
         moved[:count] += step
         value, gradient = objective.restricted_prior(moved, information)
         return moved, value + step @ (score - information @ step / 2), gradient[free]
