@@ -8,8 +8,8 @@ import numpy as np
 
 from ggpfr_pm.estimation.correction import LinearCorrection
 from ggpfr_pm.latents.likelihood import Likelihood
-from ggpfr_pm.latents.marginal import Method, Totals, add_up, evaluate, is_filtered
-from ggpfr_pm.latents.model import FINAL, HESSIAN, Accuracy
+from ggpfr_pm.latents.marginal import Method, Totals, add_up, evaluate, information_at, is_filtered
+from ggpfr_pm.latents.model import FINAL, Accuracy
 from ggpfr_pm.parallel.workers import WarmChunk, Workers
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.algebra import inverse_and_half_logdet, turned_positive
@@ -108,8 +108,8 @@ class Objective:
 
     def information(self, point: Floats, method: Method) -> Floats:
         """Fisher's information of the free coefficients."""
-        totals = self._pass(self.space.values(point), (), method.gaussian_method, HESSIAN, True)
-        return self.space.on_free_scale(totals.information, point)
+        parts = self.workers.run(information_at, self.space.values(point), method.gaussian_method)
+        return self.space.on_free_scale(turned_positive(functools.reduce(np.add, parts)), point)
 
     @property
     def integrated(self) -> slice:

@@ -9,7 +9,7 @@ import numpy as np
 from ggpfr_pm.latents import ep, importance, laplace
 from ggpfr_pm.latents.approximation import Approximation, Gradients
 from ggpfr_pm.latents.information import fisher_information
-from ggpfr_pm.latents.model import SEARCH, Accuracy, LatentModel
+from ggpfr_pm.latents.model import HESSIAN, SEARCH, Accuracy, LatentModel
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.solvers.protocol import Sites
 from ggpfr_pm.support.arrays import Floats, Values
@@ -82,6 +82,11 @@ def add_up(parts: Sequence[Totals]) -> Totals:
         sum(part.log_z_variance for part in parts),
         max(part.largest_dimension for part in parts),
     )
+
+
+def information_at(warm: WarmChunk, values: Values, method: Method) -> Floats:
+    """The warm start stays, so that the solver's error cancels from differences of this."""
+    return fisher_information(method.gaussian(LatentModel(warm.chunk, values, HESSIAN), warm.sites))
 
 
 def is_filtered(warm: WarmChunk, values: Values) -> bool:
