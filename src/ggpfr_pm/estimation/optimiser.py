@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.lapack import dposv, dpotrf, dpotrs
 
 from ggpfr_pm.latents.marginal import Totals
 from ggpfr_pm.support.arrays import Flags, Floats
@@ -110,14 +110,21 @@ def measure_curvature(
 def _direction(
     point: Floats, gradient: Floats, curvature: Floats, box: Box
 ) -> tuple[Floats, float]:
-    """The quasi-Newton step within the box and the strides, and the gain that the model offers."""
+    """The quasi-Newton step within the box and the strides, and the gain that the model offers.
+
+    The gain is NaN if rounding has left the curvature indefinite.
+    """
     at_lower, at_upper = point <= box.lower, point >= box.upper
     free: Flags = ~((at_lower & (gradient < 0)) | (at_upper & (gradient > 0)))
     step, gain, damping = np.zeros(len(point)), None, np.zeros(len(point))
     for _ in range(100):
         step[:] = 0.0
+        if not free.any():
+            break
         system = (curvature + np.diag(damping)).compress(free, axis=0).compress(free, axis=1)
-        step[free] = np.linalg.solve(system, gradient[free])
+        factor, step[free], failure = dposv(system, gradient[free])
+        if failure:
+            return 0 * point, np.nan
         gain = 0.5 * float(gradient @ step) if gain is None else gain
         blocked, long = (at_lower & (step < 0)) | (at_upper & (step > 0)), np.abs(step) > box.stride
         if blocked.any():
@@ -125,8 +132,8 @@ def _direction(
         elif long.any():
             # Damping only the runaway coordinates leaves the others their full step.
             excess = np.abs(step[long]) / box.stride[long]
-            stiffness = 1 / np.diag(np.linalg.inv(system))[long[free]]
-            damping[long] += np.abs(stiffness) * (1.2 * excess - 1)
+            variances = dpotrs(factor, np.eye(len(system))[:, long[free]])[0][long[free]].diagonal()
+            damping[long] += (1.2 * excess - 1) / variances
         else:
             break
     room = np.where(step > 0, box.upper - point, box.lower - point)
@@ -225,10 +232,7 @@ def maximise(
             return Optimum(point, here, curvature, converged=False, is_jagged=True)
         if known is not None and _heads_for(known, point, here, box):
             return known
-        try:
-            step, gain = _direction(point, here.gradient, curvature, box)
-        except np.linalg.LinAlgError:
-            step, gain = 0 * point, np.nan
+        step, gain = _direction(point, here.gradient, curvature, box)
         # A curvature that is far too large would promise no gain too, so the gradient is checked.
         settled = 0 <= gain < (tolerance if earlier_gain < 1e3 * tolerance else 1e-2 * tolerance)
         if settled and _is_stationary(point, here.gradient, curvature, box, 1e2 * tolerance):

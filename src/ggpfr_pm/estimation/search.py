@@ -126,7 +126,8 @@ class Search:
             return replace(there, value=-np.inf) if is_lost else there
 
         guess = here.curvature if curvature is None else curvature
-        assert guess is not None
+        # Scores that overflow give no curvature.
+        guess = np.eye(len(start)) if guess is None else guess
         if curvature is None and not has_scores:
             measured = optimiser.measure_curvature(
                 function, start, here.gradient, guess, coordinates.n_mean

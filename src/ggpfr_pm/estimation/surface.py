@@ -32,6 +32,8 @@ def with_mean_part(curvature: Floats, of_mean: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Surface:
+    """Everything that stays fixed during a search. To change any of it, make another."""
+
     objective: Objective
     coordinates: Coordinates
     method: Method
@@ -58,8 +60,9 @@ class Surface:
         """No pass depends on the priors, so the totals of another surface's pass at `at` serve."""
         point = self.point(at)
         value, gradient = self.objective.log_density(point, totals)
-        has_curvature = with_curvature and value > -np.inf
-        curvature = self._expected_curvature(point, totals) if has_curvature else None
+        is_finite = np.isfinite(value + np.sum(totals.information) + np.sum(totals.score_products))
+        wanted = with_curvature and is_finite
+        curvature = self._expected_curvature(point, totals) if wanted else None
         return Evaluation(value, gradient @ self.coordinates.axes, totals, curvature)
 
     def summit(self, optimum: Optimum) -> "Summit":
