@@ -1,6 +1,6 @@
 """This checkout beside another: the speed of a whole answer, and how far the answers moved.
 
-`python benchmarks/against_checkout.py v0.3.0` takes a git ref, or the path of a checkout. Further
+`python benchmarks/against_checkout.py HEAD~10` takes a git ref, or the path of a checkout. Further
 arguments choose among the models. Both sides run in turn, each in a process of its own.
 """
 
@@ -94,7 +94,9 @@ def answers(name: str) -> dict[str, Any]:
 def in_checkout(folder: Path, task: str, names: list[str]) -> dict[str, Any]:
     command = [sys.executable, __file__, "--task", task, *names]
     variables = os.environ | {"PYTHONPATH": str(folder / "src")}
-    return json.loads(subprocess.run(command, env=variables, stdout=-1, check=True).stdout)
+    return json.loads(
+        subprocess.run(command, env=variables, stdout=subprocess.PIPE, check=True).stdout
+    )
 
 
 def compare_speed(other: Path, names: list[str]) -> None:
