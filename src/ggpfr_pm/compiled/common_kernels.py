@@ -65,8 +65,8 @@ def _row(
     for i in range(0, n, WIDTH):
         found = splat(1.0 * (code == CONSTANT))
         for j in range(inputs if code >= LINEAR else 0):
-            own, other = load_some(at(x, j * ld), i, n), splat(x[j * ld + pivot])
-            found = found + (own * other if code == LINEAR else (own - other) * (own - other))
+            point, other = load_some(at(x, j * ld), i, n), splat(x[j * ld + pivot])
+            found = found + (point * other if code == LINEAR else (point - other) * (point - other))
         store(value, i, found)
     if code == WHITE:
         value[pivot] = 1.0

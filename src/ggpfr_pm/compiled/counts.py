@@ -16,12 +16,12 @@ def quantiles(mass: Floats, rate: Floats, shares: Floats, most: int, out: Floats
     nodes, size = mass.shape
     reached = np.empty(GROUP)
     for first in range(0, size, GROUP):
-        own, rates, below = at(mass, first), at(rate, first), same(0.0)
+        masses, rates, below = at(mass, first), at(rate, first), same(0.0)
         for count in range(most + 1):
             inverse = same(1.0 / (count + 1))
             for i in range(0, nodes * size // GROUP, size // GROUP):
-                below = below + get(own, i)
-                put(own, i, get(own, i) * get(rates, i) * inverse)
+                below = below + get(masses, i)
+                put(masses, i, get(masses, i) * get(rates, i) * inverse)
             put(at(reached, 0), 0, below)
             going = False
             for i in range(len(shares)):

@@ -44,12 +44,12 @@ def multiply(n: int, x: Pointer, y: Pointer, out: Pointer) -> None:
 
 @helper
 def add_product(n: int, weight: float, x: Pointer, y: Pointer, out: Pointer) -> None:
-    i, own = 0, splat(weight)
+    i, w = 0, splat(weight)
     while n - i >= WIDTH:
-        store(out, i, load(out, i) + own * load(x, i) * load(y, i))
+        store(out, i, load(out, i) + w * load(x, i) * load(y, i))
         i += WIDTH
     if i < n:
-        store_some(out, i, n, load_some(out, i, n) + own * load_some(x, i, n) * load_some(y, i, n))
+        store_some(out, i, n, load_some(out, i, n) + w * load_some(x, i, n) * load_some(y, i, n))
 
 
 @helper
@@ -84,25 +84,25 @@ def combine(
     i, keep, add, zero = 0, splat(old), splat(new), splat(0.0)
     while n - i >= 5 * WIDTH:
         # Five sums at once hide the latency of the multiply-add.
-        a, b, c, d, e, own = zero, zero, zero, zero, zero, at(out, i)
+        a, b, c, d, e, target = zero, zero, zero, zero, zero, at(out, i)
         for j in range(k):
             weight, row = splat(coef[j * step]), at(rows, j * ld + i)
             a, b = a + weight * load(row, 0), b + weight * load(row, 4)
             c, d = c + weight * load(row, 8), d + weight * load(row, 12)
             e = e + weight * load(row, 16)
-        store(own, 0, keep * load(own, 0) + add * a)
-        store(own, 4, keep * load(own, 4) + add * b)
-        store(own, 8, keep * load(own, 8) + add * c)
-        store(own, 12, keep * load(own, 12) + add * d)
-        store(own, 16, keep * load(own, 16) + add * e)
+        store(target, 0, keep * load(target, 0) + add * a)
+        store(target, 4, keep * load(target, 4) + add * b)
+        store(target, 8, keep * load(target, 8) + add * c)
+        store(target, 12, keep * load(target, 12) + add * d)
+        store(target, 16, keep * load(target, 16) + add * e)
         i += 5 * WIDTH
     while n - i >= 2 * WIDTH:
-        a, b, own = zero, zero, at(out, i)
+        a, b, target = zero, zero, at(out, i)
         for j in range(k):
             weight, row = splat(coef[j * step]), at(rows, j * ld + i)
             a, b = a + weight * load(row, 0), b + weight * load(row, 4)
-        store(own, 0, keep * load(own, 0) + add * a)
-        store(own, 4, keep * load(own, 4) + add * b)
+        store(target, 0, keep * load(target, 0) + add * a)
+        store(target, 4, keep * load(target, 4) + add * b)
         i += 2 * WIDTH
     while i < n:
         a = zero
@@ -121,14 +121,14 @@ def project(out: Pointer, k: int, n: int, x: Pointer, rows: Pointer, ld: int) ->
         r, s = at(rows, min(first + 2, k - 1) * ld), at(rows, min(first + 3, k - 1) * ld)
         a, b, c, d, i = splat(0.0), splat(0.0), splat(0.0), splat(0.0), 0
         while n - i >= WIDTH:
-            own = load(x, i)
-            a, b = a + own * load(p, i), b + own * load(q, i)
-            c, d = c + own * load(r, i), d + own * load(s, i)
+            of_x = load(x, i)
+            a, b = a + of_x * load(p, i), b + of_x * load(q, i)
+            c, d = c + of_x * load(r, i), d + of_x * load(s, i)
             i += WIDTH
         if i < n:
-            own = load_some(x, i, n)
-            a, b = a + own * load_some(p, i, n), b + own * load_some(q, i, n)
-            c, d = c + own * load_some(r, i, n), d + own * load_some(s, i, n)
+            of_x = load_some(x, i, n)
+            a, b = a + of_x * load_some(p, i, n), b + of_x * load_some(q, i, n)
+            c, d = c + of_x * load_some(r, i, n), d + of_x * load_some(s, i, n)
         store_some(out, first, k, totals(a, b, c, d))
 
 

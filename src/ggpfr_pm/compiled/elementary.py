@@ -26,8 +26,8 @@ def _apply(x: Floats, soft: bool, padded: Floats) -> None:
     for first in range(0, len(padded), _STRETCH):
         last = min(first + _STRETCH, len(padded))
         for i in range(first, last, WIDTH):
-            own = load_some(source, i, n)
-            store(out, i, zero - at_least(own, zero - own) if soft else own)
+            entry = load_some(source, i, n)
+            store(out, i, zero - at_least(entry, zero - entry) if soft else entry)
         for i in range(first, last, RUN):
             exp_run(out, i)
         if soft:
@@ -40,9 +40,9 @@ def _apply(x: Floats, soft: bool, padded: Floats) -> None:
 @routine
 def _less_tangent(x: Floats, exponential: Floats) -> None:
     for i in range(len(x)):
-        own = x[i]
-        series = 1 / 2 + own * (1 / 6 + own * (1 / 24 + own * (1 / 120 + own * (1 / 720))))
-        exponential[i] = own * own * series if abs(own) < 0.01 else exponential[i] - 1 - own
+        entry = x[i]
+        series = 1 / 2 + entry * (1 / 6 + entry * (1 / 24 + entry * (1 / 120 + entry * (1 / 720))))
+        exponential[i] = entry * entry * series if abs(entry) < 0.01 else exponential[i] - 1 - entry
 
 
 def _elementwise(x: Floats | float, soft: bool) -> Floats:

@@ -37,7 +37,7 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls. Other compiled code calls its `compiled`."""
-    # Numba's cache watches only a routine's own file, but the name of its entry can hold the rest.
+    # Numba's cache watches only the file of a routine, but the name of its entry can hold the rest.
     function.__qualname__ += f"_{SOURCE_DIGEST}"
     try:
         compiled = numba.njit(nogil=True, cache=True, **_options(function))(function)

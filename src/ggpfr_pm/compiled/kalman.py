@@ -110,10 +110,10 @@ def solve(
         for row in range(edges[curve + 1] - 1, edges[curve] - 1, -1):
             move, gain, _ = read(states, chain, row, h)
             ahead = small.dot(states, gain, later)
-            own = dual[row] - gain[d + 1] * ahead
-            dual[row] = own
-            shift[row] += ahead + gain[d] * own
-            small.add(states, own, h, later)
+            adjusted = dual[row] - gain[d + 1] * ahead
+            dual[row] = adjusted
+            shift[row] += ahead + gain[d] * adjusted
+            small.add(states, adjusted, h, later)
             small.times(states, move, True, later, later)
 
 
@@ -135,7 +135,7 @@ def _move_columns(
 @routine
 def smooth_columns(states: States, chain: Chain, columns: Floats, shift: Floats) -> None:
     """The `shift` of `solve` for each column, eight at a time, where one alone would wait for its
-    own last step. There are whole vectors of them, and they are used up."""
+    last step. There are whole vectors of them, and they are used up."""
     d, edges, width = len(states), chain[0], columns.shape[1] // GROUP
     room, h = np.empty(2 * GROUP * d), small.zeros(states)
     state, spare, given, out = at(room, 0), at(room, GROUP * d), at(columns, 0), at(shift, 0)

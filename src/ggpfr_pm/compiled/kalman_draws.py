@@ -61,13 +61,13 @@ def advance(states: States, steps: Floats, memory: Floats, normals: Floats) -> N
     """Turn rows of normal numbers into latent values, in place. A column is a draw."""
     d, count, source = len(states), normals.shape[1], small.zeros(states)
     for row in range(len(steps)):
-        step, own, kept = at(steps, row * (d + 1) ** 2), at(normals, row * count), at(memory, 0)
+        step, of_row, kept = at(steps, row * (d + 1) ** 2), at(normals, row * count), at(memory, 0)
         for draw in range(count):
-            z = own[draw]
+            z = of_row[draw]
             for j in range(d):
                 source[j] = kept[j * count + draw]
             for i in range(d):
                 line = at(step, i * (d + 1))
                 kept[i * count + draw] = small.dot(states, line, source) + line[d] * z
             line = at(step, d * (d + 1))
-            own[draw] = small.dot(states, line, source) + line[d] * z
+            of_row[draw] = small.dot(states, line, source) + line[d] * z

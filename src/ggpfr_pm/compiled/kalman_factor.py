@@ -18,8 +18,8 @@ from ggpfr_pm.compiled.small import States
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
 _transitions, _factorize, _solve, _logdet, _bilinear = (
-    own.compiled  # type: ignore[attr-defined]
-    for own in (
+    function.compiled  # type: ignore[attr-defined]
+    for function in (
         kalman.transitions,
         kalman.factorize,
         kalman.solve,

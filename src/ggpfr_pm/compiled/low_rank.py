@@ -2,7 +2,7 @@
 
 A curve's latent values are A'x with x ~ N(0, I). A stacks the r rows of its factor F over the q
 rows of its cluster's effects Z, and the last q entries of x are shared by the cluster. Each curve
-keeps the Cholesky factor of the marginal precision of its own x, so cost is linear in the curves.
+keeps the Cholesky factor of the marginal precision of its x, so cost is linear in the curves.
 
 A row of `curves` holds: first row, rows, first column of F, r, first entry of x, first entry of U.
 """
@@ -80,26 +80,26 @@ def solve(
         dense.scale(q, -1.0, at(x, entry + r), shared)
         for c in range(blocks[block], blocks[block + 1]):
             row, n, column, r, entry, place = _layout(curves, c)
-            own = at(step, entry)
-            dense.project(own, r, n, at(score, row), at(factor, column), factor.shape[1])
-            dense.project(at(own, r), q, n, at(score, row), at(effects, row), effects.shape[1])
+            of_curve = at(step, entry)
+            dense.project(of_curve, r, n, at(score, row), at(factor, column), factor.shape[1])
+            dense.project(at(of_curve, r), q, n, at(score, row), at(effects, row), effects.shape[1])
             for k in range(r):
-                own[k] -= x[entry + k]
-            dense.forward(at(cholesky, place), r + q, r + q, r, own)
+                of_curve[k] -= x[entry + k]
+            dense.forward(at(cholesky, place), r + q, r + q, r, of_curve)
             for i in range(q):
-                shared[i] += own[r + i]
+                shared[i] += of_curve[r + i]
         dense.forward(corner, stride, q, q, shared)
         size = 0.0
         for c in range(blocks[block], blocks[block + 1]):
             row, n, column, r, entry, place = _layout(curves, c)
-            own, moved = at(step, entry), at(shift, row)
-            dense.scale(q, 1.0, shared, at(own, r))
-            dense.backward(at(cholesky, place), r + q, own)
+            of_curve, moved = at(step, entry), at(shift, row)
+            dense.scale(q, 1.0, shared, at(of_curve, r))
+            dense.backward(at(cholesky, place), r + q, of_curve)
             dense.clear(n, moved)
-            dense.combine(moved, n, r, own, 1, at(factor, column), factor.shape[1], 1.0, 1.0)
+            dense.combine(moved, n, r, of_curve, 1, at(factor, column), factor.shape[1], 1.0, 1.0)
             if q:
                 z = at(effects, row)
-                dense.combine(moved, n, q, at(own, r), 1, z, effects.shape[1], 1.0, 1.0)
+                dense.combine(moved, n, q, at(of_curve, r), 1, z, effects.shape[1], 1.0, 1.0)
             for i in range(n):
                 if abs(moved[i]) > size:
                     size = abs(moved[i])
@@ -196,9 +196,9 @@ def whiten(arrays: _Arrays, by_row: Floats, x: Floats) -> None:
 def look_up(quantiles: Floats, points: Ints, dimension: Ints, shift: Ints, out: Floats) -> None:
     """Give each entry of x the quantiles at its dimension's points, after a digital shift."""
     for entry in range(len(out)):
-        row, own = dimension[entry], shift[entry]
+        row, scramble = dimension[entry], shift[entry]
         for i in range(out.shape[1]):
-            out[entry, i] = quantiles[points[row, i] ^ own]
+            out[entry, i] = quantiles[points[row, i] ^ scramble]
 
 
 @routine
@@ -219,8 +219,8 @@ def sum_curves(
     for c in range(len(edges) - 1):
         ratio, square = at(log_ratio, c * draws), at(quadratic, c * draws)
         for row in range(edges[c], edges[c + 1]):
-            own, density = at(shift, row * draws), at(log_p, (row - edges[0]) * draws)
+            moved, density = at(shift, row * draws), at(log_p, (row - edges[0]) * draws)
             for i in range(draws):
-                weighted = precision[row] * own[i]
-                square[i] += weighted * own[i]
-                ratio[i] += density[i] + (0.5 * weighted - score[row]) * own[i]
+                weighted = precision[row] * moved[i]
+                square[i] += weighted * moved[i]
+                ratio[i] += density[i] + (0.5 * weighted - score[row]) * moved[i]

@@ -14,7 +14,7 @@ from ggpfr_pm.support.arrays import Floats
 _SERIES = chebyshev.cheb2poly(
     Chebyshev.interpolate(lambda t: erfcx((4 / t - 4) / np.sqrt(2)) / (2 * t), 20, [0, 1]).coef
 )[::-1].copy()
-# The logistic distribution as a mixture of normals (Monahan and Stefanski, 1992). These are our own
+# The logistic distribution as a mixture of normals (Monahan and Stefanski, 1992). These are our
 # least-squares values, which are off by under 1e-7.
 _SDS = np.array(
     [0.80357001, 1.0613492, 1.38090523, 1.78529941, 2.29048916, 2.90953878, 3.6695341, 4.65400743]
@@ -51,16 +51,16 @@ def _tails(size: int, x: Pointer, exponents: Pointer) -> None:
 def _log_cdf(x: Floats, out: Floats) -> None:
     room = np.zeros((2, _STRETCH))
     for first in range(0, len(x), _STRETCH):
-        size, own, found = min(_STRETCH, len(x) - first), at(x, first), at(out, first)
+        size, stretch, found = min(_STRETCH, len(x) - first), at(x, first), at(out, first)
         for i in range(size):
-            room[0, i], room[1, i] = own[i], -0.5 * own[i] ** 2
+            room[0, i], room[1, i] = stretch[i], -0.5 * stretch[i] ** 2
         _tails(size, at(room, 0), at(room, _STRETCH))
         for i in range(size):
             tail = room[0, i] * room[1, i]
             # The log of 1 - tail would lose the digits of a small one.
             series = -tail * (1 + tail * (0.5 + tail / 3)) if tail < 1e-4 else 0.0
-            found[i] = -0.5 * own[i] ** 2 if own[i] < 0 else series
-            room[0, i] = room[0, i] if own[i] < 0 else 1.0 if tail < 1e-4 else 1 - tail
+            found[i] = -0.5 * stretch[i] ** 2 if stretch[i] < 0 else series
+            room[0, i] = room[0, i] if stretch[i] < 0 else 1.0 if tail < 1e-4 else 1 - tail
         for i in range(0, size, RUN):
             log_run(at(room, 0), i)
         for i in range(size):

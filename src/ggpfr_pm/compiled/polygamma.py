@@ -15,12 +15,12 @@ _LARGE = 10.0
 @routine
 def _fill(x: Floats, out: Floats) -> None:
     for i in range(len(x)):
-        own, first, second, third = x[i] if x[i] > 0 else math.nan, 0.0, 0.0, 0.0
-        while own < _LARGE:
-            r = 1 / own
-            own, first, second, third = own + 1, first - r, second + r * r, third - 2 * r * r * r
-        r, power = 1 / own, 1.0
-        first += math.log(own) - r / 2
+        z, first, second, third = x[i] if x[i] > 0 else math.nan, 0.0, 0.0, 0.0
+        while z < _LARGE:
+            r = 1 / z
+            z, first, second, third = z + 1, first - r, second + r * r, third - 2 * r * r * r
+        r, power = 1 / z, 1.0
+        first += math.log(z) - r / 2
         second += r + r * r / 2
         third -= r * r * (1 + r)
         for k in range(len(_BERNOULLI)):

@@ -140,10 +140,10 @@ def guide(
             dense.cross(u, n, n, n, weighted, n, r, n, True)
             for i in range(n):
                 u[i * n + i] += 1.0
-            half_logdet, own = dense.eliminate(u, n, n, n), at(noise, row)
-            _solve_z(r, u, n, at(location, row), own, v, z)
+            half_logdet, eps = dense.eliminate(u, n, n, n), at(noise, row)
+            _solve_z(r, u, n, at(location, row), eps, v, z)
             dense.combine(at(tau, row), n, n, z, 1, r, n, 1.0, 1.0)
-            correction[0] += 0.5 * (dense.dot(n, own, own) - dense.dot(n, z, z)) - half_logdet
+            correction[0] += 0.5 * (dense.dot(n, eps, eps) - dense.dot(n, z, z)) - half_logdet
             u = at(u, n * n)
     return tau, correction, factors
 
@@ -170,17 +170,17 @@ def guide_adjoint(
         middle, right, product = at(by_r, n * n), at(by_r, 2 * n * n), at(by_r, 3 * n * n)
         dense.clear(n * n, by_r)
         for row in range(first, first + count * n, n):
-            own = at(noise, row)
-            _solve_z(r, u, n, at(location, row), own, v, z)
+            eps = at(noise, row)
+            _solve_z(r, u, n, at(location, row), eps, v, z)
             dense.project(by_w, n, n, at(by_tau, row), r, n)
             for i in range(n):
                 by_w[i] -= weight * z[i]
             dense.forward(u, n, n, n, by_w)
             for i in range(n):
-                by_noise[row + i], by_b[i] = by_w[i] + weight * own[i], by_w[i]
+                by_noise[row + i], by_b[i] = by_w[i] + weight * eps[i], by_w[i]
                 dense.multiply(n, at(r, i * n), at(precision, row), at(right, i * n))
                 for j in range(i, n):
-                    value = -by_w[i] * (v[j] + own[j]) - v[i] * by_w[j]
+                    value = -by_w[i] * (v[j] + eps[j]) - v[i] * by_w[j]
                     middle[i * n + j] = middle[j * n + i] = value
                 middle[i * n + i] -= weight
             dense.backward(u, n, by_b)

@@ -54,8 +54,8 @@ def reweigh(
     """Add log(likelihood / site) of some rows to each draw's log weight. Returns the largest."""
     for row in range(len(shift)):
         for i in range(len(log_weights)):
-            own = shift[row, i]
-            log_weights[i] += log_p[row, i] + (0.5 * precision[row] * own - score[row]) * own
+            moved = shift[row, i]
+            log_weights[i] += log_p[row, i] + (0.5 * precision[row] * moved - score[row]) * moved
     top = -1e300
     for i in range(len(log_weights)):
         # Written so that NaN counts as no weight.

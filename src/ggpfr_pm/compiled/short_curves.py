@@ -43,11 +43,11 @@ def _times_panel(n: int, a: Pointer, b: Pointer, panel: Pointer, out: Pointer) -
     """Two rows of n entries, times a panel of n rows."""
     a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = same(0.0)
     for j in range(n):
-        x, y, own = get(a, j), get(b, j), at(panel, GROUP * _PANEL * j)
-        a0, b0 = a0 + x * get(own, 0), b0 + y * get(own, 0)
-        a1, b1 = a1 + x * get(own, 1), b1 + y * get(own, 1)
-        a2, b2 = a2 + x * get(own, 2), b2 + y * get(own, 2)
-        a3, b3 = a3 + x * get(own, 3), b3 + y * get(own, 3)
+        x, y, panel_row = get(a, j), get(b, j), at(panel, GROUP * _PANEL * j)
+        a0, b0 = a0 + x * get(panel_row, 0), b0 + y * get(panel_row, 0)
+        a1, b1 = a1 + x * get(panel_row, 1), b1 + y * get(panel_row, 1)
+        a2, b2 = a2 + x * get(panel_row, 2), b2 + y * get(panel_row, 2)
+        a3, b3 = a3 + x * get(panel_row, 3), b3 + y * get(panel_row, 3)
     put(out, 0, a0)
     put(out, 1, a1)
     put(out, 2, a2)
@@ -98,21 +98,21 @@ def lowered(floor: Pointer, c: Pointer) -> Pointer:
 
 
 @helper
-def factor_group(n: int, prior: Pointer, own: Pointer, w: Pointer, panel: Pointer) -> None:
-    """Fill the factor `own`. `w` comes with W, and leaves with w and then c."""
+def factor_group(n: int, prior: Pointer, lower: Pointer, w: Pointer, panel: Pointer) -> None:
+    """Fill the factor `lower`. `w` comes with W, and leaves with w and then c."""
     c = at(w, GROUP * n)
     sums, lowest = at(panel, GROUP * _PANEL * n), same(0.0)
     for first in range(0, n, _PANEL):
-        _fill_panel(own, w, first, n, panel)
+        _fill_panel(lower, w, first, n, panel)
         for i in range(first, n, 2):
-            below = line(own, min(i + 1, n - 1))
-            _times_panel(first, line(own, i), below, panel, at(sums, GROUP * _PANEL * i))
+            below = line(lower, min(i + 1, n - 1))
+            _times_panel(first, line(lower, i), below, panel, at(sums, GROUP * _PANEL * i))
         for i in range(first, n):
-            row, before = line(own, i), line(prior, i)
+            row, before = line(lower, i), line(prior, i)
             for t in range(first, min(first + _PANEL, i + 1)):
                 found = get(before, t) - get(sums, _PANEL * i + t - first)
                 for j in range(first, t):
-                    found = found - get(row, j) * (get(line(own, t), j) * get(w, j))
+                    found = found - get(row, j) * (get(line(lower, t), j) * get(w, j))
                 put(row, t, found)
             if i < first + _PANEL:
                 put(row, i, larger(get(row, i), same(_ROUNDING) * get(before, i) + lowest))
@@ -137,15 +137,15 @@ def note_logdet(groups: Groups, g: int, w: Pointer, half_logdet: Floats) -> None
 
 
 @helper
-def solve_group(n: int, own: Pointer, w: Pointer, a: Pointer) -> None:
+def solve_group(n: int, lower: Pointer, w: Pointer, a: Pointer) -> None:
     """`a` comes with the location, and leaves with the dual and then the shift."""
     c, mean, ahead = at(w, GROUP * n), at(a, GROUP * n), at(a, 2 * GROUP * n)
     for t in range(n):
-        put(mean, t, dot(t, line(own, t), a))
+        put(mean, t, dot(t, line(lower, t), a))
         put(a, t, get(c, t) * get(a, t) - get(w, t) * get(mean, t))
         put(ahead, t, same(0.0))
     for t in range(n - 1, -1, -1):
-        k, found = line(own, t), get(a, t) - get(w, t) * get(ahead, t)
+        k, found = line(lower, t), get(a, t) - get(w, t) * get(ahead, t)
         put(a, t, found)
         put(mean, t, get(mean, t) + get(ahead, t) + get(k, t) * found)
         for j in range(t):
@@ -168,10 +168,10 @@ def factorize(
         if not _is_active(groups, g, active):
             continue
         n, place, panel = groups[2][g, 0], GROUP * groups[4][g], at(scratch, 0)
-        prior, own = at(covariance, place), at(factor, place)
+        prior, lower = at(covariance, place), at(factor, place)
         w = at(weights, 2 * GROUP * groups[3][g])
         gather(groups, g, at(precision, 0), w)
-        factor_group(n, prior, own, w, panel)
+        factor_group(n, prior, lower, w, panel)
         note_logdet(groups, g, w, half_logdet)
 
 
@@ -190,12 +190,12 @@ def solve(
     for g in range(len(groups[0])):
         if not _is_active(groups, g, active):
             continue
-        n, own = groups[2][g, 0], at(factor, GROUP * groups[4][g])
+        n, lower = groups[2][g, 0], at(factor, GROUP * groups[4][g])
         w, a = at(weights, 2 * GROUP * groups[3][g]), at(scratch, 0)
         for row in range(len(locations)):
             first = row * locations.shape[1]
             gather(groups, g, at(locations, first), a)
-            solve_group(n, own, w, a)
+            solve_group(n, lower, w, a)
             scatter(groups, g, a, at(dual, first))
             scatter(groups, g, at(a, GROUP * n), at(shift, first))
 
@@ -210,13 +210,13 @@ def invert(
     """
     for g in range(len(groups[0])):
         n, place, k = groups[2][g, 0], GROUP * groups[4][g], at(scratch, 0)
-        own, z, w = at(factor, place), at(out, place), at(weights, 2 * GROUP * groups[3][g])
+        lower, z, w = at(factor, place), at(out, place), at(weights, 2 * GROUP * groups[3][g])
         c, found, panel = at(w, GROUP * n), at(k, GROUP * n), at(k, 2 * GROUP * n)
         sums, square = at(k, 6 * GROUP * n), at(k, GROUP * (10 * n + _PANEL))
         for last in range(n, 0, -_PANEL):
             for j in range(last, n):
                 for q in range(_PANEL):
-                    put(panel, _PANEL * (j - last) + q, get(line(own, j), max(last - 1 - q, 0)))
+                    put(panel, _PANEL * (j - last) + q, get(line(lower, j), max(last - 1 - q, 0)))
             for i in range(last, n, 2):
                 a, b = at(square, GROUP * (i * n + last)), min(i + 1, n - 1) * n + last
                 _times_panel(
@@ -224,7 +224,7 @@ def invert(
                 )
             for t in range(last - 1, max(last - _PANEL, 0) - 1, -1):
                 for i in range(t + 1, n):
-                    put(k, i, get(line(own, i), t))
+                    put(k, i, get(line(lower, i), t))
                 known = same(0.0)
                 for i in range(t + 1, n):
                     ahead = get(sums, _PANEL * i + last - 1 - t) if i >= last else same(0.0)
@@ -236,6 +236,6 @@ def invert(
                     put(line(z, i), t, entry)
                 put(square, t * n + t, get(w, t) + get(w, t) * get(w, t) * known)
                 put(line(z, t), t, get(square, t * n + t))
-                left = get(c, t) * (get(line(own, t), t) - get(c, t) * known)
+                left = get(c, t) * (get(line(lower, t), t) - get(c, t) * known)
                 put(found, t, larger(left, same(0.0)))
         scatter(groups, g, found, at(variance, 0))

@@ -7,7 +7,7 @@ from ggpfr_pm.compiled.short_curves import Groups, factor_group, gather, line, l
 from ggpfr_pm.compiled.simd import GROUP, RUN, Pointer, at, exp_run, get, larger, log_run, put, same
 from ggpfr_pm.support.arrays import Floats, Ints
 
-# Shares of a row's own and prior variance that keep the pivots clear of rounding.
+# These shares of a row's variance and its prior variance keep the pivots clear of rounding.
 _NUGGET, _PRIOR_NUGGET = 1e-9, 1e-13
 
 
@@ -15,8 +15,8 @@ _NUGGET, _PRIOR_NUGGET = 1e-9, 1e-13
 def _root(n: int, covariance: Pointer, prior: Pointer, out: Pointer, w: Pointer) -> None:
     """Under sites of almost no variance, column t of the factor times √w is Cholesky's."""
     for i in range(n):
-        own = same(_NUGGET) * larger(get(line(covariance, i), i), same(0.0))
-        put(w, i, same(1.0) / (own + same(_PRIOR_NUGGET) * get(line(prior, i), i) + same(1e-150)))
+        pad = same(_NUGGET) * larger(get(line(covariance, i), i), same(0.0))
+        put(w, i, same(1.0) / (pad + same(_PRIOR_NUGGET) * get(line(prior, i), i) + same(1e-150)))
     factor_group(n, covariance, out, w, at(w, 2 * GROUP * n))
     for i in range(GROUP * n):
         w[i] = math.sqrt(w[i])
@@ -108,15 +108,15 @@ def add_binary(sizes: Ints, y: Floats, eta: Floats, room: Floats, by_curve: Floa
     taken once a curve, of the product. `room` holds a curve's draws, and a run more."""
     width, row, odds = eta.shape[1] // GROUP, 0, at(room, 0)
     for c in range(len(sizes)):
-        own, total = at(eta, row * GROUP * width), at(by_curve, c * GROUP * width)
+        of_curve, total = at(eta, row * GROUP * width), at(by_curve, c * GROUP * width)
         for i in range(sizes[c] * width):
-            put(odds, i, same(0.0) - larger(get(own, i), same(0.0) - get(own, i)))
+            put(odds, i, same(0.0) - larger(get(of_curve, i), same(0.0) - get(of_curve, i)))
         for i in range(0, sizes[c] * width * GROUP, RUN):
             exp_run(odds, i)
         for d in range(width):
             straight, product = get(total, d), same(1.0)
             for i in range(sizes[c]):
-                value = get(own, i * width + d)
+                value = get(of_curve, i * width + d)
                 straight = straight + same(y[row + i]) * value - larger(value, same(0.0))
                 product = product * (same(1.0) + get(odds, i * width + d))
             put(total, d, straight)
@@ -133,16 +133,18 @@ def add_poisson(sizes: Ints, y: Floats, eta: Floats, room: Floats, by_curve: Flo
     """Likewise y eta - exp(eta)."""
     width, row, rate = eta.shape[1] // GROUP, 0, at(room, 0)
     for c in range(len(sizes)):
-        own, total = at(eta, row * GROUP * width), at(by_curve, c * GROUP * width)
+        of_curve, total = at(eta, row * GROUP * width), at(by_curve, c * GROUP * width)
         for i in range(sizes[c] * width):
-            put(rate, i, get(own, i))
+            put(rate, i, get(of_curve, i))
         for i in range(0, sizes[c] * width * GROUP, RUN):
             exp_run(rate, i)
         for d in range(width):
             found = get(total, d)
             for i in range(sizes[c]):
                 found = (
-                    found + same(y[row + i]) * get(own, i * width + d) - get(rate, i * width + d)
+                    found
+                    + same(y[row + i]) * get(of_curve, i * width + d)
+                    - get(rate, i * width + d)
                 )
             put(total, d, found)
         row += sizes[c]

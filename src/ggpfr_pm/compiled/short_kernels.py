@@ -30,12 +30,12 @@ def _triangle(
     for i in range(n if code == WHITE else 0):
         put(line(value, i), i, same(1.0))
     for column in range(leaves[leaf, 1], leaves[leaf, 1] + leaves[leaf, 2] * (code >= LINEAR)):
-        own, scale = at(x, column * ld), get(scales, column)
+        inputs, scale = at(x, column * ld), get(scales, column)
         for i in range(n):
-            row, here = line(value, i), get(own, i)
+            row, here = line(value, i), get(inputs, i)
             for j in range(i + 1):
-                gap = here - get(own, j)
-                term = here * get(own, j) if code == LINEAR else scale * gap * gap
+                gap = here - get(inputs, j)
+                term = here * get(inputs, j) if code == LINEAR else scale * gap * gap
                 put(row, j, get(row, j) + term)
     if code >= SQUARED_EXPONENTIAL:
         profile(code, GROUP * size, value, slope)
@@ -47,14 +47,14 @@ def covariances(
 ) -> None:
     value, slope = at(scratch, 0), at(scratch, scratch.size // 2)
     for g in range(len(groups[0])):
-        n, own = groups[2][g, 0], at(settings, g * settings.shape[1] * (len(settings) > 1))
+        n, setting = groups[2][g, 0], at(settings, g * settings.shape[1] * (len(settings) > 1))
         x, total = at(points, GROUP * groups[3][g]), at(out, GROUP * groups[4][g])
         for leaf in range(len(leaves)):
             _triangle(
-                leaves, leaf, x, points.shape[1], at(own, GROUP * len(leaves)), n, value, slope
+                leaves, leaf, x, points.shape[1], at(setting, GROUP * len(leaves)), n, value, slope
             )
             for i in range(n * (n + 1) >> 1):
-                term = get(own, leaf) * get(value, i)
+                term = get(setting, leaf) * get(value, i)
                 put(total, i, get(total, i) + term if leaf else term)
 
 
@@ -89,7 +89,7 @@ def contract(
     """
     value, slope = at(scratch, 0), at(scratch, scratch.size // 2)
     for g in range(len(groups[0])):
-        n, own = groups[2][g, 0], at(settings, g * settings.shape[1] * (len(settings) > 1))
+        n, setting = groups[2][g, 0], at(settings, g * settings.shape[1] * (len(settings) > 1))
         x, weights = at(points, GROUP * groups[3][g]), at(inverse, GROUP * groups[4][g])
         found, size = at(out, g * out.shape[1]), n * (n + 1) >> 1
         # These are minus the weights, with both triangles in one.
@@ -105,7 +105,7 @@ def contract(
         for leaf in range(len(leaves)):
             code, first = leaves[leaf, 0], leaves[leaf, 1]
             _triangle(
-                leaves, leaf, x, points.shape[1], at(own, GROUP * len(leaves)), n, value, slope
+                leaves, leaf, x, points.shape[1], at(setting, GROUP * len(leaves)), n, value, slope
             )
             put(found, leaf, same(0.0) - dot(size, weights, value))
             derivative = value if code == SQUARED_EXPONENTIAL else slope

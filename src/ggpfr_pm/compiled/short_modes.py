@@ -65,7 +65,7 @@ def newton(
     curvature, length, size = at(room, 4 * stretch), at(room, 5 * stretch), given.shape[1]
     for g in range(len(groups[0])):
         n, w = groups[2][g, 0], at(weights, 2 * GROUP * groups[3][g])
-        prior, own = at(covariance, GROUP * groups[4][g]), at(factor, GROUP * groups[4][g])
+        prior, lower = at(covariance, GROUP * groups[4][g]), at(factor, GROUP * groups[4][g])
         for part in range(3):
             gather(groups, g, at(given, part * size), at(rows, part * GROUP * n))
         gather(groups, g, at(given, 3 * size), w)
@@ -75,8 +75,8 @@ def newton(
             put(x, i, same(0.0))
             put(x, n + i, same(0.0))
         for count in range(most_steps + 1):
-            factor_group(n, prior, own, w, at(scratch, 0))
-            solve_group(n, own, w, step)
+            factor_group(n, prior, lower, w, at(scratch, 0))
+            solve_group(n, lower, w, step)
             largest = same(0.0)
             for i in range(n, 2 * n):
                 largest = larger(larger(get(step, i), same(0.0) - get(step, i)), largest)

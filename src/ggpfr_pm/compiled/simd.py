@@ -1,6 +1,6 @@
 """Pointers, short vectors and BLAS for Numba code.
 
-A curve's matrices have 5 to 50 columns. LLVM's own vectoriser leaves such loops to their scalar
+A curve's matrices have 5 to 50 columns. LLVM's vectoriser leaves such loops to their scalar
 remainder, and array views cost more than the arithmetic, so both are bypassed here.
 """
 
@@ -27,7 +27,7 @@ WIDTH = 4
 GROUP = 8
 """The doubles in a long vector, which holds one number of each of several curves."""
 RUN = 16
-"""The doubles that a series takes at once. Fewer would leave it waiting for its own steps."""
+"""The doubles that a series takes at once. Fewer would leave it waiting for earlier steps."""
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _VECTOR, _INTEGERS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(_INT64, WIDTH)

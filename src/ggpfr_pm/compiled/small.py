@@ -1,7 +1,7 @@
 """Vectors and matrices of a few states, whose number is known when the code is compiled.
 
 `states` is a tuple with an entry for each state. Its length is part of its type, so each number of
-states gets its own code, with the loops unrolled and these arrays in registers.
+states is compiled separately, with the loops unrolled and these arrays in registers.
 """
 
 from typing import Any, TypeAlias

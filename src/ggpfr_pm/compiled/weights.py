@@ -14,12 +14,12 @@ def _normalise(log_ratio: Floats, odds: Floats, weights: Floats, out: Floats) ->
     width = odds.shape[1]
     room = np.zeros((2, width + -width % RUN))
     for unit in range(len(odds)):
-        own, ratios = at(odds, unit * width), at(log_ratio, unit * width)
+        control, ratios = at(odds, unit * width), at(log_ratio, unit * width)
         found, top = at(weights, unit * width), -math.inf
         for d in range(width):
             # Far out, both terms are huge and their sum may be NaN; such a draw has no weight.
-            rough = ratios[d] - (own[d] if own[d] > 0 else 0.0)
-            room[0, d], room[1, d] = rough if rough == rough else -math.inf, -abs(own[d])
+            rough = ratios[d] - (control[d] if control[d] > 0 else 0.0)
+            room[0, d], room[1, d] = rough if rough == rough else -math.inf, -abs(control[d])
         for d in range(width):
             top = room[0, d] if room[0, d] > top else top
         for d in range(width):
@@ -30,12 +30,12 @@ def _normalise(log_ratio: Floats, odds: Floats, weights: Floats, out: Floats) ->
         for d in range(width):
             small = room[1, d] if room[1, d] > 1e-130 else 0.0
             share = 1 / (1 + small)
-            room[0, d], room[1, d] = room[0, d] * share, small * share if own[d] > 0 else share
+            room[0, d], room[1, d] = room[0, d] * share, small * share if control[d] > 0 else share
             mass, control_mass = mass + room[0, d], control_mass + room[1, d]
         to_one, control_to_one = 1 / mass, 1 / control_mass
         for d in range(width):
-            found[d], own[d] = room[0, d] * to_one, room[1, d] * control_to_one
-            variance += (found[d] - own[d]) ** 2
+            found[d], control[d] = room[0, d] * to_one, room[1, d] * control_to_one
+            variance += (found[d] - control[d]) ** 2
         out[0, unit], out[1, unit] = top + math.log(mass * control_to_one), variance
 
 
