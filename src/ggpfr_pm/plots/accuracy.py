@@ -9,7 +9,7 @@ from ggpfr_pm.plots.canvas import Axes
 _MOST_POINTS = 3000
 # More rows than these cannot be labelled, and more curves cannot be told apart.
 _MOST_QUANTITIES, _DASHES = 14, ("-", "--", ":")
-# A 95% interval reaches so many sds to each side.
+# A 95% interval reaches this number of sds to each side.
 _REACH = 1.96
 
 
@@ -18,15 +18,15 @@ def plot_check(table: pd.DataFrame, limit: float, ax: Axes) -> Axes:
     # Curves of one length are spread sideways, or they would hide each other.
     length = table["n"] + 0.6 * (np.arange(len(table)) * 0.618 % 1 - 0.5)
     columns = {"mean_error": "error of the latent mean, in sd", "sd_ratio": "latent sd / exact sd"}
-    for own, (column, name), best in zip(axes, columns.items(), (0, 1), strict=True):
-        own.axhspan(
+    for panel, (column, name), best in zip(axes, columns.items(), (0, 1), strict=True):
+        panel.axhspan(
             max(best - limit, 0), best + limit, color="C2", alpha=0.15, lw=0, label="accurate"
         )
         for trusted, style, label in ((True, ".C0", "curve"), (False, "xC3", "unreliable weights")):
             if (chosen := table["trusted"] == trusted).any():
-                own.plot(length[chosen], table[column][chosen], style, markersize=4, label=label)
-        own.set(xlabel="observations in the curve", ylabel=name)
-        own.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+                panel.plot(length[chosen], table[column][chosen], style, markersize=4, label=label)
+        panel.set(xlabel="observations in the curve", ylabel=name)
+        panel.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     canvas.legend(axes)
     return canvas.returned(axes)
 

@@ -9,7 +9,7 @@ import pandas as pd
 Axes: TypeAlias = Any
 """One Matplotlib Axes, or an array of them. Matplotlib is imported only to draw."""
 MOST_PANELS = 36
-# Of the labels of visits on one axis; past the second number they are slanted.
+# An axis shows about `_MOST_TICKS` labels of visits at most, slanted past `_MOST_LEVEL_TICKS`.
 _MOST_TICKS, _MOST_LEVEL_TICKS = 12, 3
 
 
@@ -105,7 +105,7 @@ def label_left(axes: list[Axes], label: str) -> None:
 
 
 def time_values(values: pd.Series) -> pd.Series:
-    """Matplotlib draws dates, but not durations, and would put labels in an order of its own."""
+    """Matplotlib draws dates, but not durations, and would not keep the order of labels."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.codes
     return values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values

@@ -29,7 +29,7 @@ class Panel:
     left_out: pd.Series | None = None
     held_out: pd.Series | None = None
     side: Floats | float = 0.0
-    """Of each observation: -1 if the response lies below it, 1 if above, and otherwise 0."""
+    """For each observation, -1 if the response lies below it, 1 if above, and otherwise 0."""
 
 
 def _time(table: pd.DataFrame | pd.Series) -> pd.Series:
@@ -88,18 +88,18 @@ def plot_curves(
 ) -> Axes:
     """Observations that are NaN only mark where the forecast begins."""
     axes = canvas.panels(ax, len(panels), share_y)
-    for own, panel in zip(axes, panels, strict=True):
-        _draw_band(own, panel, f"{ci_prob:.0%} band")
-        _draw_lines(own, panel)
+    for subplot, panel in zip(axes, panels, strict=True):
+        _draw_band(subplot, panel, f"{ci_prob:.0%} band")
+        _draw_lines(subplot, panel)
         for side, (marker, size, label) in _OBSERVATIONS.items():
             if len(y := panel.observed[panel.observed.notna() & (panel.side == side)]):
-                _draw_points(own, y, marker, size, color=canvas.ink(), label=label)
+                _draw_points(subplot, y, marker, size, color=canvas.ink(), label=label)
         if (y := panel.left_out) is not None and len(y):
-            _draw_points(own, y, "x", 4, color="C1", label="left out")
+            _draw_points(subplot, y, "x", 4, color="C1", label="left out")
         if (y := panel.held_out) is not None and len(y):
-            _draw_points(own, y, "o", 4, color="C3", mfc="none", label="held out")
+            _draw_points(subplot, y, "o", 4, color="C3", mfc="none", label="held out")
         if ticks:
-            own.set_yticks(list(ticks), [canvas.text(label) for label in ticks.values()])
+            subplot.set_yticks(list(ticks), [canvas.text(label) for label in ticks.values()])
     return _label(axes, panels, name)
 
 
@@ -111,11 +111,13 @@ def plot_probabilities(
 
     colours = mpl.colormaps[mpl.rcParams["image.cmap"]](np.linspace(0.1, 0.9, len(labels)))
     axes, names = canvas.panels(ax, len(panels), True), [*map(canvas.text, labels.values())]
-    for own, panel in zip(axes, panels, strict=True):
+    for subplot, panel in zip(axes, panels, strict=True):
         mass = panel.line[[f"p_{label}" for label in labels.values()]].to_numpy().T
-        own.stackplot(_time(panel.line), mass, colors=colours, labels=names, linewidth=0)
+        subplot.stackplot(_time(panel.line), mass, colors=colours, labels=names, linewidth=0)
         seen = colours[np.searchsorted(list(labels), panel.observed)]
-        own.scatter(_time(panel.observed), np.full(len(seen), 1.06), c=seen, s=16, marker="s", lw=0)
-        own.set_ylim(0, 1.12)
-        own.set_yticks([0, 0.25, 0.5, 0.75, 1.06], ["0", "0.25", "0.5", "0.75", "observed"])
+        subplot.scatter(
+            _time(panel.observed), np.full(len(seen), 1.06), c=seen, s=16, marker="s", lw=0
+        )
+        subplot.set_ylim(0, 1.12)
+        subplot.set_yticks([0, 0.25, 0.5, 0.75, 1.06], ["0", "0.25", "0.5", "0.75", "observed"])
     return _label(axes, panels, name)

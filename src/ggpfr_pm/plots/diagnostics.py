@@ -13,18 +13,18 @@ from ggpfr_pm.support.arrays import Floats
 
 def plot_calibration(table: pd.DataFrame, name: str, labels: Sequence[Hashable], ax: Axes) -> Axes:
     """`table` has `predicted`, `observed` and `variance`; with `labels` also `category`."""
-    (own,), name = canvas.panels(ax, 1), canvas.text(name)
+    (ax,), name = canvas.panels(ax, 1), canvas.text(name)
     for i, label in enumerate(labels or [name]):
         rows, style = table[table["category"] == i] if labels else table, {"color": f"C{i}"}
         points = rows["predicted"], rows["observed"], 2 * np.sqrt(rows["variance"])
-        own.errorbar(*points, fmt="o", markersize=4, label=canvas.text(label), **style)
+        ax.errorbar(*points, fmt="o", markersize=4, label=canvas.text(label), **style)
     if labels:
-        own.legend(title=name, frameon=False, fontsize="small")
+        ax.legend(title=name, frameon=False, fontsize="small")
         name = "share"
-    ends = own.get_xlim()
-    own.plot(ends, ends, color=canvas.ink(), linewidth=0.7, alpha=0.4, zorder=0)
-    own.set(xlabel=f"predicted {name}, left out", ylabel=f"observed {name}")
-    return own
+    ends = ax.get_xlim()
+    ax.plot(ends, ends, color=canvas.ink(), linewidth=0.7, alpha=0.4, zorder=0)
+    ax.set(xlabel=f"predicted {name}, left out", ylabel=f"observed {name}")
+    return ax
 
 
 def plot_residuals(time: pd.Series, residuals: Floats, weights: Floats, ax: Axes) -> Axes:
@@ -50,13 +50,13 @@ def plot_diagnosis(
     residuals: tuple[pd.Series, Floats, Floats], tests: pd.DataFrame, ax: Axes
 ) -> Axes:
     """`plot_residuals`, and each test's `p`, in red where it is not `ok`."""
-    *first, own = axes = canvas.panels(ax, 3)
+    *first, of_tests = axes = canvas.panels(ax, 3)
     plot_residuals(*residuals, first)
     tests = tests.dropna(subset="p")
     colours = np.where(tests["ok"], "C0", "C3")
-    own.scatter(np.maximum(tests["p"], 1e-6), range(len(tests)), c=colours)
-    own.set_yticks(range(len(tests)), tests.index)
-    own.set(
+    of_tests.scatter(np.maximum(tests["p"], 1e-6), range(len(tests)), c=colours)
+    of_tests.set_yticks(range(len(tests)), tests.index)
+    of_tests.set(
         xscale="log", xlim=(4e-7, 2.5), ylim=(len(tests) - 0.5, -0.5), xlabel="p-value; red fails"
     )
     return canvas.returned(axes)

@@ -10,9 +10,9 @@ import pandas as pd
 from ggpfr_pm.plots import canvas
 from ggpfr_pm.plots.canvas import Axes
 
-# So few times are visits, and the lines between them only guide the eye.
+# Up to this number of times are marked as visits, since the lines between only guide the eye.
 _MOST_MARKED = 24
-# In characters. Longer titles of neighbouring panels would run into each other.
+# Titles wrap at this number of characters, or those of neighbouring panels would collide.
 _PANEL_TITLE_WIDTH = 32
 
 
@@ -20,7 +20,7 @@ _PANEL_TITLE_WIDTH = 32
 class TimeAxis:
     name: Hashable
     quantiles: pd.Series | None
-    """Of the rows' times, at evenly spaced shares. None if every row informs every point."""
+    """Evenly spaced quantiles of the rows' times. None if every row informs every point."""
 
 
 def _show_data(
@@ -97,25 +97,29 @@ def plot_averages(
     """Both tables have a `level`, and for an ordinal model a `category`."""
     categories = list(table["category"].unique()) if "category" in table else [None]
     axes = canvas.panels(ax, len(categories))
-    for own, category in zip(axes, categories, strict=True):
+    for subplot, category in zip(axes, categories, strict=True):
         panel = table if category is None else table[table["category"] == category]
         points: list[float] = []
         for i, level in enumerate(panel["level"].unique()):
             rows = (panel if by is None else panel[panel["level"] == level]).sort_values("time")
             time, style = canvas.time_values(rows["time"]), {"color": f"C{i}"}
             label = "average" if by is None else f"{canvas.text(by)} = {canvas.text(level)}"
-            own.plot(time, rows["mean"], label=label, **style)
-            own.fill_between(time, rows["lower"], rows["upper"], alpha=0.2, lw=0, **style)
+            subplot.plot(time, rows["mean"], label=label, **style)
+            subplot.fill_between(time, rows["lower"], rows["upper"], alpha=0.2, lw=0, **style)
             if observed is not None:
                 seen = observed if by is None else observed[observed["level"] == level]
                 seen = seen if category is None else seen[seen["category"] == category]
-                own.plot(canvas.time_values(seen["time"]), seen["mean"], "o", markersize=4, **style)
+                subplot.plot(
+                    canvas.time_values(seen["time"]), seen["mean"], "o", markersize=4, **style
+                )
                 points += list(seen["mean"])
-        own.fill_between([], [], color=canvas.ink(), alpha=0.2, lw=0, label=f"{ci_prob:.0%} band")
+        subplot.fill_between(
+            [], [], color=canvas.ink(), alpha=0.2, lw=0, label=f"{ci_prob:.0%} band"
+        )
         if points:
-            own.plot([], "o", color=canvas.ink(), markersize=4, label="observed mean")
+            subplot.plot([], "o", color=canvas.ink(), markersize=4, label="observed mean")
         title = "" if category is None else f"category {canvas.text(category)}"
-        own.set(title=title, ylabel=canvas.text(name))
-        _show_data(own, panel, ["lower", "upper"], axis, [*points, *panel["mean"]])
+        subplot.set(title=title, ylabel=canvas.text(name))
+        _show_data(subplot, panel, ["lower", "upper"], axis, [*points, *panel["mean"]])
     canvas.legend(axes)
     return canvas.returned(axes)

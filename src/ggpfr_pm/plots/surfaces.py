@@ -24,7 +24,7 @@ def draw_surface(
     largest = float(np.abs(mean).max()) or 1.0
     colours = ax.contourf(x, y, mean, 14, cmap="RdBu_r", vmin=-largest, vmax=largest)
     ax.figure.colorbar(colours, ax=ax, label=canvas.text(unit))
-    # It is negative where the band holds zero.
+    # The margin is negative where the band holds zero.
     margin = np.ma.array(on_grid(np.maximum(table["lower"], -table["upper"])), mask=is_far)
     hatched = ax.contourf(x, y, margin, [-np.inf, 0], colors="none", hatches=["//"])
     hatched.set(edgecolor="0.45", linewidth=0)

@@ -12,4 +12,4 @@ Labels: TypeAlias = NDArray[Any]
 Tensor: TypeAlias = Any
 """A PyTensor variable. PyTensor is imported only when a graph is built."""
 Values: TypeAlias = Mapping[str, Any]
-"""Parameter name -> value, in the data's own units."""
+"""Parameter name -> value, in the data's units."""

@@ -103,15 +103,15 @@ def nutpie_arguments() -> set[str]:
 
 
 def nuts_arguments(sampler: str, options: Mapping[str, Any], cores: int) -> dict[str, Any]:
-    """The arguments of `pm.sample` that choose a sampler and hand it its own options."""
+    """The arguments of `pm.sample` that choose a sampler and hand it these options."""
     if sampler == "pymc" or not _is_old_stack():
         return {"nuts_sampler": sampler, "nuts": dict(options)}
-    own = dict(options)
-    shared = {key: own.pop(key) for key in {"target_accept"} & set(own)}
+    specific = dict(options)
+    shared = {key: specific.pop(key) for key in {"target_accept"} & set(specific)}
     if sampler == "nutpie":
-        own = {"maxdepth" if key == "max_treedepth" else key: x for key, x in own.items()}
-        own.setdefault("cores", cores)
-    return {"nuts_sampler": sampler, "nuts_sampler_kwargs": own, **shared}
+        specific = {"maxdepth" if key == "max_treedepth" else key: x for key, x in specific.items()}
+        specific.setdefault("cores", cores)
+    return {"nuts_sampler": sampler, "nuts_sampler_kwargs": specific, **shared}
 
 
 @contextlib.contextmanager

@@ -54,9 +54,9 @@ class Card:
 
     def text(self) -> str:
         width = max(map(len, self.facts), default=0)
-        lines = [self.title, *(f"{own}\n" for own in _as_text(self.lead))]
+        lines = [self.title, *(f"{text}\n" for text in _as_text(self.lead))]
         lines += [f"  {key:<{width}}  {fact}" for key, fact in self.facts.items()]
-        lines += [f"\n{own}" for own in _as_text(self.table)]
+        lines += [f"\n{text}" for text in _as_text(self.table)]
         lines += [f"\n{textwrap.fill(note, 96)}" for note in self.notes]
         return _printable("\n".join(lines))
 

@@ -22,13 +22,13 @@ def _cgroup_settings(controller: str, *files: str) -> Iterator[list[int]]:
 
     A cgroup's limit binds all those inside it. Version 2 has the controller "".
     """
-    own = PurePosixPath()
+    innermost = PurePosixPath()
     with contextlib.suppress(OSError, ValueError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if controller in controllers.split(","):
-                own = PurePosixPath(path.lstrip("/"))
-    for group in (own, *own.parents):
+                innermost = PurePosixPath(path.lstrip("/"))
+    for group in (innermost, *innermost.parents):
         # No limit is written as "max" or as -1, and a container sees only some of the folders.
         with contextlib.suppress(OSError, ValueError):
             texts = [(_CGROUPS / controller / group / file).read_text() for file in files]
@@ -39,7 +39,7 @@ def _cgroup_settings(controller: str, *files: str) -> Iterator[list[int]]:
 
 @functools.cache
 def _machine_memory() -> int:
-    # A container is killed at its own limit, which psutil does not see.
+    # A container is killed at its memory limit, which psutil does not see.
     found = list(_cgroup_settings("", "memory.max"))
     found += _cgroup_settings("memory", "memory.limit_in_bytes")
     return min([int(psutil.virtual_memory().total), *(numbers[0] for numbers in found)])

@@ -33,7 +33,7 @@ def tail_shares(ci_prob: float) -> Floats:
 
 
 def systematic(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
-    """So many indices by weight, in order. Of the ways to resample, this adds the least noise."""
+    """Draw `count` sorted indices by weight. Systematic resampling adds the least noise."""
     ladder = np.cumsum(weights)
     steps = (np.arange(count) + rng.random()) * (ladder[-1] / count)
     return np.minimum(np.searchsorted(ladder, steps), len(weights) - 1)

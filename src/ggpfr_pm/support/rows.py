@@ -13,7 +13,7 @@ Coding: TypeAlias = Literal["numbers", "effects", "groups", "curves"]
 
 - "numbers": it must hold numbers, dates or durations.
 - "effects": labels are allowed too, and become dummy variables.
-- "groups": each label gets a number. Those that the model has not seen come after its own.
+- "groups": each label gets a number. Labels that the model has not seen come last.
 - "curves": numbers, of which each row gets weighted sums over its curve's other times.
 """
 

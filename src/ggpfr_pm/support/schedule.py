@@ -20,7 +20,7 @@ def count_times(rows: Rows, low: float, high: float) -> tuple[Floats, Floats]:
     curve, steps = rows.curve[order], np.diff(rows.time[order])
     within = (curve[1:] == curve[:-1]) & (steps > 0)
     curve, steps = curve[1:][within], steps[within]
-    sums = [np.bincount(curve, own) for own in (np.ones(len(steps)), np.log(steps), steps)]
+    sums = [np.bincount(curve, by_step) for by_step in (np.ones(len(steps)), np.log(steps), steps)]
     count, logs, span = np.array(sums)[:, sums[0] > 0]
     return np.bincount(bins, minlength=BINS + 1), np.array([np.exp(logs / count), span])
 
@@ -41,7 +41,8 @@ class Schedule(Record):
 
     @classmethod
     def merge(cls, parts: Sequence[tuple[Floats, Floats]], low: float, high: float) -> "Schedule":
-        counts, curves = np.sum([own for own, _ in parts], axis=0), np.hstack([c for _, c in parts])
+        histograms, of_curves = zip(*parts, strict=True)
+        counts, curves = np.sum(histograms, axis=0), np.hstack(of_curves)
         width = (high - low) or 1.0
         spacing, span = np.median(curves, axis=1) if curves.size else (width / 10, width)
         times = np.linspace(low, high, BINS + 1)[counts > 0]

@@ -20,7 +20,7 @@ from ggpfr_pm.support.errors import TooLargeError
 from ggpfr_pm.support.limits import require_memory
 
 _SAMPLE = ("chain", "draw")
-# In entries of a covariance matrix over all the draws: about a second of work.
+# More entries of covariance matrices take over a second, so z then waits until it is read.
 _MOST_WORK_AT_ONCE = 3e7
 
 

@@ -47,7 +47,7 @@ class LatentOrder:
         ]
         """The point of each latent value; `places` is its inverse."""
         self.places: Ints = np.argsort(self.order)
-        # In numbers held: several matrices for each grid, two for each curve, and the design.
+        # The model holds several matrices for each grid, two for each curve, and the design.
         n_numbers = 3.0 * len(rows) * problem.structure.spline.size
         if self.kernel.leaves and self.markov is None:
             n_numbers += (4 * max(map(len, [rows.inputs, *self.grids.points])) + 8) * np.sum(

@@ -27,8 +27,8 @@ from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.probability import systematic
 from ggpfr_pm.uncertainty.normal import Peak
 
-# The effective size that the parameters' weights must reach: this share of the draws, which is
-# about what NUTS gives; and at least the usual 400, which gives a mean to a twentieth of an sd.
+# The parameters' weights must reach an effective size of `_EFFECTIVE_SHARE` of the draws, as NUTS
+# about does, and of at least `_LEAST_EFFECTIVE`, which gives a mean to a twentieth of an sd.
 _EFFECTIVE_SHARE, _LEAST_EFFECTIVE = 0.6, 400
 
 

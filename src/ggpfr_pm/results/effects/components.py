@@ -27,13 +27,13 @@ from ggpfr_pm.support.rows import Rows, join
 from ggpfr_pm.terms.input_curves import trapezoid_shares
 
 _GRID_SIZE = 101
-# By default there are as many components as hold this share of the variance, but at most so many.
+# By default enough components are shown to hold `_SHARE_SHOWN` of the variance, up to a limit.
 _SHARE_SHOWN, _MOST_SHOWN = 0.95, 6
-# Of the total variance. A smaller eigenvalue is rounding, or the error of a low-rank factor.
+# An eigenvalue below this share of the variance is rounding, or the error of a low-rank factor.
 _LEAST_SHARE = 1e-8
-# Where curves differ in their covariance, so many stand for them all.
+# Where curves differ in their covariance, a sample of this size stands for them all.
 _CURVES_AVERAGED = 200
-# The plot moves the mean by so many sds of each score.
+# The plot moves the mean by this number of sds of each score.
 _PLOTTED_SDS = 2
 
 
@@ -107,7 +107,7 @@ def _chunks(problem: Problem, rows: Rows) -> Iterator[Chunk]:
 
 
 def _covariance(result: Inference, rows: Rows, weights: Floats, size: int) -> Floats:
-    """Between the grid's times, averaged over the curves. It is their posterior under no data."""
+    """The curves' mean covariance between the grid's times, as their posterior under no data."""
     rows, total = replace(rows, block=rows.curve), np.zeros((size, size))
     for chunk in _chunks(result._problem, rows):
         solver = LatentModel(chunk, result._predictor.centre, FINAL).solver
@@ -133,13 +133,13 @@ def _scores(result: Inference, on_grid: Rows, projections: Floats) -> Floats:
             else np.zeros((0, len(chunk)))
         )
         weights = projections[chunk.position % size].T * (chunk.position < len(on_grid))
-        for k, own in enumerate(np.ascontiguousarray(weights)):
-            mean = np.add.reduceat(own * (state.eta - state.latent.mean), first)
-            variance = np.add.reduceat(own * sampler.solve(own)[1], first)
+        for k, by_row in enumerate(np.ascontiguousarray(weights)):
+            mean = np.add.reduceat(by_row * (state.eta - state.latent.mean), first)
+            variance = np.add.reduceat(by_row * sampler.solve(by_row)[1], first)
             # That sum also holds a curve's covariances with the others of its cluster.
-            of_curve = np.add.reduceat(shared * own, first, axis=1)
+            of_curve = np.add.reduceat(shared * by_row, first, axis=1)
             of_block = np.repeat(
-                chunk.block_sums(shared * own, axis=1), np.diff(chunk.block_start), axis=1
+                chunk.block_sums(shared * by_row, axis=1), np.diff(chunk.block_start), axis=1
             )
             variance -= np.sum(of_curve * (of_block - of_curve), axis=0)
             moments[:, k, chunk.curve_id] = mean, np.sqrt(np.maximum(variance, 0.0))
@@ -148,7 +148,7 @@ def _scores(result: Inference, on_grid: Rows, projections: Floats) -> Floats:
 
 def _n_estimated(problem: Problem) -> int:
     kernels = (leaf.kernel for leaf in problem.structure.kernel.leaves)
-    return sum(own.n for own in kernels if isinstance(own, PrincipalComponents))
+    return sum(kernel.n for kernel in kernels if isinstance(kernel, PrincipalComponents))
 
 
 def _count(problem: Problem, shares: Floats, n: int | None) -> int:
@@ -164,7 +164,7 @@ def _count(problem: Problem, shares: Floats, n: int | None) -> int:
 def _moved_means(
     result: Inference, rows: Rows, weights: Floats, moves: pd.DataFrame
 ) -> component_plots.MovedMeans:
-    """About the curves' mean of eta."""
+    """The mean response where eta is the curves' mean, and where `moves` shift it up and down."""
     problem, values, size = result._problem, result._predictor.centre, len(moves)
     eta = Chunk(problem.structure, rows, np.arange(len(rows))).mean(values).reshape(-1, size)
     eta, one_curve = np.average(eta, axis=0, weights=weights), rows.take(np.arange(size))

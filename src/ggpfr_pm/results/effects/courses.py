@@ -1,7 +1,7 @@
 """A covariate that moves within curves, at any time: between a curve's rows, and after its last.
 
 - A function of the time, such as "after the baseline", is that function for every curve.
-- A measurement follows its own curve's rows, and the trend of all curves where it has none. So the
+- A measurement follows its curve's rows, and the trend of all curves where it has none. So the
   age at a visit goes on rising after a patient has left.
 - A label or a dose has the value of the curve's nearest row. After the last, it follows a *donor*:
   a like curve that had the same value then, and was followed for longer.
@@ -19,12 +19,13 @@ from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
 # A column of numbers with more values than this is a measurement, and not a set of groups.
 MOST_LEVELS = 12
-# Of a trend, unless the curves share their times, which are then its knots.
+# A trend has this number of knots, unless the curves share their times, which are then its knots.
 _KNOTS = 20
-# In sd of the column. Rounding, or a smooth function's bend between neighbouring times, is less.
+# The time explains a column if it misses by less than this share of the column's sd. That allows
+# for rounding, and for a smooth function's bend between neighbouring times.
 _EXACT = 0.01
-# A visit's name at irregular times is that of most of so many neighbouring rows. It is taken as a
-# function of the time if that leaves this share of the errors of one name for all.
+# At irregular times, the `_NEIGHBOURS` rows nearest in time vote on a row's label. The label is a
+# function of the time if the vote errs at most `_MOST_STRAYS` as often as the commonest label does.
 _NEIGHBOURS, _MOST_STRAYS = 11, 0.1
 _MOST_DONORS = 200
 
@@ -80,7 +81,7 @@ class Trend:
             left = np.diff(x - trend(tracks.time))[tracks.same_curve]
             return count * np.log(left @ left + 1e-12 * x.var()) + np.log(count) * len(trend.knots)
 
-        return min((cls._through(own, tracks, x) for own in (knots[[0, -1]], knots)), key=bic)
+        return min((cls._through(chosen, tracks, x) for chosen in (knots[[0, -1]], knots)), key=bic)
 
     @classmethod
     def _through(cls, knots: Floats, tracks: Tracks, x: Floats) -> "Trend":
@@ -112,8 +113,8 @@ def _is_function_of_time(tracks: Tracks, x: Floats, is_number: bool) -> bool:
     is_tie, changes = np.diff(time) == 0, np.abs(np.diff(pooled))
     if (changes[is_tie] > rounding).any():
         return False
-    own = np.abs(np.diff(x)) * tracks.same_curve
-    by_curve = np.bincount(tracks.curve[1:], own if is_number else own > 0)
+    steps = np.abs(np.diff(x)) * tracks.same_curve
+    by_curve = np.bincount(tracks.curve[1:], steps if is_number else steps > 0)
     # The sum may differ by rounding, or by the ends that no single curve reaches.
     is_calm = (changes if is_number else changes > 0).sum() < 1.5 * by_curve.max()
     if is_tie.mean() >= 0.5 or (is_calm and np.mean(by_curve > 0) > 0.1):
@@ -123,14 +124,16 @@ def _is_function_of_time(tracks: Tracks, x: Floats, is_number: bool) -> bool:
         return False
     missed = np.interp(time[1:-1:2], time[::2], pooled[first][::2]) - pooled[first][1:-1:2]
     return bool(
-        np.quantile(np.abs(missed), 0.9) < _EXACT * x.std() and own[tracks.same_curve].all()
+        np.quantile(np.abs(missed), 0.9) < _EXACT * x.std() and steps[tracks.same_curve].all()
     )
 
 
 def _by_majority(tracks: Tracks, codes: Ints) -> Ints | None:
-    """For labels at irregular times, such as the names of visits with windows: for each row, one
-    that has the label of most rows near its time. None if too many rows disagree with those, or if
-    the curves share their times."""
+    """For each row, the place of a row that has the commonest label near its time.
+
+    This serves labels at irregular times, such as the names of visits with windows. It gives None
+    if too many rows are outvoted, or if the curves share their times.
+    """
     if 2 * len(codes) > len(np.unique(tracks.time)) * (tracks.curve[-1] + 1):
         return None
     # Ties are shuffled, as neighbouring curves are often alike.
@@ -170,7 +173,7 @@ class Course:
     tracks: Tracks
     values: pd.Series
     coding: Numbers | None = None
-    """If it is read as a number, and interpolated."""
+    """None for a label. A column that has a coding is read as numbers, and interpolated."""
     trend: Trend | None = None
     is_shared: bool = False
     """Whether it is a function of the time, whose one track then serves every curve."""
@@ -237,13 +240,13 @@ class Course:
             return self.values.iloc[self._rows_of_labels(times).ravel()].reset_index(drop=True)
         before, after, share = self.tracks.around(times)
         x = self.coding.read(self.values)
-        own = x - self.trend(self.tracks.time) if self.trend else x
+        level = x - self.trend(self.tracks.time) if self.trend else x
         # Between values that have little in common, a blend would vary less than either.
-        is_rough = np.diff(own)[self.tracks.same_curve] ** 2 > own.var()
+        is_rough = np.diff(level)[self.tracks.same_curve] ** 2 > level.var()
         share = (
             np.round(share) if not self.is_exact and 3 * is_rough.sum() > len(is_rough) else share
         )
-        found = (1 - share) * own[before] + share * own[after]
+        found = (1 - share) * level[before] + share * level[after]
         found += self.trend(times)[:, None] if self.trend else 0.0
         # A guess must not leave the column's range, where its log may not exist.
         found = found if self.is_exact else np.clip(found, x.min(), x.max())

@@ -73,7 +73,7 @@ def coefficients(self: Inference, times: Any = None, *, ci_prob: float = 0.95) -
     Parameters
     ----------
     times : sequence, optional
-        In the time column's own type. By default 101 over the fitted range.
+        In the type of the time column. By default 101 over the fitted range.
     ci_prob : float
 
     Returns

@@ -9,7 +9,7 @@ from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.probability import tail_shares
 
-# Enough for a band that is only looked at.
+# These draws are enough for a band that is only looked at.
 _DRAWS = 300
 
 

@@ -24,7 +24,7 @@ Smooth = EffectCurve | EffectSurface
 
 
 def _chosen(problem: Problem, column: Hashable) -> list[tuple[Term, Smooth]]:
-    """Those of every term but β(t): of one column or name, or all."""
+    """The smooths of every term but β(t): all of them, or those with this column or name."""
     smooths: list[tuple[Term, Smooth]] = []
     for term in problem.structure.terms[1:]:
         smooths += [(term, curve) for curve in term.curves()]
@@ -34,7 +34,7 @@ def _chosen(problem: Problem, column: Hashable) -> list[tuple[Term, Smooth]]:
     if column is not None:
         keys = (key for _, smooth in smooths for key in (smooth.column, smooth.name))
         check_choice("smooth column", column, list(dict.fromkeys(keys)))
-    return [(term, own) for term, own in smooths if column in (None, own.column, own.name)]
+    return [(term, x) for term, x in smooths if column in (None, x.column, x.name)]
 
 
 def _coding(problem: Problem, column: Hashable) -> Numbers:

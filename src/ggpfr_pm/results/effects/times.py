@@ -32,7 +32,7 @@ def shared_visits(problem: Problem) -> Floats | None:
 
 
 def time_grid(problem: Problem, count: int) -> Floats:
-    """So many times over the fitted range, unless the model has only its visits."""
+    """`count` times over the fitted range, unless the model has only its visits."""
     visits = shared_visits(problem) if has_only_visits(problem) else None
     return np.linspace(*problem.structure.spline.span, count) if visits is None else visits
 
