@@ -59,6 +59,13 @@ class Expression(Record):
         literals = (part.value for part in self.arguments if part.operation == "literal")
         return next((value for value in literals if isinstance(value, str)), None)
 
+    @property
+    def label_tests(self) -> Iterator[tuple[Hashable, str]]:
+        """The column and the label of each comparison such as arm == 'b'."""
+        for part in self.walk():
+            if part.label is not None and part.arguments[0].operation == "column":
+                yield part.arguments[0].value, part.label
+
     def column(self, frame: pd.DataFrame, learned: "Learned") -> pd.Series:
         """The values, with labels kept as labels."""
         if self.operation == "column":
@@ -132,10 +139,8 @@ class Formula(Record):
     text: str | None = None
     expressions: Mapping[Hashable, Expression] = field(default_factory=dict)
     interactions: Mapping[Hashable, Interaction] = field(default_factory=dict)
-    has_trend: bool = True
-    """Whether the terms were coded for curves that already hold a straight line in time."""
-    is_legacy: bool = False
-    """Whether it comes from a file of format 2, and keeps the reading that it had there."""
+    label_tests: tuple[tuple[Hashable, str], ...] = ()
+    """The comparisons such as arm == 'b' whose label a table must spell in the same way."""
     learned: Learned = field(default_factory=dict)
 
     def factors(self, names: Iterable[Hashable]) -> list[Hashable]:
@@ -149,20 +154,6 @@ class Formula(Record):
         found = self.expressions
         columns = (found[n].columns if n in found else [n] for n in self.factors(names))
         return list(dict.fromkeys(column for of_factor in columns for column in of_factor))
-
-    @property
-    def label_tests(self) -> list[tuple[Hashable, str]]:
-        """The column and the label of each comparison such as arm == 'b'."""
-        parts = (
-            part
-            for expression in self.expressions.values()
-            for part in expression.walk()
-            if part.label is not None
-        )
-        tests = ((part.arguments[0], part.label) for part in parts if not self.is_legacy)
-        return list(
-            dict.fromkeys((x.value, str(label)) for x, label in tests if x.operation == "column")
-        )
 
     def derive(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The table with a further column for each transformation."""

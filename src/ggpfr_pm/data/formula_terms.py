@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from ggpfr_pm.data.expressions import Expression, Formula, Interaction
 from ggpfr_pm.data.parsing import Node, parse, pointed
-from ggpfr_pm.data.transformations import Syntax, sum_of
+from ggpfr_pm.data.transformations import Syntax, from_left
 from ggpfr_pm.support.errors import TooLargeError
 from ggpfr_pm.terms.base import Term
 from ggpfr_pm.terms.registry import TERMS
@@ -24,12 +24,12 @@ def _name(term: Factors) -> str:
 
 
 class FormulaTerms:
-    def __init__(
-        self, text: str, columns: Sequence[Hashable] | None, is_legacy: bool = False
-    ) -> None:
+    syntax_class = Syntax
+
+    def __init__(self, text: str, columns: Sequence[Hashable] | None) -> None:
         left, right = parse(text)
         functions = dict.fromkeys(kind.function for kind in TERMS if kind.function)
-        self.syntax = Syntax(text, columns, [*functions, "offset"], is_legacy)
+        self.syntax = self.syntax_class(text, columns, [*functions, "offset"])
         self._varying: list[Factors] = []
         self._calls: list[tuple[type[Term], Hashable, list[Expression]]] = []
         """For each call such as s(x): the kind of term, its entry, and the columns in it."""
@@ -58,7 +58,7 @@ class FormulaTerms:
 
     def _argument(self, node: Node) -> Expression:
         """A column in brackets keeps its name."""
-        while node.kind == "group" and not self.syntax.is_legacy:
+        while node.kind == "group":
             (node,) = node.parts
         return self.syntax.expression(node, top=False)
 
@@ -73,16 +73,20 @@ class FormulaTerms:
         columns = [x for x, given in zip(parts, arguments, strict=True) if str(given) in needed]
         self._calls.append((kind, entry, columns))
 
+    def _add_offset(self, node: Node) -> None:
+        offset = self._argument(node)
+        if node.kind == "comparison":
+            offset = replace(offset, text=f"({offset.text})")
+        if offset not in self._offsets:
+            self._offsets.append(offset)
+
     def _special(self, node: Node, depth: int) -> None:
         """Take a random effect, an offset, or a call that names a kind of term."""
         if node.callee == "varying" and node.parts:
             terms = (term for part in node.parts for term in self._expand(part, depth))
             self._varying = self._distinct(node, [*self._varying, *filter(None, terms)])
         elif node.callee == "offset" and len(node.parts) == 1:
-            offset = self._argument(node.parts[0])
-            if node.parts[0].kind == "comparison" and not self.syntax.is_legacy:
-                offset = replace(offset, text=f"({offset.text})")
-            self._offsets += [offset] * (self.syntax.is_legacy or offset not in self._offsets)
+            self._add_offset(node.parts[0])
             self.syntax.check_depth(node, len(self._offsets))
         elif node.callee and (kinds := [kind for kind in TERMS if kind.function == node.callee]):
             self._call(min(kinds, key=lambda kind: abs(kind.n_arguments - len(node.parts))), node)
@@ -175,8 +179,6 @@ class FormulaTerms:
 
     def _interaction(self, term: Factors, earlier: list[Factors]) -> Interaction:
         factors = set(term)
-        if self.syntax.is_legacy:
-            earlier = [x for x in earlier if set(x) < factors and len(x) == len(term) - 1]
         shared = (
             frozenset(factor.text for factor in x) for x in earlier if not factors.isdisjoint(x)
         )
@@ -202,23 +204,28 @@ class FormulaTerms:
             )
             raise self.syntax.error(node, problem)
 
+    def _renamed(self, name: str, kind: str) -> str:
+        """For a term whose name is taken by a column, or by another kind's term."""
+        return f"{name} ({kind})"
+
     def arguments(self, time: Hashable, has_trend: bool) -> dict[str, Any]:
         """The arguments of `GGPFR` but the groupings, and the `formula` that derives columns.
 
         With `has_trend` each coefficient curve already holds a straight line in time.
         """
-        is_legacy, varying = self.syntax.is_legacy, self._varying
+        varying = self._varying
         slopes = [term for _, of_group in self.groupings.values() for term in of_group]
         curves, clock = [(), *varying], Expression("column", value=str(time), text=str(time))
         covered = [*curves, *((*term, clock) for term in curves if has_trend)]
         covered += [(x,) for kind, _, parts in self._calls if kind.holds_slope for x in parts]
         is_covered = set(map(frozenset, covered)).__contains__
         linear = [term for term in self._linear if not is_covered(frozenset(term))]
-        offsets = [sum_of(self._offsets)] if self._offsets else []
+        offsets = (
+            [from_left(["+"] * (len(self._offsets) - 1), self._offsets)] if self._offsets else []
+        )
         factors = [*itertools.chain(*varying, *linear, *slopes), *offsets]
         factors += [part for _, _, parts in self._calls for part in parts]
-        if not is_legacy:
-            self._check(factors, [*varying, *linear, *slopes], slopes)
+        self._check(factors, [*varying, *linear, *slopes], slopes)
         found: dict[str, Any] = self._of_response | {"offset": offsets[0].text if offsets else None}
         for called, entry in dict.fromkeys((kind, entry) for kind, entry, _ in self._calls):
             found.setdefault(called.argument, []).append(entry)
@@ -229,16 +236,15 @@ class FormulaTerms:
             for i, term in enumerate(terms):
                 name, coded = _name(term), self._interaction(term, [*outside, *terms[:i]])
                 if len(term) > 1 or len(coded.earlier) > 1:
-                    # A column's name, or another kind's term, stands for other design columns.
-                    is_taken = len(term) == 1 or interactions.get(name, coded) != coded
-                    name += f" ({kind})" * (is_taken and not is_legacy)
+                    if len(term) == 1 or interactions.get(name, coded) != coded:
+                        name = self._renamed(name, kind)
                     interactions[name] = coded
                 found[kind].append(name)
-        expressions = {factor.text: factor for factor in factors if factor.operation != "column"}
-        formula = Formula(
-            self.syntax.text, dict(expressions.items()), interactions, has_trend, is_legacy
-        )
-        return found | {"formula": formula}
+        expressions: dict[Hashable, Expression] = {
+            factor.text: factor for factor in factors if factor.operation != "column"
+        }
+        tests = tuple(dict.fromkeys(test for factor in factors for test in factor.label_tests))
+        return found | {"formula": Formula(self.syntax.text, expressions, interactions, tests)}
 
 
 def _products(left: list[Factors], right: list[Factors]) -> Iterable[Factors]:

@@ -20,8 +20,6 @@ class Syntax:
     columns: Sequence[Hashable] | None
     special_calls: Sequence[str]
     """The functions that stand for whole terms, such as offset."""
-    is_legacy: bool
-    """See `Formula.is_legacy`."""
 
     def error(self, at: Node, problem: str) -> ValueError:
         return ValueError(pointed(self.text, at.place, problem))
@@ -76,7 +74,6 @@ class Syntax:
         return Expression(name, (argument,), reference, f"{name}({argument.text})")
 
     def _comparison(self, node: Node, depth: int) -> Expression:
-        """A chain such as 0 < x < 1 holds where each of its links does."""
         self.check_depth(node, depth := depth + len(node.value))
         if any(part.kind == "text" for part in node.parts):
             label, other = sorted(node.parts, key=lambda part: part.kind != "text")[:2]
@@ -85,13 +82,14 @@ class Syntax:
             literal = Expression("literal", value=label.value, text=repr(label.value))
             return _joined(node.value[0], self.expression(other, False, depth), literal)
         parts = [self.expression(part, False, depth) for part in node.parts]
-        from_left = parts[0]
-        for sign, part in zip(node.value, parts[1:], strict=True):
-            from_left = _joined(sign, from_left, part)
-        pairs = zip(node.value, itertools.pairwise(parts), strict=True)
+        return self._chain(node.value, parts)
+
+    def _chain(self, signs: list[str], parts: list[Expression]) -> Expression:
+        """A chain such as 0 < x < 1 holds where each of its links does."""
+        pairs = zip(signs, itertools.pairwise(parts), strict=True)
         links = [replace(_joined(sign, *pair), value=AS_STORED) for sign, pair in pairs]
-        all_hold = functools.reduce(functools.partial(_joined, "*"), links)
-        return from_left if self.is_legacy else replace(all_hold, text=from_left.text)
+        all_hold = from_left(["*"] * (len(links) - 1), links)
+        return replace(all_hold, text=from_left(signs, parts).text)
 
     def _reference(self, call: Node) -> str | float:
         given = call.parts[1]
@@ -108,5 +106,9 @@ def _joined(sign: str, left: Expression, right: Expression) -> Expression:
     return Expression(sign, (left, right), text=f"{left.text} {sign} {right.text}")
 
 
-def sum_of(parts: Sequence[Expression]) -> Expression:
-    return functools.reduce(functools.partial(_joined, "+"), parts)
+def from_left(signs: Sequence[str], parts: Sequence[Expression]) -> Expression:
+    """The parts joined by these operators, as in (a + b) + c."""
+    whole = parts[0]
+    for sign, part in zip(signs, parts[1:], strict=True):
+        whole = _joined(sign, whole, part)
+    return whole

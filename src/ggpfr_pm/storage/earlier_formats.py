@@ -9,8 +9,11 @@ from typing import Any
 import pandas as pd
 
 from ggpfr_pm.data.coded_table import CodedTable
-from ggpfr_pm.data.formula_terms import FormulaTerms
+from ggpfr_pm.data.expressions import Expression, Interaction
+from ggpfr_pm.data.formula_terms import Factors, FormulaTerms
+from ggpfr_pm.data.parsing import Node
 from ggpfr_pm.data.specification import specify
+from ggpfr_pm.data.transformations import Syntax, from_left
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.problem.resolve import Rules, resolve
 from ggpfr_pm.support.moments import Moments
@@ -23,6 +26,35 @@ _FORMAT_2 = replace(
     persistence=lambda _: None,
     with_prior_on_levels=lambda *_: None,
 )
+
+
+class _Syntax2(Syntax):
+    def _chain(self, signs: list[str], parts: list[Expression]) -> Expression:
+        """Format 2 reads 0 < x < 1 as (0 < x) < 1, and in double precision."""
+        return from_left(signs, parts)
+
+
+class _FormulaTerms2(FormulaTerms):
+    """A formula as format 2 reads it. Brackets stay in names, a repeated offset counts twice, only
+    the terms one factor short hold a part of an interaction, and names and labels go unchecked."""
+
+    syntax_class = _Syntax2
+
+    def _argument(self, node: Node) -> Expression:
+        return self.syntax.expression(node, top=False)
+
+    def _add_offset(self, node: Node) -> None:
+        self._offsets.append(self._argument(node))
+
+    def _interaction(self, term: Factors, earlier: list[Factors]) -> Interaction:
+        margins = [x for x in earlier if set(x) < set(term) and len(x) == len(term) - 1]
+        return super()._interaction(term, margins)
+
+    def _check(self, *_: Any, **__: Any) -> None:
+        pass
+
+    def _renamed(self, name: str, kind: str) -> str:
+        return name
 
 
 def _with_outliers(table: CodedTable) -> CodedTable:
@@ -41,8 +73,9 @@ def read_earlier_problem(keywords: dict[str, Any], data: pd.DataFrame) -> Proble
     # Formats 1 and 2 share their defaults. A model that was loaded from one kept them in format 3.
     is_before_3 = keywords.pop("defaults", 2) < 3
     if formula := keywords.get("formula"):
-        terms = FormulaTerms(formula["text"], list(data), is_legacy=is_before_3)
-        keywords["formula"] = terms.arguments(keywords["time"], formula["has_trend"])["formula"]
+        terms = (_FormulaTerms2 if is_before_3 else FormulaTerms)(formula["text"], list(data))
+        read = terms.arguments(keywords["time"], formula["has_trend"])["formula"]
+        keywords["formula"] = replace(read, label_tests=()) if is_before_3 else read
     table = CodedTable.learn(specify(**keywords, local_clock=not is_before_3), data, is_new=False)
     table, rules = (_with_outliers(table), _FORMAT_2) if is_before_3 else (table, _FORMAT_3)
     return Problem(table, replace(resolve(table, rules), population="model"))
