@@ -89,7 +89,8 @@ def model(data=None, family="bernoulli", **arguments):
 def as_in_format_2(new):
     """The model that a file of format 2 with these arguments stands for."""
     spec = new._problem.spec
-    formula = {"text": spec.formula.text, "has_trend": spec.formula.has_trend}
+    has_trend = getattr(spec.basis, "period", None) is None and getattr(spec.basis, "degree", 3) > 0
+    formula = {"text": spec.formula.text, "has_trend": has_trend}
     keywords = spec.keywords() | {"basis": new.basis, "formula": formula}
     del keywords["local_clock"]
     return gg.GGPFR._of(read_earlier_problem(keywords, new.data))

@@ -109,11 +109,8 @@ def simulate_standing_up(
             tau = _draw_normal(2.0 * np.exp(-0.5 * distance / 4), 1, rng)[0]
             eta = 4 + (24 + 0.3 * height) * (t - 0.5) + level + slopes @ x + tau
             codes = np.digitize(eta + rng.standard_normal(n_points), [0, 8])
-            columns = {"patient": patient, "repetition": repetition, "t": t, "height": height}
-            columns |= {f"x{i + 1}": signal for i, signal in enumerate(x)}
-            columns |= {
-                "phase": pd.Categorical.from_codes(codes, _PHASES, ordered=True),
-                "eta": eta,
-            }
-            tables.append(pd.DataFrame(columns))
+            table = {"patient": patient, "repetition": repetition, "t": t, "height": height}
+            table |= {f"x{i + 1}": signal for i, signal in enumerate(x)}
+            table |= {"phase": pd.Categorical.from_codes(codes, _PHASES, ordered=True), "eta": eta}
+            tables.append(pd.DataFrame(table))
     return pd.concat(tables, ignore_index=True)

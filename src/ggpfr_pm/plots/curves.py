@@ -88,18 +88,18 @@ def plot_curves(
 ) -> Axes:
     """Observations that are NaN only mark where the forecast begins."""
     axes = canvas.panels(ax, len(panels), share_y)
-    for subplot, panel in zip(axes, panels, strict=True):
-        _draw_band(subplot, panel, f"{ci_prob:.0%} band")
-        _draw_lines(subplot, panel)
+    for ax, panel in zip(axes, panels, strict=True):
+        _draw_band(ax, panel, f"{ci_prob:.0%} band")
+        _draw_lines(ax, panel)
         for side, (marker, size, label) in _OBSERVATIONS.items():
             if len(y := panel.observed[panel.observed.notna() & (panel.side == side)]):
-                _draw_points(subplot, y, marker, size, color=canvas.ink(), label=label)
+                _draw_points(ax, y, marker, size, color=canvas.ink(), label=label)
         if (y := panel.left_out) is not None and len(y):
-            _draw_points(subplot, y, "x", 4, color="C1", label="left out")
+            _draw_points(ax, y, "x", 4, color="C1", label="left out")
         if (y := panel.held_out) is not None and len(y):
-            _draw_points(subplot, y, "o", 4, color="C3", mfc="none", label="held out")
+            _draw_points(ax, y, "o", 4, color="C3", mfc="none", label="held out")
         if ticks:
-            subplot.set_yticks(list(ticks), [canvas.text(label) for label in ticks.values()])
+            ax.set_yticks(list(ticks), [canvas.text(label) for label in ticks.values()])
     return _label(axes, panels, name)
 
 
@@ -111,13 +111,11 @@ def plot_probabilities(
 
     colours = mpl.colormaps[mpl.rcParams["image.cmap"]](np.linspace(0.1, 0.9, len(labels)))
     axes, names = canvas.panels(ax, len(panels), True), [*map(canvas.text, labels.values())]
-    for subplot, panel in zip(axes, panels, strict=True):
+    for ax, panel in zip(axes, panels, strict=True):
         mass = panel.line[[f"p_{label}" for label in labels.values()]].to_numpy().T
-        subplot.stackplot(_time(panel.line), mass, colors=colours, labels=names, linewidth=0)
+        ax.stackplot(_time(panel.line), mass, colors=colours, labels=names, linewidth=0)
         seen = colours[np.searchsorted(list(labels), panel.observed)]
-        subplot.scatter(
-            _time(panel.observed), np.full(len(seen), 1.06), c=seen, s=16, marker="s", lw=0
-        )
-        subplot.set_ylim(0, 1.12)
-        subplot.set_yticks([0, 0.25, 0.5, 0.75, 1.06], ["0", "0.25", "0.5", "0.75", "observed"])
+        ax.scatter(_time(panel.observed), np.full(len(seen), 1.06), c=seen, s=16, marker="s", lw=0)
+        ax.set_ylim(0, 1.12)
+        ax.set_yticks([0, 0.25, 0.5, 0.75, 1.06], ["0", "0.25", "0.5", "0.75", "observed"])
     return _label(axes, panels, name)

@@ -97,29 +97,25 @@ def plot_averages(
     """Both tables have a `level`, and for an ordinal model a `category`."""
     categories = list(table["category"].unique()) if "category" in table else [None]
     axes = canvas.panels(ax, len(categories))
-    for subplot, category in zip(axes, categories, strict=True):
+    for ax, category in zip(axes, categories, strict=True):
         panel = table if category is None else table[table["category"] == category]
         points: list[float] = []
         for i, level in enumerate(panel["level"].unique()):
             rows = (panel if by is None else panel[panel["level"] == level]).sort_values("time")
             time, style = canvas.time_values(rows["time"]), {"color": f"C{i}"}
             label = "average" if by is None else f"{canvas.text(by)} = {canvas.text(level)}"
-            subplot.plot(time, rows["mean"], label=label, **style)
-            subplot.fill_between(time, rows["lower"], rows["upper"], alpha=0.2, lw=0, **style)
+            ax.plot(time, rows["mean"], label=label, **style)
+            ax.fill_between(time, rows["lower"], rows["upper"], alpha=0.2, lw=0, **style)
             if observed is not None:
                 seen = observed if by is None else observed[observed["level"] == level]
                 seen = seen if category is None else seen[seen["category"] == category]
-                subplot.plot(
-                    canvas.time_values(seen["time"]), seen["mean"], "o", markersize=4, **style
-                )
+                ax.plot(canvas.time_values(seen["time"]), seen["mean"], "o", markersize=4, **style)
                 points += list(seen["mean"])
-        subplot.fill_between(
-            [], [], color=canvas.ink(), alpha=0.2, lw=0, label=f"{ci_prob:.0%} band"
-        )
+        ax.fill_between([], [], color=canvas.ink(), alpha=0.2, lw=0, label=f"{ci_prob:.0%} band")
         if points:
-            subplot.plot([], "o", color=canvas.ink(), markersize=4, label="observed mean")
+            ax.plot([], "o", color=canvas.ink(), markersize=4, label="observed mean")
         title = "" if category is None else f"category {canvas.text(category)}"
-        subplot.set(title=title, ylabel=canvas.text(name))
-        _show_data(subplot, panel, ["lower", "upper"], axis, [*points, *panel["mean"]])
+        ax.set(title=title, ylabel=canvas.text(name))
+        _show_data(ax, panel, ["lower", "upper"], axis, [*points, *panel["mean"]])
     canvas.legend(axes)
     return canvas.returned(axes)
