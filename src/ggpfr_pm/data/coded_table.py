@@ -11,8 +11,15 @@ from ggpfr_pm.data.admission import check_coding, check_derived_names
 from ggpfr_pm.data.dask_table import DaskSource
 from ggpfr_pm.data.encoder import Encoder
 from ggpfr_pm.data.specification import Specification
-from ggpfr_pm.data.summary import LocalSource, TableSummary, learn_coding, learn_formula, summarise
-from ggpfr_pm.data.tables import is_dask, read_table
+from ggpfr_pm.data.summary import (
+    LocalSource,
+    Source,
+    TableSummary,
+    learn_coding,
+    learn_formula,
+    summarise,
+)
+from ggpfr_pm.data.tables import is_dask
 from ggpfr_pm.data.weights import weight_sums, weight_unit
 from ggpfr_pm.data.windows import Windows
 from ggpfr_pm.support.records import Record
@@ -31,7 +38,7 @@ class Units(Record):
     windows: Mapping[str, list[Window]]
 
 
-def _input_curves(encoder: Encoder, source: DaskSource | LocalSource) -> dict[Hashable, InputCurve]:
+def _input_curves(encoder: Encoder, source: Source) -> dict[Hashable, InputCurve]:
     if not encoder.spec.coded_as("curves"):
         return {}
     if not isinstance(source, LocalSource):
@@ -44,7 +51,7 @@ def _input_curves(encoder: Encoder, source: DaskSource | LocalSource) -> dict[Ha
 
 @dataclass(frozen=True, eq=False)
 class CodedTable:
-    source: DaskSource | LocalSource
+    source: Source
     encoder: Encoder
     summary: TableSummary
 
@@ -53,9 +60,7 @@ class CodedTable:
         """Code and measure a table. Only a new model's table has to pass `admission.py`."""
         if is_new:
             check_derived_names(spec)
-        source: DaskSource | LocalSource = (
-            DaskSource(data, spec) if is_dask(data) else LocalSource(read_table(data, spec.columns))
-        )
+        source = DaskSource(data, spec) if is_dask(data) else LocalSource(data, spec)
         encoder = learn_coding(replace(spec, formula=learn_formula(spec.formula, source)), source)
         if is_new:
             check_coding(encoder)
@@ -73,7 +78,7 @@ class CodedTable:
     @classmethod
     def restore(cls, spec: Specification, data: Any, units: Units) -> Self:
         """Code a saved table in the units that its model was fitted in."""
-        source = LocalSource(read_table(data, spec.columns))
+        source = LocalSource(data, spec)
         encoder = learn_coding(spec, source)
         windows = Windows(units.windows, _input_curves(encoder, source))
         encoder = replace(encoder, weight_unit=units.weight, windows=windows)

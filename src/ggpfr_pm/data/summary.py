@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,13 @@ import pandas as pd
 from ggpfr_pm.data import coding
 from ggpfr_pm.data.censoring import warn_of_far_limits
 from ggpfr_pm.data.columns import Levels, Numbers, kind_of, sort_key
+from ggpfr_pm.data.dask_table import DaskSource
 from ggpfr_pm.data.encoder import Encoded, Encoder
 from ggpfr_pm.data.expressions import LEARNED, Expression, Formula, Learned
 from ggpfr_pm.data.grouping import Groups, Key, check_exact, row_keys
 from ggpfr_pm.data.local_time import LocalTime
 from ggpfr_pm.data.specification import Specification
-from ggpfr_pm.data.tables import ROUNDED_LABELS, empty_rows
+from ggpfr_pm.data.tables import ROUNDED_LABELS, empty_rows, read_table
 from ggpfr_pm.data.visits import Visits
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataError, TooLargeError, unknown
@@ -28,20 +29,11 @@ _MOST_TIMES = 64
 _MOST_CROSSED_LEVELS = 1000
 
 
-class Source(Protocol):
-    """A table in one or several pandas pieces."""
-
-    def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """function(piece, *arguments) for each piece."""
-
-    def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats: ...
-
-
 class LocalSource:
     """A table in memory, as a `Source` of one piece."""
 
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self.frame = frame
+    def __init__(self, data: Any, spec: Specification) -> None:
+        self.frame = read_table(data, spec.columns)
         self._last: tuple[Encoder, Encoded] | None = None
 
     def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
@@ -59,6 +51,10 @@ class LocalSource:
 
     def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats:
         return np.quantile(self.encoded(encoder).fitted.repeated().time, shares)
+
+
+Source: TypeAlias = LocalSource | DaskSource
+"""A table in pandas pieces. `gather` calls function(piece, *arguments) on each."""
 
 
 @dataclass(frozen=True)

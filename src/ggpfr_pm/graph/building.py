@@ -13,10 +13,10 @@ from ggpfr_pm.blocks.runs import starts
 from ggpfr_pm.families.censoring import censored_node
 from ggpfr_pm.graph.covariance import covariance_function
 from ggpfr_pm.graph.terms import LatentTensors, row_factor, times_vector
-from ggpfr_pm.parameters.densities import default_transform
+from ggpfr_pm.parameters.densities import Density, default_transform
 from ggpfr_pm.parameters.parameter import Parameter, typical_value
 from ggpfr_pm.parameters.penalty import Penalty
-from ggpfr_pm.parameters.space import LogDensity, Space
+from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.draws.latent_order import CLUSTER_NOISE, STACKED_NOISE
 from ggpfr_pm.support.arrays import Tensor, Values
@@ -62,7 +62,7 @@ def _double(variable: Tensor) -> Tensor:
     return variable.astype("float64")
 
 
-def _transform(p: Parameter, density: LogDensity) -> Any:
+def _transform(p: Parameter, density: Density) -> Any:
     """The transform to the real line for a parameter with a user's prior."""
     if p.ordered:
         return transforms.Ordered(positive=True)
@@ -76,7 +76,7 @@ def _transform(p: Parameter, density: LogDensity) -> Any:
     return transforms.Interval(bounds_fn=lambda *_: ends)
 
 
-def _user_prior(name: str, p: Parameter, density: LogDensity, dtype: str) -> Tensor:
+def _user_prior(name: str, p: Parameter, density: Density, dtype: str) -> Tensor:
     """A variable with the user's prior.
 
     Its starting value is its support point, since PyMC cannot copy a model with an initval.

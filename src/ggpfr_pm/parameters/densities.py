@@ -100,6 +100,7 @@ class Density:
             return function(terms), function([terms.sum(), gradient])
 
     def __call__(self, flat: Floats) -> tuple[float, Floats]:
+        """From a parameter's flat value to its log prior and the gradient of that."""
         with np.errstate(all="ignore"):
             logp, gradient = self._functions[1](flat)
         return float(logp), gradient
@@ -117,6 +118,7 @@ class Density:
             return pytensor.function([rows], total, mode=python_mode(), on_unused_input="ignore")
 
     def many(self, flat: Floats) -> Floats:
+        """The log prior of each row."""
         with np.errstate(all="ignore"):
             return self._of_rows(flat[:, self.skip :].reshape(-1, *self.shape))
 

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
+from ggpfr_pm.parameters.densities import Density
 from ggpfr_pm.parameters.parameter import (
     Parameter,
     constrain,
@@ -20,23 +21,6 @@ from ggpfr_pm.support.arrays import Flags, Floats, Values
 COEFFICIENT_SPREAD = 5.0
 
 
-class LogDensity(Protocol):
-    @property
-    def dist(self) -> Any: ...
-
-    def __call__(self, flat: Floats) -> tuple[float, Floats]:
-        """From a parameter's flat value to its log prior and the gradient of that."""
-
-    def many(self, flat: Floats) -> Floats:
-        """The log prior of each row."""
-
-    def terms(self, flat: Floats) -> Floats: ...
-
-    def variable(self) -> Any: ...
-
-    def draw(self, count: int, rng: np.random.Generator) -> Floats: ...
-
-
 class Space:
     """The map between named parameter values and a *point*, the unconstrained free vector.
 
@@ -46,7 +30,7 @@ class Space:
     def __init__(
         self,
         parameters: Sequence[Parameter],
-        densities: Mapping[str, LogDensity],
+        densities: Mapping[str, Density],
         penalties: Sequence[Penalty] = (),
     ) -> None:
         self.parameters, self.densities = list(parameters), densities
@@ -211,10 +195,8 @@ class Space:
             found += self.densities[p.name].many(value)
         for penalty in self.penalties:
             entries = self.slices[penalty.coefficients]
-            a, variances = (
-                (points[:, entries] - penalty.centre) @ penalty.inverse.T,
-                penalty.variances(values),
-            )
+            a = (points[:, entries] - penalty.centre) @ penalty.inverse.T
+            variances = penalty.variances(values)
             terms[:, entries] = -0.5 * (a**2 / variances + np.log(variances))
         return found + terms.sum(axis=1)
 
