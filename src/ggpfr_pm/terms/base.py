@@ -48,11 +48,12 @@ class TableFacts:
     """The entries of every kind of term."""
     windows: Mapping[str, Sequence[Window]]
 
-    def windows_of(self, argument: str) -> Iterator[tuple[Window, slice]]:
-        """Each window of a term, with the place of its sums in `Rows.data`."""
-        first = 0
+    def windows_of(self, argument: str) -> Iterator[tuple[Window, slice, Floats, float]]:
+        """For each window of a term, the fields of its `WindowPiece`."""
+        first, means = 0, self.moments[argument].mean
         for window in self.windows[argument]:
-            yield window, slice(first, first := first + window.spline.size)
+            rows = slice(first, first := first + window.spline.size)
+            yield window, rows, means[rows], self.scale / window.sampling.sd
 
 
 @dataclass(frozen=True)
@@ -188,6 +189,9 @@ class Term(Record, ABC):
         cls, entries: Sequence[Any], time: Hashable, cluster: Sequence[Hashable]
     ) -> str | None:
         """The error's text, if these entries repeat another part of the model."""
+        if cls.coding == "curves" and time in cls.columns_of(entries):
+            remedy = f"Leave it out of {cls.function}()."
+            return f"The time {time!r} has its effect already, β(t). {remedy}"
         return None
 
     @classmethod

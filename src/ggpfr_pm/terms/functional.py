@@ -5,19 +5,18 @@ rise of the whole curve.
 """
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from ggpfr_pm.support.arrays import Floats
-from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.support.schedule import Schedule
 from ggpfr_pm.terms.base import Axis, Effect, EffectSurface, TableFacts
 from ggpfr_pm.terms.input_curves import MOST_NODES, Sampling, Window, trapezoid_shares
-from ggpfr_pm.terms.pieces import Margin, PiecewiseTerm, Products, Side
+from ggpfr_pm.terms.pieces import Margin, PiecewiseTerm, Products, Side, WindowPiece
 from ggpfr_pm.terms.priors import EFFECT_SD
 from ggpfr_pm.terms.splines import Spline, time_spline
 
@@ -30,19 +29,10 @@ _LEAST_REACH, _MOST_REACH = 0.1, 0.4
 
 
 @dataclass(frozen=True)
-class _WholeCurve(Record):
-    window: Window
-    rows: slice
-    """The place of the window's sums in `Rows.data`."""
-    centre: Floats
-    unit: float
+class _WholeCurve(WindowPiece):
     products: Products
     schedule: Schedule
     """The times of the responses."""
-
-    @property
-    def name(self) -> str:
-        return self.window.name
 
     @property
     def groups(self) -> list[str | None]:
@@ -78,14 +68,6 @@ class FunctionalTerm(PiecewiseTerm):
     pieces: Sequence[_WholeCurve]
 
     @classmethod
-    def conflict(
-        cls, entries: Sequence[Any], time: Hashable, cluster: Sequence[Hashable]
-    ) -> str | None:
-        if time in entries:
-            return f"The time {time!r} has its effect already, β(t). Leave it out of ff()."
-        return None
-
-    @classmethod
     def window(cls, entry: Any, sampling: Sampling) -> Window:
         first, last = sampling.first, sampling.last
         span, gap = last - first, sampling.usual_gap
@@ -108,12 +90,10 @@ class FunctionalTerm(PiecewiseTerm):
     def learn(cls, entries: Sequence[Any], table: TableFacts) -> Self:
         schedule = Side(table.time, cls.argument, None).values(table)
         over_time = Margin.of(time_spline(table.spline, schedule, _SIZE))
-        means = table.moments[cls.argument].mean
         pieces = []
-        for window, rows in table.windows_of(cls.argument):
+        for window, rows, centre, unit in table.windows_of(cls.argument):
             products = Products.of(Margin.of(window.spline), over_time, lambda *_: True)
-            unit = table.scale / window.sampling.sd
-            pieces.append(_WholeCurve(window, rows, means[rows], unit, products, schedule))
+            pieces.append(_WholeCurve(window, rows, centre, unit, products, schedule))
         return cls.of(pieces)
 
     def surfaces(self) -> list[EffectSurface]:

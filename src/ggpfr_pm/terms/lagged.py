@@ -13,11 +13,10 @@ import numpy as np
 
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataError
-from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.base import Effect, EffectCurve, TableFacts
 from ggpfr_pm.terms.input_curves import MOST_NODES, ROUNDING, Sampling, Window, trapezoid_shares
-from ggpfr_pm.terms.pieces import Margin, PiecewiseTerm
+from ggpfr_pm.terms.pieces import Margin, PiecewiseTerm, WindowPiece
 from ggpfr_pm.terms.splines import Spline
 
 _SIZE = 12
@@ -28,17 +27,8 @@ _BRIDGED_SHARE = 0.25
 
 
 @dataclass(frozen=True)
-class _Lag(Record):
-    window: Window
-    rows: slice
-    """The place of the window's sums in `Rows.data`."""
-    centre: Floats
-    unit: float
+class _Lag(WindowPiece):
     margin: Margin
-
-    @property
-    def name(self) -> str:
-        return self.window.name
 
     @property
     def groups(self) -> list[str | None]:
@@ -90,12 +80,9 @@ class LaggedTerm(PiecewiseTerm):
     def conflict(
         cls, entries: Sequence[Any], time: Hashable, cluster: Sequence[Hashable]
     ) -> str | None:
-        columns = cls.columns_of(entries)
-        if time in columns:
-            return f"The time {time!r} has its effect already, β(t). Leave it out of lagged()."
-        if len(set(columns)) < len(columns):
+        if len(set(cls.columns_of(entries))) < len(entries):
             return "A column can have one lagged() term. Keep the one with the longer window."
-        return None
+        return super().conflict(entries, time, cluster)
 
     @classmethod
     def window(cls, entry: Any, sampling: Sampling) -> Window:
@@ -118,11 +105,8 @@ class LaggedTerm(PiecewiseTerm):
 
     @classmethod
     def learn(cls, entries: Sequence[Any], table: TableFacts) -> Self:
-        means, pieces = table.moments[cls.argument].mean, []
-        for window, rows in table.windows_of(cls.argument):
-            unit = table.scale / window.sampling.sd
-            pieces.append(_Lag(window, rows, means[rows], unit, Margin.of(window.spline)))
-        return cls.of(pieces)
+        windows = table.windows_of(cls.argument)
+        return cls.of([_Lag(*fields, Margin.of(fields[0].spline)) for fields in windows])
 
     def curves(self) -> list[EffectCurve]:
         return [

@@ -20,6 +20,7 @@ from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.support.schedule import Schedule, count_times
 from ggpfr_pm.terms.base import Columns, DenseColumns, Effect, TableFacts, Term
+from ggpfr_pm.terms.input_curves import Window
 from ggpfr_pm.terms.priors import BEND_SD, EFFECT_SD, SMOOTHING_SPREAD
 from ggpfr_pm.terms.splines import Spline, spline_components
 
@@ -108,6 +109,21 @@ class Products(Record):
 
     def __call__(self, first: Floats, second: Floats) -> Floats:
         return self.multiply(self.margins[0](first), self.margins[1](second))
+
+
+@dataclass(frozen=True)
+class WindowPiece(Record):
+    """A piece that reads an input curve through a window."""
+
+    window: Window
+    rows: slice
+    """The place of the window's sums in `Rows.data`."""
+    centre: Floats
+    unit: float
+
+    @property
+    def name(self) -> str:
+        return self.window.name
 
 
 class Piece(Protocol):

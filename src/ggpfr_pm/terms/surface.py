@@ -145,11 +145,8 @@ class SurfaceTerm(PiecewiseTerm):
 
     @classmethod
     def learn(cls, entries: Sequence[Any], table: TableFacts) -> Self:
-        columns, held, surfaces = (
-            cls.columns_of(entries),
-            {table.time, *table.entries["smooth"]},
-            [],
-        )
+        columns, surfaces = cls.columns_of(entries), []
+        held = {table.time, *table.entries["smooth"]}
         for pair in entries:
             sides = [
                 Side(x, cls.argument, None if x == table.time else columns.index(x)) for x in pair
@@ -164,11 +161,8 @@ class SurfaceTerm(PiecewiseTerm):
             pairs = zip(piece.sides, piece.products.margins, strict=True)
             first, second = (Axis(side.column, margin.spline) for side, margin in pairs)
             weights = self._function_on_all(place, piece.weights)
-            shown.append(
-                EffectSurface(
-                    piece.name, first.column, (first, second), weights, piece.is_near_data
-                )
-            )
+            axes, is_near = (first, second), piece.is_near_data
+            shown.append(EffectSurface(piece.name, first.column, axes, weights, is_near))
         return shown
 
     def beyond_range(self, rows: Rows) -> Iterator[tuple[Hashable, Flags]]:
