@@ -33,10 +33,8 @@ class Lanes:
         within = np.minimum((np.arange(rows[-1]) - rows[group])[:, None], size[group] - 1)
         index = (self.groups[1][group] + np.maximum(within, 0)).ravel()
         points = kernel.prepare(inputs[:, index])
-        self.points, counts = (
-            np.ascontiguousarray(np.vstack([*points, inputs[:0, index]])),
-            [*map(len, points)],
-        )
+        self.points = np.ascontiguousarray(np.vstack([*points, inputs[:0, index]]))
+        counts = [*map(len, points)]
         codes = [leaf.kernel._compiled_code for leaf in kernel.leaves]
         self.leaves = np.column_stack([codes, np.cumsum(counts) - counts, counts]).astype(np.int64)
 

@@ -43,11 +43,8 @@ class Encoded:
 
 
 def _name_at(coding: Numbers | Levels, level: int) -> str:
-    return (
-        f"{coding.column}[{coding.levels[level]}]"
-        if isinstance(coding, Levels)
-        else str(coding.column)
-    )
+    level_name = f"[{coding.levels[level]}]" if isinstance(coding, Levels) else ""
+    return f"{coding.column}{level_name}"
 
 
 @dataclass(frozen=True)
@@ -95,6 +92,12 @@ class Encoder:
             factors = [self.codings[name] for name in self.spec.formula.factors([column])]
             found += [":".join(map(_name_at, factors, cell)) for cell in cells]
         return found
+
+    def places(self, columns: Sequence[Hashable]) -> Iterator[tuple[Hashable, Ints]]:
+        """Each of these table columns, with the places of its design columns among them all."""
+        first = 0
+        for column in columns:
+            yield column, np.arange(first, first := first + len(self.names([column])))
 
     def interaction_cells(self) -> Iterator[tuple[Hashable, list[tuple[int, ...]]]]:
         """Each interaction, with the levels of its factors in each of its design columns."""

@@ -142,10 +142,8 @@ class FormulaTerms:
             raise self.syntax.error(node, "A sum of terms takes a whole power, as in (a + b) ** 2.")
         found = newest = base
         for _ in range(int(min(power.value, len(base))) - 1):
-            count, found = (
-                len(found),
-                self._distinct(node, itertools.chain(found, _products(newest, base))),
-            )
+            count = len(found)
+            found = self._distinct(node, itertools.chain(found, _products(newest, base)))
             newest = found[count:]
         return found
 

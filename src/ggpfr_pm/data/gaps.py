@@ -24,11 +24,8 @@ Level = tuple[int, float]
 def _values(encoder: Encoder, rows: Rows) -> Iterator[tuple[int, Floats]]:
     """All rows as one level, and then each varying column: its number, or its level's code."""
     yield -1, np.zeros(len(rows))
-    first = 0
-    for place, column in enumerate(encoder.spec.terms["varying"]):
-        width = len(encoder.names([column]))
-        yield place, np.arange(1, width + 1) @ rows.data["varying"][first : first + width]
-        first += width
+    for place, (_, dummies) in enumerate(encoder.places(encoder.spec.terms["varying"])):
+        yield place, np.arange(1, len(dummies) + 1) @ rows.data["varying"][dummies]
 
 
 def _bins(time: Floats, spline: Spline) -> Floats:

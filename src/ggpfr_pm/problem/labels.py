@@ -43,10 +43,8 @@ def estimated_labels(encoder: Encoder, summary: TableSummary, most_dummies: int)
     `most_dummies` dummy variables. Interactions, and functions of the time, are left out."""
     spec, labels = encoder.spec, []
     for kind in (kind for kind in TERMS if kind.coding == "effects"):
-        moments, first = summary.moments[kind.argument], 0
-        for column in kind.columns_of(spec.terms[kind.argument]):
-            places = first + np.arange(len(encoder.names([column])))
-            first += len(places)
+        moments = summary.moments[kind.argument]
+        for column, places in encoder.places(kind.columns_of(spec.terms[kind.argument])):
             is_plain = spec.formula.factors([column]) == [column]
             is_plain &= spec.time not in spec.formula.sources([column])
             if is_plain and len(places) and moments.is_indicator[places].all():

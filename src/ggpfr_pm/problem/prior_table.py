@@ -118,11 +118,8 @@ class Priors(Displayed, Mapping[str, Any]):
         if p.fixed:
             text, limits = "fixed", np.tile(typical_value(p).ravel(), (len(_SHARES), 1))
         elif density := space.densities.get(p.name):
-            text, limits, names = (
-                _name_of(density.dist),
-                _quantiles(density.dist),
-                names[p.ordered :],
-            )
+            text, limits = _name_of(density.dist), _quantiles(density.dist)
+            names = names[p.ordered :]
         else:
             entries = space.slices[p.name]
             free = space.centre[entries] + np.outer(ndtri(_SHARES), space.spread[entries])
@@ -130,9 +127,8 @@ class Priors(Displayed, Mapping[str, Any]):
             if p.ordered:
                 limits, names = np.exp(free), [f"{name}, its step" for name in names[1:]]
         if len(names) > _MOST_ROWS or limits.shape[1] != len(names):
-            return {
-                f"{p.name}[...]": (text, np.median(limits[0]), limits[1].min(), limits[2].max())
-            }
+            overall = np.median(limits[0]), limits[1].min(), limits[2].max()
+            return {f"{p.name}[...]": (text, *overall)}
         return {name: (text, *column) for name, column in zip(names, limits.T, strict=True)}
 
     @functools.cached_property

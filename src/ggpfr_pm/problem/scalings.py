@@ -116,9 +116,7 @@ def _labels(table: CodedTable) -> list[Label]:
         # A binary response cannot tell a label's latent scale from its effect.
         most = 0 if spec.family.response == "binary" else _MOST_DUMMIES
         return estimated_labels(table.encoder, table.summary, most)
-    sizes = [len(table.encoder.names([column])) for column in spec.variance_columns]
-    places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-    pairs, moments = zip(spec.variance_columns, places, strict=False), table.summary.moments
+    moments, pairs = table.summary.moments, table.encoder.places(spec.variance_columns)
     return [Label(column, "variance_by", index, moments["variance_by"]) for column, index in pairs]
 
 

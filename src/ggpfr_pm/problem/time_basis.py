@@ -16,7 +16,7 @@ from ggpfr_pm.data.basis import (
 )
 from ggpfr_pm.data.coded_table import CodedTable
 from ggpfr_pm.problem.resolved import Choice
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.errors import DataError, DataWarning, warn
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import Rows
@@ -27,7 +27,7 @@ from ggpfr_pm.terms.splines import Spline
 _USUAL_SIZE = 20
 
 
-def _distinct_rows(rows: Rows, places: slice) -> Floats:
+def _distinct_rows(rows: Rows, places: Ints) -> Floats:
     return np.unique(np.vstack([rows.time, rows.data["linear"][places]]), axis=1)
 
 
@@ -36,12 +36,11 @@ def has_visit_means(table: CodedTable) -> bool:
 
     A curve over time would then repeat those means, and neither could be read.
     """
-    spec, encoder, n_times, first = table.spec, table.encoder, len(table.summary.times), 0
+    spec, n_times = table.spec, len(table.summary.times)
     if spec.terms["varying"] or getattr(spec.basis, "period", None):
         return False
-    for entry in spec.terms["linear"]:
-        places = slice(first, first := first + len(encoder.names([entry])))
-        if places.stop - places.start == n_times - 1 > 0:
+    for _, places in table.encoder.places(spec.terms["linear"]):
+        if len(places) == n_times - 1 > 0:
             found = np.unique(np.hstack(table.gather(_distinct_rows, places)), axis=1)
             if found.shape[1] == n_times == 1 + np.linalg.matrix_rank(np.diff(found[1:])):
                 return True

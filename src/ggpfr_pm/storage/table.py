@@ -97,9 +97,8 @@ def write_table(frame: pd.DataFrame) -> tuple[Json, xr.Dataset]:
 def read_table(facts: Json, group: xr.Dataset) -> pd.DataFrame:
     def read(part: str) -> Iterator[pd.Series]:
         for i, described in enumerate(facts[part]):
-            yield _read(described, group[f"{part}_{i}"].to_numpy()).rename(
-                from_json(described["name"])
-            )
+            column = _read(described, group[f"{part}_{i}"].to_numpy())
+            yield column.rename(from_json(described["name"]))
 
     levels, columns = list(read("index")), list(read("column"))
     is_multiple = facts.get("multi_index", len(levels) > 1)

@@ -127,11 +127,8 @@ def _scores(result: Inference, on_grid: Rows, projections: Floats) -> Floats:
     for chunk in _chunks(problem, rows):
         state = conditional.solve(chunk, result._predictor.centre, result._gaussian_method, FINAL)
         first, (state, sampler) = chunk.curve_start[:-1], ep.with_sampler(state)
-        shared = (
-            sampler.stages(state.x).shared
-            if len(state.latent.shared.design)
-            else np.zeros((0, len(chunk)))
-        )
+        has_shared = len(state.latent.shared.design)
+        shared = sampler.stages(state.x).shared if has_shared else np.zeros((0, len(chunk)))
         weights = projections[chunk.position % size].T * (chunk.position < len(on_grid))
         for k, by_row in enumerate(np.ascontiguousarray(weights)):
             mean = np.add.reduceat(by_row * (state.eta - state.latent.mean), first)

@@ -154,10 +154,8 @@ def _donors(tracks: Tracks, codes: Ints, strata: Ints) -> Ints:
     for stratum in np.unique(strata):
         members = np.flatnonzero(strata == stratum)
         longest = np.sort(members[np.argsort(-ends[members], kind="stable")[:_MOST_DONORS]])
-        rows, early = (
-            np.flatnonzero(np.isin(tracks.curve, longest)),
-            members[ends[members] < ends[longest].max()],
-        )
+        rows = np.flatnonzero(np.isin(tracks.curve, longest))
+        early = members[ends[members] < ends[longest].max()]
         pool = Tracks(np.searchsorted(longest, tracks.curve[rows]), tracks.time[rows])
         is_fit = codes[rows][pool.nearest(ends[early])] == last[early, None]
         is_fit &= ends[longest] > ends[early, None]
@@ -209,20 +207,15 @@ class Course:
         if self.is_shared:
             expected = self.at(tracks.time)
             if self.coding is None:
-                return bool(
-                    np.mean(expected.to_numpy(object) != values.to_numpy(object)) <= _MOST_STRAYS
-                )
-            misses, size = (self.coding.read(expected) - self.coding.read(values)), self._sd
+                is_stray = expected.to_numpy(object) != values.to_numpy(object)
+                return bool(is_stray.mean() <= _MOST_STRAYS)
+            misses = self.coding.read(expected) - self.coding.read(values)
+            size = self.coding.read(self.values).std()
         else:
             assert self.coding and self.trend
             misses = np.diff(self.coding.read(values) - self.trend(tracks.time))[tracks.same_curve]
             size = np.ptp(self.trend.levels)
         return bool(np.abs(misses).max(initial=0.0) <= _EXACT * size)
-
-    @property
-    def _sd(self) -> float:
-        assert self.coding
-        return float(self.coding.read(self.values).std())
 
     def _rows_of_labels(self, times: Floats) -> Ints:
         nearest, ends = self.tracks.nearest(times), self.tracks.ends
@@ -243,9 +236,8 @@ class Course:
         level = x - self.trend(self.tracks.time) if self.trend else x
         # Between values that have little in common, a blend would vary less than either.
         is_rough = np.diff(level)[self.tracks.same_curve] ** 2 > level.var()
-        share = (
-            np.round(share) if not self.is_exact and 3 * is_rough.sum() > len(is_rough) else share
-        )
+        if not self.is_exact and 3 * is_rough.sum() > len(is_rough):
+            share = np.round(share)
         found = (1 - share) * level[before] + share * level[after]
         found += self.trend(times)[:, None] if self.trend else 0.0
         # A guess must not leave the column's range, where its log may not exist.

@@ -43,11 +43,8 @@ def _with_interval(values: Floats, ci_prob: float) -> dict[str, Floats]:
 
 def relevance_table(result: Inference, ci_prob: float) -> pd.DataFrame:
     """For each input, the sd of the GP's change over one sd of it: sqrt(k11 + k22 - 2 k12)."""
-    columns, draws, problem = (
-        _inputs(result),
-        result._uncertainty.parameter_draws(_DRAWS),
-        result._problem,
-    )
+    columns, problem = _inputs(result), result._problem
+    draws = result._uncertainty.parameter_draws(_DRAWS)
     sd = problem.summary.moments["inputs"].sd
     between, first, second = np.concatenate([_along(result, c, sd[[c]], draws) for c in columns], 2)
     changes = np.sqrt(np.maximum(first + second - 2 * between, 0.0))
@@ -56,11 +53,8 @@ def relevance_table(result: Inference, ci_prob: float) -> pd.DataFrame:
 
 def correlation_tables(result: Inference, ci_prob: float) -> dict[str, pd.DataFrame]:
     """For each input's name and unit, the correlation over an index of distances."""
-    columns, draws, problem = (
-        _inputs(result),
-        result._uncertainty.parameter_draws(_DRAWS),
-        result._problem,
-    )
+    columns, problem = _inputs(result), result._problem
+    draws = result._uncertainty.parameter_draws(_DRAWS)
     inputs, tables = problem.summary.moments["inputs"], {}
     for column in columns:
         reach = min(inputs.high[column] - inputs.low[column], 4 * inputs.sd[column]) or 1.0

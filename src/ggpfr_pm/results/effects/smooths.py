@@ -77,11 +77,8 @@ def _surface_table(
     codings = [_coding(problem, axis.column) for axis in surface.axes]
     points = grids = [_axis_grid(problem, axis) for axis in surface.axes]
     if values is not None:
-        if not (
-            isinstance(values, tuple | list)
-            and len(values) == 2
-            and all(np.ndim(x) == 1 for x in values)
-        ):
+        is_pair = isinstance(values, tuple | list) and len(values) == 2
+        if not (is_pair and all(np.ndim(x) == 1 for x in values)):
             raise ValueError(
                 f"{surface.name} is a surface, so values takes a list for each of its two axes, "
                 "as in values=([1, 2], [0, 5, 10])."
