@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from support import K, as_in_format_2, model, stacked, table
@@ -41,6 +42,21 @@ def test_a_choice_names_the_rule_that_made_it(formula, shape, choice, value, rea
     data = stacked(np.random.default_rng(0).normal(size=shape))
     row = from_formula(formula, data).choices.loc[choice]
     assert row["value"] == value and reason in row["reason"]
+
+
+def test_the_choices_show_the_knots_of_smooths_and_the_windows_of_input_curves():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(360, 5)), columns=["y", "x", "z", "u", "v"])
+    data = data.assign(id=np.repeat(range(30), 12), t=np.tile(2.0 * np.arange(12), 30))
+    formula = "y ~ s(x) + s(z, t) + lagged(u, 4) + ff(v)"
+    built = gg.GGPFR.from_formula(formula, data, time="t", curve="id", family="gaussian")
+    values = built.choices["value"]
+    assert values["knots of s(x)"] == 14
+    # The rows at the first two times lack their lags, which leaves ten times.
+    assert values["knots of s(z, t) along z"] == 6 and values["knots of s(z, t) along t"] == 10
+    assert values["window of lagged(u, 4)"] == "3 lags, 0 to 4"
+    assert values["window of ff(v)"] == "45 times, 0 to 22"
+    assert "every 2," in built.choices.loc["window of ff(v)", "reason"]
 
 
 def test_the_value_is_frozen_and_knows_how_it_was_built():

@@ -1,6 +1,6 @@
 """Choose a model's knots, factors, priors and kernels from its table, each with its reason."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from ggpfr_pm.problem.scalings import choose_scalings
 from ggpfr_pm.problem.term_priors import with_prior_on_levels, with_term_priors
 from ggpfr_pm.problem.time_basis import choose_basis, has_visit_means
 from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.display import number
 from ggpfr_pm.terms.base import TableFacts, Term
 from ggpfr_pm.terms.registry import TERMS
 from ggpfr_pm.terms.splines import Spline
@@ -78,6 +79,26 @@ def _terms(
     return tuple(kind.learn(spec.terms[kind.argument], facts) for kind in present)
 
 
+def _choices_of_terms(table: CodedTable, terms: tuple[Term, ...]) -> Iterator[Choice]:
+    """The knots of each s(), and the window of each lagged() and ff()."""
+    for term in (term for term in terms if term.function == "s"):
+        splines = {curve.name: curve.spline for curve in term.curves()}
+        for surface in term.surfaces():
+            splines |= {f"{surface.name} along {axis.column}": axis.spline for axis in surface.axes}
+        for name, spline in splines.items():
+            reason = "ample, as the penalty sets the smoothness; they span the rows' values"
+            yield Choice(f"knots of {name}", len(np.unique(spline.knots)), reason)
+    time = table.encoder.time
+    for window in table.encoder.windows:
+        noun, show = ("lags", number) if window.is_lagged else ("times", time.describe)
+        value = f"{len(window.nodes)} {noun}, {show(window.nodes[0])} to {show(window.nodes[-1])}"
+        reason = (
+            f"{window.column} is measured about every {number(window.sampling.step)}, and gaps of "
+            f"up to {number(window.longest_gap)} are bridged"
+        )
+        yield Choice(f"window of {window.name}", value, reason)
+
+
 def _latent_parameters(
     table: CodedTable,
     kernel: BoundKernel,
@@ -111,6 +132,7 @@ def resolve(table: CodedTable, rules: Rules) -> Resolved:
         reason = "the curves differ far more at some times, where a penalty would hide an effect"
         choices.append(Choice("unpenalised shapes over time", free.shape[1], reason))
     terms = _terms(table, spline, is_penalised, free, scale.value)
+    choices += _choices_of_terms(table, terms)
 
     of_curves, for_curves = choose_covariance(table, spline, terms, variation.value, False)
     of_clusters, for_clusters = choose_covariance(table, spline, terms, variation.value, True)
