@@ -39,6 +39,25 @@ def test_a_short_lengthscale_is_found(design, family, estimate):
         assert 1 < fit.params["se_lengthscale"][0] < 4
 
 
+@pytest.mark.filterwarnings("ignore::ggpfr_pm.DegenerateFitWarning")
+@pytest.mark.parametrize("estimate", ["map", "ml"])
+@pytest.mark.parametrize("rough", [K.White, K.Matern12, K.PoweredExponential])
+def test_a_rough_kernel_does_not_keep_the_noise_that_the_family_fits_better(rough, estimate):
+    """The model without the rough kernel is true, and nested in this one."""
+    curve = np.repeat(np.arange(60), 5)
+    for rng in map(np.random.default_rng, range(8)):
+        level = np.exp(10 + rng.normal(0, 0.5, 60))[curve]
+        y = rng.poisson(rng.gamma(0.4, level / 0.4))
+        data = pd.DataFrame({"id": curve, "t": rng.uniform(0, 10, len(y)), "y": y})
+        fit, nested = (
+            model(data, "negativebinomial", kernel=kernel).fit(estimate=estimate)
+            for kernel in (K.Constant() + rough(), K.Constant())
+        )
+        # A prior holds the rough kernel's variance off zero, which costs a little likelihood.
+        assert fit.log_likelihood > nested.log_likelihood - (2 if estimate == "map" else 0.01)
+        assert fit.params["alpha"] < 1
+
+
 @pytest.mark.parametrize("method", ["laplace", "ep"])
 @pytest.mark.parametrize("unit", [10**4, 10**6])
 def test_zeros_among_huge_counts_fit(unit, method):

@@ -11,13 +11,13 @@ from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.support.arrays import Flags, Floats
 
 # Lengthscales, distances and variances are in logs here, the parameters from their typical value.
-# A lengthscale with this sd is not pinned down by the peak that was found.
+# A lengthscale or a dispersion with this sd is not pinned down by the peak that was found.
 _VAGUE = 0.4
 # Several lengthscales can share out the work in several ways, so less doubt calls for a restart.
 _VAGUE_AMONG_SEVERAL = 0.3
 # Between two lags of evenly spaced rows the distance only doubles. This is a factor of four.
 _JUMP = 1.4
-# A restart nearer than this to the fitted lengthscale would only return to the same peak. Half the
+# A restart nearer than this to the fitted value would only return to the same peak. Half a
 # lengthscale is far enough if correlation is left over at that distance.
 _DISTINCT, _DISTINCT_IF_CORRELATED = 1.0, 0.7
 # A scan's starts lie this far apart, as each search covers about `_DISTINCT` on either side.
@@ -59,7 +59,26 @@ def _shorter_scales(variogram: Variogram, log_sd: float, fitted: float, sd: floa
     return [*scales, *bursts[bursts < fitted - _DISTINCT] + 0.5]
 
 
-def other_starts(peak: Summit, kernel: BoundKernel) -> list[Floats]:
+def _is_collapsed(peak: Summit, sd: Floats) -> Flags:
+    return peak.surface.coordinates.is_variance & (peak.point < _COLLAPSED) & (sd > 1)
+
+
+def _noise_starts(peak: Summit, sd: Floats) -> list[Floats]:
+    """A start at which the family has all the noise: its dispersion and the variances are small.
+
+    A rough kernel can stand in for the family's noise, and then whichever took it first keeps it.
+    The sign is a dispersion or a shape that has drifted off, or without priors a lost variance.
+    """
+    coordinates = peak.surface.coordinates
+    is_variance, is_dispersion = coordinates.is_variance, coordinates.with_role("dispersion")
+    has_drifted = (np.abs(peak.point) > _DISTINCT) & (sd > _VAGUE)
+    is_doubtful = has_drifted[is_dispersion | coordinates.with_role("shape")].any()
+    if is_dispersion.any() and not peak.surface.objective.with_prior:
+        is_doubtful |= _is_collapsed(peak, sd).any()
+    return [_COLLAPSED * (is_variance | is_dispersion)] if is_doubtful and is_variance.any() else []
+
+
+def _lengthscale_starts(peak: Summit, sd: Floats, kernel: BoundKernel) -> list[Floats]:
     """Starting points with other lengthscales.
 
     They lie at shorter distances within curves. Without priors, the lengthscales are also reset
@@ -69,7 +88,7 @@ def other_starts(peak: Summit, kernel: BoundKernel) -> list[Floats]:
     is_length, is_variance = coordinates.is_length, coordinates.is_variance
     if not is_length.any():
         return []
-    logs, sd, starts = peak.point, peak.rough_sd(), []
+    logs, starts = peak.point, []
     if lengthscales := list(_lengthscales(coordinates, kernel)):
         values = objective.space.values(peak.parameters) if np.isfinite(peak.value) else None
         variograms = Variogram.of_inputs(objective.workers.run(lag_sums, values))
@@ -77,10 +96,15 @@ def other_starts(peak: Summit, kernel: BoundKernel) -> list[Floats]:
     for chosen, column, log_sd in lengthscales:
         scales = _shorter_scales(variograms[column], log_sd, logs[chosen].mean(), sd[chosen].max())
         starts += [np.where(chosen, scale, floored) for scale in scales]
-    collapsed = is_variance & (logs < _COLLAPSED) & (sd > 1)
+    collapsed = _is_collapsed(peak, sd)
     runaway = is_length & (np.abs(logs) > _RUNAWAY) & (sd > 1)
     ambiguous = is_length.sum() > 1 and sd[is_length].max() > _VAGUE_AMONG_SEVERAL
     if not objective.with_prior and (collapsed.any() or runaway.any() or ambiguous):
         reset = np.where(is_length, 0.0, np.where(collapsed, _LEAST_VARIANCE, logs))
         starts += [reset + shift * is_length for shift in _RESETS]
     return [np.clip(start, coordinates.box.lower, coordinates.box.upper) for start in starts]
+
+
+def other_starts(peak: Summit, kernel: BoundKernel) -> list[Floats]:
+    sd = peak.rough_sd()
+    return _noise_starts(peak, sd) + _lengthscale_starts(peak, sd, kernel)
