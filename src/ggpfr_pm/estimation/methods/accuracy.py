@@ -30,9 +30,11 @@ class Limits:
 
 # With a shift or an sd at its limit, a 95% interval still covers about 92%.
 CHECK_LIMITS = Limits(latent_error=0.1, shift_in_sd=0.5, relative_shift=0.05)
-# "auto" measures with far fewer draws than the check. Its limits are stricter by a margin for that
-# noise, so that a method which it accepts goes on to pass the check.
-AUTO_LIMITS = Limits(latent_error=0.08, shift_in_sd=0.45, relative_shift=0.04)
+# "auto" measures more roughly than the check, so its limits are stricter. Laplace's shift to EP
+# can be twice the one step that measures it, and EP costs little more, so that limit is halved.
+LAPLACE_LIMITS = Limits(latent_error=0.08, shift_in_sd=0.25, relative_shift=0.04)
+# EP's shift to the exact peak is measured to about a tenth, and sampling costs far more.
+EP_LIMITS = Limits(latent_error=0.08, shift_in_sd=0.45, relative_shift=0.04)
 
 
 @dataclass(frozen=True)

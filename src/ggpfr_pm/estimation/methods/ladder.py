@@ -12,7 +12,12 @@ import numpy as np
 
 from ggpfr_pm.estimation.estimate import Estimate, blocks_with_missed_modes, estimate_at
 from ggpfr_pm.estimation.methods import filtered_peak
-from ggpfr_pm.estimation.methods.accuracy import AUTO_LIMITS, MOST_UNTRUSTED_SHARE, MethodErrors
+from ggpfr_pm.estimation.methods.accuracy import (
+    EP_LIMITS,
+    LAPLACE_LIMITS,
+    MOST_UNTRUSTED_SHARE,
+    MethodErrors,
+)
 from ggpfr_pm.estimation.search import Search
 from ggpfr_pm.estimation.surface import Summit, Surface
 from ggpfr_pm.latents.discrepancy import Discrepancy, compare_quickly
@@ -49,7 +54,7 @@ def _errors(peak: Summit, parts: list[Discrepancy]) -> MethodErrors:
 
 def _fails(peak: Summit, errors: MethodErrors) -> bool:
     objective, method = peak.surface.objective, peak.surface.method
-    if errors.faults(AUTO_LIMITS, objective.space.labels):
+    if errors.faults(LAPLACE_LIMITS if method == LAPLACE else EP_LIMITS, objective.space.labels):
         return True
     return blocks_with_missed_modes(objective, peak.parameters, method) > 0
 
@@ -148,7 +153,7 @@ class Ladder:
             # Under heavy tails even their gradient can be too noisy, so two runs must agree.
             again = _compare(peak, workers, replace(sampling, seed=sampling.seed + 2))
             noise = _errors(peak, parts).shifts_in_sd - _errors(peak, again).shifts_in_sd
-            if np.abs(noise).max(initial=0.0) > AUTO_LIMITS.shift_in_sd:
+            if np.abs(noise).max(initial=0.0) > EP_LIMITS.shift_in_sd:
                 self.notes.append(_TOO_NOISY)
                 return False
         n_untrusted = sum(part.size[~part.trusted].sum() for part in parts)
