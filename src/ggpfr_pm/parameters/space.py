@@ -1,10 +1,10 @@
 """The free parameters as one vector on the real line, with their priors."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from ggpfr_pm.parameters.densities import Density
 from ggpfr_pm.parameters.parameter import (
@@ -63,13 +63,16 @@ class Space:
             lambda p: p.role in ("scaling", "loading") and p.name not in densities
         )
         """The entries whose default prior is part of the model, even for maximum likelihood."""
-        # Most parameters are unbounded or have a lower bound alone. Those are mapped together,
-        # as a search would otherwise spend a quarter of its time on mapping them one by one.
+        # Nearly all parameters are mapped together, as a search would otherwise spend a quarter
+        # of its time on mapping them one by one.
         self._irregular = [p for p in self.free if not _is_regular(p)]
-        self._logged = np.flatnonzero(self.where(lambda p: _is_regular(p) and p._has_bounds[0]))
-        lower = [np.broadcast_to(np.ravel(p.lower), math.prod(p.shape)) for p in self.free]
-        by_entry = [bounds[p.ordered :] for p, bounds in zip(self.free, lower, strict=True)]
-        self._lower = np.concatenate([np.zeros(0), *by_entry])[self._logged]
+        lower, upper = np.full((2, len(self)), np.inf)
+        for p in filter(_is_regular, self.free):
+            entries = self.slices[p.name]
+            lower[entries], upper[entries] = np.ravel(p.lower), np.ravel(p.upper)
+        self._logged = np.flatnonzero(np.isfinite(lower) & np.isinf(upper))
+        self._bounded = np.flatnonzero(np.isfinite(upper))
+        self._lower, self._width = lower, upper[self._bounded] - lower[self._bounded]
         self._log_normaliser = np.log(self.spread * np.sqrt(2 * np.pi))
         penalised = [penalty.coefficients for penalty in self.penalties]
         self._has_penalty = self.is_shrunk | self.where(lambda p: p.name in penalised)
@@ -130,7 +133,9 @@ class Space:
     def flat_values(self, point: Floats) -> dict[str, Floats]:
         """Every parameter in its natural units, the free ones as flat arrays."""
         flat = np.array(point)
-        flat[self._logged] = self._lower + np.exp(point[self._logged])
+        logged, bounded = self._logged, self._bounded
+        flat[logged] = self._lower[logged] + np.exp(point[logged])
+        flat[bounded] = self._lower[bounded] + self._width * expit(point[bounded])
         found = {name: flat[entries] for name, entries in self.slices.items()}
         for p in self._irregular:
             found[p.name] = constrain(p, point[self.slices[p.name]])[0]
@@ -154,8 +159,9 @@ class Space:
 
     def slopes(self, point: Floats) -> Floats:
         """The derivative of each element by its entry; if ordered, that of each gap."""
-        slopes = np.ones(len(point))
+        slopes, logits = np.ones(len(point)), point[self._bounded]
         slopes[self._logged] = np.exp(point[self._logged])
+        slopes[self._bounded] = self._width * expit(logits) * expit(-logits)
         for p in self._irregular:
             slopes[self.slices[p.name]] = constrain(p, point[self.slices[p.name]])[1]
         return slopes
@@ -223,8 +229,9 @@ class Space:
 
 
 def _is_regular(parameter: Parameter) -> bool:
-    """Whether it is its entries of a point, or a lower bound plus their exponentials."""
-    return not (parameter.ordered or parameter._mixed_ranges or parameter._has_bounds[1])
+    """Whether its entries of a point are its elements, their logs or their logits."""
+    has_upper_alone = parameter._has_bounds == (False, True)
+    return not (parameter.ordered or parameter._mixed_ranges or has_upper_alone)
 
 
 def _jacobian_of(parameter: Parameter, free: Floats) -> Floats:
