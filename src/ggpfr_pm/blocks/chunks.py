@@ -136,8 +136,13 @@ class Chunk:
     def block_sums(self, by_row: Floats, axis: int = 0) -> Floats:
         return np.add.reduceat(by_row, self.block_rows[:-1], axis=axis)
 
+    @functools.cached_property
+    def block_size(self) -> Ints:
+        """In rows."""
+        return np.diff(self.block_rows)
+
     def per_row(self, by_block: Floats) -> Floats:
-        return np.repeat(by_block, np.diff(self.block_rows), axis=0)
+        return np.repeat(by_block, self.block_size, axis=0)
 
     def mean(self, values: Values) -> Floats:
         """Everything in eta but the GP and the cluster effects."""

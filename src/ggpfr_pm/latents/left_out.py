@@ -71,7 +71,7 @@ def curve_log_density(state: Approximation, draws: int, seed: int) -> Floats:
 
 def cavity_error(chunk: Chunk, values: Values, seed: int) -> Floats:
     """What EP's left-out density of each row lacks, by sampling its block with and without it."""
-    sizes = np.diff(chunk.block_rows)
+    sizes = chunk.block_size
     block = chunk.per_row(np.arange(chunk.n_blocks))
     rows = np.flatnonzero(sizes[block] <= _MOST_ROWS_TO_CORRECT)
     short, error = np.unique(block[rows]), np.zeros(len(chunk))

@@ -69,7 +69,7 @@ class DualSolver:
     ) -> None:
         self.chunk, self.curves, self.scale = chunk, curves, scale
         self.variables, self.design = variables, variables.design
-        self.dimensions = np.diff(chunk.block_rows) + len(self.design)
+        self.dimensions = chunk.block_size + len(self.design)
         self.half_logdet = self.curves.half_logdet
         # V and Z - C V, and each times the root R of the effects' covariance.
         self._weighted, self._unexplained = np.zeros((2, *self.design.shape))
