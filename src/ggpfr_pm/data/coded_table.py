@@ -10,13 +10,13 @@ import numpy as np
 from ggpfr_pm.data.admission import check_coding, check_derived_names
 from ggpfr_pm.data.dask_table import DaskSource
 from ggpfr_pm.data.encoder import Encoder
+from ggpfr_pm.data.formula_statistics import learn_formula
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.summary import (
     LocalSource,
     Source,
     TableSummary,
     learn_coding,
-    learn_formula,
     summarise,
 )
 from ggpfr_pm.data.tables import is_dask
@@ -61,7 +61,7 @@ class CodedTable:
         if is_new:
             check_derived_names(spec)
         source = DaskSource(data, spec) if is_dask(data) else LocalSource(data, spec)
-        encoder = learn_coding(replace(spec, formula=learn_formula(spec.formula, source)), source)
+        encoder = learn_coding(replace(spec, formula=learn_formula(spec, source)), source)
         if is_new:
             check_coding(encoder)
         if spec.weights is not None:

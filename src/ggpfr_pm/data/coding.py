@@ -15,7 +15,7 @@ from ggpfr_pm.data import columns
 from ggpfr_pm.data.columns import Label, Levels, Numbers
 from ggpfr_pm.data.visits import Visits
 from ggpfr_pm.families.base import Family
-from ggpfr_pm.support.errors import DataError, DataWarning, listing, warn
+from ggpfr_pm.support.errors import DataError, DataWarning, listing, unknown, warn
 
 MOST_LEVELS = 200
 
@@ -96,6 +96,13 @@ def merge(column: Hashable, summaries: Sequence[Any]) -> Numbers | Levels:
             "Leave it out of the model."
         )
     return Levels(column, levels)
+
+
+def with_reference(found: Numbers | Levels, reference: str | float) -> Levels:
+    assert isinstance(found, Levels)
+    if reference not in found.levels:
+        raise DataError(unknown(f"level of {found.column} called", reference, found.levels))
+    return Levels(found.column, sorted(found.levels, key=lambda level: level != reference))
 
 
 def constant_response(column: Hashable, value: str) -> DataError:

@@ -63,6 +63,8 @@ class Encoder:
     """For each column that is coded as groups, its levels, which are numbered as curves are."""
     weight_unit: float = 1.0
     windows: Windows = field(default_factory=Windows)
+    later_tables: tuple[pd.DataFrame, ...] = ()
+    """The tables of a prediction, if curve_mean() has to pool their rows."""
 
     @property
     def time(self) -> Numbers:
@@ -159,12 +161,18 @@ class Encoder:
         return replace(self, spec=spec, windows=windows).encode(frame, False, members).rows
 
     def knowing(self, frame: pd.DataFrame) -> "Encoder":
-        """The same coding, with this table's new labels, and what it holds of input curves."""
+        """The same coding, with this table's new labels, curves' means and input curves."""
         levels = {column: known.with_table(frame) for column, known in self.levels.items()}
-        groups, windows = self.groups.with_table(frame), self.windows
-        if windows:
-            windows = windows.knowing(self.input_curves(frame, groups.curve_of_rows(frame)))
-        return replace(self, groups=groups, levels=levels, windows=windows)
+        coder = replace(self, groups=self.groups.with_table(frame), levels=levels)
+        if self.spec.formula.curve_means:
+            tables = (*(table for table in self.later_tables if table is not frame), frame)
+            spec = replace(self.spec, formula=self.spec.formula.with_new_curves(tables))
+            coder = replace(coder, spec=spec, later_tables=tables)
+        # An input curve may be derived from a mean that this table has just changed.
+        for table in (coder.later_tables or [frame]) if self.windows else ():
+            inputs = coder.input_curves(table, coder.groups.curve_of_rows(table))
+            coder = replace(coder, windows=coder.windows.knowing(inputs))
+        return coder
 
     def encode(
         self, frame: pd.DataFrame, with_response: bool, members: Ints | None = None

@@ -109,16 +109,16 @@ class Specification:
 
     @property
     def effect_columns(self) -> list[Hashable]:
-        """The user's columns on which the distribution of a new curve's eta depends."""
+        """The user's columns on which a new curve's eta depends, given any curve_mean()."""
         columns = (c for part in self.eta_data if part.coding != "groups" for c in part.columns)
-        return self.formula.sources([self.time, *columns])
+        return self.formula.row_sources([self.time, *columns])
 
     @property
     def mean_columns(self) -> list[Hashable]:
         """The user's columns that the mean reads, which all curves share."""
         kinds = (kind for kind in TERMS if kind.coding != "groups")
         columns = [c for kind in kinds for c in kind.columns_of(self.terms[kind.argument])]
-        return self.formula.sources(
+        return self.formula.row_sources(
             [self.time, *columns, *[self.offset] * (self.offset is not None)]
         )
 

@@ -1,8 +1,7 @@
 """Learn a table's coding and summary statistics, in two passes over its partitions."""
 
-import itertools
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,9 +10,9 @@ import pandas as pd
 from ggpfr_pm.data import coding
 from ggpfr_pm.data.censoring import warn_of_far_limits
 from ggpfr_pm.data.columns import Levels, Numbers, kind_of, sort_key
+from ggpfr_pm.data.curve_means import Shares
 from ggpfr_pm.data.dask_table import DaskSource
 from ggpfr_pm.data.encoder import Encoded, Encoder
-from ggpfr_pm.data.expressions import LEARNED, Expression, Formula, Learned
 from ggpfr_pm.data.grouping import Groups, Key, check_exact, row_keys
 from ggpfr_pm.data.local_time import LocalTime
 from ggpfr_pm.data.specification import Specification
@@ -78,6 +77,17 @@ def _special_time(column: pd.Series, spec: Specification) -> Numbers | None:
     return local or Visits.find(column)
 
 
+def _shares(spec: Specification) -> dict[Hashable, Shares]:
+    """The coding of each curve_mean() of a label, except where it has to be a number."""
+    formula, shares = spec.formula, {}
+    for name, expression in formula.expressions.items():
+        if name in spec.numeric_columns:
+            expression.check_is_number(formula.learned)
+        elif (means := formula.curve_means.get(expression)) and means.levels:
+            shares[name] = Shares(name, means.levels)
+    return shares
+
+
 def _scan(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], list[Key], int]:
     """What each column holds, the keys of the curves, and the number of empty rows."""
     response, labels = frame[spec.response], [*spec.curve, *spec.cluster]
@@ -85,8 +95,8 @@ def _scan(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], lis
         for column in [*labels, *spec.coded_as("groups")]:
             check_exact(frame[column])
     found: dict[Hashable, Any] = {}
-    derived = spec.formula.derive(frame)
-    for column in spec.factors:
+    derived, shares = spec.formula.derive(frame), _shares(spec)
+    for column in (column for column in spec.factors if column not in shares):
         special = _special_time(derived[column], spec) if column == spec.time else None
         may_be_labels = column not in spec.numeric_columns
         found[column] = special or coding.summarise_column(derived[column], may_be_labels)
@@ -123,31 +133,15 @@ def _measure(frame: pd.DataFrame, encoder: Encoder, encoded: Encoded | None = No
     return TableSummary(moments, times, categories, by_curve, len(frame), len(encoded.rows))
 
 
-def _with_reference(found: Numbers | Levels, reference: str | float) -> Levels:
-    assert isinstance(found, Levels)
-    if reference not in found.levels:
-        raise DataError(unknown(f"level of {found.column} called", reference, found.levels))
-    return Levels(found.column, sorted(found.levels, key=lambda level: level != reference))
-
-
-def _moments_of(frame: pd.DataFrame, expression: Expression, learned: Learned) -> list[Moments]:
-    values = expression.numbers(frame, learned)
-    return [Moments.of(values[None, np.isfinite(values)])] if np.isfinite(values).any() else []
-
-
-def learn_formula(formula: Formula, source: Source) -> Formula:
-    """Measure what center() and scale() need, so that later tables are changed in the same way."""
-    learned: dict[Expression, tuple[float, float]] = {}
-    for part in (part for expression in formula.expressions.values() for part in expression.walk()):
-        if part.operation in LEARNED and part not in learned:
-            pieces = [*itertools.chain(*source.gather(_moments_of, part.arguments[0], learned))]
-            moments = Moments.merge(pieces or [Moments.of(np.zeros((1, 1)))])
-            learned[part] = moments.mean[0], moments.sd[0]
-    return replace(formula, learned=learned)
-
-
 def _keys(frame: pd.DataFrame, column: Hashable) -> list[Key]:
     return row_keys(frame, [column])[1]
+
+
+def check_label(source: Source, column: Hashable, label: str) -> None:
+    """Refuse a label that a formula compares with, but that no row has."""
+    seen = {key[0] for keys in source.gather(_keys, column) for key in keys}
+    if label not in seen:
+        raise DataError(unknown(f"level of {column} called", label, sorted(seen, key=sort_key)))
 
 
 def _levels(spec: Specification, source: Source) -> dict[Hashable, Groups]:
@@ -178,18 +172,17 @@ def learn_coding(spec: Specification, source: Source) -> Encoder:
         response = coding.response_levels(spec.response, spec.family, responses)
     columns = [column for column in scans[0] if column != spec.response]
     codings = {c: coding.merge(c, [found[c] for found in scans]) for c in columns}
+    codings |= _shares(spec)
     for name, expression in spec.formula.expressions.items():
         if expression.operation == "C" and expression.value is not None:
-            codings[name] = _with_reference(codings[name], expression.value)
+            codings[name] = coding.with_reference(codings[name], expression.value)
     groups = Groups.empty(spec.curve, spec.cluster).with_keys(
         key for of_piece in keys for key in of_piece
     )
     if not groups.curves:
         raise DataError(f"No row has a label in each of the columns {groups.columns}. Fill them.")
     for column, label in spec.formula.label_tests:
-        seen = {key[0] for keys in source.gather(_keys, column) for key in keys}
-        if label not in seen:
-            raise DataError(unknown(f"level of {column} called", label, sorted(seen, key=sort_key)))
+        check_label(source, column, label)
     return Encoder(spec, response, codings, groups, sum(n_empty), levels=_levels(spec, source))
 
 

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
-from ggpfr_pm.data.expressions import AS_STORED, FUNCTIONS, OPERATORS, Expression
+from ggpfr_pm.data.expressions import AS_STORED, CURVE_MEAN, FUNCTIONS, OPERATORS, Expression
 from ggpfr_pm.data.parsing import Node, pointed
 from ggpfr_pm.support.errors import DataError, TooLargeError, unknown
 
@@ -33,7 +33,7 @@ class Syntax:
             raise TooLargeError(pointed(self.text, node.place, problem))
 
     def expression(self, node: Node, top: bool = True, depth: int = 0) -> Expression:
-        """Only at the `top` may it be C(...)."""
+        """Only at the `top`, or straight inside curve_mean(), may it be C(...)."""
         self.check_depth(node, depth)
         inner = functools.partial(self.expression, top=False, depth=depth + 1)
         if node.kind == "name":
@@ -70,7 +70,7 @@ class Syntax:
         reference = self._reference(node) if name == "C" and len(node.parts) == 2 else None
         if len(node.parts) != 1 + (reference is not None):
             raise self.error(node, f"{name}() takes one argument.")
-        argument = inner(node.parts[0])
+        argument = self.expression(node.parts[0], name == CURVE_MEAN, depth + 1)
         return Expression(name, (argument,), reference, f"{name}({argument.text})")
 
     def _comparison(self, node: Node, depth: int) -> Expression:

@@ -59,6 +59,6 @@ def modifiers_of(spec: Specification, column: Hashable) -> set[Hashable]:
     found = set[Hashable]()
     for kind in (kind for kind in TERMS if kind.coding != "groups"):
         for entry in spec.terms[kind.argument]:
-            if column in (sources := spec.formula.sources(kind.columns_of([entry]))):
+            if column in (sources := spec.formula.row_sources(kind.columns_of([entry]))):
                 found |= {*sources, *[spec.time] * kind.changes_with_time}
     return found - {column}

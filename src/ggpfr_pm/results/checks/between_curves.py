@@ -93,6 +93,7 @@ def _means_of_moving_covariates(
     """
     spec, curve = problem.spec, problem.rows.curve
     skipped = [spec.time, *spec.formula.sources([*spec.terms["ff"], *filter(None, [spec.offset])])]
+    skipped += spec.formula.averaged_columns
     counts, found = np.maximum(np.bincount(curve), 1), {}
     candidates = (
         ((column, level), x)

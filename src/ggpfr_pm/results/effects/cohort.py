@@ -100,6 +100,7 @@ def _filled_rows(problem: Problem, columns: list[Hashable]) -> tuple[pd.DataFram
     curve, time = encoder.groups.curve_of_rows(frame), encoder.time.read(frame[problem.spec.time])
     index = np.flatnonzero((curve >= 0) & np.isfinite(time))
     index = index[np.lexsort((time[index], curve[index]))]
+    frame = problem.spec.formula.with_curve_means(frame)
     frame, curve, time = frame.iloc[index][columns], curve[index], time[index]
     filled = frame.groupby(curve).ffill().groupby(curve).bfill()
     for column in _measured_inputs(problem, columns):
@@ -121,7 +122,8 @@ def _measured_inputs(problem: Problem, columns: Collection[Hashable]) -> list[Ha
 def _model_table(problem: Problem, columns: list[Hashable]) -> _Table:
     """The curves that were fitted. A row without a response still tells its covariates."""
     table, rows_of_curve = problem.table, problem.summary.rows_of_curve
-    frame = table.frame.iloc[table.positions(np.arange(len(table.rows)))][columns]
+    frame = problem.spec.formula.with_curve_means(table.frame)
+    frame = frame.iloc[table.positions(np.arange(len(table.rows)))][columns]
     curve, time = table.rows.curve, table.rows.time
     if problem.encoder.windows:
         frame, curve, time = _filled_rows(problem, columns)
@@ -141,12 +143,15 @@ def _users_table(
     labels = list(spec.curve) if set(spec.curve) <= set(present) else []
     columns = [c for c in columns if c in present or not (c in known and known[c].is_shared)]
     further = [c for c in (spec.time, spec.weights) if c is not None and c in present]
-    frame = read_table(data, list(dict.fromkeys([*columns, *labels, *further])), "`data`")
+    given = [c for c in columns if c not in spec.formula.curve_means]
+    given += spec.formula.averaged_columns
+    frame = read_table(data, list(dict.fromkeys([*given, *labels, *further])), "`data`")
     if not len(data):
         raise DataError("`data` has no rows, so there is no population to average over.")
-    for column in (c for c in [*columns, *further] if frame[c].isna().any()):
+    for column in (c for c in [*given, *further] if frame[c].isna().any()):
         raise DataError(f"Column {column!r} of `data` has missing values. Fill or drop those rows.")
     curve = row_keys(frame, labels)[0] + 1 if labels else np.arange(len(data))
+    frame = spec.formula.with_curve_means(frame, curve)
     has_time, weights = spec.time in further, np.ones(len(curve))
     time = problem.encoder.time.read(frame[spec.time]) if has_time else np.zeros(len(curve))
     if spec.weights in further:
@@ -183,6 +188,7 @@ class Cohort:
         shifted = [c for c in shifted if data is None or c in (column_names(data) or ())]
         set_columns = [c for c in set_columns if c not in shifted]
         needed = [c for c in spec.effect_columns if c != spec.time and c not in set_columns]
+        needed += spec.formula.curve_means
         if data is None and not needed:
             return cls(pd.DataFrame(index=[0]), {}, np.ones(1))
         courses = {}
@@ -210,6 +216,7 @@ class Cohort:
     def of_each_curve(cls, problem: Problem) -> tuple["Cohort", Ints]:
         """With a member for each track of the model's table; and the curve of each."""
         needed = [c for c in problem.spec.effect_columns if c != problem.spec.time]
+        needed += problem.spec.formula.curve_means
         table = _model_table(problem, needed)
         courses = table.courses(problem, needed)
         constant = table.first_rows[[c for c in needed if c not in courses]]
