@@ -5,6 +5,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 PYTEST := $(BIN)/pytest -n 2 --dist loadgroup
 OLDEST_PYTHON ?= python3.11
+SAMPLES ?= 8
 LOWEST ?= .venv-lowest
 LOWEST_INSTALL := $(LOWEST)/bin/uv pip install --quiet --python $(LOWEST)
 
@@ -61,6 +62,7 @@ check-install:
 
 audit: $(VENV)/has-bench
 	$(BIN)/python benchmarks/audit.py
+	$(BIN)/python benchmarks/resampling.py $(SAMPLES)
 
 bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/speed.py
@@ -69,7 +71,7 @@ studies: $(VENV)/has-bench
 	$(BIN)/python benchmarks/studies.py
 
 bench-all: bench studies
-	for name in whole_answer scale methods posterior against_nuts calibration nuts stress bands recommended departures peers shared_effects richer; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in whole_answer scale methods posterior against_nuts calibration nuts stress bands recommended departures remedies peers shared_effects richer; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
