@@ -61,7 +61,8 @@ def test_the_choices_show_the_knots_of_smooths_and_the_windows_of_input_curves()
 
 def test_the_value_is_frozen_and_knows_how_it_was_built():
     recommended, plain = from_formula()._problem.resolved, model()._problem.resolved
-    assert recommended.recommended and not plain.recommended and plain.population == "model"
+    assert recommended.recommended and not plain.recommended
+    assert (recommended.population, plain.population) == ("curves", "model")
     for record in (recommended, recommended.response, *recommended.response.terms):
         with pytest.raises(dataclasses.FrozenInstanceError):
             setattr(record, dataclasses.fields(record)[0].name, None)

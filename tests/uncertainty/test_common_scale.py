@@ -53,5 +53,5 @@ def test_a_fit_warns_where_its_curves_leave_the_scale_open_or_a_category_is_rare
         recommended("y ~ varying(arm)", sore, "bernoulli").terms()
     cough = stacked(wide.filter(regex="^p.*_cough").to_numpy(), arm=wide["treat"])
     with pytest.warns(gg.ApproximationWarning, match="category 3.0 has only 2"):
-        recommended("y ~ varying(arm)", cough, "ordinal").contrast("arm")
+        recommended("y ~ varying(arm)", cough, "ordinal").contrast("arm", population="model")
     assert len(fit.contrast("ap")) and not fit.warnings

@@ -25,7 +25,8 @@ def assert_same(weighted, repeated, within=0.02):
     ours, theirs = weighted.summary(), repeated.summary()
     assert ((ours["estimate"] - theirs["estimate"]).abs() <= within * theirs["sd"]).all()
     assert weighted.log_likelihood == pytest.approx(repeated.log_likelihood, abs=5 * within)
-    ours, theirs = (own.average("arm", times=[0, 10]) for own in (weighted, repeated))
+    asked = {"times": [0, 10], "population": "model"}
+    ours, theirs = (fit.average("arm", **asked) for fit in (weighted, repeated))
     assert ((ours["mean"] - theirs["mean"]).abs() <= 2 * within * theirs["sd"]).all()
 
 

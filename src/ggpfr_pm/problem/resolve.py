@@ -162,7 +162,7 @@ def resolve(table: CodedTable, rules: Rules) -> Resolved:
     )
     resolved = Resolved(
         recommended=recommended,
-        population="model",  # This line sets the default population of every new model.
+        population="curves" if recommended else "model",
         units=table.units,
         basis=basis,
         is_penalised=is_penalised,

@@ -97,7 +97,7 @@ class Resolved(Record):
     recommended: bool
     """Whether the model came from `gg.fit` or `from_formula`."""
     population: str
-    """What an average rests on by default. "model" integrates new curves out."""
+    """What an average rests on by default: the table's "curves", or the "model"."""
     units: Units
     basis: BSpline | PSpline
     is_penalised: bool

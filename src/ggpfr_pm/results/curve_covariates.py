@@ -13,12 +13,12 @@ from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.linear import LinearTerm
 from ggpfr_pm.terms.varying import VaryingTerm
 
-_PARTS = VaryingTerm.argument, LinearTerm.argument
+PARTS = VaryingTerm.argument, LinearTerm.argument
 
 
 def coded_covariates(rows: Rows) -> Floats:
     """Those of the varying effects and then of the constant ones, along the first axis."""
-    return np.vstack([rows.data[part] for part in _PARTS])
+    return np.vstack([rows.data[part] for part in PARTS])
 
 
 def _of_chunk(warm: WarmChunk) -> tuple[Flags, Floats]:
@@ -36,6 +36,6 @@ class CurveCovariates:
 
     @classmethod
     def of(cls, problem: Problem, workers: Workers) -> Self:
-        names = problem.encoder.names([x for part in _PARTS for x in problem.spec.terms[part]])
+        names = problem.encoder.names([x for part in PARTS for x in problem.spec.terms[part]])
         moves, at_start = zip(*workers.run(_of_chunk), strict=True)
         return cls(names, np.any(moves, axis=0), np.hstack(at_start))

@@ -17,10 +17,12 @@ from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.over_draws import Draws
 from ggpfr_pm.parallel.dask_workers import Client
-from ggpfr_pm.parallel.threads import with_serial_blas
+from ggpfr_pm.parallel.threads import quietly, with_serial_blas
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.problem.description import bic_caveat, describe
 from ggpfr_pm.results.checks.approximation import Check, exact_check, run_check
+from ggpfr_pm.results.completion.correction import UncertainCorrection
+from ggpfr_pm.results.completion.of_fit import correction_of_fit
 from ggpfr_pm.results.draws import idata, posterior_draws
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.predictions.predictors import PointPredictor
@@ -186,17 +188,35 @@ class Fit(Result[Model]):
         return RobustUncertainty(self._measured, self._spread, is_automatic, is_weighted)
 
     @functools.cached_property
+    def _correction_with_errors(self) -> UncertainCorrection | None:
+        if (solution := self._solution) is None:
+            return None
+        errors = self._gaussian_method, self._measured, self._spread, self._scores.blocks
+        with self._workers() as workers:
+            return quietly(correction_of_fit, solution, self._cells, workers, *errors)
+
+    def _uncertain_correction(self, draws: int | None) -> UncertainCorrection | None:
+        return self._correction_with_errors
+
+    @functools.cached_property
     def _widening(self) -> Widening | None:
         if self._intervals == "model" or not self._space.n_coefficients:
             return None
         return Widening.largest(self._problem, self._uncertainty, self._measured, self._spread)
 
+    @functools.cached_property
+    def _with_scale_checked(self) -> NormalUncertainty:
+        for fault in self._measured.faults_of_scale():
+            self._warn(fault.message, fault.category)
+        return self._measured
+
     @property
     def _uncertainty(self) -> LinearUncertainty:
+        model = self._with_scale_checked
         if self._intervals != "model" and self._space.n_coefficients:
             return self._robust
         self._warn_of_standard_errors()
-        return self._measured
+        return model
 
     @property
     def _effect_uncertainty(self) -> Uncertainty:
@@ -394,4 +414,5 @@ class Fit(Result[Model]):
         shown = table.loc[self._printed_parameters()]
         if self._intervals != "model":
             chosen["intervals"] = self._describe_intervals()
+        chosen |= self._printed_basis_of_answers()
         return Card(title, chosen | describe(self._problem) | facts, shown, notes, lead)

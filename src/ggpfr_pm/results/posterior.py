@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ggpfr_pm.parallel.threads import with_serial_blas
+from ggpfr_pm.parallel.threads import quietly, with_serial_blas
 from ggpfr_pm.parameters.parameter import typical_value
 from ggpfr_pm.problem.description import describe
+from ggpfr_pm.results.completion.correction import UncertainCorrection
+from ggpfr_pm.results.completion.of_draws import correction_of_draws
 from ggpfr_pm.results.draws.free_variables import pymc_groups
 from ggpfr_pm.results.draws.idata import (
     DRAWS_ASKED_FOR,
@@ -26,13 +28,13 @@ from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import Card
 from ggpfr_pm.support.errors import ApproximationWarning, ConvergenceWarning
-from ggpfr_pm.uncertainty.drawn import DrawnUncertainty
+from ggpfr_pm.uncertainty.drawn import MOST_CALLS, DrawnUncertainty
 
 # The usual limits (Vehtari and others, 2021 and 2024).
 _MOST_R_HAT, _MOST_PARETO_K, _LEAST_ESS = 1.01, 0.7, 100
 # In posterior sd: the Monte Carlo error that an effective size of 100 leaves.
 _MOST_MCSE = 0.1
-# So many draws measure the sd of Laplace's error to about 13%.
+# This many draws measure the sd of Laplace's error to about 13%.
 _PROBES = 30
 # An error with this sd, if linear in the parameters, moves them by as many posterior sd.
 _MOST_LAPLACE_ERROR = 0.5
@@ -68,6 +70,8 @@ class Posterior(Result[Model]):
         eta = posterior["eta"].to_numpy().reshape(count, -1)
         predictor = DrawsPredictor(problem.structure, draws, eta, problem.jitter)
         super().__init__(model, predictor, problem.prior_space, seconds)
+        self._n_chains = posterior.sizes["chain"]
+        self._corrections: dict[int, UncertainCorrection] = {}
 
     @property
     def pareto_k(self) -> float | None:
@@ -198,25 +202,28 @@ class Posterior(Result[Model]):
         groups |= pymc_groups(self._problem, self._predictor, groups["posterior"])
         return compat.pack(groups | {"posterior": with_effects(self._problem, groups["posterior"])})
 
-    def _uncertainty_for_draws(self, count: int) -> tuple[DrawnUncertainty, int]:
+    def _uncertainty_at(self, draws: int | None) -> DrawnUncertainty:
         self._warn_of_standard_errors()
-        chains, names = (
-            self._groups["posterior"].sizes["chain"],
-            self._problem.structure.coefficient_names,
-        )
-        return DrawnUncertainty(
-            self._predictor.draws, names, max(count // chains, 1) * chains
-        ), chains
+        names = self._problem.structure.coefficient_names
+        return DrawnUncertainty(self._predictor.draws, names, draws or MOST_CALLS)
 
     @property
     def _uncertainty(self) -> DrawnUncertainty:
-        self._warn_of_standard_errors()
-        return DrawnUncertainty(self._predictor.draws, self._problem.structure.coefficient_names)
+        return self._uncertainty_at(None)
+
+    def _uncertain_correction(self, draws: int | None) -> UncertainCorrection | None:
+        predictor = self._predictor.thinned(draws or MOST_CALLS)
+        if self._solution and len(predictor.eta) not in self._corrections:
+            given = self._solution, self._cells, predictor, self._request("population='curves'")
+            self._corrections[len(predictor.eta)] = quietly(
+                correction_of_draws, self._problem, *given
+            )
+        return self._corrections.get(len(predictor.eta))
 
     def _predictor_for(self, parameters: str, ci_prob: float = 0.95) -> DrawsPredictor:
         if parameters != "gaussian":
             raise ValueError(
-                "A Posterior averages over its own draws, so it takes no setting of parameters. "
+                "A Posterior averages over its draws, so it takes no setting of parameters. "
                 "For the plug-in use fit.predict(parameters='fixed')."
             )
         return self._predictor
@@ -239,4 +246,10 @@ class Posterior(Result[Model]):
         title = f"Posterior by {self._method}, in {self._seconds:.3g} s"
         lead = self._printed_terms()
         notes = [f"Warning: {message}" for message in self._warnings]
-        return Card(title, describe(self._problem) | {"draws": draws}, table, notes, lead)
+        return Card(
+            title,
+            self._printed_basis_of_answers() | describe(self._problem) | {"draws": draws},
+            table,
+            notes,
+            lead,
+        )

@@ -13,6 +13,7 @@ from ggpfr_pm.parameters.parameter import element_names
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks import cross_validation, diagnosis, residuals
+from ggpfr_pm.results.checks.rare_levels import rare_levels
 from ggpfr_pm.results.effects import average_draws as drawn_averages
 from ggpfr_pm.results.effects import (
     average_plots,
@@ -116,6 +117,17 @@ class Result(Inference, Displayed, Generic[Model]):
             and not (p.fixed and p.name in units)
         )
         return [name for p in shown for name in element_names(p)]
+
+    def _printed_basis_of_answers(self) -> dict[str, str]:
+        """What the averages rest on, and any levels that rest on very few curves."""
+        problem, facts = self._problem, {}
+        if self._population(None, ()) == "curves":
+            facts["averages"] = (
+                "rest on the table's curves, and their intervals on the curves' spread"
+            )
+        if rare := rare_levels(problem):
+            facts["rare levels"] = f"{rare}. Their intervals lean on the model"
+        return facts
 
     def _printed_terms(self) -> pd.DataFrame:
         """The effects, for the repr, whose notes show the warnings."""

@@ -7,23 +7,17 @@ function of quantities is a quantity again, such as the difference of two averag
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, fdtrc, logit, stdtr
+from scipy.special import fdtrc, stdtr
 
 from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.uncertainty.links import IDENTITY, Link
 
-# F with so many degrees of freedom below the line is a chi-square to every digit shown.
+# With these degrees of freedom in its denominator, F is a chi-square to every digit shown.
 _MOST_FREEDOM = 1e7
 _SLAB = 500
-Scale: TypeAlias = Literal["identity", "log", "logit"]
-LINKS: dict[Scale, tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]] = {
-    "identity": (np.positive, np.positive),
-    "log": (lambda x: np.log(np.maximum(x, 1e-300)), np.exp),
-    "logit": (lambda x: logit(np.clip(x, 1e-300, 1 - 1e-16)), expit),
-}
 
 
 class Uncertainty(ABC):
@@ -105,15 +99,14 @@ class Uncertainty(ABC):
         self,
         quantity: Floats,
         ci_prob: float,
-        scale: Scale = "identity",
+        link: Link = IDENTITY,
         shown: slice = slice(None),
     ) -> dict[str, Floats]:
         """The columns of a table of `coefficients`, for the `shown` numbers of the quantity.
 
-        The simultaneous band covers all its numbers. A fit's intervals are symmetric on `scale`.
+        The simultaneous band covers all its numbers. A fit's intervals are symmetric under `link`.
         """
-        link, inverse = LINKS[scale]
-        linked = link(quantity)
+        linked, inverse = link(quantity), link.inverse
         lower, upper = self.interval(linked, ci_prob)
         joint_lower, joint_upper = self.joint_band(linked, ci_prob)
         mean, sd = self.moments(quantity)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.latents import ep
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.information import unexplained
@@ -45,7 +46,8 @@ class EstimationError:
     shift: Floats
     """From the estimates to their REML values."""
     freedom: Callable[[Floats], Floats]
-    """The degrees of freedom of each column of errors along R's columns, without its last."""
+    """From errors along R's columns to their degrees of freedom. R's last column is left out, as
+    it is the drift along flat directions and no axis of the covariance."""
     widening: Floats
     """Multiplies draws of z, so that they have about the intervals of Student's t."""
     whitening: Floats
@@ -73,28 +75,29 @@ class EstimationError:
             power / 2
         )
 
-    def _through_mean(self, state: Approximation, free_root: Floats, left_out: bool) -> Floats:
-        """How each row's latent mean moves along each column of a root of the free coefficients."""
-        space, latent, count = self.space, state.latent, self.space.n_coefficients
+    def changes_of_mean(self, chunk: Chunk, free_root: Floats | None = None) -> Floats:
+        """How the mean of each row (last axis) moves along each column of R, or of another root."""
+        space, count = self.space, self.space.n_coefficients
+        free_root = self.root if free_root is None else free_root
         root = np.zeros((space.n_columns, free_root.shape[1]))
         root[space.free_columns] = space.slopes(self.point)[:count, None] * free_root[:count]
-        design, levels = latent.chunk.design(), latent.chunk.levels
-        if levels is not None:
-            present = np.unique(levels.level[levels.is_seen])
-            root = np.vstack([root[: len(design)], root[len(design) + present]])
-            design = np.vstack([design, levels.indicators[present].toarray()])
-        design = unexplained(state, design)
+        return np.ascontiguousarray(root.T @ chunk.whole_design())
+
+    def _through_mean(self, state: Approximation, free_root: Floats, left_out: bool) -> Floats:
+        """The same of each row's latent mean given its block's data, with the rows first."""
+        latent = state.latent
+        design = unexplained(state, self.changes_of_mean(latent.chunk, free_root))
         if left_out:
             design /= np.maximum(1 - latent.solver.variance() * state.precision, 1e-14)
-        return design.T @ root
+        return design.T
 
     def of_coefficients(self, state: Approximation) -> Floats:
         """The variance that the coefficients alone add to each row's left-out mean."""
         return np.sum(self._through_mean(state, self.whitening, left_out=True) ** 2, axis=1)
 
     def _steps(self) -> Iterator[tuple[str, Values, Floats]]:
-        """For each other coordinate: its parameter, the values a step on, and its rows of R
-        and of the shift."""
+        """For each coordinate but the mean's: its parameter's name, all the values after a step
+        in it, and its row of R with its shift appended, per unit of that step."""
         is_smoothing = self.space.where(lambda p: p.role == "smoothing")
         for name, place in self.space.slices.items():
             for i in range(max(place.start, self.space.n_coefficients), place.stop):
@@ -103,6 +106,16 @@ class EstimationError:
                     row = np.append(self.root[i], self.shift[i]) / _STEP
                     yield name, self.space.values(moved), row
 
+    def moved_states(
+        self, state: Approximation, method: Method
+    ) -> Iterator[tuple[str, Approximation, Floats]]:
+        """The same with the posterior at those values."""
+        latent, sites = state.latent, state.sites
+        for name, values, row in self._steps():
+            # At a mode, only the family's parameters change the sites to first order.
+            solve = method.gaussian if name in latent.likelihood.sizes else ep.under_sites
+            yield name, solve(LatentModel(latent.chunk, values, latent.accuracy), sites), row
+
     def effect(
         self, state: Approximation, method: Method, left_out: bool = False
     ) -> tuple[Floats, Floats]:
@@ -110,7 +123,7 @@ class EstimationError:
 
         With `left_out` they are without each row's response.
         """
-        latent, sites = state.latent, state.sites
+        latent = state.latent
         effect = self._through_mean(state, self.root, left_out)
 
         def moments(posterior: Approximation) -> Floats:
@@ -121,16 +134,12 @@ class EstimationError:
                 mean, variance = posterior.eta, solver.variance() + solver.residual_variance()
             return np.array([mean, np.log(variance + 1e-12 * latent.chunk.structure.scale**2)])
 
-        steps = list(self._steps())
+        centre = moments(state)
+        steps = [(moments(x) - centre, row) for _, x, row in self.moved_states(state, method)]
         if not steps:
             return effect, np.zeros(len(effect))
-        centre, changes = moments(state), []
-        for name, values, _ in steps:
-            moved = LatentModel(latent.chunk, values, latent.accuracy)
-            # At a mode, only the family's parameters change the sites to first order.
-            solve = method.gaussian if name in latent.likelihood.sizes else ep.under_sites
-            changes.append(moments(solve(moved, sites)) - centre)
-        by_mean, by_log = np.transpose(changes, (1, 2, 0)) @ np.array([row for *_, row in steps])
+        changes, rows = zip(*steps, strict=True)
+        by_mean, by_log = np.transpose(changes, (1, 2, 0)) @ np.array(rows)
         return effect + by_mean[:, :-1], _inflation(by_log[:, :-1], by_log[:, -1])
 
     def variances(

@@ -9,9 +9,9 @@ from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.probability import tail_shares
 from ggpfr_pm.uncertainty.base import Uncertainty, largest_deviations
 
-# A function is called once for each draw. So many put a 95% limit within a tenth of an sd.
-_MOST_CALLS = 1000
-# From the median, in widths of the 95% interval. For normal draws that is eight sds.
+# A function is called once for each draw. This many put a 95% limit within a tenth of an sd.
+MOST_CALLS = 1000
+# A draw counts up to this many widths of the 95% interval from the median: for normal ones, 8 sds.
 _FARTHEST = 2.0
 
 
@@ -27,7 +27,7 @@ class DrawnUncertainty(Uncertainty):
         self,
         draws: Mapping[str, Floats],
         coefficient_names: Sequence[str],
-        most_calls: int = _MOST_CALLS,
+        most_calls: int = MOST_CALLS,
     ) -> None:
         self._most_calls = most_calls
         self._draws, self._coefficient_names = draws, coefficient_names

@@ -88,8 +88,12 @@ class LinearUncertainty(Uncertainty):
     def of(self, function: Callable[[Values], Floats]) -> Floats:
         return np.array([function(values) for values in self._values])
 
+    @functools.cached_property
+    def _coefficients(self) -> Floats:
+        return self._elements(lambda role: role == "coefficient")
+
     def of_coefficients(self, weights: Floats) -> Floats:
-        flat = self._elements(lambda role: role == "coefficient")
+        flat = self._coefficients
         # In this order, rounding leaves what is fixed without any error.
         return weights @ flat[0] + (flat - flat[0]) @ weights.T
 

@@ -147,10 +147,13 @@ class NormalUncertainty(LinearUncertainty):
                 "model.sample()."
             )
             yield Fault(message, DegenerateFitWarning)
+
+    def faults_of_scale(self) -> Iterator[Fault]:
+        """These concern only what rests on the model's latent scale."""
         if self.scale and self.scale.growth >= _MOST_GROWTH:
             message = (
-                "These curves change too seldom to fix their latent scale, so effects and "
-                "contrasts may be a quarter of an sd from the posterior's. For the exact ones use "
+                "These curves change too seldom to fix their latent scale, so effects on that "
+                "scale may be a quarter of an sd from the posterior's. For the exact ones use "
                 "fit.posterior(parameters='importance')."
             )
             yield Fault(message, ApproximationWarning)

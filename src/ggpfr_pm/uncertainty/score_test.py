@@ -14,6 +14,11 @@ FEWEST_BLOCKS = 4
 """Fewer independent curves or clusters say too little of their spread to test anything."""
 
 
+def two_sided_p(z: Floats | float, n_blocks: Floats | int) -> Floats:
+    """By Student's t. It is NaN where there are too few blocks."""
+    return np.where(n_blocks < FEWEST_BLOCKS, np.nan, 2 * stdtr(n_blocks - 1, -np.abs(z)))
+
+
 @dataclass(frozen=True)
 class BlockSum:
     """A sum of independent terms, with the standard error that their spread shows."""
@@ -37,10 +42,7 @@ class BlockSum:
 
     @property
     def p(self) -> float:
-        """Two-sided, by Student's t. It is NaN if there are too few blocks."""
-        if self.n_blocks < FEWEST_BLOCKS:
-            return np.nan
-        return float(2 * stdtr(self.n_blocks - 1, -abs(self.z)))
+        return float(two_sided_p(self.z, self.n_blocks))
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,7 @@ from ggpfr_pm.uncertainty.scores import Scores
 # The rate of false alarms is for all the effects together. At this ratio of sds, a 95% interval
 # covers 90%.
 _FALSE_ALARMS, _LEAST_SD_RATIO = 0.04, 1.2
-ROBUST_REMEDY = (
-    "A fit with intervals='auto', as from gg.fit, allows for that in terms(), coefficients(), "
-    "average() and contrast()."
-)
+ROBUST_REMEDY = "A fit with intervals='auto' allows for that in its effects and averages."
 
 
 def _effects(problem: Problem) -> dict[str, Floats]:

@@ -16,7 +16,7 @@ from ggpfr_pm.terms.linear import LinearTerm
 from ggpfr_pm.terms.varying import VaryingTerm
 from ggpfr_pm.uncertainty.base import Uncertainty
 
-# The latents' Monte Carlo errors are much alike, so about so many stand for them all.
+# The latents' Monte Carlo errors are much alike, so about this many stand for them all.
 _LATENTS_FOR_ERROR = 100
 # An average costs a quadrature at each time, and a coefficient curve next to nothing.
 _TIMES_OF_AVERAGES, _TIMES_OF_CURVES = 15, 41
@@ -60,15 +60,15 @@ def _effects(result: Result) -> Iterator[pd.DataFrame]:
                 )
 
 
-def _curves(result: Result) -> Iterator[pd.DataFrame]:
+def _curves(result: Result, population: str) -> Iterator[pd.DataFrame]:
     problem, structure = result._problem, result._problem.structure
 
     def over(time: Floats) -> dict[str, Any]:
         return {"time": problem.encoder.time.restore(time), "time_name": str(problem.spec.time)}
 
     time = time_grid(problem, _TIMES_OF_AVERAGES)
-    for name, quantity in usual_reports(result, time).items():
-        yield _part(result, result._uncertainty, name, "curve", quantity, **over(time))
+    for name, (uncertainty, quantity) in usual_reports(result, time, population).items():
+        yield _part(result, uncertainty, name, "curve", quantity, **over(time))
     time = time_grid(problem, _TIMES_OF_CURVES)
     for curve in structure.curves.curves():
         weights = structure.on_all_coefficients(structure.curves, curve.weights(time))
@@ -114,8 +114,8 @@ def _latents(result: Result) -> pd.DataFrame:
     return pd.DataFrame({"quantity": "eta", "kind": "eta", "place": range(len(order))} | columns)
 
 
-def answers(result: Result) -> pd.DataFrame:
+def answers(result: Result, population: str) -> pd.DataFrame:
     """The `mean`, `sd`, 95% `width` and `mcse` of each `quantity`, at each `place` along it."""
-    parts = [*_effects(result), *_curves(result), _parameters(result), _latents(result)]
+    parts = [*_effects(result), *_curves(result, population), _parameters(result), _latents(result)]
     table = pd.concat(parts, ignore_index=True)
     return table.sort_values("kind", key=lambda kind: kind.map(KINDS.index), kind="stable")

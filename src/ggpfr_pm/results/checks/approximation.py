@@ -29,7 +29,7 @@ from ggpfr_pm.support.probability import NormalApproximation
 _MOST_RUNS, _BEYOND_NOISE = 4, 3
 
 _NEXT_STEP = {
-    "laplace": "Refit with method='auto', as gg.fit does, or with method='importance'; or take "
+    "laplace": "Refit with method='auto', or with method='importance'; or take "
     "fit.posterior(parameters='importance').",
     "ep": "Refit with method='importance', or take fit.posterior(parameters='importance').",
     "importance": "Refit with more draws, or use model.sample().",

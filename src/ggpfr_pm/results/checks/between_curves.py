@@ -13,7 +13,7 @@ from pandas.api.types import is_numeric_dtype
 
 from ggpfr_pm.data.columns import plain
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.checks.own_curves import OwnCurves
+from ggpfr_pm.results.completion.cells import Cells
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.names import quoted
 from ggpfr_pm.uncertainty.score_test import BlockSum
@@ -58,18 +58,15 @@ class BetweenCurves:
 
     @property
     def remedy(self) -> str:
-        if self.level is not None:
-            return (
-                "The model blends the two. Add a column with each curve's share of rows in which "
-                f"{self.column!r} is {self.level!r}, which leaves its own term the effect within "
-                "curves."
-            )
-        return (
-            f"The model blends the two. If {self.column!r} acts with a delay or builds up, add "
-            f"ff({quoted(self.column)}) or a long enough lagged() to the formula. Otherwise add a "
-            "column with each curve's mean of it, which leaves its own term the effect within "
-            "curves."
+        name = quoted(self.column)
+        remedy = (
+            f"The model blends the two. Add curve_mean({name}) to the formula, which leaves "
+            f"{name} the effect within curves."
         )
+        delayed = (
+            f" If it acts with a delay or builds up, add ff({name}) or a long lagged() instead."
+        )
+        return remedy + delayed * (self.level is None)
 
 
 def _as_numbers(problem: Problem, column: Hashable) -> Iterator[tuple[Hashable, Floats]]:
@@ -115,18 +112,22 @@ def _means_of_moving_covariates(
 
 
 def between_curves(
-    problem: Problem, columns: Sequence[Hashable], own_curves: Callable[[], OwnCurves]
+    problem: Problem, columns: Sequence[Hashable], completed: Callable[[], Cells]
 ) -> list[BetweenCurves]:
-    """For each of these columns that moves, the clearest first. Only those need `own_curves`."""
+    """For each of these columns that moves, the clearest first. Only those need the cells."""
     if problem.is_distributed or not (means := _means_of_moving_covariates(problem, columns)):
         return []
-    cells, found = own_curves().cells.query("is_seen > 0"), []
-    weight = (cells["weight"] / cells["weight"].mean()).to_numpy()
-    departure = cells["departure"].to_numpy() - np.average(cells["departure"], weights=weight)
+    cells, found = completed(), []
+    seen = np.nonzero(cells.is_seen)[1]
+    weight, departure = (
+        cells.weight[seen] / cells.weight[seen].mean(),
+        cells.departure[cells.is_seen],
+    )
+    departure = departure - np.average(departure, weights=weight)
     for key, by_curve in means.items():
-        level = by_curve[cells["curve"]]
+        level = by_curve[cells.curve[seen]]
         level = level - np.average(level, weights=weight)
         products = weight * departure * level / np.sqrt(np.mean(weight * level**2) + 1e-300)
-        p = np.minimum(len(means) * BlockSum.of(products, cells["block"].to_numpy()).p, 1.0)
+        p = np.minimum(len(means) * BlockSum.of(products, cells.block[seen]).p, 1.0)
         found.append(BetweenCurves(*key, p, abs(products.mean()) / problem.structure.scale))
     return sorted(found, key=lambda blend: (not blend.is_large, blend.p))

@@ -159,16 +159,19 @@ def compare_posteriors(**results: Any) -> Comparison:
     note = ""
     if not reference.converged:
         note = (
-            f"The reference {reference_name!r} has not converged, so a shift may be its own "
+            f"The reference {reference_name!r} has not converged, so a shift may be its "
             "error. Run it longer."
         )
         warn(note, ConvergenceWarning)
     renamed = {name: f"reference_{name}" for name in ("mean", "sd", "width")}
-    base = answers(reference).rename(columns=renamed)
+    # Like is compared with like, so the averages are the model's if any result's are.
+    populations = {result._population(None, None) for result in results.values()}
+    population = "model" if "model" in populations else "curves"
+    base = answers(reference, population).rename(columns=renamed)
     base = base[base["reference_sd"] > 1e-12 * base["reference_mean"].abs()]
     tables = []
     for name, result in others:
-        answer = answers(result).rename(columns={"mcse": "result_mcse"})
+        answer = answers(result, population).rename(columns={"mcse": "result_mcse"})
         answer = answer[["quantity", "place", "result_mcse", *renamed]]
         tables.append(base.merge(answer, on=["quantity", "place"]).assign(result=name))
     details = pd.concat(tables, ignore_index=True)

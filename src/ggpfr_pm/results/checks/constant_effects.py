@@ -9,7 +9,7 @@ such as "after the baseline", has no effect to average where it is zero for all.
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +40,8 @@ _MOST_DUMMIES, _FEWEST_IN_CELL = 12, 2
 @dataclass(frozen=True)
 class ChangingEffect:
     name: str
+    columns: list[Hashable]
+    """The user's columns from which its covariate is made."""
     constant: float
     averaged: float
     p: float
@@ -66,6 +68,7 @@ class _Freed:
     """A covariate or a factor, and the time shapes or groups with which its effect may change."""
 
     part: str
+    entry: Hashable
     names: list[str]
     covariates: Callable[[Rows], Floats]
     modifiers: Callable[[Rows], Floats]
@@ -108,10 +111,12 @@ def _over_time(problem: Problem) -> Iterator[_Freed]:
     if not entries or (shapes := _time_shapes(problem)) is None:
         return
     every = problem.encoder.names(entries)
-    for names in filter(None, (problem.encoder.names([entry]) for entry in entries)):
+    for entry in entries:
+        if not (names := problem.encoder.names([entry])):
+            continue
         columns = _columns(problem, part, [every.index(name) for name in names])
         size = len(names) * len(shapes.orders)
-        yield _Freed(part, names, columns, functools.partial(_at_times, shapes), size)
+        yield _Freed(part, entry, names, columns, functools.partial(_at_times, shapes), size)
 
 
 def _over_groups(problem: Problem) -> Iterator[_Freed]:
@@ -131,7 +136,7 @@ def _over_groups(problem: Problem) -> Iterator[_Freed]:
                     modifiers = functools.partial(_curves_of, modifiers, shapes)
                     size *= 1 + len(shapes.orders)
             remedy = f"Write {term}, and take the effect from contrast()."
-            yield _Freed(part, names, effect, modifiers, size, remedy, pair)
+            yield _Freed(part, pair[0].column, names, effect, modifiers, size, remedy, pair)
 
 
 def _as_written(problem: Problem, label: Label) -> str:
@@ -167,18 +172,18 @@ def _pairs(problem: Problem, term: Term, names: list[str]) -> Iterator[tuple[str
         yield f"{second} - {first}", other - one
 
 
-def changing_effect(
+def changing_effects(
     problem: Problem,
     values: Values,
     covariates: Callable[[], CurveCovariates],
     score_test: Callable[[AddedColumns, int], ScoreTest],
-) -> ChangingEffect | None:
-    """The clearest one, if there is any."""
+) -> list[ChangingEffect]:
+    """The clearest first."""
     structure, space = problem.structure, problem.prior_space
     terms = {x.argument: x for x in structure.terms if x.coefficients.name in space.names}
     candidates = [x for x in (*_over_time(problem), *_over_groups(problem)) if x.part in terms]
     if not candidates or problem.n_blocks < _FEWEST_BLOCKS:
-        return None
+        return []
     edges, found = np.cumsum([0, *(freed.size for freed in candidates)]), []
     test = score_test(functools.partial(_all_products, candidates), edges[-1])
     coefficients = np.concatenate([np.ravel(values[x.coefficients.name]) for x in structure.terms])
@@ -192,6 +197,8 @@ def changing_effect(
             shift, constant = test.shift(pair, slice(start, end)), pair @ coefficients
             sd = np.sqrt(pair[test.columns] @ test.covariance @ pair[test.columns])
             if (p := shift.p * n_tests) < _LEVEL and abs(shift.total) > _LEAST_SHIFT * sd:
-                averaged = constant + shift.total
-                found.append(ChangingEffect(name, constant, averaged, p, group, freed.remedy))
-    return min(found, key=lambda effect: effect.p, default=None)
+                effect = name, problem.spec.formula.sources([freed.entry]), constant
+                found.append(
+                    ChangingEffect(*effect, constant + shift.total, p, group, freed.remedy)
+                )
+    return sorted(found, key=lambda effect: effect.p)

@@ -1,39 +1,29 @@
-"""Whether the table's own curves contradict the model's average."""
+"""Whether the table's curves contradict an average: at some time, or at some level of a label.
 
-import functools
-import itertools
-from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterator
+The model's averages can miss for many reasons. Those that rest on the curves can miss only where
+the formula holds an effect constant, or where a label moves within curves.
+"""
+
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from ggpfr_pm.data.columns import plain
-from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.problem.labels import Label
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.checks.own_curves import OwnCurves
+from ggpfr_pm.results.checks.between_curves import BetweenCurves
+from ggpfr_pm.results.completion.cells import Cells, Layout
+from ggpfr_pm.results.completion.correction import event_size, link_of_averages
+from ggpfr_pm.results.completion.design import block_sums
 from ggpfr_pm.support.arrays import Floats, Ints
-from ggpfr_pm.uncertainty.score_test import BlockSum
+from ggpfr_pm.uncertainty.score_test import two_sided_p
 
-# For all periods and groups together. The fit has absorbed much of each gap, so far fewer sound
-# models than this are contradicted.
+# The level is for all periods and groups together. The fit has absorbed much of each gap, so far
+# fewer sound models than this are contradicted.
 LEVEL = 0.05
-# A small gap at every time shows only over all times, so each `Gap.kind` is tested apart, at a
-# share of that level. The fit absorbs less of a gap in one category than in the mean.
-_SHARE_OF_LEVEL = {(True, False): 1.0, (False, False): 0.5, (True, True): 0.2, (False, True): 0.2}
-# Among fewer skewed curves, chance alone often leaves the mean over all times well below the truth.
-_FEWEST_FOR_OVERALL_MEAN = 100
-# In sd of the responses. A smaller gap is not worth a warning, however large the table.
+# A gap below this share of the responses' sd is not worth a warning, however large the table.
 _LEAST_GAP = 0.05
-# Where most curves had to be completed, the prediction shares the model's error. So the responses
-# that were seen are tested too, allowing for how their curves stood out at the fullest visit, and
-# only for a ratio larger than later dropout is likely to explain.
-_LEAST_RATIO = 2.0
-# In standard errors. Two levels whose gaps differ by more are taken to cause them.
-_CLEAR_DIFFERENCE = 3.0
 # Beyond the first share of censored responses the rest say too little of where the mean lies, and
 # beyond the second if they are also few.
 _MOST_CENSORED, _MUCH_CENSORED, _FEWEST_UNCENSORED = 0.95, 0.8, 10
@@ -41,212 +31,159 @@ _MOST_CENSORED, _MUCH_CENSORED, _FEWEST_UNCENSORED = 0.95, 0.8, 10
 
 @dataclass(frozen=True)
 class Gap:
-    """In one period or in all together, for all curves or for those at one level of a label."""
+    """In one period or over all of them, for all curves or for those at one level of a label."""
 
     period: int | None
     label: Label | None
     level: int
     category: int | None
-    """Of an ordinal response, if the gap is in its share and not in the mean."""
     expected: float
     observed: float
     error: float
     p: float
     is_large: bool
-    is_of_seen_curves: bool = False
-    of_other_levels: float | None = None
-    """By how much the model is too high for the label's other levels, if those are compared."""
-    changing_effect: Hashable | None = None
-    """A label that has a constant effect in the model, and whose levels have different gaps."""
-
-    @property
-    def kind(self) -> tuple[bool, bool]:
-        """Whether it is in one period, and whether it is in one category."""
-        return self.period is not None, self.category is not None
 
     @property
     def is_clear(self) -> bool:
         return self.is_large and self.p < LEVEL
 
-    def describe(self, problem: Problem, curves: OwnCurves) -> str:
-        where = "over all times"
+    def describe(self, problem: Problem, layout: Layout) -> str:
+        where, what = "over all times", "average"
         if self.period is not None:
-            where = curves.describe_period(problem, self.period)
+            where = layout.periods.describe(problem, self.period)
         if self.label is not None:
             where += f" and for {self.label.describe(problem.encoder, self.level)}"
-        what = "average"
         if self.category is not None:
             what = f"share of the category {plain(problem.encoder.labels[self.category])!r}"
-        elif isinstance(problem.spec.family, Ordinal):
-            what = "mean position among the categories"
-        others = ""
-        if (gap := self.of_other_levels) is not None:
-            others = (
-                f"; at other levels the model is {abs(gap):.2g} too {'high' if gap > 0 else 'low'}"
-            )
         return (
-            f"{where} the model's {what} is {self.expected:.4g}, and that of the table's own "
-            f"curves is {self.observed:.4g} ± {self.error:.2g}{others}"
+            f"{where} the model's {what} is {self.expected:.4g}, and that of the table's "
+            f"curves is {self.observed:.4g} ± {self.error:.2g}"
         )
 
 
-def _differ_by(least: float, first: float, second: float) -> bool:
-    return abs(first - second) > least
-
-
-def _differ_by_ratio(first: float, second: float) -> bool:
-    return not second / _LEAST_RATIO < first < second * _LEAST_RATIO
-
-
-def _against_other_levels(gaps: list[Gap]) -> Iterator[Gap]:
-    """A label's gaps, with each in a category tested against those of its other levels. That is
-    what misleads a contrast, and as two levels mostly miss in opposite ways, the stronger test."""
-    alike = defaultdict(list)
-    for gap in gaps:
-        alike[gap.period, gap.category].append(gap)
-    for gap in gaps:
-        others = [
-            x for x in alike[gap.period, gap.category] if x is not gap and 0 < x.error < np.inf
-        ]
-        if gap.category is None or not others:
-            yield gap
-            continue
-        precision = sum(x.error**-2 for x in others)
-        of_others = sum((x.expected - x.observed) * x.error**-2 for x in others) / precision
-        z = (gap.expected - gap.observed - of_others) / np.sqrt(gap.error**2 + 1 / precision)
-        yield replace(gap, p=2 * ndtr(-abs(z)), of_other_levels=of_others)
-
-
-def _gaps(
-    cells: dict[str, Any],
-    label: Label | None,
-    level: int,
-    category: int | None,
-    is_log: bool,
-) -> Iterator[Gap]:
-    curve, period, block, is_seen = (cells[x] for x in ("curve", "period", "block", "is_seen"))
-    expected, response, least = (
-        cells[name if category is None else f"{name} {category}"]
-        for name in ("expected", "response", "least_variance")
-    )
-
-    def gap(
-        number: int | None, rows: Ints, own: Floats, is_large: Callable[[float, float], bool]
-    ) -> Gap:
-        weights, of_model = cells["weight"][rows], expected[rows]
-        weights = weights * (len(rows) / weights.sum())
-        means = weights @ of_model / len(rows), weights @ own / len(rows)
-        difference = means[1] - means[0]
-        by_cell = difference + weights * (own - of_model - difference)
-        test = BlockSum.of(by_cell, block[rows], least[rows] @ weights**2)
-        error, p = (np.inf, 1.0) if np.isnan(test.p) else (test.error / len(rows), test.p)
-        return Gap(number, label, level, category, *means, error, p, is_large(*means))
-
-    def plain_gap(number: int | None, rows: Ints) -> Gap:
-        least_gap = _LEAST_GAP * response[rows].std()
-        return gap(number, rows, response[rows], functools.partial(_differ_by, least_gap))
-
-    # Over all times, a label's own effect absorbs its gap in the mean, and the thresholds absorb
-    # those in the categories of all the curves.
-    is_mean_of_all = label is None and category is None
-    is_category_of_level = label is not None and category is not None
-    if is_category_of_level or (
-        is_mean_of_all and len(np.unique(block)) >= _FEWEST_FOR_OVERALL_MEAN
-    ):
-        yield plain_gap(None, np.arange(len(period)))
-    fullest = np.flatnonzero(period == np.bincount(period, is_seen).argmax())
-    for number in np.unique(period):
-        yield plain_gap(number, rows := np.flatnonzero(period == number))
-        if is_log and 0 < len(seen := rows[is_seen[rows] > 0]) < len(rows):
-            of_seen = response[fullest] @ np.isin(curve[fullest], curve[seen]) / len(seen)
-            selection = of_seen / response[fullest].mean() if of_seen > 0 else 1.0
-            found = gap(number, seen, response[seen] / selection, _differ_by_ratio)
-            yield replace(found, is_of_seen_curves=True)
+def _and_mean(by_period: Floats | Ints) -> Floats:
+    return np.concatenate([by_period, by_period.mean(axis=2, keepdims=True)], axis=2)
 
 
 @dataclass(frozen=True)
 class Gaps:
-    """In every period: those of all the curves, and those of each label's levels."""
+    """Of all the curves, or of a label's levels. The axes are (level, category, period).
 
-    overall: list[Gap]
-    by_label: dict[Hashable, list[Gap]]
+    A last period stands for all of them. It is tested for the shares of categories alone, since
+    chance often leaves the mean of skewed curves too low at all times together.
+    """
+
+    label: Label | None
+    expected: Floats
+    observed: Floats
+    error: Floats
+    p: Floats
+    is_large: Floats
 
     @classmethod
-    def of(cls, problem: Problem, curves: OwnCurves) -> "Gaps":
-        family, by_label = problem.spec.family, dict[Hashable, list[Gap]]()
-        cells = {name: column.to_numpy() for name, column in curves.cells.items()}
-        n_categories = len(problem.encoder.labels) if isinstance(family, Ordinal) else 0
+    def of(
+        cls, problem: Problem, cells: Cells, means: Floats, label: Label | None, levels: Ints
+    ) -> "Gaps":
+        """`means` are what is held against the cells' responses."""
+        link, sums = link_of_averages(problem.spec.family), block_sums(cells.block).T
+        weights = cells.weight * (levels == np.arange(levels.max() + 1)[:, None, None, None])
+        weights /= np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
 
-        def gaps(own: dict[str, Any], label: Label | None, level: int) -> Iterator[Gap]:
-            for category in (None, *range(n_categories)):
-                yield from _gaps(own, label, level, category, family.link == "log")
+        def by_block(terms: Floats) -> Floats:
+            return (terms.reshape(-1, terms.shape[-1]) @ sums).reshape(*terms.shape[:-1], -1)
 
-        for i, label in enumerate(curves.labels):
-            found, levels = list[Gap](), cells[f"level {i}"]
-            for level in np.unique(levels):
-                of_level = {name: column[levels == level] for name, column in cells.items()}
-                found += gaps(of_level, label, level)
-            by_label[label.column] = list(_against_other_levels(found))
-        return cls(list(gaps(cells, None, 0)), by_label)
+        expected, observed = (np.sum(weights * x, axis=-1) for x in (means, cells.response))
+        terms = by_block(weights * (cells.response - means - (observed - expected)[..., None]))
+        n_blocks = np.count_nonzero(by_block(weights), axis=-1)
+        expected, observed, terms, n_blocks = map(_and_mean, (expected, observed, terms, n_blocks))
+        variance = np.sum(terms**2, axis=-1) * n_blocks / np.maximum(n_blocks - 1, 1)
+        # A run of equal responses has no spread, and yet is no proof.
+        of_events = np.sum(weights**2 * cells.is_seen * link.slope(means), axis=-1)
+        of_events = _and_mean(of_events) * event_size(problem, cells) / cells.weight.mean()
+        of_events[..., -1] /= len(cells.is_seen)
+        error = np.sqrt(np.maximum(variance, of_events))
+        p = two_sided_p((observed - expected) / (error + 1e-300), n_blocks)
+        p[..., -1] = p[..., -1] if len(means) > 1 else np.nan
+        centre, sd = (f(cells.response, axis=(1, 2))[:, None] for f in (np.mean, np.std))
+        least = _LEAST_GAP * sd * link.slope(observed) / link.slope(centre)
+        return cls(label, expected, observed, error, p, np.abs(observed - expected) > least)
+
+    def worst(self, periods: Ints) -> Gap:
+        """Among these periods: the clearest that is large, or else the clearest."""
+        periods = np.append(periods, -1)
+        order = (np.nan_to_num(self.p, nan=1.0) + ~self.is_large)[..., periods]
+        level, category, place = map(int, np.unravel_index(order.argmin(), order.shape))
+        at = level, category, int(periods[place])
+        where = (
+            at[2] if at[2] >= 0 else None,
+            self.label,
+            level,
+            category if self.p.shape[1] > 1 else None,
+        )
+        figures = self.expected[at], self.observed[at], self.error[at], self.p[at]
+        return Gap(*where, *figures, bool(self.is_large[at]))
 
 
-def _levels_differ(gaps: list[Gap]) -> bool:
-    return any(
-        abs(first.observed - first.expected - (second.observed - second.expected))
-        > _CLEAR_DIFFERENCE * np.hypot(first.error, second.error)
-        for first, second in itertools.combinations([x for x in gaps if x.category is None], 2)
-        if first.period == second.period and first.level != second.level
-    )
+def all_gaps(problem: Problem, layout: Layout, cells: Cells, means: Floats) -> list[Gaps]:
+    groups = [(None, np.zeros(cells.is_seen.shape, dtype=int))]
+    by_label = zip(layout.labels, cells.levels, strict=True)
+    return [Gaps.of(problem, cells, means, *group) for group in (*groups, *by_label)]
+
+
+def _asked_periods(layout: Layout, times: Floats | None) -> Ints:
+    return np.arange(len(layout.periods)) if times is None else np.unique(layout.periods(times))
 
 
 def worst_gap(
-    all_gaps: Gaps,
-    curves: OwnCurves,
-    columns: Collection[Hashable] | None = None,
-    times: Floats | None = None,
+    gaps: list[Gaps], layout: Layout, columns: Collection[Hashable] | None, times: Floats | None
 ) -> Gap:
-    """Over all curves and the levels of these labels, at these times; by default over all.
+    """Over all curves and the levels of these labels, at these times; None stands for all.
 
-    Its p-value allows for all the gaps at any time, so that asking for fewer changes nothing.
+    Its p-value allows for the gaps at all times, so that asking for fewer changes nothing.
     """
-    gaps, by_label = list(all_gaps.overall), all_gaps.by_label
-    for column in by_label if columns is None else set(columns) & set(by_label):
-        gaps += by_label[column]
-    counts = Counter(gap.kind for gap in gaps)
+    asked = [x for x in gaps if x.label is None or columns is None or x.label.column in columns]
+    n_tests = sum(np.count_nonzero(~np.isnan(x.p)) for x in asked)
+    found = (x.worst(_asked_periods(layout, times)) for x in asked)
+    worst = min(found, key=lambda gap: np.nan_to_num(gap.p, nan=1.0) + (not gap.is_large))
+    return replace(worst, p=float(np.minimum(worst.p * n_tests, 1.0)))
 
-    def p_value(gap: Gap) -> float:
-        return gap.p * counts[gap.kind] / _SHARE_OF_LEVEL[gap.kind]
 
-    periods = None if times is None else {None, *curves.periods(times)}
-    asked = [gap for gap in gaps if periods is None or gap.period in periods]
-    clear = [gap for gap in asked if gap.is_large and p_value(gap) < LEVEL]
-    # A fault of the mean also moves the categories, and one of all the curves also moves each
-    # group. The remedies differ, so the wider fault comes first.
-    if clear:
-        worst = min(clear, key=lambda x: (x.category is not None, x.label is not None, p_value(x)))
-    else:
-        worst = min((gap for gap in asked if not gap.is_of_seen_curves), key=lambda x: x.p)
-    constant = (label.column for label in curves.labels if label.part == "linear")
-    changing = next((column for column in constant if _levels_differ(by_label[column])), None)
-    return replace(worst, p=min(1.0, p_value(worst)), changing_effect=changing)
+def remedy(problem: Problem, population: str, left: Gap, blends: Sequence[BetweenCurves]) -> str:
+    """`left` is the worst gap that averages of the table's curves have."""
+    steps = []
+    if left.is_clear and left.label:
+        column = left.label.column
+        sources = problem.spec.formula.sources([column])
+        causes = [x.remedy for x in blends if x.column in sources and x.p < LEVEL]
+        steps = causes[:1] or [
+            f"Let the effect of {column} change with time: write varying({column})."
+        ]
+    if population == "model":
+        steps.append("For averages that rest on the table's curves, pass population='curves'.")
+    return " ".join(steps)
 
 
 def hidden_by_limit(
-    problem: Problem, curves: OwnCurves, columns: Collection[Hashable] | None, times: Floats | None
+    problem: Problem,
+    layout: Layout,
+    cells: Cells,
+    columns: Collection[Hashable] | None,
+    times: Floats | None,
 ) -> str | None:
     """A warning if, among the periods and levels asked for, one is nearly all censored."""
-    cells = curves.cells
-    cells = cells if times is None else cells[cells["period"].isin(curves.periods(times))]
-    labels = {f"level {i}": x for i, x in enumerate(curves.labels) if x.column in (columns or ())}
-    grouped = cells.groupby(["period", *labels])["is_censored"]
-    shares, counts = grouped.mean(), grouped.count()
+    asked = [i for i, label in enumerate(layout.labels) if label.column in (columns or ())]
+    period = np.broadcast_to(np.arange(len(layout.periods))[:, None], cells.is_seen.shape)
+    chosen = cells.is_seen & np.isin(period, _asked_periods(layout, times))
+    keys = np.vstack([period[chosen], *(cells.levels[i][chosen] for i in asked)])
+    groups, group, counts = np.unique(keys, axis=1, return_inverse=True, return_counts=True)
+    shares = np.bincount(group.ravel(), cells.censored[chosen]) / counts
     is_few = (shares > _MUCH_CENSORED) & ((1 - shares) * counts < _FEWEST_UNCENSORED)
-    if (shares := shares[is_few | (shares > _MOST_CENSORED)]).empty:
+    if not (shares := shares * (is_few | (shares > _MOST_CENSORED))).any():
         return None
-    period, *levels = np.ravel(shares.idxmax())
-    where = curves.describe_period(problem, period)
-    for label, level in zip(labels.values(), levels, strict=True):
-        where += f" and for {label.describe(problem.encoder, level)}"
+    worst, *levels = groups[:, shares.argmax()]
+    where = layout.periods.describe(problem, worst)
+    for i, level in zip(asked, levels, strict=True):
+        where += f" and for {layout.labels[i].describe(problem.encoder, level)}"
     return (
         f"{shares.max():.0%} of the responses {where} are censored, so the priors and the family's "
         "tail decide the average there. Report it at other times, or model whether a response is "

@@ -15,8 +15,7 @@ from ggpfr_pm.latents.model import DRAW
 from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.checks import contradiction
-from ggpfr_pm.results.checks.gap_remedy import gap_remedy
+from ggpfr_pm.results.checks import contradiction, noise_remedies
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.uncertainty.score_test import BlockSum
@@ -60,34 +59,17 @@ def outliers(problem: Problem, far: Floats) -> Finding:
     count = int(np.sum(np.abs(far) > limit))
     many = f"{count:,} responses lie far from what the others predict; " * (count > 1)
     finding = f"{many}the farthest response, in row {row!r}, is {abs(far[worst]):.1f} sd out"
-    remedy = f"Check those rows for errors. If they are real, {_wider(problem)}."
+    remedy = f"Check those rows for errors. {noise_remedies.wider(problem)}"
     return Finding(
         far[worst], min(1.0, len(far) * np.exp(-(far[worst] ** 2) / 2)), True, finding, remedy
     )
 
 
-_WIDER = {
-    "poisson": "use family='negativebinomial'",
-    "zero_inflated_poisson": "use family='zero_inflated_negativebinomial'",
-    "binomial": "use family='beta_binomial'",
-    "gaussian": "use family='t', or 'gamma' for a positive response",
-    "gamma": "try family='wald', or family='t' on the log of the response",
-    "beta": "try family='t' on the logit of the response",
-}
-
-
-def _wider(problem: Problem) -> str:
-    return _WIDER.get(problem.spec.family.name, "add gg.kernels.White() to the kernel")
-
-
 def dispersion(problem: Problem, residuals: Floats, block: Ints) -> Finding:
     squares = np.minimum(residuals**2, 12.0)
     ratio, z = float(squares.mean()), BlockSum.of(squares - 1, block, 2.0 * len(block)).z
-    remedy = f"The responses vary more than the model allows: {_wider(problem)}."
-    if ratio < 1:
-        remedy = "The responses vary less than the family allows: use family='gaussian'."
-        if not problem.spec.family.is_discrete:
-            remedy = "A few responses inflate the noise: check them, or change the family."
+    too_wide = f"The responses vary more than the model allows. {noise_remedies.wider(problem)}"
+    remedy = too_wide if ratio > 1 else noise_remedies.narrower(problem)
     finding = f"the residuals' variance is {ratio:.2f} times the model's"
     return Finding(ratio, 2 * ndtr(-abs(z)), not 0.72 < ratio < 1.12, finding, remedy)
 
@@ -176,12 +158,13 @@ def _has_several_scales(problem: Problem) -> bool:
 def _kernel_remedy(problem: Problem) -> str:
     if _has_several_scales(problem):
         return (
-            "The kernel already has several scales. If curves repeat themselves, each in its own "
-            "way, use kernel=gg.kernels.Matern32() + gg.kernels.Periodic(period=...)."
+            "The kernel already has several scales, so forecasts of a curve stay less sharp than "
+            "they could be. Only if each curve repeats itself, use "
+            "kernel=gg.kernels.Matern32() + gg.kernels.Periodic(period=...)."
         )
     return (
-        "Most often it misses a slow part. Use a kernel of several scales, as gg.fit does: "
-        "Constant() + Matern32() + Matern12()."
+        "Most often it misses a slow part. Use a kernel of several scales: the default of a "
+        "formula, or Constant() + Matern32() + Matern12()."
     )
 
 
@@ -195,7 +178,7 @@ def correlation(result: Inference, is_noise_sound: bool) -> Finding:
     p = min(1.0, max(len(z) - 1, 1) * ndtr(-z.max() / 1.2))
     remedy = _kernel_remedy(result._problem)
     if not is_noise_sound and result._problem.spec.kernel:
-        remedy = f"A wrong noise distorts this test, so mend that first. If it stays: {remedy}"
+        remedy = "A wrong noise distorts this test, so mend that first."
     by_lag = Finding(size, p, size > 0.1, finding, remedy)
     if not by_lag.ok or _has_several_scales(result._problem):
         return by_lag
@@ -231,13 +214,17 @@ def standard_errors(result: Inference) -> Finding:
     return Finding(ratio, p, failed is not None, finding, remedy, 1.0)
 
 
-def average(result: Inference) -> Finding:
-    problem, curves = result._problem, result._own_curves
-    gap = contradiction.worst_gap(result._gaps, curves)
-    finding = gap.describe(problem, curves)
-    remedy = gap_remedy(problem, gap, result._between_curves)
+def constant_effects(result: Inference) -> Finding:
+    if (effect := result._changing_effect()) is None:
+        return Finding(np.nan, 1.0, False, "no coefficient is a lopsided mean of its effect", "")
+    shift = effect.averaged - effect.constant
+    return Finding(shift, effect.p, True, effect.finding, str(effect), 1.0)
+
+
+def average(result: Inference, population: str) -> Finding:
+    gap, remedy = result._worst_gap(population, None, None)
+    finding = gap.describe(result._problem, result._layout)
     size = (gap.expected - gap.observed) / max(gap.error, 1e-300)
-    if result._changing_effect and not gap.is_clear:
-        changing = result._changing_effect
-        return Finding(size, changing.p, True, changing.finding, str(changing), 1.0)
+    if not gap.is_clear and (effect := result._changing_effect(population)):
+        return Finding(size, effect.p, True, effect.finding, str(effect), 1.0)
     return Finding(size, gap.p, gap.is_large, finding, remedy, contradiction.LEVEL)

@@ -69,7 +69,7 @@ def shared_effect_of_inputs(result: Inference) -> Finding:
         if column not in spec.mean_columns and np.ptp(result._problem.rows.inputs[place])
     ]
     unshared = [column for *_, column in tests]
-    for blend in between_curves(result._problem, unshared, lambda: result._own_curves):
+    for blend in between_curves(result._problem, unshared, lambda: result._cells):
         term = "s({0}), or if it acts with a delay ff({0}),".format(quoted(blend.column))
         tests.append((blend.p, blend.size, term, blend.column))
     if not tests:

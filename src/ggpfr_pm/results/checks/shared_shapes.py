@@ -55,7 +55,7 @@ def shared_shapes(result: Inference, index: Ints, residuals: Floats) -> Finding:
         "the slow waves": _correlation(waves.stack()),
     }
     p, size, what = min((test[1], test[0], what) for what, test in tests.items() if test)
-    remedy = "Its curves share a shape: add cluster_kernel='auto', as gg.fit does."
+    remedy = "Its curves share a shape: add cluster_kernel='auto'."
     if problem.spec.cluster_kernel:
         remedy = "Its curves share a finer shape: use cluster_kernel=gg.kernels.Matern12()."
     finding = f"{what} of a cluster's curves correlate by {size:.2f}"

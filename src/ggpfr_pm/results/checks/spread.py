@@ -6,11 +6,11 @@ The squares of left-out residuals show the noise, and those of the latent curves
 from collections.abc import Hashable, Iterator
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtr
 
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks.findings import LEVEL, Finding
+from ggpfr_pm.results.completion.cells import Cells
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.uncertainty.score_test import BlockSum
@@ -24,7 +24,7 @@ _Test = tuple[float, float, str, int]
 
 
 def _tests(
-    residuals: Floats, block: Ints, of_row: Ints, cells: pd.DataFrame, of_cell: pd.Series
+    residuals: Floats, block: Ints, of_row: Ints, cells: Cells, of_cell: Ints
 ) -> Iterator[_Test]:
     """For each group of the rows, and of the cells. Each is set against their overall level."""
     squares = np.minimum(residuals**2, _LARGEST_SQUARE)
@@ -33,9 +33,7 @@ def _tests(
         part = squares[of_row == group]
         z = BlockSum.of(part - 1, block[of_row == group], 2.0 * len(part)).z
         yield 2 * ndtr(-abs(z)), part.mean(), "the residuals'", group
-    ratios, blocks, groups = (
-        x.to_numpy() for x in (cells["latent_ratio"], cells["block"], of_cell)
-    )
+    ratios, blocks, groups = np.broadcast_arrays(cells.latent_ratio, cells.block, of_cell)
     ratios = ratios / np.nanmean(ratios)
     for group in np.unique(groups):
         part = ratios[groups == group]
@@ -50,7 +48,7 @@ def _remedy(problem: Problem, column: Hashable) -> str:
         return f"Let the spread change: pass variance_by={[*problem.variance_by, column]!r}."
     return (
         "The spread changes in a way that variance_by cannot follow, so single curves' bands are "
-        "off there. With intervals='auto' or 'robust', effects and averages allow for it."
+        "off there. Robust intervals of effects and averages allow for it."
     )
 
 
@@ -67,24 +65,22 @@ def _finding(problem: Problem, tests: list[tuple[_Test, Hashable, str]]) -> Find
 
 
 def spread_by_time(result: Inference, index: Ints, residuals: Floats) -> Finding:
-    problem, curves, rows = result._problem, result._own_curves, result._problem.rows.take(index)
-    tests = _tests(
-        residuals, rows.block, curves.periods(rows.time), curves.cells, curves.cells["period"]
+    problem, periods, rows = (
+        result._problem,
+        result._layout.periods,
+        result._problem.rows.take(index),
     )
-    time = problem.spec.time
-    return _finding(
-        problem, [(test, time, curves.describe_period(problem, test[3])) for test in tests]
-    )
+    of_cell, time = np.arange(len(periods))[:, None], problem.spec.time
+    tests = _tests(residuals, rows.block, periods(rows.time), result._cells, of_cell)
+    return _finding(problem, [(test, time, periods.describe(problem, test[3])) for test in tests])
 
 
 def spread_by_group(result: Inference, index: Ints, residuals: Floats) -> Finding:
-    problem, curves, rows = result._problem, result._own_curves, result._problem.rows.take(index)
+    problem, cells, rows = result._problem, result._cells, result._problem.rows.take(index)
     tests = [
         (test, label.column, f"for {label.describe(problem.encoder, test[3])}")
-        for i, label in enumerate(curves.labels)
-        for test in _tests(
-            residuals, rows.block, label.levels(rows), curves.cells, curves.cells[f"level {i}"]
-        )
+        for label, levels in zip(result._layout.labels, cells.levels, strict=True)
+        for test in _tests(residuals, rows.block, label.levels(rows), cells, levels)
     ]
     if not tests:
         return Finding(np.nan, np.nan, False, "the formula has no label of a few levels", "")

@@ -1,6 +1,6 @@
 """Whether a penalised curve swings between the few values at which it has data."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from ggpfr_pm.support.arrays import Values
 from ggpfr_pm.support.names import quoted
 from ggpfr_pm.terms.splines import steady_size
 
-# Beyond the range of the curve at the data, in units of that range. A spline of a `steady_size`
-# stays within it.
+# A curve may leave its range at the data by this multiple of that range. A spline of a
+# `steady_size` stays within it.
 _LARGEST_SWING = 2.0
 # With more distinct values no spline of a usual size comes near to interpolating them.
 _MOST_VALUES = 100
@@ -24,8 +24,8 @@ def _remedy_in_time(problem: Problem) -> str:
     return "Give it a knot at every visit, with basis=gg.BSpline(degree=1, knots=[...])."
 
 
-def swings(problem: Problem, values: Values) -> Iterator[str]:
-    """A warning for each such curve."""
+def swings(problem: Problem, values: Values) -> Iterator[tuple[Hashable, str]]:
+    """For each such curve, the column along which it runs, and a warning."""
     for term in problem.structure.terms:
         for curve in term.curves():
             is_of_time = term is problem.structure.curves and problem.resolved.is_penalised
@@ -40,6 +40,9 @@ def swings(problem: Problem, values: Values) -> Iterator[str]:
                 as_levels = f"Write C({quoted(curve.column)})."
                 remedy = _remedy_in_time(problem) if is_of_time else as_levels
                 yield (
-                    f"The curve of {curve.name} swings wildly between the observed values of "
-                    f"{curve.column!r}, so it holds only at those. {remedy}"
+                    curve.column,
+                    (
+                        f"The curve of {curve.name} swings wildly between the observed values of "
+                        f"{curve.column!r}, so it holds only at those. {remedy}"
+                    ),
                 )

@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ggpfr_pm.results.completion.correction import as_shares, link_of_averages
 from ggpfr_pm.results.effects.averages import (
-    average_scale,
     averages_of,
     levels_of,
     warn_of_unshared_effects,
@@ -19,11 +20,10 @@ from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.errors import ApproximationWarning, check_columns, check_count, warn
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.probability import Seed
-from ggpfr_pm.uncertainty.base import LINKS
 from ggpfr_pm.uncertainty.linear import LinearUncertainty
 
-_OWN_DIMENSIONS = "chain", "draw", "time", "category"
-# Of an average's log or logit. About one event gives this.
+_DIMENSIONS = "chain", "draw", "time", "category"
+# About one event gives an average's log or logit this sd.
 _WIDEST_LOG_SD = 1.0
 
 
@@ -33,19 +33,20 @@ def average_draws(
     *,
     times: Any = None,
     data: Any = None,
+    population: str | None = None,
     draws: int = 1000,
     random_seed: Seed = None,
 ) -> xr.DataArray:
     """Joint draws of `average`, for a question that it and `contrast` do not answer.
 
-    A `Posterior` gives the averages at its own draws. A `Fit` draws them with the errors and the
+    A `Posterior` gives the averages at its draws. A `Fit` draws them with the errors and the
     degrees of freedom of its intervals, robust ones included.
 
     Parameters
     ----------
     by : str or list of str, optional
         Covariates. Every curve is set to each combination of their levels in turn.
-    times, data
+    times, data, population
         As for `average`.
     draws : int
         In all chains together. A `Posterior` gives no more than it has.
@@ -77,16 +78,17 @@ def average_draws(
     cells = len(time) * len(settings) * max(len(problem.encoder.labels), 1)
     draws = check_count("draws", draws)
     require_memory(4 * draws * cells, f"{draws:,} draws of {cells:,} averages", "Ask for fewer.")
-    uncertainty, chains = self._uncertainty_for_draws(draws)
-    cohort = Cohort.of(problem, data, columns)
-    averages = averages_of(self, cohort, settings, time, uncertainty=uncertainty)
-    self._warn_if_contradicted(columns, time)
-    link, undo = LINKS[average_scale(problem.spec.family)]
-    quantity = link(averages.transpose(2, 3, 0, 1).reshape(averages.shape[2], -1))
-    is_bounded = average_scale(problem.spec.family) != "identity"
+    chains, cohort = self._n_chains, Cohort.of(problem, data, columns)
+    population, count = self._population(population, columns), max(draws // chains, 1) * chains
+    averages = averages_of(self, cohort, settings, time, population, draws=count)
+    self._warn_if_contradicted(population, columns, time)
+    uncertainty, by_time = averages.uncertainty, averages.quantities.transpose(2, 3, 0, 1)
+    margins = averages.margins.transpose(2, 0, 1).ravel()
+    link = replace(link_of_averages(problem.spec.family), margin=margins)
+    quantity = link(by_time.reshape(len(by_time), -1))
     if (
         isinstance(uncertainty, LinearUncertainty)
-        and is_bounded
+        and link.is_bounded
         and uncertainty.moments(quantity)[1].max() > _WIDEST_LOG_SD
     ):
         warn(
@@ -95,12 +97,12 @@ def average_draws(
             "out, or take the draws from fit.posterior(parameters='importance').",
             ApproximationWarning,
         )
-    drawn = undo(uncertainty.draws(quantity, draws, np.random.default_rng(random_seed)))
+    drawn = link.inverse(uncertainty.draws(quantity, draws, np.random.default_rng(random_seed)))
     coords: dict[Hashable, Any] = {"chain": range(chains), "draw": range(len(drawn) // chains)}
     coords["time"] = np.asarray(problem.encoder.time.restore(time))
-    coords |= {f"{c}_" if c in _OWN_DIMENSIONS else c: own for c, own in levels.items()}
-    if (n_categories := averages.shape[1]) > 1:
-        coords["category"], drawn = list(problem.encoder.labels), drawn.reshape(-1, n_categories)
-        drawn /= drawn.sum(axis=1, keepdims=True)
+    coords |= {f"{c}_" if c in _DIMENSIONS else c: x for c, x in levels.items()}
+    if (n_categories := by_time.shape[-1]) > 1:
+        coords["category"] = list(problem.encoder.labels)
+        drawn = as_shares(drawn.reshape(-1, n_categories), axis=1)
     shape = [len(labels) for labels in coords.values()]
     return xr.DataArray(drawn.reshape(shape), coords, list(coords), name="average")

@@ -52,6 +52,7 @@ def plot_average(
     times: Any = None,
     data: Any = None,
     baseline: Any = None,
+    population: str | None = None,
     ci_prob: float = 0.95,
     ax: Axes = None,
 ) -> Axes:
@@ -62,7 +63,9 @@ def plot_average(
     share a few visits, it is drawn at those.
     """
     problem, times = self._problem, plotted_times(self._problem, times)
-    table = average(self, by, times=times, data=data, baseline=baseline, ci_prob=ci_prob)
+    table = average(
+        self, by, times=times, data=data, baseline=baseline, population=population, ci_prob=ci_prob
+    )
     table = table.assign(level=None if by is None else table.iloc[:, 0])
     is_comparable = data is None and baseline is None and not problem.is_distributed
     seen = observed_means(self, by) if is_comparable else None
@@ -80,13 +83,16 @@ def plot_contrast(
     by: Hashable = None,
     baseline: Any = None,
     data: Any = None,
+    population: str | None = None,
     ci_prob: float = 0.95,
     ax: Axes = None,
 ) -> Axes:
     """`contrast` with its bands, a panel for each level, subgroup and category."""
     problem, is_ordinal = self._problem, bool(category_labels(self._problem))
     given = {"times": plotted_times(problem, times), "by": by, "baseline": baseline, "data": data}
-    table = contrast(self, column, values, comparison=comparison, ci_prob=ci_prob, **given)
+    table = contrast(
+        self, column, values, comparison=comparison, population=population, ci_prob=ci_prob, **given
+    )
     titles = f"{column}: " + table["contrast"]
     if by is not None:
         titles += f", {by} = " + table.iloc[:, 0].map(plain_text)

@@ -1,7 +1,8 @@
 """Population averages over time, as quantities and as a table."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,22 +11,26 @@ from scipy.linalg import block_diag
 
 from ggpfr_pm.data.columns import Levels, factorize, sort_key
 from ggpfr_pm.data.visits import Visits
-from ggpfr_pm.families.base import Family
+from ggpfr_pm.latents.expectation import is_probability
 from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.completion.correction import link_of_averages
 from ggpfr_pm.results.effects.cohort import Cohort
+from ggpfr_pm.results.effects.corrected_population import CorrectedPopulation
 from ggpfr_pm.results.effects.courses import MOST_LEVELS
 from ggpfr_pm.results.effects.curves import read_times
-from ggpfr_pm.results.effects.population import is_probability, populations
+from ggpfr_pm.results.effects.population import Population, populations
+from ggpfr_pm.results.effects.rare_events import with_unseen_events
 from ggpfr_pm.results.effects.times import period_nodes, time_grid
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataWarning, unknown, warn
 from ggpfr_pm.support.names import quoted
-from ggpfr_pm.uncertainty.base import Scale, Uncertainty
+from ggpfr_pm.uncertainty.base import Uncertainty
 from ggpfr_pm.uncertainty.linear import LinearUncertainty
+from ggpfr_pm.uncertainty.links import IDENTITY
 
-# So many times stand for the whole range in a simultaneous band.
+# This many times stand for the whole range in a simultaneous band.
 _COARSE_GRID = 41
 
 
@@ -78,35 +83,51 @@ def _few_values(frame: pd.DataFrame, column: Hashable, response: Hashable) -> li
     return factorize(frame[column][frame[response].notna()])[1][: MOST_LEVELS + 1]
 
 
+@dataclass(frozen=True)
+class Averages:
+    quantities: Floats
+    """For each setting and category."""
+    uncertainty: Uncertainty
+    margins: Floats
+    """Of the scale of each one's intervals: see `rare_events.py`."""
+
+
 def averages_of(
     result: Inference,
     cohort: Cohort,
     settings: Sequence[Mapping[Hashable, Any]],
     times: Floats,
+    population: str,
     weights: Floats | None = None,
-    uncertainty: Uncertainty | None = None,
-) -> Floats:
-    """For each setting and category, the quantity of the averages at these times; or with
-    `weights`, that of each column's weighted sum of them."""
-    result._warn_of_rare_categories()
-    uncertainty, found = uncertainty or result._uncertainty, []
+    draws: int | None = None,
+) -> Averages:
+    """At these times; or with `weights`, each column's weighted sum of them. A posterior takes
+    the number of `draws`."""
+    kind: Callable[..., Population] = Population
+    if population == "curves" and (uncertain := result._uncertain_correction(draws)):
+        kind = functools.partial(CorrectedPopulation, uncertain=uncertain)
+        uncertainty = uncertain.uncertainty
+    else:
+        result._warn_of_rare_categories()
+        uncertainty = result._uncertainty_at(draws)
+    found, one_event = [], []
     for setting in settings:
-        parts = []
-        for slab, population in populations(result._problem, cohort, setting, times):
-            if isinstance(uncertainty, LinearUncertainty):
-                quantity = quietly(population.linearised, uncertainty.space, uncertainty.points)
-            else:
-                quantity = quietly(uncertainty.of, population)
+        parts, events = [], []
+        for slab, members in populations(result._problem, cohort, setting, times, kind):
+            quantity = quietly(members.averages, uncertainty)
             parts.append(quantity if weights is None else quantity @ weights[slab])
+            events.append(members.one_event)
         found.append(np.concatenate(parts, axis=2) if weights is None else np.sum(parts, axis=0))
-    return np.swapaxes(found, 1, 2)
-
-
-def average_scale(family: Family) -> Scale:
-    """That on which an average has no bounds."""
-    if is_probability(family):
-        return "logit"
-    return "log" if family.link in ("log", "softplus") else "identity"
+        one_event.append(np.hstack(events))
+    quantities, link = np.swapaxes(found, 1, 2), link_of_averages(result._problem.spec.family)
+    if not (isinstance(uncertainty, LinearUncertainty) and np.any(one_event)):
+        return Averages(quantities, uncertainty, np.zeros(quantities[:, :, 0].shape))
+    sizes = np.array(one_event)
+    if weights is not None:
+        overall = sizes[:, 1] @ weights
+        sizes = np.stack([np.maximum(sizes[:, 0] @ weights**2, overall), overall], axis=1)
+    quantities, margins = with_unseen_events(quantities, sizes, link, uncertainty)
+    return Averages(quantities, uncertainty, margins)
 
 
 def times_and_grid(problem: Problem, times: Any) -> tuple[Floats, slice]:
@@ -196,9 +217,10 @@ def average(
     over: Any = None,
     data: Any = None,
     baseline: Any = None,
+    population: str | None = None,
     ci_prob: float = 0.95,
 ) -> pd.DataFrame:
-    """The population's expected response over time, with new curves integrated out.
+    """The population's expected response over time.
 
     Its band is the uncertainty of the average, and not the spread of individuals. A binomial
     model gives the probability in one trial, and an ordinal one that of each `category`.
@@ -218,6 +240,11 @@ def average(
         has the column of the model's weights, they apply.
     baseline : time, optional
         Give the change since this time.
+    population : {"curves", "model"}, optional
+        With ``"curves"`` the average rests on the table's curves, completed where they were not
+        seen, and its interval on their spread. With ``"model"`` new curves are integrated out
+        under the model's normal law. The default is ``"curves"`` for `fit` and `from_formula`,
+        unless you gave a prior for the effect of `by`, and ``"model"`` for ``GGPFR(...)``.
     ci_prob : float
 
     Returns
@@ -240,16 +267,21 @@ def average(
     warn_of_unshared_effects(problem, [by])
     cohort = Cohort.of(problem, data, [by])
     asked = AskedTimes.read(problem, cohort, times, over, baseline)
-    averages = averages_of(self, cohort, settings, asked.nodes, asked.weights)
-    self._warn_if_contradicted([by], asked.used)
-    scale, tables = average_scale(family), []
-    if len(asked.baseline):
-        scale, averages = "identity", averages[..., :-1] - averages[..., -1:]
+    population = self._population(population, [by])
+    averages = averages_of(self, cohort, settings, asked.nodes, population, asked.weights)
+    self._warn_if_contradicted(population, [by], asked.used)
     largest = 1.0 if is_probability(family) else np.inf
-    for setting, categories in zip(settings, averages, strict=True):
-        bands = [
-            bounded(self._uncertainty.bands(x, ci_prob, scale, asked.shown), largest)
-            for x in categories
-        ]
-        tables.append(labelled(problem, setting, asked.labels, bands))
+
+    def columns(quantity: Floats, margin: Floats) -> dict[str, Floats]:
+        link = replace(link_of_averages(family), margin=margin)
+        if len(asked.baseline):
+            link, quantity = IDENTITY, quantity[:, :-1] - quantity[:, -1:]
+        return bounded(averages.uncertainty.bands(quantity, ci_prob, link, asked.shown), largest)
+
+    tables = (
+        labelled(problem, setting, asked.labels, list(map(columns, quantities, margins)))
+        for setting, quantities, margins in zip(
+            settings, averages.quantities, averages.margins, strict=True
+        )
+    )
     return pd.concat(tables, ignore_index=True)

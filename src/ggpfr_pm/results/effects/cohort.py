@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ggpfr_pm.data.columns import Numbers, factorize, kind_of
 from ggpfr_pm.data.grouping import row_keys
@@ -17,7 +18,7 @@ from ggpfr_pm.support.arrays import Flags, Floats, Ints
 from ggpfr_pm.support.errors import DataError, DataWarning, warn
 from ggpfr_pm.support.rows import Rows
 
-# So many curves make a stratum of donors, or show that a covariate never moves among them.
+# It takes this many curves to make a stratum of donors, or to show that a covariate never moves.
 _FEWEST_ALIKE = 5
 
 
@@ -138,7 +139,7 @@ def _users_table(
     problem: Problem, data: Any, columns: list[Hashable], known: dict[Hashable, Course]
 ) -> tuple[_Table, dict[Hashable, Course]]:
     """`known` holds the columns that only the time moves in the model's table. They move in that
-    way here too, unless this table's own values say otherwise."""
+    way here too, unless this table's values say otherwise."""
     spec, present = problem.spec, column_names(data) or ()
     labels = list(spec.curve) if set(spec.curve) <= set(present) else []
     columns = [c for c in columns if c in present or not (c in known and known[c].is_shared)]
@@ -165,14 +166,15 @@ def _users_table(
         if column not in columns:
             courses[column] = course
         elif has_time and course.explains(table.tracks, table.frame[column]):
-            own = replace(course, tracks=table.tracks, values=table.frame[column])
-            courses[column] = course if course.is_shared else own
+            of_table = replace(course, tracks=table.tracks, values=table.frame[column])
+            courses[column] = course if course.is_shared else of_table
     return table, courses
 
 
 @dataclass(frozen=True)
 class Cohort:
-    """Its *members* are the curves, or their distinct profiles if no covariate is a curve's own."""
+    """Its *members* are the curves. Where only the time moves the covariates, curves that have the
+    same ones are a single member."""
 
     constant: pd.DataFrame
     """A row for each member."""
@@ -180,6 +182,8 @@ class Cohort:
     shares: Floats
     means: dict[Hashable, float] = field(default_factory=dict)
     """Of the input curves that a setting shifts, and does not replace."""
+    of_curves: sparse.csr_array | None = None
+    """Each fitted curve's part of the members' shares, if the cohort is the model's table."""
 
     @classmethod
     def of(cls, problem: Problem, data: Any, set_columns: Collection[Hashable]) -> "Cohort":
@@ -204,13 +208,14 @@ class Cohort:
             table, courses = _users_table(problem, data, needed, exact)
         constant = table.first_rows[[c for c in needed if c not in courses]]
         means = {column: float(table.frame[column].mean()) for column in shifted}
-        if not all(course.is_shared for course in courses.values()):
-            return cls(constant, courses, table.shares, means)
-        codes = (
-            row_keys(constant, list(constant))[0] if constant.shape[1] else np.zeros(len(constant))
-        )
-        _, kept, which = np.unique(codes, return_index=True, return_inverse=True)
-        return cls(constant.iloc[kept], courses, np.bincount(which, table.shares), means)
+        codes = np.arange(len(constant))
+        if all(course.is_shared for course in courses.values()):
+            codes = row_keys(constant, list(constant))[0] if constant.shape[1] else 0 * codes
+        _, kept, member = np.unique(codes, return_index=True, return_inverse=True)
+        curve = np.unique(table.curves, return_inverse=True)[1]
+        of_curves = sparse.csr_array((table.shares, (curve, member))) if data is None else None
+        shares = np.bincount(member, table.shares)
+        return cls(constant.iloc[kept], courses, shares, means, of_curves)
 
     @classmethod
     def of_each_curve(cls, problem: Problem) -> tuple["Cohort", Ints]:

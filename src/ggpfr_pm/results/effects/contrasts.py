@@ -2,11 +2,13 @@
 
 import contextlib
 from collections.abc import Collection, Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ggpfr_pm.latents.expectation import is_probability
 from ggpfr_pm.plots.canvas import plain_text
 from ggpfr_pm.problem.labels import modifiers_of
 from ggpfr_pm.problem.problem import Problem
@@ -19,13 +21,13 @@ from ggpfr_pm.results.effects.averages import (
     unshared_effect,
 )
 from ggpfr_pm.results.effects.cohort import Cohort
-from ggpfr_pm.results.effects.population import is_probability
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataWarning, check_choice, warn
-from ggpfr_pm.uncertainty.base import LINKS, Scale
+from ggpfr_pm.uncertainty.base import Uncertainty
+from ggpfr_pm.uncertainty.links import IDENTITY, LOG, LOGIT
 
-# A comparison of posteriors reports so many factors with so many levels, as each costs a pass.
+# A comparison of posteriors reports only a few factors with few levels, as each costs a pass.
 _MOST_USUAL_FACTORS, _MOST_USUAL_LEVELS = 3, 4
 _COMPARISONS = {"difference": "{} - {}", "ratio": "{} / {}", "odds_ratio": "odds {} / odds {}"}
 
@@ -61,6 +63,7 @@ def contrast(
     by: Hashable = None,
     baseline: Any = None,
     data: Any = None,
+    population: str | None = None,
     ci_prob: float = 0.95,
 ) -> pd.DataFrame:
     """Compare the population averages at each level of a covariate with those at the first.
@@ -72,9 +75,9 @@ def contrast(
         Compare the second with the first. A column of many numbers needs them. If it is the
         input of ``lagged`` or ``ff``, all its curves are shifted, until their mean is each value.
     comparison : {"difference", "ratio", "odds_ratio"}
-        An ordinal model compares each category's own probability, so its odds ratios are of one
+        An ordinal model compares each category's probability, so its odds ratios are of one
         category against all the others. For cumulative ones, or a mean score, use `average_draws`.
-    times, over, data, ci_prob
+    times, over, data, population, ci_prob
         As for `average`.
     by : str, optional
         Another covariate. Every curve is set to each of its levels in turn, as in `average`.
@@ -111,36 +114,40 @@ def contrast(
     shown, start = asked.shown, asked.baseline
     for modifier in [*subgroups[0], *[problem.spec.time] * len(start)]:
         warn_if_assumed_alike(problem, column, modifier, cohort.courses)
-    scale: Scale = "identity" if comparison == "difference" else "log"
-    link, undo = LINKS["logit" if comparison == "odds_ratio" else scale][0], LINKS[scale][1]
+    population = self._population(population, [column, by])
+    scale = IDENTITY if comparison == "difference" else LOG
+    link = LOGIT if comparison == "odds_ratio" else scale
     largest = 1.0 + len(start) if comparison == "difference" and is_share else np.inf
 
-    def columns(gap: Floats) -> dict[str, Floats]:
-        uncertainty = self._uncertainty
+    def columns(uncertainty: Uncertainty, gap: Floats) -> dict[str, Floats]:
         tests = {"p_positive": uncertainty.p_positive, "p_value": uncertainty.tail_p_value}
         # At the baseline itself there is nothing to test.
         is_tested = gap[:, shown].any(axis=0) | (not len(start))
-        bands = bounded(uncertainty.bands(undo(gap), ci_prob, scale, shown), largest)
+        bands = bounded(uncertainty.bands(scale.inverse(gap), ci_prob, scale, shown), largest)
         return bands | {k: np.where(is_tested, p(gap)[shown], np.nan) for k, p in tests.items()}
 
     tables = []
     for subgroup in subgroups:
         settings = [subgroup | {column: level} for level in levels]
-        averages = averages_of(self, cohort, settings, asked.nodes, asked.weights)
-        if comparison == "ratio" and averages.min() < 0:
+        averages = averages_of(self, cohort, settings, asked.nodes, population, asked.weights)
+        if comparison == "ratio" and averages.quantities.min() < 0:
             raise ValueError("Some averages are negative, so use comparison='difference'.")
-        gaps = link(averages[1:]) - link(averages[0])
+        # A third of the margin is half an event, with which Haldane keeps a ratio finite.
+        linked = replace(link, margin=averages.margins[:, :, None] / 3)(averages.quantities)
+        gaps = linked[1:] - linked[0]
         gaps = gaps[..., :-1] - gaps[..., -1:] if len(start) else gaps
         for level, categories in zip(levels[1:], gaps, strict=True):
             name = _COMPARISONS[comparison].format(plain_text(level), plain_text(levels[0]))
             keys = {f"{k}_" if k == "contrast" else k: v for k, v in subgroup.items()}
-            parts = [columns(gap) for gap in categories]
+            parts = [columns(averages.uncertainty, gap) for gap in categories]
             tables.append(labelled(problem, keys | {"contrast": name}, asked.labels, parts))
-    self._warn_if_contradicted([column, by], asked.used)
+    self._warn_if_contradicted(population, [column, by], asked.used)
     return pd.concat(tables, ignore_index=True)
 
 
-def usual_reports(result: Inference, time: Floats) -> dict[str, Floats]:
+def usual_reports(
+    result: Inference, time: Floats, population: str
+) -> dict[str, tuple[Uncertainty, Floats]]:
     """The quantities of the contrasts of the first few factors, and of the average.
 
     An ordinal model gives those of its top category.
@@ -152,9 +159,10 @@ def usual_reports(result: Inference, time: Floats) -> dict[str, Floats]:
                 factors[column] = levels
     for column, levels in list(factors.items())[:_MOST_USUAL_FACTORS]:
         settings = [{column: level} for level in levels]
-        averages = averages_of(result, Cohort.of(problem, None, [column]), settings, time)[:, -1]
-        for level, at_level in zip(levels[1:], averages[1:], strict=True):
+        found = averages_of(result, Cohort.of(problem, None, [column]), settings, time, population)
+        reference, *others = found.quantities[:, -1]
+        for level, at_level in zip(levels[1:], others, strict=True):
             name = f"{column}: {plain_text(level)} - {plain_text(levels[0])}"
-            reports[f"contrast {name}"] = at_level - averages[0]
-    everyone = Cohort.of(problem, None, [])
-    return reports | {"average": averages_of(result, everyone, [{}], time)[0, -1]}
+            reports[f"contrast {name}"] = found.uncertainty, at_level - reference
+    found = averages_of(result, Cohort.of(problem, None, []), [{}], time, population)
+    return reports | {"average": (found.uncertainty, found.quantities[0, -1])}

@@ -4,17 +4,12 @@ For covariates x it is E[h(η)] with η ~ N(mean(x, t), k(x, x) + the variance o
 is averaged over a cohort.
 """
 
-import itertools
 import math
-from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterator, Mapping
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
-from ggpfr_pm.families import Ordinal
-from ggpfr_pm.families.base import Family
-from ggpfr_pm.families.binomial import Probability
+from ggpfr_pm.latents.expectation import Expectation
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.prior import RowPrior
 from ggpfr_pm.parameters.space import Space
@@ -23,20 +18,18 @@ from ggpfr_pm.results.effects.cohort import Cohort
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.errors import DataWarning, warn
 from ggpfr_pm.support.progress import progress
-from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.uncertainty.base import Uncertainty
+from ggpfr_pm.uncertainty.linear import LinearUncertainty
 
-# Every member is evaluated at every time. So many of those cells are held at once.
-_SLAB_CELLS = 100_000
-# Nor may their design have more entries than this.
-_SLAB_ENTRIES = 5_000_000
-# Past so many, a table over the mean and so many sds is quicker than quadrature in each.
-_MOST_DIRECT_CELLS, _SD_NODES = 1000, 7
-# Of the differences in `linearised`. Those by the mean are central, and of the second order too.
-_STEP, _MEAN_STEP = 1e-4, 1e-3
+# Every member is evaluated at every time. A slab of the times holds at most these cells, and its
+# design at most these entries.
+_SLAB_CELLS, _SLAB_ENTRIES = 100_000, 5_000_000
+# The step of the differences by the parameters, on their unconstrained scale.
+_STEP = 1e-4
 
 
 class Population:
-    """Called with the parameters' values, it gives a row of averages for each category."""
+    """A cohort under one setting of its covariates, at some times."""
 
     def __init__(
         self, problem: Problem, cohort: Cohort, setting: Mapping[Hashable, object], times: Floats
@@ -46,33 +39,10 @@ class Population:
         terms = problem.structure.terms
         self.beyond_range = {c for t in terms for c, flags in t.beyond_range(rows) if flags.any()}
         """The columns whose smooth effect holds its end value for some member."""
-        # An average is of one trial, even where the number of trials is a covariate too.
-        neutral = {
-            c.keyword: np.full((1, len(rows)), c.neutral) for c in problem.spec.family_columns
-        }
-        self._neutral_rows = replace(rows, data={**rows.data, **neutral})
+        self.one_event = np.zeros((2, len(times)))
+        """What one event adds to the averages, if they rest on the table's curves."""
+        self._expectation = Expectation(problem.structure, rows)
         self._prior = RowPrior(problem.structure, rows)
-
-    def _expectation(self, mean: Floats, variance: Floats, rows: Rows, values: Values) -> Floats:
-        likelihood = Likelihood.at(self._structure, rows, values)
-        if isinstance(likelihood.family, Ordinal):
-            thresholds = likelihood.keywords(mean.ndim)["thresholds"]
-            return likelihood.family.probabilities(mean, variance, thresholds)
-        return likelihood.moments(mean, variance)[0][None]
-
-    def _interpolated(self, mean: Floats, sd: Floats, values: Values) -> Floats:
-        """The same from a table over the mean and sd, as quadrature in every cell is slow."""
-        steps = 2 + min(int(4 * np.ptp(mean) / min(self._structure.scale, 2 + sd.min())), 500)
-        grid = np.linspace(mean.min() - 0.1, mean.max() + 0.1, 8 + steps)
-        count = _SD_NODES if np.ptp(sd) > 1e-9 * sd.max() else 1
-        nodes = sd.min() + np.ptp(sd) * (1 - np.cos(np.linspace(0, np.pi, count))) / 2
-        any_row = self._neutral_rows.take(np.zeros(count, dtype=int))
-        table = self._expectation(np.tile(grid, (count, 1)), nodes[:, None] ** 2, any_row, values)
-        at_nodes = CubicSpline(grid, table, axis=2)(mean)
-        lagrange = np.ones((count, len(sd)))
-        for i, j in itertools.permutations(range(count), 2):
-            lagrange[i] *= (sd - nodes[j]) / (nodes[i] - nodes[j])
-        return np.maximum(np.sum(at_nodes * lagrange, axis=1), 0.0)
 
     def _per_time(self, cells: Floats) -> Floats:
         return cells.reshape(len(cells), -1, len(self._shares)) @ self._shares
@@ -80,14 +50,14 @@ class Population:
     def variances(self, values: Values) -> dict[str, Floats]:
         """At each time, the mean variance of each part of eta, and of any noise on eta's scale."""
         structure, parts = self._structure, self._prior.gp_variances(values)
-        if len(self._neutral_rows.random):
+        if len(self._expectation.rows.random):
             parts["cluster"] = self._prior.cluster_variance(values)
         if structure.crossed:
             parts["crossed"] = np.full(
-                len(self._neutral_rows), structure.crossed.population_variance(values)
+                len(self._expectation.rows), structure.crossed.population_variance(values)
             )
         if structure.family._noise:
-            likelihood = Likelihood.at(structure, self._neutral_rows, values)
+            likelihood = Likelihood.at(structure, self._expectation.rows, values)
             parts["noise"] = likelihood.noise_in_eta(self._prior.mean(values))
         return {name: self._per_time(part[None])[0] for name, part in parts.items()}
 
@@ -95,35 +65,36 @@ class Population:
         of_crossed = sum(term.population_variance(values) for term in self._structure.terms)
         return self._prior.variance(values) + of_crossed
 
-    def _cells(self, mean: Floats, variance: Floats, values: Values) -> Floats:
-        family = self._structure.family
-        needs_quadrature = is_probability(family) or family.link == "softplus"
-        needs_quadrature &= not family._is_smoothable
-        if needs_quadrature and len(mean) > _MOST_DIRECT_CELLS:
-            return self._interpolated(mean, np.sqrt(variance), values)
-        return self._expectation(mean, variance, self._neutral_rows, values)
+    def _cells(self, values: Values) -> Floats:
+        """For each category, the expected response of every member at every time."""
+        return self._expectation(self._prior.mean(values), self._variance(values), values)
 
-    def __call__(self, values: Values) -> Floats:
-        return self._per_time(self._cells(self._prior.mean(values), self._variance(values), values))
+    def averages(self, uncertainty: Uncertainty) -> Floats:
+        """Their quantity, with an axis for the categories before that of the times."""
+        if isinstance(uncertainty, LinearUncertainty):
+            return self._linearised(uncertainty.space, uncertainty.points)
+        return uncertainty.of(lambda values: self._per_time(self._cells(values)))
 
-    def linearised(self, space: Space, points: Floats) -> Floats:
-        """The same at each of these points, to first order about the first of them. That needs few
-        evaluations of the link."""
+    def _corrected(self, cells: Floats) -> tuple[Floats, Floats | float]:
+        """The cells that are averaged, and their derivative by the model's."""
+        return cells, 1.0
+
+    def _all_changes(self, cells: Floats, changes: Floats) -> Floats:
+        """Those of the averages in each row of their quantity, from those by the parameters."""
+        return changes
+
+    def _linearised(self, space: Space, points: Floats) -> Floats:
+        """The averages at each of these points, to first order about the first of them. That needs
+        few evaluations of the link."""
         structure, point, centre = self._structure, points[0], space.values(points[0])
         mean, variance = self._prior.mean(centre), self._variance(centre)
-        cells, step = self._cells(mean, variance, centre), _MEAN_STEP * min(structure.scale, 1.0)
-        moves = space.where(lambda p: p.role != "coefficient")
+        of_model, by_mean, by_variance = self._expectation.with_slopes(mean, variance, centre)
+        cells, factor = self._corrected(of_model)
         of_family = space.where(lambda p: p.name in structure.family_parameters)
-        if structure.family.link == "identity":
-            by_mean, by_variance, moves = np.ones(cells.shape), 0 * cells, moves & of_family
-        else:
-            above, below = (self._cells(mean + x, variance, centre) for x in (step, -step))
-            by_mean = (above - below) / (2 * step)
-            # Of any expectation over a normal, this is half the second derivative by the mean.
-            by_variance = (above - 2 * cells + below) / (2 * step**2)
+        moves = of_family | space.where(lambda p: p.role != "coefficient") & by_variance.any()
         here, values = self._per_time(cells), space.many_values(points)
         shift = np.zeros((len(points), *here.shape))
-        weights = by_mean.reshape(*here.shape, -1) * self._shares
+        weights = (factor * by_mean).reshape(*here.shape, -1) * self._shares
         for name, design in self._prior.designs():
             slopes = weights.swapaxes(0, 1) @ design.T.reshape(here.shape[1], -1, len(design))
             changes = (values[name] - values[name][0]).reshape(len(points), -1)
@@ -131,10 +102,12 @@ class Population:
         for entry in np.flatnonzero(moves):
             moved = space.values(point + _STEP * (np.arange(len(point)) == entry))
             if of_family[entry]:
-                change = self._cells(mean, variance, moved) - cells
+                change = self._expectation(mean, variance, moved) - of_model
             else:
                 change = by_variance * (self._variance(moved) - variance)
-            shift += np.multiply.outer((points - point)[:, entry] / _STEP, self._per_time(change))
+            steps = (points - point)[:, entry] / _STEP
+            shift += np.multiply.outer(steps, self._per_time(factor * change))
+        shift = self._all_changes(cells, shift)
         if structure.family.link == "log":
             # Linear in logs, so that a rate ratio is exactly its coefficient's.
             return here * np.exp(shift / np.maximum(here, 1e-300))
@@ -142,7 +115,11 @@ class Population:
 
 
 def populations(
-    problem: Problem, cohort: Cohort, setting: Mapping[Hashable, object], times: Floats
+    problem: Problem,
+    cohort: Cohort,
+    setting: Mapping[Hashable, object],
+    times: Floats,
+    kind: Callable[..., Population] = Population,
 ) -> Iterator[tuple[slice, Population]]:
     """For a few of the times each, so that a large cohort fits into memory."""
     terms = (term for term in problem.structure.terms if term is not problem.structure.crossed)
@@ -152,7 +129,7 @@ def populations(
     with progress("Averaging over the curves", len(times)) as bar:
         for first in range(0, len(times), step):
             slab = slice(first, first + step)
-            population = Population(problem, cohort, setting, times[slab])
+            population = kind(problem, cohort, setting, times[slab])
             beyond |= population.beyond_range
             yield slab, population
             bar.update(len(times[slab]))
@@ -162,7 +139,3 @@ def populations(
             "holds its end value, so the answer leaves out whatever changes beyond it.",
             DataWarning,
         )
-
-
-def is_probability(family: Family) -> bool:
-    return isinstance(family, Probability | Ordinal)

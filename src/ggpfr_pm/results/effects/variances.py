@@ -18,7 +18,7 @@ from ggpfr_pm.results.effects.times import plotted_times
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.errors import DataWarning, warn
-from ggpfr_pm.uncertainty.base import LINKS
+from ggpfr_pm.uncertainty.links import LOG
 
 _COLUMNS = ("time", "part", "mean", "lower", "upper", "share")
 
@@ -30,7 +30,7 @@ def _all_parts(population: Population, values: Values) -> Floats:
 def _table(
     result: Inference, cohort: Cohort, setting: dict[Hashable, Any], time: Floats, ci_prob: float
 ) -> pd.DataFrame:
-    uncertainty, slabs, (log, exp) = result._uncertainty, [], LINKS["log"]
+    uncertainty, slabs = result._uncertainty, []
     for _, population in populations(result._problem, cohort, setting, time):
         if not (names := list(population.variances(result._predictor.centre))):
             raise ValueError(
@@ -42,7 +42,7 @@ def _table(
     quantity = np.concatenate(slabs, axis=2).reshape(len(slab), -1)
     mean = uncertainty.moments(quantity)[0].reshape(len(names), -1)
     lower, upper = np.where(
-        mean.ravel() > 0, exp(uncertainty.interval(log(quantity), ci_prob)), 0.0
+        mean.ravel() > 0, np.exp(uncertainty.interval(LOG(quantity), ci_prob)), 0.0
     )
     times = result._problem.encoder.time.restore(np.tile(time, len(names)))
     share = mean / np.maximum(mean.sum(axis=0), 1e-300)

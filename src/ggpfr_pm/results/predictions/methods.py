@@ -1,6 +1,7 @@
 """The methods of a result that predict rows: their arguments, and the route for Dask."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 
 from ggpfr_pm.data.dask_table import DaskSource
 from ggpfr_pm.data.tables import is_dask
+from ggpfr_pm.results.completion.correction import Correction
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.predictions import predicting
 from ggpfr_pm.results.predictions.requests import Request, without_labels
@@ -16,10 +18,18 @@ from ggpfr_pm.support.errors import check_count
 from ggpfr_pm.support.probability import Seed
 
 
-def warn_of_new_curves(result: Inference, request: Request) -> None:
-    rows = request.targets.rows
-    if (is_new := ~request.seen_curves()[rows.curve]).any():
-        result._warn_if_contradicted(times=rows.time[is_new])
+def correction_of_new_curves(
+    result: Inference, population: str, request: Request | None
+) -> Correction | None:
+    """If there are any new curves; and it warns if the data contradict their mean. Without a
+    request, as under Dask, only the partitions know which curves are new."""
+    times = None
+    if request is not None:
+        rows = request.targets.rows
+        if not len(times := rows.time[~request.seen_curves()[rows.curve]]):
+            return None
+    result._warn_if_contradicted(population, times=times)
+    return result._solution.correction if population == "curves" and result._solution else None
 
 
 def predict(
@@ -61,6 +71,8 @@ def predict(
         of the response, and the band `lower`, `upper` of its mean. An ordinal model adds
         ``p_<label>`` and `mode`. Last come `response_lower` and `response_upper`, the interval
         of one observation. The model of a Dask DataFrame returns a Dask DataFrame.
+        Where `average` rests on the table's curves, so do the `mean` and the probabilities of a
+        new curve that is in no known cluster.
 
     Examples
     --------
@@ -76,6 +88,7 @@ def predict(
     options = predicting.Options(new_curves, weights, ci_prob, moments)
     source, encoder = self._problem.source, self._problem.encoder
     predictor = self._predictor_for(parameters, ci_prob)
+    population = self._population(None, None) if moments == "gaussian" else "model"
     if new_curves == "mean" and parameters != "fixed":
         # That band is all the mean's error, and is the model's whatever the fit's intervals are.
         self._warn_of_standard_errors()
@@ -88,13 +101,14 @@ def predict(
             )
         request = self._request("", new, observed)
         if new_curves == "prior":
-            warn_of_new_curves(self, request)
+            options = replace(
+                options, correction=correction_of_new_curves(self, population, request)
+            )
         return predicting.predict(predictor, request, options)
     if new_curves == "mixture":
         self._problem.require_local("new_curves='mixture'")
     if new is not None and new_curves == "prior":
-        # Which of its curves are new is known only to the partitions.
-        self._warn_if_contradicted()
+        options = replace(options, correction=correction_of_new_curves(self, population, None))
     support = self._problem.support
     function = functools.partial(predicting.predict_piece, predictor, encoder, support, options)
     others = {"new": new, "observed": observed}
@@ -130,7 +144,7 @@ def predict_draws(
         on the scale of the column `mean` of `predict`.
     """
     request = self._request("predict_draws", new, observed)
-    warn_of_new_curves(self, request)
+    correction_of_new_curves(self, "model", request)
     rng = np.random.default_rng(random_seed)
     return predicting.draw_curves(
         self._predictor_for(parameters), request, check_count("draws", draws), rng

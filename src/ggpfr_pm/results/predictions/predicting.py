@@ -15,8 +15,11 @@ from ggpfr_pm.data.tables import read_table
 from ggpfr_pm.families.base import QuadraticVariance
 from ggpfr_pm.latents import ratio
 from ggpfr_pm.latents.conditional import Mixture
+from ggpfr_pm.latents.expectation import Expectation
 from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.latents.marginal import EP
 from ggpfr_pm.parallel.threads import Threads, quietly
+from ggpfr_pm.results.completion.correction import Correction
 from ggpfr_pm.results.predictions.predictors import PointPredictor, Predictor
 from ggpfr_pm.results.predictions.requests import Request
 from ggpfr_pm.results.predictions.table import Predictions, likelihood_of
@@ -26,11 +29,11 @@ from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import join
 
 # A mixture over curves is built a part at a time, of about 200 MB. A posterior is thinned so that
-# curves times draws stay near so many components, which is ample for a quantile.
+# curves times draws stay near the second number of components, which is ample for a quantile.
 _MIXTURE_ENTRIES, _MIXTURE_COMPONENTS = 4_000_000, 16_384
 # Each draw costs a run of EP, and the parameters hardly move a left-out prediction.
 _LEFT_OUT_DRAWS = 200
-# Each target takes a copy of its block, so the copies are made so many rows at a time.
+# Each target takes a copy of its block, so the copies are made this many rows at a time.
 _RATIO_ROWS = 200_000
 
 
@@ -40,6 +43,8 @@ class Options:
     weights: Any = None
     ci_prob: float = 0.95
     moments: str = "gaussian"
+    correction: Correction | None = None
+    """Of the means of new curves."""
 
     def __post_init__(self) -> None:
         check_choice("setting of new_curves", self.new_curves, ("prior", "mean", "mixture"))
@@ -150,6 +155,27 @@ def _use_ratio(threads: Threads, predictor: Predictor, request: Request, out: Pr
     out.replace_moments(*np.hstack([np.zeros((2, 0)), *parts]))
 
 
+def _correct_new_curves(
+    threads: Threads,
+    predictor: Predictor,
+    request: Request,
+    correction: Correction,
+    out: Predictions,
+) -> None:
+    """Those of new blocks. The correction is of the model's mean at the parameters' centre."""
+    structure, rows, values = predictor.structure, request.targets.rows, predictor.centre
+    known = request.encoder.groups.block_of_curve[request.seen_curves()]
+    index = np.flatnonzero(~np.isin(rows.block, known))
+
+    def receive(places: Ints, eta: Mixture) -> None:
+        part = rows.take(index[places])
+        expected = Expectation(structure, part)(*eta.moments(), values)
+        out.replace_means(index[places], correction.applied(expected, part))
+
+    new = request.rows(rows.take(index).without_responses())
+    PointPredictor(structure, values, EP).predict(threads, new, receive)
+
+
 def _warn_beyond_range(predictor: Predictor, request: Request) -> None:
     terms, rows = predictor.structure.terms, request.targets.rows
     for name, is_beyond in (pair for term in terms for pair in term.beyond_range(rows)):
@@ -182,6 +208,8 @@ def predict(
             _add_mixtures(pool, predictor, request, options.weights, out)
         if options.moments == "ratio":
             _use_ratio(pool, predictor, request, out)
+        if options.correction:
+            quietly(_correct_new_curves, pool, predictor, request, options.correction, out)
     return out.frame()
 
 

@@ -107,7 +107,7 @@ class Request:
             warn(
                 f"No data lie near {far.sum():,} of the rows (first: {where}). There β(t) is the "
                 "spline's guess, which can be far off, even outside the band. Predict nearer to "
-                "the data, or use basis=gg.PSpline(), as gg.fit does.",
+                "the data, or use basis=gg.PSpline().",
                 DataWarning,
             )
             return

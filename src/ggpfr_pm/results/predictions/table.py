@@ -22,7 +22,7 @@ _COLUMNS = ("latent_mean", "latent_sd", "mean", "variance", "lower", "upper")
 _RESPONSE_COLUMNS = ("response_lower", "response_upper")
 # Rows are turned into columns a slab at a time, so that the work stays in the cache.
 _SLAB_ENTRIES = 100_000
-# So many evenly spread points put the quantile of a mixture within about 0.02 sd.
+# This many evenly spread points put the quantile of a mixture within about 0.02 sd.
 _BAND_POINTS = 2048
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
@@ -156,6 +156,17 @@ class Predictions:
 
     def replace_moments(self, mean: Floats, variance: Floats) -> None:
         self._table[2:4, self._targets.positions(np.arange(len(mean)))] = mean, variance
+
+    def replace_means(self, index: Ints, means: Floats) -> None:
+        """By those of one trial, with a row for each category. Those fix a category's variance."""
+        places, mean = self._targets.positions(index), means[0]
+        if self._labels:
+            scores, mean = self._encoder.scores, self._encoder.scores @ means
+            self._table[len(_COLUMNS) : -len(_RESPONSE_COLUMNS), places] = means
+            self._table[3, places] = scores**2 @ means - mean**2
+        elif self._family.response == "binary":
+            self._table[3, places] = mean * (1 - mean)
+        self._table[2, places] = mean * self._family._unit_of(self._targets.rows.take(index))
 
     def frame(self) -> pd.DataFrame:
         names = [*_COLUMNS, *(f"p_{label}" for label in self._labels), *_RESPONSE_COLUMNS]

@@ -1,0 +1,193 @@
+"""The table's curves, each completed by its prediction in the periods where it was not seen.
+
+A *cell* is a curve in one period. Means over completed cells are free of the bias that dropout at
+random gives to the observed means.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from ggpfr_pm.blocks.chunks import Chunk, sort_order
+from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.families.ordinal import Ordinal
+from ggpfr_pm.latents import ep
+from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.conditional import gaussian_marginals
+from ggpfr_pm.latents.expectation import Expectation
+from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.latents.model import HESSIAN, LatentModel
+from ggpfr_pm.latents.prior import RowPrior
+from ggpfr_pm.parallel.workers import WarmChunk
+from ggpfr_pm.problem.labels import Label, estimated_labels
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.completion.periods import Periods
+from ggpfr_pm.results.curve_covariates import coded_covariates
+from ggpfr_pm.solvers.protocol import Sites
+from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
+from ggpfr_pm.support.rows import Rows, join
+from ggpfr_pm.uncertainty.scores import solved
+
+# Each level of a label is tested in each period, so many more would leave the tests no power.
+_MOST_DUMMIES = 30
+# In a period of wholly unknown cells, the correction would otherwise have no equation.
+_MOST_UNKNOWN = 0.9
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How any rows of whole curves are cut into cells."""
+
+    periods: Periods
+    time_input: list[int]
+    """The time's place among the GP's inputs, if it is one."""
+    labels: list[Label]
+    largest: float
+    """Of a fitted mean. Under a log link, the normal tail of a curve that is poorly known can put
+    its mean far above any response."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        time_input = [i for i, name in enumerate(problem.spec.inputs) if name == problem.spec.time]
+        labels = estimated_labels(problem.encoder, problem.summary, _MOST_DUMMIES)
+        has_tail = problem.spec.family.link == "log" and problem.spec.censored is None
+        largest = 2 * problem.summary.moments["y"].high[0] if has_tail else np.inf
+        return cls(Periods.of(problem), time_input, labels, largest)
+
+    def cell_of(self, rows: Rows) -> Ints:
+        """The cells run over the periods of the first curve, then of the second, and so on."""
+        curve = np.unique(rows.curve, return_inverse=True)[1]
+        return curve * len(self.periods) + self.periods(rows.time)
+
+    def unseen_rows(self, rows: Rows) -> Rows:
+        """One for each cell that has none, with the covariates of its curve's last row before it,
+        or else of its first row."""
+        cell, count = self.cell_of(rows), len(self.periods)
+        order = np.lexsort((rows.time, cell))
+        empty = np.flatnonzero(np.bincount(cell, minlength=(cell.max() // count + 1) * count) == 0)
+        before, first = np.searchsorted(cell[order], [empty, empty // count * count])
+        copies = rows.take(order[np.maximum(before - 1, first)]).without_responses()
+        cycles = copies.time - self.periods.spline.fold(copies.time)
+        time, inputs = self.periods.centres[empty % count] + cycles, copies.inputs.copy()
+        inputs[self.time_input] = time
+        return replace(copies, time=time, data={**copies.data, "inputs": inputs})
+
+
+class CompletedRows:
+    """Fitted rows together with their unseen ones."""
+
+    def __init__(self, structure: Structure, rows: Rows, layout: Layout) -> None:
+        self.rows, self._structure, self._n_periods = rows, structure, len(layout.periods)
+        self.prior, self.expectation = RowPrior(structure, rows), Expectation(structure, rows)
+        self.fitted = Expectation(structure, rows, layout.largest)
+        self.cell = layout.cell_of(rows)
+        self.counts = np.bincount(self.cell)
+        entries = 1 / self.counts[self.cell], (self.cell, np.arange(len(rows)))
+        self._averaging = sparse.csr_array(entries)
+
+    def means(self, by_row: Floats) -> Floats:
+        """Over each cell. The last axis becomes two, for the periods and the curves."""
+        by_cell = (self._averaging @ by_row.reshape(-1, len(self.rows)).T).T
+        return by_cell.reshape(*by_row.shape[:-1], -1, self._n_periods).swapaxes(-1, -2)
+
+    def unknown_shares(self, variance: Floats, prior_variance: Floats) -> Floats:
+        """The share of eta's prior variance that is left in each unseen cell. It is nil unless the
+        link is the log, as only that has a tail."""
+        shares = np.minimum(variance / (prior_variance + 1e-300), _MOST_UNKNOWN)
+        return self.means(shares * ~self.rows.observed * (self._structure.family.link == "log"))
+
+    def responses(self, eta: Floats, variance: Floats, values: Values) -> Floats:
+        """On the scale of `expectation`, and 0 in the unseen rows. A censored one is replaced by
+        its expectation, for a normal eta."""
+        rows, family = self.rows, self._structure.family
+        if isinstance(family, Ordinal):
+            return 1.0 * (rows.y == np.arange(len(values["thresholds"]) + 1)[:, None])
+        y = Likelihood.at(self._structure, rows, values).completed(eta, variance)
+        return np.where(rows.observed, y / family._unit_of(rows), 0.0)[None]
+
+
+def completed_chunk(
+    warm: WarmChunk, values: Values, method: Method, layout: Layout
+) -> tuple[CompletedRows, Approximation]:
+    """A chunk's rows with its unseen ones, and their posterior."""
+    chunk, rows = warm.chunk, warm.chunk.rows
+    if not len(unseen := layout.unseen_rows(rows)):
+        return CompletedRows(chunk.structure, rows, layout), solved(warm, values, method)
+    sites, rows = warm.sites or solved(warm, values, method).sites, join([rows, unseen])
+    whole = Chunk(chunk.structure, rows, sort_order(rows))
+    padded = (
+        np.pad(x, (0, len(unseen)))[whole.position] for x in (sites.precision, sites.location)
+    )
+    state = ep.under_sites(LatentModel(whole, values, HESSIAN), Sites(*padded))
+    return CompletedRows(chunk.structure, rows.take(whole.position), layout), state
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Arrays with the curves along the last axis, and any periods before that.
+
+    The three means have a first axis for the categories, as an `Expectation` has.
+    """
+
+    expected: Floats
+    """The model's mean for a new curve with these covariates."""
+    fitted: Floats
+    """The mean given the curve's responses."""
+    response: Floats
+    """The mean of the responses where the cell was seen, and `fitted` elsewhere."""
+    is_seen: Flags
+    unknown: Floats
+    """The `unknown_shares`."""
+    precision: Floats
+    """The number of responses, each counted with its trials."""
+    censored: Floats
+    """The share of the responses that are."""
+    departure: Floats
+    """The curve's, from the mean of eta."""
+    latent_ratio: Floats
+    """The departure's expected square, over its prior variance."""
+    levels: Ints
+    """Of each of the layout's labels, along the first axis."""
+    covariates: Floats
+    """The `coded_covariates` of each curve's first cell."""
+    curve: Ints
+    block: Ints
+    weight: Floats
+
+    @classmethod
+    def of_chunk(cls, warm: WarmChunk, values: Values, method: Method, layout: Layout) -> Self:
+        completed, state = completed_chunk(warm, values, method, layout)
+        rows, means, expectation = completed.rows, completed.means, completed.expectation
+        eta, eta_variance = gaussian_marginals(state).moments()
+        centre, variance = completed.prior.mean(values), completed.prior.variance(values)
+        first = np.unique(completed.cell, return_index=True)[1].reshape(-1, len(layout.periods)).T
+        fitted, is_seen = means(completed.fitted(eta, eta_variance, values)), rows.observed[first]
+        trials = rows.observed * warm.chunk.structure.family._unit_of(rows)
+        levels = [label.levels(rows)[first] for label in layout.labels]
+        return cls(
+            means(expectation(centre, variance, values)),
+            fitted,
+            np.where(is_seen, means(completed.responses(eta, eta_variance, values)), fitted),
+            is_seen,
+            completed.unknown_shares(eta_variance, variance),
+            means(trials * completed.counts[completed.cell]),
+            means(rows.observed * np.abs(rows.censored)),
+            means(eta - centre),
+            means(((eta - centre) ** 2 + eta_variance + 1e-300) / (variance + 1e-300)),
+            np.array(levels, dtype=int).reshape(-1, *first.shape),
+            coded_covariates(rows)[:, first[0]],
+            rows.curve[first[0]],
+            rows.block[first[0]],
+            rows.weights[first[0]],
+        )
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """In the order of the curves."""
+        order = np.argsort(np.concatenate([part.curve for part in parts]))
+        arrays = ([getattr(part, field.name) for part in parts] for field in fields(cls))
+        return cls(*(np.concatenate(array, axis=-1)[..., order] for array in arrays))

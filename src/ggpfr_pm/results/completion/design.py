@@ -1,0 +1,105 @@
+"""The columns of the correction, which has the shape of the formula.
+
+It changes with the time for the intercept and for each covariate whose effect may. It is constant
+for the other covariates of whole curves. A covariate that moves within curves gets none, as that
+would bring back the confounding between curves.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from ggpfr_pm.problem.labels import modifiers_of
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.completion.cells import Cells
+from ggpfr_pm.results.curve_covariates import PARTS
+from ggpfr_pm.support.arrays import Flags, Floats, Ints
+
+# A direction that rests on n equal blocks has the concentration 1 / n. One or two blocks cannot
+# show their spread, so there the model's error stands.
+_MOST_CONCENTRATION = 0.4
+
+
+def block_sums(block: Ints) -> sparse.csc_array:
+    """What sums the curves of each block."""
+    place = np.unique(block, return_inverse=True)[1]
+    return sparse.csc_array((np.ones(len(block)), place, np.arange(len(block) + 1)))
+
+
+def _orthonormal(columns: Floats, least_share: float = 1e-10) -> Floats:
+    """The combinations of these columns, of at most unit length, that are orthonormal. A direction
+    with less than this squared length is left out."""
+    values, vectors = np.linalg.eigh(columns.T @ columns)
+    return vectors[:, values > least_share] / np.sqrt(values[values > least_share])
+
+
+def _concentration(columns: Floats, block: Ints) -> Floats:
+    """The sum of the squares of the blocks' leverage matrices, for orthonormal columns."""
+    sums = block_sums(block)
+    parts = (sums @ (columns * column[:, None]) for column in columns.T)
+    return sum((part.T @ part for part in parts), np.zeros((columns.shape[1],) * 2))
+
+
+def _may_change(problem: Problem, moves: Flags) -> Flags:
+    """For each coded covariate, whether the formula lets its effect change with the time."""
+    spec, formula = problem.spec, problem.spec.formula
+    entries = [(part, entry) for part in PARTS for entry in spec.terms[part]]
+    coded = [(part, x) for part, x in entries for _ in problem.encoder.names([x])]
+    of_curves = formula.sources([x for (_, x), flag in zip(coded, moves, strict=True) if not flag])
+
+    def changes(part: str, entry: object) -> bool:
+        modifiers = (modifiers_of(spec, column) for column in formula.sources([entry]))
+        return part == PARTS[0] or all(found - set(of_curves) for found in modifiers)
+
+    return np.array([changes(*pair) for pair in coded], dtype=bool)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Over the table's curves its columns are uncorrelated, and have a mean square of 1. So no
+    result depends on a covariate's units or reference level."""
+
+    centre: Floats
+    combinations: Floats
+    """From the centred covariates to the columns that follow the intercept."""
+    n_varying: int
+    """The first columns change with the time."""
+    n_supported: int
+    """The columns after these rest on one or two blocks."""
+
+    @classmethod
+    def of(cls, problem: Problem, cells: Cells, moves: Flags) -> Self | None:
+        """None if the table has too few independent blocks for any correction."""
+        root = np.sqrt(cells.weight / cells.weight.sum())[:, None]
+        if _concentration(root, cells.block).item() > _MOST_CONCENTRATION:
+            return None
+        centre = cells.covariates @ root[:, 0] ** 2
+        columns = root * (cells.covariates.T - centre)
+        is_used = ~moves & (np.ptp(cells.covariates, axis=1) > 0)
+        units = np.diag(1 / np.maximum(np.linalg.norm(columns, axis=0), 1e-150))
+
+        def spanning(chosen: Flags) -> Floats:
+            return units[:, chosen] @ _orthonormal(columns @ units[:, chosen])
+
+        def without(combinations: Floats, others: Floats) -> Floats:
+            """Orthonormal again, and without the directions that lay mostly among the others."""
+            left = combinations - others @ ((columns @ others).T @ (columns @ combinations))
+            return left @ _orthonormal(columns @ left, 0.5)
+
+        every = spanning(is_used)
+        values, vectors = np.linalg.eigh(
+            _concentration(np.hstack([root, columns @ every]), cells.block)
+        )
+        rare = every @ vectors[1:, values > _MOST_CONCENTRATION]
+        rare = rare @ _orthonormal(columns @ rare)
+        varying = without(spanning(is_used & _may_change(problem, moves)), rare)
+        constant = without(every, np.hstack([rare, varying]))
+        counts = 1 + varying.shape[1], 1 + varying.shape[1] + constant.shape[1]
+        return cls(centre, np.hstack([varying, constant, rare]), *counts)
+
+    def __call__(self, covariates: Floats) -> Floats:
+        """A row for each column of these `coded_covariates`."""
+        others = (covariates.T - self.centre) @ self.combinations
+        return np.column_stack([np.ones(len(others)), others])

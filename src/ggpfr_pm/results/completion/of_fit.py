@@ -1,0 +1,165 @@
+"""The correction's errors in a fit, from the derivatives of its two `equations`.
+
+Each block moves their sums directly, and the parameters move them through the cells' means.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ggpfr_pm.latents.conditional import gaussian_marginals
+from ggpfr_pm.latents.information import unexplained
+from ggpfr_pm.latents.marginal import Method
+from ggpfr_pm.parallel.workers import WarmChunk, Workers
+from ggpfr_pm.results.completion.cells import Cells, completed_chunk
+from ggpfr_pm.results.completion.correction import Correction, Solution, UncertainCorrection
+from ggpfr_pm.results.completion.design import block_sums
+from ggpfr_pm.results.completion.equations import Equations, Taming
+from ggpfr_pm.results.curve_covariates import coded_covariates
+from ggpfr_pm.support.algebra import solve_positive
+from ggpfr_pm.support.arrays import Floats, Ints, Values
+from ggpfr_pm.uncertainty.block_spread import BlockSpread
+from ggpfr_pm.uncertainty.delta_method import EstimationError
+from ggpfr_pm.uncertainty.influence import InfluenceUncertainty, Leverage, pooling
+from ggpfr_pm.uncertainty.linear import STEP
+from ggpfr_pm.uncertainty.normal import NormalUncertainty
+
+# The series of (1 - H)^-½ is within 1% for a block's leverage H of up to a half.
+_LEVERAGE_SERIES = 1 / 2, 3 / 8, 5 / 16, 35 / 128, 63 / 256
+
+
+def _through_parameters(
+    warm: WarmChunk,
+    values: Values,
+    method: Method,
+    error: EstimationError,
+    correction: Correction,
+) -> Floats:
+    """The slopes of a chunk's Σ x (y - z) and Σ x (z* - m*) along each of the error's axes."""
+    completed, state = completed_chunk(warm, values, method, correction.layout)
+    rows, prior, expectation = completed.rows, completed.prior, completed.expectation
+    first = np.unique(rows.curve, return_index=True)[1]
+    x, link = correction.design(coded_covariates(rows)[:, first]), correction.link
+    (eta, eta_variance), variance = gaussian_marginals(state).moments(), prior.variance(values)
+    fitted, fitted_by_mean, fitted_by_variance = completed.fitted.with_slopes(
+        eta, eta_variance, values
+    )
+    centre = prior.mean(values)
+    expected, expected_by_mean, expected_by_variance = expectation.with_slopes(
+        centre, variance, values
+    )
+    m, c, shifts = completed.means(expected), completed.means(fitted), correction.gamma @ x.T
+    # The unknown shares are nil unless the link is the log.
+    adjustment = link(c + link.slope(c) * (correction.rho @ x.T)) - link(c)
+    taming = Taming(completed.unknown_shares(eta_variance, variance), adjustment)
+    tamed_by_z = np.exp(taming(shifts))
+    z_by_fitted = 1 + link.bend(c) * (correction.rho @ x.T)
+    corrected_by_expected = link.slope(link.shifted(m, shifts)) / link.slope(m)
+    is_seen, weighted_x = completed.means(1.0 * rows.observed), rows.weights[first, None] * x
+
+    def sums(of_fitted: Floats, of_expected: Floats, of_response: Floats | None) -> Floats:
+        """From changes by axis, category and row."""
+        z = z_by_fitted * completed.means(of_fitted)
+        y = 0.0 if of_response is None else completed.means(of_response)
+        second = tamed_by_z * z - corrected_by_expected * completed.means(of_expected)
+        return np.array([is_seen * (y - z) @ weighted_x, second @ weighted_x])
+
+    # Only a censored response depends on the parameters.
+    response = completed.responses(eta, eta_variance, values) if rows.is_censored else None
+
+    def change_of_response(eta: Floats, variance: Floats, values: Values) -> Floats | None:
+        return None if response is None else completed.responses(eta, variance, values) - response
+
+    of_mean = error.changes_of_mean(state.latent.chunk)
+    of_eta, step = unexplained(state, of_mean)[:, None], STEP * np.sqrt(eta_variance.mean() + 1e-6)
+    by_mean = change_of_response(eta + step, eta_variance, values)
+    slopes = sums(
+        fitted_by_mean * of_eta,
+        expected_by_mean * of_mean[:, None],
+        None if by_mean is None else by_mean / step * of_eta,
+    )
+    for name, moved, along_axes in error.moved_states(state, method):
+        (new_eta, new_variance), new = gaussian_marginals(moved).moments(), moved.latent.values
+        if name in warm.chunk.structure.family_parameters:
+            of_fitted = completed.fitted(new_eta, new_variance, new) - fitted
+            of_expected = expectation(centre, variance, new) - expected
+        else:
+            of_fitted = fitted_by_mean * (new_eta - eta)
+            of_fitted += fitted_by_variance * (new_variance - eta_variance)
+            of_expected = expected_by_variance * (prior.variance(new) - variance)
+        change = sums(of_fitted, of_expected, change_of_response(new_eta, new_variance, new))
+        slopes += change[:, None] * along_axes[:-1, None, None, None]
+    return np.moveaxis(slopes, 1, -1)
+
+
+def _leverage(equations: Equations, corrected: Floats, block: Ints) -> Leverage:
+    """In the second regression, with each curve's V averaged over the periods."""
+    x, slope = equations.x, equations.link.slope(corrected).mean(axis=(0, 1))
+    weight, sums = equations.weight * slope, block_sums(block)
+    by_curve = solve_positive(equations.information(slope), x.T * weight).T
+    # This is the trace of the regression's projection of the blocks' means.
+    between = np.sum((sums @ by_curve) * (sums @ (x * weight[:, None])), axis=1)
+    return Leverage(by_curve, block, float(np.sum(between / (sums @ weight + 1e-300))))
+
+
+def _direct(solution: Solution, equations: Equations, cells: Cells, leverage: Leverage) -> Floats:
+    """Each block's part of the two sums. A regression has pulled those toward zero, which is undone
+    here as in CR2."""
+    residuals = (
+        cells.is_seen * (cells.response - solution.adjusted),
+        solution.tamed - solution.corrected,
+    )
+    block = np.unique(cells.block, return_inverse=True)[1]
+    unweighted = replace(equations, weight=np.ones(1))
+    found = term = equations.by_block(np.array(residuals), cells)
+    for factor in _LEVERAGE_SERIES:
+        term = unweighted.by_block(np.sum(term[..., block] * leverage.by_curve.T, axis=-2), cells)
+        found = found + factor * term
+    pooled = found.reshape(-1, found.shape[-1]) @ pooling(np.unique(block)).T
+    return pooled.reshape(*found.shape[:-1], -1)
+
+
+def _slopes_of_gamma(
+    solution: Solution, equations: Equations, cells: Cells, sums: Floats
+) -> Floats:
+    """From those of the two sums, with the last axis moved to the front."""
+    (first, second), slope = sums, equations.link.slope
+    # Shrinking to the share w leaves the error w V with its bias, of which w² V is noise.
+    with_bias = replace(equations, kept_shares=np.sqrt(equations.expected_shares))
+    of_rho = with_bias.residual_step(cells.fitted, first)
+    tamed_share = solution.taming.slope(solution.correction.gamma @ solution.equations.x.T)
+    by_rho = (
+        (1 - tamed_share) * slope(cells.fitted) * slope(solution.tamed) / slope(solution.adjusted)
+    )
+    by_gamma = slope(solution.corrected) - tamed_share * slope(solution.tamed)
+    second = second + equations.information(by_rho) @ of_rho
+    return np.moveaxis(equations.shift_step(by_gamma, second), -1, 0)
+
+
+def correction_of_fit(
+    solution: Solution,
+    cells: Cells,
+    workers: Workers,
+    method: Method,
+    model: NormalUncertainty,
+    spread: BlockSpread,
+    blocks: Ints,
+) -> UncertainCorrection:
+    """`blocks` are in the order of `spread`. Along the design's last columns, which rest on too few
+    of them, γ is taken as known. That leaves an average the model's error there."""
+    gamma, count = solution.correction.gamma, solution.correction.design.n_supported
+    equations = replace(solution.equations, x=solution.equations.x[:, :count])
+    leverage = _leverage(equations, solution.corrected, cells.block)
+    error, values = (
+        replace(model.estimation_error, root=model.root),
+        model.space.values(model.point),
+    )
+    parts = workers.run(_through_parameters, values, method, error, solution.correction)
+    sums = np.sum(parts, axis=0)[..., :count, :], _direct(solution, equations, cells, leverage)
+    slopes = _slopes_of_gamma(solution, equations, cells, np.concatenate(sums, axis=-1))
+    # Uneven steps cancel neither in a change over time, nor in the sum of the categories.
+    sizes = slopes.std() * np.random.default_rng(0).uniform(1, 2, (*gamma.shape[:-1], 1))
+    slopes = np.concatenate([slopes, sizes * np.eye(count)[:, None, None]])
+    gamma = gamma + STEP * np.pad(slopes, [(1, 0), (0, 0), (0, 0), (0, gamma.shape[-1] - count)])
+    uncertainty = InfluenceUncertainty(model, spread, blocks, leverage)
+    return UncertainCorrection(solution, uncertainty, gamma, pooling(cells.block))
