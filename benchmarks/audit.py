@@ -29,11 +29,12 @@ LEAST_COVERAGE = 0.9
 FEWEST_CURVES, FEWEST_EVENTS = 6, 5
 
 
-def fitted(table: Table, frame: pd.DataFrame) -> gg.Fit:
+def fitted(table: Table, frame: pd.DataFrame, **changes: Any) -> gg.Fit:
     response = "p(y, n)" if "n" in frame else "y"
     terms = ["varying(arm)" if "arm" in frame else "1", *(["(1 | site)"] * ("site" in frame))]
     formula = f"{response} ~ {' + '.join(terms)}"
-    return gg.fit(formula, frame, time="t", curve="id", family=table.family, progressbar=False)
+    arguments = {"time": "t", "curve": "id", "family": table.family, "progressbar": False}
+    return gg.fit(formula, frame, **arguments | changes)
 
 
 def as_number(table: Table, frame: pd.DataFrame) -> pd.Series:
