@@ -37,7 +37,7 @@ _NEXT_STEP = {
 
 
 class Check(Displayed):
-    """A fit measured against importance sampling at its own estimates, from `Fit.check`."""
+    """A fit measured against importance sampling at its estimates, from `Fit.check`."""
 
     def __init__(
         self,
@@ -78,7 +78,7 @@ class Check(Displayed):
 
     @property
     def trusted(self) -> bool:
-        """Whether the check's own weights are reliable."""
+        """Whether the check's weights are reliable."""
         return bool((~self._table["trusted"]).mean() <= MOST_UNTRUSTED_SHARE)
 
     @property

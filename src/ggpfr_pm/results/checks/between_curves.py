@@ -23,7 +23,7 @@ _LEAST_SHARE = 0.01
 # Two effects differ if the p-value is below the first number, and the curves' levels are off by
 # the second times eta's scale. Every table of effects takes this test, so it is strict.
 BETWEEN_LEVEL, _LEAST_GAP = 0.002, 0.15
-# Each level of a label is a test of its own, so a label with more is not tested.
+# Each level of a label takes a test, so a label with more is not tested.
 _MOST_LEVELS = 12
 
 

@@ -55,19 +55,19 @@ class _Densities:
         if not self._by_curve:
             return state.log_z, ep.left_out_log_density(state)
         if batch.chunk.count:
-            own = CopiedPosteriors(state).log_z(self._normals(batch.original))[0]
+            left_out_z = CopiedPosteriors(state).log_z(self._normals(batch.original))[0]
         else:
-            own = left_out.curve_log_density(state, _LATENT_DRAWS, self._seed)
-        return own if len(own) == len(state.log_z) else state.log_z, own
+            left_out_z = left_out.curve_log_density(state, _LATENT_DRAWS, self._seed)
+        return left_out_z if len(left_out_z) == len(state.log_z) else state.log_z, left_out_z
 
     def add(self, draws: Draws) -> Floats:
         """Returns the log-likelihood at each of these draws."""
         count = count_of(draws)
         totals, table = np.zeros(count), np.zeros((self._size, count))
-        for batch, (log_z, own) in self._repeated.each(self._at, draws, "Leaving out"):
+        for batch, (log_z, left_out_z) in self._repeated.each(self._at, draws, "Leaving out"):
             totals[batch.index] += batch.rows(log_z).sum(axis=1)
             units = batch.original.curve_id if self._by_curve else batch.original.position
-            table[np.ix_(units, batch.index)] = batch.rows(own).T
+            table[np.ix_(units, batch.index)] = batch.rows(left_out_z).T
         self.batches.append(table + self._correction)
         return totals
 
@@ -78,7 +78,7 @@ def _weighted_densities(
     seed, space = int(rng.integers(2**63)), problem.prior_space
     with Threads() as threads:
         if isinstance(predictor, DrawsPredictor):
-            varies = any(np.ptp(own, axis=0).any() for own in predictor.draws.values())
+            varies = any(np.ptp(x, axis=0).any() for x in predictor.draws.values())
             predictor = predictor.thinned(draws if varies else 1)
             densities = _Densities(problem, threads, by, predictor.centre, seed)
             densities.add(predictor.draws)
@@ -154,7 +154,7 @@ def loo(self: Inference, by: str = "point", *, draws: int = 400, random_seed: Se
     elpd = logsumexp(smoothed + densities, axis=1)
     p = float(np.sum(logsumexp(log_weights + densities, axis=1) - elpd))
     dim, coords = _coordinates(problem, by)
-    pointwise, shapes = (xr.DataArray(own, coords, [dim]) for own in (elpd, k))
+    pointwise, shapes = (xr.DataArray(x, coords, [dim]) for x in (elpd, k))
     result = compat.loo_result(ELPDData, pointwise, shapes, p, len(log_weights))
     if result["warning"]:
         warn(

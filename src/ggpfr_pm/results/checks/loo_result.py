@@ -15,10 +15,10 @@ def _differences(first: xr.DataArray, second: xr.DataArray) -> list[str]:
         return []  # ArviZ refuses these itself.
     return [
         str(name)
-        for name, own in first.coords.items()
-        if "column" in own.attrs
-        and own.attrs == second[name].attrs
-        and not np.array_equal(own, second[name])
+        for name, labels in first.coords.items()
+        if "column" in labels.attrs
+        and labels.attrs == second[name].attrs
+        and not np.array_equal(labels, second[name])
     ]
 
 

@@ -138,7 +138,7 @@ def missed_shape(result: Inference) -> Finding:
     white -= white.mean(axis=1, keepdims=True)
     lengths = np.linalg.norm(white, axis=0) + 1e-300
     white *= np.minimum(np.quantile(lengths, _TRIMMED) / lengths, 1.0)
-    # A wrong size of all the variation is no shape, and has its own tests.
+    # A wrong size of all the variation is no shape, and other tests find it.
     ratios = np.linalg.eigvalsh(white @ white.T / white.shape[1])
     ratio = float(ratios[-1] / max(np.median(ratios), 1.0))
     p = _p_of_largest_ratio(ratio, *white.shape)

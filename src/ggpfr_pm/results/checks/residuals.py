@@ -22,10 +22,10 @@ from ggpfr_pm.support.errors import check_count
 from ggpfr_pm.support.probability import Seed
 from ggpfr_pm.support.rows import Rows
 
-# Ranks among so many replicates reach 3.3 sd. A response that is further out than the second
+# Ranks among this many replicates reach 3.3 sd. A response that is further out than the second
 # number gets its deviance residual.
 _REPLICATES, _RANKS_END = 999, 3.5
-# A plot shows no more points than this, of which so many are the farthest.
+# A plot shows no more points than the first number, and the second are the farthest.
 _MOST_POINTS, _FARTHEST = 5000, 200
 _BISECTIONS = 40
 

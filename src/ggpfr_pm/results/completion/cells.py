@@ -32,7 +32,7 @@ from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.rows import Rows, join
 from ggpfr_pm.uncertainty.scores import solved
 
-# Each level of a label is tested in each period, so many more would leave the tests no power.
+# Each level of a label is tested in each period, and far more would leave the tests no power.
 _MOST_DUMMIES = 30
 # In a period of wholly unknown cells, the correction would otherwise have no equation.
 _MOST_UNKNOWN = 0.9

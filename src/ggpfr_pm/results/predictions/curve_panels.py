@@ -94,7 +94,7 @@ def _without_random_effects(result: Inference, rows: Rows, scale: str) -> Floats
 
 
 def _of_cluster(result: Inference, request: Request, scale: str) -> Floats:
-    """The curve of a sibling whose own GP is zero."""
+    """The curve of a sibling whose GP is zero."""
     encoder, targets, rows = request.encoder, request.targets, request.targets.rows
     groups, count = encoder.groups, len(encoder.groups.curves)
     siblings = replace(targets, rows=replace(rows, curve=rows.curve + count))

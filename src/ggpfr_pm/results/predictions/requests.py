@@ -40,8 +40,8 @@ class Request:
         for frame in frames.values():
             encoder = encoder.knowing(frame)
         if observed is not None:
-            own = encoder.knowing(frames["observed"]) if encoder.windows else encoder
-            further = own.encode(frames["observed"], with_response=True).rows
+            reader = encoder.knowing(frames["observed"]) if encoder.windows else encoder
+            further = reader.encode(frames["observed"], with_response=True).rows
             further = further.take(further.observed)
             _warn_of_repeats(table.rows, further)
         if new is not None:
