@@ -142,3 +142,12 @@ def test_a_shared_effect_among_three_clusters_is_not_tested():
     diagnosis = recommended("y ~ (1 | site)", data, inputs=["t", "x"]).diagnose()
     assert np.isnan(diagnosis.table.loc["inputs", "p"])
     assert "inputs not tested: it needs 8" in " ".join(repr(diagnosis).split())
+
+
+def test_a_bend_that_each_curves_gp_absorbs_is_found_and_its_remedy_cures():
+    rng = np.random.default_rng(0)
+    x = rng.exponential(2, 300)
+    data = stacked(rng.poisson(((1 + 3 * x) * rng.gamma(3, 1 / 3, 300))[:, None], (300, 4)), x=x)
+    straight, bent = (recommended(f"y ~ {term}", data, "poisson") for term in ("x", "s(x)"))
+    assert "s(x)" in straight.diagnose().table.loc["covariates", "remedy"]
+    assert not straight.diagnose().ok_for("averages") and bent.diagnose().ok_for("averages")

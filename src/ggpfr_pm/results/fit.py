@@ -17,11 +17,11 @@ from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.over_draws import Draws
 from ggpfr_pm.parallel.dask_workers import Client
-from ggpfr_pm.parallel.threads import quietly, with_serial_blas
+from ggpfr_pm.parallel.threads import with_serial_blas
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.problem.description import bic_caveat, describe
 from ggpfr_pm.results.checks.approximation import Check, exact_check, run_check
-from ggpfr_pm.results.completion.correction import UncertainCorrection
+from ggpfr_pm.results.completion.correction import Solution, UncertainCorrection
 from ggpfr_pm.results.completion.of_fit import correction_of_fit
 from ggpfr_pm.results.draws import idata, posterior_draws
 from ggpfr_pm.results.posterior import Posterior
@@ -187,16 +187,10 @@ class Fit(Result[Model]):
         is_automatic, is_weighted = self._intervals == "auto", any(self._scores.weights != 1)
         return RobustUncertainty(self._measured, self._spread, is_automatic, is_weighted)
 
-    @functools.cached_property
-    def _correction_with_errors(self) -> UncertainCorrection | None:
-        if (solution := self._solution) is None:
-            return None
+    def _with_errors(self, solution: Solution, draws: int | None) -> UncertainCorrection:
         errors = self._gaussian_method, self._measured, self._spread, self._scores.blocks
         with self._workers() as workers:
-            return quietly(correction_of_fit, solution, self._cells, workers, *errors)
-
-    def _uncertain_correction(self, draws: int | None) -> UncertainCorrection | None:
-        return self._correction_with_errors
+            return correction_of_fit(solution, self._cells, workers, *errors)
 
     @functools.cached_property
     def _widening(self) -> Widening | None:

@@ -14,7 +14,7 @@ from ggpfr_pm.results.checks import contradiction
 from ggpfr_pm.results.checks.between_curves import BetweenCurves, between_curves
 from ggpfr_pm.results.checks.constant_effects import ChangingEffect, changing_effects
 from ggpfr_pm.results.checks.swings import swings
-from ggpfr_pm.results.completion.correction import UncertainCorrection, default_population
+from ggpfr_pm.results.completion.correction import Solution, UncertainCorrection, default_population
 from ggpfr_pm.results.predictions.predictors import Predictor
 from ggpfr_pm.results.predictions.requests import Request
 from ggpfr_pm.results.solved_table import SolvedTable
@@ -35,7 +35,8 @@ class Inference(SolvedTable, ABC):
     def __init__(self, problem: Problem, predictor: Predictor, space: Space) -> None:
         super().__init__(problem, predictor, space)
         self._warnings: list[str] = []
-        self._known_gaps: dict[str, list[contradiction.Gaps]] = {}
+        self._known_gaps: dict[Solution | None, list[contradiction.Gaps]] = {}
+        self._corrections: dict[tuple[Solution, int | None], UncertainCorrection] = {}
 
     @property
     @abstractmethod
@@ -57,8 +58,17 @@ class Inference(SolvedTable, ABC):
         return self._uncertainty
 
     @abstractmethod
-    def _uncertain_correction(self, draws: int | None) -> UncertainCorrection | None:
-        """The `_solution` with its errors, likewise."""
+    def _with_errors(self, solution: Solution, draws: int | None) -> UncertainCorrection:
+        """Likewise."""
+
+    def _uncertain_correction(
+        self, columns: Collection[Hashable], draws: int | None
+    ) -> UncertainCorrection | None:
+        if (solution := self._solution(columns)) is None:
+            return None
+        if (solution, draws) not in self._corrections:
+            self._corrections[solution, draws] = quietly(self._with_errors, solution, draws)
+        return self._corrections[solution, draws]
 
     @abstractmethod
     def _predictor_for(self, parameters: str, ci_prob: float = 0.95) -> Predictor:
@@ -80,13 +90,14 @@ class Inference(SolvedTable, ABC):
         check_choice("population", population, ("curves", "model"))
         return population
 
-    def _gaps(self, population: str) -> list[contradiction.Gaps]:
-        if population not in self._known_gaps:
-            solution = self._solution if population == "curves" else None
-            means = self._cells.expected if solution is None else solution.corrected
-            given = self._problem, self._layout, self._cells, means
-            self._known_gaps[population] = quietly(contradiction.all_gaps, *given)
-        return self._known_gaps[population]
+    def _gaps(
+        self, population: str, columns: Collection[Hashable] | None
+    ) -> list[contradiction.Gaps]:
+        solution = self._solution(columns) if population == "curves" else None
+        if solution not in self._known_gaps:
+            given = self._problem, self._layout, self._cells, solution and solution.corrected
+            self._known_gaps[solution] = quietly(contradiction.all_gaps, *given)
+        return self._known_gaps[solution]
 
     def _worst_gap(
         self, population: str, columns: Collection[Hashable] | None, times: Floats | None
@@ -94,10 +105,10 @@ class Inference(SolvedTable, ABC):
         """With its remedy. If the table's curves refute the formula at one time, their averages
         are in doubt at all times."""
         times = times if population == "model" else None
-        gap = contradiction.worst_gap(self._gaps(population), self._layout, columns, times)
+        gap = contradiction.worst_gap(self._gaps(population, columns), self._layout, columns, times)
         if not gap.is_clear:
             return gap, ""
-        left = contradiction.worst_gap(self._gaps("curves"), self._layout, columns, times)
+        left = contradiction.worst_gap(self._gaps("curves", columns), self._layout, columns, times)
         return gap, contradiction.remedy(self._problem, population, left, self._between_curves)
 
     @functools.cached_property
@@ -161,6 +172,10 @@ class Inference(SolvedTable, ABC):
             hidden := contradiction.hidden_by_limit(problem, layout, self._cells, columns, times)
         ):
             self._warn(hidden, DataWarning)
+        if unseen := contradiction.beyond_a_levels_data(
+            problem, layout, self._cells, columns, times
+        ):
+            self._warn(unseen, DataWarning)
         gap, remedy = self._worst_gap(population, columns, times)
         if gap.is_clear:
             finding = gap.describe(problem, layout)

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ggpfr_pm.parallel.threads import quietly, with_serial_blas
+from ggpfr_pm.parallel.threads import with_serial_blas
 from ggpfr_pm.parameters.parameter import typical_value
 from ggpfr_pm.problem.description import describe
-from ggpfr_pm.results.completion.correction import UncertainCorrection
+from ggpfr_pm.results.completion.correction import Solution, UncertainCorrection
 from ggpfr_pm.results.completion.of_draws import correction_of_draws
 from ggpfr_pm.results.draws.free_variables import pymc_groups
 from ggpfr_pm.results.draws.idata import (
@@ -71,7 +71,6 @@ class Posterior(Result[Model]):
         predictor = DrawsPredictor(problem.structure, draws, eta, problem.jitter)
         super().__init__(model, predictor, problem.prior_space, seconds)
         self._n_chains = posterior.sizes["chain"]
-        self._corrections: dict[int, UncertainCorrection] = {}
 
     @property
     def pareto_k(self) -> float | None:
@@ -211,14 +210,9 @@ class Posterior(Result[Model]):
     def _uncertainty(self) -> DrawnUncertainty:
         return self._uncertainty_at(None)
 
-    def _uncertain_correction(self, draws: int | None) -> UncertainCorrection | None:
-        predictor = self._predictor.thinned(draws or MOST_CALLS)
-        if self._solution and len(predictor.eta) not in self._corrections:
-            given = self._solution, self._cells, predictor, self._request("population='curves'")
-            self._corrections[len(predictor.eta)] = quietly(
-                correction_of_draws, self._problem, *given
-            )
-        return self._corrections.get(len(predictor.eta))
+    def _with_errors(self, solution: Solution, draws: int | None) -> UncertainCorrection:
+        predictor, request = self._predictor.thinned(draws or MOST_CALLS), self._request("average")
+        return correction_of_draws(self._problem, solution, self._cells, predictor, request)
 
     def _predictor_for(self, parameters: str, ci_prob: float = 0.95) -> DrawsPredictor:
         if parameters != "gaussian":

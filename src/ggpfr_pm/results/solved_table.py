@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.completion.cells import Cells, Layout
 from ggpfr_pm.results.completion.correction import Solution
+from ggpfr_pm.results.completion.design import held_constant
 from ggpfr_pm.results.curve_covariates import CurveCovariates
 from ggpfr_pm.results.predictions.predictors import PointPredictor, Predictor
 from ggpfr_pm.solvers.protocol import Sites
@@ -39,6 +40,7 @@ class SolvedTable:
 
     def __init__(self, problem: Problem, predictor: Predictor, space: Space) -> None:
         self._problem, self._predictor, self._space = problem, predictor, space
+        self._solutions: dict[tuple[bool, ...], Solution | None] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("_client", "_solved_chunks")}
@@ -128,8 +130,11 @@ class SolvedTable:
         with self._workers() as workers:
             return Cells.join(workers.run(Cells.of_chunk, *given))
 
-    @functools.cached_property
-    def _solution(self) -> Solution | None:
-        """Of the equations that make averages rest on the table's curves."""
-        given = self._problem, self._layout, self._cells, self._curve_covariates.moves
-        return quietly(Solution.of, *given)
+    def _solution(self, columns: Collection[Hashable] | None) -> Solution | None:
+        """Of the equations that make averages rest on the table's curves, for a question that sets
+        these columns. None stands for all."""
+        moves = self._curve_covariates.moves
+        if (held := held_constant(self._problem, moves, columns)) not in self._solutions:
+            given = self._problem, self._layout, self._cells, moves, held
+            self._solutions[held] = quietly(Solution.of, *given)
+        return self._solutions[held]

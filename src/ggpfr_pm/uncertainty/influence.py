@@ -83,9 +83,9 @@ class InfluenceUncertainty(LinearUncertainty):
 
         moves = (self._leverage.by_curve @ by_coefficient[:, x] for x in slabs(squares.shape[1]))
         count = np.hstack([effective_number(self._of_curves @ move**2) for move in moves])
-        of_design = np.maximum(
-            np.minimum(count - 1, self._n_blocks - self._leverage.n_block_means), 1
-        )
+        # No direction of the regression rests on fewer than three blocks.
+        most = max(self._n_blocks - self._leverage.n_block_means, 1.0)
+        of_design = np.minimum(np.maximum(count - 1, 2), most)
         of_tails = np.minimum(np.maximum(3 * effective_number(squares) - 3, 3), of_design)
         trust = self._n_blocks / (self._n_blocks + _BLOCKS_FOR_KURTOSIS)
         return 1 / (trust / of_tails + (1 - trust) / of_design)

@@ -73,7 +73,7 @@ def search_warnings(space: Space, result: Estimate, estimate: str) -> Iterator[F
             f"The data cannot tell {listing(labels)} apart: a column "
             "is constant or repeats others, or basis functions have no data. These coefficients "
             "mean nothing, and nor do predictions for rows unlike those that were fitted. Drop a "
-            "column, or use basis=gg.PSpline(), as gg.fit does."
+            "column, or use basis=gg.PSpline()."
         )
         yield Fault(message, DegenerateFitWarning, labels)
     if labels := flagged(space, result.separated):
@@ -81,7 +81,8 @@ def search_warnings(space: Space, result: Estimate, estimate: str) -> Iterator[F
             f"{listing(labels)} can grow without bound, because some "
             "rows are fitted perfectly, as when a level has no events. The estimate is arbitrary, "
             "and its intervals and bands reach where the data rule them out. Merge rare levels, "
-            "use gg.fit's priors, or give your own. fit.posterior() gives the one-sided answer."
+            "or give those terms a prior. fit.posterior() gives the one-sided answer, and so do "
+            "averages with population='curves'."
         )
         yield Fault(message, DegenerateFitWarning, labels)
     if labels := flagged(space, result.runaway):
@@ -98,7 +99,7 @@ def search_warnings(space: Space, result: Estimate, estimate: str) -> Iterator[F
     elif result.false_peak:
         message = (
             "The latent variance is so large that Laplace's approximation overstates the "
-            "likelihood, so these estimates may be far off. Use method='auto', as gg.fit does."
+            "likelihood, so these estimates may be far off. Use method='auto'."
         )
         yield Fault(message, ApproximationWarning)
     if result.missed_modes:

@@ -61,7 +61,8 @@ class BetweenCurves:
         name = quoted(self.column)
         remedy = (
             f"The model blends the two. Add curve_mean({name}) to the formula, which leaves "
-            f"{name} the effect within curves."
+            f"{name} the effect within curves; but not if it follows a curve's earlier "
+            "responses, as a treatment after a bad reading does. For that, keep this model."
         )
         delayed = (
             f" If it acts with a delay or builds up, add ff({name}) or a long lagged() instead."

@@ -22,7 +22,8 @@ from ggpfr_pm.uncertainty.score_test import two_sided_p
 # The level is for all periods and groups together. The fit has absorbed much of each gap, so far
 # fewer sound models than this are contradicted.
 LEVEL = 0.05
-# A gap below this share of the responses' sd is not worth a warning, however large the table.
+# A gap below this share of the responses' sd is not worth a warning, however large the table. Nor
+# is one within the standard error of the curves' mean.
 _LEAST_GAP = 0.05
 # Beyond the first share of censored responses the rest say too little of where the mean lies, and
 # beyond the second if they are also few.
@@ -82,9 +83,15 @@ class Gaps:
 
     @classmethod
     def of(
-        cls, problem: Problem, cells: Cells, means: Floats, label: Label | None, levels: Ints
+        cls,
+        problem: Problem,
+        cells: Cells,
+        corrected: Floats | None,
+        label: Label | None,
+        levels: Ints,
     ) -> "Gaps":
-        """`means` are what is held against the cells' responses."""
+        """Of the `corrected` means if there are any, and otherwise of the model's."""
+        means = cells.expected if corrected is None else corrected
         link, sums = link_of_averages(problem.spec.family), block_sums(cells.block).T
         weights = cells.weight * (levels == np.arange(levels.max() + 1)[:, None, None, None])
         weights /= np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
@@ -95,17 +102,29 @@ class Gaps:
         expected, observed = (np.sum(weights * x, axis=-1) for x in (means, cells.response))
         terms = by_block(weights * (cells.response - means - (observed - expected)[..., None]))
         n_blocks = np.count_nonzero(by_block(weights), axis=-1)
-        expected, observed, terms, n_blocks = map(_and_mean, (expected, observed, terms, n_blocks))
-        variance = np.sum(terms**2, axis=-1) * n_blocks / np.maximum(n_blocks - 1, 1)
+        noise = terms
+        if corrected is not None and np.all(levels == levels[0]):
+            # The correction has removed the level's gap over all times, and its noise with it.
+            sizes = link.slope(expected)[..., None]
+            noise = terms - sizes * np.mean(terms / sizes, axis=2, keepdims=True)
+        if label is not None:
+            # Where one level alone was seen, as of "after the baseline", others are stale copies.
+            n_blocks *= np.count_nonzero(np.sum(weights * cells.is_seen, axis=-1), axis=0) > 1
+        expected, observed, terms, noise, n_blocks = map(
+            _and_mean, (expected, observed, terms, noise, n_blocks)
+        )
+        variances = (
+            np.sum(np.square([terms, noise]), axis=-1) * n_blocks / np.maximum(n_blocks - 1, 1)
+        )
         # A run of equal responses has no spread, and yet is no proof.
         of_events = np.sum(weights**2 * cells.is_seen * link.slope(means), axis=-1)
         of_events = _and_mean(of_events) * event_size(problem, cells) / cells.weight.mean()
         of_events[..., -1] /= len(cells.is_seen)
-        error = np.sqrt(np.maximum(variance, of_events))
-        p = two_sided_p((observed - expected) / (error + 1e-300), n_blocks)
-        p[..., -1] = p[..., -1] if len(means) > 1 else np.nan
+        error, of_gap = np.sqrt(np.maximum(variances, of_events))
+        p = two_sided_p((observed - expected) / (of_gap + 1e-300), n_blocks)
+        p[..., -1] = p[..., -1] if len(means) > 1 and corrected is None else np.nan
         centre, sd = (f(cells.response, axis=(1, 2))[:, None] for f in (np.mean, np.std))
-        least = _LEAST_GAP * sd * link.slope(observed) / link.slope(centre)
+        least = np.maximum(_LEAST_GAP * sd * link.slope(observed) / link.slope(centre), error)
         return cls(label, expected, observed, error, p, np.abs(observed - expected) > least)
 
     def worst(self, periods: Ints) -> Gap:
@@ -124,10 +143,12 @@ class Gaps:
         return Gap(*where, *figures, bool(self.is_large[at]))
 
 
-def all_gaps(problem: Problem, layout: Layout, cells: Cells, means: Floats) -> list[Gaps]:
+def all_gaps(
+    problem: Problem, layout: Layout, cells: Cells, corrected: Floats | None
+) -> list[Gaps]:
     groups = [(None, np.zeros(cells.is_seen.shape, dtype=int))]
     by_label = zip(layout.labels, cells.levels, strict=True)
-    return [Gaps.of(problem, cells, means, *group) for group in (*groups, *by_label)]
+    return [Gaps.of(problem, cells, corrected, *group) for group in (*groups, *by_label)]
 
 
 def _asked_periods(layout: Layout, times: Floats | None) -> Ints:
@@ -161,6 +182,34 @@ def remedy(problem: Problem, population: str, left: Gap, blends: Sequence[Betwee
     if population == "model":
         steps.append("For averages that rest on the table's curves, pass population='curves'.")
     return " ".join(steps)
+
+
+def beyond_a_levels_data(
+    problem: Problem,
+    layout: Layout,
+    cells: Cells,
+    columns: Collection[Hashable] | None,
+    times: Floats | None,
+) -> str | None:
+    """A warning if a level of one of these labels is asked for before its first response, or after
+    its last. A label that moves within curves may rightly be set at any time."""
+    asked = _asked_periods(layout, times)
+    for label, levels in zip(layout.labels, cells.levels, strict=True):
+        if label.column not in (columns or ()) or np.any(levels != levels[0]):
+            continue
+        for level in np.unique(levels[0]).tolist():
+            seen = np.flatnonzero(cells.is_seen[:, levels[0] == level].any(axis=1))
+            if len(outside := asked[(asked < seen[0]) | (asked > seen[-1])]):
+                first, last = (
+                    problem.encoder.time.describe(x) for x in layout.periods.centres[seen[[0, -1]]]
+                )
+                return (
+                    f"No curve of {label.describe(problem.encoder, level)} has a response "
+                    f"{layout.periods.describe(problem, outside[0])}, so its average there is the "
+                    f"model's guess, and can lie far outside its band. Ask for times from {first} "
+                    f"to {last}."
+                )
+    return None
 
 
 def hidden_by_limit(

@@ -27,7 +27,10 @@ _AFFECTS = {
 # The model's intervals rest on these, where robust ones do not.
 _OF_THE_SPREAD = "clusters", "correlation", "standard errors", "spread by time", "spread by group"
 # These tests rest on the spread between blocks. With fewer, to pass one says next to nothing.
-_BETWEEN_BLOCKS, _FEWEST_BLOCKS = ("between curves", "inputs", "constant effects", "average"), 8
+_BETWEEN_BLOCKS, _FEWEST_BLOCKS = (
+    ("covariates", "between curves", "inputs", "constant effects", "average"),
+    8,
+)
 
 
 def _affects(test: str, population: str, intervals: str) -> list[str]:
@@ -138,7 +141,7 @@ def diagnose(self: Inference, random_seed: Seed = 0) -> Diagnosis:
     tests = of_noise | {
         "zeros": findings.zeros(self, points.mean, points.sd),
         "mean": findings.mean_over_time(time[kept], residuals, block[kept]),
-        "covariates": findings.bent_covariates(problem, points.index[kept], residuals),
+        "covariates": missing_parts.bent_covariates(self),
         "between curves": missing_parts.effect_between_curves(self),
         "inputs": missing_parts.shared_effect_of_inputs(self),
         "clusters": shared_shapes(self, points.index[kept], residuals),

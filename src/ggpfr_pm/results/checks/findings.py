@@ -24,7 +24,7 @@ from ggpfr_pm.uncertainty.understatement import ROBUST_REMEDY, most_understated
 # For each test, so that a sound model fails any of them less than one time in ten.
 LEVEL = 0.015
 # More bins would see finer faults, but leave too few rows in each.
-TIME_BINS, _COVARIATE_BINS = 12, 6
+TIME_BINS = 12
 
 
 @dataclass(frozen=True)
@@ -129,26 +129,6 @@ def mean_over_time(time: Floats, residuals: Floats, block: Ints) -> Finding:
     return Finding(
         size, p, abs(size) > 0.15, f"at some times the residuals average {size:.2f} sd", remedy
     )
-
-
-def bent_covariates(problem: Problem, index: Ints, residuals: Floats) -> Finding:
-    rows, spec = problem.rows.take(index), problem.spec
-    columns = zip(
-        problem.encoder.names([*spec.terms["varying"], *spec.terms["linear"]]),
-        [*rows.data["varying"], *rows.data["linear"]],
-        strict=True,
-    )
-    tests = [
-        (*_worst_bin(x, _COVARIATE_BINS, residuals, rows.block), name)
-        for name, x in columns
-        if len(np.unique(x)) > 3 and ":" not in name
-    ]
-    if not tests:
-        return Finding(np.nan, np.nan, False, "the formula has no plain numeric covariate", "")
-    p, size, name = min(tests)
-    finding = f"over a part of the range of {name!r} the residuals average {size:.2f} sd"
-    remedy = f"Its effect is not straight: use s({name}) in the formula, or smooth=."
-    return Finding(size, min(1.0, len(tests) * p), abs(size) > 0.15, finding, remedy)
 
 
 def _has_several_scales(problem: Problem) -> bool:

@@ -10,14 +10,18 @@ from scipy.special import gammaincc
 from ggpfr_pm.kernels import PrincipalComponents
 from ggpfr_pm.results.checks.between_curves import BETWEEN_LEVEL, between_curves
 from ggpfr_pm.results.checks.findings import Finding
+from ggpfr_pm.results.curve_covariates import coded_covariates
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.names import quoted
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.splines import Spline, time_spline
+from ggpfr_pm.uncertainty.scores import AddedColumns
 
 # An effect below this share of the typical change in eta is not worth a term.
 _LEAST_EFFECT = 0.05
+# A bend is of an effect that the model has already, so a larger one can be borne.
+_LEAST_BEND = 0.1
 # A shape is sought among at most 14 splines, with at least 3 curves for each.
 _SHAPE_SPLINES, _CURVES_A_SPLINE = 14, 3
 # The ratio of a shape's variance to the model's from which forecasts gain from a component.
@@ -38,6 +42,16 @@ def _rank_polynomials(fitted: Floats, degree: int) -> Callable[[Floats], Floats]
     return lambda x: legendre.legvander(np.interp(x, values, ranks), degree).T[1:]
 
 
+def _tests_of_columns(result: Inference, added: AddedColumns) -> tuple[Floats, Floats]:
+    """For each alone: a p-value that allows for all, and the sd of its effect over eta's scale."""
+    spreads = added(result._problem.rows).std(axis=1)
+    test = result._score_test(added, len(spreads))
+    sums = [test.of_column(i) for i in range(len(spreads))]
+    effects = np.array([x.total for x in sums]) / np.maximum(np.diag(test.information), 1e-300)
+    sizes = np.abs(effects) * spreads / result._problem.structure.scale
+    return np.minimum(len(sums) * np.array([x.p for x in sums]), 1.0), sizes
+
+
 def _input_test(result: Inference, place: int, column: Hashable) -> tuple[float, float, str]:
     """The p-value and the size of the clearest effect of this input, and the term that holds it."""
     problem, name = result._problem, quoted(column)
@@ -48,17 +62,43 @@ def _input_test(result: Inference, place: int, column: Hashable) -> tuple[float,
         polynomials = of_input(rows.inputs[place])
         return np.vstack([polynomials, polynomials[:1] * of_time(rows.time)])
 
-    spreads = added(problem.rows).std(axis=1)
-    test = result._score_test(added, len(spreads))
-    sums = [test.of_column(i) for i in range(len(spreads))]
-    effects = np.array([x.total for x in sums]) / np.maximum(np.diag(test.information), 1e-300)
-    p, sizes = np.array([x.p for x in sums]), np.abs(effects) * spreads / problem.structure.scale
-    p = np.minimum(len(p) * p, 1.0)
+    p, sizes = _tests_of_columns(result, added)
     best, n_plain = int(p.argmin()), len(of_input(problem.rows.inputs[place, :1]))
     plain, changing = f"s({name})", f"s({name}, {quoted(problem.spec.time)})"
     if n_plain == 1:
         plain, changing = name, f"varying({name})"
     return p[best], sizes[best], plain if best < n_plain else changing
+
+
+def _bend_test(result: Inference, place: int, x: Floats) -> tuple[float, float]:
+    """The p-value and the size of the clearest bend in the effect of this coded covariate."""
+    polynomials, line = _rank_polynomials(x, 3), np.column_stack([np.ones(len(x)), x - x.mean()])
+    slopes = np.linalg.lstsq(line, polynomials(x).T)[0]
+
+    def bends(rows: Rows) -> Floats:
+        values = coded_covariates(rows)[place]
+        return polynomials(values) - slopes[0, :, None] - np.outer(slopes[1], values - x.mean())
+
+    p, sizes = _tests_of_columns(result, bends)
+    return p.min(), sizes[p.argmin()]
+
+
+def bent_covariates(result: Inference) -> Finding:
+    """Residuals would not show the bend of a whole curve's covariate, since the GP absorbs it."""
+    covariates = zip(
+        result._curve_covariates.names, coded_covariates(result._problem.rows), strict=True
+    )
+    tests = [
+        (*_bend_test(result, place, x), name)
+        for place, (name, x) in enumerate(covariates)
+        if len(np.unique(x)) > 3 and ":" not in name
+    ]
+    if not tests:
+        return Finding(np.nan, np.nan, False, "the formula has no plain numeric covariate", "")
+    p, size, name = min(tests, key=lambda test: (test[1] < _LEAST_BEND, test[0]))
+    finding = f"the effect of {name!r} bends by about {size:.2f} times eta's scale"
+    remedy = f"It is not straight: use s({name}) in the formula, or smooth=."
+    return Finding(size, np.minimum(len(tests) * p, 1.0), size > _LEAST_BEND, finding, remedy)
 
 
 def shared_effect_of_inputs(result: Inference) -> Finding:

@@ -77,7 +77,7 @@ def as_shares(means: Floats, axis: int) -> Floats:
     return means / means.sum(axis, keepdims=True) if means.shape[axis] > 1 else means
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Solution:
     """The correction, with its equations and the cells' z, z* and m*."""
 
@@ -89,9 +89,11 @@ class Solution:
     corrected: Floats
 
     @classmethod
-    def of(cls, problem: Problem, layout: Layout, cells: Cells, moves: Flags) -> Self | None:
+    def of(
+        cls, problem: Problem, layout: Layout, cells: Cells, moves: Flags, held: tuple[bool, ...]
+    ) -> Self | None:
         """None if the table has too few independent blocks."""
-        if (design := Design.of(problem, cells, moves)) is None:
+        if (design := Design.of(cells, moves, held)) is None:
             return None
         link, x = link_of_averages(problem.spec.family), design(cells.covariates)
         equations = Equations.of(link, x, design.n_varying, cells, event_size(problem, cells))

@@ -1,10 +1,12 @@
-"""The columns of the correction, which has the shape of the formula.
+"""The columns of the correction: an intercept, and the covariates of whole curves.
 
-It changes with the time for the intercept and for each covariate whose effect may. It is constant
-for the other covariates of whole curves. A covariate that moves within curves gets none, as that
-would bring back the confounding between curves.
+For the covariates that a question sets, it has the shape of the formula. For the others it changes
+with the time, as a regression at each visit would, so that they cannot confound the answer. A
+covariate that moves within curves gets none, as that would bring back the confounding between
+curves.
 """
 
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from typing import Self
 
@@ -42,18 +44,23 @@ def _concentration(columns: Floats, block: Ints) -> Floats:
     return sum((part.T @ part for part in parts), np.zeros((columns.shape[1],) * 2))
 
 
-def _may_change(problem: Problem, moves: Flags) -> Flags:
-    """For each coded covariate, whether the formula lets its effect change with the time."""
+def held_constant(
+    problem: Problem, moves: Flags, columns: Collection[Hashable] | None
+) -> tuple[bool, ...]:
+    """For each coded covariate: whether it comes from these columns (None stands for all), and the
+    formula holds its effect constant."""
     spec, formula = problem.spec, problem.spec.formula
     entries = [(part, entry) for part in PARTS for entry in spec.terms[part]]
     coded = [(part, x) for part, x in entries for _ in problem.encoder.names([x])]
     of_curves = formula.sources([x for (_, x), flag in zip(coded, moves, strict=True) if not flag])
 
-    def changes(part: str, entry: object) -> bool:
-        modifiers = (modifiers_of(spec, column) for column in formula.sources([entry]))
-        return part == PARTS[0] or all(found - set(of_curves) for found in modifiers)
+    def is_held(part: str, entry: Hashable) -> bool:
+        sources = formula.sources([entry])
+        changes = all(modifiers_of(spec, column) - set(of_curves) for column in sources)
+        is_asked = columns is None or bool(set(sources) & set(columns))
+        return is_asked and part != PARTS[0] and not changes
 
-    return np.array([changes(*pair) for pair in coded], dtype=bool)
+    return tuple(is_held(*pair) for pair in coded)
 
 
 @dataclass(frozen=True)
@@ -70,7 +77,7 @@ class Design:
     """The columns after these rest on one or two blocks."""
 
     @classmethod
-    def of(cls, problem: Problem, cells: Cells, moves: Flags) -> Self | None:
+    def of(cls, cells: Cells, moves: Flags, held: tuple[bool, ...]) -> Self | None:
         """None if the table has too few independent blocks for any correction."""
         root = np.sqrt(cells.weight / cells.weight.sum())[:, None]
         if _concentration(root, cells.block).item() > _MOST_CONCENTRATION:
@@ -94,7 +101,7 @@ class Design:
         )
         rare = every @ vectors[1:, values > _MOST_CONCENTRATION]
         rare = rare @ _orthonormal(columns @ rare)
-        varying = without(spanning(is_used & _may_change(problem, moves)), rare)
+        varying = without(spanning(is_used & ~np.array(held, dtype=bool)), rare)
         constant = without(every, np.hstack([rare, varying]))
         counts = 1 + varying.shape[1], 1 + varying.shape[1] + constant.shape[1]
         return cls(centre, np.hstack([varying, constant, rare]), *counts)

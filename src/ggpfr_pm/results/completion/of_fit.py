@@ -92,17 +92,19 @@ def _through_parameters(
     return np.moveaxis(slopes, 1, -1)
 
 
-def _leverage(equations: Equations, corrected: Floats, block: Ints) -> Leverage:
-    """In the second regression, with each curve's V averaged over the periods."""
+def _leverage(equations: Equations, corrected: Floats, block: Ints) -> tuple[Floats, Leverage]:
+    """How each curve's shift on the link's scale moves the coefficients of the second regression;
+    and the same of a residual with the variance V. Each V is averaged over the periods."""
     x, slope = equations.x, equations.link.slope(corrected).mean(axis=(0, 1))
     weight, sums = equations.weight * slope, block_sums(block)
     by_curve = solve_positive(equations.information(slope), x.T * weight).T
     # This is the trace of the regression's projection of the blocks' means.
     between = np.sum((sums @ by_curve) * (sums @ (x * weight[:, None])), axis=1)
-    return Leverage(by_curve, block, float(np.sum(between / (sums @ weight + 1e-300))))
+    n_means = float(np.sum(between / (sums @ weight + 1e-300)))
+    return by_curve, Leverage(by_curve / np.sqrt(slope[:, None]), block, n_means)
 
 
-def _direct(solution: Solution, equations: Equations, cells: Cells, leverage: Leverage) -> Floats:
+def _direct(solution: Solution, equations: Equations, cells: Cells, by_curve: Floats) -> Floats:
     """Each block's part of the two sums. A regression has pulled those toward zero, which is undone
     here as in CR2."""
     residuals = (
@@ -113,7 +115,7 @@ def _direct(solution: Solution, equations: Equations, cells: Cells, leverage: Le
     unweighted = replace(equations, weight=np.ones(1))
     found = term = equations.by_block(np.array(residuals), cells)
     for factor in _LEVERAGE_SERIES:
-        term = unweighted.by_block(np.sum(term[..., block] * leverage.by_curve.T, axis=-2), cells)
+        term = unweighted.by_block(np.sum(term[..., block] * by_curve.T, axis=-2), cells)
         found = found + factor * term
     pooled = found.reshape(-1, found.shape[-1]) @ pooling(np.unique(block)).T
     return pooled.reshape(*found.shape[:-1], -1)
@@ -149,13 +151,13 @@ def correction_of_fit(
     of them, γ is taken as known. That leaves an average the model's error there."""
     gamma, count = solution.correction.gamma, solution.correction.design.n_supported
     equations = replace(solution.equations, x=solution.equations.x[:, :count])
-    leverage = _leverage(equations, solution.corrected, cells.block)
+    by_curve, leverage = _leverage(equations, solution.corrected, cells.block)
     error, values = (
         replace(model.estimation_error, root=model.root),
         model.space.values(model.point),
     )
     parts = workers.run(_through_parameters, values, method, error, solution.correction)
-    sums = np.sum(parts, axis=0)[..., :count, :], _direct(solution, equations, cells, leverage)
+    sums = np.sum(parts, axis=0)[..., :count, :], _direct(solution, equations, cells, by_curve)
     slopes = _slopes_of_gamma(solution, equations, cells, np.concatenate(sums, axis=-1))
     # Uneven steps cancel neither in a change over time, nor in the sum of the categories.
     sizes = slopes.std() * np.random.default_rng(0).uniform(1, 2, (*gamma.shape[:-1], 1))

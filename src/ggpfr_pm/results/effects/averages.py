@@ -27,7 +27,6 @@ from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataWarning, unknown, warn
 from ggpfr_pm.support.names import quoted
 from ggpfr_pm.uncertainty.base import Uncertainty
-from ggpfr_pm.uncertainty.linear import LinearUncertainty
 from ggpfr_pm.uncertainty.links import IDENTITY
 
 # This many times stand for the whole range in a simultaneous band.
@@ -104,7 +103,7 @@ def averages_of(
     """At these times; or with `weights`, each column's weighted sum of them. A posterior takes
     the number of `draws`."""
     kind: Callable[..., Population] = Population
-    if population == "curves" and (uncertain := result._uncertain_correction(draws)):
+    if population == "curves" and (uncertain := result._uncertain_correction(settings[0], draws)):
         kind = functools.partial(CorrectedPopulation, uncertain=uncertain)
         uncertainty = uncertain.uncertainty
     else:
@@ -120,7 +119,7 @@ def averages_of(
         found.append(np.concatenate(parts, axis=2) if weights is None else np.sum(parts, axis=0))
         one_event.append(np.hstack(events))
     quantities, link = np.swapaxes(found, 1, 2), link_of_averages(result._problem.spec.family)
-    if not (isinstance(uncertainty, LinearUncertainty) and np.any(one_event)):
+    if not np.any(one_event):
         return Averages(quantities, uncertainty, np.zeros(quantities[:, :, 0].shape))
     sizes = np.array(one_event)
     if weights is not None:

@@ -29,7 +29,8 @@ def correction_of_new_curves(
         if not len(times := rows.time[~request.seen_curves()[rows.curve]]):
             return None
     result._warn_if_contradicted(population, times=times)
-    return result._solution.correction if population == "curves" and result._solution else None
+    solution = result._solution(None) if population == "curves" else None
+    return solution.correction if solution else None
 
 
 def predict(
