@@ -85,7 +85,7 @@ def test_what_a_term_cannot_take_is_refused(arguments, message):
 
 
 def test_a_vague_prior_of_the_curves_keeps_their_penalty_and_another_kind_warns():
-    between_visits = {"comparison": "ratio", "times": [1.5]}
+    between_visits = {"comparison": "ratio", "times": [1.5], "population": "model"}
     vague, default = (seizures(priors=x).fit() for x in ({"beta": pm.Normal.dist(0, 10)}, None))
     uppers = [fit.contrast("trt", **between_visits)["upper"].item() for fit in (vague, default)]
     assert uppers[0] == pytest.approx(uppers[1], rel=0.05)
