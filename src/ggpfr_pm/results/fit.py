@@ -407,6 +407,6 @@ class Fit(Result[Model]):
         chosen |= {} if accuracy is None else {"Laplace": accuracy}
         shown = table.loc[self._printed_parameters()]
         if self._intervals != "model":
-            chosen["intervals"] = self._describe_intervals()
+            chosen["intervals"] = f"of the effects are {self._describe_intervals()}"
         chosen |= self._printed_basis_of_answers()
         return Card(title, chosen | describe(self._problem) | facts, shown, notes, lead)

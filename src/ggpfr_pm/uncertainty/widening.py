@@ -10,7 +10,7 @@ from ggpfr_pm.uncertainty.base import Uncertainty
 from ggpfr_pm.uncertainty.block_spread import BlockSpread
 from ggpfr_pm.uncertainty.understatement import variance_ratios
 
-_POINTS_OF_A_CURVE = 7
+_POINTS_OF_A_CURVE, _TIMES = 7, 25
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Widening:
     def largest(
         cls, problem: Problem, reported: Uncertainty, model: Uncertainty, spread: BlockSpread
     ) -> Self:
-        """Over the terms' averaged effects, and along their curves."""
+        """Over the terms' averaged effects, and along their curves: over time, at the visits."""
         structure, schedule = problem.structure, problem.phases
         names, parts = [], []
         for term in structure.terms:
@@ -33,6 +33,8 @@ class Widening:
             named = [(name, np.atleast_2d(effect.average)) for name, effect in effects.items()]
             for curve in term.curves():
                 points = np.linspace(*curve.spline.span, _POINTS_OF_A_CURVE)
+                if term is structure.curves:
+                    points = np.unique(schedule.quantiles(np.linspace(0, 1, _TIMES)))
                 named.append((curve.name, curve.weights(points)))
             names += [name for name, rows in named for _ in rows]
             parts += [structure.on_all_coefficients(term, rows) for _, rows in named]
