@@ -20,7 +20,7 @@ from ggpfr_pm.data.summary import (
     summarise,
 )
 from ggpfr_pm.data.tables import is_dask
-from ggpfr_pm.data.weights import weight_sums, weight_unit
+from ggpfr_pm.data.weights import blocks_by_weight, mean_weight, outside_blocks, weight_sums
 from ggpfr_pm.data.windows import Windows
 from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.schedule import Schedule, count_phases, count_times
@@ -36,6 +36,7 @@ class Units(Record):
     random_origin: Any
     random_unit: Any
     windows: Mapping[str, list[Window]]
+    repeats_blocks: bool
 
 
 def _input_curves(encoder: Encoder, source: Source) -> dict[Hashable, InputCurve]:
@@ -49,6 +50,14 @@ def _input_curves(encoder: Encoder, source: Source) -> dict[Hashable, InputCurve
     return encoder.input_curves(source.frame, encoder.groups.curve_of_rows(source.frame))
 
 
+def _drop_weightless_blocks(spec: Specification, source: Source) -> None:
+    """Their levels, times and covariates must not shape the model."""
+    labels = spec.cluster or spec.curve
+    zero, other = zip(*source.gather(blocks_by_weight, spec.weights, labels), strict=True)
+    if weightless := set().union(*zero).difference(*other):
+        source.keep_rows(outside_blocks, labels, weightless)
+
+
 @dataclass(frozen=True, eq=False)
 class CodedTable:
     source: Source
@@ -56,17 +65,22 @@ class CodedTable:
     summary: TableSummary
 
     @classmethod
-    def learn(cls, spec: Specification, data: Any, is_new: bool = True) -> Self:
-        """Code and measure a table. Only a new model's table has to pass `admission.py`."""
-        if is_new:
-            check_derived_names(spec)
+    def learn(cls, spec: Specification, data: Any) -> Self:
+        """Check, code and measure the table of a new model."""
+        check_derived_names(spec)
         source = DaskSource(data, spec) if is_dask(data) else LocalSource(data, spec)
-        encoder = learn_coding(replace(spec, formula=learn_formula(spec, source)), source)
-        if is_new:
-            check_coding(encoder)
+        unit = 1.0
         if spec.weights is not None:
-            sums = source.gather(weight_sums, spec.weights, spec.response)
-            encoder = replace(encoder, weight_unit=weight_unit(spec.weights, sums))
+            unit = mean_weight(spec.weights, source.gather(weight_sums, spec.weights, spec.response))
+            _drop_weightless_blocks(spec, source)
+        encoder = learn_coding(replace(spec, formula=learn_formula(spec, source)), source)
+        check_coding(encoder)
+        return cls.measure(replace(encoder, weight_unit=unit), source)
+
+    @classmethod
+    def measure(cls, encoder: Encoder, source: Source) -> Self:
+        """Learn the windows of the input curves, the summary, and the random slopes' units."""
+        spec = encoder.spec
         if known := _input_curves(encoder, source):
             encoder = replace(encoder, windows=Windows.learn(spec, known))
         summary = summarise(encoder, source)
@@ -82,6 +96,7 @@ class CodedTable:
         encoder = learn_coding(spec, source)
         windows = Windows(units.windows, _input_curves(encoder, source))
         encoder = replace(encoder, weight_unit=units.weight, windows=windows)
+        encoder = replace(encoder, repeats_blocks=units.repeats_blocks)
         summary = summarise(encoder, source)
         encoder = replace(encoder, random_origin=units.random_origin, random_unit=units.random_unit)
         return cls(source, encoder, summary)
@@ -93,9 +108,8 @@ class CodedTable:
     @property
     def units(self) -> Units:
         coder = self.encoder
-        return Units(
-            coder.weight_unit, coder.random_origin, coder.random_unit, coder.windows.by_term
-        )
+        slopes = coder.random_origin, coder.random_unit
+        return Units(coder.weight_unit, *slopes, coder.windows.by_term, coder.repeats_blocks)
 
     @property
     def n_curves(self) -> int:

@@ -14,7 +14,7 @@ from ggpfr_pm.data.encoder import Encoder
 from ggpfr_pm.data.grouping import loose, row_keys
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import is_dask, read_table, require_columns
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.rows import Rows
 
 
@@ -74,14 +74,19 @@ class DaskSource:
 
         return list(dask.compute(*self._tasks(self.frame.to_delayed(), function, *arguments)))
 
+    def keep_rows(self, function: Callable[..., Flags], *arguments: Any) -> None:
+        columns = self.spec.columns
+        self.frame = self.frame.map_partitions(
+            lambda piece: piece[_apply(piece, columns, function, *arguments)], meta=self.frame._meta
+        )
+
     def gather_rows(
         self, encoder: Encoder, function: Callable[..., Any], *arguments: Any
     ) -> list[Any]:
-        """function(rows, *arguments) for `Rows.repeated` of the fitted ones, in whole blocks."""
+        """function(rows, *arguments) for the fitted rows, in whole blocks."""
         import dask
 
-        apply, repeat = dask.delayed(function), dask.delayed(Rows.repeated)
-        tasks = (apply(repeat(rows), *arguments) for rows in self.row_tasks(encoder))
+        tasks = (dask.delayed(function)(rows, *arguments) for rows in self.row_tasks(encoder))
         return list(dask.compute(*tasks))
 
     def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats:

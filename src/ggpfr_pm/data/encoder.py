@@ -62,6 +62,8 @@ class Encoder:
     levels: Mapping[Hashable, Groups] = field(default_factory=dict)
     """For each column that is coded as groups, its levels, which are numbered as curves are."""
     weight_unit: float = 1.0
+    repeats_blocks: bool = False
+    """Whether the table is measured as in formats 1 to 3, with blocks repeated by their weights."""
     windows: Windows = field(default_factory=Windows)
     later_tables: tuple[pd.DataFrame, ...] = ()
     """The tables of a prediction, if curve_mean() has to pool their rows."""
@@ -247,6 +249,10 @@ class Encoder:
             return Encoded(frame, rows, None)
         kept = np.flatnonzero(~incomplete)
         return Encoded(frame, rows.take(kept), kept)
+
+    def measured(self, encoded: Encoded) -> Rows:
+        """The rows from which the defaults are learnt."""
+        return encoded.fitted.repeated() if self.repeats_blocks else encoded.fitted
 
     def _check_gap(self, column: pd.Series, gap: Flags) -> None:
         if self.spec.missing == "raise" and gap.any():

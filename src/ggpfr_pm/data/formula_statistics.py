@@ -14,6 +14,7 @@ from ggpfr_pm.data.curve_means import CurveMeans, Shares
 from ggpfr_pm.data.expressions import CURVE_MEAN, LEARNED, Expression, Formula, Learned
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.summary import Source, check_label
+from ggpfr_pm.data.weights import read_weights
 from ggpfr_pm.support.errors import DataError
 from ggpfr_pm.support.moments import Moments
 
@@ -21,13 +22,20 @@ from ggpfr_pm.support.moments import Moments
 _ROUNDING = 1e-12
 
 
-def _moments_of(frame: pd.DataFrame, expression: Expression, learned: Learned) -> list[Moments]:
-    values = expression.numbers(frame, learned)
-    return [Moments.of(values[None, np.isfinite(values)])] if np.isfinite(values).any() else []
+def _moments_of(
+    frame: pd.DataFrame, expression: Expression, learned: Learned, weighted_by: Hashable | None
+) -> list[Moments]:
+    values, weights = expression.numbers(frame, learned), np.ones(len(frame))
+    if weighted_by is not None:
+        weights = read_weights(frame[weighted_by], np.zeros(len(frame), dtype=bool))
+    counts = np.isfinite(values) & (weights > 0)
+    return [Moments.of(values[None, counts], weights[counts])] if counts.any() else []
 
 
-def _mean_and_sd(x: Expression, learned: Learned, source: Source) -> tuple[float, float]:
-    pieces = [*itertools.chain(*source.gather(_moments_of, x, learned))]
+def _mean_and_sd(
+    x: Expression, learned: Learned, source: Source, weights: Hashable | None
+) -> tuple[float, float]:
+    pieces = [*itertools.chain(*source.gather(_moments_of, x, learned, weights))]
     moments = Moments.merge(pieces or [Moments.of(np.zeros((1, 1)))])
     return moments.mean[0], moments.sd[0]
 
@@ -84,7 +92,7 @@ def learn_formula(spec: Specification, source: Source) -> Formula:
     for expression in spec.formula.expressions.values():
         for part in (part for part in expression.walk() if part not in learned):
             if part.operation in LEARNED:
-                learned[part] = _mean_and_sd(part.arguments[0], learned, source)
+                learned[part] = _mean_and_sd(part.arguments[0], learned, source, spec.weights)
             elif part.operation == CURVE_MEAN:
                 learned[part] = _curve_means(part, spec.curve, learned, source)
     return replace(spec.formula, learned=learned)

@@ -18,7 +18,7 @@ from ggpfr_pm.data.local_time import LocalTime
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import ROUNDED_LABELS, empty_rows, read_table
 from ggpfr_pm.data.visits import Visits
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.errors import DataError, TooLargeError, unknown
 from ggpfr_pm.support.moments import Moments
 
@@ -38,6 +38,9 @@ class LocalSource:
     def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         return [function(self.frame, *arguments)]
 
+    def keep_rows(self, function: Callable[..., Flags], *arguments: Any) -> None:
+        self.frame = self.frame[function(self.frame, *arguments)]
+
     def encoded(self, encoder: Encoder) -> Encoded:
         if self._last is None or self._last[0] is not encoder:
             self._last = encoder, encoder.encode(self.frame, with_response=True)
@@ -46,10 +49,10 @@ class LocalSource:
     def gather_rows(
         self, encoder: Encoder, function: Callable[..., Any], *arguments: Any
     ) -> list[Any]:
-        return [function(self.encoded(encoder).fitted.repeated(), *arguments)]
+        return [function(encoder.measured(self.encoded(encoder)), *arguments)]
 
     def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats:
-        return np.quantile(self.encoded(encoder).fitted.repeated().time, shares)
+        return np.quantile(encoder.measured(self.encoded(encoder)).time, shares)
 
 
 Source: TypeAlias = LocalSource | DaskSource
@@ -115,7 +118,7 @@ def _measure(frame: pd.DataFrame, encoder: Encoder, encoded: Encoded | None = No
     """The summary of one partition, which may have been encoded already."""
     encoded = encoded or encoder.encode(frame, with_response=True)
     by_curve = np.bincount(encoded.fitted.curve, minlength=len(encoder.groups.curves))
-    rows = encoded.fitted.repeated()
+    rows = encoder.measured(encoded)
     moments, categories = {}, np.zeros(len(encoder.labels))
     if len(rows):
         family = encoder.spec.family
@@ -126,9 +129,9 @@ def _measure(frame: pd.DataFrame, encoder: Encoder, encoded: Encoded | None = No
         variables |= {name: rows.data[name] for name in encoder.data_names()}
         variables["random"] = rows.random[1:]
         with np.errstate(over="ignore", invalid="ignore"):
-            moments = {name: Moments.of(values) for name, values in variables.items()}
+            moments = {name: Moments.of(x, rows.weights) for name, x in variables.items()}
     if len(categories):
-        categories += np.bincount(rows.y.astype(np.intp), minlength=len(categories))
+        categories += np.bincount(rows.y.astype(np.intp), rows.weights, len(categories))
     times = pd.unique(rows.time)[:_MOST_TIMES].copy()
     return TableSummary(moments, times, categories, by_curve, len(frame), len(encoded.rows))
 

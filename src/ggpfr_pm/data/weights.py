@@ -1,18 +1,14 @@
 """Sampling weights, one for each curve or cluster."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from ggpfr_pm.data.columns import Numbers, rows_do, where
+from ggpfr_pm.data.grouping import Key, row_keys
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
-from ggpfr_pm.support.errors import DataError, DataWarning, warn
-
-# Whole weights with a larger mean count a population, and not repeated curves.
-_MOST_REPEATS = 100
-# Past this mean, whole weights may count either.
-_MANY_REPEATS = 10
+from ggpfr_pm.support.errors import DataError
 
 
 def read_weights(column: pd.Series, needed: Flags) -> Floats:
@@ -40,27 +36,36 @@ def check_constant(column: pd.Series, weights: Floats, block: Ints, used: Flags,
         )
 
 
+def blocks_by_weight(
+    frame: pd.DataFrame, column: Hashable, labels: Sequence[Hashable]
+) -> tuple[set[Key], set[Key]]:
+    """The blocks with a row of weight 0, and those with a row of any other weight."""
+    weights, (codes, keys) = Numbers(column).read(frame[column]), row_keys(frame, labels)
+    rows = weights == 0, (weights != 0) & ~np.isnan(weights)
+    zero, other = ({keys[i] for i in np.unique(codes[kind]) if i >= 0} for kind in rows)
+    return zero, other
+
+
+def outside_blocks(
+    frame: pd.DataFrame, labels: Sequence[Hashable], blocks: Collection[Key]
+) -> Flags:
+    """The rows that belong to none of these blocks."""
+    codes, keys = row_keys(frame, labels)
+    return np.array([*(key not in blocks for key in keys), True])[codes]
+
+
 def weight_sums(frame: pd.DataFrame, column: object, response: object) -> Floats:
-    """Over the rows that count: their number, their weights' sum, and how many are not whole."""
+    """Over the rows that count: their number, and the sum of their weights."""
     has_response = frame[response].notna().to_numpy()
     weights = read_weights(frame[column], has_response)
     weights = weights[has_response & (weights > 0)]
-    return np.array([len(weights), weights.sum(), np.count_nonzero(weights % 1)])
+    return np.array([len(weights), weights.sum()])
 
 
-def weight_unit(column: object, sums: Sequence[Floats]) -> float:
+def mean_weight(column: object, sums: Sequence[Floats]) -> float:
     """What the weights are divided by. Their sum is the size of the table in the eyes of the priors
-    and penalties, so unless they count repeated curves, they get a mean of 1."""
-    count, total, n_fractions = np.sum(sums, axis=0)
+    and penalties, so it must not depend on their scale."""
+    count, total = np.sum(sums, axis=0)
     if not count:
         raise DataError(f"Every weight in column {column!r} is 0, so there is nothing to fit.")
-    if n_fractions or total > _MOST_REPEATS * count:
-        return float(total / count)
-    if total > _MANY_REPEATS * count:
-        warn(
-            f"The weights in {column!r} are whole numbers with a mean of {total / count:.3g}, so "
-            "each curve counts as that many, and the priors and penalties have little say. If they "
-            "are sampling weights and not counts of like curves, divide them by their mean.",
-            DataWarning,
-        )
-    return 1.0
+    return float(total / count)

@@ -147,7 +147,7 @@ def resolve(table: CodedTable, rules: Rules) -> Resolved:
     choices.append(Choice("variance_by", columns, scalings.reason))
 
     eta = summary.moments["eta"]
-    shares = (summary.category_counts / eta.count).tolist()
+    shares = (summary.category_counts / eta.weight).tolist()
     centre = float(eta.mean[0] + summary.moments["offset"].mean.sum())
     for_family = ResponseSummary(variation.value, table.encoder.labels, shares, centre)
     response = Response(

@@ -12,7 +12,10 @@ from ggpfr_pm.data.coded_table import CodedTable
 from ggpfr_pm.data.expressions import Expression, Interaction
 from ggpfr_pm.data.formula_terms import Factors, FormulaTerms
 from ggpfr_pm.data.parsing import Node
-from ggpfr_pm.data.specification import specify
+from ggpfr_pm.data.formula_statistics import learn_formula
+from ggpfr_pm.data.specification import Specification, specify
+from ggpfr_pm.data.summary import LocalSource, learn_coding
+from ggpfr_pm.data.weights import read_weights
 from ggpfr_pm.data.transformations import Syntax, from_left
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.problem.resolve import Rules, resolve
@@ -57,6 +60,25 @@ class _FormulaTerms2(FormulaTerms):
         return name
 
 
+def _weight_unit(spec: Specification, frame: pd.DataFrame) -> float:
+    """Whole weights with a mean of up to 100 count repeated curves, and are not divided."""
+    if spec.weights is None:
+        return 1.0
+    has_response = frame[spec.response].notna().to_numpy()
+    weights = read_weights(frame[spec.weights], has_response)
+    weights = weights[has_response & (weights > 0)]
+    return float(weights.mean()) if (weights % 1).any() or weights.mean() > 100 else 1.0
+
+
+def _coded_table(spec: Specification, data: pd.DataFrame) -> CodedTable:
+    """Curves of weight 0 stay in the table, and center() and scale() ignore the weights."""
+    source = LocalSource(data, spec)
+    formula = learn_formula(replace(spec, weights=None), source)
+    encoder = learn_coding(replace(spec, formula=formula), source)
+    encoder = replace(encoder, weight_unit=_weight_unit(spec, source.frame), repeats_blocks=True)
+    return CodedTable.measure(encoder, source)
+
+
 def _with_outliers(table: CodedTable) -> CodedTable:
     """In formats 1 and 2 the outliers of a Student's t family count towards the priors' scale."""
     family = table.spec.family
@@ -76,6 +98,6 @@ def read_earlier_problem(keywords: dict[str, Any], data: pd.DataFrame) -> Proble
         terms = (_FormulaTerms2 if is_before_3 else FormulaTerms)(formula["text"], list(data))
         read = terms.arguments(keywords["time"], formula["has_trend"])["formula"]
         keywords["formula"] = replace(read, label_tests=()) if is_before_3 else read
-    table = CodedTable.learn(specify(**keywords, local_clock=not is_before_3), data, is_new=False)
+    table = _coded_table(specify(**keywords, local_clock=not is_before_3), data)
     table, rules = (_with_outliers(table), _FORMAT_2) if is_before_3 else (table, _FORMAT_3)
     return Problem(table, replace(resolve(table, rules), population="model"))

@@ -17,23 +17,28 @@ class Moments:
     spread: Floats
     low: Floats
     high: Floats
+    weight: float
+    """The sum of the rows' weights."""
 
     @classmethod
-    def of(cls, values: Floats) -> "Moments":
-        mean, spread = values.mean(axis=1), values.std(axis=1)
-        return cls(values.shape[1], mean, spread, values.min(axis=1), values.max(axis=1))
+    def of(cls, values: Floats, weights: Floats | None = None) -> "Moments":
+        weights = np.ones(values.shape[1]) if weights is None else weights
+        mean = (values * weights).sum(axis=1) / weights.sum()
+        spread = np.sqrt(((values - mean[:, None]) ** 2 * weights).sum(axis=1) / weights.sum())
+        ends = values.min(axis=1), values.max(axis=1)
+        return cls(values.shape[1], mean, spread, *ends, float(weights.sum()))
 
     @classmethod
     def merge(cls, parts: Sequence["Moments"]) -> "Moments":
         """Pool partitions: mean = Σ wᵢ meanᵢ and variance = Σ wᵢ (sdᵢ² + (meanᵢ - mean)²).
 
-        The weight wᵢ is the partition's share of the rows.
+        The weight wᵢ is the partition's share of the rows' weight.
         """
-        count = sum(part.count for part in parts)
-        mean = np.sum([part.count / count * part.mean for part in parts], axis=0)
-        squares = [p.count / count * (p.spread**2 + (p.mean - mean) ** 2) for p in parts]
+        count, weight = sum(part.count for part in parts), sum(part.weight for part in parts)
+        mean = np.sum([part.weight / weight * part.mean for part in parts], axis=0)
+        squares = [p.weight / weight * (p.spread**2 + (p.mean - mean) ** 2) for p in parts]
         low, high = np.min([p.low for p in parts], 0), np.max([p.high for p in parts], 0)
-        return cls(count, mean, np.sqrt(np.sum(squares, axis=0)), low, high)
+        return cls(count, mean, np.sqrt(np.sum(squares, axis=0)), low, high, weight)
 
     @property
     def constant(self) -> Flags:

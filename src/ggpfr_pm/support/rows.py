@@ -78,15 +78,14 @@ class Rows:
         return replace(self, data={k: x for k, x in self.data.items() if k != "weights"})
 
     def repeated(self) -> "Rows":
-        """Each block as often as its rounded weight says, and at least once. Default priors and
-        knots are learnt from these rows."""
+        """Each block as often as its rounded weight says, and at least once, without weights."""
         if "weights" not in self.data or not len(self):
             return self
         counts = np.maximum(np.round(self.weights), 1).astype(int)
         rows = self.take(np.repeat(np.arange(len(self)), counts))
         copy = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
         curve, block = (x + copy * (x.max() + 1) for x in (rows.curve, rows.block))
-        return replace(rows, curve=curve, block=block)
+        return replace(rows, curve=curve, block=block).unweighted()
 
     def content(self) -> list[Floats]:
         """Everything that tells two rows apart, but for their curve and block: an array each."""

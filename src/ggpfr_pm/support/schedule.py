@@ -13,8 +13,8 @@ BINS = 1000
 
 
 def count_times(rows: Rows, low: float, high: float) -> tuple[Floats, Floats]:
-    """For rows of whole curves: the histogram of the times, and for each curve with two times or
-    more, the geometric mean of its steps and its span."""
+    """For rows of whole curves: the weighted histogram of the times, and for each curve with two
+    times or more, the geometric mean of its steps and its span."""
     bins = np.round(BINS * (rows.time - low) / ((high - low) or 1.0)).astype(int)
     order = np.lexsort((rows.time, rows.curve))
     curve, steps = rows.curve[order], np.diff(rows.time[order])
@@ -22,7 +22,7 @@ def count_times(rows: Rows, low: float, high: float) -> tuple[Floats, Floats]:
     curve, steps = curve[1:][within], steps[within]
     sums = [np.bincount(curve, by_step) for by_step in (np.ones(len(steps)), np.log(steps), steps)]
     count, logs, span = np.array(sums)[:, sums[0] > 0]
-    return np.bincount(bins, minlength=BINS + 1), np.array([np.exp(logs / count), span])
+    return np.bincount(bins, rows.weights, BINS + 1), np.array([np.exp(logs / count), span])
 
 
 def count_phases(rows: Rows, low: float, high: float) -> tuple[Floats, Floats]:

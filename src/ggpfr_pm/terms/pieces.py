@@ -73,7 +73,7 @@ class Side(Record):
 
     def _gram(self, rows: Rows, spline: Spline) -> Floats:
         basis = spline(self(rows))
-        return basis.T @ basis
+        return basis.T * rows.weights @ basis
 
     def values(self, table: TableFacts) -> Schedule:
         moments = table.moments["time" if self.place is None else self.part]
