@@ -69,8 +69,8 @@ def test_pymc_rebuilds_eta_from_a_posterior(fit):
 def test_the_average_is_the_mean_of_new_curves_sites_and_observers(data, fit):
     labels = 1000 + np.arange(len(data))
     new = data.assign(t=5.0, id=labels, site=labels, observer=labels)
-    expected = fit.predict(new, parameters="fixed")["mean"].mean()
-    assert fit.average(times=[5.0], data=new)["mean"].item() == pytest.approx(expected, rel=1e-6)
+    expected = [fit.predict(new.assign(arm=x), parameters="fixed")["mean"].mean() for x in "ab"]
+    np.testing.assert_allclose(fit.average("arm", times=[5.0], data=new)["mean"], expected, 1e-6)
 
 
 def test_the_reports_cover_it(data, fit, tmp_path):
