@@ -21,46 +21,68 @@ def weighted_and_repeated(data, unit="id"):
     return data, pd.concat(copies)
 
 
-def assert_same(weighted, repeated, within=0.02):
+def assert_same(weighted, repeated, within):
     ours, theirs = weighted.summary(), repeated.summary()
     assert ((ours["estimate"] - theirs["estimate"]).abs() <= within * theirs["sd"]).all()
-    assert weighted.log_likelihood == pytest.approx(repeated.log_likelihood, abs=5 * within)
+    copies = len(repeated.predict()) / len(weighted.predict())
+    assert copies * weighted.log_likelihood == pytest.approx(
+        repeated.log_likelihood, abs=5 * within
+    )
     asked = {"times": [0, 10], "population": "model"}
     ours, theirs = (fit.average("arm", **asked) for fit in (weighted, repeated))
     assert ((ours["mean"] - theirs["mean"]).abs() <= 2 * within * theirs["sd"]).all()
 
 
 @pytest.mark.parametrize(
-    ("family", "method", "unit", "n_points"),
+    ("family", "method", "unit", "n_points", "within"),
     [
-        ("bernoulli", "ep", "id", 6),
-        ("poisson", "laplace", "site", 6),
-        ("gamma", "laplace", "id", 30),
-        ("ordinal", "ep", "site", 6),
-        ("gaussian", "auto", "id", 6),
+        ("binomial", "ep", "id", 6, 0.02),
+        ("poisson", "laplace", "site", 6, 0.02),
+        ("gamma", "laplace", "id", 30, 0.02),
+        ("ordinal", "ep", "site", 6, 0.02),
+        ("gaussian", "auto", "id", 6, 0.02),
+        ("poisson", "importance", "id", 8, 0.1),
     ],
 )
-def test_whole_weights_give_the_recommended_fit_of_repeated_curves(family, method, unit, n_points):
+def test_whole_weights_give_the_maximum_likelihood_of_repeated_curves(
+    family, method, unit, n_points, within
+):
     data, repeated = weighted_and_repeated(table(family, 40, n_points, one_grid=True), unit)
-    formula = "y ~ varying(arm) + x" + " + (1 | site)" * (unit == "site")
-    given = {"family": family, "method": method}
-    assert_same(
-        recommended(formula, data, weights="w", **given), recommended(formula, repeated, **given)
-    )
-
-
-@pytest.mark.parametrize(("method", "within"), [("laplace", 0.02), ("importance", 0.1)])
-def test_they_give_the_papers_fit_too(method, within):
-    data, repeated = weighted_and_repeated(table("poisson", 40, one_grid=True))
-    terms = {"linear": "arm", "basis": None, "kernel": K.SquaredExponential() + K.Linear()}
-    fits = (
-        model(rows, "poisson", weights=weights, **terms).fit(method, "ml", random_seed=0)
+    terms = {"linear": "arm", "basis": gg.BSpline(4), "kernel": K.SquaredExponential()}
+    terms |= {"cluster": "site"} if unit == "site" else {}
+    weighted, expected = (
+        model(rows, family, weights=weights, **terms).fit(method, "ml", random_seed=0)
         for rows, weights in ((data, "w"), (repeated, None))
     )
-    assert_same(weighted := next(fits), next(fits), within)
+    assert_same(weighted, expected, within)
     assert weighted.check(random_seed=0).log_likelihood == pytest.approx(
         weighted.log_likelihood, abs=2
     )
+
+
+def test_center_scale_and_the_intercept_of_a_smooth_effect_follow_the_weights():
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=(2, 80))
+    weights = np.exp(x + z)
+    data = stacked((2 * x + z)[:, None] + rng.normal(0, 0.02, (80, 3)), x=x, z=z, w=weights)
+    mean = np.average(2 * x + z, weights=weights)
+    for formula in ("y ~ center(x) + center(z)", "y ~ s(x) + s(z)", "y ~ s(x, z)"):
+        found = recommended(formula, data, weights="w").terms()["mean"]
+        assert found["Intercept"] == pytest.approx(mean, abs=0.02)
+    found = recommended("y ~ scale(x) + z", data, weights="w").terms()["mean"]["scale(x)"]
+    assert found == pytest.approx(2 * np.sqrt(np.cov(x, aweights=weights, ddof=0)), abs=0.02)
+
+
+def test_a_curve_of_weight_zero_leaves_no_trace():
+    data = table("ordinal", 30, 5, one_grid=True).assign(w=lambda d: 1 + d["id"] % 3)
+    odd = data.head(10).assign(id=lambda d: d["id"] + 99, w=0, arm="A first", x=1e6, y=9, t=500)
+    formula = "y ~ varying(arm) + scale(x) + curve_mean(x)"
+    found, expected = (
+        recommended(formula, rows, "ordinal", weights="w")
+        for rows in (pd.concat([odd, data]), data)
+    )
+    pd.testing.assert_frame_equal(found.summary(), expected.summary())
+    pd.testing.assert_frame_equal(found.predict(), expected.predict())
 
 
 @pytest.fixture(scope="module")
@@ -93,12 +115,6 @@ def test_an_average_is_the_weighted_mean_with_its_linearised_error(survey, tmp_p
     assert "robust" in repr(fit) and "AIC" not in repr(fit)
 
 
-def test_large_whole_weights_are_warned_of(survey):
-    with pytest.warns(gg.DataWarning, match="mean of 50, so each curve counts as that many"):
-        model(survey[2].assign(w=50), "gaussian", weights="w")
-
-
-@pytest.mark.filterwarnings("ignore:The weights in")
 def test_intervals_and_predictions_do_not_depend_on_the_weights_unit(survey):
     data = survey[2].assign(w=lambda d: np.ceil(d["w"] / 200))
     few, many = (

@@ -11,6 +11,7 @@ from ggpfr_pm.data.admission import check_coding, check_derived_names
 from ggpfr_pm.data.dask_table import DaskSource
 from ggpfr_pm.data.encoder import Encoder
 from ggpfr_pm.data.formula_statistics import learn_formula
+from ggpfr_pm.data.origins import far_origins
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.summary import (
     LocalSource,
@@ -37,6 +38,7 @@ class Units(Record):
     random_unit: Any
     windows: Mapping[str, list[Window]]
     repeats_blocks: bool
+    origins: Mapping[Hashable, float]
 
 
 def _input_curves(encoder: Encoder, source: Source) -> dict[Hashable, InputCurve]:
@@ -71,11 +73,16 @@ class CodedTable:
         source = DaskSource(data, spec) if is_dask(data) else LocalSource(data, spec)
         unit = 1.0
         if spec.weights is not None:
-            unit = mean_weight(spec.weights, source.gather(weight_sums, spec.weights, spec.response))
+            unit = mean_weight(
+                spec.weights, source.gather(weight_sums, spec.weights, spec.response)
+            )
             _drop_weightless_blocks(spec, source)
         encoder = learn_coding(replace(spec, formula=learn_formula(spec, source)), source)
         check_coding(encoder)
-        return cls.measure(replace(encoder, weight_unit=unit), source)
+        encoder = replace(encoder, weight_unit=unit)
+        table = cls.measure(encoder, source)
+        origins = far_origins(table.encoder, table.summary)
+        return cls.measure(replace(encoder, origins=origins), source) if origins else table
 
     @classmethod
     def measure(cls, encoder: Encoder, source: Source) -> Self:
@@ -96,7 +103,7 @@ class CodedTable:
         encoder = learn_coding(spec, source)
         windows = Windows(units.windows, _input_curves(encoder, source))
         encoder = replace(encoder, weight_unit=units.weight, windows=windows)
-        encoder = replace(encoder, repeats_blocks=units.repeats_blocks)
+        encoder = replace(encoder, repeats_blocks=units.repeats_blocks, origins=units.origins)
         summary = summarise(encoder, source)
         encoder = replace(encoder, random_origin=units.random_origin, random_unit=units.random_unit)
         return cls(source, encoder, summary)
@@ -108,8 +115,14 @@ class CodedTable:
     @property
     def units(self) -> Units:
         coder = self.encoder
-        slopes = coder.random_origin, coder.random_unit
-        return Units(coder.weight_unit, *slopes, coder.windows.by_term, coder.repeats_blocks)
+        return Units(
+            coder.weight_unit,
+            coder.random_origin,
+            coder.random_unit,
+            coder.windows.by_term,
+            coder.repeats_blocks,
+            coder.origins,
+        )
 
     @property
     def n_curves(self) -> int:

@@ -64,6 +64,8 @@ class Encoder:
     weight_unit: float = 1.0
     repeats_blocks: bool = False
     """Whether the table is measured as in formats 1 to 3, with blocks repeated by their weights."""
+    origins: Mapping[Hashable, float] = field(default_factory=dict)
+    """The value from which a covariate's varying and constant effects count, if it is not 0."""
     windows: Windows = field(default_factory=Windows)
     later_tables: tuple[pd.DataFrame, ...] = ()
     """The tables of a prediction, if curve_mean() has to pool their rows."""
@@ -90,7 +92,7 @@ class Encoder:
         """The names of the design columns that these table columns expand to."""
         found = []
         for column in columns:
-            if (cells := self._cells.get(column)) is None:
+            if (cells := self.cells.get(column)) is None:
                 found += self.codings[column].names
                 continue
             factors = [self.codings[name] for name in self.spec.formula.factors([column])]
@@ -111,7 +113,7 @@ class Encoder:
                 yield name, interaction.cells(sizes)
 
     @functools.cached_property
-    def _cells(self) -> dict[Hashable, list[tuple[int, ...]]]:
+    def cells(self) -> dict[Hashable, list[tuple[int, ...]]]:
         return dict(self.interaction_cells())
 
     def data_names(self) -> dict[str, list[str]]:
@@ -126,7 +128,7 @@ class Encoder:
 
     def _design(self, column: Hashable, designs: Mapping[Hashable, Floats]) -> Floats:
         """The products of an interaction's factors, in the order of `names`."""
-        if (cells := self._cells.get(column)) is None:
+        if (cells := self.cells.get(column)) is None:
             return designs[column]
         factors, product = self.spec.formula.factors([column]), np.ones(())
         for name, levels in zip(factors, np.reshape(cells, (-1, len(factors))).T, strict=True):
@@ -226,7 +228,9 @@ class Encoder:
                     )
                     incomplete[unknown] = True
                 return np.vstack([empty, *(sums for _, sums in read)])
-            parts = [self._design(column, designs) for column in part.columns]
+            origins = self.origins if part.name in ("varying", "linear") else {}
+            shifted = designs | {name: designs[name] - x for name, x in origins.items()}
+            parts = [self._design(column, shifted) for column in part.columns]
             return parts[0] if len(parts) == 1 else np.vstack([empty, *parts])
 
         data = {part.name: coded(part) for part in spec.row_data}

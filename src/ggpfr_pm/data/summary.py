@@ -59,6 +59,21 @@ Source: TypeAlias = LocalSource | DaskSource
 """A table in pandas pieces. `gather` calls function(piece, *arguments) on each."""
 
 
+def _with_encoded(
+    frame: pd.DataFrame, encoder: Encoder, function: Callable[..., Any], *arguments: Any
+) -> Any:
+    return function(frame, encoder, encoder.encode(frame, with_response=True), *arguments)
+
+
+def gather_encoded(
+    source: Source, encoder: Encoder, function: Callable[..., Any], *arguments: Any
+) -> list[Any]:
+    """function(piece, encoder, its `Encoded` rows, *arguments) for each piece of the table."""
+    if isinstance(source, LocalSource):
+        return source.gather(function, encoder, source.encoded(encoder), *arguments)
+    return source.gather(_with_encoded, encoder, function, *arguments)
+
+
 @dataclass(frozen=True)
 class TableSummary:
     """The statistics of a table from which the default basis and priors are set."""
@@ -114,9 +129,8 @@ def _scan(frame: pd.DataFrame, spec: Specification) -> tuple[dict[Any, Any], lis
     return found, row_keys(frame, labels)[1], int(empty_rows(frame).sum())
 
 
-def _measure(frame: pd.DataFrame, encoder: Encoder, encoded: Encoded | None = None) -> TableSummary:
-    """The summary of one partition, which may have been encoded already."""
-    encoded = encoded or encoder.encode(frame, with_response=True)
+def _measure(frame: pd.DataFrame, encoder: Encoder, encoded: Encoded) -> TableSummary:
+    """The summary of one partition."""
     by_curve = np.bincount(encoded.fitted.curve, minlength=len(encoder.groups.curves))
     rows = encoder.measured(encoded)
     moments, categories = {}, np.zeros(len(encoder.labels))
@@ -213,8 +227,7 @@ def _check(encoder: Encoder, summary: TableSummary) -> None:
 
 def summarise(encoder: Encoder, source: Source) -> TableSummary:
     """The second pass, which codes the rows and measures them."""
-    encoded = source.encoded(encoder) if isinstance(source, LocalSource) else None
-    parts: list[TableSummary] = source.gather(_measure, encoder, encoded)
+    parts: list[TableSummary] = gather_encoded(source, encoder, _measure)
     filled = [part.moments for part in parts if part.moments]
     if not filled:
         raise DataError(

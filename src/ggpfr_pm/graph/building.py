@@ -14,8 +14,9 @@ from ggpfr_pm.families.censoring import censored_node
 from ggpfr_pm.graph.covariance import covariance_function
 from ggpfr_pm.graph.terms import LatentTensors, row_factor, times_vector
 from ggpfr_pm.parameters.densities import Density, default_transform
-from ggpfr_pm.parameters.parameter import Parameter, typical_value
+from ggpfr_pm.parameters.parameter import Parameter, Tied, typical_value
 from ggpfr_pm.parameters.penalty import Penalty
+from ggpfr_pm.parameters.recoding import Recoded
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.draws.latent_order import CLUSTER_NOISE, STACKED_NOISE
@@ -39,6 +40,8 @@ def constrain(parameter: Parameter, free: Tensor) -> tuple[Tensor, Tensor]:
     lower, upper = np.float64(parameter.lower), np.float64(parameter.upper)
     if parameter.ordered:
         return prepend_zero(pt.cumsum(pt.exp(free))), free.sum()
+    if isinstance(parameter, Tied):
+        return pt.exp(free)[parameter.ties], free.sum()
     if parts := parameter._mixed_ranges:
         value, log_jacobian = pt.zeros_like(free), pt.zeros(())
         for places, part in parts:
@@ -96,10 +99,50 @@ def _user_prior(name: str, p: Parameter, density: Density, dtype: str) -> Tensor
     )
 
 
-def _variable(space: Space, p: Parameter, dtype: str) -> Tensor:
+def flat_tensors(values: Values) -> dict[str, Tensor]:
+    return {name: pt.flatten(value) for name, value in values.items()}
+
+
+def _recoded_normal(space: Space, p: Recoded, values: Values, dtype: str) -> Tensor:
+    """Correlated normals. Each element's log density is that given the elements after it."""
+    entries, inverse = space.slices[p.name], np.linalg.inv(p.own)
+    centre = p.decode(pt.constant(space.centre[entries]), flat_tensors(values), times_vector)
+    if not p.mixes_elements:
+        sd = p.sd.reshape(p.shape)
+        return pm.Normal(p.name, centre.reshape(p.shape), sd, dims=tuple(p.dims), dtype=dtype)
+
+    def draw(mean: Tensor, size: Any) -> Tensor:
+        moves = times_vector(inverse, pm.Normal.dist(0.0, p.sd))
+        return (mean + moves.reshape(p.shape)).astype(dtype)
+
+    def log_density(value: Tensor, mean: Tensor) -> Tensor:
+        z = times_vector(p.own, pt.flatten(_double(value) - mean)) / p.sd
+        return (-0.5 * z**2 - space.log_normaliser[entries]).reshape(p.shape)
+
+    return pm.CustomDist(
+        p.name,
+        centre.reshape(p.shape),
+        dist=draw,
+        logp=log_density,
+        support_point=lambda rv, size, mean: mean,
+        class_name="CorrelatedNormal",
+        dims=tuple(p.dims),
+    )
+
+
+def _variable(space: Space, p: Parameter, values: Values, dtype: str) -> Tensor:
     """A parameter as a constant, or as a variable with the user's or the default prior."""
     if p.fixed:
         return constant(p)
+    if penalty := space.penalty_of(p):
+        z = pm.Normal(space.variable_name(p), shape=len(penalty.centre), dtype=dtype)
+        a = _double(z) * pt.sqrt(penalty_variances(penalty, values))
+        flat = a if penalty.is_diagonal else penalty.centre + times_vector(penalty.loadings, a)
+        if isinstance(p, Recoded):
+            flat = p.decode(flat, flat_tensors(values), times_vector)
+        return pm.Deterministic(p.name, flat.reshape(p.shape), dims=tuple(p.dims))
+    if isinstance(p, Recoded):
+        return _double(_recoded_normal(space, p, values, dtype))
     name, dims, entries = space.variable_name(p), tuple(p.dims) or None, space.slices[p.name]
     centre, spread = space.centre[entries], space.spread[entries]
     if p.name in space.densities:
@@ -175,21 +218,18 @@ def observe(problem: Problem, eta: Tensor, values: Values) -> None:
         family.node(name, eta, rows.y, "obs", **keywords)
 
 
+def _depends_on_others(space: Space, p: Parameter) -> bool:
+    return bool(space.penalty_of(p) or (isinstance(p, Recoded) and p.others))
+
+
 def build(problem: Problem, layout: str) -> pm.Model:
     tensors, space, kernel = LatentTensors(problem), problem.prior_space, problem.structure.kernel
     coords = problem.names.coords(problem.obs)
     with double_precision() as dtype, pm.Model(coords=coords, model=None) as model:
         model.gps, model.covariance, effects = {}, None, None
-        plain = [p for p in space.parameters if not space.penalty_of(p)]
-        values = {p.name: _variable(space, p, dtype) for p in plain}
-        for p in space.parameters:
-            if penalty := space.penalty_of(p):
-                z = pm.Normal(space.variable_name(p), shape=len(penalty.centre), dtype=dtype)
-                a = _double(z) * pt.sqrt(penalty_variances(penalty, values))
-                flat = (
-                    a if penalty.is_diagonal else penalty.centre + times_vector(penalty.loadings, a)
-                )
-                values[p.name] = pm.Deterministic(p.name, flat.reshape(p.shape), dims=tuple(p.dims))
+        values: dict[str, Tensor] = {}
+        for p in sorted(space.parameters, key=lambda p: _depends_on_others(space, p)):
+            values[p.name] = _variable(space, p, values, dtype)
         if problem.spec.cluster:
             dims = ("cluster", "cluster_term")
             standard = pm.Normal("cluster_effect_raw", dims=dims, dtype=dtype)

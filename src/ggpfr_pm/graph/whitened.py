@@ -13,7 +13,14 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ggpfr_pm.blocks.chunks import make_chunks
-from ggpfr_pm.graph.building import constant, constrain, family_keywords, observe, penalty_variances
+from ggpfr_pm.graph.building import (
+    constant,
+    constrain,
+    family_keywords,
+    flat_tensors,
+    observe,
+    penalty_variances,
+)
 from ggpfr_pm.graph.marginal import marginal_likelihood
 from ggpfr_pm.graph.terms import LatentTensors, row_factor, times_vector
 from ggpfr_pm.latents import conditional
@@ -103,7 +110,7 @@ def _parameters(whitening: Whitening) -> tuple[Values, Tensor]:
     growth = coordinates.growth(point, pt)[0]
     point = point * (1 + coordinates.is_plain * (growth - 1))
     # The default prior is normal. Its precision is set to 0 where another prior takes its place.
-    precision, log_prior = space.spread**-2.0, coordinates.is_plain.sum() * pt.log(growth)
+    precision, log_prior = space.prior_sd**-2.0, coordinates.is_plain.sum() * pt.log(growth)
     for p in space.free:
         entries = space.slices[p.name]
         value, log_jacobian = constrain(p, point[entries])
@@ -117,8 +124,15 @@ def _parameters(whitening: Whitening) -> tuple[Values, Tensor]:
         a, sd = form.expand(point[entries], variances, growth)
         flat = penalty.centre + times_vector(form.loadings, a)
         values[name] = flat.reshape(next(p.shape for p in space.free if p.name == name))
+        if recoding := next((p for p in space.recoded if p.name == name), None):
+            a = a + times_vector(
+                np.linalg.inv(form.loadings),
+                recoding.from_others(flat_tensors(values), times_vector),
+            )
         density = pt.sum(pt.log(sd) - 0.5 * (a**2 / variances + pt.log(variances)))
         precision[entries], log_prior = 0.0, log_prior + density
+    for p in (p for p in space.recoded if not space.penalty_of(p)):
+        point = point[space.slices[p.name]].set(p.recode(flat_tensors(values), times_vector))
     pm.Potential("log_prior", log_prior - 0.5 * pt.sum(precision * (point - space.centre) ** 2))
     return values, growth
 

@@ -1,8 +1,9 @@
 """A parameter: its range, its default prior, and its map to the real line."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -88,6 +89,31 @@ class Parameter(Record):
         ]
 
 
+@dataclass(frozen=True, kw_only=True)
+class Tied(Parameter):
+    """A positive vector some of whose elements are one number, with one entry in a point."""
+
+    ties: Ints
+    """The entry of each element."""
+
+    @classmethod
+    def of(cls, plain: Parameter, ties: Ints) -> Parameter:
+        """The plain parameter itself, if no two elements share an entry."""
+        return cls(**settings(plain), ties=ties) if ties.max() + 1 < len(ties) else plain
+
+
+def settings(parameter: Parameter) -> dict[str, Any]:
+    """The arguments of the plain `Parameter`."""
+    return {part.name: getattr(parameter, part.name) for part in fields(Parameter)}
+
+
+def free_elements(parameter: Parameter) -> Ints:
+    """The flat element that each of its entries in a point stands for."""
+    if isinstance(parameter, Tied):
+        return np.unique(parameter.ties, return_index=True)[1]
+    return np.arange(parameter.ordered, math.prod(parameter.shape))
+
+
 def with_roles(parameters: list[Parameter], of_kernel: bool) -> list[Parameter]:
     """Give a role to those that declare none, as users' kernels and families may not.
 
@@ -127,6 +153,8 @@ def unconstrain(parameter: Parameter, value: Any, leading: tuple[int, ...] = ())
     lower, upper = parameter.lower, parameter.upper
     if parameter.ordered:
         return np.log(np.diff(flat))
+    if isinstance(parameter, Tied):
+        return np.log(flat[..., free_elements(parameter)])
     if parts := parameter._mixed_ranges:
         for places, part in parts:
             flat[..., places] = unconstrain(part, flat[..., places], leading)
@@ -149,6 +177,8 @@ def constrain(parameter: Parameter, free: Floats) -> tuple[Floats, Floats, Float
     lower, upper, ones = parameter.lower, parameter.upper, np.ones(free.shape)
     if parameter.ordered:
         return np.cumulative_sum(np.exp(free), axis=-1, include_initial=True), np.exp(free), ones
+    if isinstance(parameter, Tied):
+        return np.exp(free)[..., parameter.ties], np.exp(free), ones
     if parts := parameter._mixed_ranges:
         found = np.empty((3, *free.shape))
         for places, part in parts:

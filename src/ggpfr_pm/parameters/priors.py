@@ -15,7 +15,7 @@ from ggpfr_pm.parameters.densities import (
     sized,
     transform_ends,
 )
-from ggpfr_pm.parameters.parameter import Parameter, constrain, typical_value
+from ggpfr_pm.parameters.parameter import Parameter, constrain, settings, typical_value
 from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.arrays import Floats, Tensor, Values
@@ -203,6 +203,8 @@ def apply_priors(
     for name, prior in priors.items():
         if name not in by_name:
             raise ValueError(unknown("parameter", name, by_name))
+        # The user's prior is for each element as it is.
+        by_name[name] = Parameter(**settings(by_name[name]))
         if is_distribution(prior):
             by_name[name] = replace(by_name[name], fixed=False)
         else:

@@ -9,12 +9,15 @@ from scipy.special import expit
 from ggpfr_pm.parameters.densities import Density
 from ggpfr_pm.parameters.parameter import (
     Parameter,
+    Tied,
     constrain,
     element_names,
+    free_elements,
     typical_value,
     unconstrain,
 )
 from ggpfr_pm.parameters.penalty import Penalty
+from ggpfr_pm.parameters.recoding import Recoded
 from ggpfr_pm.support.arrays import Flags, Floats, Values
 
 # A coefficient's default prior sd moves eta by this many scales over one sd of its column.
@@ -24,7 +27,8 @@ COEFFICIENT_SPREAD = 5.0
 class Space:
     """The map between named parameter values and a *point*, the unconstrained free vector.
 
-    A parameter with neither a density nor a penalty has the prior N(centre, spread²) in this space.
+    A parameter with neither a density nor a penalty has the prior N(centre, spread²) in this space,
+    unless it is `Recoded`.
     """
 
     def __init__(
@@ -52,8 +56,14 @@ class Space:
                 with np.errstate(all="ignore"):
                     start = unconstrain(p, np.broadcast_to(p.start, p.shape))
                 self.start[entries] = np.where(np.isfinite(start), start, centre)
-            self.labels += element_names(p)[p.ordered :]
-            self.spread[entries] = np.broadcast_to(p.spread, p.shape).ravel()[p.ordered :]
+            names, elements = element_names(p), free_elements(p)
+            self.labels += [names[i] for i in elements]
+            self.spread[entries] = np.broadcast_to(p.spread, p.shape).ravel()[elements]
+        self.recoded = [p for p in self.free if isinstance(p, Recoded)]
+        self.prior_sd = self.spread.copy()
+        """The sd of each entry's default prior, after any recoding."""
+        for p in self.recoded:
+            self.prior_sd[self.slices[p.name]] = p.sd
         of_mean = [p for p in parameters if p.role == "coefficient"]
         in_mean = [not p.fixed for p in of_mean for _ in np.ndindex(p.shape)]
         self.free_columns = np.flatnonzero(in_mean)
@@ -73,9 +83,11 @@ class Space:
         self._logged = np.flatnonzero(np.isfinite(lower) & np.isinf(upper))
         self._bounded = np.flatnonzero(np.isfinite(upper))
         self._lower, self._width = lower, upper[self._bounded] - lower[self._bounded]
-        self._log_normaliser = np.log(self.spread * np.sqrt(2 * np.pi))
+        self.log_normaliser = np.log(self.prior_sd * np.sqrt(2 * np.pi))
+        for p in self.recoded:
+            self.log_normaliser[self.slices[p.name]] -= np.log(np.diag(p.own))
         penalised = [penalty.coefficients for penalty in self.penalties]
-        self._has_penalty = self.is_shrunk | self.where(lambda p: p.name in penalised)
+        self._is_penalised = self.where(lambda p: p.name in penalised)
 
     @property
     def typical_change(self) -> Floats:
@@ -93,11 +105,15 @@ class Space:
 
     def coefficient_precision(self, point: Floats, with_prior: bool) -> Floats:
         """The prior precision of the free coefficients, on their unconstrained scale."""
-        precision = np.diag(with_prior * self.spread[: self.n_coefficients] ** -2.0)
+        precision = np.diag(with_prior * self.prior_sd[: self.n_coefficients] ** -2.0)
         values = self.flat_values(point)
         for penalty in self.penalties:
             entries = self.slices[penalty.coefficients]
             precision[entries, entries] = penalty.precision(values)
+        if self.recoded:
+            slopes = self.slopes(point)
+            for _ in range(2):
+                precision = self._chain(precision, slopes).T
         return precision
 
     def unsmoothed_directions(self) -> Floats:
@@ -106,7 +122,31 @@ class Space:
         for penalty in self.penalties:
             entries = self.slices[penalty.coefficients]
             found[entries, entries], kept[entries] = penalty.loadings, penalty.group < 0
+        for p in reversed([p for p in self.recoded if p.role == "coefficient"]):
+            free = {name: found[entries].T for name, entries in self.slices.items()}
+            if p.others.keys() <= free.keys():
+                found[self.slices[p.name]] = p.decode(free[p.name], free).T
         return found[:, kept]
+
+    def recode(self, points: Floats, flat: Values) -> Floats:
+        """A copy with the entries that the default priors and penalties apply to. `flat` holds the
+        points' values, with the elements along the last axis."""
+        found = points.copy()
+        for p in self.recoded:
+            found[..., self.slices[p.name]] = p.recode(flat)
+        return found
+
+    def _chain(self, by_recoded: Floats, slopes: Floats) -> Floats:
+        """From derivatives by the result of `recode` to those by the point, along the last axis."""
+        found = by_recoded.copy()
+        inside = [p for p in self.recoded if self.slices[p.name].stop <= found.shape[-1]]
+        for p in inside:
+            found[..., self.slices[p.name]] = by_recoded[..., self.slices[p.name]] @ p.own
+        for p in inside:
+            for name in p.others.keys() & self.slices.keys():
+                by_value = by_recoded[..., self.slices[p.name]] @ p.others[name]
+                found[..., self.slices[name]] += by_value * slopes[self.slices[name]]
+        return found
 
     def where(self, test: Callable[[Parameter], bool]) -> Flags:
         """The entries of a point whose parameter passes the test."""
@@ -128,7 +168,11 @@ class Space:
         if p.name in self.densities:
             return f"{p.name}_free" if p.ordered else p.name
         is_plain = np.all(p.upper == np.inf) and any(np.all(p.lower == x) for x in (0, -np.inf))
-        return p.name if is_plain and not p.ordered else f"{p.name}_unconstrained"
+        return (
+            p.name
+            if is_plain and not (p.ordered or isinstance(p, Tied))
+            else f"{p.name}_unconstrained"
+        )
 
     def flat_values(self, point: Floats) -> dict[str, Floats]:
         """Every parameter in its natural units, the free ones as flat arrays."""
@@ -169,42 +213,16 @@ class Space:
     def jacobian(self, point: Floats) -> Floats:
         """The derivatives of the free parameters' elements (rows) by the point (columns)."""
         jacobian = np.diag(self.slopes(point))
-        # An ordered parameter has one more element than entries, which moves the later rows down.
-        for entries in (self.slices[p.name] for p in reversed(self._irregular) if p.ordered):
-            sums = np.cumulative_sum(jacobian[entries], axis=0, include_initial=True)
-            jacobian = np.vstack([jacobian[: entries.start], sums, jacobian[entries.stop :]])
+        # These have more elements than entries, which moves the later rows down.
+        for p in (p for p in reversed(self._irregular) if p.ordered or isinstance(p, Tied)):
+            entries = self.slices[p.name]
+            rows = _elements_by_entries(p) @ jacobian[entries]
+            jacobian = np.vstack([jacobian[: entries.start], rows, jacobian[entries.stop :]])
         return jacobian
 
     def log_prior(self, point: Floats, covariance: Floats | None = None) -> tuple[float, Floats]:
         """log p(v(u)) + log|dv/du| at the point u, and its gradient. See `log_penalty` too."""
-        distance = (point - self.centre) / self.spread
-        terms = -0.5 * distance**2 - self._log_normaliser
-        gradient, custom = -distance / self.spread, 0.0
-        for p in self.free:
-            if p.name in self.densities:
-                entries = self.slices[p.name]
-                value, slope, bend = constrain(p, point[entries])
-                density, by_value = self.densities[p.name](value)
-                terms[entries], custom = np.log(np.abs(slope)), custom + density
-                gradient[entries] = by_value @ _jacobian_of(p, point[entries]) + bend
-        terms[self._has_penalty] = gradient[self._has_penalty] = 0.0
-        penalty, by_penalty = self.log_penalty(point, covariance)
-        return float(terms.sum() + custom + penalty), gradient + by_penalty
-
-    def log_priors(self, points: Floats) -> Floats:
-        """The value of `log_prior` for each row, up to a constant."""
-        terms = -0.5 * ((points - self.centre) / self.spread) ** 2
-        found, values = np.zeros(len(points)), self.many_values(points)
-        for p in (p for p in self.free if p.name in self.densities):
-            value, slope, _ = constrain(p, points[:, self.slices[p.name]])
-            terms[:, self.slices[p.name]] = np.log(np.abs(slope))
-            found += self.densities[p.name].many(value)
-        for penalty in self.penalties:
-            entries = self.slices[penalty.coefficients]
-            a = (points[:, entries] - penalty.centre) @ penalty.inverse.T
-            variances = penalty.variances(values)
-            terms[:, entries] = -0.5 * (a**2 / variances + np.log(variances))
-        return found + terms.sum(axis=1)
+        return self._log_density(point, covariance, with_prior=True)
 
     def log_penalty(self, point: Floats, covariance: Floats | None = None) -> tuple[float, Floats]:
         """The log density of the penalised coefficients given their variances and of the shrunk
@@ -212,28 +230,62 @@ class Space:
 
         With the coefficients' posterior `covariance` V, the gradient is also that of log|V| / 2.
         """
-        distance = self.is_shrunk * (point - self.centre) / self.spread
-        constant = self.is_shrunk @ self._log_normaliser
-        value, gradient = float(-0.5 * distance @ distance - constant), -distance / self.spread
-        if not self.penalties:
-            return value, gradient
+        return self._log_density(point, covariance, with_prior=False)
+
+    def _log_density(
+        self, point: Floats, covariance: Floats | None, with_prior: bool
+    ) -> tuple[float, Floats]:
         values, slopes = self.flat_values(point), self.slopes(point)
+        recoded = self.recode(point, values)
+        is_normal = self.is_shrunk | (with_prior & ~self._is_penalised)
+        distance = is_normal * (recoded - self.centre) / self.prior_sd
+        terms = -0.5 * distance**2 - is_normal * self.log_normaliser
+        gradient, total = -distance / self.prior_sd, 0.0
+        for p in (p for p in self.free if with_prior and p.name in self.densities):
+            entries = self.slices[p.name]
+            value, slope, bend = constrain(p, point[entries])
+            density, by_value = self.densities[p.name](value)
+            terms[entries], total = np.log(np.abs(slope)), total + density
+            gradient[entries] = by_value @ _elements_by_entries(p) * slope + bend
+        for penalty in self.penalties:
+            entries, name = self.slices[penalty.coefficients], penalty.variance.name
+            # A recoding moves only what has a fixed variance, so V needs none.
+            spread = None if covariance is None else covariance[entries, entries]
+            given = values | {penalty.coefficients: recoded[entries]}
+            density, gradient[entries], by_variance = penalty.log_density(given, spread)
+            total += density
+            if place := self.slices.get(name):
+                variance = self.free[self.names.index(name)]
+                gradient[place] += by_variance @ _elements_by_entries(variance) * slopes[place]
+        return float(terms.sum() + total), self._chain(gradient, slopes)
+
+    def log_priors(self, points: Floats) -> Floats:
+        """The value of `log_prior` for each row, up to a constant."""
+        found, values = np.zeros(len(points)), self.many_values(points)
+        recoded = self.recode(points, {k: x.reshape(len(points), -1) for k, x in values.items()})
+        terms = -0.5 * ((recoded - self.centre) / self.prior_sd) ** 2
+        for p in (p for p in self.free if p.name in self.densities):
+            value, slope, _ = constrain(p, points[:, self.slices[p.name]])
+            terms[:, self.slices[p.name]] = np.log(np.abs(slope))
+            found += self.densities[p.name].many(value)
         for penalty in self.penalties:
             entries = self.slices[penalty.coefficients]
-            spread = None if covariance is None else covariance[entries, entries]
-            density, gradient[entries], by_variance = penalty.log_density(values, spread)
-            value += density
-            if place := self.slices.get(penalty.variance.name):
-                gradient[place] = by_variance * slopes[place]
-        return value, gradient
+            a = (recoded[:, entries] - penalty.centre) @ penalty.inverse.T
+            variances = penalty.variances(values)
+            terms[:, entries] = -0.5 * (a**2 / variances + np.log(variances))
+        return found + terms.sum(axis=1)
 
 
 def _is_regular(parameter: Parameter) -> bool:
     """Whether its entries of a point are its elements, their logs or their logits."""
     has_upper_alone = parameter._has_bounds == (False, True)
-    return not (parameter.ordered or parameter._mixed_ranges or has_upper_alone)
+    has_fewer_entries = parameter.ordered or isinstance(parameter, Tied)
+    return not (has_fewer_entries or parameter._mixed_ranges or has_upper_alone)
 
 
-def _jacobian_of(parameter: Parameter, free: Floats) -> Floats:
-    slope = constrain(parameter, free)[1]
-    return np.tri(len(free) + 1, len(free), -1) * slope if parameter.ordered else np.diag(slope)
+def _elements_by_entries(parameter: Parameter) -> Floats:
+    """A row for each element, with a 1 for each entry whose slope it has."""
+    count = len(free_elements(parameter))
+    if isinstance(parameter, Tied):
+        return np.eye(count)[parameter.ties]
+    return np.tri(count + 1, count, -1) if parameter.ordered else np.eye(count)

@@ -9,7 +9,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ggpfr_pm.parameters.densities import python_mode
-from ggpfr_pm.parameters.parameter import Parameter, constrain, element_names, typical_value
+from ggpfr_pm.parameters.parameter import Parameter, Tied, constrain, element_names, typical_value
+from ggpfr_pm.parameters.recoding import Recoded
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import Card, Displayed, number
@@ -36,6 +37,10 @@ def _quantiles(dist: Any) -> Floats:
     except NotImplementedError:
         return np.full((len(_SHARES), 1), np.nan)
     return np.quantile(draws.reshape(_DRAWS, -1), _SHARES, axis=0)
+
+
+def _times(matrix: Floats, vector: Any) -> Any:
+    return (matrix * vector).sum(1)
 
 
 def _default_name(p: Parameter) -> str:
@@ -86,16 +91,17 @@ class Priors(Displayed, Mapping[str, Any]):
             return typical_value(p)[()]
         if name in space.densities:
             return space.densities[name].dist
+        entries = space.slices[name]
+        centre, spread = space.centre[entries], space.prior_sd[entries]
         if penalty := space.penalty_of(p):
-            variance = penalty.fixed_variance + (
-                penalty.membership * self[penalty.variance.name]
-            ).sum(1)
-            parts = pm.Normal.dist(0, variance**0.5)
-            return (penalty.centre + (penalty.loadings * parts).sum(1)).reshape(p.shape)
-        shape = (-1,) if p.ordered else p.shape
-        centre, spread = (
-            x[space.slices[name]].reshape(shape) for x in (space.centre, space.spread)
-        )
+            variances = _times(penalty.membership, self[penalty.variance.name])
+            parts = pm.Normal.dist(0, (penalty.fixed_variance + variances) ** 0.5)
+            return self._decoded(p, penalty.centre + _times(penalty.loadings, parts))
+        if isinstance(p, Recoded):
+            return self._decoded(p, pm.Normal.dist(centre, spread))
+        if isinstance(p, Tied):
+            return pm.LogNormal.dist(centre, spread)[p.ties]
+        centre, spread = (x.reshape((-1,) if p.ordered else p.shape) for x in (centre, spread))
         if np.isfinite(p.upper).any():
             return p.lower + (p.upper - p.lower) * pm.LogitNormal.dist(centre, spread)
         if not np.isfinite(p.lower).any():
@@ -104,6 +110,11 @@ class Priors(Displayed, Mapping[str, Any]):
         if p.ordered:
             return positive.cumsum()
         return p.lower + positive if np.any(p.lower) else positive
+
+    def _decoded(self, p: Parameter, flat: Any) -> Any:
+        if isinstance(p, Recoded):
+            flat = p.decode(flat, {name: self[name] for name in p.others}, _times)
+        return flat.reshape(p.shape)
 
     def _effect_row(self, name: str) -> _Row:
         (mean, sd), given = self._effects[name], self._given(name)

@@ -14,6 +14,7 @@ from ggpfr_pm.parameters.parameter import Parameter, with_roles
 from ggpfr_pm.parameters.priors import is_distribution
 from ggpfr_pm.problem.covariances import choose_covariance
 from ggpfr_pm.problem.defaults import cluster_parameters, firm_variances, lengthscales_in_time
+from ggpfr_pm.problem.effect_priors import effect_priors
 from ggpfr_pm.problem.names import as_text
 from ggpfr_pm.problem.persistence import Persistence
 from ggpfr_pm.problem.raw_spread import RawSpread
@@ -24,6 +25,7 @@ from ggpfr_pm.problem.time_basis import choose_basis, has_visit_means
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import number
 from ggpfr_pm.terms.base import TableFacts, Term
+from ggpfr_pm.terms.priors import EffectPriors
 from ggpfr_pm.terms.registry import TERMS
 from ggpfr_pm.terms.splines import Spline
 
@@ -35,6 +37,8 @@ class Rules:
     has_visit_means: Callable[[CodedTable], bool] = has_visit_means
     persistence: Callable[[CodedTable], Persistence | None] = Persistence.measure
     with_prior_on_levels: Callable[..., Any] = with_prior_on_levels
+    effect_priors: Callable[[CodedTable, int, bool, float], EffectPriors] = effect_priors
+    treats_levels_alike: bool = True
 
 
 def _scales(
@@ -55,7 +59,12 @@ def _scales(
 
 
 def _terms(
-    table: CodedTable, spline: Spline, is_penalised: bool, free_shapes: Floats, scale: float
+    table: CodedTable,
+    spline: Spline,
+    is_penalised: bool,
+    free_shapes: Floats,
+    scale: float,
+    rules: Rules,
 ) -> tuple[Term, ...]:
     """The coefficient curves, and each other kind of term that has entries."""
     spec, encoder = table.spec, table.encoder
@@ -65,7 +74,7 @@ def _terms(
         is_penalised=is_penalised,
         free_shapes=free_shapes,
         scale=scale,
-        is_discrete=spec.family.is_discrete,
+        effects=rules.effect_priors(table, spline.size, is_penalised, scale),
         names=encoder.data_names(),
         moments=table.summary.moments,
         levels={column: as_text(known.curves) for column, known in encoder.levels.items()},
@@ -131,7 +140,7 @@ def resolve(table: CodedTable, rules: Rules) -> Resolved:
     if free.size:
         reason = "the curves differ far more at some times, where a penalty would hide an effect"
         choices.append(Choice("unpenalised shapes over time", free.shape[1], reason))
-    terms = _terms(table, spline, is_penalised, free, scale.value)
+    terms = _terms(table, spline, is_penalised, free, scale.value, rules)
     choices += _choices_of_terms(table, terms)
 
     of_curves, for_curves = choose_covariance(table, spline, terms, variation.value, False)
@@ -141,7 +150,7 @@ def resolve(table: CodedTable, rules: Rules) -> Resolved:
         table, kernel, shared, variation.value, persistence
     )
     parameters, ranges, for_lengthscales = lengthscales_in_time(parameters, kernel, table)
-    scalings = choose_scalings(table, kernel, spline, raw, is_steady)
+    scalings = choose_scalings(table, kernel, spline, raw, is_steady, rules.treats_levels_alike)
     choices += [*for_curves, *for_clusters, *for_variances, *for_lengthscales]
     columns = ", ".join(map(str, scalings.columns)) or "nothing"
     choices.append(Choice("variance_by", columns, scalings.reason))

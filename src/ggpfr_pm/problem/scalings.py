@@ -13,11 +13,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.interpolate import PchipInterpolator
+from scipy.linalg import block_diag
 
 from ggpfr_pm.data.coded_table import CodedTable
+from ggpfr_pm.data.columns import Levels
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.parameters.priors import is_distribution
+from ggpfr_pm.parameters.recoding import Recoded
 from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.problem.labels import Label, estimated_labels
 from ggpfr_pm.problem.raw_spread import RawSpread
@@ -140,12 +143,19 @@ def _varied_visits(table: CodedTable, raw: RawSpread | None) -> Floats:
 
 
 def _factor(
-    table: CodedTable, shapes: TimeShapes | None, labels: list[Label], name: str, power: float
+    table: CodedTable,
+    shapes: TimeShapes | None,
+    labels: list[Label],
+    name: str,
+    power: float,
+    is_alike: bool,
 ) -> RowFactor:
-    names, prior_sd, origin, unit = [], [], [], []
+    """With `is_alike` every pair of a label's levels has the same prior for its difference."""
+    names, prior_sd, origin, unit, roots = [], [], [], [], []
     if shapes:
         names += [f"{table.spec.time}, shape {k + 1}" for k in range(len(shapes.orders))]
         prior_sd += list(_SHAPE_SD / shapes.orders)
+        roots.append(np.eye(len(names)))
     for label in labels:
         moments = label.moments
         names += table.encoder.names([label.column])
@@ -153,10 +163,13 @@ def _factor(
         prior_sd += list(np.where(is_step, _STEP_SD, _SLOPE_SD)[label.places])
         origin += list(moments.mean[label.places])
         unit += list(np.where(is_step, steps, moments.sd)[label.places])
+        is_label = is_alike and isinstance(table.encoder.codings.get(label.column), Levels)
+        roots.append(np.linalg.cholesky((np.eye(len(label.places)) + is_label) / (1 + is_label)))
     parts, dims = [(label.part, label.places) for label in labels], {"scaling_term": names}
     spread = _SHARE_OF_SD[table.spec.family.response] * np.array(prior_sd)
+    plain = Parameter(name, 0.0, spread, -np.inf, dims=dims, role="scaling")
     return RowFactor(
-        Parameter(name, 0.0, spread, -np.inf, dims=dims, role="scaling"),
+        Recoded.of(plain, np.linalg.inv(block_diag(*roots)), {}, spread),
         _ScalingDesign(shapes, parts, np.array(origin), np.array(unit), power),
     )
 
@@ -173,7 +186,12 @@ class Scalings:
 
 
 def choose_scalings(
-    table: CodedTable, kernel: BoundKernel, spline: Spline, raw: RawSpread | None, is_steady: bool
+    table: CodedTable,
+    kernel: BoundKernel,
+    spline: Spline,
+    raw: RawSpread | None,
+    is_steady: bool,
+    is_alike: bool,
 ) -> Scalings:
     """`is_steady` leaves the time out. A variance that the user fixed is the same in every row."""
     spec, is_automatic = table.spec, table.spec.variance_by == "auto"
@@ -190,9 +208,9 @@ def choose_scalings(
     is_gp_held = any(leaf.variance in held for leaf in kernel.leaves)
     of_gp, of_noise, noise = None, {}, spec.family._noise
     if columns and kernel.leaves and (GP_SCALING in spec.priors or not is_gp_held):
-        of_gp = _factor(table, shapes, labels, GP_SCALING, 1.0)
+        of_gp = _factor(table, shapes, labels, GP_SCALING, 1.0, is_alike)
     if columns and noise and (NOISE_SCALING in spec.priors or noise[0] not in held):
-        of_noise = {noise[0]: _factor(table, shapes, labels, NOISE_SCALING, noise[1])}
+        of_noise = {noise[0]: _factor(table, shapes, labels, NOISE_SCALING, noise[1], is_alike)}
     reason = "the time, and the labels whose effect and spread the data can tell apart"
     if is_steady:
         reason = "not the time, as the curves differ widely only through an event in one of them"

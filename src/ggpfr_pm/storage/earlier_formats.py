@@ -6,23 +6,48 @@ Their defaults are chosen again here. So when a default changes, its old rule mo
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ggpfr_pm.data.coded_table import CodedTable
 from ggpfr_pm.data.expressions import Expression, Interaction
+from ggpfr_pm.data.formula_statistics import learn_formula
 from ggpfr_pm.data.formula_terms import Factors, FormulaTerms
 from ggpfr_pm.data.parsing import Node
-from ggpfr_pm.data.formula_statistics import learn_formula
 from ggpfr_pm.data.specification import Specification, specify
 from ggpfr_pm.data.summary import LocalSource, learn_coding
-from ggpfr_pm.data.weights import read_weights
 from ggpfr_pm.data.transformations import Syntax, from_left
+from ggpfr_pm.data.weights import read_weights
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.problem.resolve import Rules, resolve
+from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.moments import Moments
 from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.terms.priors import EffectPriors
 
-_FORMAT_3 = Rules()
+
+def _effect_priors(table: CodedTable, size: int, is_penalised: bool, scale: float) -> EffectPriors:
+    """Each coded column has a prior of its own, and the intercept's is widened to cancel them."""
+    varying, linear = (table.summary.moments[part] for part in ("varying", "linear"))
+
+    def effect_sd(x: Moments) -> Floats:
+        if not is_penalised:
+            return 5.0 * scale / x.sd
+        step = 1.5 if table.spec.family.is_discrete else 5.0
+        per_unit = step / np.where(x.is_indicator, x.high - x.low, 1)
+        return scale * np.where(x.is_indicator, per_unit, 2.5 / x.sd)
+
+    level = np.hypot(5.0 * scale, np.linalg.norm(linear.mean * effect_sd(linear)))
+    sd, count = np.hstack([level, effect_sd(varying), effect_sd(linear)]), 1 + len(varying.mean)
+    mixing = np.eye(len(sd))
+    mixing[0, 1:count] = -varying.mean
+    by_varying, by_linear = (np.sum((x.mean / x.sd) ** 2) for x in (varying, linear))
+    intercept = np.sqrt(1 + (by_varying + size * by_linear))
+    spread = np.append(5.0 * scale * np.append(intercept, 1 / varying.sd), sd[count:])
+    return EffectPriors(mixing, sd, None, spread, np.arange(count))
+
+
+_FORMAT_3 = Rules(effect_priors=_effect_priors, treats_levels_alike=False)
 _FORMAT_2 = replace(
     _FORMAT_3,
     has_visit_means=lambda _: False,

@@ -20,6 +20,7 @@ from ggpfr_pm.support.names import quoted
 from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Coding, Rows
 from ggpfr_pm.terms.input_curves import Sampling, Window
+from ggpfr_pm.terms.priors import EffectPriors
 from ggpfr_pm.terms.splines import Spline
 
 
@@ -36,7 +37,7 @@ class TableFacts:
     """Beside a level and a slope, the shapes over time that its penalty should leave alone."""
     scale: float
     """The typical size of a change in eta."""
-    is_discrete: bool
+    effects: EffectPriors
     names: Mapping[str, list[str]]
     moments: Mapping[str, Moments]
     """The names and moments of the coded columns in each entry of `Rows.data`, and of eta."""

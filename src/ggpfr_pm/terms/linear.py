@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 
 from ggpfr_pm.parameters.parameter import Parameter, typical_value
+from ggpfr_pm.parameters.recoding import Recoded
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.base import Columns, DenseColumns, Effect, TableFacts, Term
-from ggpfr_pm.terms.priors import effect_sd
 
 
 class LinearTerm(Term):
@@ -18,8 +18,10 @@ class LinearTerm(Term):
 
     @classmethod
     def learn(cls, entries: Sequence[Hashable], table: TableFacts) -> Self:
-        spread, dims = effect_sd(table, cls.argument), {"linear_term": table.names[cls.argument]}
-        return cls(Parameter("coef", 0.0, spread, -np.inf, dims=dims, role="coefficient"), None)
+        priors, dims = table.effects, {"linear_term": table.names[cls.argument]}
+        mine = slice(priors.n_curves, None)
+        coef = Parameter("coef", 0.0, priors.spread[mine], -np.inf, dims=dims, role="coefficient")
+        return cls(Recoded.of(coef, priors.unmixing[mine, mine], {}, priors.sd[mine]), None)
 
     @property
     def names(self) -> list[str]:
@@ -43,4 +45,8 @@ class LinearTerm(Term):
         self, priors: Mapping[str, tuple[float, float]], times: Floats, shares: Floats
     ) -> Self:
         mean, sd = np.transpose(list((self.effect_priors() | dict(priors)).values()))
-        return replace(self, coefficients=replace(self.coefficients, typical=mean, spread=sd))
+        coef = replace(self.coefficients, typical=mean, spread=sd)
+        if isinstance(coef, Recoded):
+            is_given = np.isin(self.names, list(priors))
+            coef = replace(coef.with_plain_elements(is_given), sd=np.where(is_given, sd, coef.sd))
+        return replace(self, coefficients=coef)

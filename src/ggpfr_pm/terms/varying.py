@@ -7,13 +7,13 @@ from typing import Self
 
 import numpy as np
 
-from ggpfr_pm.parameters.parameter import Parameter, typical_value
+from ggpfr_pm.parameters.parameter import Parameter, Tied, typical_value
 from ggpfr_pm.parameters.penalty import Penalty
-from ggpfr_pm.parameters.space import COEFFICIENT_SPREAD
+from ggpfr_pm.parameters.recoding import Recoded
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.base import Columns, Effect, EffectCurve, TableFacts, Term
-from ggpfr_pm.terms.priors import BEND_SD, EFFECT_SD, SMOOTHING_SPREAD, effect_sd
+from ggpfr_pm.terms.priors import BEND_SD, EFFECT_SD, SMOOTHING_SPREAD
 from ggpfr_pm.terms.splines import Spline, spline_components, with_free_shapes
 
 # A longer grid is seldom shared, and its basis is too large to keep.
@@ -55,6 +55,28 @@ class _SplineColumns:
         return products.reshape(-1, basis.shape[1])
 
 
+def _smoothness_penalty(beta: Parameter, table: TableFacts) -> Penalty | None:
+    """The first curve's prior is for the mean at the covariates' means, and the curves of one label
+    share a smoothing variance. So neither an origin nor a reference level changes the fit."""
+    components, n_free = with_free_shapes(*spline_components(table.spline), table.free_shapes)
+    if n_free == len(components):
+        return None
+    priors, count = table.effects, table.effects.n_curves
+    level_sd = priors.sd[:count]
+    slope_sd = np.append(EFFECT_SD * table.scale, level_sd[1:])
+    bend_sd, dims = slope_sd * BEND_SD / EFFECT_SD, {"term": beta.dims["term"]}
+    variance = Parameter("beta_variance", bend_sd**2, SMOOTHING_SPREAD, dims=dims, role="smoothing")
+    place = np.tile(np.arange(len(components)), count)
+    curve = np.repeat(np.arange(count), len(components))
+    sd = np.where(place == 0, level_sd[curve], slope_sd[curve] * (place < n_free))
+    centre, loadings = (
+        typical_value(beta).ravel(),
+        np.kron(priors.mixing[:count, :count], components),
+    )
+    group = np.where(place < n_free, -1, curve)
+    return Penalty(beta.name, Tied.of(variance, priors.ties), centre, loadings, group, sd**2)
+
+
 @dataclass(frozen=True, eq=False)
 class VaryingTerm(Term):
     argument, coding, example = "varying", "effects", "y ~ varying(arm)"
@@ -65,47 +87,26 @@ class VaryingTerm(Term):
 
     @classmethod
     def learn(cls, entries: Sequence[Hashable], table: TableFacts) -> Self:
-        varying, linear = table.moments[cls.argument], table.moments["linear"]
-        # The intercept must have room to cancel covariates that lie far from zero.
-        by_varying, by_linear = (np.sum((x.mean / x.sd) ** 2) for x in (varying, linear))
-        intercept = np.sqrt(1 + (by_varying + table.spline.size * by_linear))
-        spread = COEFFICIENT_SPREAD * table.scale * np.append(intercept, 1 / varying.sd)
-        centre = np.append(table.moments["eta"].mean, 0 * varying.sd)
-        names = ["Intercept", *table.names[cls.argument]]
-        dims = {"term": names, "basis": [str(i) for i in range(table.spline.size)]}
-        prior = centre[:, None], spread[:, None]
+        priors, size = table.effects, table.spline.size
+        names, count = ["Intercept", *table.names[cls.argument]], priors.n_curves
+        dims = {"term": names, "basis": [str(i) for i in range(size)]}
+        centre = np.append(table.moments["eta"].mean, np.zeros(count - 1))
+        prior = centre[:, None], priors.spread[:count, None]
         beta = Parameter("beta", *prior, -np.inf, dims=dims, role="coefficient")
-        term = cls(beta, None, table.time, table.spline)
-        return replace(
-            term, penalty=term._smoothness_penalty(table) if table.is_penalised else None
-        )
+        penalty = _smoothness_penalty(beta, table) if table.is_penalised else None
+        if priors.unpenalised_sd is not None:
+            own, on_constants = np.hsplit(priors.unmixing[:count], [count])
+            if penalty:
+                # The penalty's loadings mix the curves already.
+                own, on_constants = np.eye(count), priors.mixing[:count, :count] @ on_constants
+            others = {"coef": np.repeat(on_constants, size, axis=0)}
+            sd = np.repeat(priors.unpenalised_sd, size)
+            beta = Recoded.of(beta, np.kron(own, np.eye(size)), others, sd)
+        return cls(beta, penalty, table.time, table.spline)
 
     @property
     def names(self) -> list[str]:
         return list(self.coefficients.dims["term"])
-
-    def _smoothness_penalty(self, table: TableFacts) -> Penalty | None:
-        """The first curve's prior is for the mean at the covariates' means, so that neither a
-        covariate's origin nor its reference level changes the fit."""
-        components, n_free = with_free_shapes(*spline_components(self.spline), table.free_shapes)
-        if n_free == len(components):
-            return None
-        of_effects = effect_sd(table, self.argument)
-        from_linear = np.linalg.norm(table.moments["linear"].mean * effect_sd(table, "linear"))
-        level_sd = np.append(np.hypot(COEFFICIENT_SPREAD * table.scale, from_linear), of_effects)
-        slope_sd = np.append(EFFECT_SD * table.scale, of_effects)
-        bend_sd, dims = slope_sd * BEND_SD / EFFECT_SD, {"term": self.names}
-        variance = Parameter(
-            "beta_variance", bend_sd**2, SMOOTHING_SPREAD, dims=dims, role="smoothing"
-        )
-        centring = np.eye(len(self.names))
-        centring[0, 1:] = -table.moments[self.argument].mean
-        place = np.tile(np.arange(len(components)), len(self.names))
-        curve = np.repeat(np.arange(len(self.names)), len(components))
-        sd = np.where(place == 0, level_sd[curve], slope_sd[curve] * (place < n_free))
-        centre, loadings = typical_value(self.coefficients).ravel(), np.kron(centring, components)
-        group = np.where(place < n_free, -1, curve)
-        return Penalty(self.coefficients.name, variance, centre, loadings, group, sd**2)
 
     def columns(self, rows: Rows) -> Columns:
         return _SplineColumns(self._basis_at, rows.time, rows.data[self.argument])
@@ -151,19 +152,23 @@ class VaryingTerm(Term):
         assert self.penalty is not None
         penalty, size, average = self.penalty, self.spline.size, shares @ self.spline(times)
         loadings, variances = penalty.loadings.copy(), penalty.fixed_variance.copy()
-        centre = penalty.centre.copy()
+        centre, beta = penalty.centre.copy(), self.coefficients
         if self.names[0] in priors:
             # The first curve is then that at covariates of zero, as `effects` gives it.
             loadings[:size, size:] = 0.0
         for name, (mean, sd) in priors.items():
             curve = slice(level := size * self.names.index(name), level + size)
             # The level's column is constant, so this leaves the others with a mean of zero.
-            others = slice(level + 1, level + size)
-            loadings[:, others] -= np.outer(loadings[:, level], average @ loadings[curve, others])
+            others = np.arange(len(loadings)) != level
+            loadings[:, level] /= loadings[level, level]
+            loadings[:, others] -= np.outer(
+                loadings[:, level], average @ loadings[curve][:, others]
+            )
             centre += loadings[:, level] * (mean - centre[level])
             variances[level] = sd**2
+            beta = beta.with_plain_elements(curve) if isinstance(beta, Recoded) else beta
         penalty = replace(penalty, centre=centre, loadings=loadings, fixed_variance=variances)
-        coefficients = replace(self.coefficients, typical=centre.reshape(-1, size))
+        coefficients = replace(beta, typical=centre.reshape(-1, size))
         return replace(self, coefficients=coefficients, penalty=penalty)
 
     def with_smaller_changes(self, sds: Floats) -> Self:

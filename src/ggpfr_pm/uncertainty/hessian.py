@@ -29,8 +29,8 @@ _SHORT_STEP, _LONG_STEP = 0.02, 0.3
 # Where the latents needed importance sampling, EP's information is off by some percent. This many
 # of the coefficients' best known directions are then measured, at two passes each.
 _MEASURED_DIRECTIONS = 8
-# The priors' gradient costs nothing and is exact, so its differences can be short.
-_PRIOR_STEP = 1e-5
+# A shorter step would magnify the rounding in (I + S)⁻¹ where a covariate lies far from zero.
+_PRIOR_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -71,13 +71,14 @@ def _prior_curvature(objective: Objective, point: Floats, information: Floats) -
     curvature[:count, :count] = objective.prior_precision(point)
     others = np.arange(count, len(point))
     curvature[others, others] = ((objective.with_prior | space.is_shrunk) / space.spread**2)[others]
-    not_normal = [*space.densities, *(penalty.variance.name for penalty in space.penalties)]
-    gradient = objective.restricted_prior(point, information)[1]
-    for i in np.flatnonzero(space.where(lambda p: p.name in not_normal)):
-        step = _PRIOR_STEP * space.typical_change[i]
-        moved = point + step * (np.arange(len(point)) == i)
-        change = gradient - objective.restricted_prior(moved, information)[1]
-        curvature[i] = curvature[:, i] = change / step
+    differenced = [*space.densities, *(penalty.variance.name for penalty in space.penalties)]
+    differenced += [p.name for p in space.recoded if p.role != "coefficient"]
+    for i in np.flatnonzero(space.where(lambda p: p.name in differenced)):
+        step = _PRIOR_STEP * space.typical_change * (np.arange(len(point)) == i)
+        behind, ahead = (
+            objective.restricted_prior(point + x, information)[1] for x in (-step, step)
+        )
+        curvature[i] = curvature[:, i] = (behind - ahead) / (2 * step[i])
     return curvature
 
 

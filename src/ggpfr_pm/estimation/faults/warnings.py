@@ -73,7 +73,7 @@ def search_warnings(space: Space, result: Estimate, estimate: str) -> Iterator[F
             f"The data cannot tell {listing(labels)} apart: a column "
             "is constant or repeats others, or basis functions have no data. These coefficients "
             "mean nothing, and nor do predictions for rows unlike those that were fitted. Drop a "
-            "column, or use basis=gg.PSpline()."
+            "column, center() one that lies far from zero, or use basis=gg.PSpline()."
         )
         yield Fault(message, DegenerateFitWarning, labels)
     if labels := flagged(space, result.separated):

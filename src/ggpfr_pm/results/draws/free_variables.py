@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,7 +12,8 @@ from xarray.core import indexing
 
 from ggpfr_pm.compiled import kalman_factor, ragged_cholesky
 from ggpfr_pm.parallel.threads import serial_blas
-from ggpfr_pm.parameters.parameter import unconstrain
+from ggpfr_pm.parameters.parameter import typical_value, unconstrain
+from ggpfr_pm.parameters.recoding import Recoded
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.draws.latent_order import CLUSTER_NOISE, STACKED_NOISE, LatentOrder
 from ggpfr_pm.results.predictions.predictors import DrawsPredictor
@@ -151,18 +153,25 @@ def _parameters(
 ) -> tuple[dict[str, xr.Variable], dict[str, xr.Variable]]:
     """The parameters that PyMC samples in another form, and the log prior of every free one."""
     space, renamed, log_prior = problem.prior_space, {}, {}
+    all_flat = {
+        p.name: draws[p.name].reshape(math.prod(leading), -1)
+        for p in space.parameters
+        if not p.fixed
+    }
+    all_flat |= {p.name: typical_value(p).reshape(1, -1) for p in space.parameters if p.fixed}
     for p in space.free:
-        name, flat = space.variable_name(p), draws[p.name].reshape(len(draws[p.name]), -1)
+        name, flat = space.variable_name(p), all_flat[p.name]
+        recoded = p.recode(all_flat) if isinstance(p, Recoded) else flat
         entries, density = space.slices[p.name], space.densities.get(p.name)
         if penalty := space.penalty_of(p):
-            value = penalty.standardise(draws)
+            value = penalty.standardise({**draws, p.name: recoded})
             terms = -0.5 * (value**2 + np.log(2 * np.pi))
         elif density:
             value, terms = flat[:, p.ordered :], np.array([density.terms(row) for row in flat])
         else:
-            value = unconstrain(p, flat, (len(flat),))
-            mean, sd = space.centre[entries], space.spread[entries]
-            terms = -0.5 * ((value - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
+            value = unconstrain(p, recoded, (len(flat),))
+            mean, sd = space.centre[entries], space.prior_sd[entries]
+            terms = -0.5 * ((value - mean) / sd) ** 2 - space.log_normaliser[entries]
             if name == p.name:
                 # PyMC holds it in natural units, so a positive one has the log-normal density.
                 terms = np.where(flat > p.lower, terms - value * (p.lower == 0), -np.inf)

@@ -22,13 +22,16 @@ from ggpfr_pm.support.rows import Rows
 
 
 def _draw_parameters(space: Space, count: int, rng: np.random.Generator) -> list[dict[str, Any]]:
-    draws = [space.values(rng.normal(space.centre, space.spread)) for _ in range(count)]
+    draws = [space.values(rng.normal(space.centre, space.prior_sd)) for _ in range(count)]
     for name in (name for name in space.names if name in space.densities):
         for values, value in zip(draws, space.densities[name].draw(count, rng), strict=True):
             values[name] = value
     for values, penalty in itertools.product(draws, space.penalties):
         shape = np.shape(values[penalty.coefficients])
         values[penalty.coefficients] = penalty.draw(values, rng).reshape(shape)
+    for values, p in itertools.product(draws, reversed(space.recoded)):
+        flat = {name: np.ravel(value) for name, value in values.items()}
+        values[p.name] = p.decode(flat[p.name], flat).reshape(p.shape)
     return draws
 
 

@@ -1,0 +1,180 @@
+"""Default priors of the covariates' effects that do not depend on how the covariates are coded.
+
+Each term's columns are regressed on those of the simpler terms before it, and the prior is for the
+effect of what is left. So `arm` in `arm * year` has its prior at the mean year, and no level of a
+label is special. The regression is over a balanced design, in which the covariates are independent
+and a label's levels are equally common. A rare level therefore has the same prior as any other.
+"""
+
+import functools
+import itertools
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import solve_triangular
+
+from ggpfr_pm.data.coded_table import CodedTable
+from ggpfr_pm.data.columns import Levels
+from ggpfr_pm.data.encoder import Encoded, Encoder
+from ggpfr_pm.data.summary import gather_encoded
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.moments import Moments
+from ggpfr_pm.terms.priors import EffectPriors, effect_size
+
+# A column repeats the simpler ones if they leave less than this share of its length.
+_ALIASED = 1e-11
+
+
+@dataclass(frozen=True)
+class _Factor:
+    """A covariate's values in the balanced design, as vectors with the right inner products."""
+
+    group: Hashable
+    """Functions of the same columns, such as x and I(x ** 2), share a group and its coordinates."""
+    constant: Floats
+    columns: Floats
+    """A column for each level of a label, or one for a number."""
+    is_step: bool
+
+
+@dataclass(frozen=True)
+class _FormulaTerm:
+    factors: Sequence[_Factor]
+    cells: Sequence[tuple[int, ...]]
+    """The level of each factor in each design column."""
+
+    def within(self, other: "_FormulaTerm") -> Floats | None:
+        """Its columns in the coordinates of another term, or None if it is no part of that."""
+        slots, free = {}, dict(enumerate(other.factors))
+        for i, factor in sorted(enumerate(self.factors), key=lambda x: not _has(other, x[1])):
+            alike = [slot for slot, x in free.items() if x.group == factor.group]
+            if not alike:
+                return None
+            slot = max(alike, key=lambda slot: free[slot] is factor)
+            slots[slot] = i
+            del free[slot]
+        columns = np.ones((1, len(self.cells)))
+        for slot, host in enumerate(other.factors):
+            part = host.constant[:, None]
+            if (place := slots.get(slot)) is not None:
+                part = self.factors[place].columns[:, [cell[place] for cell in self.cells]]
+            columns = (columns[:, None] * part).reshape(-1, len(self.cells))
+        return columns
+
+
+def _has(term: _FormulaTerm, factor: _Factor) -> bool:
+    return any(x is factor for x in term.factors)
+
+
+def _measure(
+    frame: pd.DataFrame, encoder: Encoder, encoded: Encoded, names: Sequence[Hashable]
+) -> list[tuple[Floats, Moments]]:
+    """For the fitted rows: R, with R'R the weighted Gram matrix of 1 and these numbers."""
+    if not len(rows := encoded.fitted):
+        return []
+    derived, places = encoder.spec.formula.derive(frame), np.flatnonzero(encoded.rows.observed)
+    values = np.vstack([encoder.codings[name].design(derived[name]) for name in names])
+    origins = np.array([[encoder.origins.get(name, 0.0)] for name in names])
+    values = values[:, encoded.positions(places)] - origins
+    design = np.vstack([np.ones(len(rows)), values]) * np.sqrt(rows.weights)
+    return [(np.linalg.qr(design.T, mode="r"), Moments.of(values, rows.weights))]
+
+
+def _factors(table: CodedTable, names: Sequence[Hashable]) -> dict[Hashable, _Factor]:
+    """A step between two levels, and one sd of a number, each have the length 1."""
+    found, codings = {}, table.encoder.codings
+    for name in names:
+        if isinstance(coding := codings[name], Levels):
+            levels = np.sqrt(2) * np.eye(len(coding.levels))
+            found[name] = _Factor(name, levels.sum(axis=1), levels, True)
+    if not (numbers := [name for name in names if name not in found]):
+        return found
+    pieces = [*itertools.chain(*gather_encoded(table.source, table.encoder, _measure, numbers))]
+    moments = Moments.merge([moments for _, moments in pieces])
+    root, groups = np.vstack([root for root, _ in pieces]), dict[Hashable, list[int]]()
+    for i, name in enumerate(numbers):
+        if moments.is_indicator[i]:
+            ends = np.sqrt(2) * np.array([[1, moments.low[i]], [1, moments.high[i]]])
+            found[name] = _Factor(name, ends[:, 0], ends[:, 1:], True)
+        else:
+            groups.setdefault(frozenset(table.spec.formula.sources([name])), []).append(i)
+    for group, places in groups.items():
+        columns = np.linalg.qr(root[:, [0, *np.add(places, 1)]], mode="r") / np.sqrt(moments.weight)
+        for k, i in enumerate(places):
+            found[numbers[i]] = _Factor(group, columns[:, 0], columns[:, [k + 1]], False)
+    return found
+
+
+def _contrasts(factors: Sequence[_Factor]) -> _FormulaTerm:
+    """The term that lacks each label's reference level."""
+    levels = (range(x.columns.shape[1] > 1, x.columns.shape[1]) for x in factors)
+    return _FormulaTerm(factors, list(itertools.product(*levels)))
+
+
+def _held_elsewhere(
+    table: CodedTable,
+    entries: Sequence[Hashable],
+    entry: Hashable,
+    factors: Mapping[Hashable, _Factor],
+) -> Iterator[_FormulaTerm]:
+    """The parts of an interaction that another kind of term holds, as β(t) holds t in arm:t."""
+    formula = table.spec.formula
+    if interaction := formula.interactions.get(entry):
+        listed = {frozenset(formula.factors([name])) for name in entries}
+        for part in sorted(map(sorted, interaction.earlier - listed)):
+            if part and set(part) < set(interaction.factors):
+                yield _contrasts([factors[name] for name in part])
+
+
+def _regress(columns: Floats, simpler: Floats) -> tuple[Floats, Floats] | None:
+    """The coefficients on the simpler columns, and the inverse root of the residuals' Gram matrix.
+    None if any column repeats others."""
+    design, count = np.hstack([simpler, columns]), simpler.shape[1]
+    root = np.linalg.qr(design, mode="r")
+    left = np.abs(np.diag(root))
+    if len(root) < root.shape[1] or (left <= _ALIASED * np.linalg.norm(design, axis=0)).any():
+        return None
+    root *= np.sign(np.diag(root))[:, None]
+    inverse = solve_triangular(root[count:, count:], np.eye(columns.shape[1]))
+    return solve_triangular(root[:count, :count], root[:count, count:]), inverse
+
+
+def effect_priors(
+    table: CodedTable, n_basis: int, is_penalised: bool, scale: float
+) -> EffectPriors:
+    spec, moments = table.spec, table.summary.moments
+    entries = [*spec.terms["varying"], *spec.terms["linear"]]
+    factors, cells = _factors(table, spec.formula.factors(entries)), table.encoder.cells
+    size = functools.partial(effect_size, is_discrete=spec.family.is_discrete)
+    means = np.concatenate([[1.0], moments["varying"].mean, moments["linear"].mean])
+    column_sd = np.concatenate([[1.0], moments["varying"].sd, moments["linear"].sd])
+    mixing, ties = np.eye(len(means)), np.zeros(len(means), dtype=np.intp)
+    sd, vague_sd = np.full((2, len(means)), size(is_step=False, is_vague=True))
+    earlier = [(_FormulaTerm([], [()]), np.array([0]))]
+    for entry, places in table.encoder.places(entries):
+        if not len(places := places + 1):
+            continue
+        term = _contrasts([factors[name] for name in spec.formula.factors([entry])])
+        term = _FormulaTerm(term.factors, cells.get(entry, term.cells))
+        parts = [(x, at) for other, at in earlier if (x := other.within(term)) is not None]
+        elsewhere = _held_elsewhere(table, entries, entry, factors)
+        held = [x for other in elsewhere if (x := other.within(term)) is not None]
+        rows, columns = np.hstack([at for _, at in parts]), term.within(term)
+        assert columns is not None
+        found = _regress(columns, np.hstack([*(x for x, _ in parts), *held]))
+        slopes, root = found or (np.zeros((len(rows), len(places))), np.diag(1 / column_sd[places]))
+        unit, is_step = np.linalg.norm(root, axis=1).max(), all(x.is_step for x in term.factors)
+        mixing[np.ix_(places, places)] = root / unit
+        mixing[np.ix_(rows, places)] = -slopes[: len(rows)] @ root / unit
+        sd[places] = unit * size(is_step=is_step, is_vague=not is_penalised)
+        vague_sd[places], ties[places] = unit * size(is_step=is_step, is_vague=True), ties.max() + 1
+        earlier.append((term, places))
+    mixing[0, 1:] = -means[1:] @ mixing[1:, 1:]
+    count = 1 + len(moments["varying"].mean)
+    # A constant moves all of a curve's coefficients at once, so their spread must be wider.
+    parts = mixing * np.append(vague_sd[:count], sd[count:])
+    parts[:count, count:] *= np.sqrt(n_basis)
+    spread = np.linalg.norm(parts, axis=1)
+    return EffectPriors(mixing, scale * sd, scale * vague_sd[:count], scale * spread, ties[:count])
