@@ -1,5 +1,7 @@
 """From a family's name to an instance."""
 
+import re
+
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.families.beta import Beta, BetaBinomial
 from ggpfr_pm.families.binomial import Bernoulli, Binomial
@@ -14,6 +16,7 @@ from ggpfr_pm.support.errors import check_choice
 LOG_CONCAVE = (Bernoulli, Binomial, Poisson, NegativeBinomial, Gamma, Gaussian, Ordinal)
 _OTHERS = (Beta, BetaBinomial, ZeroInflatedPoisson, ZeroInflatedNegativeBinomial, StudentT, Wald)
 FAMILIES: dict[str, type[Family]] = {family.name: family for family in LOG_CONCAVE + _OTHERS}
+_UNORDERED = re.compile("multinom|categorical|nominal|softmax|dirichlet.?multinom", re.IGNORECASE)
 
 
 def is_log_concave(family: Family) -> bool:
@@ -32,5 +35,11 @@ def resolve_family(family: str | Family, link: str | None) -> Family:
         return family
     if isinstance(family, type) and issubclass(family, Family):
         raise ValueError(f"family must be a name or an instance: write {family.__name__}().")
+    if isinstance(family, str) and _UNORDERED.match(family):
+        raise ValueError(
+            f"There is no family {family!r}: unordered categories are not supported. If they have "
+            "an order, use family='ordinal'. Otherwise fit each category against the rest, as a "
+            "column of 0 and 1 with family='bernoulli'."
+        )
     check_choice("family", family, FAMILIES)
     return FAMILIES[family](link)
