@@ -75,12 +75,28 @@ def _in_order(keys: Collection[Key]) -> list[Key]:
     return sorted(keys, key=sort_key)
 
 
+def _without_zone(moment: pd.Timestamp) -> list[pd.Timestamp]:
+    return [moment.tz_localize(None), moment.tz_convert(None)] if moment.tz else [moment]
+
+
 def check_dates(column: Hashable, known: Collection[Label], new: Collection[Label]) -> None:
     """Refuse two labels that are one moment. Beside dates, any usual spelling counts."""
     by_moment = {moment: label for label in known if (moment := as_moment(label)) is not None}
+    # A date without a zone never equals one with a zone, though it may be its clock's time or UTC.
+    with_zones = {bare: x for at, x in by_moment.items() if at.tz for bare in _without_zone(at)}
+    without_zones = {at: x for at, x in by_moment.items() if not at.tz}
     for label in sorted(new, key=str) if by_moment or any(map(as_moment, new)) else ():
         moment = as_moment(label, is_lenient=True)
-        if moment is not None and (twin := by_moment.setdefault(moment, label)) != label:
+        if moment is None:
+            continue
+        others = without_zones if moment.tz else with_zones
+        for twin in (others[bare] for bare in _without_zone(moment) if bare in others):
+            raise DataError(
+                f"Column {column!r} has the label {label!r}, and the model knows {twin!r}, the "
+                "same date but for a time zone. Give the column the zone of the model's table, or "
+                "none if that has none, with .dt.tz_localize."
+            )
+        if (twin := by_moment.setdefault(moment, label)) != label:
             raise DataError(
                 f"Column {column!r} has the label {label!r}, and the model knows {twin!r}, "
                 "the same date. Give the column one type and spelling, as with pd.to_datetime."
