@@ -44,9 +44,11 @@ def count_labels(column: pd.Series, as_covariate: bool) -> LabelCounts:
     if len(labels) > MOST_LEVELS and (declared is None or not as_covariate):
         raise DataError(
             f"Column {column.name!r} has {len(labels):,} distinct values ({listing(labels, 3)}), "
-            "too many for categories. Convert it to numbers or dates, or group its values. "
+            f"too many for categories: the limit is {MOST_LEVELS}. Convert it to numbers or dates, "
+            "or group its values. "
             + (
-                "Many groups are better served by cluster=."
+                "Many groups are better served by cluster=; or lift the limit with "
+                ".astype('category')."
                 if as_covariate
                 else "Or choose another family."
             )
