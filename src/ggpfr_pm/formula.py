@@ -8,7 +8,8 @@ import numpy as np
 from ggpfr_pm.data.basis import PSpline
 from ggpfr_pm.data.formula_terms import FormulaTerms
 from ggpfr_pm.data.nesting import Nesting
-from ggpfr_pm.data.tables import column_names, is_dask
+from ggpfr_pm.data.tables import column_names, is_dask, read_table
+from ggpfr_pm.data.visits import Visits
 from ggpfr_pm.kernels import Constant, Kernel
 from ggpfr_pm.kernels.base import Combination
 from ggpfr_pm.kernels.several_scales import prints_as_several_scales, several_scales
@@ -92,6 +93,13 @@ def _curves_as_clusters(keywords: Mapping[str, Any], cluster: tuple[str, ...]) -
     return shared | {"kernel": _without_level(kernel)}
 
 
+def _has_visits(data: Any, time: Hashable) -> bool:
+    if is_dask(data):
+        data = (data if time in data.columns else data.reset_index())[[time]]
+        data = data.dropna().drop_duplicates().compute() if data[time].dtype == "category" else None
+    return data is not None and Visits.find(read_table(data, [time])[time]) is not None
+
+
 def formula_keywords(
     formula: str,
     data: Any,
@@ -109,7 +117,8 @@ def formula_keywords(
     has_trend = getattr(basis, "period", None) is None and getattr(basis, "degree", 3) > 0
     columns = [*data.columns, data.index.name] if is_dask(data) else column_names(data)
     terms = FormulaTerms(formula, columns and [c for c in columns if c is not None])
-    read = terms.arguments(time, has_trend)
+    has_visits = time in (columns or ()) and str(time) in formula and _has_visits(data, time)
+    read = terms.arguments(time, has_trend, has_visits)
     for name in read.keys() & arguments.keys():
         raise ValueError(f"Name the {name} once: in the formula, or as {name}=.")
     keywords = {**defaults, **arguments, **required, "basis": basis, **read}

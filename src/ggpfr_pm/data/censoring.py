@@ -10,6 +10,11 @@ from ggpfr_pm.support.errors import DataError, DataWarning, warn
 _SIDES = {"left": -1.0, "none": 0.0, "right": 1.0}
 # With this many responses on both sides of a limit, some should lie near it.
 _FEWEST_SEEN = 10
+NO_INTERVALS = (
+    "Interval censoring is not supported: the status is 'left', 'right' or 'none'. For a narrow "
+    "interval give its middle, with 'none'. If all rows share a few intervals, use "
+    "family='ordinal'."
+)
 
 
 def read_status(column: pd.Series, has_response: Flags) -> Floats:
@@ -17,6 +22,8 @@ def read_status(column: pd.Series, has_response: Flags) -> Floats:
     codes, labels = factorize(column)
     sides = np.array([*(_SIDES.get(label, np.nan) for label in labels), np.nan])[codes]
     if (bad := has_response & np.isnan(sides)).any():
+        if "interval" in labels:
+            raise DataError(f"Column {column.name!r} holds 'interval'. {NO_INTERVALS}")
         raise DataError(
             f"Column {column.name!r} must hold 'left', 'right' or 'none', but {rows_do(bad)} not "
             f"({where(column, bad)}). Write 'left' where the response lies below the value given, "

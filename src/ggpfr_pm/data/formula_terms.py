@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
+from ggpfr_pm.data.censoring import NO_INTERVALS
 from ggpfr_pm.data.expressions import Expression, Formula, Interaction
 from ggpfr_pm.data.parsing import Node, parse, pointed
 from ggpfr_pm.data.transformations import Syntax, from_left
@@ -51,7 +52,15 @@ class FormulaTerms:
 
     def _left_side(self, node: Node) -> dict[str, str]:
         """The response, and any argument that goes with it."""
-        if (second := _BESIDE_RESPONSE.get(node.callee or "")) and len(node.parts) == 2:
+        if node.callee == "censored" and len(node.parts) != 2:
+            problem = "censored() takes the response and its status, as in censored(y, status)."
+            raise self.syntax.error(
+                node, f"{problem} {NO_INTERVALS}" if node.parts[2:] else problem
+            )
+        if second := _BESIDE_RESPONSE.get(node.callee or ""):
+            if len(node.parts) != 2:
+                problem = f"Give the successes and the trials, as in {node.callee}(y, n)."
+                raise self.syntax.error(node, problem)
             response, other = map(self._column, node.parts)
             return {"response": response, second: other}
         return {"response": self._column(node)}
@@ -206,10 +215,13 @@ class FormulaTerms:
         """For a term whose name is taken by a column, or by another kind's term."""
         return f"{name} ({kind})"
 
-    def arguments(self, time: Hashable, has_trend: bool) -> dict[str, Any]:
+    def arguments(
+        self, time: Hashable, has_trend: bool, has_visits: bool = False
+    ) -> dict[str, Any]:
         """The arguments of `GGPFR` but the groupings, and the `formula` that derives columns.
 
-        With `has_trend` each coefficient curve already holds a straight line in time.
+        With `has_trend` each coefficient curve already holds a straight line in time. With
+        `has_visits` the time is labels, so that arm * visit has an effect at each.
         """
         varying = self._varying
         slopes = [term for _, of_group in self.groupings.values() for term in of_group]
@@ -218,6 +230,15 @@ class FormulaTerms:
         covered += [(x,) for kind, _, parts in self._calls if kind.holds_slope for x in parts]
         is_covered = set(map(frozenset, covered)).__contains__
         linear = [term for term in self._linear if not is_covered(frozenset(term))]
+        if has_visits and any(clock in term for term in linear):
+            visit = Expression("C", (clock,), text=f"C({clock.text})")
+            linear = [tuple(visit if x == clock else x for x in term) for term in linear]
+            # Each visit gets its mean from a term, unless a coefficient curve needs the mean curve.
+            if varying:
+                covered += [(*term, visit) for term in curves]
+            else:
+                linear.append((visit,))
+            linear = self._distinct(self._root, linear)
         offsets = (
             [from_left(["+"] * (len(self._offsets) - 1), self._offsets)] if self._offsets else []
         )
