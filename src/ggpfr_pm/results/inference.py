@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -11,6 +11,7 @@ from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks import contradiction
+from ggpfr_pm.results.checks.absent_levels import absent_level
 from ggpfr_pm.results.checks.between_curves import BetweenCurves, between_curves
 from ggpfr_pm.results.checks.constant_effects import ChangingEffect, changing_effects
 from ggpfr_pm.results.checks.swings import swings
@@ -162,8 +163,12 @@ class Inference(SolvedTable, ABC):
         population: str,
         columns: Collection[Hashable] | None = None,
         times: Floats | None = None,
+        compared: Mapping[Hashable, Sequence[Any]] | None = None,
     ) -> None:
-        """For an answer about a population, by the levels of these labels and at these times."""
+        """For an answer about a population, by the levels of these labels and at these times.
+
+        `compared` has the levels of a label, if the answer is not about them all.
+        """
         problem, layout = self._problem, self._layout
         self._warn_of_swings(None if columns is None else [*columns, problem.spec.time])
         self._warn_of_blended_effects(columns)
@@ -172,8 +177,8 @@ class Inference(SolvedTable, ABC):
             hidden := contradiction.hidden_by_limit(problem, layout, self._cells, columns, times)
         ):
             self._warn(hidden, DataWarning)
-        if unseen := contradiction.beyond_a_levels_data(
-            problem, layout, self._cells, columns, times
+        if unseen := absent_level(
+            problem, layout, self._cells, columns or (), times, compared or {}
         ):
             self._warn(unseen, DataWarning)
         gap, remedy = self._worst_gap(population, columns, times)

@@ -184,34 +184,6 @@ def remedy(problem: Problem, population: str, left: Gap, blends: Sequence[Betwee
     return " ".join(steps)
 
 
-def beyond_a_levels_data(
-    problem: Problem,
-    layout: Layout,
-    cells: Cells,
-    columns: Collection[Hashable] | None,
-    times: Floats | None,
-) -> str | None:
-    """A warning if a level of one of these labels is asked for before its first response, or after
-    its last. A label that moves within curves may rightly be set at any time."""
-    asked = _asked_periods(layout, times)
-    for label, levels in zip(layout.labels, cells.levels, strict=True):
-        if label.column not in (columns or ()) or np.any(levels != levels[0]):
-            continue
-        for level in np.unique(levels[0]).tolist():
-            seen = np.flatnonzero(cells.is_seen[:, levels[0] == level].any(axis=1))
-            if len(outside := asked[(asked < seen[0]) | (asked > seen[-1])]):
-                first, last = (
-                    problem.encoder.time.describe(x) for x in layout.periods.centres[seen[[0, -1]]]
-                )
-                return (
-                    f"No curve of {label.describe(problem.encoder, level)} has a response "
-                    f"{layout.periods.describe(problem, outside[0])}, so its average there is the "
-                    f"model's guess, and can lie far outside its band. Ask for times from {first} "
-                    f"to {last}."
-                )
-    return None
-
-
 def hidden_by_limit(
     problem: Problem,
     layout: Layout,

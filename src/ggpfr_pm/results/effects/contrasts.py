@@ -141,7 +141,7 @@ def contrast(
             keys = {f"{k}_" if k == "contrast" else k: v for k, v in subgroup.items()}
             parts = [columns(averages.uncertainty, gap) for gap in categories]
             tables.append(labelled(problem, keys | {"contrast": name}, asked.labels, parts))
-    self._warn_if_contradicted(population, [column, by], asked.used)
+    self._warn_if_contradicted(population, [column, by], asked.used, {column: levels})
     return pd.concat(tables, ignore_index=True)
 
 
