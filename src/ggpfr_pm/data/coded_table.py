@@ -11,6 +11,9 @@ from ggpfr_pm.data.admission import check_coding, check_derived_names
 from ggpfr_pm.data.dask_table import DaskSource
 from ggpfr_pm.data.encoder import Encoder
 from ggpfr_pm.data.formula_statistics import learn_formula
+from ggpfr_pm.data.mistakes.checks import warn_of_mistakes
+from ggpfr_pm.data.mistakes.sample import Sample
+from ggpfr_pm.data.mistakes.text import check_limits_as_text
 from ggpfr_pm.data.origins import far_origins
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.summary import (
@@ -71,6 +74,7 @@ class CodedTable:
         """Check, code and measure the table of a new model."""
         check_derived_names(spec)
         source = DaskSource(data, spec) if is_dask(data) else LocalSource(data, spec)
+        check_limits_as_text(spec, source)
         unit = 1.0
         if spec.weights is not None:
             unit = mean_weight(
@@ -81,8 +85,10 @@ class CodedTable:
         check_coding(encoder)
         encoder = replace(encoder, weight_unit=unit)
         table = cls.measure(encoder, source)
-        origins = far_origins(table.encoder, table.summary)
-        return cls.measure(replace(encoder, origins=origins), source) if origins else table
+        if origins := far_origins(table.encoder, table.summary):
+            table = cls.measure(replace(encoder, origins=origins), source)
+        warn_of_mistakes(Sample.of(table.encoder, source, table.summary))
+        return table
 
     @classmethod
     def measure(cls, encoder: Encoder, source: Source) -> Self:

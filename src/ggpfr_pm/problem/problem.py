@@ -10,6 +10,7 @@ from ggpfr_pm.data.coded_table import CodedTable
 from ggpfr_pm.data.dask_table import DaskSource
 from ggpfr_pm.data.encoder import Encoded
 from ggpfr_pm.data.gaps import Support, occupied_bins
+from ggpfr_pm.data.mistakes.sample import Sample
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.summary import LocalSource
 from ggpfr_pm.families import Gaussian
@@ -69,6 +70,10 @@ class Problem:
     @functools.cached_property
     def phases(self) -> Schedule:
         return self._coded.phases_of(self.structure.spline)
+
+    @functools.cached_property
+    def sample(self) -> Sample:
+        return Sample.of(self.encoder, self.source, self.summary)
 
     def space(self, estimate: str) -> Space:
         """The unconstrained parameter space for a MAP or a maximum-likelihood estimate."""

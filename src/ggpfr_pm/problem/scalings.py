@@ -131,15 +131,7 @@ def _varied_visits(table: CodedTable, raw: RawSpread | None) -> Floats:
     spec, visits = table.spec, table.summary.times
     if not raw or spec.family.is_discrete:
         return visits
-    if (is_flat := raw.is_flat(visits)).any() and spec.censored is None:
-        visit = f"{spec.time} = {table.encoder.time.describe(visits[is_flat][0])}"
-        warn(
-            f"All the responses at {visit} are the same, as in a change from baseline. The "
-            "model cannot have so little variance, so they distort it at the other times, "
-            "which only robust intervals allow for. Leave those rows out.",
-            DataWarning,
-        )
-    return visits[~is_flat]
+    return visits[~raw.is_flat(visits)]
 
 
 def _factor(

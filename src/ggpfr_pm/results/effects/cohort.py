@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ggpfr_pm.data.columns import Numbers, factorize, kind_of
 from ggpfr_pm.data.grouping import row_keys
+from ggpfr_pm.data.mistakes.products import computed_from
 from ggpfr_pm.data.tables import column_names, read_table
 from ggpfr_pm.data.weights import read_weights
 from ggpfr_pm.problem.problem import Problem
@@ -74,24 +75,37 @@ class _Table:
             if column in columns
         }
 
-    def warn_of_consequences(self, column: Hashable, others: Collection[Hashable]) -> None:
-        """Of a moving covariate that the set `column` switches on, such as arm times post."""
+    def switched_on(self, column: Hashable, others: Collection[Hashable]) -> dict[Hashable, str]:
+        """The moving covariates that `column` switches on, such as arm times post, and the sign."""
         codes, levels = factorize(self.first_rows[column])
         has_rows = np.bincount(self.tracks.curve) > 1
         counts = np.bincount(codes, has_rows)
         if self.moves(column).any() or len(levels) > MOST_LEVELS or counts.min() < _FEWEST_ALIKE:
-            return
+            return {}
+        found = {}
         for other in others:
             shares = np.bincount(codes, self.moves(other)) / counts
             if shares.min() == 0 and shares.max() > 0.5:
                 most, none = (f"{column} = {levels[i]}" for i in (shares.argmax(), shares.argmin()))
-                warn(
-                    f"{other!r} changes within most curves of {most}, and in none of {none}. "
-                    f"Setting {column!r} leaves it as it was, so this answer lacks the effect that "
-                    f"passes through {other!r}. Let the formula derive it, as in {column} * post, "
-                    f"or take the contrast of {other!r}.",
-                    DataWarning,
-                )
+                found[other] = f"changes within most curves of {most}, and in none of {none}"
+        return found
+
+
+def _warn_of_consequences(
+    problem: Problem, column: Hashable, kept: Collection[Hashable], switched: Mapping[Hashable, str]
+) -> None:
+    """Of the `kept` covariates that should have changed with the set `column`."""
+    found = {other: (sign, f"{column} * post") for other, sign in switched.items()}
+    for other, example in computed_from(problem.sample, column).items():
+        found[other] = f"is computed from {column!r}", example
+    for other, (sign, example) in found.items():
+        if other in kept and other in problem.spec.mean_columns:
+            warn(
+                f"{other!r} {sign}. Setting {column!r} leaves it as it was, so this answer lacks "
+                f"the effect that passes through {other!r}. Let the formula derive it, as in "
+                f"{example}, or take the contrast of {other!r}.",
+                DataWarning,
+            )
 
 
 def _filled_rows(problem: Problem, columns: list[Hashable]) -> tuple[pd.DataFrame, Ints, Floats]:
@@ -195,14 +209,15 @@ class Cohort:
         needed += spec.formula.curve_means
         if data is None and not needed:
             return cls(pd.DataFrame(index=[0]), {}, np.ones(1))
-        courses = {}
+        courses, switched = {}, {}
+        set_here = [c for c in set_columns if c in spec.effect_columns]
         if data is None or not problem.is_distributed:
             problem.require_local("An average without data=")
-            set_here = [c for c in set_columns if c in spec.effect_columns]
             table = _model_table(problem, [*set_here, *needed])
             courses = table.courses(problem, needed)
-            for column in set_here:
-                table.warn_of_consequences(column, courses)
+            switched = {column: table.switched_on(column, courses) for column in set_here}
+        for column in set_here if needed else ():
+            _warn_of_consequences(problem, column, needed, switched.get(column, {}))
         if data is not None:
             exact = {column: course for column, course in courses.items() if course.is_exact}
             table, courses = _users_table(problem, data, needed, exact)

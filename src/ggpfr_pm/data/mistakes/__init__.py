@@ -1,0 +1,1 @@
+"""Tables that are not what their owner thinks. `checks.py` lists what a new model looks for."""
