@@ -63,7 +63,8 @@ def test_a_measurement_is_each_curves_own_and_each_row_at_a_time_counts():
     table = pd.concat([stacked(np.zeros((20, 12))).assign(eye=eye) for eye in ("left", "right")])
     table["x"] = 2 * np.sin(table["t"]) + rng.normal(size=len(table))
     table["y"] = rng.poisson(np.exp(1 + 0.5 * table["x"] + (table["eye"] == "left")))
-    fit = model(table, "poisson", linear=["x", "eye"], kernel=K.Constant()).fit()
+    with pytest.warns(gg.DataWarning, match="as with two eyes"):
+        fit = model(table, "poisson", linear=["x", "eye"], kernel=K.Constant()).fit()
     expected = [of_new_curves(fit, table[table["t"] == t]) for t in (2, 5)]
     assert list(fit.average(times=[2, 5])["mean"]) == pytest.approx(expected)
 
@@ -74,7 +75,8 @@ def test_a_stepped_wedge_follows_its_roll_out_and_can_be_set():
     fit = fitted(table, "treated")
     effect, average = fit.params["coef"][0], fit.average(times=range(6))["mean"]
     assert list(average - average[0]) == pytest.approx(list(effect * np.arange(6) / 5))
-    assert list(fit.contrast("treated", times=[0, 5])["mean"]) == pytest.approx([effect] * 2)
+    with pytest.warns(gg.DataWarning, match="Ask for times from 1 to 4"):
+        assert list(fit.contrast("treated", times=[0, 5])["mean"]) == pytest.approx([effect] * 2)
 
 
 @pytest.mark.parametrize("kept", [1.0, 0.3])
