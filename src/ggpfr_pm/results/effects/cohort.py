@@ -33,6 +33,8 @@ class _Table:
     shares: Floats
     curves: Ints
     """Of each track."""
+    weights: Floats
+    """The sampling weight of each row."""
 
     @classmethod
     def of(cls, frame: pd.DataFrame, curve: Ints, time: Floats, weights: Floats) -> "_Table":
@@ -45,7 +47,8 @@ class _Table:
         shares = np.bincount(track, weights[order] / np.bincount(curve)[curve])
         by_track = np.argsort(track, kind="stable")
         tracks = Tracks(track[by_track], time[by_track])
-        return cls(frame.iloc[order[by_track]], tracks, shares / shares.sum(), curve[first])
+        order = order[by_track]
+        return cls(frame.iloc[order], tracks, shares / shares.sum(), curve[first], weights[order])
 
     @property
     def first_rows(self) -> pd.DataFrame:
@@ -222,7 +225,7 @@ class Cohort:
             exact = {column: course for column, course in courses.items() if course.is_exact}
             table, courses = _users_table(problem, data, needed, exact)
         constant = table.first_rows[[c for c in needed if c not in courses]]
-        means = {column: float(table.frame[column].mean()) for column in shifted}
+        means = {c: float(np.average(table.frame[c], weights=table.weights)) for c in shifted}
         codes = np.arange(len(constant))
         if all(course.is_shared for course in courses.values()):
             codes = row_keys(constant, list(constant))[0] if constant.shape[1] else 0 * codes
