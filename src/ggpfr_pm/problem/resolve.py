@@ -24,10 +24,11 @@ from ggpfr_pm.problem.term_priors import with_prior_on_levels, with_term_priors
 from ggpfr_pm.problem.time_basis import choose_basis, has_visit_means
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import number
+from ggpfr_pm.support.schedule import Schedule
 from ggpfr_pm.terms.base import TableFacts, Term
 from ggpfr_pm.terms.priors import EffectPriors
 from ggpfr_pm.terms.registry import TERMS
-from ggpfr_pm.terms.splines import Spline
+from ggpfr_pm.terms.splines import Spline, steadied
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Rules:
     with_prior_on_levels: Callable[..., Any] = with_prior_on_levels
     effect_priors: Callable[[CodedTable, int, bool, float], EffectPriors] = effect_priors
     treats_levels_alike: bool = True
+    steadied: Callable[[Spline, Schedule], Spline] = steadied
 
 
 def _scales(
@@ -81,6 +83,7 @@ def _terms(
         gather=table.gather,
         entries=spec.terms,
         windows=encoder.windows.by_term,
+        steadied=rules.steadied,
     )
     # The curves may already hold all that an entry of a formula would add.
     entries = {**facts.entries, **facts.names}

@@ -47,7 +47,7 @@ def _effect_priors(table: CodedTable, size: int, is_penalised: bool, scale: floa
     return EffectPriors(mixing, sd, None, spread, np.arange(count))
 
 
-_FORMAT_3 = Rules(effect_priors=_effect_priors, treats_levels_alike=False)
+_FORMAT_3 = Rules(effect_priors=_effect_priors, treats_levels_alike=False, steadied=lambda spline, _: spline)
 _FORMAT_2 = replace(
     _FORMAT_3,
     has_visit_means=lambda _: False,

@@ -19,6 +19,7 @@ from ggpfr_pm.support.moments import Moments
 from ggpfr_pm.support.names import quoted
 from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import Coding, Rows
+from ggpfr_pm.support.schedule import Schedule
 from ggpfr_pm.terms.input_curves import Sampling, Window
 from ggpfr_pm.terms.priors import EffectPriors
 from ggpfr_pm.terms.splines import Spline
@@ -48,6 +49,8 @@ class TableFacts:
     entries: Mapping[str, Sequence[Hashable]]
     """The entries of every kind of term."""
     windows: Mapping[str, Sequence[Window]]
+    steadied: Callable[[Spline, Schedule], Spline]
+    """Replaces a surface's margin if that could swing between the observed values."""
 
     def windows_of(self, argument: str) -> Iterator[tuple[Window, slice, Floats, float]]:
         """For each window of a term, the fields of its `WindowPiece`."""

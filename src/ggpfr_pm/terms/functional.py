@@ -89,7 +89,7 @@ class FunctionalTerm(PiecewiseTerm):
     @classmethod
     def learn(cls, entries: Sequence[Any], table: TableFacts) -> Self:
         schedule = Side(table.time, cls.argument, None).values(table)
-        over_time = Margin.of(time_spline(table.spline, schedule, _SIZE))
+        over_time = Margin.of(table.steadied(time_spline(table.spline, schedule, _SIZE), schedule))
         pieces = []
         for window, rows, centre, unit in table.windows_of(cls.argument):
             products = Products.of(Margin.of(window.spline), over_time, lambda *_: True)

@@ -17,6 +17,10 @@ from ggpfr_pm.support.schedule import Schedule
 
 # A spline with a knot at each visit has a `_leverage_between` of about 2.
 _MOST_LEVERAGE = 5.0
+# A surface's margin is too small to grow out of a swing, so it is held to less.
+_MOST_IN_MARGIN = 3.0
+# Among more values than this, those in either tail of this share are too sparse to be followed.
+_FEW_VALUES, _TAIL = 24, 0.02
 
 
 @dataclass(frozen=True)
@@ -58,15 +62,19 @@ def spline_over(schedule: Schedule, size: int) -> Spline:
     return Spline(np.pad(schedule.knots(size - 2), 3, mode="edge"), 3)
 
 
-def _leverage_between(spline: Spline, schedule: Schedule) -> float:
-    """The most that a weakly penalised curve moves between visits, if each mean moves by 1."""
+def _leverage_between(spline: Spline, schedule: Schedule, tail: float = 0.0) -> float:
+    """The most that a weakly penalised curve moves between visits, if each mean moves by 1.
+
+    A gap counts if more than the share `tail` of the rows lies on each side of it.
+    """
     components, n_free = spline_components(spline)
     # The least-norm solution then leaves the level and the slope as good as unpenalised.
     components[:, :n_free] *= 100
     times, weights = schedule.times, np.sqrt(schedule.shares)
     fitted = np.linalg.pinv(weights[:, None] * spline(times) @ components, 1e-12) * weights
     between = spline((times[1:] + times[:-1]) / 2) @ components
-    return float(np.abs(between @ fitted).sum(axis=1).max())
+    is_inner = np.abs(np.cumsum(schedule.shares)[:-1] - 0.5) < 0.5 - tail
+    return float(np.abs(between[is_inner] @ fitted).sum(axis=1).max(initial=0.0))
 
 
 def steady_size(schedule: Schedule, sizes: Iterable[int]) -> int | None:
@@ -81,6 +89,27 @@ def steady_size(schedule: Schedule, sizes: Iterable[int]) -> int | None:
         if _leverage_between(spline_over(schedule, size), schedule) < _MOST_LEVERAGE
     )
     return next(is_steady, None)
+
+
+def steadied(spline: Spline, schedule: Schedule) -> Spline:
+    """This spline, or if it could swing between the observed values, one that is straight there.
+
+    A broken line with its knots at observed values cannot leave their range. A further knot amid
+    each wide gap keeps the uncertainty of what happens there.
+    """
+    values, count = schedule.times, 3 * spline.size // 2
+    if spline.period is not None or len(values) < 2:
+        return spline
+    if _leverage_between(spline, schedule, _TAIL * (len(values) > _FEW_VALUES)) < _MOST_IN_MARGIN:
+        return spline
+    # The slack settles ties in one way, whatever the unit.
+    slack = 1e-6 * np.ptp(values)
+    if len(values) > count:
+        middles = (values[1:] + values[:-1]) / 2
+        values = np.unique(values[np.searchsorted(middles, schedule.knots(count) + slack)])
+    is_wide = np.diff(values) > np.ptp(values) / spline.size + slack
+    knots = np.union1d(values, (values[1:] + values[:-1])[is_wide] / 2)
+    return Spline(np.pad(knots, 1, mode="edge"), 1)
 
 
 def time_spline(of_mean: Spline, schedule: Schedule, size: int) -> Spline:
@@ -116,7 +145,7 @@ def spline_components(spline: Spline) -> tuple[Floats, int]:
         inner = (spline.knots[1:-1] - spline.knots[0]) / np.ptp(spline.knots)
         at = 2 * np.convolve(inner, np.ones(spline.degree) / spline.degree, "valid") - 1
         differences = np.diff(np.diff(np.eye(size), axis=0) / np.diff(at)[:, None], axis=0)
-        widths = np.pad(np.diff(np.unique(inner)), 1, mode="edge")
+        widths = np.pad(np.diff(np.unique(inner)), spline.degree // 2, mode="edge")
         # Where the knots lie close the slope may change fast, and it need not carry on into a gap.
         differences *= np.minimum(widths[1:], widths[:-1])[:, None]
         plain = np.column_stack([np.ones(size), at])

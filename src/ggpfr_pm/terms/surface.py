@@ -36,7 +36,7 @@ def _margin(table: TableFacts, side: Side, name: str) -> Margin:
         spline = time_spline(table.spline, values, min(len(values.times) + 2, _TIME_SIZE))
     else:
         spline = spline_over(values, _COVARIATE_SIZE)
-    return side.margin(table, spline)
+    return side.margin(table, table.steadied(spline, values))
 
 
 def _cells(products: Products, count: int, *values: Floats) -> tuple[Any, ...]:
