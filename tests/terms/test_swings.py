@@ -59,3 +59,31 @@ def test_a_smooth_effect_that_swings_says_so_and_its_remedy_works():
         recommended("y ~ s(dose)", data).smooths()
     found = recommended("y ~ C(dose)", data).contrast("dose", (0, 1), times=[0])
     assert found["mean"][0] == pytest.approx(-2, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("doses", "error"),
+    [([0, 1, 2, 4, 8, 64], 0), ([0, 1, 2, 4, 8, 64], 0.02), ([0, 1, 10, 100, 1000], 0)],
+)
+def test_a_surface_follows_a_saturating_effect_between_a_few_doses(doses, error):
+    rng, curve = np.random.default_rng(0), np.repeat(np.arange(90), 3)
+    dose = (np.resize(doses, 90) * rng.normal(1, error, 90))[curve]
+    z = rng.uniform(size=90)[curve]
+    y = 2 * dose / (dose + 1) * (1 + z) + rng.normal(0, 0.05, len(curve))
+    data = pd.DataFrame({"id": curve, "t": np.arange(270) % 3, "dose": dose, "z": z, "y": y})
+    grid = np.linspace(0, 0.9 * doses[-1], 100)
+    found = recommended("y ~ s(dose, z)", data).smooths(values=(grid, [0.5]))["mean"]
+    np.testing.assert_allclose(found + y.mean(), 3 * grid / (grid + 1), atol=0.5)
+
+
+@pytest.mark.parametrize(
+    "visits", [np.arange(13.0), np.array([0, 1, 2, 3, 7, 14, 28, 90, 180, 365])]
+)
+def test_a_surface_stays_near_its_values_at_the_visits(visits):
+    data = jittering(visits)
+    data["z"] = np.linspace(-1, 1, 30)[data["id"]]
+    fit = recommended("y ~ s(z, t)", data.eval("y = y * z"))
+    at_visits = fit.smooths(values=([1], visits))["mean"]
+    np.testing.assert_allclose(np.abs(np.diff(at_visits)), 2, atol=0.2)
+    between = fit.smooths(values=([1], np.linspace(0, visits[-1], 400)))["mean"]
+    assert between.abs().max() < 1.5 * at_visits.abs().max()

@@ -25,6 +25,7 @@ from ggpfr_pm.data.summary import (
 )
 from ggpfr_pm.data.tables import is_dask
 from ggpfr_pm.data.weights import blocks_by_weight, mean_weight, outside_blocks, weight_sums
+from ggpfr_pm.data.window_choice import choose_windows
 from ggpfr_pm.data.windows import Windows
 from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.schedule import Schedule, count_phases, count_times
@@ -83,6 +84,8 @@ class CodedTable:
             _drop_weightless_blocks(spec, source)
         encoder = learn_coding(replace(spec, formula=learn_formula(spec, source)), source)
         check_coding(encoder)
+        if (known := _input_curves(encoder, source)) and isinstance(source, LocalSource):
+            encoder = replace(encoder, windows=choose_windows(encoder, source.frame, known))
         encoder = replace(encoder, weight_unit=unit)
         table = cls.measure(encoder, source)
         if origins := far_origins(table.encoder, table.summary):
@@ -92,10 +95,8 @@ class CodedTable:
 
     @classmethod
     def measure(cls, encoder: Encoder, source: Source) -> Self:
-        """Learn the windows of the input curves, the summary, and the random slopes' units."""
+        """Learn the summary and the random slopes' units."""
         spec = encoder.spec
-        if known := _input_curves(encoder, source):
-            encoder = replace(encoder, windows=Windows.learn(spec, known))
         summary = summarise(encoder, source)
         if spec.standardize and spec.random:
             mean, sd = summary.moments["random"].mean, summary.moments["random"].sd

@@ -126,7 +126,7 @@ class Encoder:
             for part in parts
         }
 
-    def _design(self, column: Hashable, designs: Mapping[Hashable, Floats]) -> Floats:
+    def design(self, column: Hashable, designs: Mapping[Hashable, Floats]) -> Floats:
         """The products of an interaction's factors, in the order of `names`."""
         if (cells := self.cells.get(column)) is None:
             return designs[column]
@@ -230,7 +230,7 @@ class Encoder:
                 return np.vstack([empty, *(sums for _, sums in read)])
             origins = self.origins if part.name in ("varying", "linear") else {}
             shifted = designs | {name: designs[name] - x for name, x in origins.items()}
-            parts = [self._design(column, shifted) for column in part.columns]
+            parts = [self.design(column, shifted) for column in part.columns]
             return parts[0] if len(parts) == 1 else np.vstack([empty, *parts])
 
         data = {part.name: coded(part) for part in spec.row_data}

@@ -1,6 +1,6 @@
 """The windows through which `lagged` and `ff` read input curves, and the rows that lack one."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -25,7 +25,12 @@ class Windows:
     """The input curves from the model's table, and from any that came with a prediction."""
 
     @classmethod
-    def learn(cls, spec: Specification, known: Mapping[Hashable, InputCurve]) -> "Windows":
+    def learn(
+        cls,
+        spec: Specification,
+        known: Mapping[Hashable, InputCurve],
+        measure: Callable[[InputCurve], Sampling],
+    ) -> "Windows":
         for column, series in known.items():
             if not np.diff(series.value)[np.diff(series.curve) == 0].any():
                 raise DataError(
@@ -34,7 +39,7 @@ class Windows:
                 )
         by_term = {
             kind.argument: [
-                kind.window(entry, Sampling.of(known[kind.columns_of([entry])[0]]))
+                kind.window(entry, measure(known[kind.columns_of([entry])[0]]))
                 for entry in spec.terms[kind.argument]
             ]
             for kind in TERMS

@@ -103,11 +103,12 @@ def _choices_of_terms(table: CodedTable, terms: tuple[Term, ...]) -> Iterator[Ch
     time = table.encoder.time
     for window in table.encoder.windows:
         noun, show = ("lags", number) if window.is_lagged else ("times", time.describe)
-        value = f"{len(window.nodes)} {noun}, {show(window.nodes[0])} to {show(window.nodes[-1])}"
+        nodes = window.nodes[window.shares > 0]
+        value = f"{len(nodes)} {noun}, {show(nodes[0])} to {show(nodes[-1])}"
         reason = (
             f"{window.column} is measured about every {number(window.sampling.step)}, and gaps of "
             f"up to {number(window.longest_gap)} are bridged"
-        )
+        ) + "; another term holds lag 0" * int(window.shares[0] == 0)
         yield Choice(f"window of {window.name}", value, reason)
 
 

@@ -18,11 +18,13 @@ from ggpfr_pm.data.specification import Specification, specify
 from ggpfr_pm.data.summary import LocalSource, learn_coding
 from ggpfr_pm.data.transformations import Syntax, from_left
 from ggpfr_pm.data.weights import read_weights
+from ggpfr_pm.data.windows import Windows
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.problem.resolve import Rules, resolve
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.moments import Moments
 from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.terms.input_curves import Sampling
 from ggpfr_pm.terms.priors import EffectPriors
 
 
@@ -47,7 +49,9 @@ def _effect_priors(table: CodedTable, size: int, is_penalised: bool, scale: floa
     return EffectPriors(mixing, sd, None, spread, np.arange(count))
 
 
-_FORMAT_3 = Rules(effect_priors=_effect_priors, treats_levels_alike=False, steadied=lambda spline, _: spline)
+_FORMAT_3 = Rules(
+    effect_priors=_effect_priors, treats_levels_alike=False, steadied=lambda spline, _: spline
+)
 _FORMAT_2 = replace(
     _FORMAT_3,
     has_visit_means=lambda _: False,
@@ -101,6 +105,10 @@ def _coded_table(spec: Specification, data: pd.DataFrame) -> CodedTable:
     formula = learn_formula(replace(spec, weights=None), source)
     encoder = learn_coding(replace(spec, formula=formula), source)
     encoder = replace(encoder, weight_unit=_weight_unit(spec, source.frame), repeats_blocks=True)
+    if spec.coded_as("curves"):
+        # An input has no grid, and lagged() keeps lag 0 beside any other term.
+        known = encoder.input_curves(source.frame, encoder.groups.curve_of_rows(source.frame))
+        encoder = replace(encoder, windows=Windows.learn(spec, known, Sampling.of))
     return CodedTable.measure(encoder, source)
 
 

@@ -1,20 +1,21 @@
 """A column read as a curve over time, so that a row's mean can depend on its values at other times.
 
-Between a curve's rows the column runs straight. Where rows are missing it sags toward the curve's
-mean, as its autocorrelation suggests: a straight line would overstate a rough column's values
-there, and so dilute its effect. Across a long gap, or far beyond the first and the last row, it is
-not known.
+Between a curve's rows the column runs straight. Across missing rows a straight line would overstate
+a rough column's values, and so dilute its effect. So the points that a `Grid` lacks are predicted,
+and at irregular times the column sags toward the curve's mean. Across a long gap, or far beyond the
+first and the last row, it is not known.
 """
 
 import functools
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.records import Record
+from ggpfr_pm.terms.input_grid import Grid
 from ggpfr_pm.terms.splines import Spline
 
 # Times are regular if their steps differ by less than this share, as calendar months do.
@@ -68,10 +69,24 @@ class InputCurve:
         curve = np.unique(self.curve, return_inverse=True)[1]
         return (np.bincount(curve, self.value) / np.bincount(curve))[curve]
 
+    def completed(self, grid: Grid | None, longest_gap: float, reach: float) -> "InputCurve":
+        """With predictions at the grid's missing points."""
+        if grid is None or not len(self.time):
+            return self
+        missing = InputCurve(*grid.missing(self.curve, self.time, self.value, longest_gap, reach))
+        return missing.updated(self) if len(missing.time) else self
+
     def at(
-        self, curve: Ints, time: Floats, longest_gap: float, reach: float, sampling: "Sampling"
+        self,
+        curve: Ints,
+        time: Floats,
+        longest_gap: float,
+        reach: float,
+        sampling: "Sampling",
+        slack: float = 0.0,
     ) -> Floats:
-        """NaN where it is not known. Within `reach` of a row, that row's value will do."""
+        """NaN where it is not known. Within `reach` of a row, that row's value will do, and within
+        `slack` it is the one that is meant."""
         if not len(self.time):
             return np.full(np.broadcast(curve, time).shape, np.nan)
         first, end = np.searchsorted(self.curve, [curve, curve + 1])
@@ -84,8 +99,9 @@ class InputCurve:
         nearest = self.value[np.where(np.abs(since) > np.abs(until), after, before)]
         mean, (first_share, last_share) = self.curve_means[before], sampling.shares(since, until)
         bridge = first_share * (self.value[before] - mean) + last_share * (self.value[after] - mean)
-        values = np.where(is_bridged, mean + bridge, nearest)
-        is_near = np.minimum(np.abs(since), np.abs(until)) <= reach * (1 + 1e-9)
+        distance = np.minimum(np.abs(since), np.abs(until))
+        values = np.where(is_bridged & (distance > slack), mean + bridge, nearest)
+        is_near = distance <= reach * (1 + 1e-9)
         return np.where((end > first) & (is_bridged | is_near), values, np.nan)
 
 
@@ -100,12 +116,13 @@ class Sampling(Record):
     first: float
     last: float
     step: float
-    """The median."""
+    """The grid's, or else the median."""
     step_range: float
     """The steps' interquartile range."""
     sd: float
     decay: float
     """Minus the log of the correlation of values within a curve that are a unit of time apart."""
+    grid: Grid | None = None
 
     @classmethod
     def of(cls, known: InputCurve) -> Self:
@@ -116,6 +133,12 @@ class Sampling(Record):
         decay = -np.log(np.clip(correlation, 0.01, 1 - 1e-6)) / step
         ends = known.time.min(), known.time.max()
         return cls(*ends, step, high - low, float(known.value.std()), decay)
+
+    @classmethod
+    def on_grid(cls, known: InputCurve) -> Self:
+        """With the grid of the times, if they have one."""
+        found, grid = cls.of(known), Grid.find(known.curve, known.time, known.value)
+        return replace(found, step=grid.step, grid=grid) if grid else found
 
     def shares(self, since: Floats, until: Floats) -> Floats:
         """The weights of the values at a gap's two ends, as in an autoregressive bridge."""
@@ -128,12 +151,18 @@ class Sampling(Record):
         )
 
     @property
+    def slack(self) -> float:
+        return self.grid.slack if self.grid else 0.0
+
+    @property
     def is_regular(self) -> bool:
         return self.step_range < ROUNDING * self.step
 
     @property
     def usual_gap(self) -> float:
-        return max(_USUAL_STEPS * self.step, self.step + _USUAL_RANGES * self.step_range)
+        return self.slack + max(
+            _USUAL_STEPS * self.step, self.step + _USUAL_RANGES * self.step_range
+        )
 
 
 @dataclass(frozen=True)
@@ -152,17 +181,34 @@ class Window(Record):
     spline: Spline
     longest_gap: float
     reach: float
+    slack: float = 0.0
+    """A node takes the value of a row that is this near."""
+
+    @property
+    def is_sum(self) -> bool:
+        """Whether each node stands for a row. An integral's last node has half a share."""
+        return bool(self.shares[-1] > 0.75 * self.shares.max())
+
+    def without_lag_0(self) -> Self:
+        """An integral gives a single lag no weight in any case."""
+        shares = np.append(0.0, self.shares[1:])
+        return replace(self, shares=shares / shares.sum()) if self.is_sum else self
 
     def read(self, known: InputCurve, curve: Ints, time: Floats) -> Floats:
         """By spline and row. NaN for a row whose window is not all known."""
         weights = self.spline(self.nodes).T * self.shares
+        filled = known.completed(self.sampling.grid, self.longest_gap, self.reach)
+        limits = self.longest_gap, self.reach, self.sampling, self.slack
         if not self.is_lagged:
             curve, place = np.unique(curve, return_inverse=True)
         sums, step = np.empty((len(weights), len(curve))), _SLAB_ENTRIES // len(self.nodes)
         for part in (slice(first, first + step) for first in range(0, len(curve), step)):
             times = time[part] - self.nodes[:, None] if self.is_lagged else self.nodes[:, None]
-            values = known.at(curve[None, part], times, self.longest_gap, self.reach, self.sampling)
-            sums[:, part] = np.where(np.isnan(values).any(axis=0), np.nan, weights @ values)
+            values = known.at(curve[None, part], times, *limits)
+            is_unknown = np.isnan(values).any(axis=0)
+            if filled is not known:
+                values = filled.at(curve[None, part], times, *limits)
+            sums[:, part] = np.where(is_unknown, np.nan, weights @ values)
         return sums if self.is_lagged else sums[:, place]
 
     def times_needed(self, times: Floats) -> Floats:

@@ -1,7 +1,8 @@
 """Distributed lags: the effect Σ w(l) x(t - l) of a curve's earlier x, with a smooth w.
 
-At regular times the sum runs over the rows' lags, from 0 to the window. At irregular times it
-is an integral. The coefficients are those of w times the window, whose mean is the total effect.
+On a grid of times the sum runs over its lags, from 0 to the window, even if rows are missing or
+jittered. At irregular times it is an integral.
+The coefficients are those of w times the window, whose mean is the total effect.
 """
 
 import functools
@@ -32,7 +33,9 @@ class _Lag(WindowPiece):
 
     @property
     def groups(self) -> list[str | None]:
-        return [kind if kind == "bend" else None for kind in self.margin.kinds]
+        """A single lag cannot show a slope, so that is then shrunk too."""
+        free = ["level", "slope"][: np.count_nonzero(self.window.shares)]
+        return [None if kind in free else "bend" for kind in self.margin.kinds]
 
     def design(self, rows: Rows) -> Floats:
         return (rows.data[LaggedTerm.argument][self.rows].T - self.centre) @ self.margin.components
@@ -44,7 +47,8 @@ class _Lag(WindowPiece):
     @functools.cached_property
     def effect(self) -> Effect:
         whole = np.eye(self.window.spline.size)
-        return Effect(self.window.shares @ self.margin(self.window.nodes), whole, whole[1:])
+        change = whole[1:] if np.count_nonzero(self.window.shares) > 1 else whole[:0]
+        return Effect(self.window.shares @ self.margin(self.window.nodes), whole, change)
 
 
 class LaggedTerm(PiecewiseTerm):
@@ -87,21 +91,29 @@ class LaggedTerm(PiecewiseTerm):
     @classmethod
     def window(cls, entry: Any, sampling: Sampling) -> Window:
         (column, length), name, step = entry, cls.name_of(entry), sampling.step
-        count = int(length / step + ROUNDING)
+        count, slack = int(length / step + ROUNDING), 0.0
         if sampling.is_regular and count == 0:
             raise DataError(
                 f"The window of {name} is shorter than the step of {step:.4g} between a curve's "
                 f"times, so it holds no earlier value. Lengthen it, or write {column} alone."
             )
-        if sampling.is_regular and count < MOST_NODES:
-            lags, shares = step * np.arange(count + 1), np.full(count + 1, 1 / (count + 1))
+        if (sampling.is_regular or sampling.grid) and 0 < count < MOST_NODES:
+            slack = sampling.slack
+            last = (
+                length
+                if abs(length - count * step) <= min(slack, ROUNDING * step)
+                else count * step
+            )
+            lags, shares = np.linspace(0, last, count + 1), np.full(count + 1, 1 / (count + 1))
         else:
             count = int(np.clip(2 * count, 2 * _SIZE, MOST_NODES))
             lags, shares = np.linspace(0, length, count), trapezoid_shares(count)
-        knots = lags[-1] * (np.geomspace(1, _KNOT_GROWTH, _SIZE - 2) - 1) / (_KNOT_GROWTH - 1)
+        # The last knot must be the last lag exactly, or splines that end there leave a tiny weight.
+        knots = lags[-1] * ((np.geomspace(1, _KNOT_GROWTH, _SIZE - 2) - 1) / (_KNOT_GROWTH - 1))
         spline = Spline(np.pad(knots, 3, mode="edge"), 3)
-        gap = max(sampling.usual_gap, _BRIDGED_SHARE * length)
-        return Window(name, column, sampling, lags, True, shares, spline, gap, ROUNDING * step)
+        gap = max(sampling.usual_gap, _BRIDGED_SHARE * length + slack)
+        reach = max(ROUNDING * step, slack)
+        return Window(name, column, sampling, lags, True, shares, spline, gap, reach, slack)
 
     @classmethod
     def learn(cls, entries: Sequence[Any], table: TableFacts) -> Self:
@@ -115,7 +127,7 @@ class LaggedTerm(PiecewiseTerm):
                 lag.window.column,
                 lag.window.spline,
                 self._function_on_all(place, lag.weights),
-                lags=lag.window.nodes,
+                lags=lag.window.nodes[lag.window.shares > 0],
             )
             for place, lag in enumerate(self.pieces)
         ]

@@ -1,4 +1,4 @@
-"""Whether a penalised curve swings between the few values at which it has data."""
+"""Whether a penalised curve swings between the few values at which it has data, or at lag 0."""
 
 from collections.abc import Hashable, Iterator
 
@@ -14,6 +14,8 @@ from ggpfr_pm.terms.splines import steady_size
 _LARGEST_SWING = 2.0
 # With more distinct values no spline of a usual size comes near to interpolating them.
 _MOST_VALUES = 100
+# An effect at lag 0 is a spike if it is this many times its largest mean over a step.
+_LARGEST_SPIKE = 2.5
 
 
 def _remedy_in_time(problem: Problem) -> str:
@@ -24,8 +26,27 @@ def _remedy_in_time(problem: Problem) -> str:
     return "Give it a knot at every visit, with basis=gg.BSpline(degree=1, knots=[...])."
 
 
+def _spikes(problem: Problem, values: Values) -> Iterator[tuple[Hashable, str]]:
+    """An integral over the lags holds an immediate effect as a spike of arbitrary height."""
+    windows = {w.name: w for w in problem.encoder.windows if w.is_lagged and not w.is_sum}
+    for term in problem.structure.terms:
+        for curve in (curve for curve in term.curves() if curve.name in windows):
+            window, name = windows[curve.name], quoted(curve.column)
+            effect = curve.weights(window.nodes) @ np.ravel(values[term.coefficients.name])
+            n_steps = np.clip(window.nodes[-1] // window.sampling.step, 2, len(effect))
+            means = [abs(part.mean()) for part in np.array_split(effect, int(n_steps))]
+            if abs(effect[0]) > _LARGEST_SPIKE * max(means):
+                yield (
+                    curve.column,
+                    f"The times are irregular, so {curve.name} is an integral, and its effect has "
+                    "a spike at lag 0 whose height means little. Its total holds. To measure "
+                    f"the immediate effect, add {name} to the formula beside it.",
+                )
+
+
 def swings(problem: Problem, values: Values) -> Iterator[tuple[Hashable, str]]:
     """For each such curve, the column along which it runs, and a warning."""
+    yield from _spikes(problem, values)
     for term in problem.structure.terms:
         for curve in term.curves():
             is_of_time = term is problem.structure.curves and problem.resolved.is_penalised

@@ -50,12 +50,19 @@ def _curve_table(
     coding, noun, function = _coding(problem, curve.column), "value", "f(x)"
     if curve.lags is not None:
         coding, noun, function = Numbers("lag"), "lag", "the effect"
-        grid = curve.lags if len(curve.lags) <= _CURVE_POINTS else grid
+        grid = np.linspace(curve.lags[0], curve.lags[-1], min(len(curve.lags), _CURVE_POINTS))
     points = grid
     if values is not None:
         points = read_points(problem, coding, curve.spline, values, noun, function)
-    if curve.lags is not None and not 0 <= points.min() <= points.max() <= grid[-1] * (1 + 1e-9):
-        raise ValueError(f"The lags of {curve.name} run from 0 to {grid[-1]:.6g}. Ask for those.")
+    slack = 1e-9 * grid[-1]
+    if curve.lags is not None and (
+        points.min() < grid[0] - slack or points.max() > grid[-1] + slack
+    ):
+        held = f", as another term of {curve.column!r} holds lag 0" if grid[0] else ""
+        raise ValueError(
+            f"The lags of {curve.name} run from {grid[0]:.6g} to {grid[-1]:.6g}{held}. "
+            "Ask for those."
+        )
     bands = bands_of(result, term, curve.weights(points), curve.weights(grid), ci_prob)
     return pd.DataFrame({"term": curve.name, "value": coding.restore(points)} | bands)
 
