@@ -48,8 +48,8 @@ def _cells(products: Products, count: int, *values: Floats) -> tuple[Any, ...]:
 
 
 def _row_sums(rows: Rows, sides: Sequence[Side], products: Products) -> Floats:
-    """The sums of the products, those of their slopes along the first side that is not the time,
-    and the number of rows in each cell."""
+    """The weighted sums of the products and of their slopes along the first side that is not the
+    time, and the number of rows in each cell."""
     values, which = np.array([side(rows) for side in sides]), int(sides[0].place is None)
     low, high = products.margins[which].spline.span
     below, above = values.copy(), values.copy()
@@ -58,7 +58,7 @@ def _row_sums(rows: Rows, sides: Sequence[Side], products: Products) -> Floats:
     slopes = (products(*above) - products(*below)) / (above - below)[which, :, None]
     counts = np.zeros((_CELLS + 1, _CELLS + 1))
     np.add.at(counts, _cells(products, _CELLS, *values), 1)
-    return np.concatenate([products(*values).sum(axis=0), slopes.sum(axis=0), counts.ravel()])
+    return np.concatenate([rows.weights @ products(*values), rows.weights @ slopes, counts.ravel()])
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class _Surface(Record):
         first, second = (_margin(table, side, name) for side in sides)
         products = Products.of(first, second, keeps)
         means = np.sum(table.gather(_row_sums, sides, products), axis=0)
-        size, count = len(products.kinds), table.moments["time"].count
+        size, count = len(products.kinds), table.moments["time"].weight
         centre, slope, cells = np.split(means / count, [size, 2 * size])
         is_filled, square = cells.reshape(_CELLS + 1, -1) > 0, np.ones((3, 3), dtype=bool)
         near_data = binary_dilation(is_filled, square, _NEAR_CELLS)
