@@ -307,3 +307,15 @@ def test_a_constant_effect_with_a_plain_trend_warns_and_a_true_constant_does_not
 def test_dropout_raises_no_alarm_about_a_function_of_the_time():
     data = with_dropout(trial(400)).eval("post = 1 * (t > 0)")
     assert recommended("y ~ arm * post", data).diagnose().ok_for("averages")
+
+
+def test_the_periods_of_long_curves_span_all_their_times():
+    rng = np.random.default_rng(0)
+    level = rng.standard_t(3, (30, 1)) * (np.arange(200) > 120)
+    y = rng.poisson(np.exp(1 + np.clip(level, -3, 3)))
+    fit = recommended("y ~ 1", stacked(y), "poisson")
+    centres = fit._layout.periods.centres
+    assert np.diff([0, *centres, 199]).max() < 6
+    for first, last in ((70, 110), (130, 190)):
+        found = fit.average(over=(first, last))["mean"].item()
+        assert found == pytest.approx(y[:, first : last + 1].mean(), rel=0.03)

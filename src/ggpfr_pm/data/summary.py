@@ -80,10 +80,15 @@ class TableSummary:
 
     moments: dict[str, Moments]
     times: Floats
+    """The distinct times; or some of them, unless it `has_every_time`."""
     category_counts: Floats
     rows_of_curve: Floats
     n_table: int
     n_complete: int
+
+    @property
+    def has_every_time(self) -> bool:
+        return len(self.times) < _MOST_TIMES
 
     @property
     def n_fitted(self) -> int:

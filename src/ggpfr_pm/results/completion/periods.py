@@ -28,9 +28,11 @@ class Periods:
         count = np.clip(
             problem.summary.n_fitted // problem.n_curves, _FEWEST_PERIODS, _MOST_PERIODS
         )
+        wanted = schedule.quantiles((np.arange(count) + 0.5) / count)
+        if not problem.summary.has_every_time:
+            return cls(np.unique(wanted), spline)
         if len(times) <= 2 * count:
             return cls(times, spline)
-        wanted = schedule.quantiles((np.arange(count) + 0.5) / count)
         # The schedule's times are rounded, and a message should name a time of the table.
         nearest = times[np.abs(times[:, None] - wanted).argmin(axis=0)]
         is_near = np.abs(nearest - wanted) <= np.ptp(schedule.times) / BINS
