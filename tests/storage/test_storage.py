@@ -299,3 +299,33 @@ def test_awkward_labels_survive(tmp_path):
     fit.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(gg.load(tmp_path / "fit.nc").predict(data), fit.predict(data))
     assert gg.load(tmp_path / "fit.nc").predict().index.equals(fit.predict().index)
+
+
+_SAVE_UNDER_A_LIMIT = """
+import gc, os, resource
+import ggpfr_pm as gg
+
+table = gg.datasets.simulate_binary(30, 5, random_seed=0)
+fit = gg.GGPFR(table, response="y", time="t", curve="curve", family="bernoulli").fit()
+usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+for result in (fit, fit.posterior(20, random_seed=0)):
+    result.save("fit.nc")
+    old = open("fit.nc", "rb").read()
+    for size in (0, len(old) // 50, len(old) // 2, len(old) - 1):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, usual[1]))
+        try:
+            result.save("fit.nc")
+        except OSError as error:
+            print(error)
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+        gc.collect()
+        assert open("fit.nc", "rb").read() == old and os.listdir() == ["fit.nc"]
+"""
+
+
+@pytest.mark.slow
+def test_a_write_that_fails_midway_raises_an_error_that_names_the_file(tmp_path):
+    command = [sys.executable, "-c", _SAVE_UNDER_A_LIMIT]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count(f"File too large: '{tmp_path / 'fit.nc'}'") == 8

@@ -75,16 +75,19 @@ def write(path: str | os.PathLike[str], problem: Problem, result: Json, groups: 
     _check_text(problem)
     text = json.dumps(facts, default=plain)
     root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, "ggpfr_pm": text})
+    tree = xr.DataTree.from_dict({"/": root, **groups, "table": table, "resolved": numbers})
+    # HDF5 crashes Python if one of its own writes fails, as on a full disk, so it writes to memory.
+    content = tree.to_netcdf(engine="h5netcdf")
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        # Python names a folder that cannot be written to more clearly than HDF5 does.
-        partial.touch()
-        tree = xr.DataTree.from_dict({"/": root, **groups, "table": table, "resolved": numbers})
-        tree.to_netcdf(partial, engine="h5netcdf")
+        partial.write_bytes(content)
         seal(partial)
         if target.exists():
             shutil.copymode(target, partial)
         os.replace(partial, target)
+    except OSError as error:
+        error.filename = str(target)
+        raise
     finally:
         partial.unlink(missing_ok=True)
 
