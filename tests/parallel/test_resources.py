@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,12 +14,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from support import K, model, table
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import ggpfr_pm as gg
 from ggpfr_pm.blocks import chunks
 from ggpfr_pm.estimation import objective
-from ggpfr_pm.parallel.threads import thread_count
+from ggpfr_pm.parallel.threads import serial_blas, thread_count
 from ggpfr_pm.support import limits
 
 
@@ -134,6 +135,35 @@ def test_a_result_answers_on_one_blas_thread(monkeypatch):
     monkeypatch.setattr(np.linalg, "norm", watched)
     fit.coefficients()
     assert set(seen) == {1}
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_other_threads_can_limit_blas_during_a_fit_and_after_it():
+    def limited():
+        with threadpool_limits(3):
+            return blas_threads()
+
+    with ThreadPoolExecutor(1) as other:
+        with serial_blas:
+            assert other.submit(limited).result() == {3}
+        model().fit().terms()
+        assert other.submit(limited).result() == {3}
+
+
+def test_overlapping_fits_restore_blas_when_the_first_to_start_ends_first():
+    # A thread that has ended has no hold on the limit that it set.
+    with ThreadPoolExecutor(1) as passing:
+        users_limit = passing.submit(threadpool_limits, 3).result()
+    with ThreadPoolExecutor(1) as other:
+        with serial_blas:
+            other.submit(serial_blas.__enter__).result()
+        meanwhile = blas_threads()
+        other.submit(serial_blas.__exit__).result()
+    with users_limit:
+        assert (meanwhile, blas_threads()) == ({1}, {3})
 
 
 def test_a_search_begun_on_part_of_the_chunks_ends_at_the_same_peak(monkeypatch):

@@ -30,7 +30,11 @@ def thread_count(threads: int | None) -> int:
 
 
 class _SerialBlas(contextlib.ContextDecorator):
-    """Counts its users, so that overlapping fits restore the setting that the first one found."""
+    """Counts its users, so that overlapping fits restore the setting that the first one found.
+
+    Once a thread has set OpenBLAS's limit, threadpoolctl ignores all other threads until that one
+    leaves a limit's `with` block. So each change here is followed by the end of such a block.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
@@ -43,13 +47,16 @@ class _SerialBlas(contextlib.ContextDecorator):
         with self._lock:
             if self._users == 0:
                 self._limit = self._controller.limit(limits=1)
+                with self._controller.limit(limits=1):
+                    pass
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                self._limit.restore_original_limits()
+                with self._limit:
+                    pass
 
 
 serial_blas = _SerialBlas()
