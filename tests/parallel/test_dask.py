@@ -1,6 +1,7 @@
 import os
 import signal
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from support import model, table
 import ggpfr_pm as gg
 from ggpfr_pm.blocks import chunks
 from ggpfr_pm.parallel.dask_workers import DaskWorkers
+from ggpfr_pm.parallel.parcels import task_maker
+from ggpfr_pm.terms.registry import TERMS as KINDS_OF_TERM
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("dask")]
 TERMS = {"linear": ["arm", "x"], "cluster": "site"}
@@ -125,3 +128,41 @@ def test_the_recommended_model_runs_on_a_dask_table(client):
         lambda fit: fit.contrast("arm", data=DATA).iloc[:, 1:],
     ):
         np.testing.assert_allclose(own(found), own(expected), atol=0.01)
+
+
+def test_arrays_reach_a_worker_aligned_and_writable(client):
+    def are_sound(arrays):
+        return all(x.flags.aligned and x.flags.writeable for x in arrays)
+
+    arrays = [np.arange(size, dtype=float) for size in (5, 5000)]
+    arrays[0].flags.writeable = False
+    for padding in range(8):
+        task = task_maker(lambda _, given: are_sound(given), "x" * padding, arrays)
+        assert task().compute()
+
+
+def test_every_kind_of_term_runs_on_a_dask_table(client):
+    rng, curve, time = np.random.default_rng(0), *np.divmod(np.arange(320), 8)
+    columns = dict(zip("uvwxz", rng.normal(size=(5, 320)), strict=True))
+    data = pd.DataFrame(columns | {"id": curve, "t": time, "arm": curve % 2, "site": curve // 4})
+    data["rater"] = rng.integers(6, size=320)
+    own = rng.normal(size=40)[curve] * np.cos(time / 2) + rng.normal(size=10)[data["site"]]
+    data["y"] = np.sin(data["x"]) + data["w"] + own + rng.normal(size=320)
+    spread, kinds = dd.from_pandas(data.sample(frac=1, random_state=0), npartitions=2), set()
+    for formula, more in [
+        ("y ~ varying(arm) + u + s(x) + (1 | rater)", {}),
+        ("y ~ s(x, z) + (1 | site)", {"variance_by": "arm"}),
+        ("y ~ lagged(w, 2) + ff(v)", {}),
+        ("y ~ w", {"kernel": gg.kernels.PrincipalComponents(1), "basis": gg.PSpline(period=8)}),
+    ]:
+        terms = {"time": "t", "curve": "id", "family": "gaussian"} | more
+        expected = gg.fit(formula, data, **terms)
+        kinds |= {type(term) for term in expected._problem.structure.terms}
+        # Input curves are read from a pandas table only, and then travel to the workers.
+        found = gg.fit(formula, data if "lagged" in formula else spread, **terms, client=client)
+        assert found.log_likelihood == pytest.approx(expected.log_likelihood, abs=0.05)
+        effects = (fit.terms()[["mean", "sd"]] for fit in (found, expected))
+        np.testing.assert_allclose(*effects, atol=0.01)
+        predicted = dask.compute(found.predict())[0].sort_index()
+        np.testing.assert_allclose(predicted["mean"], expected.predict()["mean"], atol=0.02)
+    assert kinds == set(KINDS_OF_TERM)

@@ -14,6 +14,7 @@ from ggpfr_pm.data.encoder import Encoder
 from ggpfr_pm.data.grouping import loose, row_keys
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import is_dask, read_table, require_columns
+from ggpfr_pm.parallel.parcels import task_maker
 from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.rows import Rows
 
@@ -43,11 +44,10 @@ def _fitted_rows(frame: pd.DataFrame, encoder: Encoder) -> Rows:
     return encoder.encode(frame, with_response=True).fitted
 
 
-def _opaque(value: Any) -> Any:
-    """One task that many others share, which Dask neither walks through nor hashes."""
-    import dask
-
-    return dask.delayed(value, traverse=False, pure=False)
+def _of_rows(
+    frame: pd.DataFrame, encoder: Encoder, function: Callable[..., Any], *arguments: Any
+) -> Any:
+    return function(_fitted_rows(frame, encoder), *arguments)
 
 
 class DaskSource:
@@ -64,10 +64,7 @@ class DaskSource:
 
     def _tasks(self, pieces: list[Any], function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """A delayed function(piece, *arguments) for each piece."""
-        import dask
-
-        shared = [_opaque(argument) for argument in arguments]
-        return [dask.delayed(_apply)(p, self.spec.columns, function, *shared) for p in pieces]
+        return list(map(task_maker(_apply, self.spec.columns, function, *arguments), pieces))
 
     def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         import dask
@@ -86,7 +83,7 @@ class DaskSource:
         """function(rows, *arguments) for the fitted rows, in whole blocks."""
         import dask
 
-        tasks = (dask.delayed(function)(rows, *arguments) for rows in self.row_tasks(encoder))
+        tasks = self._tasks(self._by_block(self.frame), _of_rows, encoder, function, *arguments)
         return list(dask.compute(*tasks))
 
     def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats:
@@ -100,7 +97,7 @@ class DaskSource:
         import dask
 
         count, keys = self.frame.npartitions, list(self.spec.cluster or self.spec.curve)
-        pieces = frame.to_delayed() if is_dask(frame) else [_opaque(frame)]
+        pieces = frame.to_delayed() if is_dask(frame) else [dask.delayed(frame, pure=False)]
         split = [dask.delayed(_buckets, nout=count)(piece, keys, count) for piece in pieces]
         return [dask.delayed(_join)([parts[i] for parts in split]) for i in range(count)]
 
@@ -110,7 +107,6 @@ class DaskSource:
 
     def map_blocks(self, function: Callable[..., pd.DataFrame], others: Mapping[str, Any]) -> Any:
         """A Dask DataFrame of function(piece, **pieces of `others` with the same blocks)."""
-        import dask
         import dask.dataframe as dd
 
         pieces, empty = {}, {}
@@ -120,16 +116,14 @@ class DaskSource:
             frame = read(table, columns, f"`{name}`")
             pieces[name] = self._by_block(frame)
             empty[name] = frame._meta if is_dask(frame) else frame.iloc[:0]
-        shared = _opaque(function)
+        task = task_maker(_call, function)
         tasks = [
-            dask.delayed(_call)(
-                shared, piece, {name: by_piece[i] for name, by_piece in pieces.items()}
-            )
+            task(piece, {name: by_piece[i] for name, by_piece in pieces.items()})
             for i, piece in enumerate(self._by_block(self.frame))
         ]
         meta = function(self.frame._meta, **empty)
         return dd.from_delayed(tasks, meta=meta, verify_meta=False)
 
 
-def _call(function: Callable[..., Any], piece: pd.DataFrame, others: dict[str, Any]) -> Any:
+def _call(piece: pd.DataFrame, others: dict[str, Any], function: Callable[..., Any]) -> Any:
     return function(piece, **others)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ggpfr_pm.blocks.chunks import plan
 from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.parallel.parcels import Call, Parcel, task_maker
 from ggpfr_pm.parallel.threads import Result, quietly
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.support.rows import Rows
@@ -49,7 +50,7 @@ def chunk_tasks(structure: Structure, rows: Rows, width: int, n_threads: int) ->
     return [dask.delayed(piece, traverse=False, pure=False) for piece in pieces]
 
 
-class _Partition:
+class _Partition(Parcel):
     """The chunks of one piece of the table. Losing their warm starts costs only time."""
 
     def __init__(self, rows: Rows, structure: Structure, width: int) -> None:
@@ -60,15 +61,8 @@ class _Partition:
         return sum(2**20 + 100 * len(warm.chunk) for warm in self.chunks)
 
 
-class _Call:
-    """Keeps Dask from reading a tuple of arguments as a task."""
-
-    def __init__(self, *call: Any) -> None:
-        self._call = call
-
-    def __call__(self, partition: _Partition) -> list[Any]:
-        function, *arguments = self._call
-        return [quietly(function, warm, *arguments) for warm in partition.chunks]
+def _on_chunks(partition: _Partition, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    return [quietly(function, warm, *arguments) for warm in partition.chunks]
 
 
 class DaskWorkers:
@@ -80,16 +74,13 @@ class DaskWorkers:
     def __init__(
         self, client: Client, structure: Structure, pieces: list[Delayed], width: int
     ) -> None:
-        import dask
-
-        shared = dask.delayed(structure, traverse=False, pure=False)
-        tasks = [dask.delayed(_Partition)(piece, shared, width) for piece in pieces]
+        tasks = list(map(task_maker(_Partition, structure, width), pieces))
         self._client, self._partitions = client, tasks if client is None else client.compute(tasks)
 
     def run(self, function: Callable[..., Result], *arguments: object) -> list[Result]:
         import dask
 
-        call, client = _Call(function, *arguments), self._client
+        call, client = Call(_on_chunks, function, *arguments), self._client
         if client is None:
             found = dask.compute(*map(dask.delayed(call, pure=False), self._partitions))
         else:
