@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import arviz as az
 import numpy as np
@@ -108,3 +109,25 @@ def test_comparing_the_same_rows_does_not():
     expected = np.sqrt(len(gaps)) * gaps.std()
     assert az.compare(results)["dse"].max() == pytest.approx(expected, rel=0.05)
     az.compare({"a": loo_of(data, "curve"), "b": loo_of(data[::-1], "curve", offset="o")})
+
+
+@pytest.mark.parametrize("by", ["point", "curve"])
+def test_comparing_scores_of_other_things_warns(by):
+    data = table("poisson", 6).eval("y = y + 1").eval("copy = y").assign(never="none")
+    data = data.assign(log=np.log(data["y"]), status=np.where(data["y"] == 1, "left", "none"))
+
+    def scores(family="gaussian", data=data, **arguments):
+        return model(data, family, kernel=K.Constant(), **arguments).fit().loo(by, draws=50)
+
+    plain = scores()
+    for other, message in [
+        (scores(response="log"), "different responses"),
+        (scores(data=data.eval("y = 10 * y")), "different responses"),
+        (scores(censored="status"), "which responses are censored"),
+        (scores("poisson"), "discrete family"),
+    ]:
+        with pytest.warns(gg.DataWarning, match=message):
+            az.compare({"plain": plain, "other": other})
+    alike = {"plain": plain, "gamma": scores("gamma", response="copy", censored="never")}
+    with warnings.catch_warnings(action="error", category=gg.DataWarning):
+        az.compare(alike)

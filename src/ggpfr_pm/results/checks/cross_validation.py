@@ -101,7 +101,8 @@ def _weighted_densities(
 
 
 def _coordinates(problem: Problem, by: str) -> tuple[str, dict[str, Any]]:
-    """The dimension of the pointwise values, and what tells their rows or curves apart."""
+    """The dimension of the pointwise values, what tells their rows or curves apart, and what is
+    scored in each. A curve has the sums over its rows."""
     rows, spec, counts = problem.rows, problem.spec, problem.summary.rows_of_curve
     dim, curves = ("obs", rows.curve) if by == "point" else ("curve", np.flatnonzero(counts))
 
@@ -109,10 +110,14 @@ def _coordinates(problem: Problem, by: str) -> tuple[str, dict[str, Any]]:
         return xr.Variable(dim, np.array(values), {"column": ", ".join(map(str, columns))})
 
     coords = {"curve": read_from(spec.curve, problem.names.curves[curves])}
+    scored = {"response": rows.y, "censored": rows.censored}
+    scored["discrete"] = np.full(len(rows), float(spec.family.is_discrete))
     if by == "curve":
+        scored["censored"] = np.abs(rows.censored)
+        coords |= {name: (dim, np.bincount(rows.curve, x)[curves]) for name, x in scored.items()}
         return dim, coords | {"n_rows": read_from([spec.response], counts[curves])}
     coords["time"] = read_from([spec.time], rows.time)
-    return dim, {dim: problem.obs, **coords, "response": read_from([spec.response], rows.y)}
+    return dim, {dim: problem.obs, **coords} | {name: (dim, x.copy()) for name, x in scored.items()}
 
 
 def loo(self: Inference, by: str = "point", *, draws: int = 400, random_seed: Seed = 0) -> Any:
@@ -134,7 +139,8 @@ def loo(self: Inference, by: str = "point", *, draws: int = 400, random_seed: Se
     arviz.ELPDData
         ``az.compare`` takes a dict of these. The pointwise values are in the table's order, and
         it pairs them by position, so fit every model to the same rows in the same order. A
-        `DataWarning` says when they differ.
+        `DataWarning` says when they differ, or score other things: y and log(y), or densities and
+        the probabilities of censored or discrete responses.
     """
     from ggpfr_pm.results.checks.loo_result import ELPDData
 
