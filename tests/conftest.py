@@ -1,10 +1,12 @@
 import os
+import sys
 
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
 import ggpfr_pm as gg
+from ggpfr_pm.support import progress
 
 matplotlib.use("Agg")
 # The tests already run in several processes.
@@ -40,3 +42,11 @@ def _close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture
+def terminal(monkeypatch, capsys):
+    """A terminal on which every bar appears at once. Calling it reads what is new there."""
+    monkeypatch.setattr(progress, "_SECONDS_BEFORE_PROGRESS", 0.0)
+    monkeypatch.setattr(type(sys.stderr), "isatty", lambda _: True)
+    return lambda: capsys.readouterr().err

@@ -100,6 +100,7 @@ def load(
             quality = facts["pareto_k"], facts["ess"], facts.get("mcse")
             result = Posterior(model, groups, facts["method"], facts["seconds"], *quality)
         result._warnings = list(facts["warnings"])
+        result._progressbar = facts.get("progressbar", True)
     except (KeyError, TypeError, IndexError) as error:
         raise FileFormatError(f"{path} is not as save() writes it: {error!r}.") from error
     return result

@@ -270,7 +270,8 @@ class GGPFR(Displayed):
         random_seed : int or numpy.random.Generator, optional
             Only importance sampling is random.
         progressbar : bool
-            Show progress once a fit has run for two seconds.
+            Show progress once a step has run for two seconds, in a terminal or a notebook. The
+            result keeps this setting for its methods, also when it is saved.
         client : distributed.Client, optional
             Run on this Dask cluster.
         threads : int, optional
@@ -411,11 +412,11 @@ class GGPFR(Displayed):
             groups = sample(
                 problem, space, check_count("draws", draws), marginal, pm_sample_arguments
             )
-        name = "NUTS" + (f" on the {marginal} marginal" if marginal else "")
-        name += " with fixed parameters" if given else ""
-        posterior = Posterior(self, groups, name, time.perf_counter() - started)
-        if marginal == "laplace":
-            posterior._warn_of_laplace()
+            name = "NUTS" + (f" on the {marginal} marginal" if marginal else "")
+            name += " with fixed parameters" if given else ""
+            posterior = Posterior(self, groups, name, time.perf_counter() - started)
+            if marginal == "laplace":
+                posterior._warn_of_laplace()
         checked = pm_sample_arguments.get("compute_convergence_checks") is not False
         checked |= DRAWS_ASKED_FOR in groups["sample_stats"].attrs
         return posterior._warn_of_faults() if checked else posterior

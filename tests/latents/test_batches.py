@@ -195,7 +195,7 @@ def test_the_noise_of_few_draws_does_not_make_a_difference_matter():
     assert found.verdict.startswith("The differences do not matter: ")
 
 
-def test_long_draws_show_progress_and_stop_at_an_interrupt(monkeypatch, capsys):
+def test_long_draws_show_progress_and_stop_at_an_interrupt(monkeypatch, terminal):
     fit, calls, real = model().fit(), [], over_draws.solve_from
 
     def interrupted(*arguments):
@@ -204,8 +204,7 @@ def test_long_draws_show_progress_and_stop_at_an_interrupt(monkeypatch, capsys):
             raise KeyboardInterrupt
         return real(*arguments)
 
-    monkeypatch.setattr("ggpfr_pm.support.progress._SECONDS_BEFORE_PROGRESS", 0)
     monkeypatch.setattr(over_draws, "solve_from", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit.posterior(5000, random_seed=0)
-    assert len(calls) < 10 and "Drawing the latent values" in capsys.readouterr().err
+    assert len(calls) < 10 and "Drawing the latent values" in terminal()

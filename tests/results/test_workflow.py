@@ -1,5 +1,8 @@
 """What a Bayesian analyst expects of the recommended model's draws."""
 
+import io
+import sys
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -50,10 +53,9 @@ def test_an_interrupted_run_has_not_converged_even_when_saved(chain, tmp_path):
 
 
 @pytest.mark.parametrize("shown", [True, False])
-def test_a_posteriors_progress_can_be_hidden(seizures, shown, monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_SECONDS_BEFORE_PROGRESS", 0.0)
+def test_a_posteriors_progress_can_be_hidden(seizures, shown, terminal):
     seizures.posterior(10, progressbar=shown)
-    assert ("Drawing" in capsys.readouterr().err) == shown
+    assert ("Drawing" in terminal()) == shown
 
 
 def test_terms_give_the_probability_of_a_positive_effect(seizures):
@@ -104,11 +106,44 @@ def test_a_container_of_another_model_or_other_data_is_refused(seizures):
 
 
 @pytest.mark.parametrize("shown", [True, False])
-def test_the_wait_for_standard_errors_shows_progress(seizures, shown, monkeypatch, capsys):
+def test_the_wait_for_standard_errors_shows_progress(seizures, shown, terminal):
     fit = seizures.model.fit(progressbar=shown)
-    monkeypatch.setattr(progress, "_SECONDS_BEFORE_PROGRESS", 0.0)
     fit.terms()
-    assert ("Measuring the errors" in capsys.readouterr().err) == shown
+    assert ("Measuring the errors" in terminal()) == shown
+
+
+@pytest.mark.parametrize("shown", [True, False])
+def test_all_later_work_follows_the_fits_progressbar(shown, terminal, tmp_path):
+    terms = {"time": "t", "curve": "id", "family": "gaussian", "progressbar": shown}
+    fit = gg.fit("y ~ arm", table("gaussian"), **terms)
+    fit.save(tmp_path / "fit.nc")
+    fit.posterior(20, random_seed=0).save(tmp_path / "draws.nc")
+    loaded, draws = (gg.load(tmp_path / name) for name in ("fit.nc", "draws.nc"))
+    for work in (
+        lambda: repr(loaded),
+        lambda: loaded.contrast("arm", times=[0.5]),
+        lambda: loaded.loo(draws=50),
+        lambda: loaded.to_idata(20),
+        lambda: draws.contrast("arm", times=[0.5]),
+        lambda: gg.compare_posteriors(draws=draws, fit=fit),
+    ):
+        terminal()
+        work()
+        assert bool(terminal()) == shown
+
+
+def test_a_posterior_keeps_its_own_progressbar(seizures, terminal):
+    seizures.posterior(10, progressbar=False).average(times=[2])
+    assert not terminal()
+
+
+@pytest.mark.parametrize("module", ["io", "ipykernel.iostream"])
+def test_bars_appear_in_a_notebook_but_not_in_a_log(module, monkeypatch):
+    stream = type("Stream", (io.StringIO,), {"__module__": module})()
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "_SECONDS_BEFORE_PROGRESS", 0.0)
+    model().fit()
+    assert bool(stream.getvalue()) == (module != "io")
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "gamma", "t"])

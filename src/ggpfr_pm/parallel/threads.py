@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import inspect
 import os
 import threading
 from collections import deque
@@ -17,7 +16,6 @@ from ggpfr_pm.support.errors import check_count
 from ggpfr_pm.support.limits import usable_cores
 
 Result = TypeVar("Result")
-Class = TypeVar("Class", bound=type)
 _VARIABLE = "GGPFR_THREADS"
 
 
@@ -72,27 +70,6 @@ def quietly(function: Callable[..., Result], *arguments: Any) -> Result:
     """
     with serial_blas, np.errstate(all="ignore"):
         return function(*arguments)
-
-
-def _serially(function: Callable[..., Result]) -> Callable[..., Result]:
-    @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Result:
-        with serial_blas:
-            return function(*arguments, **keywords)
-
-    return call
-
-
-def with_serial_blas(cls: Class) -> Class:
-    """Hold BLAS to one thread in a class's public methods.
-
-    Their matrices are small, and the idle threads of NumPy's BLAS and SciPy's spin on the cores
-    that the work needs. That can make it several times slower.
-    """
-    for name, member in list(vars(cls).items()):
-        if inspect.isfunction(member) and not name.startswith("_"):
-            setattr(cls, name, _serially(member))
-    return cls
 
 
 class Threads:

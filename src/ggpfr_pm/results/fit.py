@@ -17,7 +17,6 @@ from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.over_draws import Draws
 from ggpfr_pm.parallel.dask_workers import Client
-from ggpfr_pm.parallel.threads import with_serial_blas
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.problem.description import bic_caveat, describe
 from ggpfr_pm.results.checks.approximation import Check, exact_check, run_check
@@ -27,6 +26,7 @@ from ggpfr_pm.results.draws import idata, posterior_draws
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.predictions.predictors import PointPredictor
 from ggpfr_pm.results.result import Model, Result
+from ggpfr_pm.results.settings import with_settings
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import Card
 from ggpfr_pm.support.errors import (
@@ -74,7 +74,7 @@ class Outcome:
     intervals: str = "model"
 
 
-@with_serial_blas
+@with_settings
 class Fit(Result[Model]):
     """Point estimates of the parameters and the latents' posterior, from `GGPFR.fit`."""
 
@@ -165,7 +165,6 @@ class Fit(Result[Model]):
         problem, method = self._problem, self._predictor.method
         is_large = problem.summary.n_fitted >= _MANY_ROWS and problem.n_blocks >= _MANY_BLOCKS
         with (
-            progress_bars(self._progressbar),
             passes("Measuring the errors") as advance,
             self._workers(self._draws_in_hessian()) as workers,
         ):
@@ -313,7 +312,8 @@ class Fit(Result[Model]):
             ``"gaussian"`` where a coefficient is separated.
         random_seed : int or numpy.random.Generator, optional
         progressbar : bool
-            Show progress once a step has run for two seconds.
+            Show progress once a step has run for two seconds, here and in the result's methods.
+            A fit that was made with False shows none.
 
         Examples
         --------

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ggpfr_pm.parallel.threads import with_serial_blas
 from ggpfr_pm.parameters.parameter import typical_value
 from ggpfr_pm.problem.description import describe
 from ggpfr_pm.results.completion.correction import Solution, UncertainCorrection
@@ -24,10 +23,12 @@ from ggpfr_pm.results.draws.idata import (
 from ggpfr_pm.results.draws.posterior_draws import laplace_error_sd
 from ggpfr_pm.results.predictions.predictors import DrawsPredictor
 from ggpfr_pm.results.result import Model, Result
+from ggpfr_pm.results.settings import with_settings
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import Card
 from ggpfr_pm.support.errors import ApproximationWarning, ConvergenceWarning
+from ggpfr_pm.support.progress import are_bars_shown
 from ggpfr_pm.uncertainty.drawn import MOST_CALLS, DrawnUncertainty
 
 # The usual limits (Vehtari and others, 2021 and 2024).
@@ -40,7 +41,7 @@ _PROBES = 30
 _MOST_LAPLACE_ERROR = 0.5
 
 
-@with_serial_blas
+@with_settings
 class Posterior(Result[Model]):
     """Draws of the parameters and the latents, from `GGPFR.sample` or `Fit.posterior`."""
 
@@ -70,7 +71,7 @@ class Posterior(Result[Model]):
         eta = posterior["eta"].to_numpy().reshape(count, -1)
         predictor = DrawsPredictor(problem.structure, draws, eta, problem.jitter)
         super().__init__(model, predictor, problem.prior_space, seconds)
-        self._n_chains = posterior.sizes["chain"]
+        self._n_chains, self._progressbar = posterior.sizes["chain"], are_bars_shown()
 
     @property
     def pareto_k(self) -> float | None:

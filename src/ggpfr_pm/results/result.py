@@ -8,7 +8,6 @@ from typing import Any, Generic, Protocol, TypeVar
 import pandas as pd
 import xarray as xr
 
-from ggpfr_pm.parallel.threads import with_serial_blas
 from ggpfr_pm.parameters.parameter import element_names
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
@@ -29,6 +28,7 @@ from ggpfr_pm.results.effects import variances as variance_tables
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.predictions import curve_panels, methods
 from ggpfr_pm.results.predictions.predictors import Predictor
+from ggpfr_pm.results.settings import with_settings
 from ggpfr_pm.storage import files
 from ggpfr_pm.support.display import Displayed
 
@@ -41,7 +41,7 @@ Model = TypeVar("Model", bound=HasProblem)
 """`GGPFR`, which lies above this layer."""
 
 
-@with_serial_blas
+@with_settings
 class Result(Inference, Displayed, Generic[Model]):
     """Each question is a function of an `Inference` in the file of its subject, listed here."""
 
@@ -74,6 +74,7 @@ class Result(Inference, Displayed, Generic[Model]):
     plot_residuals = residuals.plot_residuals
 
     _printed_tests: tuple[str, ...] = ("edf", "p_zero", "p_constant", "p_joint")
+    _progressbar = True
 
     def __init__(self, model: Model, predictor: Predictor, space: Space, seconds: float) -> None:
         super().__init__(model._problem, predictor, space)
@@ -141,5 +142,6 @@ class Result(Inference, Displayed, Generic[Model]):
         """
         self._problem.require_local("save")
         facts, groups = self._contents()
-        shared = {"seconds": self._seconds, "warnings": self._warnings}
+        shared: dict[str, Any] = {"seconds": self._seconds, "warnings": self._warnings}
+        shared |= {} if self._progressbar else {"progressbar": False}
         files.write(path, self._problem, shared | facts, groups)

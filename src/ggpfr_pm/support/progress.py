@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
@@ -22,9 +23,17 @@ def progress_bars(shown: bool) -> Iterator[None]:
         _is_shown.reset(token)
 
 
+def are_bars_shown() -> bool:
+    """The `progressbar` that is in force."""
+    return _is_shown.get()
+
+
 def progress(label: str, total: int | None = None, **options: Any) -> Any:
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    options = {"bar_format": layout, "disable": not _is_shown.get()} | options
+    # None hides a bar outside a terminal, as in a log. A notebook is none, but can redraw a line.
+    is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    disable = (False if is_notebook else None) if are_bars_shown() else True
+    options = {"bar_format": layout, "disable": disable} | options
     return tqdm(desc=label, total=total, mininterval=0.5, delay=_SECONDS_BEFORE_PROGRESS, **options)
 
 
