@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ggpfr_pm.parameters.parameter import element_names
-from ggpfr_pm.results.effects.contrasts import usual_reports
+from ggpfr_pm.results.checks.matching import Matching, plain_effects
+from ggpfr_pm.results.effects.contrasts import usual_factors, usual_reports
 from ggpfr_pm.results.effects.times import time_grid
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.result import Result
@@ -24,14 +25,6 @@ KINDS = "effect", "curve", "parameter", "eta"
 """In the order of their rows. Analysts report the first two."""
 
 
-def canonical(result: Result) -> tuple[Ints, Floats]:
-    """The fitted rows in an order that does not depend on the table's, and their values."""
-    rows = result._problem.rows
-    order = np.lexsort((*rows.content()[1:], rows.time, rows.curve))
-    of_family = result._problem.spec.family._data_of(rows).values()
-    return order, np.vstack([rows.curve, rows.time, rows.y, rows.censored, *of_family])[:, order]
-
-
 def _monte_carlo_error(result: Result, draws: Floats) -> Floats | float:
     """Of the mean of each column, in its sds."""
     return result._effective_size(draws) ** -0.5 if isinstance(result, Posterior) else 0.0
@@ -46,38 +39,51 @@ def _part(
     return pd.DataFrame(labels | columns | more).assign(mcse=_monte_carlo_error(result, quantity))
 
 
-def _effects(result: Result) -> Iterator[pd.DataFrame]:
-    """Those of `terms`. A constant one goes by its parameter's name."""
+def _effects(result: Result, matching: Matching) -> Iterator[pd.DataFrame]:
+    """Those of `terms`, but the intercept. A constant one goes by its parameter's name."""
     structure, schedule = result._problem.structure, result._problem.phases
-    uncertainty = result._effect_uncertainty
+    uncertainty, plain, others = result._effect_uncertainty, [], {}
     for term in structure.terms:
         for name, effect in term.effects(schedule.times, schedule.shares).items():
-            if name != structure.curves.names[0]:
-                label = f"coef[{name}]" if isinstance(term, LinearTerm) else f"effect {name}"
-                weights = structure.on_all_coefficients(term, effect.average)
-                yield _part(
-                    result, uncertainty, label, "effect", uncertainty.of_coefficients(weights)
-                )
+            weights = structure.on_all_coefficients(term, effect.average)
+            if isinstance(term, LinearTerm | VaryingTerm):
+                plain.append(weights)
+            else:
+                others[f"effect {name}"] = weights
+    names, curves = plain_effects(matching.reference), matching.reference.structure.curves.names
+    stacked = np.vstack(plain)
+    matched = {
+        f"effect {names[i]}" if i < len(curves) else f"coef[{names[i]}]": row[None] @ stacked
+        for i, row in matching.weights.items()
+        if i
+    }
+    for label, weights in (matched | others).items():
+        yield _part(result, uncertainty, label, "effect", uncertainty.of_coefficients(weights))
 
 
-def _curves(result: Result, population: str) -> Iterator[pd.DataFrame]:
+def _curves(result: Result, population: str, matching: Matching) -> Iterator[pd.DataFrame]:
     problem, structure = result._problem, result._problem.structure
 
     def over(time: Floats) -> dict[str, Any]:
         return {"time": problem.encoder.time.restore(time), "time_name": str(problem.spec.time)}
 
-    time = time_grid(problem, _TIMES_OF_AVERAGES)
-    for name, (uncertainty, quantity) in usual_reports(result, time, population).items():
+    time, factors = time_grid(problem, _TIMES_OF_AVERAGES), usual_factors(matching.reference)
+    factors = {key: levels for key, levels in factors.items() if key in problem.spec.mean_columns}
+    for name, (uncertainty, quantity) in usual_reports(result, factors, time, population).items():
         yield _part(result, uncertainty, name, "curve", quantity, **over(time))
-    time = time_grid(problem, _TIMES_OF_CURVES)
-    for curve in structure.curves.curves():
-        weights = structure.on_all_coefficients(structure.curves, curve.weights(time))
-        uncertainty = result._effect_uncertainty
-        quantity = uncertainty.of_coefficients(weights)
-        yield _part(result, uncertainty, f"β(t): {curve.name}", "curve", quantity, **over(time))
+    time, term = time_grid(problem, _TIMES_OF_CURVES), structure.curves
+    plain = [structure.on_all_coefficients(term, curve.weights(time)) for curve in term.curves()]
+    for linear in (x for x in structure.terms if isinstance(x, LinearTerm)):
+        plain += list(structure.on_all_coefficients(linear, np.eye(len(linear.names))))
+    for place, name in enumerate(matching.reference.structure.curves.names):
+        if (row := matching.weights.get(place)) is not None:
+            parts = (row[i] * plain[i] for i in np.flatnonzero(row))
+            uncertainty = result._effect_uncertainty
+            quantity = uncertainty.of_coefficients(sum(parts, np.zeros_like(plain[0])))
+            yield _part(result, uncertainty, f"β(t): {name}", "curve", quantity, **over(time))
 
 
-def _parameters(result: Result) -> pd.DataFrame:
+def _parameters(result: Result, matching: Matching) -> pd.DataFrame:
     """Without the effects, and the coefficients of splines over time, which mean nothing alone."""
     problem, summary = result._problem, result.summary()
     # The upper end of a variance or a lengthscale would swamp the lower, and is the noisier.
@@ -96,12 +102,14 @@ def _parameters(result: Result) -> pd.DataFrame:
     if isinstance(result, Posterior):
         flat = np.hstack([x.reshape(len(x), -1) for x in result._predictor.draws.values()])
         table["mcse"] = _monte_carlo_error(result, flat)
-    return table[~is_shown]
+    # The variance of a curve's bends, for one, belongs to the coding of its effect.
+    is_recoded = summary.index.str.endswith(tuple(f"[{name}]" for name in matching.recoded))
+    return table[~is_shown & ~is_recoded]
 
 
-def _latents(result: Result) -> pd.DataFrame:
+def _latents(result: Result, order: Ints) -> pd.DataFrame:
     """Their sd stands for their width."""
-    order, error = canonical(result)[0], 0.0
+    error = 0.0
     if isinstance(result, Posterior):
         eta = result._predictor.eta
         mean, sd = eta.mean(axis=0), eta.std(axis=0)
@@ -114,8 +122,9 @@ def _latents(result: Result) -> pd.DataFrame:
     return pd.DataFrame({"quantity": "eta", "kind": "eta", "place": range(len(order))} | columns)
 
 
-def answers(result: Result, population: str) -> pd.DataFrame:
+def answers(result: Result, population: str, matching: Matching) -> pd.DataFrame:
     """The `mean`, `sd`, 95% `width` and `mcse` of each `quantity`, at each `place` along it."""
-    parts = [*_effects(result), *_curves(result, population), _parameters(result), _latents(result)]
+    parts = [*_effects(result, matching), *_curves(result, population, matching)]
+    parts += [_parameters(result, matching), _latents(result, matching.order)]
     table = pd.concat(parts, ignore_index=True)
     return table.sort_values("kind", key=lambda kind: kind.map(KINDS.index), kind="stable")

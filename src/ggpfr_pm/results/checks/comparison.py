@@ -1,19 +1,24 @@
 """Several answers to one model, against a reference."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ggpfr_pm.data.columns import Levels
 from ggpfr_pm.plots.accuracy import plot_comparison
 from ggpfr_pm.plots.canvas import Axes
-from ggpfr_pm.results.checks.answers import KINDS, answers, canonical
+from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.checks.answers import KINDS, answers
+from ggpfr_pm.results.checks.matching import Matching, row_order
 from ggpfr_pm.results.draws.from_pymc import as_posterior, is_container
 from ggpfr_pm.results.result import Result
+from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import Card, Displayed
-from ggpfr_pm.support.errors import ConvergenceWarning, warn
+from ggpfr_pm.support.errors import ConvergenceWarning, listing, warn
+from ggpfr_pm.support.progress import progress_bars
 
 # Beyond Monte Carlo error. Either can cut the coverage of a 95% interval by a point or more.
 _MOST_SHIFT, _MOST_LOG_RATIO = 0.3, 0.15
@@ -24,9 +29,15 @@ _MOST_NAMED = 2
 class Comparison(Displayed):
     """The differences from the reference, from `compare_posteriors`."""
 
-    def __init__(self, details: pd.DataFrame, seconds: dict[str, float], note: str) -> None:
+    def __init__(
+        self,
+        details: pd.DataFrame,
+        seconds: dict[str, float],
+        note: str,
+        unmatched: dict[str, list[str]],
+    ) -> None:
         self._details, self._seconds, self._note = details, seconds, note
-        self._reference = list(seconds)[-1]
+        self._reference, self._unmatched = list(seconds)[-1], unmatched
 
     @property
     def table(self) -> pd.DataFrame:
@@ -78,6 +89,14 @@ class Comparison(Displayed):
     @property
     def verdict(self) -> str:
         """Whether the differences matter, above all for effects, averages and contrasts."""
+        gaps = (
+            f" The model of {name} has nothing that means the same as {listing(quantities)}."
+            for name, quantities in self._unmatched.items()
+            if quantities
+        )
+        return self._finding() + "".join(gaps)
+
+    def _finding(self) -> str:
         if effects := self._largest(KINDS[:2]):
             return f"The differences matter for what you would report: {effects}."
         if others := self._largest(KINDS[2:]):
@@ -105,24 +124,34 @@ class Comparison(Displayed):
         return Card(f"Comparison with {self._reference}", facts, wide, [*notes, self.verdict])
 
 
-def _same_data(first: Result, second: Result) -> bool:
-    if not np.array_equal(canonical(first)[1], canonical(second)[1]):
-        return False
-    one, two = first._problem, second._problem
-    fitted = [
-        (p.encoder, p.encoder.spec.formula.derive(p.table.frame).iloc[p.obs]) for p in (one, two)
-    ]
+def _responses(problem: Problem, shared: Sequence[Hashable]) -> Floats:
+    rows = problem.rows
+    of_family = problem.spec.family._data_of(rows).values()
+    values = np.vstack([rows.curve, rows.time, rows.y, rows.censored, *of_family])
+    return values[:, row_order(problem, shared)]
+
+
+def _covariate(problem: Problem, column: Hashable, is_label: bool) -> Floats:
+    """Its sorted values; or a label's sorted counts, which the order of its levels leaves alone."""
+    frame = problem.spec.formula.derive(problem.table.frame)
+    values = problem.encoder.codings[column].read(frame[column].iloc[problem.obs])
+    return np.sort(np.unique(values, return_counts=True)[1] if is_label else values)
+
+
+def _same_data(one: Problem, two: Problem, shared: Sequence[Hashable]) -> bool:
     for column in set(one.encoder.codings) & set(two.encoder.codings):
-        a, b = (e.codings[column].read(frame[column]) for e, frame in fitted)
-        if not np.array_equal(np.sort(a), np.sort(b)):
+        is_label = any(isinstance(p.encoder.codings[column], Levels) for p in (one, two))
+        if not np.array_equal(*(_covariate(p, column, is_label) for p in (one, two))):
             return False
-    return True
+    return np.array_equal(_responses(one, shared), _responses(two, shared))
 
 
 def compare_posteriors(**results: Any) -> Comparison:
     """Compare fits and posteriors of the same data with the last one, the reference.
 
-    A `Fit` enters with its estimates, their standard errors, and the latents given them.
+    A `Fit` enters with its estimates, their standard errors, and the latents given them. Effects
+    are compared in the reference's coding, whatever the others' reference levels or centring. One
+    that another model lacks, or in which it means something else, is named in the verdict.
 
     Parameters
     ----------
@@ -149,9 +178,12 @@ def compare_posteriors(**results: Any) -> Comparison:
         )
     results |= {name: as_posterior(name, draws, ours) for name, draws in containers.items()}
     *others, (reference_name, reference) = results.items()
-    for name, result in results.items():
+    shared = reference._problem.spec.effect_columns
+    for result in results.values():
         result._problem.require_local("compare_posteriors")
-        if not _same_data(result, reference):
+        shared = [column for column in shared if column in result._problem.spec.effect_columns]
+    for name, result in results.items():
+        if not _same_data(result._problem, reference._problem, shared):
             raise ValueError(
                 f"{name!r} and {reference_name!r} come from different data, so their posteriors "
                 "cannot be compared. Fit both to the same rows."
@@ -167,15 +199,24 @@ def compare_posteriors(**results: Any) -> Comparison:
     # Like is compared with like, so the averages are the model's if any result's are.
     populations = {result._population(None, None) for result in results.values()}
     population = "model" if "model" in populations else "curves"
-    base = answers(reference, population).rename(columns=renamed)
+
+    def answers_of(result: Result) -> pd.DataFrame:
+        matching = Matching.of(result._problem, reference._problem, shared)
+        with progress_bars(all(given._progressbar for given in ours)):
+            return answers(result, population, matching)
+
+    base = answers_of(reference).rename(columns=renamed)
     base = base[base["reference_sd"] > 1e-12 * base["reference_mean"].abs()]
-    tables = []
+    tables, reported = [], base.loc[base["kind"].isin(KINDS[:2]), "quantity"].unique()
+    unmatched = {}
     for name, result in others:
-        answer = answers(result, population).rename(columns={"mcse": "result_mcse"})
+        answer = answers_of(result).rename(columns={"mcse": "result_mcse"})
+        unmatched[name] = reported[~np.isin(reported, answer["quantity"].unique())].tolist()
         answer = answer[["quantity", "place", "result_mcse", *renamed]]
         tables.append(base.merge(answer, on=["quantity", "place"]).assign(result=name))
     details = pd.concat(tables, ignore_index=True)
     details["shift"] = (details["mean"] - details["reference_mean"]) / details["reference_sd"]
     details["sd_ratio"] = details["sd"] / details["reference_sd"]
     details["width_ratio"] = details["width"] / details["reference_width"]
-    return Comparison(details, {name: result.seconds for name, result in results.items()}, note)
+    seconds = {name: result.seconds for name, result in results.items()}
+    return Comparison(details, seconds, note, unmatched)

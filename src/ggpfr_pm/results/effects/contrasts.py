@@ -1,7 +1,7 @@
 """Contrasts between population averages: at each time or over a period, and in subgroups."""
 
 import contextlib
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -145,19 +145,25 @@ def contrast(
     return pd.concat(tables, ignore_index=True)
 
 
-def usual_reports(
-    result: Inference, time: Floats, population: str
-) -> dict[str, tuple[Uncertainty, Floats]]:
-    """The quantities of the contrasts of the first few factors, and of the average.
-
-    An ordinal model gives those of its top category.
-    """
-    problem, factors, reports = result._problem, {}, {}
+def usual_factors(problem: Problem) -> dict[Hashable, list[Any]]:
+    """The first few covariates that have few levels, with those."""
+    factors = {}
     for column in problem.spec.mean_columns:
         with contextlib.suppress(ValueError):
             if len(levels := levels_of(problem, column, None)) <= _MOST_USUAL_LEVELS:
                 factors[column] = levels
-    for column, levels in list(factors.items())[:_MOST_USUAL_FACTORS]:
+    return dict(list(factors.items())[:_MOST_USUAL_FACTORS])
+
+
+def usual_reports(
+    result: Inference, factors: Mapping[Hashable, list[Any]], time: Floats, population: str
+) -> dict[str, tuple[Uncertainty, Floats]]:
+    """The quantities of the contrasts of these factors, and of the average.
+
+    An ordinal model gives those of its top category.
+    """
+    problem, reports = result._problem, {}
+    for column, levels in factors.items():
         settings = [{column: level} for level in levels]
         found = averages_of(result, Cohort.of(problem, None, [column]), settings, time, population)
         reference, *others = found.quantities[:, -1]
