@@ -162,3 +162,12 @@ def test_a_circular_prior_starts_the_search_on_its_own_side():
     own = model(family="gaussian", linear="x", priors={"coef": pm.VonMises.dist(-2.8, 30)})
     space = own._problem.prior_space
     assert space.values(space.centre)["coef"][0] == pytest.approx(-2.8, abs=0.2)
+
+
+@pytest.mark.parametrize("name", ["beta", "coef", "sigma"])
+@pytest.mark.parametrize("column", ["x", "arm"])
+def test_a_key_that_names_a_column_and_a_parameter_is_pointed_out(name, column):
+    data, prior = table("gaussian").rename(columns={column: name}), pm.Normal.dist(0, 0.2)
+    with pytest.warns(gg.DataWarning, match=f"goes to the parameter.*rename the column '{name}'"):
+        own = model(data, "gaussian", linear=[name], priors={name: prior})
+    assert own._problem.resolved.user_priors.of_parameters == (name,)

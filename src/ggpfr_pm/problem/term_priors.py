@@ -76,6 +76,13 @@ def with_term_priors(
     for term in terms:
         names, whole = list(term.effects(times.times, times.shares)), term.coefficients.name
         given = dict.fromkeys(names, whole) if whole in priors else {}
+        for key in (key for key in priors if key in parameter_names and _named(key, names)):
+            warn(
+                f"{key!r} in priors names both a term and one of the model's own parameters, and "
+                f"its prior goes to the parameter. To give it to the term, or to end this warning, "
+                f"rename the column {key!r}.",
+                DataWarning,
+            )
         # A dummy variable's name is longer than its label's, so it comes later and wins.
         keys = [key for key in left if key not in parameter_names]
         for key in sorted(keys, key=lambda key: len(str(key))):
