@@ -141,7 +141,7 @@ def _covariate(problem: Problem, column: Hashable, is_label: bool) -> Floats:
 def _same_data(one: Problem, two: Problem, shared: Sequence[Hashable]) -> bool:
     for column in set(one.encoder.codings) & set(two.encoder.codings):
         is_label = any(isinstance(p.encoder.codings[column], Levels) for p in (one, two))
-        if not np.array_equal(*(_covariate(p, column, is_label) for p in (one, two))):
+        if not np.array_equal(_covariate(one, column, is_label), _covariate(two, column, is_label)):
             return False
     return np.array_equal(_responses(one, shared), _responses(two, shared))
 
