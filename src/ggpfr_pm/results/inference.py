@@ -14,6 +14,7 @@ from ggpfr_pm.results.checks import contradiction
 from ggpfr_pm.results.checks.absent_levels import absent_level
 from ggpfr_pm.results.checks.between_curves import BetweenCurves, between_curves
 from ggpfr_pm.results.checks.constant_effects import ChangingEffect, changing_effects
+from ggpfr_pm.results.checks.prior_pull import Pull, pulls
 from ggpfr_pm.results.checks.swings import swings
 from ggpfr_pm.results.completion.correction import Solution, UncertainCorrection, default_population
 from ggpfr_pm.results.predictions.predictors import Predictor
@@ -100,17 +101,29 @@ class Inference(SolvedTable, ABC):
             self._known_gaps[solution] = quietly(contradiction.all_gaps, *given)
         return self._known_gaps[solution]
 
+    @functools.cached_property
+    def _pulls(self) -> list[Pull]:
+        return quietly(pulls, self)
+
+    def _pull(self, columns: Collection[Hashable] | None) -> Pull | None:
+        """The largest on the effects of these columns, or without any on the intercept. None stands
+        for all."""
+        asked = None if columns is None else set(columns) - {None} or {None}
+        return next((x for x in self._pulls if asked is None or asked & set(x.columns)), None)
+
     def _worst_gap(
         self, population: str, columns: Collection[Hashable] | None, times: Floats | None
-    ) -> tuple[contradiction.Gap, str]:
-        """With its remedy. If the table's curves refute the formula at one time, their averages
-        are in doubt at all times."""
+    ) -> tuple[contradiction.Gap, str, bool]:
+        """With its remedy, and whether the user's prior explains it. If the table's curves refute
+        the formula at one time, their averages are in doubt at all times."""
         times = times if population == "model" else None
         gap = contradiction.worst_gap(self._gaps(population, columns), self._layout, columns, times)
         if not gap.is_clear:
-            return gap, ""
+            return gap, "", False
         left = contradiction.worst_gap(self._gaps("curves", columns), self._layout, columns, times)
-        return gap, contradiction.remedy(self._problem, population, left, self._between_curves)
+        pull = (self._pull(columns) or self._pull(())) if population == "model" else None
+        remedy = contradiction.remedy(self._problem, population, left, self._between_curves, pull)
+        return gap, remedy, pull is not None and not left.is_clear
 
     @functools.cached_property
     def _changing_effects(self) -> list[ChangingEffect]:
@@ -181,11 +194,17 @@ class Inference(SolvedTable, ABC):
             problem, layout, self._cells, columns or (), times, compared or {}
         ):
             self._warn(unseen, DataWarning)
-        gap, remedy = self._worst_gap(population, columns, times)
+        if population == "curves" and (pull := self._pull(columns)) and pull.is_undone:
+            self._warn(
+                f"Your {pull}, but this answer rests on the table's curves, which undoes "
+                "that. To keep the prior, pass population='model'.",
+                DataWarning,
+            )
+        gap, remedy, is_from_prior = self._worst_gap(population, columns, times)
         if gap.is_clear:
-            finding = gap.describe(problem, layout)
-            message = f"The data contradict this answer, so do not report it: {finding}. {remedy}"
-            self._warn(message, DataWarning)
+            verdict = "The data contradict this answer, so do not report it"
+            verdict = "Your prior and the data disagree" if is_from_prior else verdict
+            self._warn(f"{verdict}: {gap.describe(problem, layout)}. {remedy}", DataWarning)
 
     @functools.cached_property
     def _spread(self) -> BlockSpread:

@@ -13,6 +13,7 @@ from ggpfr_pm.data.columns import plain
 from ggpfr_pm.problem.labels import Label
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks.between_curves import BetweenCurves
+from ggpfr_pm.results.checks.prior_pull import Pull
 from ggpfr_pm.results.completion.cells import Cells, Layout
 from ggpfr_pm.results.completion.correction import event_size, link_of_averages
 from ggpfr_pm.results.completion.design import block_sums
@@ -169,7 +170,9 @@ def worst_gap(
     return replace(worst, p=float(np.minimum(worst.p * n_tests, 1.0)))
 
 
-def remedy(problem: Problem, population: str, left: Gap, blends: Sequence[BetweenCurves]) -> str:
+def remedy(
+    problem: Problem, population: str, left: Gap, blends: Sequence[BetweenCurves], pull: Pull | None
+) -> str:
     """`left` is the worst gap that averages of the table's curves have."""
     steps = []
     if left.is_clear and left.label:
@@ -179,7 +182,12 @@ def remedy(problem: Problem, population: str, left: Gap, blends: Sequence[Betwee
         steps = causes[:1] or [
             f"Let the effect of {column} change with time: write varying({column})."
         ]
-    if population == "model":
+    if pull:
+        steps.append(
+            f"Your {pull}, so state that prior wherever you report the answer. For the answer of "
+            "the data alone, fit again without it."
+        )
+    elif population == "model":
         steps.append("For averages that rest on the table's curves, pass population='curves'.")
     return " ".join(steps)
 

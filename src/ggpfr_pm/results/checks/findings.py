@@ -202,7 +202,7 @@ def constant_effects(result: Inference) -> Finding:
 
 
 def average(result: Inference, population: str) -> Finding:
-    gap, remedy = result._worst_gap(population, None, None)
+    gap, remedy, _ = result._worst_gap(population, None, None)
     finding = gap.describe(result._problem, result._layout)
     size = (gap.expected - gap.observed) / max(gap.error, 1e-300)
     if not gap.is_clear and (effect := result._changing_effect(population)):
