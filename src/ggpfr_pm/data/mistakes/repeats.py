@@ -1,6 +1,7 @@
 """Several rows of a curve at one time, which are copies or belong to different subjects."""
 
 import numpy as np
+import pandas as pd
 
 from ggpfr_pm.data.mistakes.sample import MOST_LEVELS, Sample
 from ggpfr_pm.support.arrays import Flags
@@ -13,6 +14,8 @@ _CHANCE = 1e-4
 _COPIES_PER_NEAR_MISS = 5
 # Two subjects under one label differ at nearly all the times that they share.
 _LEAST_CLASHES = 0.75
+# Neighbouring responses are compared if there are this many pairs, and they correlate this much.
+_FEWEST_CHANGES, _STRONG_CORRELATION, _STRETCHES = 30, 0.4, 5
 
 
 def _copies(sample: Sample) -> Flags:
@@ -73,5 +76,35 @@ def restarted_labels(sample: Sample) -> str | None:
                 f"taken for one: pass curve={[column, *spec.curve]!r}. If they are one subject, as "
                 f"with two eyes or a crossover, the model may stand; or pass that and add "
                 f"(1 | {':'.join(map(quoted, spec.curve))})."
+            )
+    return None
+
+
+def interleaved_subjects(sample: Sample) -> str | None:
+    """The same where the subjects share no time. A curve's next response then follows the last
+    only if the label stays. Under a treatment that comes and goes it follows either way."""
+    spec, follows = sample.encoder.spec, ~sample.starts_curve[1:]
+    for column, x in sample.covariates.items():
+        is_label = sample.holds_labels(column) or len(np.unique(x)) <= MOST_LEVELS
+        changes = follows & (np.diff(x) != 0)
+        if not is_label or changes.sum() < max(_FEWEST_CHANGES, sample.starts_curve.sum()):
+            continue
+        # Each level has its own ranks in each stretch of the time, which removes the mean curves.
+        stretch = pd.qcut(sample.time, _STRETCHES, labels=False, duplicates="drop")
+        groups = pd.Series(sample.y).groupby([x, np.nan_to_num(stretch)])
+        ranks = ((groups.rank() - 0.5) / groups.transform("size") - 0.5).to_numpy()
+        products = ranks[1:] * ranks[:-1] / max(ranks.var(), 1e-12)
+        by_curve = np.bincount(
+            sample.curve[1:], np.where(changes, products - products[changes].mean(), 0)
+        )
+        across = products[changes].mean() + 2 * np.linalg.norm(by_curve) / changes.sum()
+        stays = follows & ~changes
+        within = products[stays].mean() if stays.sum() >= _FEWEST_CHANGES else 0.0
+        if within > _STRONG_CORRELATION and across < within / 2:
+            return (
+                f"{column!r} goes back and forth within curves, and a curve's responses at one of "
+                f"its values are unrelated to those at another. If the labels in "
+                f"{listing(spec.curve)} start again in each {column!r}, different subjects are "
+                f"taken for one. Pass curve={[column, *spec.curve]!r}."
             )
     return None
