@@ -300,3 +300,21 @@ def test_what_is_not_supported_is_refused_by_name(formula, family, message):
     table = trial().assign(status="interval", name=lambda x: "n" + x.index.astype(str))
     with pytest.raises(ValueError, match=message):
         model(formula, table, family=family)
+
+
+def test_restarted_ids_are_found_without_a_shared_time_and_a_changing_treatment_is_not():
+    table = trial(times=range(6))
+    table["t"] += np.random.default_rng(1).uniform(0, 3, len(table))
+    with warns("back and forth.*curve=.'arm', 'id'"):
+        model("y ~ arm", table.assign(id=table["id"] // 2))
+    model("y ~ arm", table.assign(id=table["id"] // 2), curve=["arm", "id"])
+    on = np.random.default_rng(2).random(len(table)) < 0.5
+    model("y ~ on", table.assign(on=on, y=table["y"] + 3 * on))
+
+
+def test_a_middle_visit_that_one_arm_lacks_is_named():
+    table = trial(times=range(5)).query("not (t == 2 and arm == 'b')")
+    fit = fitted("y ~ varying(arm)", table)
+    fit.contrast("arm", times=[1, 3])
+    with warns("No curve of arm = b has a response near t = 2"):
+        fit.contrast("arm", times=[2])

@@ -26,19 +26,18 @@ def _counts(rows: Rows, label: Label, periods: Periods) -> Ints:
 
 
 def _unsupported(problem: Problem, column: Hashable, counts: Ints, moves: bool) -> Flags:
-    """By level and period: before its first response, and after its last.
+    """By level and period: before its first response, after its last, and at a visit that it lacks.
 
-    A label that moves within curves may also be absent in between. Its constant effect is known
-    at all times if it is absent only by chance, or if the time alone decides it.
+    If a label moves within curves, its constant effect is known at all times if it is absent only
+    by chance, or if the time alone decides it.
     """
     is_outside = (counts.cumsum(axis=1) == 0) | (counts[:, ::-1].cumsum(axis=1)[:, ::-1] == 0)
-    if not moves:
-        return is_outside
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
     by_design = (counts == 0) & (expected >= _FEWEST_EXPECTED)
     if problem.spec.time in modifiers_of(problem.spec, column):
-        return is_outside | by_design
-    return by_design & (np.count_nonzero(counts, axis=0).max() > 1)
+        is_skipped = (counts == 0) & (np.median(counts, axis=1)[:, None] >= _FEWEST_EXPECTED)
+        return is_outside | by_design | is_skipped
+    return by_design & (np.count_nonzero(counts, axis=0).max() > 1) if moves else is_outside
 
 
 def absent_level(
