@@ -124,7 +124,7 @@ def test_a_prior_by_name_is_for_the_effect_as_terms_reports_it(data):
     assert model.fit().terms().loc["sex[m]", "mean"] == pytest.approx(-0.4, abs=3e-3)
 
 
-@pytest.mark.parametrize("origin", [2000, 100_000])
+@pytest.mark.parametrize("origin", [2000, 20240100])
 def test_an_interaction_and_a_square_far_from_zero_are_those_of_least_squares(data, origin):
     x, is_male = data["year"] - 15, data["sex"] == "m"
     y = 0.5 * x * is_male + 0.1 * x**2 + np.random.default_rng(1).normal(0, 0.2, len(data))
@@ -141,3 +141,19 @@ def test_a_term_without_its_margin_keeps_its_origin(data):
     assert "far from zero" not in repr(
         build("y ~ year + year:sex", data.assign(year=1e6 + data["year"]))
     )
+
+
+@pytest.mark.parametrize(
+    "formula", ["varying(sex) + sex * year", "sex + year + I(year ** 2) + I(year ** 3)"]
+)
+def test_a_posterior_of_binary_curves_ignores_the_origin(data, formula):
+    lasting = data.assign(y=1 * (data["y"] + 2 * (data["id"] % 3) > 5))
+    near, far = (
+        gg.fit(f"y ~ {formula}", rows, time="t", curve="id", family="bernoulli")
+        .posterior(400, random_seed=0)
+        .contrast("sex", times=[2], population="model")
+        .iloc[0]
+        for rows in (lasting, lasting.assign(year=data["year"] + 2000))
+    )
+    assert far["mean"] == pytest.approx(near["mean"], abs=0.15 * near["sd"])
+    assert far["sd"] == pytest.approx(near["sd"], rel=0.1)

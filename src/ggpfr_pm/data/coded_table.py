@@ -9,7 +9,7 @@ import numpy as np
 
 from ggpfr_pm.data.admission import check_coding, check_derived_names
 from ggpfr_pm.data.dask_table import DaskSource
-from ggpfr_pm.data.encoder import Encoder
+from ggpfr_pm.data.encoder import Encoder, Origin
 from ggpfr_pm.data.formula_statistics import learn_formula
 from ggpfr_pm.data.mistakes.checks import warn_of_mistakes
 from ggpfr_pm.data.mistakes.sample import Sample
@@ -42,7 +42,7 @@ class Units(Record):
     random_unit: Any
     windows: Mapping[str, list[Window]]
     repeats_blocks: bool
-    origins: Mapping[Hashable, float]
+    origins: Mapping[Hashable, Origin]
 
 
 def _input_curves(encoder: Encoder, source: Source) -> dict[Hashable, InputCurve]:

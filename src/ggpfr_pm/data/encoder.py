@@ -18,6 +18,7 @@ from ggpfr_pm.data.windows import Windows, check_known, warn_of_ties
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 from ggpfr_pm.support.errors import DataError
 from ggpfr_pm.support.limits import require_memory
+from ggpfr_pm.support.records import Record
 from ggpfr_pm.support.rows import RowData, Rows
 from ggpfr_pm.terms.input_curves import InputCurve
 
@@ -42,6 +43,18 @@ class Encoded:
         return index if self.kept is None else self.kept[index]
 
 
+@dataclass(frozen=True)
+class Origin(Record):
+    """In the varying and constant effects, a factor stands for (column - value) ** power."""
+
+    column: Hashable
+    value: float
+    power: int
+
+    def shifted(self, designs: Mapping[Hashable, Floats]) -> Floats:
+        return (designs[self.column] - self.value) ** self.power
+
+
 def _name_at(coding: Numbers | Levels, level: int) -> str:
     level_name = f"[{coding.levels[level]}]" if isinstance(coding, Levels) else ""
     return f"{coding.column}{level_name}"
@@ -64,8 +77,7 @@ class Encoder:
     weight_unit: float = 1.0
     repeats_blocks: bool = False
     """Whether the table is measured as in formats 1 to 3, with blocks repeated by their weights."""
-    origins: Mapping[Hashable, float] = field(default_factory=dict)
-    """The value from which a covariate's varying and constant effects count, if it is not 0."""
+    origins: Mapping[Hashable, Origin] = field(default_factory=dict)
     windows: Windows = field(default_factory=Windows)
     later_tables: tuple[pd.DataFrame, ...] = ()
     """The tables of a prediction, if curve_mean() has to pool their rows."""
@@ -229,7 +241,7 @@ class Encoder:
                     incomplete[unknown] = True
                 return np.vstack([empty, *(sums for _, sums in read)])
             origins = self.origins if part.name in ("varying", "linear") else {}
-            shifted = designs | {name: designs[name] - x for name, x in origins.items()}
+            shifted = designs | {name: x.shifted(designs) for name, x in origins.items()}
             parts = [self.design(column, shifted) for column in part.columns]
             return parts[0] if len(parts) == 1 else np.vstack([empty, *parts])
 

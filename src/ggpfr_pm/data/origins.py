@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 
-from ggpfr_pm.data.encoder import Encoder
+from ggpfr_pm.data.encoder import Encoder, Origin
 from ggpfr_pm.data.expressions import Formula
 from ggpfr_pm.data.summary import TableSummary
 
@@ -10,28 +10,29 @@ from ggpfr_pm.data.summary import TableSummary
 _FARTHEST = 5000.0
 
 
-def _is_only_shifted(encoder: Encoder, factor: Hashable) -> bool:
+def _is_only_shifted(formula: Formula, factor: Hashable) -> bool:
     """Whether another origin gives the same model, as it does for a * x but not for a:x alone."""
-    found = encoder.spec.formula.interactions.values()
+    found = formula.interactions.values()
     return all(frozenset(x.factors) - {factor} in x.earlier for x in found if factor in x.factors)
 
 
-def _farthest(formula: Formula, factors: Sequence[Hashable], factor: Hashable) -> float:
-    """A power of a column nearly repeats the column, which squares their distance."""
-    powers = (
-        x
-        for name, x in formula.expressions.items()
-        if name in factors
-        if any(part.operation == "**" for part in x.walk())
-    )
-    has_power = any(x.columns == formula.sources([factor]) for x in powers)
-    return _FARTHEST**0.5 if has_power else _FARTHEST
+def _powers(formula: Formula, constants: Sequence[Hashable], column: Hashable) -> list[Hashable]:
+    """The terms I(x ** 2), I(x ** 3) and so on, if all of them are there and stand alone."""
+    found = {}
+    for name, expression in formula.expressions.items():
+        parts = [(part.operation, part.value) for part in expression.walk()]
+        match parts:
+            case [("column", x), ("literal", power), ("**", _), ("I", _)] if x == column:
+                found[power] = name
+    in_products = formula.factors(formula.interactions)
+    names = [found.get(float(power)) for power in range(2, len(found) + 2)]
+    return names if all(name in constants and name not in in_products for name in names) else []
 
 
-def far_origins(encoder: Encoder, summary: TableSummary) -> dict[Hashable, float]:
-    """The mean of each such covariate of the varying and the constant effects."""
-    spec, moments = encoder.spec, summary.moments
-    wanted = spec.formula.factors([*spec.terms["varying"], *spec.terms["linear"]])
+def far_origins(encoder: Encoder, summary: TableSummary) -> dict[Hashable, Origin]:
+    """For each such factor of the varying and the constant effects."""
+    spec, moments, formula = encoder.spec, summary.moments, encoder.spec.formula
+    wanted = formula.factors([*spec.terms["varying"], *spec.terms["linear"]])
     measured = [(spec.time, moments["time"], 0)] + [
         (column, moments[part.name], place)
         for part in spec.row_data
@@ -39,9 +40,12 @@ def far_origins(encoder: Encoder, summary: TableSummary) -> dict[Hashable, float
         for column, places in encoder.places(part.columns)
         for place in places
     ]
-    return {
-        column: float(x.mean[i])
-        for column, x, i in measured
-        if column in wanted and not x.constant[i] and _is_only_shifted(encoder, column)
-        if abs(x.mean[i]) > _farthest(spec.formula, wanted, column) * x.sd[i]
-    }
+    found: dict[Hashable, Origin] = {}
+    for column, x, i in measured:
+        powers = [column, *_powers(formula, spec.terms["linear"], column)]
+        if x.constant[i] or column in found or not _is_only_shifted(formula, column):
+            continue
+        if abs(x.mean[i] / x.sd[i]) ** len(powers) > _FARTHEST:
+            origins = (Origin(column, float(x.mean[i]), k + 1) for k in range(len(powers)))
+            found |= zip(powers, origins, strict=True)
+    return {name: origin for name, origin in found.items() if name in wanted}

@@ -230,6 +230,10 @@ def build(problem: Problem, layout: str) -> pm.Model:
         values: dict[str, Tensor] = {}
         for p in sorted(space.parameters, key=lambda p: _depends_on_others(space, p)):
             values[p.name] = _variable(space, p, values, dtype)
+        # The free variables keep the order of the parameters, with the penalised ones last.
+        order = sorted(space.free, key=lambda p: bool(space.penalty_of(p)))
+        names = [space.variable_name(p) for p in order]
+        model.free_RVs.sort(key=lambda variable: names.index(variable.name))
         if problem.spec.cluster:
             dims = ("cluster", "cluster_term")
             standard = pm.Normal("cluster_effect_raw", dims=dims, dtype=dtype)

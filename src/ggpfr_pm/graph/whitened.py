@@ -29,6 +29,7 @@ from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.latents.model import DRAW
 from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.parallel.workers import WarmChunk
+from ggpfr_pm.parameters.recoding import Recoded
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.sampling.peak import posterior_peak
@@ -123,12 +124,11 @@ def _parameters(whitening: Whitening) -> tuple[Values, Tensor]:
         entries, variances = space.slices[name], penalty_variances(penalty, values)
         a, sd = form.expand(point[entries], variances, growth)
         flat = penalty.centre + times_vector(form.loadings, a)
-        values[name] = flat.reshape(next(p.shape for p in space.free if p.name == name))
-        if recoding := next((p for p in space.recoded if p.name == name), None):
-            a = a + times_vector(
-                np.linalg.inv(form.loadings),
-                recoding.from_others(flat_tensors(values), times_vector),
-            )
+        p = space.free[space.names.index(name)]
+        flat = (
+            p.decode(flat, flat_tensors(values), times_vector) if isinstance(p, Recoded) else flat
+        )
+        values[name] = flat.reshape(p.shape)
         density = pt.sum(pt.log(sd) - 0.5 * (a**2 / variances + pt.log(variances)))
         precision[entries], log_prior = 0.0, log_prior + density
     for p in (p for p in space.recoded if not space.penalty_of(p)):

@@ -136,6 +136,10 @@ class Space:
             found[..., self.slices[p.name]] = p.recode(flat)
         return found
 
+    def recoding_slopes(self, point: Floats) -> Floats:
+        """The derivatives of `recode` (rows) by the point (columns)."""
+        return self._chain(np.eye(len(point)), self.slopes(point))
+
     def _chain(self, by_recoded: Floats, slopes: Floats) -> Floats:
         """From derivatives by the result of `recode` to those by the point, along the last axis."""
         found = by_recoded.copy()

@@ -63,8 +63,8 @@ def _coding(problem: Problem) -> list[str]:
             since = "" if coding.origin is None else f" since {coding.origin}"
             since += " by the local clock" * isinstance(coding, LocalTime)
             found.append(f"{column}: in days{since}, as are its lengthscales")
-        if (origin := encoder.origins.get(column)) is not None:
-            found.append(f"{column}: far from zero, so the other effects are at {origin:.12g}")
+    for column, value in {x.column: x.value for x in encoder.origins.values()}.items():
+        found.append(f"{column}: far from zero, so it counts from {value:.12g}")
     return found
 
 

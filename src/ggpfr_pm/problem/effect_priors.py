@@ -17,6 +17,7 @@ from scipy.linalg import solve_triangular
 
 from ggpfr_pm.data.coded_table import CodedTable
 from ggpfr_pm.data.columns import Levels
+from ggpfr_pm.data.curve_means import Shares
 from ggpfr_pm.data.encoder import Encoded, Encoder
 from ggpfr_pm.data.summary import gather_encoded
 from ggpfr_pm.support.arrays import Floats
@@ -75,16 +76,16 @@ def _measure(
     if not len(rows := encoded.fitted):
         return []
     derived, places = encoder.spec.formula.derive(frame), np.flatnonzero(encoded.rows.observed)
-    values = np.vstack([encoder.codings[name].design(derived[name]) for name in names])
-    origins = np.array([[encoder.origins.get(name, 0.0)] for name in names])
-    values = values[:, encoded.positions(places)] - origins
+    designs = {name: coding.design(derived[name]) for name, coding in encoder.codings.items()}
+    designs |= {name: origin.shifted(designs) for name, origin in encoder.origins.items()}
+    values = np.vstack([designs[name] for name in names])[:, encoded.positions(places)]
     design = np.vstack([np.ones(len(rows)), values]) * np.sqrt(rows.weights)
     return [(np.linalg.qr(design.T, mode="r"), Moments.of(values, rows.weights))]
 
 
 def _factors(table: CodedTable, names: Sequence[Hashable]) -> dict[Hashable, _Factor]:
     """A step between two levels, and one sd of a number, each have the length 1."""
-    found, codings = {}, table.encoder.codings
+    found, codings, formula = {}, table.encoder.codings, table.spec.formula
     for name in names:
         if isinstance(coding := codings[name], Levels):
             levels = np.sqrt(2) * np.eye(len(coding.levels))
@@ -99,7 +100,9 @@ def _factors(table: CodedTable, names: Sequence[Hashable]) -> dict[Hashable, _Fa
             ends = np.sqrt(2) * np.array([[1, moments.low[i]], [1, moments.high[i]]])
             found[name] = _Factor(name, ends[:, 0], ends[:, 1:], True)
         else:
-            groups.setdefault(frozenset(table.spec.formula.sources([name])), []).append(i)
+            sources = frozenset(formula.sources([name]))
+            is_of_row = sources == frozenset(formula.row_sources([name]))
+            groups.setdefault(sources if is_of_row else name, []).append(i)
     for group, places in groups.items():
         columns = np.linalg.qr(root[:, [0, *np.add(places, 1)]], mode="r") / np.sqrt(moments.weight)
         for k, i in enumerate(places):
@@ -152,7 +155,7 @@ def effect_priors(
     column_sd = np.concatenate([[1.0], moments["varying"].sd, moments["linear"].sd])
     mixing, ties = np.eye(len(means)), np.zeros(len(means), dtype=np.intp)
     sd, vague_sd = np.full((2, len(means)), size(is_step=False, is_vague=True))
-    earlier = [(_FormulaTerm([], [()]), np.array([0]))]
+    earlier, n_steps = [(_FormulaTerm([], [()]), np.array([0]))], 0
     for entry, places in table.encoder.places(entries):
         if not len(places := places + 1):
             continue
@@ -164,15 +167,22 @@ def effect_priors(
         rows, columns = np.hstack([at for _, at in parts]), term.within(term)
         assert columns is not None
         found = _regress(columns, np.hstack([*(x for x, _ in parts), *held]))
+        is_step = all(x.is_step for x in term.factors)
+        if isinstance(table.encoder.codings.get(entry), Shares):
+            # A curve's shares of the levels are numbers, which may vary far less than from 0 to 1.
+            found, is_step = None, False
         slopes, root = found or (np.zeros((len(rows), len(places))), np.diag(1 / column_sd[places]))
-        unit, is_step = np.linalg.norm(root, axis=1).max(), all(x.is_step for x in term.factors)
+        unit = np.linalg.norm(root, axis=1).max()
         mixing[np.ix_(places, places)] = root / unit
         mixing[np.ix_(rows, places)] = -slopes[: len(rows)] @ root / unit
         sd[places] = unit * size(is_step=is_step, is_vague=not is_penalised)
         vague_sd[places], ties[places] = unit * size(is_step=is_step, is_vague=True), ties.max() + 1
         earlier.append((term, places))
+        n_steps += is_step * len(places) * (1 if entry in spec.terms["varying"] else n_basis)
     mixing[0, 1:] = -means[1:] @ mixing[1:, 1:]
     count = 1 + len(moments["varying"].mean)
+    # Without a penalty, the mean curve is as free as it would be at any level of each label.
+    vague_sd[0] *= np.sqrt(1 + n_steps)
     # A constant moves all of a curve's coefficients at once, so their spread must be wider.
     parts = mixing * np.append(vague_sd[:count], sd[count:])
     parts[:count, count:] *= np.sqrt(n_basis)

@@ -109,13 +109,15 @@ class NonCentredPenalty:
         rest = np.ix_(*[~space.where(lambda p: p.role == "smoothing")] * 2)
         conditional = np.zeros(peak.covariance.shape)
         conditional[rest] = _inverse(_inverse(peak.covariance)[rest])
-        covariance = penalty.inverse @ conditional[entries, entries] @ penalty.inverse.T
+        to_a = penalty.inverse @ space.recoding_slopes(peak.centre)[entries]
+        covariance = to_a @ conditional @ to_a.T
         rotation, variance = np.eye(len(covariance)), np.diag(covariance).copy()
         for members in penalty.membership.T > 0:
             group = np.ix_(members, members)
             variance[members], rotation[group] = np.linalg.eigh(covariance[group])
         precision = np.maximum(1 / variance - prior_precision, 0.0)
-        a = rotation.T @ penalty.inverse @ (peak.centre[entries] - penalty.centre)
+        recoded = space.recode(peak.centre, space.flat_values(peak.centre))
+        a = rotation.T @ penalty.inverse @ (recoded[entries] - penalty.centre)
         location = a * (precision + prior_precision)
         return cls(penalty, penalty.loadings @ rotation, precision, location)
 
@@ -198,6 +200,9 @@ class StandardCoordinates:
             a, sd = form.expand(rows[:, entries], variances, growth)
             points[:, entries] = form.penalty.centre + a @ form.loadings.T
             log_jacobian += np.log(sd).sum(axis=1)
+        for p in filter(self.space.penalty_of, self.space.recoded):
+            entries = self.space.slices[p.name]
+            points[:, entries] = p.decode(points[:, entries], self.space.many_values(points))
         return points, log_jacobian
 
     def points(self, z: Floats) -> tuple[Floats, Floats]:
