@@ -27,8 +27,8 @@ _BLOCKS_FOR_SCORES = 3
 _BLOCKS_WITH_PRIORS = 10
 # A start is hopeless if it loses this much log-likelihood in each row.
 _HOPELESS = 100.0
-# A peak is false if a variance is this far above its typical value, in logs, and Laplace's log Z
-# exceeds EP's there by this much. The first condition spares ordinary fits a pass of EP.
+# A peak is false if Laplace's log Z exceeds EP's there by the second number. To spare ordinary fits
+# a pass of EP, it is tested only if it is unsettled, or a log variance is this far above typical.
 _HUGE_VARIANCE, _FALSE_EXCESS = 3.0, 5.0
 # Laplace's search has led to the right region if its value is this near to EP's, in each row.
 _NEAR_EP = 0.01
@@ -45,6 +45,7 @@ _LIMITED_SITE_NOISE = 0.1
 # The smoothing variances are updated until a round gains this much, which is a seventh of a
 # standard error. A fit that needs more rounds than these has not converged.
 _SMOOTHING_GAIN, _SMOOTHING_ROUNDS = 0.01, 12
+_USUAL_ROUNDS = 2
 # As they are only roughly settled, a search under them ends with this much left to gain.
 _PENALISED_GAIN = 2e-4
 # A rough peak is within `_SMOOTHING_GAIN` of its top. One that rises by this much was a plateau.
@@ -161,10 +162,15 @@ class Search:
         """Update the smoothing variances and search again, in turn, until they gain nothing."""
         space = best.surface.objective.space
         updates, slowness = CorrectionUpdates(), _CROSSED_SLOWNESS if space.random_effects else 1
-        for _ in range(_SMOOTHING_ROUNDS * slowness):
+        for done in range(_SMOOTHING_ROUNDS * slowness):
             is_lost = not np.isfinite(best.value) or best.is_jagged
             if not space.penalties or is_lost or is_futile(best):
                 return best
+            # About a false peak the two updates can undo each other without end.
+            if done == _USUAL_ROUNDS * slowness and is_futile(
+                last := replace(best, converged=False)
+            ):
+                return last
             surface, objective = best.surface, best.surface.objective
             if not best.last.totals.has_information:
                 best = replace(best, last=surface.evaluate(best.point, with_information=True))
@@ -277,7 +283,8 @@ class Search:
         """
         if self.is_jagged(peak):
             return True
-        if not (peak.surface.coordinates.is_variance & (peak.point > _HUGE_VARIANCE)).any():
+        is_huge = peak.surface.coordinates.is_variance & (peak.point > _HUGE_VARIANCE)
+        if peak.converged and not is_huge.any():
             return False
         by_ep = replace(peak.surface, method=EP).evaluate(peak.point)
         return bool(peak.value - by_ep.value > _FALSE_EXCESS)

@@ -101,7 +101,7 @@ class Ladder:
     def _describe_false(self, peak: Summit) -> str:
         if self._search.is_jagged(peak):
             return "not used, as it has no proper peak: some latent values have several modes"
-        return "not used, as it ran to a false peak at a huge variance"
+        return "not used, as it ran to a false peak at a large variance"
 
     def _to_ep(self, peak: Summit) -> Summit:
         """EP's peak; or Laplace's, which is given, if the climb is automatic and that will do."""
