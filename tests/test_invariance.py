@@ -10,6 +10,7 @@ from distributed import Client
 from scipy.special import expit
 
 import ggpfr_pm as gg
+from ggpfr_pm.estimation import search
 from ggpfr_pm.terms.registry import TERMS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -19,11 +20,12 @@ SPELLINGS = {
     "linear": ["arm * age", "arm + sex + age + I(age ** 2)", "arm + scale(age)", "arm / sex"],
     "smooth": ["s(dose)"],
     "surface": ["s(heat, wind)", "s(heat, t)"],
+    "shared_gp": ["gp(cloud, sex, t)", "gp(cloud, frost)"],
     "lagged": ["lagged(rain, {lag})"],
     "ff": ["ff(sun)"],
     "crossed": ["(1 | observer)"],
 }
-NUMBERS = ["age", "dose", "heat", "wind", "rain", "sun"]
+NUMBERS = ["age", "dose", "heat", "wind", "rain", "sun", "cloud", "frost"]
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ def random_case(kind):
     table["y"] = dict(zip(["gaussian", "poisson", "bernoulli"], draws, strict=True))[family]
     kinds = {kind, rng.choice(list(SPELLINGS))}
     kinds |= set() if kinds & {"varying", "linear"} else {rng.choice(["varying", "linear"])}
-    terms = [rng.choice(SPELLINGS[name]) for name in sorted(kinds)]
+    terms = [str(rng.choice(SPELLINGS[name])) for name in sorted(kinds)]
     is_weighted = "crossed" not in kinds and rng.random() < 0.5
     return Case(table, terms, str(family), {"weights": "w"} if is_weighted else {})
 
@@ -101,8 +103,16 @@ def assert_same(found, expected):
     assert np.abs((found - expected) / expected[:, [1]]).max() < 0.03
 
 
+@pytest.fixture(scope="module")
+def settled():
+    """By default two searches may stop a seventh of an sd apart in a smoothing variance."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(search, "_SMOOTHING_GAIN", 1e-3)
+        yield
+
+
 @pytest.fixture(scope="module", params=list(SPELLINGS))
-def original(request):
+def original(request, settled):
     case = random_case(request.param)
     fit = case.fit()
     return case, fit, answers(case, fit)

@@ -247,6 +247,12 @@ class Levels:
     def names(self) -> list[str]:
         return [f"{self.column}[{level}]" for level in self.levels[1:]]
 
+    def describe(self, number: float) -> str:
+        return str(self.levels[int(number)])
+
+    def restore(self, values: Floats) -> pd.Index:
+        return pd.Index(self.levels).take(values.astype(int))
+
     def read(self, column: pd.Series) -> Floats:
         """Each row's position among the levels, or NaN."""
         codes, labels = factorize(column)

@@ -96,16 +96,18 @@ class Specification:
         return list(dict.fromkeys([self.time, *self.coded_as("numbers"), *self.coded_as("curves")]))
 
     @property
+    def _may_be_labels(self) -> list[Hashable]:
+        return [*self.coded_as("effects"), *self.coded_as("columns")]
+
+    @property
     def read_by_row(self) -> list[Hashable]:
         """The factors whose value each row needs."""
-        return self.formula.factors(
-            [self.time, *self.coded_as("numbers"), *self.coded_as("effects")]
-        )
+        return self.formula.factors([self.time, *self.coded_as("numbers"), *self._may_be_labels])
 
     @property
     def factors(self) -> list[Hashable]:
         """Everything that is coded as numbers or levels: columns, and transformations of them."""
-        return self.formula.factors([*self.numeric_columns, *self.coded_as("effects")])
+        return self.formula.factors([*self.numeric_columns, *self._may_be_labels])
 
     @property
     def effect_columns(self) -> list[Hashable]:

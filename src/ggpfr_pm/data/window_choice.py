@@ -35,7 +35,7 @@ def choose_windows(
     others = [
         encoder.design(column, designs)
         for kind in TERMS
-        if kind.coding in ("effects", "numbers")
+        if kind.coding in ("effects", "columns", "numbers")
         for column in kind.columns_of(spec.terms[kind.argument])
     ]
     lagged: list[Window] = []

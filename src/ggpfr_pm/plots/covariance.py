@@ -8,14 +8,17 @@ from ggpfr_pm.plots import canvas
 from ggpfr_pm.plots.canvas import Axes
 
 
-def plot_relevance(table: pd.DataFrame, ci_prob: float, ax: Axes) -> Axes:
-    table, (ax,), places = table.sort_values("estimate"), canvas.panels(ax, 1), range(len(table))
-    ax.hlines(places, table["lower"], table["upper"], color="C0")
-    ax.plot(table["estimate"], places, "o", color="C0")
-    ax.set_yticks(places, [canvas.text(name) for name in table.index])
-    ax.set(xlim=(0, None), ylim=(-0.6, len(table) - 0.4))
-    ax.set_xlabel(f"sd of the change in eta per sd of the input, with {ci_prob:.0%} interval")
-    return ax
+def plot_relevance(tables: dict[str, pd.DataFrame], ci_prob: float, ax: Axes) -> Axes:
+    """A panel for each table, whose key says what it measures."""
+    axes = canvas.panels(ax, len(tables))
+    for panel, (measure, unsorted) in zip(axes, tables.items(), strict=True):
+        table, places = unsorted.sort_values("estimate"), range(len(unsorted))
+        panel.hlines(places, table["lower"], table["upper"], color="C0")
+        panel.plot(table["estimate"], places, "o", color="C0")
+        panel.set_yticks(places, [canvas.text(name) for name in table.index])
+        panel.set(xlim=(0, None), ylim=(-0.6, len(table) - 0.4))
+        panel.set_xlabel(f"{measure}, with {ci_prob:.0%} interval")
+    return canvas.returned(axes)
 
 
 def plot_correlation(tables: dict[str, pd.DataFrame], ax: Axes) -> Axes:

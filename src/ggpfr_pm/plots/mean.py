@@ -40,7 +40,7 @@ def _show_data(
     bulk = table[table["time"].between(rug.iloc[thin], rug.iloc[-1 - thin])]
     is_log = ax.get_yscale() == "log"
     scaled = np.log if is_log else np.asarray
-    values = scaled(np.append((bulk if len(bulk) else table)[ends], keep))
+    values = scaled(np.append((bulk if len(bulk) > 2 else table)[ends], keep))
     bands = scaled(table[ends].to_numpy())
     values = np.append(values, bands[np.ptp(bands, axis=1) < 2 * np.ptp(values)])
     low, high = values.min(), values.max()
@@ -66,6 +66,21 @@ def draw_bands(
         canvas.log_axis(ax)
     ax.set(title=canvas.text(title), ylabel=canvas.text(unit))
     _show_data(ax, rows, ["simultaneous_lower", "simultaneous_upper"], axis, guides)
+
+
+def draw_levels(
+    ax: Axes, title: str, rows: pd.DataFrame, column: Hashable, unit: str, ci_prob: float
+) -> None:
+    """The like of `draw_bands` for a few levels, which are in the column `value`."""
+    places, label = np.arange(len(rows)), f"{ci_prob:.0%} pointwise"
+    ax.vlines(places, rows["lower"], rows["upper"], color="C0", alpha=0.45, lw=6, label=label)
+    ax.plot(places, rows["mean"], "o", color="C0")
+    canvas.guide_line(ax, y=0)
+    ax.set_xticks(
+        places, [canvas.text(f"{x:g}" if isinstance(x, float) else x) for x in rows["value"]]
+    )
+    labels = {"title": title, "xlabel": column, "ylabel": unit}
+    ax.set(xlim=(-0.5, len(rows) - 0.5), **{key: canvas.text(x) for key, x in labels.items()})
 
 
 def plot_bands(

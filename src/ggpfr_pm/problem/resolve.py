@@ -1,6 +1,6 @@
 """Choose a model's knots, factors, priors and kernels from its table, each with its reason."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from ggpfr_pm.parameters.priors import is_distribution
 from ggpfr_pm.problem.covariances import choose_covariance
 from ggpfr_pm.problem.defaults import cluster_parameters, firm_variances, lengthscales_in_time
 from ggpfr_pm.problem.effect_priors import effect_priors
+from ggpfr_pm.problem.labels import Label
 from ggpfr_pm.problem.names import as_text
 from ggpfr_pm.problem.persistence import Persistence
 from ggpfr_pm.problem.raw_spread import RawSpread
@@ -28,6 +29,7 @@ from ggpfr_pm.support.schedule import Schedule
 from ggpfr_pm.terms.base import TableFacts, Term
 from ggpfr_pm.terms.priors import EffectPriors
 from ggpfr_pm.terms.registry import TERMS
+from ggpfr_pm.terms.shared_gp.term import SharedGPTerm
 from ggpfr_pm.terms.splines import Spline, steadied
 
 
@@ -76,6 +78,7 @@ def _terms(
         is_penalised=is_penalised,
         free_shapes=free_shapes,
         scale=scale,
+        rough_eta=spec.family._rough_eta,
         effects=rules.effect_priors(table, spline.size, is_penalised, scale),
         names=encoder.data_names(),
         moments=table.summary.moments,
@@ -92,7 +95,7 @@ def _terms(
 
 
 def _choices_of_terms(table: CodedTable, terms: tuple[Term, ...]) -> Iterator[Choice]:
-    """The knots of each s(), and the window of each lagged() and ff()."""
+    """The knots of s(), the lengthscales of gp(), and the windows of lagged() and ff()."""
     for term in (term for term in terms if term.function == "s"):
         splines = {curve.name: curve.spline for curve in term.curves()}
         for surface in term.surfaces():
@@ -100,6 +103,14 @@ def _choices_of_terms(table: CodedTable, terms: tuple[Term, ...]) -> Iterator[Ch
         for name, spline in splines.items():
             reason = "ample, as the penalty sets the smoothness; they span the rows' values"
             yield Choice(f"knots of {name}", len(np.unique(spline.knots)), reason)
+    for piece in (x for term in terms if isinstance(term, SharedGPTerm) for x in term.pieces):
+        if len(piece.columns) > 1:
+            pairs = zip(piece.columns, piece.components[-1].lengthscales, strict=True)
+            value = ", ".join(f"{column.name}: {length:.2g}" for column, length in pairs)
+            reason = (
+                "of the joint part, in sds of each column, from a pilot fit to a sample of rows"
+            )
+            yield Choice(f"lengthscales of {piece.name}", value, reason)
     time = table.encoder.time
     for window in table.encoder.windows:
         noun, show = ("lags", number) if window.is_lagged else ("times", time.describe)
@@ -129,8 +140,13 @@ def _latent_parameters(
     return parameters + cluster_parameters(table, variation), choices
 
 
-def resolve(table: CodedTable, rules: Rules) -> Resolved:
-    """The model that `table.spec` asks for. Each step depends only on its arguments."""
+def resolve(
+    table: CodedTable, rules: Rules, terms: tuple[Term, ...] = (), labels: Sequence[Label] = ()
+) -> Resolved:
+    """The model that `table.spec` asks for. Each step depends only on its arguments.
+
+    Any `terms` are taken as they are, and the variances change with any `labels` too.
+    """
     spec, summary = table.spec, table.summary
     recommended, is_penalised = spec.formula.text is not None, isinstance(spec.basis, PSpline)
     basis, spline, of_basis = choose_basis(table, rules.has_visit_means)
@@ -144,7 +160,7 @@ def resolve(table: CodedTable, rules: Rules) -> Resolved:
     if free.size:
         reason = "the curves differ far more at some times, where a penalty would hide an effect"
         choices.append(Choice("unpenalised shapes over time", free.shape[1], reason))
-    terms = _terms(table, spline, is_penalised, free, scale.value, rules)
+    terms = terms or _terms(table, spline, is_penalised, free, scale.value, rules)
     choices += _choices_of_terms(table, terms)
 
     of_curves, for_curves = choose_covariance(table, spline, terms, variation.value, False)
@@ -154,7 +170,9 @@ def resolve(table: CodedTable, rules: Rules) -> Resolved:
         table, kernel, shared, variation.value, persistence
     )
     parameters, ranges, for_lengthscales = lengthscales_in_time(parameters, kernel, table)
-    scalings = choose_scalings(table, kernel, spline, raw, is_steady, rules.treats_levels_alike)
+    scalings = choose_scalings(
+        table, kernel, spline, raw, is_steady, rules.treats_levels_alike, labels
+    )
     choices += [*for_curves, *for_clusters, *for_variances, *for_lengthscales]
     columns = ", ".join(map(str, scalings.columns)) or "nothing"
     choices.append(Choice("variance_by", columns, scalings.reason))

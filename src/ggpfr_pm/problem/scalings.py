@@ -47,6 +47,8 @@ _STEP_SD, _SLOPE_SD = 0.5, 0.25
 _SHARE_OF_SD = {"number": 1.0, "ordered": 0.5, "binary": 0.25}
 # "auto" takes labels up to this many dummy variables, as each costs a fit two more parameters.
 _MOST_DUMMIES = 8
+# A column that the user did not choose may have outliers, so it counts only up to this many sds.
+_FURTHEST_SD = 4.0
 # With fewer curves and fewer rows, changing variances fit chance, and intervals are too narrow.
 _FEWEST_CURVES, _FEWEST_ROWS = 10, 50
 
@@ -104,10 +106,13 @@ class _ScalingDesign(Record):
     origin: Floats
     unit: Floats
     power: float
+    limit: float = np.inf
+    """Beyond this many of its units, a column changes the factor no further."""
 
     def __call__(self, rows: Rows) -> Floats:
         columns = np.vstack([rows.offset[:0], *(rows.data[part][i] for part, i in self.columns)])
         columns = (columns - self.origin[:, None]) / self.unit[:, None]
+        columns = np.clip(columns, -self.limit, self.limit)
         in_time = [] if self.shapes is None else [self.shapes(rows.time)]
         return self.power * np.vstack([*in_time, columns])
 
@@ -141,6 +146,7 @@ def _factor(
     name: str,
     power: float,
     is_alike: bool,
+    limit: float,
 ) -> RowFactor:
     """With `is_alike` every pair of a label's levels has the same prior for its difference."""
     names, prior_sd, origin, unit, roots = [], [], [], [], []
@@ -162,7 +168,7 @@ def _factor(
     plain = Parameter(name, 0.0, spread, -np.inf, dims=dims, role="scaling")
     return RowFactor(
         Recoded.of(plain, np.linalg.inv(block_diag(*roots)), {}, spread),
-        _ScalingDesign(shapes, parts, np.array(origin), np.array(unit), power),
+        _ScalingDesign(shapes, parts, np.array(origin), np.array(unit), power, limit),
     )
 
 
@@ -184,8 +190,10 @@ def choose_scalings(
     raw: RawSpread | None,
     is_steady: bool,
     is_alike: bool,
+    more: Sequence[Label],
 ) -> Scalings:
-    """`is_steady` leaves the time out. A variance that the user fixed is the same in every row."""
+    """`is_steady` leaves the time out, and `more` adds columns. A variance that the user fixed is
+    the same in every row."""
     spec, is_automatic = table.spec, table.spec.variance_by == "auto"
     if not spec.variance_by:
         return Scalings("not asked for")
@@ -193,6 +201,8 @@ def choose_scalings(
     if is_automatic and table.n_curves < _FEWEST_CURVES and n_rows < _FEWEST_ROWS:
         return Scalings(f"{n_rows} rows are too few to show a change of variance")
     visits, labels, shapes = _varied_visits(table, raw), _labels(table), None
+    labels = list({label.column: label for label in [*labels, *more]}.values())
+    limit = _FURTHEST_SD if more else np.inf
     if len(visits) > 1 and not is_steady and (is_automatic or spec.time in spec.variance_by):
         shapes = TimeShapes.learn(visits, table.schedule, spline)
     columns = [spec.time] * bool(shapes) + [label.column for label in labels]
@@ -200,9 +210,11 @@ def choose_scalings(
     is_gp_held = any(leaf.variance in held for leaf in kernel.leaves)
     of_gp, of_noise, noise = None, {}, spec.family._noise
     if columns and kernel.leaves and (GP_SCALING in spec.priors or not is_gp_held):
-        of_gp = _factor(table, shapes, labels, GP_SCALING, 1.0, is_alike)
+        of_gp = _factor(table, shapes, labels, GP_SCALING, 1.0, is_alike, limit)
     if columns and noise and (NOISE_SCALING in spec.priors or noise[0] not in held):
-        of_noise = {noise[0]: _factor(table, shapes, labels, NOISE_SCALING, noise[1], is_alike)}
+        of_noise = {
+            noise[0]: _factor(table, shapes, labels, NOISE_SCALING, noise[1], is_alike, limit)
+        }
     reason = "the time, and the labels whose effect and spread the data can tell apart"
     if is_steady:
         reason = "not the time, as the curves differ widely only through an event in one of them"

@@ -8,11 +8,12 @@ import numpy as np
 
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
-Coding: TypeAlias = Literal["numbers", "effects", "groups", "curves"]
+Coding: TypeAlias = Literal["numbers", "effects", "columns", "groups", "curves"]
 """How a column is read.
 
 - "numbers": it must hold numbers, dates or durations.
 - "effects": labels are allowed too, and become dummy variables.
+- "columns": the same, for a term that takes whole columns, and no products of them.
 - "groups": each label gets a number. Labels that the model has not seen come last.
 - "curves": numbers, of which each row gets weighted sums over its curve's other times.
 """

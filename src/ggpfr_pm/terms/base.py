@@ -38,6 +38,7 @@ class TableFacts:
     """Beside a level and a slope, the shapes over time that its penalty should leave alone."""
     scale: float
     """The typical size of a change in eta."""
+    rough_eta: Callable[[Rows], Floats]
     effects: EffectPriors
     names: Mapping[str, list[str]]
     moments: Mapping[str, Moments]
@@ -85,6 +86,9 @@ class EffectCurve:
     """The column's quantiles over the rows, for a rug. None for the time."""
     lags: Floats | None = None
     """The lags that the model sums, if the effect is a function of the lag."""
+    is_two_valued: bool = False
+    holds_ends: bool = True
+    """Whether it keeps its end values beyond the range."""
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ and bends, with a variance for each kind of product (Wood, Scheipl and Faraway, 
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Protocol, Self
 
 import numpy as np
@@ -141,9 +142,6 @@ class Piece(Protocol):
     def design(self, rows: Rows) -> Floats:
         """A column for each coefficient."""
 
-    @property
-    def effect(self) -> Effect: ...
-
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseTerm(Term):
@@ -194,8 +192,9 @@ class PiecewiseTerm(Term):
         return lambda *points: self._on_all(place, weights(*points))
 
     def effects(self, times: Floats, shares: Floats) -> dict[str, Effect]:
+        """For pieces that each have one `effect`."""
         effects = {}
         for place, piece in enumerate(self.pieces):
-            parts = piece.effect.average, piece.effect.whole, piece.effect.change
+            parts = attrgetter("effect.average", "effect.whole", "effect.change")(piece)
             effects[piece.name] = Effect(*map(functools.partial(self._on_all, place), parts))
         return effects

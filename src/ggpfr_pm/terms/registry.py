@@ -5,6 +5,7 @@ from ggpfr_pm.terms.crossed import CrossedTerm
 from ggpfr_pm.terms.functional import FunctionalTerm
 from ggpfr_pm.terms.lagged import LaggedTerm
 from ggpfr_pm.terms.linear import LinearTerm
+from ggpfr_pm.terms.shared_gp.term import SharedGPTerm
 from ggpfr_pm.terms.smooth import SmoothTerm
 from ggpfr_pm.terms.surface import SurfaceTerm
 from ggpfr_pm.terms.varying import VaryingTerm
@@ -15,6 +16,7 @@ TERMS: list[type[Term]] = [
     LinearTerm,
     SmoothTerm,
     SurfaceTerm,
+    SharedGPTerm,
     LaggedTerm,
     FunctionalTerm,
     CrossedTerm,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.data.columns import Numbers
+from ggpfr_pm.data.columns import Levels, Numbers
 from ggpfr_pm.plots.canvas import Axes
 from ggpfr_pm.plots.mean import plot_bands
 from ggpfr_pm.problem.problem import Problem
@@ -23,9 +23,15 @@ _GRID_SIZE, _MOST_POINTS = 101, 100_000
 
 
 def read_points(
-    problem: Problem, coding: Numbers, spline: Spline, given: Any, noun: str, function: str
+    problem: Problem,
+    coding: Numbers | Levels,
+    spline: Spline,
+    given: Any,
+    noun: str,
+    function: str | None,
 ) -> Floats:
-    """A user's values of a column. The last two arguments are for messages."""
+    """A user's values of a column. The last two arguments are for messages: a `function` holds
+    its end values beyond the range."""
     low, high = spline.span
     if (count := len(given) if isinstance(given, range) else np.size(given)) > _MOST_POINTS:
         raise TooLargeError(
@@ -39,7 +45,7 @@ def read_points(
     points = coding.read(pd.Series(given, name=coding.column))
     if not (len(points) and np.isfinite(points).all()):
         raise DataError(f"{noun}s must hold one {noun} or more, and no missing or infinite one.")
-    if spline.period is None and (points.min() < low or points.max() > high):
+    if function and spline.period is None and (points.min() < low or points.max() > high):
         asked, end = (points.min(), low) if points.min() < low else (points.max(), high)
         warn(
             f"{coding.column} = {coding.describe(asked)} lies outside the fitted range. There "

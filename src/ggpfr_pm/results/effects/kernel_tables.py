@@ -8,6 +8,7 @@ from ggpfr_pm.plots.canvas import Axes
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.probability import tail_shares
+from ggpfr_pm.terms.shared_gp.term import SharedGPTerm
 
 # These draws are enough for a band that is only looked at.
 _DRAWS = 300
@@ -51,6 +52,14 @@ def relevance_table(result: Inference, ci_prob: float) -> pd.DataFrame:
     return pd.DataFrame(_with_interval(changes, ci_prob), [problem.spec.inputs[c] for c in columns])
 
 
+def shared_relevance_table(result: Inference, term: SharedGPTerm, ci_prob: float) -> pd.DataFrame:
+    """For each column, the root of its total Sobol variance. Its estimate is the draws' median."""
+    draws, weights = result._uncertainty.parameter_draws(_DRAWS), term.exchanges()
+    coefficients = draws[term.coefficients.name]
+    sds = np.transpose([np.linalg.norm(x @ coefficients.T, axis=0) for x in weights.values()])
+    return pd.DataFrame(_with_interval(np.vstack([np.median(sds, 0), sds]), ci_prob), list(weights))
+
+
 def correlation_tables(result: Inference, ci_prob: float) -> dict[str, pd.DataFrame]:
     """For each input's name and unit, the correlation over an index of distances."""
     columns, problem = _inputs(result), result._problem
@@ -69,8 +78,18 @@ def correlation_tables(result: Inference, ci_prob: float) -> dict[str, pd.DataFr
 
 
 def plot_relevance(self: Inference, *, ci_prob: float = 0.95, ax: Axes = None) -> Axes:
-    """How much a curve's GP typically changes when one input moves by one sd about its mean."""
-    return covariance.plot_relevance(relevance_table(self, ci_prob), ci_prob, ax)
+    """How much each column of a ``gp()``, and each input of the curves' own GPs, moves eta.
+
+    For a column it is the sd of eta that is due to it, alone or jointly. For an input it is the
+    typical change of a curve's GP when that moves by one sd about its mean. Beside a ``gp()``, the
+    inputs are shown only if the time is not the only one.
+    """
+    problem, tables = self._problem, {}
+    for term in (term for term in problem.structure.terms if isinstance(term, SharedGPTerm)):
+        tables["sd of eta due to the column"] = shared_relevance_table(self, term, ci_prob)
+    if not tables or (problem.spec.kernel and set(problem.spec.inputs) != {problem.spec.time}):
+        tables["sd of the change in eta per sd of the input"] = relevance_table(self, ci_prob)
+    return covariance.plot_relevance(tables, ci_prob, ax)
 
 
 def plot_correlation(self: Inference, *, ci_prob: float = 0.95, ax: Axes = None) -> Axes:

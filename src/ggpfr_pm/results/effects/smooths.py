@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.data.columns import Numbers
+from ggpfr_pm.data.columns import Levels, Numbers
 from ggpfr_pm.plots import canvas
 from ggpfr_pm.plots.canvas import Axes
-from ggpfr_pm.plots.mean import TimeAxis, draw_bands
+from ggpfr_pm.plots.mean import TimeAxis, draw_bands, draw_levels
 from ggpfr_pm.plots.surfaces import draw_surface
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.effects.curves import bands_of, read_points
@@ -37,17 +37,16 @@ def _chosen(problem: Problem, column: Hashable) -> list[tuple[Term, Smooth]]:
     return [(term, x) for term, x in smooths if column in (None, x.column, x.name)]
 
 
-def _coding(problem: Problem, column: Hashable) -> Numbers:
-    coding = problem.encoder.codings[problem.spec.time if column is None else column]
-    assert isinstance(coding, Numbers)
-    return coding
+def _coding(problem: Problem, column: Hashable) -> Numbers | Levels:
+    return problem.encoder.codings[problem.spec.time if column is None else column]
 
 
 def _curve_table(
     result: Inference, term: Term, curve: EffectCurve, values: Any, ci_prob: float
 ) -> pd.DataFrame:
-    problem, grid = result._problem, np.linspace(*curve.spline.span, _CURVE_POINTS)
-    coding, noun, function = _coding(problem, curve.column), "value", "f(x)"
+    problem, function = result._problem, "f(x)" if curve.holds_ends else None
+    grid = np.linspace(*curve.spline.span, 2 if curve.is_two_valued else _CURVE_POINTS)
+    coding, noun = _coding(problem, curve.column), "value"
     if curve.lags is not None:
         coding, noun, function = Numbers("lag"), "lag", "the effect"
         grid = np.linspace(curve.lags[0], curve.lags[-1], min(len(curve.lags), _CURVE_POINTS))
@@ -63,7 +62,9 @@ def _curve_table(
             f"The lags of {curve.name} run from {grid[0]:.6g} to {grid[-1]:.6g}{held}. "
             "Ask for those."
         )
-    bands = bands_of(result, term, curve.weights(points), curve.weights(grid), ci_prob)
+    on_grid = curve.weights(grid)
+    asked = on_grid if values is None else curve.weights(points)
+    bands = bands_of(result, term, asked, on_grid, ci_prob)
     return pd.DataFrame({"term": curve.name, "value": coding.restore(points)} | bands)
 
 
@@ -117,9 +118,11 @@ def smooths(
 ) -> pd.DataFrame:
     """Each smooth effect, lag or surface, on the link's scale.
 
-    ``s(x)`` and ``s(x, z)`` are centred over the fitted rows. For ``lagged(x, window)`` the `value`
-    is the lag, and the effect is that of a unit of x for one unit of time. For ``ff(x)`` it is
-    β(s, t): the `value` is the input's time s, and the `second_value` the response's time t.
+    ``s(x)`` and ``s(x, z)`` are centred over the fitted rows. So is ``gp(x)``, a column's partial
+    effect: the mean of the ``gp()`` over the rows, with that column set to each value. For
+    ``lagged(x, window)`` the `value` is the lag, and the effect is that of a unit of x for one unit
+    of time. For ``ff(x)`` it is β(s, t): the `value` is the input's time s, and the `second_value`
+    the response's time t.
 
     Parameters
     ----------
@@ -165,6 +168,8 @@ def plot_smooths(
         if isinstance(smooth, EffectSurface):
             names = [f"{_coding(problem, x.column).column} {x.note}".strip() for x in smooth.axes]
             draw_surface(panel, smooth.name, table, names, scale, ci_prob)
+        elif smooth.is_two_valued:
+            draw_levels(panel, smooth.name, table, smooth.column, f"f(x), {scale}", ci_prob)
         else:
             unit = f"{'f(x)' if smooth.lags is None else 'effect'}, {scale}"
             table = table.rename(columns={"value": "time"})

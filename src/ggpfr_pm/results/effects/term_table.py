@@ -80,7 +80,7 @@ def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
             average, whole, change = (problem.structure.on_all_coefficients(term, x) for x in parts)
             quantity, weights[name] = uncertainty.of_coefficients(average), (average, whole)
             row = {key: value[0] for key, value in uncertainty.pointwise(quantity, ci_prob).items()}
-            row |= {"edf": edf @ whole.sum(axis=0)} | dict.fromkeys(_TESTS, np.nan)
+            row |= {"edf": edf @ (whole**2).sum(axis=0)} | dict.fromkeys(_TESTS, np.nan)
             if row["sd"] > 0:
                 tests = p_zero(average, whole), p_value(change), uncertainty.p_positive(quantity)[0]
                 row |= dict(zip(_TESTS, tests, strict=True))
