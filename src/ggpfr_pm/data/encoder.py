@@ -42,6 +42,10 @@ class Encoded:
         """Where these elements of `rows` are in the table."""
         return index if self.kept is None else self.kept[index]
 
+    def only(self, index: Ints) -> "Encoded":
+        """The same table, with only these elements of `rows`."""
+        return Encoded(self.frame, self.rows.take(index), self.positions(index))
+
 
 @dataclass(frozen=True)
 class Origin(Record):
@@ -75,6 +79,8 @@ class Encoder:
     levels: Mapping[Hashable, Groups] = field(default_factory=dict)
     """For each column that is coded as groups, its levels, which are numbered as curves are."""
     weight_unit: float = 1.0
+    tempering: float = 1.0
+    """A further factor of every weight."""
     repeats_blocks: bool = False
     """Whether the table is measured as in formats 1 to 3, with blocks repeated by their weights."""
     origins: Mapping[Hashable, Origin] = field(default_factory=dict)
@@ -258,7 +264,8 @@ class Encoder:
         if is_weighted:
             unit = "cluster" if spec.cluster else "curve"
             check_constant(frame[spec.weights], weights, block, has_response & ~incomplete, unit)
-        data |= {} if spec.weights is None else {"weights": weights[None]}
+        if spec.weights is not None or self.tempering != 1:
+            data["weights"] = self.tempering * weights[None]
         rows = Rows(y, time, curve, block, data)
         self._check_support(frame, rows, ~incomplete)
         if not incomplete.any():

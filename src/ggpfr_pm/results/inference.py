@@ -76,14 +76,23 @@ class Inference(SolvedTable, ABC):
     def _predictor_for(self, parameters: str, ci_prob: float = 0.95) -> Predictor:
         """What predicts, with or without the uncertainty of the parameters."""
 
+    @property
+    @abstractmethod
+    def _cross_section(self) -> "Inference | None":
+        """The fit that takes the rows as independent, if it predicts new curves better."""
+
     def _warn(self, message: str, category: type[Warning]) -> None:
         if message not in self._warnings:
             self._warnings.append(message)
         warn(message, category)
 
-    def _request(self, what: str, new: Any = None, observed: Any = None) -> Request:
+    def _request(
+        self, what: str, new: Any = None, observed: Any = None, is_scored: bool = False
+    ) -> Request:
         (problem := self._problem).require_local(what)
-        return Request.read(problem.encoder, problem.support, problem.table, new, observed)
+        return Request.read(
+            problem.encoder, problem.support, problem.table, new, observed, is_scored
+        )
 
     def _population(self, population: str | None, columns: Collection[Hashable] | None) -> str:
         """The one that was asked for, or the default for the effects of these columns."""

@@ -1,15 +1,17 @@
 """What a fit and a posterior have in common, and the list of the questions that they answer."""
 
+import functools
 import os
 import warnings
 from abc import abstractmethod
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import pandas as pd
 import xarray as xr
 
 from ggpfr_pm.parameters.parameter import element_names
 from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.problem.cross_section import cross_sectional, tempered
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks import cross_validation, diagnosis, residuals
 from ggpfr_pm.results.checks.rare_levels import rare_levels
@@ -27,6 +29,7 @@ from ggpfr_pm.results.effects import smooths as smooth_tables
 from ggpfr_pm.results.effects import variances as variance_tables
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.predictions import curve_panels, methods
+from ggpfr_pm.results.predictions.cross_section import design_effect, predicts_better
 from ggpfr_pm.results.predictions.predictors import Predictor
 from ggpfr_pm.results.settings import with_settings
 from ggpfr_pm.storage import files
@@ -35,6 +38,11 @@ from ggpfr_pm.support.display import Displayed
 
 class HasProblem(Protocol):
     _problem: Problem
+
+    @classmethod
+    def _of(cls, problem: Problem) -> Self: ...
+
+    def fit(self, *, progressbar: bool, client: Any, threads: int | None) -> Inference: ...
 
 
 Model = TypeVar("Model", bound=HasProblem)
@@ -57,6 +65,7 @@ class Result(Inference, Displayed, Generic[Model]):
     predict = methods.predict
     predict_left_out = methods.predict_left_out
     predict_draws = methods.predict_draws
+    log_score = methods.log_score
 
     diagnose = diagnosis.diagnose
     loo = cross_validation.loo
@@ -105,6 +114,21 @@ class Result(Inference, Displayed, Generic[Model]):
     @abstractmethod
     def _contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         """The facts and the groups to save."""
+
+    @functools.cached_property
+    def _cross_section(self) -> Inference | None:
+        # Its warnings would be about parameters that the user never sees.
+        with warnings.catch_warnings(action="ignore"):
+            if (problem := cross_sectional(self._problem)) is None:
+                return None
+            found = self._fitted(problem)
+            if (factor := design_effect(found)) > 1:
+                found = self._fitted(tempered(problem, factor))
+            return found if predicts_better(found, self) else None
+
+    def _fitted(self, problem: Problem) -> Inference:
+        model, client = self._model._of(problem), self._running_client
+        return model.fit(progressbar=self._progressbar, client=client, threads=self._threads)
 
     def _printed_parameters(self) -> list[str]:
         """Without those that `terms`, `variances` and `components` show better."""

@@ -137,9 +137,9 @@ def curve_panels(
         pieces.append(_dense(result, pd.concat(frames), time))
     frame = pd.concat([piece for piece, _ in pieces], ignore_index=True)
     drawn = replace(request, new=encoder.encode(frame, with_response=False))
-    correction = methods.correction_of_new_curves(result, result._population(None, None), drawn)
+    options = methods.for_new_curves(result, drawn, Options(ci_prob=ci_prob))
     predictor = result._predictor_for("gaussian", ci_prob)
-    prediction = predict(predictor, drawn, Options(ci_prob=ci_prob, correction=correction))
+    prediction = predict(predictor, drawn, options)
     line, fitted_table = drawn.targets.rows, request.table
     prediction = _on_scale(result, line, prediction, scale, ci_prob)
     prediction["typical"] = _without_random_effects(result, line, scale)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import EP
 from ggpfr_pm.parallel.threads import Threads, quietly
 from ggpfr_pm.results.completion.correction import Correction
+from ggpfr_pm.results.predictions.cross_section import Recentring
+from ggpfr_pm.results.predictions.log_scores import LogScores
 from ggpfr_pm.results.predictions.predictors import PointPredictor, Predictor
 from ggpfr_pm.results.predictions.requests import Request
 from ggpfr_pm.results.predictions.table import Predictions, likelihood_of
@@ -35,6 +37,17 @@ _MIXTURE_ENTRIES, _MIXTURE_COMPONENTS = 4_000_000, 16_384
 _LEFT_OUT_DRAWS = 200
 # Each target takes a copy of its block, so the copies are made this many rows at a time.
 _RATIO_ROWS = 200_000
+# A log score takes a quadrature for each of a posterior's draws.
+_SCORED_DRAWS = 500
+Output = TypeVar("Output", Predictions, LogScores)
+
+
+@dataclass(frozen=True)
+class CrossSection:
+    """What predicts the responses of new curves in place of the model; see `cross_section.py`."""
+
+    predictor: Predictor
+    correction: Correction | None
 
 
 @dataclass(frozen=True)
@@ -45,6 +58,9 @@ class Options:
     moments: str = "gaussian"
     correction: Correction | None = None
     """Of the means of new curves."""
+    cross_section: CrossSection | None = None
+    scores: bool = False
+    """Whether the log scores of the targets' responses are wanted, and not their predictions."""
 
     def __post_init__(self) -> None:
         check_choice("setting of new_curves", self.new_curves, ("prior", "mean", "mixture"))
@@ -160,19 +176,18 @@ def _correct_new_curves(
     predictor: Predictor,
     request: Request,
     correction: Correction,
-    out: Predictions,
+    out: Predictions | LogScores,
 ) -> None:
     """Those of new blocks. The correction is of the model's mean at the parameters' centre."""
     structure, rows, values = predictor.structure, request.targets.rows, predictor.centre
-    known = request.encoder.groups.block_of_curve[request.seen_curves()]
-    index = np.flatnonzero(~np.isin(rows.block, known))
+    index = np.flatnonzero(request.is_in_new_block())
 
     def receive(places: Ints, eta: Mixture) -> None:
         part = rows.take(index[places])
         expected = Expectation(structure, part)(*eta.moments(), values)
         out.replace_means(index[places], correction.applied(expected, part))
 
-    new = request.rows(rows.take(index).without_responses())
+    new = request.rows(rows.take(index))
     PointPredictor(structure, values, EP).predict(threads, new, receive)
 
 
@@ -187,14 +202,9 @@ def _warn_beyond_range(predictor: Predictor, request: Request) -> None:
             )
 
 
-def predict(
-    predictor: Predictor, request: Request, options: Options, threads: int | None = None
-) -> pd.DataFrame:
-    if options.moments == "ratio" and options.new_curves != "prior":
-        raise ValueError("moments='ratio' works with new_curves='prior' only.")
-    request.warn_of_extrapolation()
-    _warn_beyond_range(predictor, request)
-    out = Predictions(request.encoder, request.targets, options.ci_prob)
+def _add_targets(
+    threads: Threads, predictor: Predictor, request: Request, options: Options, out: Output
+) -> None:
     seen, curve = request.seen_curves(), request.targets.rows.curve
 
     def receive(index: Ints, eta: Mixture) -> None:
@@ -202,14 +212,79 @@ def predict(
             eta = replace(eta, residual=eta.residual * seen[curve[index], None])
         out.add(predictor, index, eta)
 
+    predictor.predict(threads, request.rows(), receive)
+    if options.correction:
+        quietly(_correct_new_curves, threads, predictor, request, options.correction, out)
+
+
+def _of_cross_section(
+    threads: Threads, request: Request, section: CrossSection, ci_prob: float
+) -> Predictions:
+    spec = replace(request.encoder.spec, family=section.predictor.structure.family)
+    out = Predictions(replace(request.encoder, spec=spec), request.targets, ci_prob)
+    _add_targets(threads, section.predictor, request, Options(correction=section.correction), out)
+    return out
+
+
+def _recentring(predictor: Predictor, request: Request, to: Predictions) -> Recentring:
+    given = request.encoder, predictor.structure, request.targets.rows, predictor.centre
+    return Recentring.to(to.moments, *given)
+
+
+def _add_new_curves(
+    threads: Threads, predictor: Predictor, request: Request, options: Options, out: Output
+) -> None:
+    """By the cross-sectional fit. The columns of eta are the model's, moved to agree with that."""
+    section = options.cross_section
+    assert section is not None
+    if isinstance(out, LogScores):
+        _add_targets(
+            threads, section.predictor, request, Options(correction=section.correction), out
+        )
+        return
+    found = _of_cross_section(threads, request, section, options.ci_prob)
+    recentring = _recentring(predictor, request, found)
+
+    def receive(index: Ints, eta: Mixture) -> None:
+        out.add(predictor, index, recentring.of_mixture(index, eta))
+
+    predictor.predict(threads, request.rows(), receive)
+    out.take_responses(found)
+
+
+def _add_all(
+    threads: Threads, predictor: Predictor, request: Request, options: Options, out: Output
+) -> None:
+    is_new = request.is_in_new_block() & (options.cross_section is not None)
+    if not is_new.any():
+        _add_targets(threads, predictor, request, options, out)
+        return
+    for add, index in (
+        (_add_new_curves, np.flatnonzero(is_new)),
+        (_add_targets, np.flatnonzero(~is_new)),
+    ):
+        if len(index):
+            add(threads, predictor, request.only(index), options, out.only(index))
+
+
+def predict(
+    predictor: Predictor, request: Request, options: Options, threads: int | None = None
+) -> pd.DataFrame:
+    if options.moments == "ratio" and options.new_curves != "prior":
+        raise ValueError("moments='ratio' works with new_curves='prior' only.")
+    request.warn_of_extrapolation()
+    _warn_beyond_range(predictor, request)
     with Threads(threads) as pool:
-        predictor.predict(pool, request.rows(), receive)
+        if options.scores:
+            scores = LogScores(request.encoder, request.targets)
+            _add_all(pool, predictor.thinned(_SCORED_DRAWS), request, options, scores)
+            return scores.frame()
+        out = Predictions(request.encoder, request.targets, options.ci_prob)
+        _add_all(pool, predictor, request, options, out)
         if options.new_curves == "mixture":
             _add_mixtures(pool, predictor, request, options.weights, out)
         if options.moments == "ratio":
             _use_ratio(pool, predictor, request, out)
-        if options.correction:
-            quietly(_correct_new_curves, pool, predictor, request, options.correction, out)
     return out.frame()
 
 
@@ -261,7 +336,7 @@ def left_out_moments(predictor: Predictor, request: Request) -> Floats:
 
 
 def draw_curves(
-    predictor: Predictor, request: Request, draws: int, rng: np.random.Generator
+    predictor: Predictor, request: Request, options: Options, draws: int, rng: np.random.Generator
 ) -> xr.Dataset:
     request.warn_of_extrapolation()
     _warn_beyond_range(predictor, request)
@@ -273,6 +348,10 @@ def draw_curves(
     eta = np.empty((len(targets.rows), draws))
     with Threads() as threads:
         values = predictor.draw(threads, request.rows(), int(rng.integers(2**63)), eta)
+        if options.cross_section and len(index := np.flatnonzero(request.is_in_new_block())):
+            new = request.only(index)
+            found = _of_cross_section(threads, new, options.cross_section, options.ci_prob)
+            eta[index] = _recentring(predictor, new, found).of_draws(slice(None), eta[index])
     likelihood = likelihood_of(request.encoder, predictor.structure, targets.rows, values)
     response, keywords = quietly(likelihood.draw, rng, eta), likelihood.keywords()
     parts = {

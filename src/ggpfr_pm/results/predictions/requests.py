@@ -1,6 +1,6 @@
 """From a user's `new` and `observed` tables to the rows that the solvers see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,13 +29,22 @@ class Request:
 
     @classmethod
     def read(
-        cls, encoder: Encoder, support: Support, table: Encoded, new: Any, observed: Any
+        cls,
+        encoder: Encoder,
+        support: Support,
+        table: Encoded,
+        new: Any,
+        observed: Any,
+        is_scored: bool = False,
     ) -> "Request":
+        """If `is_scored`, `new` has responses too. They are never conditioned on."""
         spec, frames, further, wanted = encoder.spec, {}, None, None
         if observed is not None:
             frames["observed"] = read_table(observed, spec.observed_columns, "`observed`")
         if new is not None:
-            frames["new"] = read_table(new, spec.covariates, "`new`")
+            frames["new"] = read_table(
+                new, spec.observed_columns if is_scored else spec.covariates, "`new`"
+            )
         # Each of the two tables may hold a part of the input curves that the other needs.
         for frame in frames.values():
             encoder = encoder.knowing(frame)
@@ -43,9 +52,22 @@ class Request:
             reader = encoder.knowing(frames["observed"]) if encoder.windows else encoder
             further = reader.encode(frames["observed"], with_response=True).rows
             further = further.take(further.observed)
-            _warn_of_repeats(table.rows, further)
+            if repeats := _count_repeats(table.rows, further):
+                warn(
+                    f"{repeats:,} of the rows of `observed` repeat rows that were fitted, and now "
+                    "count twice. Unless they are true replicates, pass only the further rows.",
+                    DataWarning,
+                )
         if new is not None:
-            wanted = encoder.encode(frames["new"], with_response=False)
+            wanted = encoder.encode(frames["new"], with_response=is_scored)
+            seen = [table.rows] if further is None else [table.rows, further]
+            if is_scored and (repeats := sum(_count_repeats(x, wanted.fitted) for x in seen)):
+                warn(
+                    f"{repeats:,} of the rows of `new` repeat rows that were fitted or are in "
+                    "`observed`, so their scores are too good. Unless they are true replicates, "
+                    "leave them out of those, or use loo().",
+                    DataWarning,
+                )
         return cls(encoder, support, table, further, wanted)
 
     @property
@@ -60,6 +82,15 @@ class Request:
                 seen[rows.curve[rows.observed]] = True
         return seen
 
+    def is_in_new_block(self) -> Flags:
+        """For each target, whether neither its curve nor its cluster has a response."""
+        known = self.encoder.groups.block_of_curve[self.seen_curves()]
+        return ~np.isin(self.targets.rows.block, known)
+
+    def only(self, index: Ints) -> "Request":
+        """For these of the targets."""
+        return replace(self, new=self.targets.only(index))
+
     def rows(self, targets: Rows | None = None) -> PredictionRows:
         """The rows to predict, by default those of `new`, with their blocks' observed rows."""
         rows, observed = self.table.rows, self.table.rows.observed
@@ -69,6 +100,7 @@ class Request:
         if targets is None:
             parts = [PredictionRows(rows, np.arange(len(rows), dtype=np.int32), fitted)]
         else:
+            targets = targets.without_responses()
             needed = observed & np.isin(rows.block, np.unique(targets.block))
             parts = [PredictionRows(rows.take(needed), np.full(needed.sum(), -1), fitted[needed])]
             parts.append(PredictionRows(targets, np.arange(len(targets)), _nowhere(targets)))
@@ -145,15 +177,10 @@ def _nowhere(rows: Rows) -> Ints:
     return np.full(len(rows), -1)
 
 
-def _warn_of_repeats(fitted: Rows, further: Rows) -> None:
+def _count_repeats(fitted: Rows, further: Rows) -> int:
     def keys(rows: Rows) -> list[tuple[float, ...]]:
         columns = np.vstack([rows.curve, *rows.unweighted().content()])
         return list(zip(*columns.tolist(), strict=True))
 
     known = set(keys(fitted.take(np.isin(fitted.curve, further.curve) & fitted.observed)))
-    if repeats := sum(key in known for key in keys(further)):
-        warn(
-            f"{repeats:,} of the rows of `observed` repeat rows that were fitted, and now count "
-            "twice. Unless they are true replicates, pass only the further rows.",
-            DataWarning,
-        )
+    return sum(key in known for key in keys(further))

@@ -1,6 +1,8 @@
 """From the distribution of eta to the columns of a prediction."""
 
+import copy
 import functools
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -79,6 +81,12 @@ class Predictions:
         )
         self._table = np.full(shape, np.nan)
 
+    def only(self, index: Ints) -> Self:
+        """A view, whose targets are these of its own."""
+        view = copy.copy(self)
+        view._targets = self._targets.only(index)
+        return view
+
     def add(self, predictor: Predictor, index: Ints, mixture: Mixture) -> None:
         count = mixture.mean.shape[1]
         repeats = max(1, count // predictor.n_components)
@@ -155,7 +163,7 @@ class Predictions:
         return list(quantiles.of_normal_eta(family, eta.mean, sd, shares, keywords))
 
     def replace_moments(self, mean: Floats, variance: Floats) -> None:
-        self._table[2:4, self._targets.positions(np.arange(len(mean)))] = mean, variance
+        self._table[2:4, self._positions] = mean, variance
 
     def replace_means(self, index: Ints, means: Floats) -> None:
         """By those of one trial, with a row for each category. Those fix a category's variance."""
@@ -167,6 +175,19 @@ class Predictions:
         elif self._family.response == "binary":
             self._table[3, places] = mean * (1 - mean)
         self._table[2, places] = mean * self._family._unit_of(self._targets.rows.take(index))
+
+    @property
+    def _positions(self) -> Ints:
+        return self._targets.positions(np.arange(len(self._targets.rows)))
+
+    @property
+    def moments(self) -> Floats:
+        return self._table[2:4, self._positions]
+
+    def take_responses(self, other: "Predictions") -> None:
+        """The columns that are about the response, and not about eta or the mean's band."""
+        cells = np.ix_([2, 3, *range(len(_COLUMNS), len(self._table))], self._positions)
+        self._table[cells] = other._table[cells]
 
     def frame(self) -> pd.DataFrame:
         names = [*_COLUMNS, *(f"p_{label}" for label in self._labels), *_RESPONSE_COLUMNS]
