@@ -1,5 +1,5 @@
 # Fits each CSV file of a folder with mgcv, and writes the predictions beside it.
-# Usage: Rscript mgcv.R shapes|forecasts folder
+# Usage: Rscript mgcv.R shapes|forecasts|sensors folder
 suppressMessages(library(mgcv))
 arguments <- commandArgs(trailingOnly = TRUE)
 
@@ -26,6 +26,20 @@ forecasts <- function(d) {
     bam(model, family = family, data = train, weights = n, discrete = TRUE)
   found <- predict(fit, d[d$held == 1, ], type = "response")
   data.frame(mean = if (name == "ordinal") found %*% (0:max(d$y)) else found)
+}
+
+sensors <- function(d) {
+  train <- d[d$held == 0, ]
+  name <- d$family[1]
+  family <- switch(name, bernoulli = binomial(), negativebinomial = nb(), gamma = Gamma("log"),
+                   ordinal = ocat(R = max(d$y) + 1))
+  train$y <- train$y + (name == "ordinal")
+  columns <- setdiff(names(d), c("y", "id", "held", "family"))
+  sizes <- pmin(10, sapply(train[columns], function(x) length(unique(x))))
+  model <- reformulate(ifelse(sizes > 2, sprintf("s(%s, k = %d)", columns, sizes), columns), "y")
+  fit <- if (name == "ordinal") gam(model, family = family, data = train, method = "REML") else
+    bam(model, family = family, data = train, discrete = TRUE)
+  data.frame(predict(fit, d[d$held == 1, ], type = "response"))
 }
 
 for (file in Sys.glob(file.path(arguments[2], "*.csv"))) {
