@@ -78,7 +78,7 @@ def test_an_irrelevant_column_is_found_out_and_costs_little(fit):
 
 def test_partial_effects_terms_and_contrasts_agree_with_the_truth(fit):
     terms = fit.terms()
-    for name, truth in (("gp(line)", 0.5), ("gp(side)", 1.0)):
+    for name, truth in (("gp(line)", 0.5), ("gp(side[right])", 1.0)):
         assert terms.loc[name, "mean"] == pytest.approx(truth, abs=2.5 * terms.loc[name, "sd"])
         assert terms.loc[name, "sd"] < 0.05
     assert fit.smooths("line", values=[-1, 1])["mean"].diff().iloc[1] == pytest.approx(1, abs=0.1)

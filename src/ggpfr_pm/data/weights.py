@@ -67,5 +67,8 @@ def mean_weight(column: object, sums: Sequence[Floats]) -> float:
     and penalties, so it must not depend on their scale."""
     count, total = np.sum(sums, axis=0)
     if not count:
-        raise DataError(f"Every weight in column {column!r} is 0, so there is nothing to fit.")
+        raise DataError(
+            f"Every weight in column {column!r} is 0, or no row has a response, so there is "
+            "nothing to fit. Check any filter that made this table."
+        )
     return float(total / count)

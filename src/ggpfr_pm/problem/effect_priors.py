@@ -69,10 +69,15 @@ def _has(term: _FormulaTerm, factor: _Factor) -> bool:
     return any(x is factor for x in term.factors)
 
 
+def _root(columns: Floats) -> Floats:
+    """The triangular R with R'R = the Gram matrix of these columns."""
+    return np.asarray(np.linalg.qr(columns, mode="r"))
+
+
 def _measure(
     frame: pd.DataFrame, encoder: Encoder, encoded: Encoded, names: Sequence[Hashable]
 ) -> list[tuple[Floats, Moments]]:
-    """For the fitted rows: R, with R'R the weighted Gram matrix of 1 and these numbers."""
+    """For the fitted rows: the weighted `_root` of 1 and these numbers, and their moments."""
     if not len(rows := encoded.fitted):
         return []
     derived, places = encoder.spec.formula.derive(frame), np.flatnonzero(encoded.rows.observed)
@@ -80,7 +85,7 @@ def _measure(
     designs |= {name: origin.shifted(designs) for name, origin in encoder.origins.items()}
     values = np.vstack([designs[name] for name in names])[:, encoded.positions(places)]
     design = np.vstack([np.ones(len(rows)), values]) * np.sqrt(rows.weights)
-    return [(np.linalg.qr(design.T, mode="r"), Moments.of(values, rows.weights))]
+    return [(_root(design.T), Moments.of(values, rows.weights))]
 
 
 def _factors(table: CodedTable, names: Sequence[Hashable]) -> dict[Hashable, _Factor]:
@@ -104,7 +109,7 @@ def _factors(table: CodedTable, names: Sequence[Hashable]) -> dict[Hashable, _Fa
             is_of_row = sources == frozenset(formula.row_sources([name]))
             groups.setdefault(sources if is_of_row else name, []).append(i)
     for group, places in groups.items():
-        columns = np.linalg.qr(root[:, [0, *np.add(places, 1)]], mode="r") / np.sqrt(moments.weight)
+        columns = _root(root[:, [0, *np.add(places, 1)]]) / np.sqrt(moments.weight)
         for k, i in enumerate(places):
             found[numbers[i]] = _Factor(group, columns[:, 0], columns[:, [k + 1]], False)
     return found
@@ -135,7 +140,7 @@ def _regress(columns: Floats, simpler: Floats) -> tuple[Floats, Floats] | None:
     """The coefficients on the simpler columns, and the inverse root of the residuals' Gram matrix.
     None if any column repeats others."""
     design, count = np.hstack([simpler, columns]), simpler.shape[1]
-    root = np.linalg.qr(design, mode="r")
+    root = _root(design)
     left = np.abs(np.diag(root))
     if len(root) < root.shape[1] or (left <= _ALIASED * np.linalg.norm(design, axis=0)).any():
         return None

@@ -149,7 +149,8 @@ def _factor(
     limit: float,
 ) -> RowFactor:
     """With `is_alike` every pair of a label's levels has the same prior for its difference."""
-    names, prior_sd, origin, unit, roots = [], [], [], [], []
+    names, prior_sd, origin, unit = [], [], [], []
+    roots: list[Floats] = []
     if shapes:
         names += [f"{table.spec.time}, shape {k + 1}" for k in range(len(shapes.orders))]
         prior_sd += list(_SHAPE_SD / shapes.orders)

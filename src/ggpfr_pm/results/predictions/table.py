@@ -186,7 +186,7 @@ class Predictions:
 
     def take_responses(self, other: "Predictions") -> None:
         """The columns that are about the response, and not about eta or the mean's band."""
-        cells = np.ix_([2, 3, *range(len(_COLUMNS), len(self._table))], self._positions)
+        cells = np.ix_(np.r_[2, 3, len(_COLUMNS) : len(self._table)], self._positions)
         self._table[cells] = other._table[cells]
 
     def frame(self) -> pd.DataFrame:

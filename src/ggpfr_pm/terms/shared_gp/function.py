@@ -28,6 +28,8 @@ _REFERENCE_ROWS, _KNOTS = 128, 41
 @dataclass(frozen=True)
 class Column(Record):
     name: Hashable
+    coded_name: str
+    """With the level that counts as 1, if it holds labels."""
     place: int
     """Its place in ``rows.data[PART]``."""
     warp: Warp
@@ -65,7 +67,9 @@ class Column(Record):
         knots = distinct[np.unique(np.linspace(0, len(distinct) - 1, _KNOTS).round().astype(int))]
         shares = weights @ make_interp_spline(knots, np.eye(len(knots)), k=1)(x) / weights.sum()
         warp = Warp.of(x[:-2], *map(float, unit))
-        return cls(name, place, warp, knots, shares, bool(is_two_valued), is_held)
+        return cls(
+            name, table.names[PART][place], place, warp, knots, shares, bool(is_two_valued), is_held
+        )
 
     @property
     def quantiles(self) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ggpfr_pm.support.arrays import Floats
-from ggpfr_pm.support.errors import DataError
+from ggpfr_pm.support.errors import DataError, listing
 from ggpfr_pm.support.names import quoted
 from ggpfr_pm.terms.base import Effect, EffectCurve, TableFacts
 from ggpfr_pm.terms.pieces import PiecewiseTerm
@@ -23,11 +23,12 @@ _LEAST_LENGTH = 1e-2
 def _check_columns(table: TableFacts, columns: Sequence[Hashable]) -> None:
     names = table.names[PART]
     for column in columns:
-        if (count := sum(name.startswith(f"{column}[") for name in names)) > 1:
+        if len(dummies := [name for name in names if name.startswith(f"{column}[")]) > 1:
             raise DataError(
-                f"Column {column!r} has {count + 1} levels, and gp() takes numbers and labels of "
-                f"two. Add it outside, as in gp(...) + {quoted(column)}; or give gp() its levels "
-                f"one by one, as in I({quoted(column)} == 'a level')."
+                f"Column {column!r} has {len(dummies) + 1} levels, with the effects "
+                f"{listing(dummies)}, but gp() takes numbers and labels of two. Add it outside, as "
+                f"in gp(...) + {quoted(column)}; or give gp() its levels one by one, as in "
+                f"I({quoted(column)} == 'a level')."
             )
     for column, is_constant in zip(columns, table.moments[PART].constant, strict=True):
         if is_constant:
@@ -111,7 +112,7 @@ class SharedGPTerm(PiecewiseTerm):
             weights = root[:, None] * (weights - column.shares @ weights)
             slope, longest = x @ weights / (x @ x), float(np.linalg.norm(weights, 2))
             parts = (_directions(y, longest) for y in (weights, weights - np.outer(x, slope)))
-            found[f"gp({column.name})"] = Effect(slope, *parts)
+            found[f"gp({column.coded_name})"] = Effect(slope, *parts)
         return found
 
     def constant_effects(self) -> dict[str, Floats]:
