@@ -25,7 +25,7 @@ from ggpfr_pm.support.rows import Rows
 
 _SLAB, _STEP = 5000, 1e-3
 # The cross-sectional fit is taken if its gain is significant at this one-sided level.
-_LEVEL = 0.1
+_LEVEL = 0.025
 # The sd of a new curve's eta stays within this factor of the model's.
 _MOST_RESCALING = 5.0
 

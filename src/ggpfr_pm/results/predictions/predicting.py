@@ -255,8 +255,7 @@ def _add_new_curves(
 def _add_all(
     threads: Threads, predictor: Predictor, request: Request, options: Options, out: Output
 ) -> None:
-    is_new = request.is_in_new_block() & (options.cross_section is not None)
-    if not is_new.any():
+    if options.cross_section is None or not (is_new := request.is_in_new_block()).any():
         _add_targets(threads, predictor, request, options, out)
         return
     for add, index in (
