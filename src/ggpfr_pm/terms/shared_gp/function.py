@@ -20,7 +20,9 @@ from ggpfr_pm.terms.shared_gp.lengthscales import SINGLE_LENGTHSCALE, lengthscal
 from ggpfr_pm.terms.shared_gp.sample import Sample
 
 PART = "shared_gp"
-_SINGLE_SIZE, _JOINT_SIZE = 12, 150
+_SINGLE_SIZES, _JOINT_SIZES = (3, 12), (8, 150)
+# The noise is estimated given the coefficients, and would vanish if they could fit every row.
+_ROWS_A_FUNCTION = 5
 # A partial effect is a mean over this many rows, and a column is tabulated at this many values.
 _REFERENCE_ROWS, _KNOTS = 128, 41
 
@@ -88,16 +90,20 @@ class Component(Record):
         return warped[self.columns].T / self.lengthscales
 
 
-def _components(columns: Sequence[Column], sample: Sample, warped: Floats) -> list[Component]:
-    found = []
+def _components(
+    columns: Sequence[Column], sample: Sample, warped: Floats, n_rows: float
+) -> list[Component]:
+    found, budget = [], n_rows / _ROWS_A_FUNCTION
+    single_size = round(np.clip(budget / 2 / len(columns), *_SINGLE_SIZES))
     for i, column in enumerate(columns):
         if not column.is_held:
             points = column.warp(column.knots)[:, None] / SINGLE_LENGTHSCALE
-            basis, scales = KernelBasis.of(points, _SINGLE_SIZE), np.array([SINGLE_LENGTHSCALE])
+            basis, scales = KernelBasis.of(points, single_size), np.array([SINGLE_LENGTHSCALE])
             found.append(Component(str(column.name), np.array([i]), scales, basis))
     if len(columns) > 1:
         scales = lengthscales(sample, warped)
-        basis = KernelBasis.of(warped.T / scales, _JOINT_SIZE)
+        size = round(np.clip(budget - single_size * len(columns), *_JOINT_SIZES))
+        basis = KernelBasis.of(warped.T / scales, size)
         found.append(Component("jointly", np.arange(len(columns)), scales, basis))
     return found
 
@@ -128,7 +134,8 @@ class SharedFunction(Record):
             for (key, place), x in pairs
         ]
         warped = np.array([column.warp(x) for column, x in zip(columns, sample.x, strict=True)])
-        components, weights = _components(columns, sample, warped), sample.weights[:_REFERENCE_ROWS]
+        components = _components(columns, sample, warped, table.moments[PART].weight)
+        weights = sample.weights[:_REFERENCE_ROWS]
         reference = warped[:, :_REFERENCE_ROWS], weights / weights.sum()
         self = cls(name, columns, components, table.scale, *reference)
         held_effects = []
