@@ -21,6 +21,7 @@ class TimeAxis:
     name: Hashable
     quantiles: pd.Series | None
     """Evenly spaced quantiles of the rows' times. None if every row informs every point."""
+    rug_label: str = "observed times"
 
 
 def _show_data(
@@ -34,7 +35,7 @@ def _show_data(
     if axis.quantiles is None:
         return
     rug, thin = axis.quantiles, len(axis.quantiles) // 20
-    style = {"color": canvas.ink(), "alpha": 0.25, "markersize": 7, "label": "observed times"}
+    style = {"color": canvas.ink(), "alpha": 0.25, "markersize": 7, "label": axis.rug_label}
     shown = canvas.time_values(rug[rug.between(table["time"].min(), table["time"].max())])
     ax.plot(shown, np.full(len(shown), 0.02), "|", transform=ax.get_xaxis_transform(), **style)
     bulk = table[table["time"].between(rug.iloc[thin], rug.iloc[-1 - thin])]

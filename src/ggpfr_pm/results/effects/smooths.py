@@ -150,7 +150,8 @@ def _axis_of(problem: Problem, curve: EffectCurve) -> TimeAxis:
         is_days = problem.encoder.time.kind.startswith(("dates", "durations"))
         return TimeAxis(f"lag in {'days' if is_days else problem.spec.time}", None)
     rug = np.array(curve.spline.span) if curve.quantiles is None else curve.quantiles
-    return TimeAxis(curve.column, pd.Series(_coding(problem, curve.column).restore(rug)))
+    values = pd.Series(_coding(problem, curve.column).restore(rug))
+    return TimeAxis(curve.column, values, "observed values")
 
 
 def plot_smooths(
