@@ -10,6 +10,7 @@ from scipy.ndimage import uniform_filter1d
 from support import FAMILY_LINKS, K, model, recommended, scipy_log_density, table
 
 import ggpfr_pm as gg
+from ggpfr_pm.results.predictions.left_out_blocks import LeftOutBlocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -120,6 +121,60 @@ def test_where_the_model_is_right_new_curves_are_mostly_its_own_and_always_near_
         found, of_model = fit.predict(new), fit.predict(new, new_curves="mean")
         gaps.append(((found - of_model)["latent_mean"] / found["latent_sd"]).abs().max())
     assert np.median(gaps) < 1e-9 and max(gaps) < 0.2
+
+
+@pytest.mark.parametrize("family", ["gaussian", "gamma"])
+def test_a_posterior_scores_with_its_draws_of_the_noise(family):
+    data = table(family, 24, 6, one_grid=True)
+    fit = recommended("y ~ arm", data[data["id"] < 20], family, variance_by="arm")
+    new = data[data["id"] >= 20]
+    found = fit.posterior(300, random_seed=0).log_score(new)
+    assert found.mean() == pytest.approx(fit.log_score(new).mean(), abs=0.1)
+
+
+def regions(n_regions, seed):
+    """The covariates barely move within a region, so a flexible mean can tell regions apart."""
+    rng, t = np.random.default_rng(seed), np.arange(12)
+    x = rng.normal(size=(3, n_regions, 1)) + 0.04 * rng.normal(size=(3, n_regions, 12)).cumsum(2)
+    y = x[0] + rng.normal(0, 0.4, (n_regions, 1)) + rng.normal(0, 0.05, (n_regions, 12))
+    # Within a region, the response hardly follows the covariate.
+    y -= x[0] - x[0].mean(axis=1, keepdims=True)
+    found = {"id": np.repeat(np.arange(n_regions) + 1000 * seed, 12), "t": np.tile(t, n_regions)}
+    return pd.DataFrame(found | dict(zip("abcy", np.reshape([*x, y], (4, -1)), strict=True)))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_mean_that_could_follow_single_curves_is_not_overconfident_of_new_ones(seed):
+    fit, new = recommended("y ~ gp(a, b, c)", regions(40, seed), "gaussian"), regions(150, 9)
+    found = fit.predict(new)
+    assert np.sqrt(np.mean((new["y"] - found["mean"]) ** 2)) < 0.6
+    assert 0.5 < np.mean((new["y"] - found["mean"]) ** 2 / found["variance"]) < 1.6
+    assert new["y"].between(found["response_lower"], found["response_upper"]).mean() > 0.88
+    assert (found["latent_sd"] ** 2 < 1.01 * found["variance"]).all()
+    draws = fit.predict_draws(new[:120], draws=2000, random_seed=0)["response"]
+    np.testing.assert_allclose(draws.var("draw"), found["variance"][:120], rtol=0.15)
+
+
+def test_leaving_a_block_out_agrees_with_a_refit_of_a_linear_model():
+    data = regions(10, 0)
+    fit = model(data, "gaussian", linear=["a"], kernel=None, basis=gg.BSpline(2, degree=1)).fit()
+    design, shifts = np.c_[np.ones(len(data)), data[["t", "a"]]], []
+    whole = np.linalg.lstsq(design, data["y"], rcond=None)[0]
+    for is_out in (data["id"] == label for label in range(10)):
+        others = np.linalg.lstsq(design[~is_out], data["y"][~is_out], rcond=None)[0]
+        shifts.append(design[is_out] @ (others - whole))
+    design_effect, mean_square = LeftOutBlocks(fit).spread()
+    assert mean_square == pytest.approx(np.mean(np.square(shifts)), rel=0.01)
+    assert 8 < design_effect <= 12
+
+
+def test_a_shared_gp_on_few_rows_leaves_the_noise_its_size():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(180, 6)), columns=list("abcdey"))
+    data = data.assign(id=np.arange(180) // 6, t=np.arange(180) % 6)
+    data["y"] = 0.3 * data["y"] + np.sin(data["a"]) + data["b"] * data["c"] / 2 + data["id"] % 3
+    fit = recommended("y ~ gp(a, b, c, d, e)", data, "gaussian")
+    assert 0.22 < fit.params["sigma"] < 0.45
 
 
 def test_sensors_that_are_only_inputs_are_said_to_be_ignored():

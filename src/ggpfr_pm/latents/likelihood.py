@@ -149,9 +149,10 @@ class Likelihood:
     def initial_eta(self) -> Floats:
         return self.family.initial_eta(self.rows.y, **self.family._data_of(self.rows))
 
-    def constant(self) -> Floats:
-        """The part of log p that `log_density` leaves out."""
-        return self._call(lambda f: lambda y, _, **given: f.log_constant(y, **given), self.rows.y)
+    def constant(self, eta: Floats | None = None) -> Floats:
+        """The part of log p that `log_density` leaves out. Of eta, only the shape counts."""
+        like = self.rows.y if eta is None else eta
+        return self._call(lambda f: lambda y, _, **given: f.log_constant(y, **given), like)
 
     def log_density(self, eta: Floats, index: Ints | slice = _ALL) -> Floats:
         return self._call(_LOG_DENSITY, eta, index)

@@ -61,4 +61,4 @@ def log_predictive(likelihood: Likelihood, mean: Floats, variance: Floats) -> Fl
         cuts.append(centre + spread * _OF_NORMAL[:, None, None])
         integral = logsumexp(_panels(likelihood, mean, sd, np.vstack(cuts))[1], axis=0)
         found = np.where(sd > 1e-9 * np.abs(mean), integral, found)
-    return found + np.reshape(likelihood.constant(), (-1, 1))
+    return found + likelihood.constant(mean)

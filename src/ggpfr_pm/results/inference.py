@@ -78,8 +78,9 @@ class Inference(SolvedTable, ABC):
 
     @property
     @abstractmethod
-    def _cross_section(self) -> "Inference | None":
-        """The fit that takes the rows as independent, if it predicts new curves better."""
+    def _cross_section(self) -> "tuple[Inference, float] | None":
+        """The fit that takes the rows as independent, if it predicts new curves better; and the
+        variance that its errors lack."""
 
     def _warn(self, message: str, category: type[Warning]) -> None:
         if message not in self._warnings:

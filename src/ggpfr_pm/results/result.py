@@ -29,7 +29,8 @@ from ggpfr_pm.results.effects import smooths as smooth_tables
 from ggpfr_pm.results.effects import variances as variance_tables
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.predictions import curve_panels, methods
-from ggpfr_pm.results.predictions.cross_section import design_effect, predicts_better
+from ggpfr_pm.results.predictions.cross_section import lacking_variance
+from ggpfr_pm.results.predictions.left_out_blocks import LeftOutBlocks
 from ggpfr_pm.results.predictions.predictors import Predictor
 from ggpfr_pm.results.settings import with_settings
 from ggpfr_pm.storage import files
@@ -116,15 +117,15 @@ class Result(Inference, Displayed, Generic[Model]):
         """The facts and the groups to save."""
 
     @functools.cached_property
-    def _cross_section(self) -> Inference | None:
+    def _cross_section(self) -> tuple[Inference, float] | None:
         # Its warnings would be about parameters that the user never sees.
         with warnings.catch_warnings(action="ignore"):
             if (problem := cross_sectional(self._problem)) is None:
                 return None
             found = self._fitted(problem)
-            if (factor := design_effect(found)) > 1:
-                found = self._fitted(tempered(problem, factor))
-            return found if predicts_better(found, self) else None
+            if (design_effect := LeftOutBlocks(found).spread()[0]) > 1:
+                found = self._fitted(tempered(problem, design_effect))
+            return None if (added := lacking_variance(found, self)) is None else (found, added)
 
     def _fitted(self, problem: Problem) -> Inference:
         model, client = self._model._of(problem), self._running_client

@@ -50,13 +50,12 @@ def for_new_curves(
             return options
     _warn_of_ignored_inputs(result._problem)
     population = result._population(None, None) if options.moments == "gaussian" else "model"
-    if population == "curves" and has_new_blocks and (source := result._cross_section):
+    if population == "curves" and has_new_blocks and result._cross_section:
+        source, added = result._cross_section
         with warnings.catch_warnings(action="ignore"):
-            solution, predictor = (
-                source._solution(None),
-                source._predictor_for(parameters, options.ci_prob),
-            )
-        section = predicting.CrossSection(predictor, solution.correction if solution else None)
+            solution = source._solution(None)
+            predictor = source._predictor_for(parameters, options.ci_prob)
+        section = predicting.CrossSection(predictor, solution and solution.correction, added)
         return replace(options, cross_section=section)
     population = population if corrects_model else "model"
     if not options.scores:

@@ -1,7 +1,7 @@
 """Predictions for old, new and partly observed curves (Section 2.3 and Appendix C)."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -48,6 +48,8 @@ class CrossSection:
 
     predictor: Predictor
     correction: Correction | None
+    added_variance: float
+    """What left-out curves show that the error of its eta lacks."""
 
 
 @dataclass(frozen=True)
@@ -217,39 +219,65 @@ def _add_targets(
         quietly(_correct_new_curves, threads, predictor, request, options.correction, out)
 
 
-def _of_cross_section(
-    threads: Threads, request: Request, section: CrossSection, ci_prob: float
+def _add_cross_section(
+    threads: Threads, request: Request, section: CrossSection, out: Output
+) -> Floats:
+    """Returns the responses' variances with the error of the estimates, as that is much of them."""
+    predictor, rows, added = section.predictor, request.targets.rows, section.added_variance
+    variances = np.empty(len(rows))
+
+    def receive(index: Ints, eta: Mixture) -> None:
+        eta = replace(eta, latent_error=eta.latent_error + added, band_error=eta.band_error + added)
+        out.add(predictor, index, eta)
+        likelihood = Likelihood.at(predictor.structure, rows.take(index), predictor.centre)
+        if likelihood.family.response == "number":
+            variances[index] = likelihood.moments(*eta.moments())[1]
+
+    predictor.predict(threads, request.rows(), receive)
+    if section.correction:
+        quietly(_correct_new_curves, threads, predictor, request, section.correction, out)
+    return variances
+
+
+def _recentre(
+    threads: Threads,
+    predictor: Predictor,
+    request: Request,
+    options: Options,
+    use: Callable[[Ints, Mixture, Recentring], None],
 ) -> Predictions:
-    spec = replace(request.encoder.spec, family=section.predictor.structure.family)
-    out = Predictions(replace(request.encoder, spec=spec), request.targets, ci_prob)
-    _add_targets(threads, section.predictor, request, Options(correction=section.correction), out)
-    return out
+    """Predict by the cross-sectional fit, and give `use` the model's eta with its map to that."""
+    section, encoder, rows = options.cross_section, request.encoder, request.targets.rows
+    assert section is not None
+    family, structure = section.predictor.structure.family, predictor.structure
+    spec = replace(encoder.spec, family=family)
+    found = Predictions(replace(encoder, spec=spec), request.targets, options.ci_prob)
+    variances = _add_cross_section(threads, request, section, found)
+    if family.response == "number":
+        found.replace_moments(found.moments[0], variances)
+    moments = found.moments
 
+    def receive(index: Ints, eta: Mixture) -> None:
+        likelihood = likelihood_of(encoder, structure, rows.take(index), predictor.centre)
+        use(index, eta, Recentring.to(moments[:, index], likelihood, eta, structure.scale))
 
-def _recentring(predictor: Predictor, request: Request, to: Predictions) -> Recentring:
-    given = request.encoder, predictor.structure, request.targets.rows, predictor.centre
-    return Recentring.to(to.moments, *given)
+    predictor.predict(threads, request.rows(), receive)
+    return found
 
 
 def _add_new_curves(
     threads: Threads, predictor: Predictor, request: Request, options: Options, out: Output
 ) -> None:
     """By the cross-sectional fit. The columns of eta are the model's, moved to agree with that."""
-    section = options.cross_section
-    assert section is not None
+    assert options.cross_section is not None
     if isinstance(out, LogScores):
-        _add_targets(
-            threads, section.predictor, request, Options(correction=section.correction), out
-        )
+        _add_cross_section(threads, request, options.cross_section, out)
         return
-    found = _of_cross_section(threads, request, section, options.ci_prob)
-    recentring = _recentring(predictor, request, found)
 
-    def receive(index: Ints, eta: Mixture) -> None:
-        out.add(predictor, index, recentring.of_mixture(index, eta))
+    def add(index: Ints, eta: Mixture, recentring: Recentring) -> None:
+        out.add(predictor, index, recentring.of_mixture(eta))
 
-    predictor.predict(threads, request.rows(), receive)
-    out.take_responses(found)
+    out.take_responses(_recentre(threads, predictor, request, options, add))
 
 
 def _add_all(
@@ -347,10 +375,12 @@ def draw_curves(
     eta = np.empty((len(targets.rows), draws))
     with Threads() as threads:
         values = predictor.draw(threads, request.rows(), int(rng.integers(2**63)), eta)
-        if options.cross_section and len(index := np.flatnonzero(request.is_in_new_block())):
-            new = request.only(index)
-            found = _of_cross_section(threads, new, options.cross_section, options.ci_prob)
-            eta[index] = _recentring(predictor, new, found).of_draws(slice(None), eta[index])
+        if options.cross_section and len(new := np.flatnonzero(request.is_in_new_block())):
+
+            def move(index: Ints, _: Mixture, recentring: Recentring) -> None:
+                eta[new[index]] = recentring.of_draws(eta[new[index]])
+
+            _recentre(threads, predictor, request.only(new), options, move)
     likelihood = likelihood_of(request.encoder, predictor.structure, targets.rows, values)
     response, keywords = quietly(likelihood.draw, rng, eta), likelihood.keywords()
     parts = {
