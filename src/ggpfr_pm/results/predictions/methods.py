@@ -55,7 +55,8 @@ def for_new_curves(
         with warnings.catch_warnings(action="ignore"):
             solution = source._solution(None)
             predictor = source._predictor_for(parameters, options.ci_prob)
-        section = predicting.CrossSection(predictor, solution and solution.correction, added)
+        correction = solution.correction if solution else None
+        section = predicting.CrossSection(predictor, correction, added)
         return replace(options, cross_section=section)
     population = population if corrects_model else "model"
     if not options.scores:
