@@ -158,8 +158,19 @@ class Family(ABC):
         """log P(Y < y | eta) where `side` is -1, and log P(Y > y | eta) where it is 1."""
         raise NotImplementedError
 
+    def _given_response(self, y: Floats, eta: Floats, **params: Any) -> Floats | float:
+        """The factor by which y changes a row's mean at this eta, through a latent state that the
+        family has summed over. Over the responses, it averages 1."""
+        return 1.0
+
+    def _tensor_log_tail(self, y: Any, eta: Any, side: int, **params: Any) -> Any:
+        """The same in PyTensor. This one is for noise that is symmetric about eta."""
+        import pymc as pm
+
+        return pm.logcdf(self._distribution(-side * eta, **params), -side * y)
+
     def _distribution(self, eta: Any, **params: Any) -> Any:
-        """That of `node`, outside any model, for `pm.Censored`."""
+        """That of `node`, outside any model."""
         import pymc as pm
 
         with pm.Model(model=None):

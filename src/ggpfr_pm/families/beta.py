@@ -131,6 +131,11 @@ class Beta(_BetaShapes):
     def _log_tail(self, y: Floats, eta: Floats, side: Floats, **params: Any) -> Floats:
         return np.log(self._cdf(np.where(side < 0, y, 1 - y), -side * eta, **params))
 
+    def _tensor_log_tail(self, y: Tensor, eta: Tensor, side: int, **params: Any) -> Tensor:
+        import pymc as pm
+
+        return pm.logcdf(self._distribution(-side * eta, **params), y if side < 0 else 1 - y)
+
     def variance_terms(self, **params: Any) -> tuple[Any, Any, Any]:
         return 1.0, 1 / (1 + params["kappa"]), -1 / (1 + params["kappa"])
 

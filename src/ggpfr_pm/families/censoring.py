@@ -12,14 +12,14 @@ from scipy.special import log_expit, logsumexp
 
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.parameters.parameter import central_differences
-from ggpfr_pm.support.arrays import Floats, Tensor
+from ggpfr_pm.support.arrays import Floats
 
 # This step is in units of the noise's sd on the scale of eta.
 _STEP = 0.02
 # These weights on eta + (-2, …, 2) steps give the first, second and third derivative.
 _STENCIL = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1], [-6, 12, 0, -12, 6]]) / 12
 # A smaller probability is near underflow, so the density is integrated instead.
-_LEAST_LOG_TAIL = -500.0
+LEAST_LOG_TAIL = -500.0
 # The log of dy / dx, where x is the response on the link's scale.
 _LOG_JACOBIANS: dict[str, Callable[[Floats], Floats]] = {
     "identity": np.zeros_like,
@@ -57,7 +57,7 @@ class Tail:
     @np.errstate(all="ignore")
     def log_density(self, y: Floats, eta: Floats, **params: Any) -> Floats:
         log_p = self._family._log_tail(y, eta, self._side, **params)
-        is_near = log_p > _LEAST_LOG_TAIL
+        is_near = log_p > LEAST_LOG_TAIL
         return (
             log_p if is_near.all() else np.where(is_near, log_p, self._far_tail(y, eta, **params))
         )
@@ -82,15 +82,3 @@ class Tail:
             return np.array([self.log_density(y, eta, **moved), *rest])
 
         return list(central_differences(terms, 1.0)[0] / params[name])
-
-
-def censored_node(
-    family: Family, name: str, eta: Tensor, y: Floats, side: Floats, **params: Any
-) -> Tensor:
-    """Add the observed variable to the current PyMC model, each row censored at its limit."""
-    import pymc as pm
-
-    uncensored = family._distribution(eta, **params)
-    lower, upper = np.where(side < 0, y, -np.inf), np.where(side > 0, y, np.inf)
-    bounds = [x if np.isfinite(x).any() else None for x in (lower, upper)]
-    return pm.Censored(name, uncensored, *bounds, observed=y, dims="obs")

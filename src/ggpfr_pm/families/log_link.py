@@ -233,6 +233,12 @@ class Gamma(Positive, _LogLink):
         alpha, x = params["alpha"], params["alpha"] * np.exp(np.log(y) - eta)
         return np.log(np.where(side < 0, gammainc(alpha, x), gammaincc(alpha, x)))
 
+    def _tensor_log_tail(self, y: Tensor, eta: Tensor, side: int, **params: Any) -> Tensor:
+        import pytensor.tensor as pt
+
+        alpha, tail = params["alpha"], pt.gammainc if side < 0 else pt.gammaincc
+        return pt.log(tail(alpha, alpha * y * pt.exp(-eta)))
+
     def variance_terms(self, **params: Any) -> tuple[Any, Any, Any]:
         return 1.0, 0.0, 1 / params["alpha"]
 

@@ -59,6 +59,15 @@ class Wald(Positive):
         second = np.log(erfcx(root * (ratio + 1) / np.sqrt(2)) / 2) - z * z / 2
         return first + np.log1p(-side * np.exp(second - first))
 
+    def _tensor_log_tail(self, y: Tensor, eta: Tensor, side: int, **params: Any) -> Tensor:
+        import pytensor.tensor as pt
+
+        root, ratio = pt.sqrt(params["lam"] / (2 * y)), y * pt.exp(-pt.maximum(eta, -200.0))
+        z = root * (ratio - 1)
+        return pt.log(
+            (pt.erfc(side * z) - side * pt.erfcx(root * (ratio + 1)) * pt.exp(-z * z)) / 2
+        )
+
     def mean(self, eta: Floats, **_: Any) -> Floats:
         return np.exp(np.minimum(eta, _LARGEST_LOG_MEAN))
 
@@ -76,17 +85,6 @@ class Wald(Positive):
         w = mean * rng.standard_normal(np.shape(eta)) ** 2 / (2 * params["lam"])
         factor = 1 + w + np.sqrt(w * (w + 2))
         return mean * np.where(rng.random(np.shape(w)) * (1 + factor) < 1, factor, 1 / factor)
-
-    def _distribution(self, eta: Tensor, **params: Any) -> Tensor:
-        """PyMC 5's distribution function is right only for lam = 1, so this one is rescaled."""
-        import pymc as pm
-        import pytensor.tensor as pt
-
-        def rescaled(mean: Tensor, lam: Tensor, size: Tensor) -> Tensor:
-            return lam * pm.Wald.dist(mu=mean / lam, lam=1.0, size=size)
-
-        mean = pt.exp(pt.clip(eta, -_LARGEST_LOG_MEAN, _LARGEST_LOG_MEAN))
-        return pm.CustomDist.dist(mean, params["lam"], dist=rescaled)
 
     def node(self, name: str, eta: Tensor, observed: Floats, dims: str, **params: Any) -> Tensor:
         import pymc as pm

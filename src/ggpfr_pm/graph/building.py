@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions import transforms
 
 from ggpfr_pm.blocks.runs import starts
-from ggpfr_pm.families.censoring import censored_node
+from ggpfr_pm.graph.censoring import censored_node
 from ggpfr_pm.graph.covariance import covariance_function
 from ggpfr_pm.graph.terms import LatentTensors, row_factor, times_vector
 from ggpfr_pm.parameters.densities import Density, default_transform
@@ -22,6 +22,7 @@ from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.draws.latent_order import CLUSTER_NOISE, STACKED_NOISE
 from ggpfr_pm.support.arrays import Tensor, Values
 from ggpfr_pm.support.compat import double_precision
+from ggpfr_pm.support.errors import listing
 
 # Each further pm.gp.Latent adds several seconds of compilation.
 _MOST_GPS = 2
@@ -222,24 +223,45 @@ def _depends_on_others(space: Space, p: Parameter) -> bool:
     return bool(space.penalty_of(p) or (isinstance(p, Recoded) and p.others))
 
 
-def build(problem: Problem, layout: str) -> pm.Model:
+def _check_room(theirs: Any, ours: pm.Model) -> None:
+    """Before anything is added, so that a refusal leaves their model as it was."""
+    if not isinstance(theirs, pm.Model):
+        raise ValueError(f"model takes a pm.Model, not {type(theirs).__name__}.")
+    names = [*ours.named_vars, *ours.coords]
+    taken = [name for name in names if theirs.name_for(name) in theirs.named_vars]
+    for name, labels in theirs.coords.items():
+        if name in ours.named_vars or ours.coords.get(name, labels) != labels:
+            taken.append(name)
+    if taken:
+        raise ValueError(
+            f"Your model already uses {listing(taken)}, which build() needs for its own variables "
+            "and dimensions. Rename yours. To put a variable of yours in the place of one of "
+            "these, use pm.do after build()."
+        )
+
+
+def build(problem: Problem, layout: str, model: pm.Model | None = None) -> pm.Model:
+    if model is None:
+        model = pm.Model(model=None)
+    else:
+        _check_room(model, build(problem, layout))
     tensors, space, kernel = LatentTensors(problem), problem.prior_space, problem.structure.kernel
-    coords = problem.names.coords(problem.obs)
-    with double_precision() as dtype, pm.Model(coords=coords, model=None) as model:
+    model.add_coords(problem.names.coords(problem.obs))
+    with double_precision() as dtype, model:
         model.gps, model.covariance, effects = {}, None, None
         values: dict[str, Tensor] = {}
         for p in sorted(space.parameters, key=lambda p: _depends_on_others(space, p)):
             values[p.name] = _variable(space, p, values, dtype)
         # The free variables keep the order of the parameters, with the penalised ones last.
         order = sorted(space.free, key=lambda p: bool(space.penalty_of(p)))
-        names = [space.variable_name(p) for p in order]
-        model.free_RVs.sort(key=lambda variable: names.index(variable.name))
+        names = {model.name_for(space.variable_name(p)): i for i, p in enumerate(order)}
+        model.free_RVs.sort(key=lambda variable: names.get(variable.name, -1))
         if problem.spec.cluster:
             dims = ("cluster", "cluster_term")
             standard = pm.Normal("cluster_effect_raw", dims=dims, dtype=dtype)
             scaled = standard * pt.sqrt(values["cluster_variance"])
             effects = pm.Deterministic("cluster_effect", scaled, dims=dims)
-        eta = tensors.mean(values, effects)
+        eta = pm.Deterministic("eta_mean", tensors.mean(values, effects), dims="obs")
         if problem.spec.cluster_kernel:
             shared = LatentTensors(problem, of_clusters=True)
             z = pm.Normal(CLUSTER_NOISE, shape=len(shared.order), dtype=dtype)[shared.order]
