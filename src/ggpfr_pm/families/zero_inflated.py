@@ -45,6 +45,9 @@ class _ZeroInflated(Counts):
         zero = 1 - params["psi"] + params["psi"] * count_zero
         return eta, count_zero, zero, np.where(y == 0, params["psi"] * count_zero / zero, 1.0)
 
+    def _given_response(self, y: Floats, eta: Floats, **params: Any) -> Floats:
+        return self._parts(y, eta, **params)[3] / params["psi"]
+
     def derivatives(self, y: Floats, eta: Floats, **params: Any) -> Derivatives:
         eta, _, _, share = self._parts(y, eta, **params)
         score, curvature, slope = self._counts.derivatives(y, eta, **params)

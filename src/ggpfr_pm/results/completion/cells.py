@@ -100,6 +100,13 @@ class CompletedRows:
         shares = np.minimum(variance / (prior_variance + 1e-300), _MOST_UNKNOWN)
         return self.means(shares * ~self.rows.observed * (self._structure.family.link == "log"))
 
+    def drawn(self, eta: Floats, values: Values) -> Floats:
+        """The rows' means at a draw of eta. An excess zero does not bound its eta from above, so
+        its mean must count the chance that it is one."""
+        rows, keywords = self.rows, Likelihood.at(self._structure, self.rows, values).keywords(1)
+        factor = self._structure.family._given_response(rows.y, eta, **keywords)
+        return self.fitted(eta, 0 * eta, values) * np.where(rows.observed, factor, 1.0)
+
     def responses(self, eta: Floats, variance: Floats, values: Values) -> Floats:
         """On the scale of `expectation`, and 0 in the unseen rows. A censored one is replaced by
         its expectation, for a normal eta."""

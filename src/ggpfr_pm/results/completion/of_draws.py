@@ -52,7 +52,7 @@ def correction_of_draws(
         expected = expectation(prior.mean(values), prior.variance(values), values)
         return [
             expected,
-            completed.fitted(eta, known, values),
+            completed.drawn(eta, values),
             completed.responses(eta, known, values),
         ]
 
