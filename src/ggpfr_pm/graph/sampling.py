@@ -17,7 +17,13 @@ from ggpfr_pm.parallel.threads import serial_blas
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.draws import posterior_draws
-from ggpfr_pm.results.draws.idata import DRAWS_ASKED_FOR, by_chain, posterior_groups
+from ggpfr_pm.results.draws.idata import (
+    DRAWS_ASKED_FOR,
+    by_chain,
+    finished_draws,
+    numeric_stats,
+    posterior_groups,
+)
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats
 
@@ -47,12 +53,6 @@ def _variables(whitening: whitened.Whitening, draws: xr.Dataset) -> dict[str, Fl
     flat = {name: np.concatenate(draws[name].to_numpy()) for name in kept}
     z = flat.pop(whitened.WHITENED, np.zeros((draws.sizes["chain"] * draws.sizes["draw"], 0)))
     return whitening.space.many_values(whitening.points(z)) | flat
-
-
-def _numeric(stats: xr.Dataset) -> xr.Dataset:
-    return stats[
-        [k for k, values in stats.data_vars.items() if values.dtype.kind in "biuf"]
-    ].drop_attrs()
 
 
 def _check_fixed(problem: Problem, space: Space) -> None:
@@ -88,17 +88,20 @@ def sample(
         model = whitened.full_model(problem, whitening)
     with _quiet_pymc():
         trace = pm.sample(draws, model=model, random_seed=int(rng.integers(2**31)), **arguments)
-    posterior = compat.unpack(trace, "posterior")
+    finished = finished_draws(compat.unpack(trace, "posterior"))
+    posterior = compat.unpack(trace, "posterior").isel(finished)
     chains, found = posterior.sizes["chain"], _variables(whitening, posterior)
     if marginal:
         found = posterior_draws.draw_latents(problem, found, Method(marginal), rng)
     groups = posterior_groups(problem, found, chains, rng)
-    groups["sample_stats"] = _numeric(compat.unpack(trace, "sample_stats"))
-    # After Ctrl-C, PyMC returns the chains or the draws that it has.
+    groups["sample_stats"] = numeric_stats(compat.unpack(trace, "sample_stats").isel(finished))
     if chains < arguments["chains"] or posterior.sizes["draw"] < draws:
         groups["sample_stats"].attrs[DRAWS_ASKED_FOR] = draws * arguments["chains"]
     if arguments["tune"] and not arguments.get("discard_tuned_samples", True):
-        tuning = _variables(whitening, compat.unpack(trace, "warmup_posterior"))
-        groups["warmup_posterior"] = by_chain(problem, tuning, chains)
-        groups["warmup_sample_stats"] = _numeric(compat.unpack(trace, "warmup_sample_stats"))
+        tuning, stats = (
+            compat.unpack(trace, name).isel(chain=finished["chain"])
+            for name in ("warmup_posterior", "warmup_sample_stats")
+        )
+        groups["warmup_posterior"] = by_chain(problem, _variables(whitening, tuning), chains)
+        groups["warmup_sample_stats"] = numeric_stats(stats)
     return groups

@@ -31,8 +31,13 @@ from ggpfr_pm.support.errors import ApproximationWarning, ConvergenceWarning
 from ggpfr_pm.support.progress import are_bars_shown
 from ggpfr_pm.uncertainty.drawn import MOST_CALLS, DrawnUncertainty
 
-# The usual limits (Vehtari and others, 2021 and 2024).
+# The usual limits (Vehtari and others, 2021 and 2024). That of the ESS is for each chain.
 _MOST_R_HAT, _MOST_PARETO_K, _LEAST_ESS = 1.01, 0.7, 100
+_DIAGNOSTICS: dict[str, tuple[str, dict[str, Any]]] = {
+    "ess_bulk": ("ess", {}),
+    "ess_tail": ("ess", {"method": "tail", "prob": (0.05, 0.95)}),
+    "r_hat": ("rhat", {}),
+}
 # In posterior sd: the Monte Carlo error that an effective size of 100 leaves.
 _MOST_MCSE = 0.1
 # This many draws measure the sd of Laplace's error to about 13%.
@@ -118,9 +123,11 @@ class Posterior(Result[Model]):
             else {}
         )
         table = pd.DataFrame(index=self._problem.names.elements)
-        for column, name in (("ess_bulk", "ess"), ("r_hat", "rhat")):
+        for column, (name, options) in _DIAGNOSTICS.items():
             usable = posterior and (name == "ess" or posterior.sizes["chain"] > 1)
-            values = self._by_element(compat.diagnostic(name, posterior) if usable else {})
+            values = self._by_element(
+                compat.diagnostic(name, posterior, **options) if usable else {}
+            )
             table[column] = np.where(self._by_element(moving) == 1, values, np.nan)
         return table
 
@@ -144,8 +151,12 @@ class Posterior(Result[Model]):
             table.index = ["eta"] * len(table)
         if table["r_hat"].max() > _MOST_R_HAT:
             faults.append(f"R-hat is {table['r_hat'].max():.3f} for {table['r_hat'].idxmax()}")
-        if (least := table["ess_bulk"].min()) < _LEAST_ESS:
-            faults.append(f"the bulk ESS is {least:.0f} for {table['ess_bulk'].idxmin()}")
+        for column, sizes in table.filter(like="ess_").items():
+            if sizes.min() < (least := _LEAST_ESS * self._n_chains):
+                part = str(column).removeprefix("ess_")
+                faults.append(
+                    f"the {part} ESS is {sizes.min():.0f} for {sizes.idxmin()}, not {least}"
+                )
         if "diverging" in stats and (share := float(stats["diverging"].mean())) > 0.005:
             faults.append(f"{share:.1%} of the transitions diverged")
         return faults
@@ -185,7 +196,9 @@ class Posterior(Result[Model]):
         `upper`; for NUTS also `ess_bulk` and `r_hat`.
         """
         table = self._uncertainty.parameter_table(ci_prob).set_axis(self._problem.names.elements)
-        return table.join(self._chain_diagnostics) if self._is_mcmc else table
+        return (
+            table.join(self._chain_diagnostics[["ess_bulk", "r_hat"]]) if self._is_mcmc else table
+        )
 
     def to_idata(self) -> Any:
         """A copy of the draws in ArviZ's container, with the data and posterior predictions.

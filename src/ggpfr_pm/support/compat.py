@@ -87,7 +87,15 @@ def loo_result(kind: type, elpd: xr.DataArray, k: xr.DataArray, p: float, n_samp
 
 
 def default_sampler() -> str:
-    return "nutpie" if importlib.util.find_spec("nutpie") else "pymc"
+    """As PyMC chooses it. PyMC 5 sets nutpie no least version."""
+    from pymc.sampling import mcmc
+
+    is_usable = getattr(mcmc, "_nutpie_meets_min_version", None)
+    return (
+        "nutpie"
+        if importlib.util.find_spec("nutpie") and (not is_usable or is_usable())
+        else "pymc"
+    )
 
 
 def sample_arguments() -> set[str]:

@@ -35,6 +35,25 @@ def by_chain(problem: Problem, draws: Mapping[str, Floats], chains: int) -> xr.D
     return dataset(problem, {k: v for k, v in split.items() if k not in fixed}, ("chain", "draw"))
 
 
+def finished_draws(posterior: xr.Dataset) -> dict[str, Any]:
+    """The chains and draws to keep. After Ctrl-C, nutpie pads the unfinished chains with NaN. They
+    must be equally long, so the shortest are dropped as far as that keeps more draws."""
+    is_drawn = np.zeros((posterior.sizes["chain"], posterior.sizes["draw"]), bool)
+    for variable in posterior.data_vars.values():
+        if variable.dtype.kind == "f":
+            is_drawn |= ~np.isnan(variable.to_numpy()).all(axis=tuple(range(2, variable.ndim)))
+    if not (lengths := is_drawn.sum(axis=1)).any():
+        raise ValueError("The sampler was stopped while tuning, so there are no draws.")
+    length = max(sorted(lengths), key=lambda x: x * np.sum(lengths >= x))
+    return {"chain": np.flatnonzero(lengths >= length), "draw": slice(length)}
+
+
+def numeric_stats(stats: xr.Dataset) -> xr.Dataset:
+    """The sampler's statistics that a file can hold, with the chains and draws numbered from 0."""
+    kept = stats[[name for name, x in stats.data_vars.items() if x.dtype.kind in "biuf"]]
+    return kept.drop_attrs().assign_coords({x: range(stats.sizes[x]) for x in ("chain", "draw")})
+
+
 def data_groups(problem: Problem) -> dict[str, xr.Dataset]:
     rows, family = problem.rows, problem.spec.family
     observed = {problem.names.observed: rows.y.astype(np.int64 if family.is_discrete else float)}
