@@ -13,6 +13,7 @@ from ggpfr_pm.families import Family
 from ggpfr_pm.kernels import Kernel
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.model import GGPFR
+from ggpfr_pm.results.extended_posterior import ExtendedPosterior
 from ggpfr_pm.results.fit import Fit, Outcome
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.predictions.predictors import PointPredictor
@@ -96,6 +97,8 @@ def load(
         model = GGPFR._of(problem)
         if facts["kind"] == "Fit":
             result = _fit(model, facts, groups)
+        elif "extension" in facts:
+            result = ExtendedPosterior(model, groups, facts["seconds"], facts["extension"])
         else:
             quality = facts["pareto_k"], facts["ess"], facts.get("mcse")
             result = Posterior(model, groups, facts["method"], facts["seconds"], *quality)

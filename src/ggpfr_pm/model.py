@@ -16,6 +16,7 @@ from ggpfr_pm.formula import formula_keywords
 from ggpfr_pm.kernels import Kernel, Linear, SquaredExponential
 from ggpfr_pm.latents.marginal import METHODS, Method
 from ggpfr_pm.parallel.dask_workers import Client, running_client
+from ggpfr_pm.parameters.parameter import typical_value
 from ggpfr_pm.problem.description import describe
 from ggpfr_pm.problem.prior_table import Priors
 from ggpfr_pm.problem.problem import Problem
@@ -25,7 +26,7 @@ from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.predictions.predictors import PointPredictor
 from ggpfr_pm.results.predictions.simulation import prior_predictive, simulate
 from ggpfr_pm.support.display import Card, Displayed
-from ggpfr_pm.support.errors import check_choice, check_count
+from ggpfr_pm.support.errors import check_choice, check_count, listing, warn
 from ggpfr_pm.support.probability import Seed
 from ggpfr_pm.support.progress import progress_bars
 from ggpfr_pm.uncertainty.robust import INTERVALS
@@ -336,7 +337,7 @@ class GGPFR(Displayed):
         fit._take_over(faults, solved)
         return fit
 
-    def build(self, layout: str = "auto") -> Any:
+    def build(self, layout: str = "auto", model: Any = None) -> Any:
         """The model as a ``pm.Model``, to sample or to extend.
 
         Parameters
@@ -346,11 +347,14 @@ class GGPFR(Displayed):
             inputs; the dict ``pm_model.gps`` finds it by the curve's label. ``"stacked"`` is the
             same density in a graph that does not grow with the curves. ``"auto"`` takes the
             first if it needs at most two GPs.
+        model : pymc.Model, optional
+            Add the variables to this model of yours, and return it.
 
         Returns
         -------
         pymc.Model
             Its attribute ``covariance`` is the kernel as a ``pm.gp.cov`` function of the inputs.
+            Its variable ``eta_mean`` is all of eta but the GPs.
 
         Examples
         --------
@@ -365,7 +369,7 @@ class GGPFR(Displayed):
         check_choice("layout", layout, ("auto", "per_curve", "stacked"))
         self._problem.require_local("build")
         self._problem.require_unweighted("build", "Use fit(), whose intervals are robust")
-        return build(self._problem, layout)
+        return build(self._problem, layout, model)
 
     def sample(
         self,
@@ -421,22 +425,66 @@ class GGPFR(Displayed):
         checked |= DRAWS_ASKED_FOR in groups["sample_stats"].attrs
         return posterior._warn_of_faults() if checked else posterior
 
-    def marginal_likelihood(self, method: str = "laplace", /, **params: Any) -> Any:
+    def marginal_likelihood(
+        self,
+        method: str = "laplace",
+        /,
+        *,
+        offset: Any = None,
+        by_block: bool = False,
+        **params: Any,
+    ) -> Any:
         """The marginal log-likelihood as a differentiable PyTensor scalar, for ``pm.Potential``.
+
+        It holds no prior, so **no spline is penalised** unless your own prior does that.
 
         Parameters
         ----------
         method : {"laplace", "ep"}
+        offset : tensor or array, optional
+            Added to eta, with a value for each row of `data`.
+        by_block : bool
+            Return a vector, with an entry for each curve, or for each cluster if there are any,
+            in the order in which they first appear in `data`.
         **params
-            A tensor or a value for each parameter that the model does not fix.
+            A tensor or a value for each parameter that the model does not fix. The variances of
+            penalties, such as ``beta_variance``, belong to the prior: leave them out.
         """
         from ggpfr_pm.graph.marginal import marginal_likelihood
 
+        problem = self._problem
         check_choice("method", method, ("laplace", "ep"))
-        self._problem.require_local("marginal_likelihood")
-        self._problem.require_unweighted("marginal_likelihood")
-        values = self._problem.checked_values(params, complete=True)
-        return marginal_likelihood(self._problem, Method(method), values)
+        problem.require_local("marginal_likelihood")
+        problem.require_unweighted("marginal_likelihood")
+        penalties = {x.variance.name: x for x in problem.prior_space.penalties}
+        unused = {name: typical_value(x.variance) for name, x in penalties.items()}
+        values = problem.checked_values(unused | params, complete=True)
+        if ignored := [name for name in penalties if name in params]:
+            warn(
+                f"marginal_likelihood ignores {listing(ignored)}: it holds no prior, so nothing "
+                f"penalises {listing(penalties[name].coefficients for name in ignored)}. Give "
+                "those a prior that smooths them, such as pm.GaussianRandomWalk, or extend "
+                "model.build(), which has the penalty.",
+                UserWarning,
+            )
+        return marginal_likelihood(problem, Method(method), values | unused, None, offset, by_block)
+
+    def from_idata(self, idata: Any) -> "Posterior[GGPFR]":
+        """A `Posterior` from what ``pm.sample`` gave for `build`, or for a model that extends it.
+
+        If your model has other priors or further variables, every method works on its draws. If it
+        has changed eta or the likelihood, the methods that would need this model's are refused.
+
+        Parameters
+        ----------
+        idata : ArviZ's container
+            With draws of every parameter that the model does not fix.
+        """
+        from ggpfr_pm.graph.returning import from_idata
+
+        self._problem.require_local("from_idata")
+        self._problem.require_unweighted("from_idata")
+        return from_idata(self, idata)
 
     def simulate(
         self, params: Mapping[str, Any] | None = None, *, random_seed: Seed = None

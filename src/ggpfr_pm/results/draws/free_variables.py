@@ -118,12 +118,21 @@ def _curve_gps(
     return tau
 
 
+def _of_clusters(posterior: xr.Dataset) -> dict[str, Floats]:
+    names = [name for name in ("cluster_effect", "cluster_curve") if name in posterior]
+    return {name: np.concatenate(posterior[name].to_numpy()) for name in names}
+
+
+def unexplained_eta(problem: Problem, predictor: DrawsPredictor, posterior: xr.Dataset) -> Floats:
+    """The curves' GPs in all the draws. In a model that has none, this is zero."""
+    draws = np.arange(len(predictor.eta))
+    return _curve_gps(LatentOrder(problem), predictor, _of_clusters(posterior), draws)
+
+
 def _noises(
     problem: Problem, predictor: DrawsPredictor, posterior: xr.Dataset
 ) -> dict[str, xr.Variable]:
-    names = [name for name in ("cluster_effect", "cluster_curve") if name in posterior]
-    shared = {name: np.concatenate(posterior[name].to_numpy()) for name in names}
-    leading, noises = posterior["eta"].shape[:2], {}
+    shared, leading, noises = _of_clusters(posterior), posterior["eta"].shape[:2], {}
     if problem.spec.cluster_kernel:
         clusters = LatentOrder(problem, of_clusters=True)
         at_points = clusters.points.from_rows(shared["cluster_curve"])
