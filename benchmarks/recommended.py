@@ -99,6 +99,17 @@ def intervals() -> None:
     show(f"Sound models: % of {N_DATA_SETS} data sets", as_percent(results, "family"))
 
 
+def null_term(seed: int) -> dict[str, bool]:
+    table = trial("bernoulli", seed).assign(noise=lambda own: own["id"] // 2 % 2)
+    fit = gg.fit("y ~ varying(arm + noise)", table, family="bernoulli", **TERMS)
+    return {"rejects": fit.terms().loc["noise", "p_zero"] < 0.05}
+
+
+def nulls() -> None:
+    rejects = in_parallel(null_term, list(range(1000)))["rejects"]
+    print(f"\np_zero was under 0.05 in {rejects.sum()} of {len(rejects)} null binary trials.")
+
+
 FAULTS = {
     "a fifth of excess zeros, counts near 4": ("poisson", "zeros"),
     "the same under the negative binomial": ("negativebinomial", "zeros"),
@@ -150,4 +161,4 @@ def automatic() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run({part.__name__: part for part in (labels, intervals, faults, automatic)})
+    run({part.__name__: part for part in (labels, nulls, intervals, faults, automatic)})
