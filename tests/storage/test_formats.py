@@ -1,7 +1,7 @@
 """Files of the recommended model keep their priors and their answers.
 
 Run as a script, with a folder's name, this file writes the fixtures of the installed release.
-Those in `format_3/` come from commit 757f091.
+Those in `format_3/` come from commit 757f091, which had no `gp()`.
 """
 
 import json
@@ -58,6 +58,7 @@ MODELS = {
         visits("poisson"),
         {"kernel": K.PrincipalComponents(2)},
     ),
+    "sensors": ("y ~ gp(x, o, arm)", "poisson", visits("poisson"), {}),
     "priors": (
         "y ~ varying(arm) + x + o",
         "gamma",
@@ -88,8 +89,10 @@ def answers(fit):
     return found | {"log prior": space.log_prior(fit._point)[0]}
 
 
-@pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
+FILES = [(x, name) for x in FOLDERS for name in MODELS if (x.name, name) != ("format_3", "sensors")]
+
+
+@pytest.mark.parametrize(("folder", "name"), FILES, ids=lambda x: getattr(x, "name", x))
 def test_a_file_keeps_its_priors_and_predictions(folder, name):
     """If a changed default fails this, give its old rule to `storage/earlier_formats.py`."""
     expected = json.loads((folder / "recommended.json").read_text())[name]
@@ -101,9 +104,9 @@ def refuse(*_, **__):
     raise AssertionError("A default was chosen again.")
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_a_saved_model_is_loaded_without_choosing_any_default(name, tmp_path, monkeypatch):
-    fit = gg.load(FOLDERS[0] / f"{name}.nc")
+@pytest.mark.parametrize(("folder", "name"), FILES, ids=lambda x: getattr(x, "name", x))
+def test_a_saved_model_is_loaded_without_choosing_any_default(folder, name, tmp_path, monkeypatch):
+    fit = gg.load(folder / f"{name}.nc")
     fit.save(tmp_path / "fit.nc")
     for heuristic in HEURISTICS:
         monkeypatch.setattr(f"ggpfr_pm.{heuristic}", refuse)
@@ -117,7 +120,7 @@ def test_a_saved_model_is_loaded_without_choosing_any_default(name, tmp_path, mo
     assert loaded.model.choices.equals(fit.model.choices)
     assert loaded.model._problem.resolved.user_priors == fit.model._problem.resolved.user_priors
     with pytest.raises(AssertionError, match="chosen again"):
-        gg.load(FOLDERS[0] / f"{name}.nc")
+        gg.load(FOLDERS[0] / "binary.nc")
 
 
 def test_a_file_keeps_its_population_when_the_default_changes(tmp_path, monkeypatch):
