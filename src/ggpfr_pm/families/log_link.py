@@ -234,10 +234,17 @@ class Gamma(Positive, _LogLink):
         return np.log(np.where(side < 0, gammainc(alpha, x), gammaincc(alpha, x)))
 
     def _tensor_log_tail(self, y: Tensor, eta: Tensor, side: int, **params: Any) -> Tensor:
+        """PyTensor 2's derivatives are NaN for a large shape. So this is linear about a point that
+        is rounded, through which no gradient flows."""
         import pytensor.tensor as pt
 
         alpha, tail = params["alpha"], pt.gammainc if side < 0 else pt.gammaincc
-        return pt.log(tail(alpha, alpha * y * pt.exp(-eta)))
+        logs = pt.log(alpha), pt.log(alpha * y) - eta
+        near = [pt.floor(log * 1e9) / 1e9 for log in logs]
+        shape, x = map(pt.exp, near)
+        below, value, above = (pt.log(tail(shape * (1 + step), x)) for step in (-1e-5, 0, 1e-5))
+        by_x = -side * pt.exp(shape * near[1] - x - pt.gammaln(shape) - value)
+        return value + (logs[0] - near[0]) * (above - below) / 2e-5 + (logs[1] - near[1]) * by_x
 
     def variance_terms(self, **params: Any) -> tuple[Any, Any, Any]:
         return 1.0, 0.0, 1 / params["alpha"]

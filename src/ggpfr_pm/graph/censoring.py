@@ -37,7 +37,9 @@ def _log_tail(family: Family, y: Tensor, eta: Tensor, side: int, params: dict[st
     unit = step / pt.switch(is_far & (fall > 0), fall, 1.0)
     nodes, weights = (x[:, None] for x in np.polynomial.laguerre.laggauss(4))
     terms = log_density(nodes * unit) + nodes + np.log(weights)
-    far = pt.switch(fall > 0, pt.logsumexp(terms, axis=0) + pt.log(pt.abs(unit)), 0.0)
+    # PyTensor 2 keeps `logsumexp` from underflowing only when it optimises the graph.
+    top = pt.floor(terms.max(axis=0))
+    far = pt.switch(fall > 0, top + pt.log(pt.exp(terms - top).sum(axis=0) * pt.abs(unit)), 0.0)
     # The branch that is not taken must have a finite gradient too.
     exact = family._tensor_log_tail(y, pt.switch(is_far, limit, eta), side, **params)
     return pt.switch(is_far, far, exact)
