@@ -69,6 +69,8 @@ def test_an_offset_of_the_wrong_length_or_with_gaps_is_refused():
     params = own.fit().params
     with pytest.raises(ValueError, match=f"each of the {len(data)} rows"):
         own.marginal_likelihood(offset=np.zeros(4), **params)
+    with pytest.raises(ValueError, match="another index"):
+        own.marginal_likelihood(offset=data["o"][::-1], **params)
     with pytest.raises(ValueError, match="missing or infinite"):
         own.marginal_likelihood(offset=data["o"].shift(), **params)
 

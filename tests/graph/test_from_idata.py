@@ -72,12 +72,23 @@ def test_draws_of_the_parameters_alone_are_answered_with_a_warning_or_refused():
         own.from_idata(posterior)
 
 
+def test_every_chain_is_checked_under_any_prefix():
+    posterior = drawn()
+    own, draws = posterior.model, compat.unpack(posterior.to_idata(), "posterior")
+    moved = draws.assign(eta=draws["eta"] + 0.1).assign_coords(chain=[1])
+    both = xr.concat([draws, moved], "chain")
+    assert "its eta is not" in repr(own.from_idata(compat.pack({"posterior": both})))
+    named = draws.rename_vars({name: f"part::{name}" for name in draws.data_vars}).sel(chain=0)
+    back = own.from_idata(compat.pack({"posterior": named}))
+    np.testing.assert_allclose(back.terms()["mean"], posterior.terms()["mean"])
+
+
 def test_other_responses_and_another_link_are_noticed():
     data = table("bernoulli")
     idata = model(data, "bernoulli", link="probit").fit().to_idata(50, random_seed=0)
     with pytest.raises(gg.DataError, match="other responses"):
         model(data.assign(y=1 - data["y"]), "bernoulli", link="probit").from_idata(idata)
-    with pytest.raises(ValueError, match="its likelihood is not"):
+    with pytest.raises(ValueError, match="its likelihood or"):
         model(data, "bernoulli").from_idata(idata).predict()
 
 
@@ -146,6 +157,16 @@ def test_a_hierarchical_prior_is_kept_in_every_answer(counts):
     assert (
         np.isfinite(back.loo().se) and back.predict(counts.data.assign(id=99)).notna().all().all()
     )
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("from_idata")
+def test_an_effect_that_is_held_at_zero_stays_there_through_a_round_trip():
+    terms = {"time": "t", "curve": "id", "family": "gaussian", "kernel": K.Constant()}
+    own = gg.GGPFR.from_formula("y ~ arm", table("gaussian", 20, 5), **terms)
+    back = own.from_idata(sampled(pm.do(own.build("stacked"), {"coef": np.zeros(1)})))
+    for result in (back, own.from_idata(back.to_idata())):
+        np.testing.assert_allclose(result.contrast("arm")[["mean", "sd"]], 0, atol=1e-9)
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
@@ -123,6 +124,11 @@ def _offset(problem: Problem, given: Any) -> Any:
     """From a value for each row of the table to one for each fitted row."""
     if given is None:
         return pt.constant(np.zeros(len(problem.rows)))
+    if isinstance(given, pd.Series) and not given.index.equals(problem.table.frame.index):
+        raise ValueError(
+            "offset has another index than model.data. Reindex it; or, if it is in the order of "
+            "those rows already, pass offset.to_numpy()."
+        )
     size, is_known = len(problem.table.frame), not is_symbolic(given)
     tensor = pt.as_tensor(np.asarray(given, float) if is_known else given).astype("float64")
     if tensor.type.shape not in ((size,), (None,)):

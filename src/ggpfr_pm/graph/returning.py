@@ -17,7 +17,7 @@ from ggpfr_pm.results.result import HasProblem
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataError, DataWarning, listing
 
-_SAME_LOG_DENSITY = 0.01
+_SAME_LOG_DENSITY = 1e-4
 
 
 def _log_densities(problem: Problem, free: xr.Dataset) -> Floats:
@@ -33,7 +33,7 @@ def _log_densities(problem: Problem, free: xr.Dataset) -> Floats:
     forward = pytensor.function(natural, transformed, mode=mode, allow_input_downcast=True)
     inputs = [built.rvs_to_values[variable] for variable in built.free_RVs]
     log_density = pytensor.function(inputs, built.logp(), mode=mode, allow_input_downcast=True)
-    columns = (free[variable.name].to_numpy()[0] for variable in built.free_RVs)
+    columns = (np.concatenate(free[variable.name].to_numpy()) for variable in built.free_RVs)
     return np.array([log_density(*forward(*draw)) for draw in zip(*columns, strict=True)])
 
 
@@ -43,7 +43,7 @@ def _is_unchanged(problem: Problem, draws: TheirDraws) -> bool:
     if (name := next((name for name in ("lp", "logp") if name in stats), None)) is None:
         return False
     theirs, ours = (
-        draws.few(stats)[name].to_numpy()[0],
+        np.ravel(draws.few(stats)[name]),
         _log_densities(problem, draws.free_variables),
     )
     return min(np.ptp(theirs - ours), np.ptp(theirs + ours)) < _SAME_LOG_DENSITY
@@ -69,14 +69,25 @@ def _check(draws: TheirDraws) -> None:
 
 def from_idata(model: HasProblem, idata: Any) -> Posterior[Any]:
     if not is_container(idata):
-        raise ValueError(f"from_idata takes what pm.sample returns, not {type(idata).__name__}.")
+        raise ValueError(
+            "from_idata takes all of what pm.sample returns, but this "
+            f"{type(idata).__name__} has no group 'posterior'."
+        )
     _check(draws := TheirDraws(model, idata))
     change, posterior = draws.evident_change(), draws.posterior()
     is_open = not (change or draws.is_ours or draws.lacking_for_check)
-    if is_open and not _is_unchanged(model._problem, draws):
+    if is_open and (draws.holds_a_parameter or not _is_unchanged(model._problem, draws)):
         change = "priors" if follows_our_likelihood(posterior) else "likelihood"
     if change:
         posterior = ExtendedPosterior(model, draws.groups, draws.seconds, change)
+        spec = model._problem.spec
+        if change == "priors" and not (spec.kernel or spec.cluster):
+            posterior._warn(
+                "Your model's density is not this one's. Without latent curves, nothing shows "
+                "whether its priors differ or its likelihood. The answers take it to be the "
+                "priors. If it is the likelihood, use only summary() and terms().",
+                DataWarning,
+            )
     elif lacking := draws.lacking_for_check:
         posterior._warn(
             f"These draws lack {listing(lacking)}, so nothing shows whether your model has changed "

@@ -11,11 +11,12 @@ from ggpfr_pm.results.checks.between_curves import BetweenCurves
 from ggpfr_pm.results.checks.constant_effects import ChangingEffect
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.result import Model
+from ggpfr_pm.support import compat
 
 CHANGES = {
     "priors": "it has other priors or further variables",
     "eta": "its eta is not this model's",
-    "likelihood": "its likelihood is not this model's, or its chains are far from converged",
+    "likelihood": "its likelihood or its latents' law is not this model's, or it has not converged",
     "unknown": "it has further variables, and the draws lack those that show what they change",
 }
 """How the user's model differs. Under the first, every method works."""
@@ -55,6 +56,11 @@ class ExtendedPosterior(Posterior[Model]):
     def _printed_basis_of_answers(self) -> dict[str, str]:
         return {"your model": CHANGES[self._change]} | super()._printed_basis_of_answers()
 
+    @functools.wraps(Posterior.to_idata)
+    def to_idata(self) -> Any:
+        # This model's log prior is not theirs.
+        return compat.pack({k: v for k, v in self._arviz_groups().items() if k != "log_prior"})
+
     def _contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         facts, groups = super()._contents()
         return facts | {"extension": self._change}, groups
@@ -77,6 +83,6 @@ def _guarded(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-for _name, _method in inspect.getmembers(Posterior, inspect.isfunction):
+for _name, _method in inspect.getmembers(ExtendedPosterior, inspect.isfunction):
     if not _name.startswith("_") and _name not in _OF_PARAMETERS:
         setattr(ExtendedPosterior, _name, _guarded(_name, _method))

@@ -209,11 +209,14 @@ class Posterior(Result[Model]):
         latents, so prefer `loo` to ``az.loo``. A categorical response is in codes, which are
         positions in its ``attrs["labels"]``.
         """
+        return compat.pack(self._arviz_groups())
+
+    def _arviz_groups(self) -> dict[str, xr.Dataset]:
         groups = {name: group.copy(deep=True) for name, group in self._all_groups.items()}
         for name in ("observed_data", "posterior_predictive"):
             groups[name] = with_labels(self._problem, groups[name])
         groups |= pymc_groups(self._problem, self._predictor, groups["posterior"])
-        return compat.pack(groups | {"posterior": with_effects(self._problem, groups["posterior"])})
+        return groups | {"posterior": with_effects(self._problem, groups["posterior"])}
 
     def _uncertainty_at(self, draws: int | None) -> DrawnUncertainty:
         self._warn_of_standard_errors()

@@ -47,7 +47,7 @@ def has_our_eta(few: Posterior, free: xr.Dataset, theirs: xr.Dataset) -> bool:
 
 
 def has_our_densities(few: Posterior, log_likelihood: xr.DataArray) -> bool:
-    ours = response_groups(few._problem, few._predictor, 1, 0)["log_likelihood"]
+    ours = response_groups(few._problem, few._predictor, few._n_chains, 0)["log_likelihood"]
     return np.allclose(ours[few._problem.names.observed], log_likelihood, rtol=1e-3, atol=1e-3)
 
 

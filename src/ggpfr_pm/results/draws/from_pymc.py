@@ -26,7 +26,7 @@ from ggpfr_pm.results.result import HasProblem, Result
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.errors import DataWarning, listing, warn
 
-_FEW_DRAWS = 5
+_FEW_DRAWS = 4
 
 
 def is_container(thing: Any) -> bool:
@@ -45,7 +45,7 @@ class TheirDraws:
 
     def __init__(self, model: HasProblem, container: Any) -> None:
         self._model, self._container, self._problem = model, container, model._problem
-        whole = self._group("posterior").transpose("chain", "draw", ...)
+        whole = self._group("posterior")
         self.seconds = float(whole.attrs.get("sampling_time", np.nan))
         self._finished, self._asked = (
             finished_draws(whole),
@@ -59,8 +59,16 @@ class TheirDraws:
         } | dict(self._draws.data_vars)
 
     def _group(self, name: str) -> xr.Dataset:
-        is_there = hasattr(self._container, name)
-        return compat.unpack(self._container, name) if is_there else xr.Dataset()
+        if not hasattr(self._container, name):
+            return xr.Dataset()
+        group = compat.unpack(self._container, name)
+        # A named model puts its name before those of its variables.
+        plain = {key: str(key).rpartition("::")[2] for key in group.data_vars}
+        if len(set(plain.values())) == len(plain):
+            group = group.rename_vars(plain)
+        if "draw" in group.dims and "chain" not in group.dims:
+            group = group.expand_dims("chain")
+        return group.transpose("chain", "draw", ..., missing_dims="ignore")
 
     def _lacking(self, shapes: dict[str, tuple[int, ...]]) -> list[str]:
         found = {name: x.shape[2:] for name, x in self._variables.items()}
@@ -102,6 +110,12 @@ class TheirDraws:
         ]
 
     @property
+    def holds_a_parameter(self) -> bool:
+        """Whether one that this model estimates has the same value in all their draws."""
+        draws = (self._variables[p.name] for p in self._problem.prior_space.free)
+        return any((x == x[0, 0]).all() for x in draws)
+
+    @property
     def is_ours(self) -> bool:
         """Whether `to_idata` made it. Its eta may then be approximate."""
         return "effect" in self._draws and hasattr(self._container, "log_prior")
@@ -133,9 +147,9 @@ class TheirDraws:
         return Posterior(self._model, groups, "pm.sample", self.seconds)
 
     def few(self, group: xr.Dataset) -> xr.Dataset:
-        """Some draws of the first chain that was kept."""
+        """Some draws of each chain."""
         places = np.unique(np.linspace(0, self._draws.sizes["draw"] - 1, _FEW_DRAWS).astype(int))
-        return group.isel(chain=[0], draw=places)
+        return group.isel(draw=places)
 
     @functools.cached_property
     def _few(self) -> Posterior[Any]:
@@ -162,7 +176,7 @@ class TheirDraws:
         if self.lacking_for_check:
             return "unknown" if self._has_further_variables() else None
         if response in (densities := self._group("log_likelihood")):
-            theirs = self.few(densities.transpose("chain", "draw", ...).isel(self._finished))
+            theirs = self.few(densities.isel(self._finished))
             if not extension.has_our_densities(self._few, theirs[response]):
                 return "likelihood"
         is_same = extension.has_our_eta(self._few, self.free_variables, self.few(self._draws))
