@@ -68,7 +68,8 @@ def flat_visit(sample: Sample) -> str | None:
     fewest = np.clip(sample.starts_curve.sum() / 2, _FEWEST_CURVES, _ENOUGH_CURVES)
     times, counts = np.unique(sample.time[sample.starts_visit], return_counts=True)
     ends = pd.Series(sample.y).groupby(sample.time).agg(["min", "max"]).to_numpy()
-    rounding = _ROUNDING * sample.y.std()
+    # An sd would follow a few entries in the wrong unit.
+    rounding = _ROUNDING * np.quantile(np.abs(sample.y - np.median(sample.y)), 0.9)
     flat = times[(np.ptp(ends, axis=1) <= rounding) & (counts >= fewest)]
     for rows, when in [*(_visit_at(sample, time) for time in flat[:1]), _first_visits(sample)]:
         if sample.starts_visit[rows].sum() >= fewest and np.ptp(sample.y[rows]) <= rounding:
