@@ -153,6 +153,7 @@ def test_every_kind_of_term_runs_on_a_dask_table(client):
         ("y ~ varying(arm) + u + s(x) + (1 | rater)", {}),
         ("y ~ s(x, z) + (1 | site)", {"variance_by": "arm"}),
         ("y ~ lagged(w, 2) + ff(v)", {}),
+        ("y ~ gp(x, w)", {}),
         ("y ~ w", {"kernel": gg.kernels.PrincipalComponents(1), "basis": gg.PSpline(period=8)}),
     ]:
         terms = {"time": "t", "curve": "id", "family": "gaussian"} | more
