@@ -135,7 +135,10 @@ def test_the_prior_is_the_same_in_the_search_in_build_and_in_nuts(small):
             ].reshape(p.shape)
             for p in space.free
         }
-        at |= {"beta_raw": penalty.standardise(values), "tau_0_rotated_": np.zeros((8, 5))}
+        # The penalty is stated for a coding without a reference level.
+        recoded = space.recode(point, space.flat_values(point))[space.slices["beta"]]
+        at["beta_raw"] = penalty.standardise(values | {"beta": recoded})
+        at["tau_0_rotated_"] = np.zeros((8, 5))
         scaling = 0.5 * np.log(penalty.variances(values)).sum()
         gaps.append(
             [in_nuts - expected - np.linalg.slogdet(jacobian)[1], in_build(at) - expected - scaling]
