@@ -281,7 +281,8 @@ def test_a_posteriors_risk_with_no_events_has_about_the_exact_upper_limit():
     y = (rng.normal(size=(120, 1)) + rng.normal(size=(120, 4)) > 0.5) & (arm[:, None] == 1)
     with warnings.catch_warnings(action="ignore"):
         fit = recommended("y ~ varying(arm)", stacked(y, arm=arm), "bernoulli", method="ep")
-        upper = fit.posterior(400, random_seed=0).average("arm", times=[1])["upper"][0]
+        posteriors = (fit.posterior(400, random_seed=seed) for seed in range(4))
+        upper = np.array([x.average("arm", times=[1])["upper"][0] for x in posteriors])
     assert upper == pytest.approx(stats.binomtest(0, 60).proportion_ci().high, rel=0.4)
 
 

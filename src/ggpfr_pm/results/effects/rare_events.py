@@ -27,12 +27,14 @@ def with_unseen_events(
     the responses at that time and for those of all times.
     """
     sd = np.array([[uncertainty.moments(x)[1] for x in setting] for setting in averages])
-    room, at_time, overall = link.room(averages[:, :, 0]), one_event[:, :1], one_event[:, 1:]
+    is_fit = isinstance(uncertainty, LinearUncertainty)
+    centre = averages[:, :, 0] if is_fit else np.median(averages, axis=2)
+    room, at_time, overall = link.room(centre), one_event[:, :1], one_event[:, 1:]
     with np.errstate(over="ignore"):
         fading = np.exp(-np.minimum((room / (sd + 1e-300)) ** 2, room / overall))
     # The step leads away from the nearer bound.
-    errors = fading * at_time * np.where(room < averages[:, :, 0], -1, 1)
-    if not isinstance(uncertainty, LinearUncertainty):
+    errors = fading * at_time * np.where(room < centre, -1, 1)
+    if not is_fit:
         events = np.random.default_rng(0).exponential(size=(*averages.shape[:3], 1))
         return link.clip(averages + events * errors[:, :, None]), np.zeros(errors.shape)
     steps = STEP * errors[:, :, None] * np.eye(len(averages))[:, None, :, None]
