@@ -164,7 +164,7 @@ class Family(ABC):
         return 1.0
 
     def _tensor_log_tail(self, y: Any, eta: Any, side: int, **params: Any) -> Any:
-        """The same in PyTensor. This one is for noise that is symmetric about eta."""
+        """`_log_tail` in PyTensor. This default holds for noise that is symmetric about eta."""
         import pymc as pm
 
         return pm.logcdf(self._distribution(-side * eta, **params), -side * y)

@@ -22,7 +22,7 @@ from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 
-# The gradient then has about four digits, and the value eight decimals.
+# EP's gradient is then right to about four digits, and the value's error is about its square.
 _ACCURACY = Accuracy(rank=1e-8, mode=1e-5, sites=1e-5)
 # NUTS bears a small error in the gradient, and that of the value is its square.
 _SAMPLING = Accuracy(rank=1e-6, mode=1e-3, sites=2e-2)

@@ -15,7 +15,7 @@ from ggpfr_pm.results.draws.latent_order import CLUSTER_NOISE, STACKED_NOISE
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.support.arrays import Floats
 
-# The GP's standard normals are found from eta to about six digits.
+# A larger gap between the GP's standard normals and those that eta implies means another eta.
 _TOLERANCE = 1e-3
 _TESTED_DRAWS, _MOST_ERRORS = 400, 5.0
 # The PyMC model's jitter moves Stein's statistic by less than this share of its terms.
