@@ -94,6 +94,8 @@ class Family(ABC):
     is_discrete: ClassVar[bool] = False
     _remedy: ClassVar[str] = "choose another family"
     """For a response outside the support."""
+    _noise_moves_mean: ClassVar[bool] = False
+    """Whether E[y | eta] depends on the parameter of the noise."""
 
     def __init__(self, link: str | None = None) -> None:
         self.link = self.links[0] if link is None else link

@@ -26,24 +26,24 @@ from ggpfr_pm.support.arrays import Flags, Floats, Tensor
 # NumPy cannot draw counts near 2^63, which a prior draw of eta can ask for.
 _LARGEST_LOG_COUNT = 34.0
 # The square of exp(this) is still finite.
-_LARGEST_LOG_MEAN = 340.0
+LARGEST_LOG_MEAN = 340.0
 _LONGEST_SERIES = 20
 
 
-class _LogLink(QuadraticVariance):
+class LogLink(QuadraticVariance):
     links: ClassVar[tuple[str, ...]] = ("log",)
 
     def log_h(self, eta: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         zeros = np.zeros(np.shape(eta))
-        return np.minimum(eta, _LARGEST_LOG_MEAN), zeros + 1, zeros, zeros
+        return np.minimum(eta, LARGEST_LOG_MEAN), zeros + 1, zeros, zeros
 
     def h_moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        first = np.exp(np.minimum(mean + variance / 2, _LARGEST_LOG_MEAN))
-        second = np.exp(2 * np.minimum(mean + variance, _LARGEST_LOG_MEAN))
+        first = np.exp(np.minimum(mean + variance / 2, LARGEST_LOG_MEAN))
+        second = np.exp(2 * np.minimum(mean + variance, LARGEST_LOG_MEAN))
         return first, -second * np.expm1(-variance)
 
 
-class Counts(_LogLink):
+class Counts(LogLink):
     links = ("log", "softplus")
     support = "counts"
     is_discrete = True
@@ -80,7 +80,7 @@ class Counts(_LogLink):
         import pytensor.tensor as pt
 
         eta = eta if self.link == "log" else softplus_link.tensor_log_mean(eta)
-        return pt.exp(pt.clip(eta, -_LARGEST_LOG_MEAN, _LARGEST_LOG_COUNT))
+        return pt.exp(pt.clip(eta, -LARGEST_LOG_MEAN, _LARGEST_LOG_COUNT))
 
 
 class Poisson(Counts):
@@ -106,7 +106,7 @@ class Poisson(Counts):
         return score, curvature if self.link == "log" else np.maximum(curvature, 0.0), slope
 
     def _cdf(self, y: Floats, eta: Floats, **_: Any) -> Floats:
-        mean = exp(np.minimum(self._log_mean(eta), _LARGEST_LOG_MEAN))
+        mean = exp(np.minimum(self._log_mean(eta), LARGEST_LOG_MEAN))
         found, counts = np.empty(mean.shape), np.minimum(y[:, 0], _LONGEST_SERIES).astype(int)
         for count in np.flatnonzero(np.bincount(counts)):
             index = np.flatnonzero(counts == count)
@@ -187,6 +187,7 @@ class NegativeBinomial(Counts):
 class Positive(Family):
     links: ClassVar[tuple[str, ...]] = ("log",)
     support = "positive numbers"
+    _remedy = "use family='hurdle_gamma' if it has true zeros, or else another family"
 
     def is_valid(self, y: Floats, **_: Any) -> Flags:
         return (y > 0) & np.isfinite(y)
@@ -198,7 +199,7 @@ class Positive(Family):
         return spread
 
 
-class Gamma(Positive, _LogLink):
+class Gamma(Positive, LogLink):
     """Positive responses with mean m = exp(eta) and variance m^2 / alpha."""
 
     name = "gamma"
@@ -257,5 +258,5 @@ class Gamma(Positive, _LogLink):
         import pymc as pm
         import pytensor.tensor as pt
 
-        rate = params["alpha"] * pt.exp(-pt.clip(eta, -_LARGEST_LOG_MEAN, _LARGEST_LOG_MEAN))
+        rate = params["alpha"] * pt.exp(-pt.clip(eta, -LARGEST_LOG_MEAN, LARGEST_LOG_MEAN))
         return pm.Gamma(name, alpha=params["alpha"], beta=rate, observed=observed, dims=dims)

@@ -13,7 +13,7 @@ from ggpfr_pm.families.beta import BetaBinomial
 from ggpfr_pm.families.gaussian import Gaussian
 from ggpfr_pm.families.log_link import Poisson
 from ggpfr_pm.families.ordinal import Ordinal
-from ggpfr_pm.families.registry import FAMILIES
+from ggpfr_pm.families.registry import is_built_in
 from ggpfr_pm.support.arrays import Floats, Ints
 
 _REACH = 4.5
@@ -44,8 +44,7 @@ def _cdf(family: Family, y: Floats, mean: Floats, sd: Floats, params: Keywords) 
 
 
 def has_distribution_function(family: Family) -> bool:
-    """A subclass may have changed the distribution."""
-    return type(family) in FAMILIES.values() and type(family) is not BetaBinomial
+    return is_built_in(family) and type(family) is not BetaBinomial
 
 
 @np.errstate(all="ignore")
