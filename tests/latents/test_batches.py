@@ -7,7 +7,7 @@ from scipy.special import expit, logsumexp
 from support import FAMILIES, K, marginal, model, some_point, table
 
 import ggpfr_pm as gg
-from ggpfr_pm.blocks.chunks import make_chunks
+from ggpfr_pm.blocks.planning import make_chunks
 from ggpfr_pm.latents import over_draws
 from ggpfr_pm.latents.batch_weights import CopiedPosteriors, fixed_normals
 from ggpfr_pm.latents.marginal import EP, Method

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from support import K, dense_laplace, differences, marginal, model, some_point, table
 
 import ggpfr_pm as gg
-from ggpfr_pm.blocks import chunks
+from ggpfr_pm.blocks import chunks, planning
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import FINAL, LatentModel
 from ggpfr_pm.solvers.dual import DualSolver
@@ -66,7 +66,7 @@ def test_long_rough_curves_of_two_inputs_share_their_lanes(monkeypatch):
         table("poisson", 9, 240, one_grid=True), "poisson", kernel=kernel, inputs=["t", "x"]
     )
     structure, rows = own._problem.structure, own._problem.rows
-    assert any(chunk.suits_lanes for chunk in chunks.make_chunks(structure, rows))
+    assert any(chunk.suits_lanes for chunk in planning.make_chunks(structure, rows))
     ours, other = by_both(lambda: marginal(own, some_point(own)), monkeypatch)
     assert ours[0] == pytest.approx(other[0], abs=1e-6)
     np.testing.assert_allclose(ours[1], other[1], atol=1e-5)
@@ -78,7 +78,7 @@ def test_many_columns_are_solved_as_each_is_alone(clusters, kind):
     kernel = K.Matern32(inputs="x") + K.Constant() if kind == "filter" else K.Matern32()
     terms = {"inputs": ["t", "x"], "kernel": kernel, "variance_by": ["t"], **clusters}
     problem = model(long_table(), "poisson", **terms)._problem
-    chunk, space = next(chunks.make_chunks(problem.structure, problem.rows)), problem.prior_space
+    chunk, space = next(planning.make_chunks(problem.structure, problem.rows)), problem.prior_space
     rng = np.random.default_rng(0)
     values = space.values(space.centre + rng.normal(0, 0.2, len(space)))
     solver = LatentModel(chunk, values, FINAL, low_rank=kind == "low rank").solver
@@ -182,7 +182,7 @@ def test_the_cheaper_solver_is_picked_where_it_is_exact(kernel, n_points, expect
     problem = model(
         table("poisson", 3, n_points, one_grid=True), "poisson", kernel=kernel, inputs=["t", "x"]
     )._problem
-    chunk, space = next(chunks.make_chunks(problem.structure, problem.rows)), problem.prior_space
+    chunk, space = next(planning.make_chunks(problem.structure, problem.rows)), problem.prior_space
     assert type(LatentModel(chunk, space.values(space.centre), FINAL).solver) is expected
 
 

@@ -1,38 +1,26 @@
-"""Rows sorted into curves and blocks, and cut into chunks that are solved independently.
-
-The cuts depend on the data alone, so the number of threads cannot change a result.
-"""
+"""A chunk: whole blocks of rows, sorted into curves, which are solved together."""
 
 import functools
-import itertools
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from ggpfr_pm.blocks.cluster_points import ClusterPoints
 from ggpfr_pm.blocks.grids import ClusterGrids, Gaps, Grids
 from ggpfr_pm.blocks.lanes import Lanes
-from ggpfr_pm.blocks.runs import ranges, run_starts
+from ggpfr_pm.blocks.runs import run_starts
 from ggpfr_pm.blocks.structure import Structure
-from ggpfr_pm.compiled.simd import GROUP
 from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
-from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.crossed import LevelColumns
 
-# A chunk's rows times its expected rank should pay for its Python calls, yet nearly fit the cache.
-_CHUNK_ENTRIES = 500_000
-_LEAST_ENTRIES_TO_SPLIT = 150_000
-_SMOOTH_RANK = 32
 # Past this many points a Kalman filter is cheaper than a factor of full rank.
-_LONGEST_FACTOR = 24
-_LONGEST_MATRIX, _LONGEST_SMOOTH_MATRIX, _LONGEST_STRAIGHT_MATRIX = 80, 48, 16
+LONGEST_FACTOR = 24
+LONGEST_MATRIX, _LONGEST_SMOOTH_MATRIX, _LONGEST_STRAIGHT_MATRIX = 80, 48, 16
 # Matrices are solved eight at a time, at the cost of the largest. So longer rough curves still suit
 # them if their cubed lengths add up to 2.5 times that of the longest.
-_LONGEST_SHARED_MATRIX, _LEAST_SHARED_WORK = 400, 2.5
+LONGEST_SHARED_MATRIX, _LEAST_SHARED_WORK = 400, 2.5
 
 
 class Chunk:
@@ -40,6 +28,8 @@ class Chunk:
 
     count = 0
     """The number of copies that it consists of, if it does."""
+    units: Floats | float = 1.0
+    """If its rows are of several responses, what multiplies the structure's scale in each."""
 
     def __init__(
         self, structure: Structure, table: Rows, position: Ints, joint: bool = False
@@ -59,14 +49,18 @@ class Chunk:
         self.n_blocks = len(self.block_id)
         self.data_terms: tuple[Floats, Floats] | None = None
         """Kept for `LatentModel`, where no parameter can change them."""
+        self.all_blocks = np.ones(self.n_blocks, dtype=bool)
+        self._read(rows)
+
+    def _read(self, rows: Rows) -> None:
+        """Keep the rows, and make the columns of the mean."""
+        structure = self.structure
         if self.observed is not None:
             # Any valid response will do, as its terms are masked.
             neutral = {c.keyword: np.full(1, c.neutral) for c in structure.family._columns}
             some = 1.0 if np.all(structure.family.is_valid(np.ones(1), **neutral)) else 0.5
-            rows = replace(rows, y=np.where(observed, rows.y, some))
+            rows = replace(rows, y=np.where(self.observed, rows.y, some))
         self.rows = rows
-
-        self.all_blocks = np.ones(self.n_blocks, dtype=bool)
         self._columns = {t.coefficients.name: t.columns(self.rows) for t in structure.terms}
         self._dense = {k: x for k, x in self._columns.items() if not isinstance(x, LevelColumns)}
         self._designs: dict[RowFactor, Floats] = {}
@@ -88,6 +82,16 @@ class Chunk:
     def cluster_grids(self) -> ClusterGrids:
         return ClusterGrids(self, self.per_row(np.arange(self.n_blocks)))
 
+    @property
+    def most_curve_points(self) -> int:
+        """The largest rank that a cluster's curve can have."""
+        return int(self.cluster_grids.size.max()) if self.structure.cluster_kernel.leaves else 0
+
+    @property
+    def focus(self) -> "tuple[Ints | slice, Chunk | None]":
+        """The rows of the response that a question is about; and those as a chunk, if any."""
+        return slice(None), self
+
     @functools.cached_property
     def levels(self) -> LevelColumns | None:
         """The indicators of the crossed columns, if there are any."""
@@ -103,7 +107,7 @@ class Chunk:
         if self.structure.kernel.markov is None:
             return False
         pivots = np.add.reduceat(self.eligible, self.curve_start[:-1], dtype=np.int64)
-        return bool(pivots.max() > _LONGEST_FACTOR)
+        return bool(pivots.max() > LONGEST_FACTOR)
 
     @functools.cached_property
     def lanes(self) -> Lanes:
@@ -116,7 +120,7 @@ class Chunk:
         if not (kernel.is_compiled and kernel.leaves and self.observed is None):
             return False
         work = np.sum((self.curve_size / self.curve_size.max()) ** 3)
-        longest = _LONGEST_SHARED_MATRIX if work >= _LEAST_SHARED_WORK else _LONGEST_MATRIX
+        longest = LONGEST_SHARED_MATRIX if work >= _LEAST_SHARED_WORK else LONGEST_MATRIX
         longest = _LONGEST_SMOOTH_MATRIX if kernel.smooth else longest
         bends = any(leaf.parameters for leaf in kernel.leaves)
         return bool(self.curve_size.max() <= (longest if bends else _LONGEST_STRAIGHT_MATRIX))
@@ -207,67 +211,3 @@ def sort_order(rows: Rows) -> Ints:
         # Ties are broken by the data, so that the order of the table cannot matter.
         return np.lexsort((*rows.content()[::-1], key))
     return order
-
-
-def _shared_entries(
-    structure: Structure, rows: Rows, order: Ints, edges: Ints, curves: Ints, width: int
-) -> Ints:
-    """What each cluster's curve adds, by its expected rank."""
-    block = np.repeat(np.arange(len(curves)), np.diff(edges))
-    points = ClusterPoints.of(block, rows.inputs[:, order], structure.cluster_knots)
-    rank = np.bincount(block[points.row])
-    rank = np.minimum(rank, _SMOOTH_RANK) if structure.cluster_kernel.smooth else rank
-    return rank * (np.diff(edges) + curves * (rank + width) // 4)
-
-
-def plan(
-    structure: Structure, rows: Rows, width: int = 0, joint: bool = False, threaded: bool = True
-) -> list[Ints]:
-    """The positions of each chunk's rows. `width` is the number of draws kept for each row."""
-    if len(rows) == 0:
-        return []
-    order = sort_order(rows)
-    curve_start = run_starts(rows.curve[order])
-    block_start = run_starts(rows.block[order[curve_start[:-1]]])
-    block_rows = curve_start[block_start]
-    sizes, pivots = np.diff(block_rows), np.diff(curve_start)
-    if not joint:
-        pivots = np.add.reduceat(rows.observed[order], curve_start[:-1], dtype=np.int64)
-    longest = np.maximum.reduceat(pivots, block_start[:-1])
-    rank = np.minimum(longest, _SMOOTH_RANK) if structure.kernel.smooth else longest
-    if structure.kernel.markov is not None:
-        rank = np.minimum(rank, _LONGEST_FACTOR)
-    if structure.crossed:
-        # A chunk returns a matrix over all the levels, and a prediction forms their columns.
-        width += len(structure.crossed.penalty.group) // 40
-    entries = sizes * (np.maximum(rank, 8) + width)
-    if structure.cluster_kernel.leaves:
-        entries += _shared_entries(structure, rows, order, block_rows, np.diff(block_start), width)
-    require_memory(
-        4 * entries.max(),
-        f"The largest block (a curve or a cluster, of {sizes[entries.argmax()]:,} rows)",
-        "Use a smooth kernel or a Matérn of one input, bin the rows, or ask for fewer draws.",
-    )
-    # Curves of like length go together, as a chunk's factor is as deep as its deepest curve.
-    by_length = np.argsort(-longest, kind="stable")
-    reached = np.cumsum(entries[by_length])
-    count = 1
-    if reached[-1] > (_LEAST_ENTRIES_TO_SPLIT if threaded else _CHUNK_ENTRIES):
-        count = 2 * int(np.ceil(reached[-1] / (2 * _CHUNK_ENTRIES)))
-    is_matrix = structure.kernel.markov is None and rank.max() > _LONGEST_MATRIX
-    if is_matrix and rank.max() <= _LONGEST_SHARED_MATRIX and not width:
-        # A chunk of fewer curves would leave lanes empty.
-        count = min(count, -(-len(pivots) // GROUP))
-    by_size = (reached - entries[by_length] / 2) * count // reached[-1]
-    # Nor may one long curve make a chunk of short ones deep.
-    deep = np.maximum(rank[by_length], _SMOOTH_RANK)
-    cuts = np.union1d(run_starts(by_size), run_starts(np.log(deep[0] / deep) // np.log(4)))
-    chosen = (by_length[a:b] for a, b in itertools.pairwise(cuts))
-    kind = np.int32 if len(rows) < 2**31 else np.int64
-    return [order[ranges(block_rows[blocks], sizes[blocks])].astype(kind) for blocks in chosen]
-
-
-def make_chunks(structure: Structure, rows: Rows, width: int = 0) -> Iterator[Chunk]:
-    """For work that is serial, or parallel over draws, and so gains nothing from small chunks."""
-    positions = plan(structure, rows, width, threaded=False)
-    return (Chunk(structure, rows, position) for position in positions)

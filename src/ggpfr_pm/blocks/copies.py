@@ -10,7 +10,7 @@ import numpy as np
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.blocks.runs import starts
 from ggpfr_pm.compiled.simd import GROUP
-from ggpfr_pm.families.registry import FAMILIES
+from ggpfr_pm.families.registry import is_built_in
 from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.support.arrays import Floats, Values
 
@@ -23,11 +23,11 @@ def batch_size(chunk: Chunk) -> int:
     """The copies to take at once; 0 if this chunk must take its draws one at a time."""
     structure, sizes = chunk.structure, chunk.curve_size
     # Users' families need not take a parameter for each row.
-    is_plain = type(structure.family) in FAMILIES.values() or not structure.family_parameters
-    if not (is_plain and structure.kernel.is_compiled and sizes.max() <= _LONGEST_CURVE):
-        return 0
-    shared = chunk.cluster_grids.size.max() if structure.cluster_kernel.leaves else 0
-    if shared > _LONGEST_CURVE:
+    is_plain = all(is_built_in(x.family) or not x.family_parameters for x in structure.responses)
+    shared = chunk.most_curve_points
+    if not (
+        is_plain and structure.kernel.is_compiled and max(sizes.max(), shared) <= _LONGEST_CURVE
+    ):
         return 0
     count = _BATCH_ENTRIES // int(np.sum(sizes * (sizes + 20 + 2 * shared) // 2))
     return min(max(count, 1) if count < GROUP else count // GROUP * GROUP, 128)

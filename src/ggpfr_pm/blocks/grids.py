@@ -14,10 +14,12 @@ from ggpfr_pm.support.rows import Rows
 class Curves(Protocol):
     """A `Chunk`, which keeps these."""
 
-    structure: Structure
     rows: Rows
     curve_start: Ints
     curve_size: Ints
+
+    @property
+    def structure(self) -> Structure: ...
 
     @property
     def eligible(self) -> Flags: ...

@@ -13,7 +13,7 @@ from ggpfr_pm.support.arrays import Floats, Ints
 
 
 @helper
-def _triangle(
+def triangle(
     leaves: Ints,
     leaf: int,
     x: Pointer,
@@ -22,8 +22,9 @@ def _triangle(
     n: int,
     value: Pointer,
     slope: Pointer,
-) -> None:
-    """One kernel's `profile` at every pair of a group's points."""
+) -> Pointer:
+    """One kernel's `profile` at every pair of a group's points. Returns the one of the two that
+    holds its derivative."""
     code, size = leaves[leaf, 0], n * (n + 1) >> 1
     for i in range(size):
         put(value, i, same(1.0 * (code == CONSTANT)))
@@ -39,6 +40,7 @@ def _triangle(
                 put(row, j, get(row, j) + term)
     if code >= SQUARED_EXPONENTIAL:
         profile(code, GROUP * size, value, slope)
+    return value if code == SQUARED_EXPONENTIAL else slope
 
 
 @routine
@@ -50,7 +52,7 @@ def covariances(
         n, setting = groups[2][g, 0], at(settings, g * settings.shape[1] * (len(settings) > 1))
         x, total = at(points, GROUP * groups[3][g]), at(out, GROUP * groups[4][g])
         for leaf in range(len(leaves)):
-            _triangle(
+            triangle(
                 leaves, leaf, x, points.shape[1], at(setting, GROUP * len(leaves)), n, value, slope
             )
             for i in range(n * (n + 1) >> 1):
@@ -63,12 +65,52 @@ def rescale(groups: Groups, scale: Floats, triangles: Floats, scratch: Floats) -
     """Multiply each entry by the scales of its two rows."""
     scales = at(scratch, 0)
     for g in range(len(groups[0])):
-        triangle = at(triangles, GROUP * groups[4][g])
+        matrix = at(triangles, GROUP * groups[4][g])
         gather(groups, g, at(scale, 0), scales)
         for i in range(groups[2][g, 0]):
-            row, here = line(triangle, i), get(scales, i)
+            row, here = line(matrix, i), get(scales, i)
             for j in range(i + 1):
                 put(row, j, get(row, j) * here * get(scales, j))
+
+
+@helper
+def minus_weights(
+    groups: Groups, g: int, pairs: Floats, inverse: Pointer, a: Pointer, b: Pointer
+) -> None:
+    """Turn a group's Z into minus the derivative by C, with both triangles in one."""
+    n = groups[2][g, 0]
+    for pair in range(0, len(pairs), 2):
+        gather(groups, g, at(pairs, pair * pairs.shape[1]), a)
+        gather(groups, g, at(pairs, (pair + 1) * pairs.shape[1]), b)
+        for i in range(n):
+            row, a_i, b_i = line(inverse, i), get(a, i), get(b, i)
+            for j in range(i + 1):
+                put(row, j, get(row, j) - a_i * get(b, j) - b_i * get(a, j))
+    for i in range(n):
+        put(line(inverse, i), i, same(0.5) * get(line(inverse, i), i))
+
+
+@helper
+def by_lengthscales(
+    leaves: Ints,
+    leaf: int,
+    x: Pointer,
+    ld: int,
+    n: int,
+    weights: Pointer,
+    slope: Pointer,
+    out: Pointer,
+) -> None:
+    code, first = leaves[leaf, 0], leaves[leaf, 1]
+    for column in range(first, first + leaves[leaf, 2] * (code >= SQUARED_EXPONENTIAL)):
+        total, inputs = same(0.0), at(x, column * ld)
+        for i in range(n):
+            row, slopes, part = line(weights, i), line(slope, i), same(0.0)
+            for j in range(i):
+                gap = get(inputs, i) - get(inputs, j)
+                part = part + get(row, j) * get(slopes, j) * gap * gap
+            total = total - part
+        put(out, len(leaves) + column, total)
 
 
 @routine
@@ -92,29 +134,9 @@ def contract(
         n, setting = groups[2][g, 0], at(settings, g * settings.shape[1] * (len(settings) > 1))
         x, weights = at(points, GROUP * groups[3][g]), at(inverse, GROUP * groups[4][g])
         found, size = at(out, g * out.shape[1]), n * (n + 1) >> 1
-        # These are minus the weights, with both triangles in one.
-        for pair in range(0, len(pairs), 2):
-            gather(groups, g, at(pairs, pair * pairs.shape[1]), value)
-            gather(groups, g, at(pairs, (pair + 1) * pairs.shape[1]), slope)
-            for i in range(n):
-                row, a, b = line(weights, i), get(value, i), get(slope, i)
-                for j in range(i + 1):
-                    put(row, j, get(row, j) - a * get(slope, j) - b * get(value, j))
-        for i in range(n):
-            put(line(weights, i), i, same(0.5) * get(line(weights, i), i))
+        scales = at(setting, GROUP * len(leaves))
+        minus_weights(groups, g, pairs, weights, value, slope)
         for leaf in range(len(leaves)):
-            code, first = leaves[leaf, 0], leaves[leaf, 1]
-            _triangle(
-                leaves, leaf, x, points.shape[1], at(setting, GROUP * len(leaves)), n, value, slope
-            )
+            derivative = triangle(leaves, leaf, x, points.shape[1], scales, n, value, slope)
             put(found, leaf, same(0.0) - dot(size, weights, value))
-            derivative = value if code == SQUARED_EXPONENTIAL else slope
-            for column in range(first, first + leaves[leaf, 2] * (code >= SQUARED_EXPONENTIAL)):
-                total, inputs = same(0.0), at(x, column * points.shape[1])
-                for i in range(n):
-                    row, slopes, part = line(weights, i), line(derivative, i), same(0.0)
-                    for j in range(i):
-                        gap = get(inputs, i) - get(inputs, j)
-                        part = part + get(row, j) * get(slopes, j) * gap * gap
-                    total = total - part
-                put(found, len(leaves) + column, total)
+            by_lengthscales(leaves, leaf, x, points.shape[1], n, weights, derivative, found)

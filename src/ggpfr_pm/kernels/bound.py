@@ -1,16 +1,19 @@
 """A kernel expression tied to a model's inputs, with a unique name for every parameter."""
 
+import copy
 import functools
+import math
 import operator
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ggpfr_pm.kernels.base import Combination, InputSummary, Kernel, Pairs
 from ggpfr_pm.kernels.leaf import Leaf
 from ggpfr_pm.kernels.markov import MarkovForm
+from ggpfr_pm.kernels.simple import White
 from ggpfr_pm.parameters.parameter import Parameter, with_roles
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import unknown
@@ -122,38 +125,61 @@ class BoundKernel:
             for leaf, of_leaf in zip(self.leaves, pairs, strict=True)
         ]
 
-    def combine(self, parts: list[Any]) -> Any:
-        """The whole expression, from anything that stands for its leaves."""
-        products = (functools.reduce(operator.mul, (parts[i] for i in t)) for t in self.terms)
+    def combine(self, parts: list[Any], factors: Iterable[Any] | None = None) -> Any:
+        """The whole expression, from anything that stands for its leaves. Any `factors` multiply
+        the terms of the sum."""
+        products: Any = (functools.reduce(operator.mul, (parts[i] for i in t)) for t in self.terms)
+        products = products if factors is None else map(operator.mul, products, factors)
         return functools.reduce(operator.add, products)
 
-    def evaluate(self, pairs: list[Pairs], values: Values) -> Floats:
-        return self.combine(self._leaf_values(pairs, values))
+    def evaluate(self, pairs: list[Pairs], values: Values, factors: Floats | None = None) -> Floats:
+        return self.combine(self._leaf_values(pairs, values), factors)
+
+    def term_values(self, pairs: list[Pairs], values: Values) -> list[Floats]:
+        """What each term of the sum adds to `evaluate`."""
+        parts = self._leaf_values(pairs, values)
+        return [functools.reduce(operator.mul, (parts[i] for i in term)) for term in self.terms]
+
+    @property
+    def term_names(self) -> list[str]:
+        return [" * ".join(self.leaves[i].name for i in term) for term in self.terms]
 
     def by_term(self, pairs: list[Pairs], values: Values) -> dict[str, Floats]:
-        """What each term of the sum adds to `evaluate`, under the names of its leaves."""
-        parts = self._leaf_values(pairs, values)
-        return {
-            " * ".join(self.leaves[i].name for i in term): functools.reduce(
-                operator.mul, (parts[i] for i in term)
-            )
-            for term in self.terms
-        }
+        return dict(zip(self.term_names, self.term_values(pairs, values), strict=True))
+
+    def of_responses(self, count: int) -> Self:
+        """The same with a state-space form that repeats each leaf for each of these responses."""
+        repeated = copy.copy(self)
+        # The filter has one white variance for all the rows.
+        if self.markov is not None and not any(type(x.kernel) is White for x in self.leaves):
+            repeated.markov = MarkovForm.of_sum([x for x in self.leaves for _ in range(count)])
+        else:
+            repeated.markov = None
+        return repeated
 
     def diagonal(self, points: list[Floats], values: Values) -> Floats:
         """The variance at each of these prepared points."""
         everywhere = np.arange(points[0].shape[1])[None]
         return self.evaluate(self.pairs(points, everywhere, slice(None)), values)[0]
 
-    def adjoint(self, pairs: list[Pairs], values: Values, weights: Floats) -> dict[str, Floats]:
-        """For each parameter, weights * derivative summed over the left points."""
+    def adjoint(
+        self, pairs: list[Pairs], values: Values, weights: Floats, factors: Floats | None = None
+    ) -> dict[str, Floats]:
+        """For each parameter, weights * derivative summed over the left points. Any `factors`
+        multiply the terms of the sum."""
         parts = self._leaf_values(pairs, values) if self._products else []
         sums = {}
         for i, (leaf, of_leaf) in enumerate(zip(self.leaves, pairs, strict=True)):
             leaf_weights = weights
-            if self._products:
-                others = ([parts[j] for j in term if j != i] for term in self.terms if i in term)
-                leaf_weights = weights * sum(functools.reduce(operator.mul, o, 1.0) for o in others)
+            if self._products or factors is not None:
+                leaf_weights = weights * sum(
+                    math.prod(
+                        (parts[j] for j in term if j != i),
+                        start=1.0 if factors is None else factors[t],
+                    )
+                    for t, term in enumerate(self.terms)
+                    if i in term
+                )
             value, gradients = leaf.kernel.adjoint(of_leaf, leaf_weights, **leaf.arguments(values))
             sums[leaf.variance] = np.einsum("km,km->m", leaf_weights, value)[None]
             for name, gradient in gradients.items():

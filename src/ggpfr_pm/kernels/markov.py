@@ -42,10 +42,11 @@ class MarkovForm:
         self._leaves = [leaf for leaf in leaves if type(leaf.kernel) is not White]
         blocks = [self._block(leaf) for leaf in self._leaves]
         ends = np.cumsum([0, *map(len, blocks)])
-        self._spans = list(map(slice, ends[:-1], ends[1:]))
+        self.spans = list(map(slice, ends[:-1], ends[1:]))
+        """The states of each leaf but the white ones."""
         self.components = [
             (leaf, leaf.kernel, span)
-            for leaf, span in zip(self._leaves, self._spans, strict=True)
+            for leaf, span in zip(self._leaves, self.spans, strict=True)
             if type(leaf.kernel) is PrincipalComponents
         ]
         """The leaves whose loadings depend on their parameters, each with its kernel and states."""
@@ -74,7 +75,7 @@ class MarkovForm:
         """
         varies = self.components or any(type(leaf.kernel) is Linear for leaf in self._leaves)
         found = np.zeros((inputs.shape[1] if varies else 1, len(self.states)))
-        for leaf, span in zip(self._leaves, self._spans, strict=True):
+        for leaf, span in zip(self._leaves, self.spans, strict=True):
             if type(leaf.kernel) is Linear:
                 found[:, span] = leaf.points(inputs).T
             else:
@@ -84,7 +85,7 @@ class MarkovForm:
     def settings(self, values: Values) -> list[Any]:
         """Each state's scale, each state's rate, and the white variance; of numbers or tensors."""
         scales, rates = [0.0] * len(self.states), [0.0] * len(self.states)
-        for leaf, span in zip(self._leaves, self._spans, strict=True):
+        for leaf, span in zip(self._leaves, self.spans, strict=True):
             size = span.stop - span.start
             scales[span] = [values[leaf.variance] ** 0.5] * size
             if (lengthscale := leaf.arguments(values).get("lengthscale")) is not None:
@@ -95,13 +96,13 @@ class MarkovForm:
         """The chain rule from derivatives by the settings, a row each, to the parameters."""
         d, settings = len(self.states), self.settings(values)
         found = {leaf.variance: by_setting[-1:] for leaf in self._white}
-        for leaf, span in zip(self._leaves, self._spans, strict=True):
+        for leaf, span in zip(self._leaves, self.spans, strict=True):
             by_scale, by_rate = (
                 slopes[span].sum(0)[None] for slopes in (by_setting, by_setting[d:])
             )
             found[leaf.variance] = by_scale / max(2 * settings[span.start], 1e-150)
             if (lengthscale := leaf.arguments(values).get("lengthscale")) is not None:
-                found[f"{leaf.name}_lengthscale"] = (
-                    -by_rate * settings[d + span.start] / lengthscale
-                )
+                # With several responses a leaf comes once for each.
+                name, slope = f"{leaf.name}_lengthscale", -by_rate * settings[d + span.start]
+                found[name] = found.get(name, 0.0) + slope / lengthscale
         return found

@@ -1,13 +1,13 @@
 """What every approximation returns for a chunk."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ggpfr_pm.latents.model import LatentModel
 from ggpfr_pm.solvers.protocol import Adjoint, Sites
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,12 @@ class Approximation:
         """With no negative precision, and the same mean. These are proper under any prior."""
         precision = np.maximum(self.precision, 0.0)
         return Sites(precision, self.score + precision * self.eta)
+
+    def parts(self) -> Iterator[tuple[Ints | slice, "Approximation"]]:
+        """The rows of each response, with their means and sites."""
+        for rows, latent in self.latent.parts():
+            eta, score, precision = self.eta[rows], self.score[rows], self.precision[rows]
+            yield rows, replace(self, latent=latent, eta=eta, score=score, precision=precision)
 
     def gaussian_part(self) -> Floats:
         """The family's log constant - log|H| / 2 - x'x / 2, for each block.

@@ -29,8 +29,7 @@ _STRETCH = 2.0
 
 def fixed_normals(chunk: Chunk, draws: int, seed: int) -> tuple[Floats, Floats]:
     """Quasi-random numbers for each row, and for each block's effects. All copies share them."""
-    q, sizes = len(chunk.rows.random), chunk.block_size
-    q += int(chunk.cluster_grids.size.max()) if chunk.structure.cluster_kernel.leaves else 0
+    q, sizes = len(chunk.rows.random) + chunk.most_curve_points, chunk.block_size
     within = np.arange(len(chunk)) - chunk.per_row(chunk.block_rows[:-1])
     blocks = np.repeat(chunk.block_id, q), np.repeat(chunk.block_id, sizes)
     shared = shifted_sobol(blocks[0], np.tile(np.arange(q), chunk.n_blocks), draws, seed)

@@ -120,7 +120,8 @@ def marginals(state: Approximation, method: Method) -> Mixture:
 def given_eta(chunk: Chunk, values: Values, eta: Floats, jitter: float) -> Approximation:
     """Condition on a draw of eta in the observed rows, as the PyMC model with its jitter would."""
     known = np.ones(len(chunk), dtype=bool) if chunk.observed is None else chunk.observed
-    sites = Sites(known / jitter, np.where(known, eta, 0.0) / jitter)
+    noise = jitter * chunk.units**2
+    sites = Sites(known / noise, np.where(known, eta, 0.0) / noise)
     return ep.under_sites(LatentModel(chunk, values, FINAL), sites)
 
 

@@ -74,6 +74,7 @@ def _moments(state: Approximation, method: Method, names: Sequence[str]) -> _Mom
         gradients = method.differentiate(state)[1]
     # Where the latent values have next to no variance, their errors are of no consequence.
     floor = 1e-6 / max(latent.typical_curvature, latent.chunk.structure.scale**-2.0)
+    floor = floor * latent.chunk.units**2
     gradient = latent.chunk.total(gradients.by_elements(latent, names))
     log_z = float(latent.chunk.total(state.log_z)) if state.converged else np.nan
     return _Moments(mean, np.sqrt(variance + floor), gradient, log_z, sample)
@@ -144,7 +145,7 @@ def compare_thoroughly(
         {key: np.repeat(column, np.diff(chunk.block_start)) for key, column in by_block.items()},
         float(chunk.total(sample.log_z)),
         float(sample.log_z_variance.sum()),
-        importance.needs_filter(sample.gaussian.latent),
+        importance.is_jagged(sample.gaussian.latent),
         state.latent.likelihood.is_log_concave,
     )
     trusted = (sample.effective_size >= enough) & (not importance.is_filter_lost(sample))

@@ -18,8 +18,9 @@ import numpy as np
 
 from ggpfr_pm.latents import laplace
 from ggpfr_pm.latents.approximation import Approximation, Gradients
+from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.model import LatentModel
-from ggpfr_pm.latents.tilted import Tilted, cavity, family_scores, tilt
+from ggpfr_pm.latents.tilted import Power, Tilted, cavity, family_scores, tilt
 from ggpfr_pm.solvers.low_rank import LowRankSolver
 from ggpfr_pm.solvers.protocol import Sampler, Sites
 from ggpfr_pm.solvers.state_space import StateSpaceSolver
@@ -38,11 +39,20 @@ _ROUNDING = 1e-5
 _SETTLED_SHARE = 0.02
 
 
-def power_of(latent: LatentModel) -> float:
-    """The share of each site that an update swaps for the likelihood."""
-    likelihood = latent.likelihood
+def _power(likelihood: Likelihood) -> float:
     has_outliers = likelihood.family.link == "identity" and not likelihood.is_log_concave
     return _HEAVY_TAIL_POWER if has_outliers else 1.0
+
+
+def power_of(latent: LatentModel) -> Power:
+    """The share of each site that an update swaps for the likelihood: in all rows, or in each."""
+    powers = [(rows, _power(own)) for rows, own in latent.likelihood.parts]
+    if len({power for _, power in powers}) == 1:
+        return powers[0][1]
+    found = np.empty(len(latent.chunk))
+    for rows, power in powers:
+        found[rows] = power
+    return found
 
 
 def under_sites(latent: LatentModel, sites: Sites) -> Approximation:
@@ -86,7 +96,18 @@ def _updated_sites(
 
 def _is_narrow(latent: LatentModel, variance: Floats) -> bool:
     """Whether the likelihood is so nearly normal over the marginals that Newton's step is EP's."""
-    return latent.likelihood.family.link == "log" and variance.max() < _NARROW_SD**2
+    has_log_links = all(own.family.link == "log" for _, own in latent.likelihood.parts)
+    return has_log_links and variance.max() < _NARROW_SD**2
+
+
+def _with_exact_sites(latent: LatentModel, sites: Sites) -> Sites:
+    """Those of any Gaussian responses need no updates."""
+    found = Sites(sites.precision.copy(), sites.location.copy())
+    for rows, own in latent.parts():
+        if own.likelihood.is_gaussian:
+            exact = laplace.sites_at(own, own.likelihood.initial_eta())
+            found.precision[rows], found.location[rows] = exact.precision, exact.location
+    return found
 
 
 def propose(latent: LatentModel, start: Sites) -> Approximation:
@@ -94,7 +115,7 @@ def propose(latent: LatentModel, start: Sites) -> Approximation:
 
     One sweep will do unless they are far off. A block that is not finite holds no other back.
     """
-    state = under_sites(latent, start)
+    state = under_sites(latent, _with_exact_sites(latent, start))
     for sweep in range(_MOST_PROPOSAL_SWEEPS):
         variance = latent.solver.variance()
         if not sweep and _is_narrow(latent, variance):
@@ -107,7 +128,7 @@ def propose(latent: LatentModel, start: Sites) -> Approximation:
     return state
 
 
-def _is_improper(state: Approximation, variance: Floats, power: float) -> Flags:
+def _is_improper(state: Approximation, variance: Floats, power: Power) -> Flags:
     """The blocks whose posterior, or one of whose cavities, has no finite variance."""
     lost = state.latent.chunk.block_sums(
         1.0 * ~(1 - power * variance * state.precision > _LEAST_KEPT)
@@ -186,7 +207,7 @@ def approximate(latent: LatentModel, start: Sites | None = None) -> Approximatio
     """Find EP's fixed point. Laplace gives the first sites, which centres the quadrature."""
     if latent.likelihood.is_gaussian:
         return laplace.approximate(latent)
-    if start is not None and (warm := _iterate(latent, start)).converged:
+    if start is not None and (warm := _iterate(latent, _with_exact_sites(latent, start))).converged:
         return warm
     cold = _iterate(latent, laplace.approximate(latent).concave_sites)
     if latent.likelihood.is_log_concave or not (cold.precision == 0).any():
@@ -216,7 +237,7 @@ def with_proper_cavities(state: Approximation) -> Approximation:
     That overwrites the solver of `state`.
     """
     latent = state.latent
-    if power_of(latent) == 1:
+    if np.all(power_of(latent) == 1):
         return state
     is_improper = latent.chunk.per_row(_is_improper(state, latent.solver.variance(), 1.0))
     if not is_improper.any():

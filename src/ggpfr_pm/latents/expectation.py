@@ -17,7 +17,7 @@ from ggpfr_pm.support.rows import Rows
 # Beyond these rows, a table over the mean and a few sds is quicker than quadrature in each row.
 _MOST_DIRECT_ROWS, _SD_NODES = 1000, 7
 # The step of the central differences by the mean, in units of eta's scale.
-_MEAN_STEP = 1e-3
+MEAN_STEP = 1e-3
 
 
 def is_probability(family: Family) -> bool:
@@ -65,9 +65,13 @@ class Expectation:
         self, mean: Floats, variance: Floats, values: Values
     ) -> tuple[Floats, Floats, Floats]:
         """The expectation, and its derivatives by eta's mean and by eta's variance."""
-        centre, step = self(mean, variance, values), _MEAN_STEP * min(self._structure.scale, 1.0)
+        centre, step = self(mean, variance, values), MEAN_STEP * min(self._structure.scale, 1.0)
         if self._structure.family.link == "identity":
             return centre, np.ones(centre.shape), np.zeros(centre.shape)
         above, below = (self(mean + x, variance, values) for x in (step, -step))
         # For any expectation over a normal, that by the variance is half the second by the mean.
         return centre, (above - below) / (2 * step), (above - 2 * centre + below) / (2 * step**2)
+
+    def change(self, slopes: Floats, changes: Floats) -> Floats:
+        """That of the expectation, from those slopes and changes of eta's mean or variance."""
+        return slopes * changes

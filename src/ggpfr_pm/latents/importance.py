@@ -5,11 +5,13 @@ log-concave likelihood. For any other that eighth is the prior itself, which rea
 The Gaussian's weights serve as a control variate, so the estimates are exact wherever it is.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from ggpfr_pm.blocks.joint_chunks import JointChunk
 from ggpfr_pm.compiled import low_rank
 from ggpfr_pm.compiled.weights import mixture_weights
 from ggpfr_pm.latents import ep
@@ -20,6 +22,7 @@ from ggpfr_pm.latents.normals import shifted_sobol
 from ggpfr_pm.latents.particles import Particles
 from ggpfr_pm.solvers.low_rank import LowRankSolver
 from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.probability import matched
 
 MOST_DIMENSIONS = 100
 """Past these, weights cannot be trusted: a block is filtered, and a stage is too large."""
@@ -73,6 +76,12 @@ class Sample(Protocol):
 def _is_step_like(likelihood: Likelihood, variance: Floats) -> bool:
     """Whether it bends within a small part of the latents' spread, given their `variance`."""
     return bool(np.mean(variance / likelihood.bend_width**2) > _STEP_LIKE**2)
+
+
+def _is_gentle(latent: LatentModel) -> bool:
+    likelihood = latent.likelihood
+    is_sharp = likelihood.sharpness.max() * latent.chunk.structure.scale >= _SHARP
+    return likelihood.is_log_concave and likelihood.family.link != "softplus" and not is_sharp
 
 
 def is_filter_lost(sample: Sample) -> bool:
@@ -132,8 +141,7 @@ class WeightedDraws:
         site_scores = gaussian.score[:, None] - gaussian.precision[:, None] * self.shift
         excess = weights * latent.likelihood.derivatives(eta)[0]
         variance, adjoint = self.solver.adjoint(gaussian.precision)
-        is_gentle = latent.likelihood.is_log_concave and latent.likelihood.family.link != "softplus"
-        is_gentle &= latent.likelihood.sharpness.max() * latent.chunk.structure.scale < _SHARP
+        is_gentle = all(_is_gentle(own) for _, own in latent.parts())
         if is_gentle and not _is_step_like(latent.likelihood, variance):
             excess -= latent.chunk.per_row(self.control) * site_scores
         else:
@@ -158,6 +166,55 @@ class WeightedDraws:
         x = np.take_along_axis(self.x, chosen[latent.solver.block_of_entry], axis=1)
         shift = np.take_along_axis(self.shift, latent.chunk.per_row(chosen), axis=1)
         return gaussian.eta[:, None] + shift, self.solver.cluster_effects(gaussian.x[:, None] + x)
+
+
+class SteinDraws(WeightedDraws):
+    """The same for several responses, with the estimators of `particles.py`.
+
+    Those rest on r, the gradient of log(likelihood / sites), which is zero in Gaussian rows. The
+    plain ones would carry the noise of every response's draws into all the others' parameters.
+    """
+
+    @functools.cached_property
+    def _expected(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+        """E[r]; and E[r r' + slope of r] as a weighted sum of v v': the weights and v, and the
+        solver's x and S v under the further score v."""
+        gaussian, chunk = self.gaussian, self.gaussian.latent.chunk
+        weights, precision = chunk.per_row(self.weights), gaussian.precision[:, None]
+        shift = np.where(weights > 1e-30, self.shift, 0.0)
+        score, curvature, _ = gaussian.latent.likelihood.derivatives(gaussian.eta[:, None] + shift)
+        r = score - gaussian.score[:, None] + precision * shift
+        slope = gaussian.precision - np.einsum("ns,ns->n", weights, curvature)
+        # A column for each row of a block gives the diagonal. Rows that must share one get signs.
+        place = (np.arange(len(chunk)) - chunk.per_row(chunk.block_rows[:-1])) % MOST_DIMENSIONS
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(chunk), 1))
+        units = signs * (place[:, None] == np.arange(place.max() + 1))
+        v, by_weight = np.hstack([r, units]), np.hstack([weights * r, slope[:, None] * units])
+        x, smoothed = self.solver.solve_columns(v)
+        return (
+            by_weight[:, : r.shape[1]].sum(axis=1),
+            by_weight,
+            x,
+            smoothed,
+            self.solver.times_covariance(by_weight),
+        )
+
+    def moments(self) -> tuple[Floats, Floats]:
+        mean, _, _, smoothed, weighted = self._expected
+        first, variance = self.solver.solve(mean)[1], self.solver.variance()
+        excess = np.einsum("ns,ns->n", smoothed, weighted) - first**2
+        return self.gaussian.eta + first, np.maximum(variance + excess, 0.1 * variance)
+
+    def differentiate(self) -> Gradients:
+        gaussian, likelihood = self.gaussian, self.gaussian.latent.likelihood
+        mean, by_weight, of_draws, _, weighted = self._expected
+        (x, shift, _), adjoint = self.solver.solve(mean), self.solver.adjoint(gaussian.precision)[1]
+        by_mean = gaussian.score + mean - gaussian.precision * shift
+        adjoint.add_pairs([gaussian.x, x], [by_mean, gaussian.score])
+        adjoint.add_draws(of_draws, by_weight - gaussian.precision[:, None] * weighted)
+        weights = gaussian.latent.chunk.per_row(self.weights)
+        eta = matched(np.where(weights > 1e-30, self.shift, 0.0), weights, *self.moments())
+        return Gradients(by_mean, adjoint, likelihood.parameter_adjoint(eta, [weights]))
 
 
 def _curve_sums(gaussian: Approximation, shift: Floats) -> Floats:
@@ -198,7 +255,8 @@ def weigh(gaussian: Approximation, draws: int, seed: int) -> WeightedDraws:
         wide_odds -= 0.5 * solver.inner(gaussian.x, gaussian.x)[:, None]
     weights, control, log_mean, variance = mixture_weights(log_ratio, wide_odds)
     log_z = gaussian.gaussian_part() + log_mean
-    return WeightedDraws(gaussian, solver, x, shift, by_curve[0], weights, control, log_z, variance)
+    kind = SteinDraws if isinstance(latent.chunk, JointChunk) else WeightedDraws
+    return kind(gaussian, solver, x, shift, by_curve[0], weights, control, log_z, variance)
 
 
 def largest_stage(latent: LatentModel) -> int:
@@ -210,6 +268,12 @@ def largest_stage(latent: LatentModel) -> int:
 def needs_filter(latent: LatentModel) -> bool:
     """Whether a block is too large to weigh whole, and its stages are not."""
     return largest_stage(latent) <= MOST_DIMENSIONS < latent.solver.dimensions.max()
+
+
+def is_jagged(latent: LatentModel) -> bool:
+    """Whether the estimate jumps as the parameters move. A filter resamples; and the pivots of
+    several responses change their order, which gives the random numbers to other variables."""
+    return isinstance(latent.chunk, JointChunk) or needs_filter(latent)
 
 
 def sample(gaussian: Approximation, draws: int, seed: int, paths: int = 0) -> Sample:

@@ -47,7 +47,7 @@ def _line_search(
     (x, eta), (step, shift), length = start, direction, moving.astype(float)
     safe = _SAFE_SHIFT * min(latent.chunk.structure.scale, 1)
     if latent.likelihood.is_censored or not latent.likelihood.is_log_concave:
-        safe = min(safe, _SAFE_SHIFT / latent.likelihood.sharpness.max())
+        safe = min(safe, _SAFE_SHIFT / np.max(latent.likelihood.sharpness * latent.chunk.units))
     risky = largest > safe
     before = _objective(latent, x, eta) if risky.any() else None
     for _ in range(_HALVINGS):
@@ -79,6 +79,16 @@ def _factorize(latent: LatentModel, curvature: Floats, active: Flags) -> Flags:
     return indefinite
 
 
+def _newton_step(
+    latent: LatentModel, score: Floats, x: Floats, active: Flags, out: _State
+) -> Floats:
+    """Put the active blocks' step into `out`, and return each one's largest shift of eta."""
+    chunk, (_, shift, largest) = latent.chunk, latent.solver.solve(score, x, active, out)
+    if not np.ndim(chunk.units):
+        return largest
+    return active * np.maximum.reduceat(np.abs(shift) / chunk.units, chunk.block_rows[:-1])
+
+
 def _iterate(latent: LatentModel, start: Sites, tolerance: float) -> _LastStep:
     """Iterate x += H⁻¹(A g - x), for the score g, with a line search (compare Appendix A)."""
     (x, eta), chunk, solver = latent.condition(start), latent.chunk, latent.solver
@@ -91,10 +101,10 @@ def _iterate(latent: LatentModel, start: Sites, tolerance: float) -> _LastStep:
         # A Gaussian likelihood's curvature is factored already.
         is_same = latent.likelihood.is_gaussian and np.array_equal(held, start.precision)
         indefinite = ~chunk.all_blocks if is_same else _factorize(latent, held, active)
-        largest = solver.solve(score, x, active, out=(step, shift))[2]
+        largest = _newton_step(latent, score, x, active, (step, shift))
         if (saddles := indefinite & (largest <= tolerance)).any():
             push = 0.1 * np.sqrt(np.maximum(-curvature, 0.0))
-            largest += solver.solve(score + push, x, saddles, out=(step, shift))[2]
+            largest += _newton_step(latent, score + push, x, saddles, (step, shift))
         active = largest > tolerance
         if not (active.any() and remaining and np.isfinite(solver.half_logdet).all()):
             break
@@ -122,7 +132,8 @@ def _iterate_compiled(latent: LatentModel, start: Sites, tolerance: float) -> _L
 def newton(latent: LatentModel, start: Sites) -> Approximation:
     chunk = latent.chunk
     # Eta cannot be known more exactly than it is rounded.
-    tolerance = latent.accuracy.mode * chunk.structure.scale + 1e-14 * np.abs(latent.mean).max()
+    rounding = 1e-14 * np.abs(latent.mean / chunk.units).max()
+    tolerance = latent.accuracy.mode * chunk.structure.scale + rounding
     found = _iterate_compiled(latent, start, tolerance) or _iterate(latent, start, tolerance)
     (x, eta), (step, shift), score, curvature, converged = found
     # The last step is taken on the quadratic model, which squares the error at no cost.

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from ggpfr_pm.blocks.chunks import Chunk, make_chunks
+from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.planning import chunk_of, make_chunks
 from ggpfr_pm.blocks.runs import ranges
 from ggpfr_pm.latents import conditional, ep, importance
 from ggpfr_pm.latents.approximation import Approximation
@@ -31,7 +32,7 @@ def long_curve_error(chunk: Chunk, values: Values, seed: int) -> Floats:
     if not _is_too_long(chunk):
         return np.zeros(len(chunk.curve_size))
     # The error belongs to the curve, and hardly to the rest of its cluster.
-    alone = Chunk(
+    alone = chunk_of(
         chunk.structure, replace(chunk.rows, block=chunk.rows.curve), np.arange(len(chunk))
     )
     state = conditional.solve(alone, values, EP, DRAW)

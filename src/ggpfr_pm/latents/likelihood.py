@@ -13,15 +13,14 @@ from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.families.base import TRIALS, Keywords, normal_quadrature
 from ggpfr_pm.families.censoring import Tail
-from ggpfr_pm.families.gaussian import Gaussian
-from ggpfr_pm.families.registry import FAMILIES, is_log_concave
+from ggpfr_pm.families.registry import is_built_in, is_gaussian, is_log_concave
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 from ggpfr_pm.support.rows import Rows
 
 # A user's family is tested for log-concavity at this many rows, and at these distances in eta.
 _PROBED_ROWS = 200
 _PROBES = np.outer([-1, 1], 2.0 ** np.arange(-6, 4)).ravel()
-_ALL = slice(None)
+ALL = slice(None)
 _Method: TypeAlias = Callable[[Any], Callable[..., Any]]
 """Picks a method of a family, or of a `Tail`."""
 _LOG_DENSITY, _DERIVATIVES = operator.attrgetter("log_density"), operator.attrgetter("derivatives")
@@ -48,7 +47,7 @@ class Likelihood:
         """With every row sharing the family's parameters. `of` and `at` allow for row factors."""
         self.family, self.rows, self._observed = structure.family, rows, observed
         self.is_censored, self._scale = rows.is_censored, structure.scale
-        self.is_gaussian = type(self.family) is Gaussian and not self.is_censored
+        self.is_gaussian = is_gaussian(self.family) and not self.is_censored
         self.sizes = {name: np.size(values[name]) for name in structure.likelihood_parameters}
         """The number of elements in each parameter that it depends on."""
         self._shared = {name: values[name] for name in structure.family_parameters}
@@ -81,14 +80,19 @@ class Likelihood:
             kept[name] = self._shared.pop(name) * np.exp(log_factor)
         return self
 
-    def keywords(self, ndim: int = 2, index: Ints | slice = _ALL) -> Keywords:
+    @property
+    def parts(self) -> "list[tuple[Ints | slice, Likelihood]]":
+        """The rows of each response, and its likelihood."""
+        return [(ALL, self)]
+
+    def keywords(self, ndim: int = 2, index: Ints | slice = ALL) -> Keywords:
         """What the family's methods take beside an eta of `ndim` dimensions, in these rows."""
         select = (index, None) if ndim == 2 else (index,)
         by_row = {name: value[..., *select] for name, value in self._by_row.items()}
         by_row |= {name: value[index] for name, value in self._by_row_and_draw.items()}
         return Keywords(self._shared | by_row, list(by_row))
 
-    def _call(self, method: _Method, eta: Floats, index: Ints | slice = _ALL) -> Any:
+    def _call(self, method: _Method, eta: Floats, index: Ints | slice = ALL) -> Any:
         """Call method(family)(y, eta, **keywords). In the censored rows a `Tail` stands for the
         family, and in the unobserved ones the results are blank."""
         select = (index, None) if eta.ndim == 2 else (index,)
@@ -119,7 +123,7 @@ class Likelihood:
     @functools.cached_property
     def is_log_concave(self) -> bool:
         """A user's family is probed, on both sides of some responses."""
-        if type(self.family) in FAMILIES.values():
+        if is_built_in(self.family):
             return is_log_concave(self.family)
         y = self.rows.y
         index = np.argsort(y)[np.linspace(0, len(y) - 1, min(len(y), _PROBED_ROWS)).astype(int)]
@@ -146,6 +150,12 @@ class Likelihood:
         widened._by_row = self._by_row | {"noise": noise}
         return widened
 
+    def with_keywords(self, **by_row: Floats) -> "Likelihood":
+        """The same with further keywords for the family, whose shape is that of eta."""
+        extended = copy.copy(self)
+        extended._by_row_and_draw = self._by_row_and_draw | by_row
+        return extended
+
     def initial_eta(self) -> Floats:
         return self.family.initial_eta(self.rows.y, **self.family._data_of(self.rows))
 
@@ -154,7 +164,7 @@ class Likelihood:
         like = self.rows.y if eta is None else eta
         return self._call(lambda f: lambda y, _, **given: f.log_constant(y, **given), like)
 
-    def log_density(self, eta: Floats, index: Ints | slice = _ALL) -> Floats:
+    def log_density(self, eta: Floats, index: Ints | slice = ALL) -> Floats:
         return self._call(_LOG_DENSITY, eta, index)
 
     def derivatives(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
@@ -210,7 +220,7 @@ class Likelihood:
         return self.family.draw(rng, eta, **self.keywords(eta.ndim))
 
     def parameter_adjoint(
-        self, eta: Floats, weights: Sequence[Floats | float], index: Ints | slice = _ALL
+        self, eta: Floats, weights: Sequence[Floats | float], index: Ints | slice = ALL
     ) -> dict[str, Floats]:
         """Weigh the derivatives of (log p, g, W) by each parameter: an element by a row."""
         sums = {}

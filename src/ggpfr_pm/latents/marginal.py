@@ -90,9 +90,9 @@ def information_at(warm: WarmChunk, values: Values, method: Method) -> Floats:
 
 
 def is_filtered(warm: WarmChunk, values: Values) -> bool:
-    """Whether the exact likelihood of this chunk takes the particle filter."""
+    """Whether the exact likelihood of this chunk takes the particle filter, or is as jagged."""
     low_rank = not warm.chunk.suits_state_space
-    return importance.needs_filter(LatentModel(warm.chunk, values, SEARCH, low_rank=low_rank))
+    return importance.is_jagged(LatentModel(warm.chunk, values, SEARCH, low_rank=low_rank))
 
 
 def evaluate(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ggpfr_pm.latents import importance, laplace
-from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.latents.joint_likelihood import chunk_likelihood
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import DRAW, SEARCH, LatentModel
 from ggpfr_pm.parallel.workers import WarmChunk
@@ -57,7 +57,7 @@ def second_modes(latent: LatentModel, mean: Floats, sd: Floats) -> tuple[Floats,
 
 def count_missed(warm: WarmChunk, values: Values, method: Method) -> int:
     """The blocks in which this method misses a second mode."""
-    if Likelihood.of(warm.chunk, values).is_log_concave:
+    if chunk_likelihood(warm.chunk, values).is_log_concave:
         return 0
     state = method.gaussian(latent := LatentModel(warm.chunk, values, SEARCH))
     mean, variance = state.eta, latent.solver.variance()

@@ -8,7 +8,8 @@ from typing import TypeAlias
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
-from ggpfr_pm.blocks.copies import Copies, batch_size
+from ggpfr_pm.blocks.copies import batch_size
+from ggpfr_pm.blocks.joint_chunks import copies_of
 from ggpfr_pm.latents import conditional, ep
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.marginal import Method
@@ -47,7 +48,7 @@ class Batches:
 
     def __init__(self, chunk: Chunk, copied: bool = True) -> None:
         self.chunk, self._most = chunk, batch_size(chunk) if copied else 0
-        self._copies = functools.cache(functools.partial(Copies, chunk))
+        self._copies = functools.cache(functools.partial(copies_of, chunk))
 
     def of(self, draws: Draws) -> Iterator[Batch]:
         count = count_of(draws)

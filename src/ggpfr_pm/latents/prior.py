@@ -41,11 +41,12 @@ class RowPrior:
         parts = (columns.times(values[name]) for name, columns in self._columns)
         return sum(parts, self._rows.offset.sum(axis=0))
 
-    def designs(self) -> Iterator[tuple[str, Floats]]:
-        """Each term's coefficients by name, and its transposed design. Crossed levels are new."""
+    def designs(self) -> Iterator[tuple[str, Floats, slice]]:
+        """Each term's coefficients by name, its transposed design, and the rows of an expectation's
+        slopes that it acts through. Crossed levels are new."""
         for name, columns in self._columns:
             if not isinstance(columns, LevelColumns):
-                yield name, columns.matrix()
+                yield name, columns.matrix(), slice(None)
 
     def gp_variances(self, values: Values) -> dict[str, Floats]:
         """Of each term of the kernel's sum."""

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ggpfr_pm.blocks.chunks import Chunk, plan
+from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.planning import plan
 from ggpfr_pm.blocks.runs import ranges
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.families.base import QuadraticVariance

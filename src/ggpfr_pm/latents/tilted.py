@@ -6,11 +6,13 @@ With a `power` below 1, only that power of each is swapped.
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from ggpfr_pm.compiled.elementary import exp
 from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.joint_likelihood import JointLikelihood
 from ggpfr_pm.latents.model import Accuracy
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
@@ -21,6 +23,8 @@ _WIDEST = 12.0
 _SLAB_ENTRIES = 40_000
 # This moves a tilted distribution by a thousandth of its sd.
 _FURTHER_TILT = 1e-3
+Power: TypeAlias = Floats | float
+"""Of all the rows, or of each. Those of one response have the same."""
 
 
 @functools.cache
@@ -40,6 +44,10 @@ class Tilted:
     """The log of the marginal's expectation of (likelihood / site) ** power, over that power."""
     mean: Floats
     variance: Floats
+
+    @property
+    def arrays(self) -> list[Floats]:
+        return [self.sd, self.log_ratio, self.mean, self.variance]
 
 
 def _rule(accuracy: Accuracy) -> tuple[float, int, float]:
@@ -97,7 +105,7 @@ def _ratios(
 
 
 def cavity(
-    state: Approximation, variance: Floats, power: float = 1.0
+    state: Approximation, variance: Floats, power: Power = 1.0
 ) -> tuple[Floats, Floats, Floats]:
     """The cavity's mean and variance, and the log of the site's expectation under it.
 
@@ -119,19 +127,46 @@ def _in_closed_form(state: Approximation, sd: Floats) -> Tilted:
     return Tilted(sd, log_p - log_site, shift, np.maximum(spread, 1e-3))
 
 
+def _of_gaussian(state: Approximation, sd: Floats) -> Tilted:
+    """The likelihood is a site itself, so the ratio is of two sites."""
+    likelihood = state.latent.likelihood
+    score, curvature, _ = likelihood.derivatives(state.eta)
+    spread, pull = 1 / (1 + (curvature - state.precision) * sd**2), (score - state.score) * sd
+    log_ratio = likelihood.log_density(state.eta) + (np.log(spread) + pull**2 * spread) / 2
+    return Tilted(sd, log_ratio, pull * spread, spread)
+
+
+def _power_in(power: Power, rows: Ints | slice) -> float:
+    return float(np.asarray(power)[rows][0] if np.ndim(power) else power)
+
+
 def tilt(
     state: Approximation,
     variance: Floats,
-    power: float = 1.0,
+    power: Power = 1.0,
     known: tuple[Tilted, Flags] | None = None,
 ) -> Tilted:
     """Integrate around the current marginal, which at the fixed point has the tilted moments.
 
     `known` is an earlier result, and the rows in which it still holds.
     """
+    if not isinstance(state.latent.likelihood, JointLikelihood):
+        return _tilt(state, variance, float(power), known)
+    found = np.empty((4, len(variance)))
+    for rows, part in state.parts():
+        earlier = known and (Tilted(*(x[rows] for x in known[0].arrays)), known[1][rows])
+        found[:, rows] = _tilt(part, variance[rows], _power_in(power, rows), earlier).arrays
+    return Tilted(*found)
+
+
+def _tilt(
+    state: Approximation, variance: Floats, power: float, known: tuple[Tilted, Flags] | None
+) -> Tilted:
     # A row that the prior pins down still needs a width to be differentiated over.
     floor = 1e-7 / max(state.latent.typical_curvature, 1e-300)
     sd = np.sqrt(np.maximum(variance, min(floor, 1e-4 * state.latent.chunk.structure.scale**2)))
+    if state.latent.likelihood.is_gaussian:
+        return _of_gaussian(state, sd)
     if state.latent.likelihood.family._is_smoothable:
         return _in_closed_form(state, sd)
     earlier, skipped = known or (Tilted(sd, 0.0 * sd, 0.0 * sd, np.ones(len(sd))), None)
@@ -160,8 +195,19 @@ def precision_slope(state: Approximation) -> Floats:
     return (here.variance - further.variance) / (_FURTHER_TILT * here.sd**3)
 
 
-def family_scores(state: Approximation, variance: Floats, power: float) -> dict[str, Floats]:
+def family_scores(state: Approximation, variance: Floats, power: Power) -> dict[str, Floats]:
     """The tilted expectation of each row's score for each of the family's parameters."""
+    if not isinstance(likelihood := state.latent.likelihood, JointLikelihood):
+        return _family_scores(state, variance, float(power))
+    return likelihood.in_all_rows(
+        [
+            _family_scores(part, variance[rows], _power_in(power, rows))
+            for rows, part in state.parts()
+        ]
+    )
+
+
+def _family_scores(state: Approximation, variance: Floats, power: float) -> dict[str, Floats]:
     likelihood = state.latent.likelihood
     if likelihood.sizes and likelihood.family._has_normal_noise:
         mean, widened, _ = cavity(state, variance)

@@ -23,6 +23,7 @@ Role: TypeAlias = Literal[
     "smoothing",
     "scaling",
     "loading",
+    "correlation",
 ]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.compiled import kalman, kalman_adjoint, kalman_draws
 from ggpfr_pm.compiled.simd import GROUP
+from ggpfr_pm.solvers.loadings import Loadings
 from ggpfr_pm.solvers.row_scale import RowScale
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
 
@@ -24,15 +25,20 @@ class CurveFilter:
             raise FloatingPointError("The kernel is not finite at these parameters.")
         moves = kalman.transitions(self.states, form.nilpotent, self._settings, gaps.distinct)
         gains = np.empty((len(chunk), len(self.states) + 3))
-        loadings, self.shapes = (
-            gaps.loadings.copy() if form.components else gaps.loadings,
-            gaps.shapes,
-        )
-        for (leaf, kernel, states), shapes in zip(form.components, self.shapes, strict=True):
-            loadings[:, states] = shapes.T @ kernel._matrix(**leaf.arguments(values))
-        layout = (chunk.curve_start, gaps.step, gaps.distinct, loadings)
+        self.shapes, self._fixed_loadings = gaps.shapes, gaps.loadings
+        layout = (chunk.curve_start, gaps.step, gaps.distinct, self._state_loadings())
         self._chain, self._n_rows = (*layout, self._settings, moves, gains), len(chunk)
         self.half_logdet = np.zeros(len(chunk.curve_size))
+
+    @property
+    def has_free_loadings(self) -> bool:
+        return bool(self.shapes)
+
+    def _state_loadings(self) -> Floats:
+        loadings = self._fixed_loadings.copy() if self.shapes else self._fixed_loadings
+        for (leaf, kernel, states), shapes in zip(self.form.components, self.shapes, strict=True):
+            loadings[:, states] = shapes.T @ kernel._matrix(**leaf.arguments(self.values))
+        return loadings
 
     def scaled(self, by_row: Floats, power: int = 1, rows: Ints | slice = slice(None)) -> Floats:
         """Times a power of each row's scale, along the first axis."""
@@ -80,7 +86,7 @@ class CurveFilter:
     def adjoint(self) -> tuple[Floats, "_Adjoint"]:
         variance = np.empty(self._n_rows)
         found = np.zeros((len(self.half_logdet), len(self._settings)))
-        by_row = np.zeros((self._n_rows, len(self.states)) if self.shapes else (0, 0))
+        by_row = np.zeros((self._n_rows, len(self.states)) if self.has_free_loadings else (0, 0))
         kalman_adjoint.logdet(
             self.states, self._chain, self.form.nilpotent, variance, found, by_row
         )
@@ -92,9 +98,9 @@ class CurveFilter:
         arrays = *pair, by_setting, by_row
         kalman_adjoint.bilinear(self.states, self._chain, self.form.nilpotent, *arrays)
 
-    def by_loadings(self, by_row: Floats) -> dict[str, Floats]:
-        """From derivatives by each row's h to those by the components' loadings, for each curve."""
-        found, first = {}, self._chain[0][:-1]
+    def by_parameter(self, by_setting: Floats, by_row: Floats) -> dict[str, Floats]:
+        """For each curve, from derivatives by its settings and by each row's h."""
+        found, first = self.form.pull_back(self.values, by_setting.T), self._chain[0][:-1]
         for (leaf, kernel, states), shapes in zip(self.form.components, self.shapes, strict=True):
             by_state = self._settings[states, None] * by_row.T[states]
             sums = [np.add.reduceat(shapes * state, first, axis=1) for state in by_state]
@@ -108,6 +114,27 @@ class CurveFilter:
         return kalman_draws.recursion(self.states, self._chain, variance, lookahead)
 
 
+class LoadedFilter(CurveFilter):
+    """The same for several responses. Each independent GP of a term has states of its own."""
+
+    has_free_loadings = True
+
+    def __init__(self, chunk: Chunk, loadings: Loadings) -> None:
+        self._loadings = loadings
+        super().__init__(chunk, loadings.kernel_values, None)
+
+    def _state_loadings(self) -> Floats:
+        sizes = [span.stop - span.start for span in self.form.spans]
+        by_gp = self._sorted(self._loadings.value.reshape(len(sizes), -1).T)
+        return np.repeat(by_gp, sizes, axis=1) * self._fixed_loadings
+
+    def by_parameter(self, by_setting: Floats, by_row: Floats) -> dict[str, Floats]:
+        firsts = [span.start for span in self.form.spans]
+        by_gp = self.unsorted(np.add.reduceat(by_row * self._fixed_loadings, firsts, axis=1))
+        by_kernel = super().by_parameter(by_setting, by_row)
+        return self._loadings.pull_back(by_gp.T.reshape(self._loadings.value.shape), by_kernel)
+
+
 @dataclass(frozen=True)
 class _Adjoint:
     curves: CurveFilter
@@ -118,5 +145,4 @@ class _Adjoint:
         self.curves.add_bilinear(a, b, self.by_setting, self.by_row)
 
     def by_parameter(self) -> dict[str, Floats]:
-        by_setting = self.curves.form.pull_back(self.curves.values, self.by_setting.T)
-        return by_setting | self.curves.by_loadings(self.by_row)
+        return self.curves.by_parameter(self.by_setting, self.by_row)

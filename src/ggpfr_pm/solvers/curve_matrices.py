@@ -4,8 +4,9 @@ import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.blocks.lanes import aligned
-from ggpfr_pm.compiled import short_curves, short_draws, short_kernels, short_modes
+from ggpfr_pm.compiled import short_curves, short_draws, short_kernels, short_loadings, short_modes
 from ggpfr_pm.compiled.simd import GROUP, RUN
+from ggpfr_pm.solvers.loadings import Loadings
 from ggpfr_pm.solvers.row_scale import RowScale
 from ggpfr_pm.support.arrays import Flags, Floats, Values
 
@@ -32,11 +33,14 @@ class CurveMatrices:
         self._covariance, self._factor = aligned(lanes.n_pairs), aligned(lanes.n_pairs)
         if not self._leaves:
             self._covariance[:] = 0.0
-        short_kernels.covariances(*self._kernel, self._covariance, self._scratch)
         self._scale = None if scale is None else scale.value
-        if self._scale is not None:
-            short_kernels.rescale(lanes.groups, self._scale, self._covariance, self._scratch)
+        self._fill_covariances()
         self.half_logdet = np.zeros(len(chunk.curve_size))
+
+    def _fill_covariances(self) -> None:
+        short_kernels.covariances(*self._kernel, self._covariance, self._scratch)
+        if self._scale is not None:
+            short_kernels.rescale(self._lanes.groups, self._scale, self._covariance, self._scratch)
 
     def factorize(self, precision: Floats, active: Flags) -> None:
         arrays = (self._covariance, self._factor, self._weights, self.half_logdet, self._scratch)
@@ -80,13 +84,18 @@ class CurveMatrices:
         return variance, _Adjoint(self, inverse)
 
     def contract(self, inverse: Floats, pairs: list[Floats]) -> dict[str, Floats]:
-        lanes, values, count = self._lanes, self._values, len(self._leaves)
-        sums = np.zeros((len(lanes.curve), self._kernel[-1].shape[1]))
-        vectors = np.array(pairs).reshape(-1, self._n_rows)
+        sums = np.zeros((len(self._lanes.curve), self._kernel[-1].shape[1]))
+        return self._contract(inverse, np.array(pairs).reshape(-1, self._n_rows), sums)
+
+    def _contract(self, inverse: Floats, vectors: Floats, sums: Floats) -> dict[str, Floats]:
         if self._scale is not None:
-            short_kernels.rescale(lanes.groups, self._scale, inverse, self._scratch)
+            short_kernels.rescale(self._lanes.groups, self._scale, inverse, self._scratch)
             vectors *= self._scale
         short_kernels.contract(*self._kernel, inverse, vectors, sums, self._scratch)
+        return self._by_parameter(sums)
+
+    def _by_parameter(self, sums: Floats) -> dict[str, Floats]:
+        lanes, values, count = self._lanes, self._values, len(self._leaves)
         sums, found = lanes.by_curve(sums.reshape(len(sums), -1, GROUP)), {}
         for i, (leaf, (_, first, size)) in enumerate(zip(self._leaves, lanes.leaves, strict=True)):
             found[leaf.variance] = sums[i : i + 1]
@@ -96,6 +105,25 @@ class CurveMatrices:
                     values[leaf.variance] / scales[:, None] ** 3
                 )
         return found
+
+
+class LoadedMatrices(CurveMatrices):
+    """The same for several responses."""
+
+    def __init__(self, chunk: Chunk, loadings: Loadings) -> None:
+        self._loadings = loadings
+        self._room = aligned(2 * GROUP * loadings.value.shape[1] * int(chunk.curve_size.max()))
+        super().__init__(chunk, loadings.kernel_values, None)
+
+    def _fill_covariances(self) -> None:
+        arrays = self._loadings.value, self._covariance, self._scratch, self._room
+        short_loadings.covariances(*self._kernel, *arrays)
+
+    def _contract(self, inverse: Floats, vectors: Floats, sums: Floats) -> dict[str, Floats]:
+        by_loadings = np.empty(self._loadings.value.shape)
+        arrays = self._loadings.value, inverse, vectors, sums, by_loadings
+        short_loadings.contract(*self._kernel, *arrays, self._scratch, self._room)
+        return self._loadings.pull_back(by_loadings, self._by_parameter(sums))
 
 
 class _Adjoint:

@@ -6,7 +6,7 @@ from ggpfr_pm.blocks.grids import ClusterGrids, Grids
 from ggpfr_pm.compiled import common_kernels, pivoting
 from ggpfr_pm.compiled.simd import RUN
 from ggpfr_pm.kernels.bound import BoundKernel
-from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.limits import require_memory
 
 # Below this share of the largest variance, what is left of the diagonal is rounding.
@@ -50,6 +50,15 @@ class Factor:
     def _diagonal(self) -> Floats:
         return self.kernel.diagonal(self.grids.points, self.values)
 
+    def _covariance(self, left: Ints, end: int) -> Floats:
+        """Of each point before `end` with its entry of `left`."""
+        pairs = self.kernel.pairs(self.grids.points, left[None], slice(end))
+        return self.kernel.evaluate(pairs, self.values)[0]
+
+    def _adjoint(self, left: Ints, end: int, weights: Floats) -> dict[str, Floats]:
+        pairs = self.kernel.pairs(self.grids.points, left, slice(end))
+        return self.kernel.adjoint(pairs, self.values, weights)
+
     def _factorize(self, tolerance: Floats) -> None:
         grids, pivot, k = self.grids, self.grids.start[:-1].copy(), 0
         state = (self.residual, tolerance, grids.start, grids.eligible, self.rank, pivot)
@@ -57,8 +66,7 @@ class Factor:
             if k == len(self.rows):
                 self._deepen()
             end, left = grids.start[going], np.repeat(pivot[:going], grids.size[:going])
-            pairs = self.kernel.pairs(grids.points, left[None], slice(end))
-            self.rows[k, :end] = self.kernel.evaluate(pairs, self.values)[0]
+            self.rows[k, :end] = self._covariance(left, end)
             self._pivots[k], k = pivot, k + 1
 
     def _deepen(self) -> None:
@@ -96,8 +104,7 @@ class Factor:
             end = grids.start[going]
             slab = slice(first, min(depth, first + max(1, _SLAB_ENTRIES // end)))
             left = np.repeat(self._pivots[slab, :going], grids.size[:going], axis=1)
-            pairs = self.kernel.pairs(grids.points, left, slice(end))
-            for name, part in self.kernel.adjoint(pairs, self.values, weights[slab, :end]).items():
+            for name, part in self._adjoint(left, end, weights[slab, :end]).items():
                 if name not in sums:
                     sums[name] = np.zeros((len(part), weights.shape[1]))
                 sums[name][:, :end] += part

@@ -13,6 +13,8 @@ from ggpfr_pm.blocks.grids import Grids
 from ggpfr_pm.blocks.runs import ranges, starts
 from ggpfr_pm.compiled import low_rank
 from ggpfr_pm.solvers.factor import factor_of
+from ggpfr_pm.solvers.loaded_factor import LoadedFactor
+from ggpfr_pm.solvers.loadings import Loadings
 from ggpfr_pm.solvers.protocol import Normals, Stages
 from ggpfr_pm.solvers.row_scale import RowScale
 from ggpfr_pm.solvers.shared import Shared
@@ -30,6 +32,7 @@ class LowRankSolver:
         scale: RowScale | None,
         tolerance: Floats,
         per_block: bool,
+        loadings: Loadings | None = None,
     ) -> None:
         self.chunk, self.per_block, self._shared = chunk, per_block, shared
         self.scale = scale
@@ -38,7 +41,10 @@ class LowRankSolver:
             tolerance = tolerance / np.maximum.reduceat(scale.value, chunk.curve_start[:-1]) ** 2
         strictest = np.full(len(grids.size), np.inf)
         np.minimum.at(strictest, grids.of_curve, tolerance)
-        self.factor = factor_of(chunk.structure.kernel, grids, values, strictest)
+        if loadings is None:
+            self.factor = factor_of(chunk.structure.kernel, grids, values, strictest)
+        else:
+            self.factor = LoadedFactor(loadings, strictest)
         first_point = self._first_point = grids.start[grids.of_curve]
         self.prior = self.factor.rows, shared.design
         if scale is not None:
@@ -132,12 +138,16 @@ class LowRankSolver:
         return shift
 
     def times_covariance(self, by_row: Floats) -> Floats:
+        return self.solve_columns(by_row)[1]
+
+    def solve_columns(self, by_row: Floats) -> tuple[Floats, Floats]:
+        """H⁻¹A times each column, and A' times that."""
         x = np.empty((len(self.block_of_entry), by_row.shape[1]))
         low_rank.whiten(self._arrays, np.ascontiguousarray(by_row), x)
         if self._n_shared:
             copies = np.flatnonzero(self._original != np.arange(len(x)))
             np.add.at(x, self._original[copies], x[copies])
-        return self.spread(x, x.shape[1])
+        return x, self.spread(x, x.shape[1])
 
     def cluster_effects(self, x: Floats) -> Floats:
         """From columns of x to an array of block, term and column."""

@@ -82,7 +82,7 @@ class Shared:
     def split(self, variables: Floats) -> tuple[Floats, Floats]:
         """From `unstandardised` to the cluster's effects, and its curve by row and draw."""
         chunk, curve = self._chunk, np.zeros((len(self._chunk), variables.shape[2]))
-        for block in range(chunk.n_blocks if self._factor else 0):
+        for block in range(chunk.n_blocks if self._curve.stop > self._curve.start else 0):
             rows = slice(*chunk.block_rows[block : block + 2])
             curve[rows] = self.design[self._curve, rows].T @ variables[block, self._curve]
         return variables[:, : len(self._sd)], curve
@@ -93,8 +93,11 @@ class Shared:
         if count := len(self._sd):
             by_row = by_design[:count] * chunk.rows.random / np.maximum(2 * self._sd, 1e-150)
             found["cluster_variance"] = chunk.block_sums(by_row, axis=1)
-        if self._factor is not None:
-            layout = chunk.cluster_grids.layout
-            by_point = np.array([layout.sums(by_row) for by_row in by_design[self._curve]])
-            found |= self._factor.pull_back(by_point)
-        return found
+        return found | self.pull_back_curve(by_design[self._curve])
+
+    def pull_back_curve(self, by_design: Floats) -> dict[str, Floats]:
+        """The same from the rows of the design that are the cluster's curve."""
+        if self._factor is None:
+            return {}
+        layout = self._chunk.cluster_grids.layout
+        return self._factor.pull_back(np.array([layout.sums(by_row) for by_row in by_design]))

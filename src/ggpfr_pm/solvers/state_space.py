@@ -4,15 +4,12 @@ import functools
 
 import numpy as np
 
-from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.blocks.runs import ranges
 from ggpfr_pm.compiled import kalman_draws
 from ggpfr_pm.solvers.curve_filter import CurveFilter
 from ggpfr_pm.solvers.dual import DualSolver
 from ggpfr_pm.solvers.protocol import Normals, Stages
-from ggpfr_pm.solvers.row_scale import RowScale
-from ggpfr_pm.solvers.shared import Shared
-from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.arrays import Floats
 
 _STAGE_ROWS = 24
 
@@ -21,11 +18,6 @@ class StateSpaceSolver(DualSolver):
     """A `Sampler`."""
 
     curves: CurveFilter
-
-    def __init__(
-        self, chunk: Chunk, values: Values, shared: Shared, scale: RowScale | None
-    ) -> None:
-        super().__init__(chunk, shared, CurveFilter(chunk, values, scale), scale)
 
     def stages(self, x: Floats) -> Stages:
         chunk, curves, steps = self.chunk, self.curves, self.curves.recursion()
