@@ -10,7 +10,7 @@ from scipy import stats
 from support import K, differences, model, some_point, table
 
 import ggpfr_pm as gg
-from ggpfr_pm.blocks.chunks import make_chunks
+from ggpfr_pm.blocks.planning import make_chunks
 from ggpfr_pm.families.base import FamilyColumn
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import EP, LAPLACE, evaluate

@@ -1,6 +1,6 @@
 """From a formula to the arguments of `GGPFR`, with the recommended defaults."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ _EXPRESSED = {
     "random": "y ~ (x | site)",
 } | {kind.argument: kind.example for kind in TERMS}
 """The arguments of `GGPFR` that a formula stands for, each with an example."""
+_OF_ONE_RESPONSE = {"link": "", "trials": "p(y, n) ~ ...", "censored": "censored(y, status) ~ ..."}
 
 
 def _without_level(kernel: Kernel | None) -> Kernel | None:
@@ -98,6 +99,45 @@ def _has_visits(data: Any, time: Hashable) -> bool:
         data = (data if time in data.columns else data.reset_index())[[time]]
         data = data.dropna().drop_duplicates().compute() if data[time].dtype == "category" else None
     return data is not None and Visits.find(read_table(data, [time])[time]) is not None
+
+
+def _for_each(name: str, given: Any, count: int) -> list[Any]:
+    """From one setting for all the formulas, or a list with one for each."""
+    if not isinstance(given, list | tuple):
+        return [given] * count
+    if len(given) != count:
+        raise ValueError(
+            f"There {'is 1 formula' if count == 1 else f'are {count} formulas'}, but {name} lists "
+            f"{len(given)}. Give one {name} for each formula, in the same order."
+        )
+    return list(given)
+
+
+def keywords_of_each(
+    formulas: str | Sequence[str],
+    data: Any,
+    required: Mapping[str, Any],
+    arguments: Mapping[str, Any],
+    defaults: Mapping[str, Any],
+) -> list[dict[str, Any]]:
+    """`formula_keywords` for each response."""
+    texts: list[Any] = list(formulas) if isinstance(formulas, list | tuple) else [formulas]
+    if not texts:
+        raise ValueError("The list of formulas is empty. Give one for each response.")
+    families = _for_each("family", required["family"], len(texts))
+    listed = {k: _for_each(k, x, len(texts)) for k, x in arguments.items() if k in _OF_ONE_RESPONSE}
+    for name in (x for x in listed if x != "link" and texts[1:]):
+        if arguments[name] is not None and not isinstance(arguments[name], list | tuple):
+            raise ValueError(
+                f"Say which response has the {name}: write {_OF_ONE_RESPONSE[name]} in its "
+                f"formula, or give {name} as a list, with None for the others."
+            )
+    found = []
+    for i, (text, family) in enumerate(zip(texts, families, strict=True)):
+        own = {k: listed[k][i] if k in listed else x for k, x in arguments.items()}
+        own = {k: x for k, x in own.items() if not (k in listed and x is None)}
+        found.append(formula_keywords(text, data, {**required, "family": family}, own, defaults))
+    return found
 
 
 def formula_keywords(

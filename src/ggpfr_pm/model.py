@@ -12,16 +12,19 @@ from ggpfr_pm.data.specification import specify
 from ggpfr_pm.estimation.faults.warnings import bound_warning, search_warnings
 from ggpfr_pm.estimation.fitting import Settings, estimate_parameters
 from ggpfr_pm.families.base import Family
-from ggpfr_pm.formula import formula_keywords
+from ggpfr_pm.families.hurdle import Hurdle
+from ggpfr_pm.formula import keywords_of_each
 from ggpfr_pm.kernels import Kernel, Linear, SquaredExponential
 from ggpfr_pm.latents.marginal import METHODS, Method
 from ggpfr_pm.parallel.dask_workers import Client, running_client
 from ggpfr_pm.parameters.parameter import typical_value
 from ggpfr_pm.problem.description import describe
+from ggpfr_pm.problem.joint import JointProblem
 from ggpfr_pm.problem.prior_table import Priors
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.draws.idata import DRAWS_ASKED_FOR
 from ggpfr_pm.results.fit import Fit, Outcome
+from ggpfr_pm.results.joint.whole import fit_class
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.predictions.predictors import PointPredictor
 from ggpfr_pm.results.predictions.simulation import prior_predictive, simulate
@@ -34,6 +37,15 @@ from ggpfr_pm.uncertainty.robust import INTERVALS
 _PAPER_KERNEL = SquaredExponential() + Linear()
 _IMPORTANCE_DRAWS = 512
 Columns = str | Sequence[str]
+Families = str | Family | Sequence[str | Family]
+
+
+def _new_problem(data: Any, of_each: Sequence[Mapping[str, Any]]) -> Problem:
+    """From the arguments of `GGPFR` for each response."""
+    specs = [specify(**keywords) for keywords in of_each]
+    if specs[1:] or isinstance(specs[0].family, Hurdle):
+        return JointProblem.of_responses(specs, data)
+    return Problem.new(specs[0], data)
 
 
 class GGPFR(Displayed):
@@ -142,7 +154,7 @@ class GGPFR(Displayed):
         weights: str | None = None,
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "data")}
-        self._problem = Problem.new(specify(**given), data)
+        self._problem = _new_problem(data, [given])
 
     @classmethod
     def _of(cls, problem: Problem) -> Self:
@@ -153,17 +165,17 @@ class GGPFR(Displayed):
     @classmethod
     def _from_keywords(cls, data: Any, keywords: Mapping[str, Any]) -> Self:
         """From all the arguments, and the `formula` if there is one."""
-        return cls._of(Problem.new(specify(**keywords), data))
+        return cls._of(_new_problem(data, [keywords]))
 
     @classmethod
     def from_formula(
         cls,
-        formula: str,
+        formula: str | Sequence[str],
         data: Any,
         *,
         time: str,
         curve: Columns,
-        family: str | Family,
+        family: Families,
         **arguments: Any,
     ) -> Self:
         """A model with the recommended defaults: a `PSpline`, and a kernel of several scales.
@@ -190,8 +202,8 @@ class GGPFR(Displayed):
         """
         required = {"time": time, "curve": curve, "family": family}
         defaults = GGPFR.__init__.__kwdefaults__ or {}
-        return cls._from_keywords(
-            data, formula_keywords(formula, data, required, arguments, defaults)
+        return cls._of(
+            _new_problem(data, keywords_of_each(formula, data, required, arguments, defaults))
         )
 
     @property
@@ -229,9 +241,7 @@ class GGPFR(Displayed):
         >>> gg.GGPFR.from_formula("albumin ~ trt", pbc, **terms).choices.loc["variance_by", "value"]
         'day, trt'
         """
-        rows = {
-            choice.name: (choice.value, choice.reason) for choice in self._problem.resolved.choices
-        }
+        rows = {choice.name: (choice.value, choice.reason) for choice in self._problem.choices}
         return pd.DataFrame.from_dict(rows, "index", columns=["value", "reason"])
 
     def prior_predictive(self, draws: int = 500, *, random_seed: Seed = None) -> Any:
@@ -333,9 +343,11 @@ class GGPFR(Displayed):
         faults = list(search_warnings(space, peak, estimate))
         faults += bound_warning(space, problem.space("ml"), peak) if space.densities else ()
         state = (predictor, outcome, peak.point, peak.curvature, time.perf_counter() - started)
-        fit = Fit(self, *state, threads=threads, client=client, progressbar=progressbar)
+        fit = fit_class(problem)(
+            self, *state, threads=threads, client=client, progressbar=progressbar
+        )
         fit._take_over(faults, solved)
-        return fit
+        return fit._as_asked()
 
     def build(self, layout: str = "auto", model: Any = None) -> Any:
         """The model as a ``pm.Model``, to sample or to extend.
@@ -410,7 +422,7 @@ class GGPFR(Displayed):
         check_choice("setting of marginal", marginal, (None, "laplace", "ep"))
         if not isinstance(fixed, Fit | Mapping | None):
             raise ValueError(f"fixed takes a Fit or a dict of values, not {type(fixed).__name__}.")
-        given = fixed.params if isinstance(fixed, Fit) else fixed or {}
+        given = getattr(fixed, "_whole", fixed).params if isinstance(fixed, Fit) else fixed or {}
         space = problem.with_values(problem.checked_values(given, complete=isinstance(fixed, Fit)))
         with progress_bars(pm_sample_arguments.get("progressbar") is not False):
             groups = sample(
@@ -418,12 +430,14 @@ class GGPFR(Displayed):
             )
             name = "NUTS" + (f" on the {marginal} marginal" if marginal else "")
             name += " with fixed parameters" if given else ""
-            posterior = Posterior(self, groups, name, time.perf_counter() - started)
+            posterior = fit_class(problem)._posterior_class(
+                self, groups, name, time.perf_counter() - started
+            )
             if marginal == "laplace":
                 posterior._warn_of_laplace()
         checked = pm_sample_arguments.get("compute_convergence_checks") is not False
         checked |= DRAWS_ASKED_FOR in groups["sample_stats"].attrs
-        return posterior._warn_of_faults() if checked else posterior
+        return (posterior._warn_of_faults() if checked else posterior)._as_asked()
 
     def marginal_likelihood(
         self,
@@ -512,12 +526,12 @@ class GGPFR(Displayed):
 
 
 def fit(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
     *,
     time: str,
     curve: Columns,
-    family: str | Family,
+    family: Families,
     method: str = "auto",
     random_seed: Seed = 0,
     progressbar: bool = True,

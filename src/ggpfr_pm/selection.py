@@ -104,6 +104,11 @@ def select(
     if not isinstance(model, GGPFR):
         raise ValueError(f"select takes a GGPFR model, not {type(model).__name__}.")
     model._problem.require_unweighted("select")
+    if model._problem.parts[1:]:
+        raise NotImplementedError(
+            "select takes a model of one response that has no hurdle. Fit each candidate, and "
+            "compare their aic or bic."
+        )
     bases = _candidates("basis", basis, model.basis)
     models = _models(model, bases, _candidates("kernel", kernel, model.kernel))
     # A poor candidate is expected to be degenerate. Its warnings go into the table.

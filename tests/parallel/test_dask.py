@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 from support import model, table
 
 import ggpfr_pm as gg
-from ggpfr_pm.blocks import chunks
+from ggpfr_pm.blocks import planning
 from ggpfr_pm.parallel.dask_workers import DaskWorkers
 from ggpfr_pm.parallel.parcels import task_maker
 from ggpfr_pm.terms.registry import TERMS as KINDS_OF_TERM
@@ -52,7 +52,7 @@ def assert_same(found, expected):
 
 @pytest.mark.parametrize("method", ["laplace", "importance"])
 def test_a_cluster_gives_the_single_machine_estimate(client, method, monkeypatch):
-    monkeypatch.setattr(chunks, "_LEAST_ENTRIES_TO_SPLIT", 100)
+    monkeypatch.setattr(planning, "_LEAST_ENTRIES_TO_SPLIT", 100)
     own = model(DATA, "poisson", linear=["x"])
     assert_same(own.fit(method, random_seed=0, client=client), own.fit(method, random_seed=0))
 

@@ -17,7 +17,7 @@ from support import K, model, table
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import ggpfr_pm as gg
-from ggpfr_pm.blocks import chunks
+from ggpfr_pm.blocks import planning
 from ggpfr_pm.estimation import objective
 from ggpfr_pm.parallel.threads import serial_blas, thread_count
 from ggpfr_pm.support import limits
@@ -109,8 +109,8 @@ def test_the_tightest_cgroup_sets_memory_and_threads(kind, tmp_path, monkeypatch
 
 @pytest.mark.parametrize("method", ["laplace", "importance"])
 def test_threads_change_neither_the_result_nor_a_global_setting(method, monkeypatch):
-    monkeypatch.setattr(chunks, "_CHUNK_ENTRIES", 2000)
-    monkeypatch.setattr(chunks, "_LEAST_ENTRIES_TO_SPLIT", 100)
+    monkeypatch.setattr(planning, "_CHUNK_ENTRIES", 2000)
+    monkeypatch.setattr(planning, "_LEAST_ENTRIES_TO_SPLIT", 100)
     own = model(table(n_curves=40))
     own.fit()
 
@@ -169,8 +169,8 @@ def test_overlapping_fits_restore_blas_when_the_first_to_start_ends_first():
 def test_a_search_begun_on_part_of_the_chunks_ends_at_the_same_peak(monkeypatch):
     own = model(table("poisson", 300), "poisson")
     expected = own.fit()
-    monkeypatch.setattr(chunks, "_CHUNK_ENTRIES", 500)
-    monkeypatch.setattr(chunks, "_LEAST_ENTRIES_TO_SPLIT", 100)
+    monkeypatch.setattr(planning, "_CHUNK_ENTRIES", 500)
+    monkeypatch.setattr(planning, "_LEAST_ENTRIES_TO_SPLIT", 100)
     assert own.fit().log_likelihood == pytest.approx(expected.log_likelihood, abs=2e-3)
 
 
@@ -184,8 +184,8 @@ def _interruptible():
 
 @pytest.mark.usefixtures("_interruptible")
 def test_ctrl_c_stops_a_fit_and_leaves_the_model_usable(monkeypatch):
-    monkeypatch.setattr(chunks, "_CHUNK_ENTRIES", 500)
-    monkeypatch.setattr(chunks, "_LEAST_ENTRIES_TO_SPLIT", 100)
+    monkeypatch.setattr(planning, "_CHUNK_ENTRIES", 500)
+    monkeypatch.setattr(planning, "_LEAST_ENTRIES_TO_SPLIT", 100)
     own, evaluate, calls = model(table(n_curves=100)), objective.evaluate, []
     expected = own.fit().log_likelihood
 

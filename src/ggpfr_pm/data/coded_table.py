@@ -1,7 +1,8 @@
 """A model's table, with the coding of its columns and its summary statistics."""
 
+import copy
 import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -64,6 +65,11 @@ def _drop_weightless_blocks(spec: Specification, source: Source) -> None:
         source.keep_rows(outside_blocks, labels, weightless)
 
 
+def source_of(data: Any, spec: Specification, columns: Sequence[Hashable] = ()) -> Source:
+    check_derived_names(spec)
+    return (DaskSource if is_dask(data) else LocalSource)(data, spec, columns)
+
+
 @dataclass(frozen=True, eq=False)
 class CodedTable:
     source: Source
@@ -73,8 +79,10 @@ class CodedTable:
     @classmethod
     def learn(cls, spec: Specification, data: Any) -> Self:
         """Check, code and measure the table of a new model."""
-        check_derived_names(spec)
-        source = DaskSource(data, spec) if is_dask(data) else LocalSource(data, spec)
+        return cls.of_source(spec, source_of(data, spec))
+
+    @classmethod
+    def of_source(cls, spec: Specification, source: Source) -> Self:
         check_limits_as_text(spec, source)
         unit = 1.0
         if spec.weights is not None:
@@ -104,9 +112,11 @@ class CodedTable:
         return cls(source, encoder, summary)
 
     @classmethod
-    def restore(cls, spec: Specification, data: Any, units: Units) -> Self:
+    def restore(
+        cls, spec: Specification, data: Any, units: Units, columns: Sequence[Hashable] = ()
+    ) -> Self:
         """Code a saved table in the units that its model was fitted in."""
-        source = LocalSource(data, spec)
+        source = LocalSource(data, spec, columns)
         encoder = learn_coding(spec, source)
         windows = Windows(units.windows, _input_curves(encoder, source))
         encoder = replace(encoder, weight_unit=units.weight, windows=windows)
@@ -114,6 +124,13 @@ class CodedTable:
         summary = summarise(encoder, source)
         encoder = replace(encoder, random_origin=units.random_origin, random_unit=units.random_unit)
         return cls(source, encoder, summary)
+
+    def recoded(self, encoder: Encoder) -> Self:
+        """The same table and units, read by another encoder."""
+        source = copy.copy(self.source)
+        # The summary has the random slopes' columns before they are standardised.
+        summary = summarise(replace(encoder, random_origin=0.0, random_unit=1.0), source)
+        return type(self)(source, encoder, summary)
 
     @property
     def spec(self) -> Specification:

@@ -4,7 +4,7 @@ Only summaries and labels are sent back to the client.
 """
 
 import zlib
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -53,8 +53,9 @@ def _of_rows(
 class DaskSource:
     """A Dask DataFrame as a `Source`, which can also be regrouped into whole blocks."""
 
-    def __init__(self, data: Any, spec: Specification) -> None:
-        self.spec, self.frame = spec, self._select(data, spec.columns, "the table")
+    def __init__(self, data: Any, spec: Specification, columns: Sequence[Hashable] = ()) -> None:
+        self.spec, self.columns = spec, list(columns) or spec.columns
+        self.frame = self._select(data, self.columns, "the table")
 
     @staticmethod
     def _select(data: Any, columns: list[Hashable], what: str) -> Any:
@@ -64,7 +65,7 @@ class DaskSource:
 
     def _tasks(self, pieces: list[Any], function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """A delayed function(piece, *arguments) for each piece."""
-        return list(map(task_maker(_apply, self.spec.columns, function, *arguments), pieces))
+        return list(map(task_maker(_apply, self.columns, function, *arguments), pieces))
 
     def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         import dask
@@ -72,7 +73,7 @@ class DaskSource:
         return list(dask.compute(*self._tasks(self.frame.to_delayed(), function, *arguments)))
 
     def keep_rows(self, function: Callable[..., Flags], *arguments: Any) -> None:
-        columns = self.spec.columns
+        columns = self.columns
         self.frame = self.frame.map_partitions(
             lambda piece: piece[_apply(piece, columns, function, *arguments)], meta=self.frame._meta
         )
@@ -81,10 +82,16 @@ class DaskSource:
         self, encoder: Encoder, function: Callable[..., Any], *arguments: Any
     ) -> list[Any]:
         """function(rows, *arguments) for the fitted rows, in whole blocks."""
+        return self.gather_blocks(_of_rows, encoder, function, *arguments)
+
+    def gather_blocks(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """`gather`, over pieces that each hold whole blocks."""
         import dask
 
-        tasks = self._tasks(self._by_block(self.frame), _of_rows, encoder, function, *arguments)
-        return list(dask.compute(*tasks))
+        return list(dask.compute(*self.block_tasks(function, *arguments)))
+
+    def block_tasks(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return self._tasks(self._by_block(self.frame), function, *arguments)
 
     def time_quantiles(self, encoder: Encoder, shares: Floats) -> Floats:
         raise NotImplementedError(
@@ -103,7 +110,7 @@ class DaskSource:
 
     def row_tasks(self, encoder: Encoder) -> list[Any]:
         """The delayed `Rows` to fit, in pieces that each hold whole blocks."""
-        return self._tasks(self._by_block(self.frame), _fitted_rows, encoder)
+        return self.block_tasks(_fitted_rows, encoder)
 
     def map_blocks(self, function: Callable[..., pd.DataFrame], others: Mapping[str, Any]) -> Any:
         """A Dask DataFrame of function(piece, **pieces of `others` with the same blocks)."""
@@ -112,6 +119,9 @@ class DaskSource:
         pieces, empty = {}, {}
         for name, table in others.items():
             columns = self.spec.covariates if name == "new" else self.spec.observed_columns
+            if name == "observed" and self.columns != self.spec.columns:
+                # It may hold any of several responses.
+                columns = [column for column in self.columns if column in table.columns]
             read = self._select if is_dask(table) else read_table
             frame = read(table, columns, f"`{name}`")
             pieces[name] = self._by_block(frame)

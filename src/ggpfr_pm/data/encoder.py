@@ -15,6 +15,7 @@ from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.tables import empty_rows
 from ggpfr_pm.data.weights import check_constant, read_weights
 from ggpfr_pm.data.windows import Windows, check_known, warn_of_ties
+from ggpfr_pm.families.hurdle import Hurdle
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 from ggpfr_pm.support.errors import DataError
 from ggpfr_pm.support.limits import require_memory
@@ -87,6 +88,8 @@ class Encoder:
     windows: Windows = field(default_factory=Windows)
     later_tables: tuple[pd.DataFrame, ...] = ()
     """The tables of a prediction, if curve_mean() has to pool their rows."""
+    part: str | None = None
+    """For a part of a hurdle: "zero" reads whether the response is, and "positive" skips zeros."""
 
     @property
     def time(self) -> Numbers:
@@ -97,6 +100,8 @@ class Encoder:
     @property
     def labels(self) -> Sequence[Label]:
         """The response's categories, if it has any."""
+        if self.part == "zero":
+            return 0, 1
         return self.response.levels if isinstance(self.response, Levels) else ()
 
     @property
@@ -266,6 +271,14 @@ class Encoder:
             check_constant(frame[spec.weights], weights, block, has_response & ~incomplete, unit)
         if spec.weights is not None or self.tempering != 1:
             data["weights"] = self.tempering * weights[None]
+        if self.part or isinstance(spec.family, Hurdle):
+            # Any part's rows can then stand for the other's, and for the response itself.
+            data |= {"amount": np.nan_to_num(y)[None], "offset of amount": data["offset"]}
+        if self.part:
+            y = np.where(y == 0, *((1.0, 0 * y) if self.part == "zero" else (np.nan, y)))
+        if self.part == "zero":
+            # An offset scales the amount, as an exposure does. It is no log odds of a zero.
+            data["offset"] = 0 * data["offset"]
         rows = Rows(y, time, curve, block, data)
         self._check_support(frame, rows, ~incomplete)
         if not incomplete.any():

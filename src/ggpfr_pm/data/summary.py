@@ -1,6 +1,6 @@
 """Learn a table's coding and summary statistics, in two passes over its partitions."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -31,12 +31,15 @@ _MOST_CROSSED_LEVELS = 1000
 class LocalSource:
     """A table in memory, as a `Source` of one piece."""
 
-    def __init__(self, data: Any, spec: Specification) -> None:
-        self.frame = read_table(data, spec.columns)
+    def __init__(self, data: Any, spec: Specification, columns: Sequence[Hashable] = ()) -> None:
+        """It keeps these `columns`, if other responses need more than those of `spec`."""
+        self.frame = read_table(data, list(columns) or spec.columns)
         self._last: tuple[Encoder, Encoded] | None = None
 
     def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         return [function(self.frame, *arguments)]
+
+    gather_blocks = gather
 
     def keep_rows(self, function: Callable[..., Flags], *arguments: Any) -> None:
         self.frame = self.frame[function(self.frame, *arguments)]

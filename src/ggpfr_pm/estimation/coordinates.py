@@ -11,7 +11,7 @@ import numpy as np
 
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.optimiser import Box
-from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.latents.joint_likelihood import chunk_likelihood
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.parameters.parameter import Role
 from ggpfr_pm.support.arrays import Flags, Floats, Values
@@ -26,7 +26,7 @@ _SINGULAR = 1e-13
 
 def _normal_equations(part: WarmChunk, values: Values) -> Floats:
     """[X, z, 1]'[X, z, 1], with z the working response of one GLM step, less the starting mean."""
-    likelihood = Likelihood.of(part.chunk, values)
+    likelihood = chunk_likelihood(part.chunk, values)
     eta = likelihood.initial_eta()
     score, curvature, _ = likelihood.derivatives(eta)
     working = (
@@ -34,7 +34,9 @@ def _normal_equations(part: WarmChunk, values: Values) -> Floats:
         + np.clip(score / np.maximum(np.abs(curvature), 1e-300), -3, 3)
         - part.chunk.mean(values)
     )
-    return part.chunk.gram(likelihood.family._without_outliers(working), np.ones(len(eta)))
+    for rows, own in likelihood.parts:
+        working[rows] = own.family._without_outliers(working[rows])
+    return part.chunk.gram(working / part.chunk.units, np.ones(len(eta)))
 
 
 def _undetermined(gram: Floats, size: Floats, directions: Floats) -> Flags:

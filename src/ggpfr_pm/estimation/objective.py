@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ggpfr_pm.estimation.correction import LinearCorrection
-from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.latents.joint_likelihood import chunk_likelihood
 from ggpfr_pm.latents.marginal import Method, Totals, add_up, evaluate, information_at, is_filtered
 from ggpfr_pm.latents.model import FINAL, Accuracy
 from ggpfr_pm.parallel.workers import WarmChunk, Workers
@@ -17,7 +17,7 @@ from ggpfr_pm.support.arrays import Floats, Values
 
 
 def _is_log_concave(warm: WarmChunk, values: Values) -> bool:
-    return Likelihood.of(warm.chunk, values).is_log_concave
+    return chunk_likelihood(warm.chunk, values).is_log_concave
 
 
 def _is_censored(warm: WarmChunk) -> bool:

@@ -42,11 +42,12 @@ def lag_sums(warm: WarmChunk, values: Values | None, probes: int = 1) -> Floats:
 
     They are the pairs' count, log distance, excess product of scores, and the square of that.
     """
-    chunk, factors = warm.chunk, _factors(warm, values, probes)
+    index, chunk = warm.chunk.focus
+    factors, chunk = _factors(warm, values, probes)[:, index], chunk or warm.chunk
     curve = np.repeat(np.arange(len(chunk.curve_size)), chunk.curve_size)
     lags = 2 ** np.arange(min(_MOST_LAGS, int(chunk.curve_size.max() - 1).bit_length()))
-    sums = np.zeros((4, len(chunk.rows.inputs), _MOST_LAGS))
-    for j, x in enumerate(chunk.rows.inputs):
+    sums = np.zeros((4, len(warm.chunk.rows.inputs), _MOST_LAGS))
+    for j, x in enumerate(chunk.rows.inputs if factors.size else ()):
         order = slice(None) if np.array_equal(x, chunk.rows.time) else np.lexsort((x, curve))
         x, ((g,), a, b) = x[order], np.split(factors[:, order], [1, 1 + probes])
         for k, lag in enumerate(lags):

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ggpfr_pm.blocks.chunks import plan
+from ggpfr_pm.blocks.planning import plan
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.parallel.parcels import Call, Parcel, task_maker
 from ggpfr_pm.parallel.threads import Result, quietly

@@ -7,7 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ggpfr_pm.blocks.chunks import Chunk, plan
+from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.planning import chunk_of, plan
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.parallel.threads import Result, Threads
 from ggpfr_pm.solvers.protocol import Sites
@@ -32,7 +33,7 @@ class WarmChunk:
 
     @classmethod
     def of(cls, position: Ints, structure: Structure, rows: Rows) -> "WarmChunk":
-        return cls(Chunk(structure, rows, position))
+        return cls(chunk_of(structure, rows, position))
 
 
 class Workers(Protocol):
@@ -51,14 +52,10 @@ class LocalWorkers:
     def __init__(self, threads: Threads, structure: Structure, rows: Rows, width: int = 0) -> None:
         self._threads = threads
         off_grid = len(rows) < 100_000 or len(np.unique(rows.time[:100_000])) > 50_000
+        splines = off_grid * max(own.spline.size for own in structure.responses)
+        n_linear = sum(len(x) for name, x in rows.data.items() if name.endswith("linear"))
         require_memory(
-            len(rows)
-            * (
-                6
-                + 2 * len(rows.inputs)
-                + len(rows.data["linear"])
-                + off_grid * structure.spline.size
-            ),
+            len(rows) * (6 + 2 * len(rows.inputs) + n_linear + splines),
             f"The design of {len(rows):,} rows",
             "Use a smaller basis, round the times, or pass the table as a Dask DataFrame.",
         )

@@ -10,6 +10,7 @@ from ggpfr_pm.data.columns import Levels
 from ggpfr_pm.data.local_time import LocalTime
 from ggpfr_pm.data.visits import Visits
 from ggpfr_pm.kernels import Linear
+from ggpfr_pm.problem.part import Part
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.names import quoted
@@ -50,7 +51,9 @@ def _eta(problem: Problem) -> str:
 def _coding(problem: Problem) -> list[str]:
     spec, encoder = problem.spec, problem.encoder
     found = []
-    if spec.family.response == "binary":
+    if encoder.part == "zero":
+        found.append(f"{spec.response}: zero → 1, positive → 0")
+    elif spec.family.response == "binary":
         found.append(f"{spec.response}: {encoder.labels[0]!r} → 0, {encoder.labels[1]!r} → 1")
     elif encoder.labels:
         found.append(f"{spec.response}: {' < '.join(map(repr, encoder.labels))}")
@@ -126,7 +129,8 @@ def _counts(problem: Problem) -> str:
     if problem.spec.censored is not None and not problem.is_distributed:
         text += f"; {np.count_nonzero(problem.rows.censored):,} censored"
     if unobserved := summary.n_complete - summary.n_fitted:
-        text += f"; {unobserved:,} left out for a missing response"
+        cause = "a zero or " * (problem.encoder.part == "positive")
+        text += f"; {unobserved:,} left out for {cause}a missing response"
     if dropped := summary.n_table - summary.n_complete - empty:
         text += f"; {dropped:,} dropped for a missing covariate"
         text += " or an unknown part of an input curve" * bool(problem.encoder.windows)
@@ -135,8 +139,22 @@ def _counts(problem: Problem) -> str:
     return text
 
 
+def describe_parts(parts: Sequence[Part[Problem]]) -> dict[str, str]:
+    """What all these responses have in common is said once."""
+    described, found = [describe(part.problem) for part in parts], {}
+    for key in dict.fromkeys(key for facts in described for key in facts if key != "eta"):
+        if len({facts.get(key) for facts in described}) == 1:
+            found[key] = described[0][key]
+            continue
+        for part, facts in zip(parts, described, strict=True):
+            found |= {f"{key}, {part.label}": facts[key]} if key in facts else {}
+    return found
+
+
 def describe(problem: Problem) -> dict[str, str]:
     """The printed description, as heading -> text."""
+    if len(problem.parts) > 1:
+        return describe_parts(problem.parts)
     spec, basis = problem.spec, problem.basis
     if isinstance(basis, PSpline):
         cyclic = "" if basis.period is None else f", with the period {basis.period:g}"

@@ -20,6 +20,11 @@ def as_text(keys: Iterable[Key]) -> list[str]:
     return [", ".join(map(str, key)) for key in keys]
 
 
+def as_variable(column: object) -> str:
+    """Without the signs that PyMC and netCDF read as a path."""
+    return str(column).replace("/", "_").replace("::", "_").strip()
+
+
 @dataclass(frozen=True)
 class Names:
     """The labels of a model's parameters, curves, clusters and response."""
@@ -53,7 +58,7 @@ class Names:
     @property
     def observed(self) -> str:
         """The response's name, made safe for PyMC and netCDF."""
-        name = str(self.encoder.spec.response).replace("/", "_").replace("::", "_").strip()
+        name = as_variable(self.encoder.spec.response)
         taken = _TAKEN | {x for p in self.parameters for x in (p.name, *p.dims)}
         is_taken = name in taken or name.startswith("tau_")
         return f"{name}_observed" if is_taken else name or "response"

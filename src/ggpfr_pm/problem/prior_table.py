@@ -54,6 +54,13 @@ def _default_name(p: Parameter) -> str:
     return "Normal"
 
 
+def _given(problem: Problem, effect: str) -> Any:
+    """The prior that the user gave by the effect's name or its label's, if any."""
+    key = problem.resolved.user_priors.of_effects.get(effect)
+    is_of_parameter = any(p.name == key for p in problem.parameters)
+    return None if key is None or is_of_parameter else problem.spec.priors[key]
+
+
 class Priors(Displayed, Mapping[str, Any]):
     """From each name that `priors=` takes to a PyMC tensor with that prior, or to a fixed value."""
 
@@ -61,13 +68,15 @@ class Priors(Displayed, Mapping[str, Any]):
         self._problem, self._space = problem, problem.prior_space
         self._parameters = {p.name: p for p in self._space.parameters}
         self._effects = {
-            name: pair
-            for term in problem.structure.terms
-            if term.coefficients.name not in problem.spec.priors
-            or self._space.penalty_of(term.coefficients)
+            part.prefix + name: (*pair, _given(part.problem, name))
+            for part in problem.parts
+            for term in part.problem.structure.terms
+            if term.coefficients.name not in part.problem.spec.priors
+            or part.problem.prior_space.penalty_of(term.coefficients)
             for name, pair in term.effect_priors().items()
-            if name not in self._parameters
+            if name not in part.names
         }
+        """The mean and sd of each effect's normal prior, and any prior that the user gave."""
 
     def __iter__(self) -> Iterator[str]:
         return iter([*self._effects, *self._parameters])
@@ -75,17 +84,12 @@ class Priors(Displayed, Mapping[str, Any]):
     def __len__(self) -> int:
         return len(self._effects) + len(self._parameters)
 
-    def _given(self, effect: str) -> Any:
-        """The prior that the user gave by the effect's name or its label's, if any."""
-        key = self._problem.resolved.user_priors.of_effects.get(effect)
-        return None if key is None or key in self._parameters else self._problem.spec.priors[key]
-
     def __getitem__(self, name: str) -> Any:
         import pymc as pm
 
         if name in self._effects:
-            given = self._given(name)
-            return pm.Normal.dist(*self._effects[name]) if given is None else given
+            mean, sd, given = self._effects[name]
+            return pm.Normal.dist(mean, sd) if given is None else given
         p, space = self._parameters[name], self._space
         if p.fixed:
             return typical_value(p)[()]
@@ -117,7 +121,7 @@ class Priors(Displayed, Mapping[str, Any]):
         return flat.reshape(p.shape)
 
     def _effect_row(self, name: str) -> _Row:
-        (mean, sd), given = self._effects[name], self._given(name)
+        mean, sd, given = self._effects[name]
         if given is None or _name_of(given) == "Normal":
             return f"Normal({number(mean)}, {number(sd)})", *(mean + sd * ndtri(_SHARES))
         return _name_of(given), *_quantiles(given)[:, 0]
@@ -147,13 +151,16 @@ class Priors(Displayed, Mapping[str, Any]):
         rows = {name: self._effect_row(name) for name in self._effects}
         for p in self._parameters.values():
             # The constant coefficients are there already, under their terms' names.
-            if not set(p.dims.get("linear_term", [None])) <= set(self._effects):
+            prefix = p.name.removesuffix("coef")
+            names = p.dims.get(f"{prefix}linear_term", [None])
+            if not {f"{prefix}{name}" for name in names} <= set(self._effects):
                 rows |= self._parameter_rows(p)
         return pd.DataFrame.from_dict(rows, "index", columns=["prior", "median", "lower", "upper"])
 
     def _card(self) -> Card:
+        links = dict.fromkeys(part.problem.spec.family.link for part in self._problem.parts)
         facts = {
             "lower, upper": "hold 95% of the prior, in the data's units",
-            "effects": f"on the {self._problem.spec.family.link} scale, for each unit of a column",
+            "effects": f"on the {' or '.join(links)} scale, for each unit of a column",
         }
         return Card("Priors", facts, self._table)

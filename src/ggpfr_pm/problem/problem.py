@@ -13,15 +13,16 @@ from ggpfr_pm.data.gaps import Support, occupied_bins
 from ggpfr_pm.data.mistakes.sample import Sample
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.data.summary import LocalSource
-from ggpfr_pm.families import Gaussian
+from ggpfr_pm.families.registry import is_gaussian
 from ggpfr_pm.parallel.workload import Workload
 from ggpfr_pm.parameters.parameter import typical_value
 from ggpfr_pm.parameters.priors import apply_priors, checked_value, is_symbolic
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.defaults import warn_of_retyped_kernel
 from ggpfr_pm.problem.names import Names
+from ggpfr_pm.problem.part import Part
 from ggpfr_pm.problem.resolve import Rules, resolve
-from ggpfr_pm.problem.resolved import Resolved
+from ggpfr_pm.problem.resolved import Choice, Resolved
 from ggpfr_pm.problem.term_priors import parameter_priors
 from ggpfr_pm.problem.time_basis import check_basis
 from ggpfr_pm.support.arrays import Floats, Ints, Values
@@ -30,8 +31,20 @@ from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.support.schedule import Schedule
 
 
+def warn_of_offset(spec: Specification) -> None:
+    if spec.offset is not None and spec.family.link == "softplus":
+        warn(
+            f"Under the softplus link the offset {spec.offset!r} is added to large rates, and "
+            "does not multiply them. If it is the log of an exposure, use link='log'.",
+            DataWarning,
+        )
+
+
 class Problem:
     """Everything about a model that is known before fitting. Inference and results read it."""
+
+    own_rows = slice(None)
+    """Its fitted rows among those of the `whole`."""
 
     def __init__(self, table: CodedTable, resolved: Resolved) -> None:
         self._coded, self.resolved = table, resolved
@@ -51,17 +64,34 @@ class Problem:
     @classmethod
     def new(cls, spec: Specification, data: Any) -> Self:
         """Check a user's table, and resolve the model with today's defaults."""
-        if spec.offset is not None and spec.family.link == "softplus":
-            warn(
-                f"Under the softplus link the offset {spec.offset!r} is added to large rates, and "
-                "does not multiply them. If it is the log of an exposure, use link='log'.",
-                DataWarning,
-            )
+        warn_of_offset(spec)
         table = CodedTable.learn(spec, data)
         check_basis(table)
         resolved = resolve(table, Rules())
         warn_of_retyped_kernel(spec, resolved.structure.kernel)
         return cls(table, resolved)
+
+    @property
+    def whole(self) -> "Problem":
+        """The model of all the responses, of which this may be one."""
+        return self
+
+    @property
+    def parts(self) -> "list[Part[Problem]]":
+        """The responses whose rows it stacks. A model of one response is its own only part."""
+        names = {p.name: p.name for p in self.parameters}
+        return [
+            Part(self, str(self.spec.response), "", names, slice(None), self.names.observed, "obs")
+        ]
+
+    @property
+    def strays(self) -> Rows | None:
+        """The rows of any curves that have only other responses. Averages count those too."""
+        return None
+
+    @property
+    def choices(self) -> tuple[Choice, ...]:
+        return self.resolved.choices
 
     @property
     def schedule(self) -> Schedule:
@@ -92,7 +122,7 @@ class Problem:
     def is_exact(self) -> bool:
         """Whether the latents' posterior is normal, or there are none."""
         spec = self.spec
-        is_normal = type(spec.family) is Gaussian and spec.censored is None
+        is_normal = is_gaussian(spec.family) and spec.censored is None
         return is_normal or (spec.kernel is None and not spec.cluster)
 
     def require_local(self, what: str) -> None:
@@ -124,6 +154,11 @@ class Problem:
     def obs(self) -> Ints:
         """The positions of the fitted rows in the table."""
         return self.table.positions(np.flatnonzero(self.table.rows.observed))
+
+    @property
+    def table_rows(self) -> Ints:
+        """The same for all the stacked rows, if there are several responses."""
+        return self.obs
 
     @functools.cached_property
     def support(self) -> Support:

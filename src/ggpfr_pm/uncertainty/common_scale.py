@@ -17,7 +17,7 @@ from scipy.special import ndtri
 
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.algebra import solve_positive
-from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.arrays import Flags, Floats, Values
 from ggpfr_pm.support.probability import tail_shares
 from ggpfr_pm.uncertainty.base import Uncertainty
 from ggpfr_pm.uncertainty.hessian import Curvature
@@ -44,22 +44,23 @@ class CommonScale:
 
     @classmethod
     def measure(
-        cls, space: Space, point: Floats, curvature: Curvature, reml_score: Floats
+        cls, space: Space, point: Floats, curvature: Curvature, reml_score: Floats, own: Flags
     ) -> "CommonScale | None":
         """s is the share by which all coefficients grow as the variances change. So it is nil for
-        a variance that they do not follow, such as that of a few clusters."""
+        a variance that they do not follow, such as that of a few clusters. It is of the
+        entries that are a response's `own`."""
         count, covariance, slopes = space.n_coefficients, curvature.covariance, np.zeros(len(point))
         is_bounded = space.where(
             lambda p: any(np.isfinite([*np.ravel(p.lower), *np.ravel(p.upper)]))
         )
         if curvature.skew is None or is_bounded[:count].any():
             return None
-        variances = np.flatnonzero(space.where(lambda p: p.role == "variance"))
+        variances = np.flatnonzero(own & space.where(lambda p: p.role == "variance"))
         regression = solve_positive(
             covariance[np.ix_(variances, variances)], covariance[variances, :count]
         ).T
         whitened = np.linalg.solve(
-            curvature.whitening, np.column_stack([point[:count], regression])
+            curvature.whitening, own[:count, None] * np.column_stack([point[:count], regression])
         )
         # Coefficients that are all near zero show no scale, and the 1 leaves it out.
         slopes[variances] = whitened[:, 0] @ whitened[:, 1:] / (whitened[:, 0] @ whitened[:, 0] + 1)

@@ -15,7 +15,7 @@ from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.latents import ep
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.information import unexplained
-from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.latents.joint_likelihood import chunk_likelihood
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import LatentModel
 from ggpfr_pm.parameters.space import Space
@@ -132,7 +132,7 @@ class EstimationError:
             else:
                 solver = posterior.latent.solver
                 mean, variance = posterior.eta, solver.variance() + solver.residual_variance()
-            return np.array([mean, np.log(variance + 1e-12 * latent.chunk.structure.scale**2)])
+            return np.array([mean, np.log(variance + 1e-12 * latent.scale**2)])
 
         centre = moments(state)
         steps = [(moments(x) - centre, row) for _, x, row in self.moved_states(state, method)]
@@ -156,12 +156,12 @@ class EstimationError:
         if not likelihood.sizes:
             return latent, self._for_band(effect), inflation
         chunk = state.latent.chunk
-        centre, step = likelihood.mean(state.eta), 1e-4 * chunk.structure.scale
+        centre, step = likelihood.mean(state.eta), 1e-4 * state.latent.scale
         slope = (likelihood.mean(state.eta + step) - centre) / step
         for name, values, row in self._steps():
             if name not in likelihood.sizes:
                 continue
             # The change of eta that would move the mean as much.
-            if (change := Likelihood.of(chunk, values).mean(state.eta) - centre).any():
+            if (change := chunk_likelihood(chunk, values).mean(state.eta) - centre).any():
                 effect += np.outer(np.where(np.abs(slope) > 1e-9, change / slope, 0.0), row[:-1])
         return latent, self._for_band(effect), inflation

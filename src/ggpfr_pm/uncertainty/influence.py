@@ -28,10 +28,15 @@ _MOST_GROUPS = 5000
 _BLOCKS_FOR_KURTOSIS = 50
 
 
-def pooling(block: Ints) -> sparse.csr_array:
-    """What sums terms of these blocks into a quantity's rows for the blocks. All must be there."""
-    group = np.unique(block, return_inverse=True)[1] % _MOST_GROUPS
-    return sparse.csr_array((np.ones(len(block)), (group, np.arange(len(block)))))
+def pooling(block: Ints, every: Ints) -> sparse.csr_array:
+    """What sums terms of these blocks into a quantity's rows for `every` block of the model."""
+    group, shape = (
+        np.searchsorted(np.sort(every), block),
+        (min(len(every), _MOST_GROUPS), len(block)),
+    )
+    return sparse.csr_array(
+        (np.ones(len(block)), (group % _MOST_GROUPS, np.arange(len(block)))), shape
+    )
 
 
 @dataclass(frozen=True)
@@ -51,8 +56,11 @@ class InfluenceUncertainty(LinearUncertainty):
     ) -> None:
         super().__init__(model.space, model.point, model.root)
         self._model, self._of_model, self._leverage = model, spread.of_model, leverage
-        self._through_parameters = pooling(blocks) @ spread.by_block
-        self._of_curves, self._n_blocks = pooling(leverage.block), len(blocks)
+        self._through_parameters = pooling(blocks, blocks) @ spread.by_block
+        self._of_curves, self._n_blocks = (
+            pooling(leverage.block, blocks),
+            len(np.unique(leverage.block)),
+        )
 
     def _parts(self, quantity: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The errors that the blocks show, those that are the model's, and the other ones; and the

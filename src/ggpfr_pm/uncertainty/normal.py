@@ -1,19 +1,22 @@
 """A fit's uncertainty: the Hessian's covariance, corrected for small samples."""
 
+import copy
 import functools
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from ggpfr_pm.blocks.joint_structure import JointStructure
+from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.estimation.faults.warnings import Fault, flagged
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.algebra import solve_positive
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.errors import ApproximationWarning, DegenerateFitWarning, listing
 from ggpfr_pm.support.probability import NormalApproximation
 from ggpfr_pm.uncertainty.common_scale import CommonScale
@@ -38,27 +41,60 @@ class NoisePair:
 
 
 @dataclass(frozen=True)
+class ResponseParameters:
+    """Those of one of a model's responses, and the ways in which their posterior bends."""
+
+    names: Collection[str] | None = None
+    """None if it is the only response."""
+    has_common_scale: bool = False
+    noise: NoisePair | None = None
+
+    def entries(self, space: Space) -> Flags:
+        return space.where(lambda p: self.names is None or p.name in self.names)
+
+
+@dataclass(frozen=True)
 class Peak(NormalApproximation):
     """The normal distribution about the estimates, and the ways in which the posterior bends."""
 
     scale: CommonScale | None = None
-    noise: NoisePair | None = None
+    responses: Sequence[ResponseParameters] = (ResponseParameters(),)
+
+
+def response_parameters(structure: Structure, with_scale: bool) -> list[ResponseParameters]:
+    names = structure.names if isinstance(structure, JointStructure) else [None]
+    return [
+        ResponseParameters(own and list(own.values()), with_scale and part.has_common_scale)
+        for part, own in zip(structure.responses, names, strict=True)
+    ]
 
 
 def _small_sample(
-    objective: Objective, point: Floats, curvature: Curvature
-) -> tuple[SmallSample, CommonScale | None]:
-    """Over the parameters that move the information, and then any crossed effects' variances."""
+    objective: Objective,
+    point: Floats,
+    curvature: Curvature,
+    responses: Sequence[ResponseParameters],
+) -> tuple[SmallSample, list[CommonScale | None]]:
+    """Over the parameters that move the information, and then any crossed effects' variances. With
+    it comes each response's common scale, if it has one."""
     space, whitening = objective.space, curvature.whitening
-    entries, slopes = list(curvature.others), list(curvature.information_slopes)
+    entries, slopes, scales = list(curvature.others), list(curvature.information_slopes), []
     precision = curvature.information + objective.prior_precision(point)
     score = -np.einsum("ab,kab->k", whitening @ whitening.T, curvature.information_slopes) / 2
-    if scale := CommonScale.measure(space, point, curvature, score):
-        # The correction is of the standardised effects, whose information grows with the scale. The
-        # factors of `variance_by` are only that scale's changes from row to row.
-        growth = 2 * np.multiply.outer(scale.slopes[entries], curvature.information)
-        is_factor = space.where(lambda p: p.role == "scaling")[entries, None, None]
-        slopes = list(np.where(is_factor, 0.0, curvature.information_slopes + growth))
+    for response in responses:
+        own, scale = response.entries(space), None
+        if response.has_common_scale and (
+            scale := CommonScale.measure(space, point, curvature, score, own)
+        ):
+            # The correction is of the standardised effects, whose information grows with the scale.
+            # The factors of `variance_by` are only that scale's changes from row to row.
+            grows = 1.0 * own[: len(precision)]
+            growth = np.multiply.outer(
+                scale.slopes[entries], curvature.information * (grows + grows[:, None])
+            )
+            is_factor = (own & space.where(lambda p: p.role == "scaling"))[entries, None, None]
+            slopes = list(np.where(is_factor, 0.0, np.reshape(slopes, growth.shape) + growth))
+        scales.append(scale)
     if penalty := space.random_effects:
         # The search has integrated these coefficients out, and so taken their part of the step.
         done = objective.integrated
@@ -71,7 +107,7 @@ def _small_sample(
             left = np.sum(whitening @ whitening.T * slopes[-1])
             score = np.append(score, (np.sum(inverse * slopes[-1][done, done]) - left) / 2)
     whitened = -whitening.T @ np.reshape(slopes, (len(slopes), *whitening.shape)) @ whitening
-    return SmallSample.of(whitened, curvature.covariance[np.ix_(entries, entries)], score), scale
+    return SmallSample.of(whitened, curvature.covariance[np.ix_(entries, entries)], score), scales
 
 
 def _normal(point: Floats, curvature: Curvature, whitened: Floats) -> NormalApproximation:
@@ -95,10 +131,18 @@ class NormalUncertainty(LinearUncertainty):
         point: Floats,
         curvature: Curvature,
         small_sample: SmallSample,
-        scale: CommonScale | None,
+        scales: Sequence[CommonScale | None],
         is_large: bool,
+        responses: Sequence[ResponseParameters],
     ) -> None:
-        self.scale = scale
+        self._scales, self._responses, self.scale = (
+            scales,
+            responses,
+            next(filter(None, scales), None),
+        )
+        if self.scale and len(scales) > 1:
+            # Several responses have no scale in common, but the step to the mean is of them all.
+            self.scale = replace(self.scale, slopes=0 * self.scale.slopes)
         self.curvature, self._small_sample, self._is_large = curvature, small_sample, is_large
         super().__init__(space, point, _normal(point, curvature, small_sample.corrected).root)
         # The derivative of the axes' coordinates by the whitened coefficients.
@@ -114,12 +158,20 @@ class NormalUncertainty(LinearUncertainty):
         guess: Floats,
         method: Method,
         is_large: bool,
-        with_scale: bool,
+        responses: Sequence[ResponseParameters],
     ) -> Self:
-        """`with_scale` also measures the effects' `CommonScale`."""
+        with_scale = any(response.has_common_scale for response in responses)
         curvature = measure_curvature(objective, point, guess, method, is_large, with_scale)
-        corrections = _small_sample(objective, point, curvature)
-        return cls(objective.space, point, curvature, *corrections, is_large)
+        corrections = _small_sample(objective, point, curvature, responses)
+        return cls(objective.space, point, curvature, *corrections, is_large, responses)
+
+    def focused(self, space: Space, response: int | None) -> Self:
+        """The same under the names of this space, with the common scale of this response."""
+        found = copy.copy(self)
+        for cached in ("_values", "estimation_error"):
+            vars(found).pop(cached, None)
+        found.space, found.scale = space, None if response is None else self._scales[response]
+        return found
 
     def faults(self, warned_of: Collection[str]) -> Iterator[Fault]:
         """A flat parameter gets no warning if it is among `warned_of`, and so has had one."""
@@ -162,7 +214,7 @@ class NormalUncertainty(LinearUncertainty):
     def normal(self) -> Peak:
         """A normal distribution with about the same intervals, for draws."""
         normal = _normal(self.point, self.curvature, self._small_sample.normal_stand_in())
-        return Peak(normal.centre, normal.covariance, self.scale)
+        return Peak(normal.centre, normal.covariance, self.scale, self._responses)
 
     @functools.cached_property
     def estimation_error(self) -> EstimationError:

@@ -6,6 +6,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.joint_chunks import JointChunk
+from ggpfr_pm.blocks.stacking import response_of, unstack
 from ggpfr_pm.latents import ep
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.information import fisher_information, information_by_block, unexplained
@@ -70,6 +73,17 @@ def solved(
     return method.gaussian(latent) if warm.sites is None else ep.under_sites(latent, warm.sites)
 
 
+def _in_all_rows(added: AddedColumns, chunk: Chunk) -> Floats:
+    """The columns are zero in the rows of any other responses."""
+    if not isinstance(chunk, JointChunk):
+        return added(chunk.rows)
+    index = np.flatnonzero(response_of(chunk.rows) == (focus := chunk.structure.focus[0]))
+    own = added(unstack(chunk.rows, focus, index))
+    found = np.zeros((len(own), len(chunk)))
+    found[:, index] = own
+    return found
+
+
 def chunk_scores(
     warm: WarmChunk,
     values: Values,
@@ -85,7 +99,7 @@ def chunk_scores(
     if added is None:
         information = parts.sum(axis=0) if with_parts else fisher_information(state)
     else:
-        design = np.vstack([design, added(chunk.rows)])
+        design = np.vstack([design, _in_all_rows(added, chunk)])
         information = design @ (unexplained(state, design) * chunk.weighted(state.precision)).T
     by_parameter = np.zeros((0, chunk.n_blocks))
     if names:

@@ -1,7 +1,5 @@
 """Warn when the mean's standard errors fall clearly short of the sandwich's."""
 
-import math
-
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
@@ -19,9 +17,9 @@ ROBUST_REMEDY = "A fit with intervals='auto' allows for that in its effects and 
 
 def _effects(problem: Problem) -> dict[str, Floats]:
     """Directions of the mean's coefficients: a constant effect of each term, and a common trend."""
-    structure, first = problem.structure, 0
+    structure = problem.structure
     directions: dict[str, Floats] = {}
-    size, width = structure.spline.size, problem.prior_space.n_columns
+    size = structure.spline.size
     for term in structure.terms:
         effects = {
             f"the effect of {name!r}": weights for name, weights in term.constant_effects().items()
@@ -30,12 +28,11 @@ def _effects(problem: Problem) -> dict[str, Floats]:
             level = effects.pop("the effect of 'Intercept'")
             trend = {"the mean's trend": level * np.resize(np.linspace(-1, 1, size), len(level))}
             effects = {"the mean level": level} | effects | (trend if size > 1 else {})
-        last = first + math.prod(term.coefficients.shape)
         if term.coefficients.name in problem.prior_space.names:
             directions |= {
-                name: np.pad(weights, (first, width - last)) for name, weights in effects.items()
+                name: structure.on_all_coefficients(term, weights)[0]
+                for name, weights in effects.items()
             }
-        first = last
     return directions
 
 

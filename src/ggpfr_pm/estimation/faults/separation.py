@@ -7,7 +7,7 @@ size: it is a direction that the other rows do not determine.
 import numpy as np
 
 from ggpfr_pm.estimation.objective import Objective
-from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.latents.joint_likelihood import chunk_likelihood
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.support.arrays import Flags, Floats, Values
 
@@ -20,12 +20,12 @@ _LEAST_LOAD = 0.3
 def _is_saturated(warm: WarmChunk, values: Values) -> Flags:
     """The rows whose likelihood is near its top, and keeps rising as eta runs off."""
     assert warm.sites is not None
-    scale = warm.chunk.structure.scale
-    weak = warm.sites.precision * min(scale, 2.0) ** 2 < _WEAK_PRECISION
+    scale = warm.chunk.structure.scale * warm.chunk.units
+    weak = warm.sites.precision * np.minimum(scale, 2.0) ** 2 < _WEAK_PRECISION
     weak &= np.abs(warm.sites.location) < _WEAK_LOCATION
     if not weak.any():
         return weak
-    likelihood = Likelihood.of(warm.chunk, values)
+    likelihood = chunk_likelihood(warm.chunk, values)
     eta = likelihood.initial_eta()
     far = np.fmax(*(likelihood.log_density(eta + side * 30 * scale) for side in (-1, 1)))
     return weak & (far >= likelihood.log_density(eta))

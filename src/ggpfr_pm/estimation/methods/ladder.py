@@ -21,7 +21,7 @@ from ggpfr_pm.estimation.methods.accuracy import (
 from ggpfr_pm.estimation.search import Search
 from ggpfr_pm.estimation.surface import Summit, Surface
 from ggpfr_pm.latents.discrepancy import Discrepancy, compare_quickly
-from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.latents.joint_likelihood import chunk_likelihood
 from ggpfr_pm.latents.marginal import EP, LAPLACE, Method, Totals
 from ggpfr_pm.parallel.workers import WarmChunk, Workers
 from ggpfr_pm.support.arrays import Values
@@ -36,7 +36,7 @@ _TOO_LARGE = "EP itself is unverified, as the curves or clusters are too large t
 def _has_infinite_variance(warm: WarmChunk, values: Values) -> bool:
     """As Student's t has beside gross outliers."""
     return bool(
-        np.isinf(Likelihood.of(warm.chunk, values).variance(np.zeros(len(warm.chunk)))).any()
+        np.isinf(chunk_likelihood(warm.chunk, values).variance(np.zeros(len(warm.chunk)))).any()
     )
 
 

@@ -1,0 +1,212 @@
+"""The resolved models of several responses, which share the kernel's shapes."""
+
+import copy
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ggpfr_pm.data.coded_table import CodedTable
+from ggpfr_pm.data.specification import Specification
+from ggpfr_pm.families.hurdle import PARTS, Hurdle
+from ggpfr_pm.kernels import PrincipalComponents, White
+from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.problem.names import as_variable
+from ggpfr_pm.problem.resolved import Resolved
+from ggpfr_pm.support.errors import DataError, listing
+
+FISHER_Z = "_fisher_z"
+"""The ending of the parameters that hold the correlations between the responses."""
+# With fewer, a response's mean, its three variances and its noise would be their priors.
+FEWEST_ROWS = 10
+
+
+@dataclass(frozen=True)
+class PartTable:
+    """That of a response, or of one part of a hurdle."""
+
+    table: CodedTable
+    label: str
+    response: int
+    """Its place among the user's responses."""
+
+    @property
+    def prefix(self) -> str:
+        return f"{as_variable(self.label)}_"
+
+
+def _check(specs: Sequence[Specification]) -> None:
+    responses = [spec.response for spec in specs]
+    for spec in specs:
+        if responses.count(spec.response) > 1:
+            raise ValueError(
+                f"The response {spec.response!r} is named twice. Give each response one formula."
+            )
+        if others := [column for column in spec.covariates if column in responses]:
+            raise ValueError(
+                f"Column {others[0]!r} is a response, so it cannot also be a covariate of "
+                f"{spec.response!r}. Leave it out of that formula: the two are related through "
+                "their correlations."
+            )
+        if spec.coded_as("groups"):
+            raise NotImplementedError(
+                f"Crossed effects, such as that of {spec.coded_as('groups')[0]!r}, do not work "
+                "with several responses or a hurdle. Give that column constant coefficients, "
+                "with C()."
+            )
+    if len(clusters := {spec.cluster for spec in specs} - {()}) > 1:
+        named = listing(sorted(":".join(map(str, cluster)) for cluster in clusters))
+        raise ValueError(f"The formulas have different clusters, {named}. Give them the same one.")
+    if len({repr(spec.kernel) for spec in specs}) > 1:
+        raise ValueError(
+            "One formula's random effects for each curve change the kernel, which all responses "
+            "share. Write the same random effects for each curve in every formula."
+        )
+
+
+def with_common_cluster(specs: Sequence[Specification]) -> list[Specification]:
+    """All must be cut into the same blocks. A response that names no cluster gets the others', with
+    no variance."""
+    _check(specs)
+    cluster = max((spec.cluster for spec in specs), key=len)
+    lacking = (x for spec in specs if spec.cluster != cluster for x in _labels(spec, len(specs)))
+    none = {f"{as_variable(label)}_cluster_variance": 0.0 for label in lacking}
+    return [replace(spec, cluster=cluster, priors={**spec.priors, **none}) for spec in specs]
+
+
+def _labels(spec: Specification, count: int) -> list[str]:
+    if not isinstance(spec.family, Hurdle):
+        return [str(spec.response)]
+    return [f"{spec.response}_" * (count > 1) + part for part in PARTS]
+
+
+def _counts(frame: pd.DataFrame, column: Hashable) -> tuple[int, int]:
+    return int(frame[column].notna().sum()), int((frame[column] == 0).sum())
+
+
+def check_counts(source: Any, spec: Specification) -> None:
+    count, zeros = np.sum(source.gather(_counts, spec.response), axis=0)
+    is_hurdle = isinstance(spec.family, Hurdle)
+    if (used := count - zeros * is_hurdle) < FEWEST_ROWS:
+        raise DataError(
+            f"Column {spec.response!r} has too few {'positive ' * is_hurdle}responses: it is in "
+            f"{used} of the rows, and needs at least {FEWEST_ROWS}. "
+            + (
+                "Model whether it is zero, with family='bernoulli'."
+                if is_hurdle
+                else "Leave it out."
+            )
+        )
+
+
+def _own_priors(priors: Mapping[str, Any], prefix: str, prefixes: Sequence[str]) -> dict[str, Any]:
+    """A name with no response's prefix serves all of them."""
+
+    def owner(name: str) -> str:
+        return max((x for x in prefixes if str(name).startswith(x)), key=len, default="")
+
+    given = {name: x for name, x in priors.items() if not str(name).endswith(FISHER_Z)}
+    own = {name.removeprefix(prefix): x for name, x in given.items() if owner(name) == prefix}
+    return {name: x for name, x in given.items() if not owner(name)} | own
+
+
+def _part_of(table: CodedTable, part: str, spec: Specification) -> CodedTable:
+    family = table.spec.family
+    if table.summary.moments["y"].low[0] > 0:
+        plain = family.name.removeprefix("hurdle_").replace("lognormal", "gamma")
+        raise DataError(
+            f"Column {spec.response!r} has no zeros, so it needs no hurdle. Use family={plain!r}."
+        )
+    spec = replace(spec, family=copy.copy(getattr(family, part)))
+    return table.recoded(replace(table.encoder, spec=spec, part=part))
+
+
+def part_tables(tables: Sequence[CodedTable]) -> list[PartTable]:
+    """Each has the priors that are meant for it, under its own names."""
+    labels = [_labels(table.spec, len(tables)) for table in tables]
+    prefixes = [f"{as_variable(label)}_" for label in itertools.chain(*labels)]
+    if len(set(prefixes)) < len(prefixes):
+        raise ValueError(f"The names {listing(itertools.chain(*labels))} clash. Rename a response.")
+    found: list[PartTable] = []
+    for response, (table, own) in enumerate(zip(tables, labels, strict=True)):
+        for label, part in zip(own, PARTS, strict=False):
+            priors = _own_priors(table.spec.priors, prefixes[len(found)], prefixes)
+            spec = replace(table.spec, priors=priors)
+            plain = replace(table, encoder=replace(table.encoder, spec=spec))
+            found.append(
+                PartTable(_part_of(table, part, spec) if own[1:] else plain, label, response)
+            )
+    return found
+
+
+def shared_names(resolved: Resolved) -> list[str]:
+    """The kernel's parameters but its variances."""
+    leaves = resolved.structure.kernel.leaves
+    return [f"{leaf.name}_{p.name}" for leaf in leaves for p in leaf.parameters]
+
+
+def with_shared_shapes(models: Sequence[Resolved]) -> list[Resolved]:
+    """The same inputs' units and the same priors of the lengthscales for all. They are the medians
+    of the responses' own, within the widest of their bounds."""
+    if any(isinstance(x.kernel, PrincipalComponents) for x in models[0].structure.kernel.leaves):
+        raise NotImplementedError(
+            "PrincipalComponents does not work with several responses or a hurdle. Leave kernel= "
+            "out, and call components() on each response."
+        )
+    summaries = [model.of_curves.inputs for model in models]
+    mean, sd = np.median([(x.mean, x.sd) for x in summaries], axis=0)
+    inputs, shared = replace(summaries[0], mean=mean, sd=sd), {}
+    ranges: dict[str, dict[str, Any]] = {}
+    for name in shared_names(models[0]):
+        own = [p for model in models for p in model.latent_parameters if p.name == name]
+        shared[name] = replace(own[0], typical=np.median([p.typical for p in own], axis=0))
+        for end, widest in (("lower", np.min), ("upper", np.max)):
+            if end in models[0].ranges.get(name, {}):
+                bound = widest([model.ranges[name][end] for model in models], axis=0)
+                ranges[name] = ranges.get(name, {}) | {end: bound}
+    medians = {
+        f"prior median of {name}": float(np.ravel(p.typical)[0]) for name, p in shared.items()
+    }
+    return [
+        replace(
+            model,
+            of_curves=replace(model.of_curves, inputs=inputs),
+            latent_parameters=[shared.get(p.name, p) for p in model.latent_parameters],
+            ranges={**model.ranges, **ranges},
+            choices=tuple(replace(x, value=medians.get(x.name, x.value)) for x in model.choices),
+        )
+        for model in models
+    ]
+
+
+def correlation_parameters(
+    model: Resolved, labels: Sequence[str], has_clusters: bool
+) -> list[Parameter]:
+    """For each term of the kernel, and then for the clusters.
+
+    Between two responses the prior is about uniform over the correlation. It narrows with their
+    number as the uniform law of a correlation matrix does, which keeps the matrix off singular.
+    """
+    kernel, dims = (
+        model.structure.kernel,
+        {"pair": [*map(", ".join, itertools.combinations(labels, 2))]},
+    )
+    spread = np.sqrt(2 / len(labels))
+    # No two rows share their white noise.
+    is_white = [any(type(kernel.leaves[i].kernel) is White for i in term) for term in kernel.terms]
+    parts = [*zip(kernel.term_names, is_white, strict=True), *[("cluster", False)] * has_clusters]
+    return [
+        Parameter(
+            name.replace(" * ", "_") + FISHER_Z,
+            0.0,
+            spread,
+            -np.inf,
+            dims=dims,
+            fixed=fixed,
+            role="correlation",
+        )
+        for name, fixed in parts
+    ]
