@@ -26,7 +26,7 @@ def test_density_and_gradient_equal_those_of_the_dense_factor(layout, one_grid, 
         return built.compile_fn([built.logp(), built.dlogp()], mode=python_mode())(point)
 
     ours = evaluate()
-    monkeypatch.setattr(chunks, "_LONGEST_FACTOR", 10**6)
+    monkeypatch.setattr(chunks, "LONGEST_FACTOR", 10**6)
     for found, expected in zip(ours, evaluate(), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
 

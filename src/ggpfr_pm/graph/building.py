@@ -11,13 +11,15 @@ from pymc.distributions import transforms
 
 from ggpfr_pm.blocks.runs import starts
 from ggpfr_pm.graph.censoring import censored_node
-from ggpfr_pm.graph.covariance import covariance_function
-from ggpfr_pm.graph.terms import LatentTensors, row_factor, times_vector
+from ggpfr_pm.graph.correlations import correlated_effects
+from ggpfr_pm.graph.covariance import covariance_function, joint_covariance_function
+from ggpfr_pm.graph.terms import LatentTensors, end_to_end, gp_scale, row_factor, times_vector
 from ggpfr_pm.parameters.densities import Density, default_transform
 from ggpfr_pm.parameters.parameter import Parameter, Tied, typical_value
 from ggpfr_pm.parameters.penalty import Penalty
 from ggpfr_pm.parameters.recoding import Recoded
 from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.problem.part import Part
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.draws.latent_order import CLUSTER_NOISE, STACKED_NOISE
 from ggpfr_pm.support.arrays import Tensor, Values
@@ -166,7 +168,6 @@ def penalty_variances(penalty: Penalty, values: Values) -> Tensor:
 def _separate_gps(model: pm.Model, tensors: LatentTensors, values: Values, dtype: str) -> Tensor:
     """tau = L z, with one `pm.gp.Latent` for each grid; z is N(0, I) and L L' = C + jitter I."""
     grids, problem, gps = tensors.grids, tensors.problem, []
-    jitter = np.float64(problem.jitter)
     stacked = (
         None if tensors.has_separate_noises else pm.Normal(STACKED_NOISE, dims="obs", dtype=dtype)
     )
@@ -184,6 +185,7 @@ def _separate_gps(model: pm.Model, tensors: LatentTensors, values: Values, dtype
         # This is `gp.prior`, which cannot take its standard normals as an argument.
         gp = pm.gp.Latent(cov_func=model.covariance)
         gp.X = np.ascontiguousarray(grids.inputs[:, grids.start[i] : grids.start[i + 1]].T)
+        jitter = tensors.jitter[grids.start[i] : grids.start[i + 1]]
         if tau is not None:
             f = tau[first[i] : first[i + 1]].reshape(places.shape)
         else:
@@ -191,7 +193,7 @@ def _separate_gps(model: pm.Model, tensors: LatentTensors, values: Values, dtype
             f = root.dot(_double(z).T).T
         gp.f = pm.Deterministic(f"tau_{i}", f)
         # PyMC's jitter is absolute, and swamps a response in small units.
-        gp.conditional = functools.partial(gp.conditional, jitter=jitter)
+        gp.conditional = functools.partial(gp.conditional, jitter=jitter.min())
         gps.append(gp)
     labels = problem.encoder.groups.curve_labels
     owners = sorted(zip(tensors.curve_id, tensors.grid_of_curve, strict=True))
@@ -210,13 +212,23 @@ def family_keywords(problem: Problem, values: Values) -> dict[str, Tensor]:
 
 def observe(problem: Problem, eta: Tensor, values: Values) -> None:
     """Add eta and the likelihood of the response to the current model."""
-    rows, keywords = problem.rows, family_keywords(problem, values)
-    eta = pm.Deterministic("eta", pt.specify_shape(eta, len(rows)), dims="obs")
-    family, name = problem.structure.family, problem.names.observed
-    if rows.is_censored:
-        censored_node(family, name, eta, rows.y, rows.censored, **keywords)
-    else:
-        family.node(name, eta, rows.y, "obs", **keywords)
+    eta = pm.Deterministic("eta", pt.specify_shape(eta, len(problem.rows)), dims="obs")
+    for k, part in enumerate(problem.parts):
+        rows, family = part.problem.rows, part.problem.structure.family
+        own = eta if part.problem is problem else pt.specify_shape(eta[part.rows], len(rows))
+        keywords = family_keywords(part.problem, problem.structure.values_of(k, values))
+        if rows.is_censored:
+            censored_node(family, part.observed, own, rows.y, rows.censored, part.dim, **keywords)
+        else:
+            family.node(part.observed, own, rows.y, part.dim, **keywords)
+
+
+def _cluster_curve(part: Part[Problem], values: Values, dtype: str) -> Tensor:
+    if not part.problem.spec.cluster_kernel:
+        return np.zeros(len(part.problem.rows))
+    shared = LatentTensors(part.problem, of_clusters=True)
+    z = pm.Normal(part.prefix + CLUSTER_NOISE, shape=len(shared.order), dtype=dtype)[shared.order]
+    return shared.at_rows(shared.correlate(values, z)[shared.places])
 
 
 def _depends_on_others(space: Space, p: Parameter) -> bool:
@@ -259,24 +271,34 @@ def build(problem: Problem, layout: str, model: pm.Model | None = None) -> pm.Mo
         if problem.spec.cluster:
             dims = ("cluster", "cluster_term")
             standard = pm.Normal("cluster_effect_raw", dims=dims, dtype=dtype)
-            scaled = standard * pt.sqrt(values["cluster_variance"])
+            if tensors.joint:
+                standard = correlated_effects(tensors.joint, values, standard)
+            scaled = standard * pt.sqrt(problem.structure.cluster_variance(values, pt))
             effects = pm.Deterministic("cluster_effect", scaled, dims=dims)
         eta = pm.Deterministic("eta_mean", tensors.mean(values, effects), dims="obs")
         if problem.spec.cluster_kernel:
-            shared = LatentTensors(problem, of_clusters=True)
-            z = pm.Normal(CLUSTER_NOISE, shape=len(shared.order), dtype=dtype)[shared.order]
-            curve = shared.at_rows(shared.correlate(values, z)[shared.places])
+            curve = end_to_end(
+                [
+                    _cluster_curve(part, problem.structure.values_of(k, values), dtype)
+                    for k, part in enumerate(problem.parts)
+                ]
+            )
             eta = eta + pm.Deterministic("cluster_curve", curve, dims="obs")
         if kernel.leaves:
-            model.covariance = covariance_function(kernel, len(problem.spec.inputs), values)
+            given = len(problem.spec.inputs), values
+            model.covariance = (
+                joint_covariance_function(tensors.joint, *given)
+                if tensors.joint
+                else covariance_function(kernel, *given)
+            )
             if layout == "per_curve" or (layout == "auto" and len(tensors.counts) <= _MOST_GPS):
                 tau = _separate_gps(model, tensors, values, dtype)
             else:
                 z = pm.Normal(STACKED_NOISE, dims="obs", dtype=dtype)[tensors.order]
                 tau = tensors.correlate(values, z)
             tau = tau[tensors.places]
-            if factor := problem.structure.gp_factor:
-                tau = tau * row_factor(factor, problem.rows, values)
+            if (scale := gp_scale(problem, values)) is not None:
+                tau = tau * scale
             eta = eta + tau
         observe(problem, eta, values)
     return model

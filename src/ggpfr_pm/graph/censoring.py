@@ -46,7 +46,13 @@ def _log_tail(family: Family, y: Tensor, eta: Tensor, side: int, params: dict[st
 
 
 def censored_node(
-    family: Family, name: str, eta: Tensor, y: Floats, sides: Floats, **params: Any
+    family: Family,
+    name: str,
+    eta: Tensor,
+    y: Floats,
+    sides: Floats,
+    dims: str = "obs",
+    **params: Any,
 ) -> Tensor:
     """Add the observed variable to the current PyMC model, each row censored at its limit."""
     lower, upper = np.where(sides < 0, y, -np.inf), np.where(sides > 0, y, np.inf)
@@ -70,4 +76,4 @@ def censored_node(
         return found
 
     settings = {"dist": draw, "logp": log_density, "class_name": "Censored"}
-    return pm.CustomDist(name, eta, *params.values(), **settings, observed=y, dims="obs")
+    return pm.CustomDist(name, eta, *params.values(), **settings, observed=y, dims=dims)

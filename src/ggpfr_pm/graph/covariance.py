@@ -1,6 +1,6 @@
 """Express a model's kernel in PyTensor, as a pm.gp.cov function or at listed pairs of points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph import Apply, Op
 
+from ggpfr_pm.blocks.joint_structure import JointStructure
+from ggpfr_pm.graph.correlations import term_covariances
 from ggpfr_pm.kernels.base import Pairs
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.kernels.leaf import Leaf
@@ -99,8 +101,23 @@ def covariance_function(kernel: BoundKernel, input_dim: int, values: Values) -> 
     return kernel.combine(parts)
 
 
+def joint_covariance_function(structure: JointStructure, input_dim: int, values: Values) -> Any:
+    """It takes a further input, the response's number."""
+    between = (
+        pm.gp.cov.Coregion(input_dim + 1, B=matrix, active_dims=[input_dim])
+        for matrix in term_covariances(structure, values)
+    )
+    leaves = [LeafCovariance(input_dim + 1, leaf, values) for leaf in structure.kernel.leaves]
+    return structure.kernel.combine(leaves, between)
+
+
 def at_pairs(
-    kernel: BoundKernel, points: list[Floats], left: Ints, right: Ints, values: Values
+    kernel: BoundKernel,
+    points: list[Floats],
+    left: Ints,
+    right: Ints,
+    values: Values,
+    factors: Iterable[Tensor] | None = None,
 ) -> Tensor:
     """The covariance of the points left[i] and right[i], for each i."""
     parts = []
@@ -110,4 +127,4 @@ def at_pairs(
         if unit is None:
             unit = _KernelValues(leaf)(of_leaf, left, right, *params.values())
         parts.append(values[leaf.variance] * unit)
-    return kernel.combine(parts)
+    return kernel.combine(parts, factors)

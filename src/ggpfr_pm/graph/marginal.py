@@ -11,7 +11,7 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import basic as numba_backend
 
-from ggpfr_pm.blocks.chunks import make_chunks
+from ggpfr_pm.blocks.planning import make_chunks
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import Accuracy, LatentModel
 from ggpfr_pm.parallel.threads import quietly
@@ -124,6 +124,8 @@ def _offset(problem: Problem, given: Any) -> Any:
     """From a value for each row of the table to one for each fitted row."""
     if given is None:
         return pt.constant(np.zeros(len(problem.rows)))
+    if problem.parts[1:]:
+        raise NotImplementedError("offset= works with one response only. Extend model.build().")
     if isinstance(given, pd.Series) and not given.index.equals(problem.table.frame.index):
         raise ValueError(
             "offset has another index than model.data. Reindex it; or, if it is in the order of "
@@ -146,7 +148,7 @@ def _entries(problem: Problem) -> tuple[Ints, int]:
     keys = list(problem.spec.cluster or problem.spec.curve)
     grouped = problem.table.frame.reset_index(drop=True).groupby(keys, sort=False, observed=True)
     entries = np.zeros(problem.rows.block.max() + 1, int)
-    entries[problem.rows.block] = grouped.ngroup().to_numpy()[problem.obs]
+    entries[problem.rows.block] = grouped.ngroup().to_numpy()[problem.table_rows]
     return entries, grouped.ngroups
 
 

@@ -11,7 +11,7 @@ from ggpfr_pm.parameters.densities import python_mode
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.draws.extension import follows_our_likelihood
 from ggpfr_pm.results.draws.from_pymc import TheirDraws, is_container
-from ggpfr_pm.results.extended_posterior import ExtendedPosterior
+from ggpfr_pm.results.extended_posterior import CHANGES, ExtendedPosterior
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.result import HasProblem
 from ggpfr_pm.support.arrays import Floats
@@ -78,6 +78,11 @@ def from_idata(model: HasProblem, idata: Any) -> Posterior[Any]:
     is_open = not (change or draws.is_ours or draws.lacking_for_check)
     if is_open and (draws.holds_a_parameter or not _is_unchanged(model._problem, draws)):
         change = "priors" if follows_our_likelihood(posterior) else "likelihood"
+    if change and model._problem.parts[1:]:
+        raise NotImplementedError(
+            f"With several responses or a hurdle, from_idata takes only draws of build() itself. "
+            f"Your model is another: {CHANGES[change]}. Summarise its draws with ArviZ."
+        )
     if change:
         posterior = ExtendedPosterior(model, draws.groups, draws.seconds, change)
         spec = model._problem.spec
@@ -95,4 +100,4 @@ def from_idata(model: HasProblem, idata: Any) -> Posterior[Any]:
             "values are drawn by EP. To have that checked, sample without var_names.",
             DataWarning,
         )
-    return posterior._warn_of_faults()
+    return posterior._warn_of_faults()._as_asked()

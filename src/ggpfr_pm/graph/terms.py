@@ -1,12 +1,16 @@
 """Build the mean of eta and the GP's covariance matrices as PyTensor tensors."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pytensor.tensor as pt
 
 from ggpfr_pm.compiled.small import States
 from ggpfr_pm.graph import ragged
+from ggpfr_pm.graph.correlations import term_covariances
 from ggpfr_pm.graph.covariance import at_pairs
 from ggpfr_pm.parameters.row_factor import RowFactor
+from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.draws.latent_order import LatentOrder
 from ggpfr_pm.support.arrays import Floats, Tensor, Values
 from ggpfr_pm.support.rows import Rows
@@ -20,6 +24,24 @@ def times_vector(matrix: Floats, vector: Tensor) -> Tensor:
 def row_factor(factor: RowFactor, rows: Rows, values: Values) -> Tensor:
     design = np.ascontiguousarray(factor.design(rows).T)
     return pt.exp(times_vector(design, values[factor.coefficients.name]))
+
+
+def end_to_end(pieces: Sequence[Tensor]) -> Tensor:
+    """From a vector for each of the model's responses to one along `obs`."""
+    return pt.concatenate(list(pieces)) if pieces[1:] else pieces[0]
+
+
+def gp_scale(problem: Problem, values: Values) -> Tensor | None:
+    """What multiplies the GP in each row, if anything does."""
+    structure, pieces = problem.structure, []
+    for k, part in enumerate(problem.parts):
+        factor, rows = part.problem.structure.gp_factor, part.problem.rows
+        pieces.append(
+            row_factor(factor, rows, structure.values_of(k, values))
+            if factor
+            else np.ones(len(rows))
+        )
+    return end_to_end(pieces) if any(own.gp_factor for own in structure.responses) else None
 
 
 class LatentTensors(LatentOrder):
@@ -45,8 +67,15 @@ class LatentTensors(LatentOrder):
             parts = [*settings, white + self.problem.jitter]
             return pt.stack([pt.as_tensor(part, dtype="float64") for part in parts])
         left, right = self.packed_pairs()
-        packed = at_pairs(self.kernel, self.grids.points, left, right, values)
-        return packed + self.problem.jitter * (left == right)
+        between = None
+        if self.joint:
+            pair = (
+                self.response_of_point[left] * len(self.joint.parts) + self.response_of_point[right]
+            )
+            between = [matrix.ravel()[pair] for matrix in term_covariances(self.joint, values)]
+            values = self.joint.at_unit_variances(values)
+        packed = at_pairs(self.kernel, self.grids.points, left, right, values, between)
+        return packed + self.jitter[left] * (left == right)
 
     def correlate(self, values: Values, z: Tensor) -> Tensor:
         """tau = L z, both in the latent values' order."""

@@ -12,7 +12,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from ggpfr_pm.blocks.chunks import make_chunks
+from ggpfr_pm.blocks.joint_structure import JointStructure
+from ggpfr_pm.blocks.planning import make_chunks
+from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.graph.building import (
     constant,
     constrain,
@@ -21,8 +23,9 @@ from ggpfr_pm.graph.building import (
     observe,
     penalty_variances,
 )
+from ggpfr_pm.graph.correlations import independent_effects
 from ggpfr_pm.graph.marginal import marginal_likelihood
-from ggpfr_pm.graph.terms import LatentTensors, row_factor, times_vector
+from ggpfr_pm.graph.terms import LatentTensors, end_to_end, gp_scale, times_vector
 from ggpfr_pm.latents import conditional
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import EP, Method
@@ -31,15 +34,25 @@ from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.parameters.recoding import Recoded
 from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.problem.part import Part
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.sampling.peak import posterior_peak
 from ggpfr_pm.sampling.whitening import REGRESSION_REACH, StandardCoordinates
+from ggpfr_pm.solvers.protocol import Sites
 from ggpfr_pm.support.arrays import Floats, Tensor, Values
 from ggpfr_pm.uncertainty.normal import Peak
 
 WHITENED = "parameters_whitened"
 # These give an effect's sd to 5%. An error there costs NUTS some speed, but no accuracy.
 _EFFECT_DRAWS = 200
+
+
+@dataclass(frozen=True)
+class _OfPart:
+    """One response's parameters at the peak, and its sites there."""
+
+    centre: Values
+    sites: Sites
 
 
 @dataclass(frozen=True)
@@ -74,18 +87,22 @@ class Whitening:
         states = (quietly(conditional.solve, chunk, centre, EP, DRAW) for chunk in chunks)
         return cls(space, peak, [WarmChunk(s.latent.chunk, s.concave_sites) for s in states])
 
+    def of_part(self, structure: Structure, response: int, rows: slice) -> "_OfPart":
+        sites = (self.along_obs(name)[rows] for name in ("precision", "location"))
+        return _OfPart(structure.values_of(response, self.centre), Sites(*sites))
+
     def along_obs(self, name: str) -> Floats:
         """The sites' "precision" or "location", in the order of the fitted rows."""
         by_chunk = np.concatenate([getattr(warm.sites, name) for warm in self.chunks])
         return by_chunk[np.argsort(np.concatenate([warm.chunk.position for warm in self.chunks]))]
 
-    def effects(self, n_clusters: int) -> tuple[Floats, Floats]:
+    def effects(self, n_clusters: int, variance: Floats) -> tuple[Floats, Floats]:
         """A Gaussian site for each cluster effect: location m / v, and precision 1 / v - 1 / prior.
 
         m and v are the effect's posterior mean and variance under EP. The precision is at least 0.
         """
         centre, rng = self.centre, np.random.default_rng(0)
-        prior = np.maximum(centre["cluster_variance"], 1e-300)
+        prior = np.maximum(variance, 1e-300)
         mean, variance = np.zeros((n_clusters, len(prior))), np.tile(prior, (n_clusters, 1))
         for warm in self.chunks:
             state = quietly(conditional.solve, warm.chunk, centre, EP, DRAW, warm.sites)
@@ -138,30 +155,37 @@ def _parameters(whitening: Whitening) -> tuple[Values, Tensor]:
 
 
 def _cluster_effects(
-    problem: Problem, whitening: Whitening, variance: Tensor, growth: Tensor
+    problem: Problem, whitening: Whitening, values: Values, growth: Tensor
 ) -> Tensor:
     """The effects sd w (w sd location + z), for a flat z and w = (1 + precision sd²)^(-1/2)."""
-    location, precision = whitening.effects(len(problem.encoder.groups.clusters))
+    structure, count = problem.structure, len(problem.encoder.groups.clusters)
+    location, precision = whitening.effects(count, structure.cluster_variance(whitening.centre))
+    variance = structure.cluster_variance(values, pt)
     dims, sd = ("cluster", "cluster_term"), pt.sqrt(variance)
     width = (1 + precision * variance / growth**2) ** -0.5
     standard = width * (width * sd * location / growth + pm.Flat("cluster_whitened", dims=dims))
-    pm.Potential("cluster_prior", pt.sum(pt.log(width) - 0.5 * standard**2))
+    independent, log_jacobian = standard, 0.0
+    if isinstance(structure, JointStructure):
+        independent, log_jacobian = independent_effects(structure, values, standard)
+    pm.Potential(
+        "cluster_prior", pt.sum(pt.log(width) - 0.5 * independent**2) + count * log_jacobian
+    )
     return pm.Deterministic("cluster_effect", standard * sd, dims=dims)
 
 
 def _sites(
-    problem: Problem, whitening: Whitening, values: Values, growth: Tensor
+    part: Part[Problem], peak: _OfPart, values: Values, growth: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The location and precision of each row's site, carried from the peak to these values.
 
     A site speaks of eta / growth, and the part of its variance that is noise follows the noise.
     """
+    problem, precision, location = part.problem, peak.sites.precision, peak.sites.location
     structure, rows = problem.structure, problem.rows
-    precision, location = whitening.along_obs("precision"), whitening.along_obs("location")
     widening = pt.ones(len(rows), dtype="float64")
     if structure.family._noise:
         name, power = structure.family._noise
-        centre = whitening.centre
+        centre = peak.centre
         doubled = {**centre, name: centre[name] * 2 ** (power / 2)}
         at_peak, noisier = (Likelihood.at(structure, rows, given) for given in (centre, doubled))
         eta = at_peak.initial_eta()
@@ -184,39 +208,46 @@ def _guided(
 
 
 def _cluster_curves(
-    problem: Problem, whitening: Whitening, values: Values, rest: Tensor, growth: Tensor
+    part: Part[Problem], peak: _OfPart, values: Values, rest: Tensor, growth: Tensor
 ) -> Tensor:
     """A point's site is the sum of its rows' sites, with each curve's GP taken as further noise.
 
     `rest` is the part of eta that is known so far.
     """
+    if not (problem := part.problem).spec.cluster_kernel:
+        return np.zeros(len(problem.rows))
     shared, kernel = LatentTensors(problem, of_clusters=True), problem.structure.kernel
-    precision, centre = whitening.along_obs("precision"), whitening.centre
+    precision, centre = peak.sites.precision, peak.centre
     noise = kernel.diagonal(kernel.prepare(problem.rows.inputs), centre) if kernel.leaves else 0.0
     # Adding `noise` to a site's variance, 1 / precision, keeps this share of the site.
     kept = 1 / (1 + precision * noise)
-    location = kept * (whitening.along_obs("location") - precision * rest / growth) / growth
+    location = kept * (peak.sites.location - precision * rest / growth) / growth
     summed = pt.zeros(len(shared.order), dtype="float64")
     for place, weight in zip(shared.points.place, shared.points.weight, strict=True):
         summed = summed[place].inc(weight * location)
     at_points = pt.as_tensor(shared.points.sums(kept * precision)) / growth**2
-    tau = _guided("cluster_tau", shared, values, summed, at_points)
-    return pm.Deterministic("cluster_curve", shared.at_rows(tau), dims="obs")
+    return shared.at_rows(_guided(f"{part.prefix}cluster_tau", shared, values, summed, at_points))
 
 
 def full_model(problem: Problem, whitening: Whitening) -> pm.Model:
     """The joint posterior of the parameters, the cluster effects and the GPs."""
-    tensors, factor = LatentTensors(problem), problem.structure.gp_factor
+    tensors, structure = LatentTensors(problem), problem.structure
     with pm.Model(coords=problem.names.coords(problem.obs), model=None) as model:
         (values, growth), effects = _parameters(whitening), None
         if problem.spec.cluster:
-            effects = _cluster_effects(problem, whitening, values["cluster_variance"], growth)
+            effects = _cluster_effects(problem, whitening, values, growth)
         eta = tensors.mean(values, effects)
+        parts = [
+            (part, whitening.of_part(structure, k, part.rows), structure.values_of(k, values))
+            for k, part in enumerate(problem.parts)
+        ]
         if problem.spec.cluster_kernel:
-            eta = eta + _cluster_curves(problem, whitening, values, eta, growth)
-        if problem.structure.kernel.leaves:
-            location, precision = _sites(problem, whitening, values, growth)
-            scale = row_factor(factor, problem.rows, values) if factor else 1.0
+            curve = end_to_end([_cluster_curves(*x, eta[x[0].rows], growth) for x in parts])
+            eta = eta + pm.Deterministic("cluster_curve", curve, dims="obs")
+        if structure.kernel.leaves:
+            by_part = zip(*(_sites(*x, growth) for x in parts), strict=True)
+            (location, precision), scale = map(end_to_end, by_part), gp_scale(problem, values)
+            scale = 1.0 if scale is None else scale
             sites = (location - precision * eta) * scale, precision * scale**2
             eta = eta + scale * _guided("tau", tensors, values, *sites)
         observe(problem, eta, values)

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ggpfr_pm.blocks.chunks import Chunk, make_chunks
+from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.blocks.duplicates import thin_duplicates
+from ggpfr_pm.blocks.planning import make_chunks
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.estimation.correction import LinearCorrection
 from ggpfr_pm.latents import conditional, ep, importance

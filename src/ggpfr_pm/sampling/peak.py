@@ -10,7 +10,15 @@ from ggpfr_pm.estimation.surface import Surface
 from ggpfr_pm.latents.marginal import EP
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parameters.space import Space
-from ggpfr_pm.uncertainty.normal import NoisePair, NormalUncertainty, Peak
+from ggpfr_pm.uncertainty.normal import NoisePair, NormalUncertainty, Peak, response_parameters
+
+
+def _noise_pair(structure: Structure, response: int) -> NoisePair | None:
+    fast = [leaf.variance for leaf in structure.kernel.leaves if leaf.pace == "fast"]
+    if not (fast and (noise := structure.responses[response].family._noise)):
+        return None
+    variance, parameter = (structure.name_of(response, name) for name in (fast[0], noise[0]))
+    return NoisePair(variance, parameter, 2 / noise[1])
 
 
 def posterior_peak(workers: Workers, space: Space, structure: Structure) -> Peak:
@@ -18,11 +26,10 @@ def posterior_peak(workers: Workers, space: Space, structure: Structure) -> Peak
     objective = Objective(workers, space, with_prior=True)
     search = Search(structure.kernel, max_iterations=200)
     peak = Ladder(search).climb(Surface.of(objective, structure.scale), EP)
-    normal = NormalUncertainty.measure(
-        objective, peak.point, peak.curvature, EP, False, structure.has_common_scale
+    responses = [
+        replace(response, noise=_noise_pair(structure, k))
+        for k, response in enumerate(response_parameters(structure, with_scale=True))
+    ]
+    return NormalUncertainty.measure(
+        objective, peak.point, peak.curvature, EP, False, responses
     ).normal
-    fast = [leaf.variance for leaf in structure.kernel.leaves if leaf.pace == "fast"]
-    if not (fast and structure.family._noise):
-        return normal
-    name, power_of_sd = structure.family._noise
-    return replace(normal, noise=NoisePair(fast[0], name, 2 / power_of_sd))

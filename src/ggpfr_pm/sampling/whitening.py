@@ -10,6 +10,7 @@ NUTS and importance sampling both draw z. Four steps lead from z to a point of t
 The last three take out the bends and funnels that no linear map can.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from types import ModuleType
 
@@ -20,7 +21,7 @@ from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats, Tensor
 from ggpfr_pm.support.probability import NormalApproximation
-from ggpfr_pm.uncertainty.normal import NoisePair, Peak
+from ggpfr_pm.uncertainty.normal import Peak, ResponseParameters
 
 # The central differences of steps 2 to 4 have this length. Near the cube root of the machine's
 # precision, their truncation and rounding errors balance.
@@ -41,15 +42,19 @@ class VarianceSum:
     The Jacobian is constant.
     """
 
-    def __init__(self, space: Space, noise: NoisePair | None) -> None:
+    def __init__(self, space: Space, responses: Sequence[ResponseParameters]) -> None:
         is_open = space.where(lambda p: not p.dims and np.isinf(p.upper).all())
-        parts = np.flatnonzero(is_open & space.where(lambda p: p.role == "variance"))
-        self._pairs, self._powers = [(parts[0], other) for other in parts[1:]], np.ones(len(space))
-        if noise and {noise.variance, noise.parameter} <= set(space.names):
-            pair = space.slices[noise.variance].start, space.slices[noise.parameter].start
-            if is_open[list(pair)].all():
-                self._pairs.insert(0, pair)
-                self._powers[pair[1]] = noise.power
+        self._pairs, self._powers = list[tuple[int, int]](), np.ones(len(space))
+        for response in responses:
+            noise = response.noise
+            if noise and {noise.variance, noise.parameter} <= set(space.names):
+                pair = space.slices[noise.variance].start, space.slices[noise.parameter].start
+                if is_open[list(pair)].all():
+                    self._pairs.append(pair)
+                    self._powers[pair[1]] = noise.power
+            is_variance = response.entries(space) & space.where(lambda p: p.role == "variance")
+            parts = np.flatnonzero(is_open & is_variance)
+            self._pairs += [(parts[0], other) for other in parts[1:]]
 
     def apply(self, points: Floats) -> Floats:
         """Along the last axis."""
@@ -145,7 +150,7 @@ class StandardCoordinates:
 
     def __init__(self, space: Space, peak: Peak) -> None:
         self.space, self.n_leading = space, len(space) - space.n_coefficients
-        self.variance_sum, self.growth = VarianceSum(space, peak.noise), Growth(peak)
+        self.variance_sum, self.growth = VarianceSum(space, peak.responses), Growth(peak)
         self.is_plain = space.where(lambda p: p.role == "coefficient" and not space.penalty_of(p))
         """The coefficients without a penalty, which step 4 simply multiplies."""
         self.penalties = [NonCentredPenalty.at(each, space, peak) for each in space.penalties]
