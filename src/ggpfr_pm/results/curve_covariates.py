@@ -21,8 +21,10 @@ def coded_covariates(rows: Rows) -> Floats:
     return np.vstack([rows.data[part] for part in PARTS])
 
 
-def _of_chunk(warm: WarmChunk) -> tuple[Flags, Floats]:
-    chunk, covariates = warm.chunk, coded_covariates(warm.chunk.rows)
+def _of_chunk(warm: WarmChunk) -> tuple[Flags, Floats] | None:
+    if (chunk := warm.chunk.focus[1]) is None:
+        return None
+    covariates = coded_covariates(chunk.rows)
     at_start = covariates[:, chunk.curve_start[:-1]]
     return (covariates != np.repeat(at_start, chunk.curve_size, axis=1)).any(axis=1), at_start
 
@@ -37,5 +39,5 @@ class CurveCovariates:
     @classmethod
     def of(cls, problem: Problem, workers: Workers) -> Self:
         names = problem.encoder.names([x for part in PARTS for x in problem.spec.terms[part]])
-        moves, at_start = zip(*workers.run(_of_chunk), strict=True)
+        moves, at_start = zip(*filter(None, workers.run(_of_chunk)), strict=True)
         return cls(names, np.any(moves, axis=0), np.hstack(at_start))

@@ -18,7 +18,7 @@ from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.over_draws import Draws
 from ggpfr_pm.parallel.dask_workers import Client
 from ggpfr_pm.parallel.workers import WarmChunk
-from ggpfr_pm.problem.description import bic_caveat, describe
+from ggpfr_pm.problem.description import bic_caveat
 from ggpfr_pm.results.checks.approximation import Check, exact_check, run_check
 from ggpfr_pm.results.completion.correction import Solution, UncertainCorrection
 from ggpfr_pm.results.completion.of_fit import correction_of_fit
@@ -43,7 +43,7 @@ from ggpfr_pm.uncertainty.block_spread import BlockSpread
 from ggpfr_pm.uncertainty.common_scale import ScaledUncertainty
 from ggpfr_pm.uncertainty.hessian import keeps_sampling
 from ggpfr_pm.uncertainty.linear import LinearUncertainty
-from ggpfr_pm.uncertainty.normal import NormalUncertainty
+from ggpfr_pm.uncertainty.normal import NormalUncertainty, response_parameters
 from ggpfr_pm.uncertainty.robust import RobustUncertainty
 from ggpfr_pm.uncertainty.widening import Widening
 
@@ -79,6 +79,7 @@ class Fit(Result[Model]):
     """Point estimates of the parameters and the latents' posterior, from `GGPFR.fit`."""
 
     _predictor: PointPredictor
+    _posterior_class: type[Posterior[Any]] = Posterior
     _warned_of: Sequence[str] = ()
     """The parameters that the search's warnings are about."""
 
@@ -111,7 +112,7 @@ class Fit(Result[Model]):
     @property
     def params(self) -> dict[str, Any]:
         """Each parameter's value in the data's own units: a float or an array."""
-        values = self._predictor.values
+        values = {p.name: self._predictor.values[p.name] for p in self._problem.parameters}
         return {k: np.array(v) if np.ndim(v) else float(v) for k, v in values.items()}
 
     @property
@@ -143,7 +144,7 @@ class Fit(Result[Model]):
 
     @property
     def _bic(self) -> float:
-        penalty = self._outcome.n_parameters * np.log(self._problem.n_blocks)
+        penalty = self._outcome.n_parameters * np.log(self._problem.whole.n_blocks)
         return float(-2 * self.log_likelihood + penalty)
 
     @property
@@ -169,9 +170,9 @@ class Fit(Result[Model]):
             self._workers(self._draws_in_hessian()) as workers,
         ):
             objective = Objective(workers, self._space, self._has_prior, advance)
-            with_scale = problem.structure.has_common_scale and self._has_prior
+            responses = response_parameters(problem.structure, with_scale=self._has_prior)
             uncertainty = NormalUncertainty.measure(
-                objective, self._point, self._rough_curvature, method, is_large, with_scale
+                objective, self._point, self._rough_curvature, method, is_large, responses
             )
         for fault in uncertainty.faults(self._warned_of):
             self._warn(fault.message, fault.category)
@@ -349,7 +350,9 @@ class Fit(Result[Model]):
         variables = posterior_draws.draw_latents(problem, values, method, rng)
         labelled = idata.posterior_groups(problem, variables, 1, rng)
         seconds = self._seconds + time.perf_counter() - started
-        return Posterior(self._model, labelled, name, seconds, **quality)._warn_of_faults()
+        return self._posterior_class(
+            self._model, labelled, name, seconds, **quality
+        )._warn_of_faults()
 
     def to_idata(
         self,
@@ -398,15 +401,15 @@ class Fit(Result[Model]):
         title = f"Fit by {method} and {estimate}, in {self._seconds:.3g} s"
         facts = {"log-likelihood": self._describe_likelihood()}
         facts["converged"] = "yes" if self.converged else "NO"
-        estimates = np.concatenate([np.ravel(value) for value in self._predictor.values.values()])
+        estimates = np.concatenate([np.ravel(value) for value in self.params.values()])
         table = pd.DataFrame({"estimate": estimates}, self._problem.names.elements)
         lead, accuracy = self._printed_terms(), self._outcome.laplace_error
         notes = [f"Warning: {message}" for message in self._warnings]
         how = _SPELT_OUT[self.method], _SPELT_OUT[self._outcome.estimate]
         chosen = {"method": "{} integrates the latent values out; {}".format(*how)}
         chosen |= {} if accuracy is None else {"Laplace": accuracy}
-        shown = table.loc[self._printed_parameters()]
+        shown = self._printed_table(table)
         if self._intervals != "model":
             chosen["intervals"] = f"of the effects are {self._describe_intervals()}"
         chosen |= self._printed_basis_of_answers()
-        return Card(title, chosen | describe(self._problem) | facts, shown, notes, lead)
+        return Card(title, chosen | self._described() | facts, shown, notes, lead)

@@ -17,6 +17,7 @@ from ggpfr_pm.results.checks.constant_effects import ChangingEffect, changing_ef
 from ggpfr_pm.results.checks.prior_pull import Pull, pulls
 from ggpfr_pm.results.checks.swings import swings
 from ggpfr_pm.results.completion.correction import Solution, UncertainCorrection, default_population
+from ggpfr_pm.results.predictions.joint_requests import read_request
 from ggpfr_pm.results.predictions.predictors import Predictor
 from ggpfr_pm.results.predictions.requests import Request
 from ggpfr_pm.results.solved_table import SolvedTable
@@ -90,10 +91,8 @@ class Inference(SolvedTable, ABC):
     def _request(
         self, what: str, new: Any = None, observed: Any = None, is_scored: bool = False
     ) -> Request:
-        (problem := self._problem).require_local(what)
-        return Request.read(
-            problem.encoder, problem.support, problem.table, new, observed, is_scored
-        )
+        self._problem.require_local(what)
+        return read_request(self._problem, new, observed, is_scored)
 
     def _population(self, population: str | None, columns: Collection[Hashable] | None) -> str:
         """The one that was asked for, or the default for the effects of these columns."""

@@ -14,6 +14,8 @@ from ggpfr_pm.problem.problem import Problem
 def response_name(problem: Problem) -> str:
     """What the mean of one trial is called."""
     spec, labels = problem.spec, problem.encoder.labels
+    if problem.encoder.part:
+        return f"P({spec.response} = 0)" if labels else f"{spec.response}, if positive"
     if spec.family.response == "binary":
         return f"P({spec.response} = {plain_text(labels[1])})"
     return f"{spec.response} / {spec.trials}" if spec.trials is not None else str(spec.response)

@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from ggpfr_pm.parameters.parameter import typical_value
-from ggpfr_pm.problem.description import describe
 from ggpfr_pm.results.completion.correction import Solution, UncertainCorrection
 from ggpfr_pm.results.completion.of_draws import correction_of_draws
 from ggpfr_pm.results.draws.free_variables import pymc_groups
@@ -220,7 +219,7 @@ class Posterior(Result[Model]):
 
     def _uncertainty_at(self, draws: int | None) -> DrawnUncertainty:
         self._warn_of_standard_errors()
-        names = self._problem.structure.coefficient_names
+        names = self._problem.structure.whole.coefficient_names
         return DrawnUncertainty(self._predictor.draws, names, draws or MOST_CALLS)
 
     @property
@@ -253,13 +252,13 @@ class Posterior(Result[Model]):
             draws += f", {int(stats['diverging'].sum())} divergent" if "diverging" in stats else ""
         if self._pareto_k is not None:
             draws += f", Pareto k {self._pareto_k:.2f}, effective size {self._ess:.0f}"
-        table = self.summary().loc[self._printed_parameters()]
+        table = self._printed_table(self.summary())
         title = f"Posterior by {self._method}, in {self._seconds:.3g} s"
         lead = self._printed_terms()
         notes = [f"Warning: {message}" for message in self._warnings]
         return Card(
             title,
-            self._printed_basis_of_answers() | describe(self._problem) | {"draws": draws},
+            self._printed_basis_of_answers() | self._described() | {"draws": draws},
             table,
             notes,
             lead,

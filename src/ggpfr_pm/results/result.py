@@ -6,12 +6,14 @@ import warnings
 from abc import abstractmethod
 from typing import Any, Generic, Protocol, Self, TypeVar
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ggpfr_pm.parameters.parameter import element_names
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.cross_section import cross_sectional, tempered
+from ggpfr_pm.problem.description import describe
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks import cross_validation, diagnosis, residuals
 from ggpfr_pm.results.checks.rare_levels import rare_levels
@@ -131,6 +133,31 @@ class Result(Inference, Displayed, Generic[Model]):
         model, client = self._model._of(problem), self._running_client
         return model.fit(progressbar=self._progressbar, client=client, threads=self._threads)
 
+    def _quietly_fitted(self, problem: Problem) -> Inference:
+        with warnings.catch_warnings(action="ignore"):
+            return self._fitted(problem)
+
+    def _as_asked(self) -> Any:
+        """What its model's method returns."""
+        return self
+
+    def _responses(self) -> dict[str, Any]:
+        """The results of one response that it holds, by the labels that a comparison shows."""
+        return {"": self}
+
+    def _residuals(self, rng: np.random.Generator) -> residuals.Residuals:
+        return residuals.Residuals.of(self, rng)
+
+    def _described(self) -> dict[str, str]:
+        return describe(self._problem)
+
+    def _printed_table(self, of_parameters: pd.DataFrame) -> pd.DataFrame | None:
+        return of_parameters.loc[self._printed_parameters()]
+
+    @property
+    def _saved_problem(self) -> Problem:
+        return self._problem
+
     def _printed_parameters(self) -> list[str]:
         """Without those that `terms`, `variances` and `components` show better."""
         structure = self._problem.structure
@@ -169,4 +196,4 @@ class Result(Inference, Displayed, Generic[Model]):
         facts, groups = self._contents()
         shared: dict[str, Any] = {"seconds": self._seconds, "warnings": self._warnings}
         shared |= {} if self._progressbar else {"progressbar": False}
-        files.write(path, self._problem, shared | facts, groups)
+        files.write(path, self._saved_problem, shared | facts, groups)

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 from ggpfr_pm.parallel.threads import serial_blas
@@ -30,3 +30,27 @@ def with_settings(cls: Class) -> Class:
         if inspect.isfunction(member) and not name.startswith("_"):
             setattr(cls, name, _with_settings(member))
     return cls
+
+
+def refusing(
+    reason: Callable[[Any, str], str],
+    base: type,
+    only: Collection[str] = (),
+    but: Collection[str] = (),
+) -> Callable[[Class], Class]:
+    """Make `only` these public methods of `base`, or all `but` those, raise their `reason`."""
+
+    def refusal(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(method)
+        def call(self: Any, *_: Any, **__: Any) -> Any:
+            raise ValueError(reason(self, name))
+
+        return call
+
+    def decorate(cls: Class) -> Class:
+        for name, method in inspect.getmembers(base, inspect.isfunction):
+            if name in only if only else not (name.startswith("_") or name in but):
+                setattr(cls, name, refusal(name, method))
+        return cls
+
+    return decorate

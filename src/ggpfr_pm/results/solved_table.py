@@ -49,8 +49,9 @@ class SolvedTable:
     def _solved_chunks(self) -> list[WarmChunk]:
         """At the estimates, from a cold start. Every question begins from these, so none repeats
         that work, and no answer depends on which were asked before."""
+        whole = self._problem.whole
         with Threads(self._threads) as threads:
-            workers = LocalWorkers(threads, self._problem.structure, self._problem.rows)
+            workers = LocalWorkers(threads, whole.structure, whole.rows)
             workers.run(_solve, self._predictor.centre, self._gaussian_method)
             return workers.parts
 
@@ -61,7 +62,7 @@ class SolvedTable:
     @property
     def _keeps_chunks(self) -> bool:
         is_local = self._running_client is None and not self._problem.is_distributed
-        return is_local and self._problem.summary.n_fitted <= MOST_ROWS_KEPT
+        return is_local and self._problem.whole.summary.n_fitted <= MOST_ROWS_KEPT
 
     @contextlib.contextmanager
     def _workers(self, width: int = 0) -> Iterator[Workers]:
@@ -77,7 +78,7 @@ class SolvedTable:
         """Of all the fitted rows, if the kept chunks have them."""
         if not (self._keeps_chunks and self._gaussian_method == EP):
             return None
-        joined = np.empty((2, self._problem.summary.n_fitted))
+        joined = np.empty((2, self._problem.whole.summary.n_fitted))
         for part in self._solved_chunks:
             if part.sites is None:
                 return None
@@ -87,7 +88,7 @@ class SolvedTable:
     @property
     def _gaussian_method(self) -> Method:
         predictor = self._predictor
-        if isinstance(predictor, PointPredictor) and self._problem.spec.censored is None:
+        if isinstance(predictor, PointPredictor) and self._problem.whole.spec.censored is None:
             return predictor.method.gaussian_method
         return EP
 
@@ -112,7 +113,7 @@ class SolvedTable:
     @functools.cached_property
     def _scores(self) -> Scores:
         space = self._space
-        is_small = can_keep_block_information(self._problem.n_blocks, space.n_columns)
+        is_small = can_keep_block_information(self._problem.whole.n_blocks, space.n_columns)
         return self._gather_scores(space.names, is_small and space.random_effects is None)
 
     @functools.cached_property
@@ -128,7 +129,7 @@ class SolvedTable:
     def _cells(self) -> Cells:
         given = self._predictor.centre, self._gaussian_method, self._layout
         with self._workers() as workers:
-            return Cells.join(workers.run(Cells.of_chunk, *given))
+            return Cells.join([*filter(None, workers.run(Cells.of_chunk, *given))])
 
     def _solution(self, columns: Collection[Hashable] | None) -> Solution | None:
         """Of the equations that make averages rest on the table's curves, for a question that sets

@@ -1,15 +1,18 @@
 """All that a result says, as one table, for a comparison with another."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ggpfr_pm.families.hurdle import Hurdle
 from ggpfr_pm.parameters.parameter import element_names
+from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks.matching import Matching, plain_effects
 from ggpfr_pm.results.effects.contrasts import usual_factors, usual_reports
 from ggpfr_pm.results.effects.times import time_grid
+from ggpfr_pm.results.joint.correlations import fisher_z
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.result import Result
 from ggpfr_pm.support.arrays import Floats, Ints
@@ -61,16 +64,20 @@ def _effects(result: Result, matching: Matching) -> Iterator[pd.DataFrame]:
         yield _part(result, uncertainty, label, "effect", uncertainty.of_coefficients(weights))
 
 
-def _curves(result: Result, population: str, matching: Matching) -> Iterator[pd.DataFrame]:
-    problem, structure = result._problem, result._problem.structure
+def _over(problem: Problem, time: Floats) -> dict[str, Any]:
+    return {"time": problem.encoder.time.restore(time), "time_name": str(problem.spec.time)}
 
-    def over(time: Floats) -> dict[str, Any]:
-        return {"time": problem.encoder.time.restore(time), "time_name": str(problem.spec.time)}
 
-    time, factors = time_grid(problem, _TIMES_OF_AVERAGES), usual_factors(matching.reference)
+def _averages(result: Result, population: str, reference: Problem) -> Iterator[pd.DataFrame]:
+    problem = result._problem
+    time, factors = time_grid(problem, _TIMES_OF_AVERAGES), usual_factors(reference)
     factors = {key: levels for key, levels in factors.items() if key in problem.spec.mean_columns}
     for name, (uncertainty, quantity) in usual_reports(result, factors, time, population).items():
-        yield _part(result, uncertainty, name, "curve", quantity, **over(time))
+        yield _part(result, uncertainty, name, "curve", quantity, **_over(problem, time))
+
+
+def _curves(result: Result, matching: Matching) -> Iterator[pd.DataFrame]:
+    problem, structure = result._problem, result._problem.structure
     time, term = time_grid(problem, _TIMES_OF_CURVES), structure.curves
     plain = [structure.on_all_coefficients(term, curve.weights(time)) for curve in term.curves()]
     for linear in (x for x in structure.terms if isinstance(x, LinearTerm)):
@@ -80,7 +87,9 @@ def _curves(result: Result, population: str, matching: Matching) -> Iterator[pd.
             parts = (row[i] * plain[i] for i in np.flatnonzero(row))
             uncertainty = result._effect_uncertainty
             quantity = uncertainty.of_coefficients(sum(parts, np.zeros_like(plain[0])))
-            yield _part(result, uncertainty, f"β(t): {name}", "curve", quantity, **over(time))
+            yield _part(
+                result, uncertainty, f"β(t): {name}", "curve", quantity, **_over(problem, time)
+            )
 
 
 def _parameters(result: Result, matching: Matching) -> pd.DataFrame:
@@ -100,7 +109,8 @@ def _parameters(result: Result, matching: Matching) -> pd.DataFrame:
     table = pd.DataFrame(columns | {"place": 0, "mean": summary["estimate"], "sd": summary["sd"]})
     table["width"], table["mcse"] = ends[:, 1] - ends[:, 0], 0.0
     if isinstance(result, Posterior):
-        flat = np.hstack([x.reshape(len(x), -1) for x in result._predictor.draws.values()])
+        draws = (result._predictor.draws[p.name] for p in problem.parameters)
+        flat = np.hstack([x.reshape(len(x), -1) for x in draws])
         table["mcse"] = _monte_carlo_error(result, flat)
     # The variance of a curve's bends, for one, belongs to the coding of its effect.
     is_recoded = summary.index.str.endswith(tuple(f"[{name}]" for name in matching.recoded))
@@ -111,7 +121,7 @@ def _latents(result: Result, order: Ints) -> pd.DataFrame:
     """Their sd stands for their width."""
     error = 0.0
     if isinstance(result, Posterior):
-        eta = result._predictor.eta
+        eta = result._predictor.eta[:, result._problem.own_rows]
         mean, sd = eta.mean(axis=0), eta.std(axis=0)
         some = eta[:, :: max(1, eta.shape[1] // _LATENTS_FOR_ERROR)]
         error = float(np.mean(_monte_carlo_error(result, some)))
@@ -122,9 +132,41 @@ def _latents(result: Result, order: Ints) -> pd.DataFrame:
     return pd.DataFrame({"quantity": "eta", "kind": "eta", "place": range(len(order))} | columns)
 
 
-def answers(result: Result, population: str, matching: Matching) -> pd.DataFrame:
-    """The `mean`, `sd`, 95% `width` and `mcse` of each `quantity`, at each `place` along it."""
-    parts = [*_effects(result, matching), *_curves(result, population, matching)]
-    parts += [_parameters(result, matching), _latents(result, matching.order)]
+def _correlations(result: Result) -> Iterator[pd.DataFrame]:
+    """On the scale of Fisher's z."""
+    table, uncertainty, z = fisher_z(result)
+    for i, (first, second, part) in enumerate(table.to_numpy()):
+        yield _part(
+            result, uncertainty, f"correlation {first}, {second}: {part}", "effect", z[:, i : i + 1]
+        )
+
+
+def _of_response(
+    result: Result, population: str, reference: Problem, shared: Sequence[Hashable]
+) -> list[pd.DataFrame]:
+    if isinstance(result._problem.spec.family, Hurdle):
+        return list(_averages(result, population, reference))
+    matching = Matching.of(result._problem, reference, shared)
+    parts = [
+        *_effects(result, matching),
+        *_averages(result, population, reference),
+        *_curves(result, matching),
+    ]
+    return [*parts, _parameters(result, matching), _latents(result, matching.order)]
+
+
+def answers(
+    result: Result, population: str, reference: Result, shared: Mapping[str, Sequence[Hashable]]
+) -> pd.DataFrame:
+    """The `mean`, `sd`, 95% `width` and `mcse` of each `quantity`, at each `place` along it.
+
+    `shared` has, for each of the responses, the covariates that all the results have.
+    """
+    responses, parts = result._responses(), []
+    for label, own in responses.items():
+        found = _of_response(own, population, reference._responses()[label]._problem, shared[label])
+        parts += [x.assign(quantity=f"{label}: " + x["quantity"]) if label else x for x in found]
+    if len(responses) > 1 and (result._problem.spec.kernel or result._problem.spec.cluster):
+        parts += _correlations(result)
     table = pd.concat(parts, ignore_index=True)
     return table.sort_values("kind", key=lambda kind: kind.map(KINDS.index), kind="stable")

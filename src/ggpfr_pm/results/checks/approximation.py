@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.blocks.chunks import Chunk, plan
+from ggpfr_pm.blocks.planning import chunk_of, plan
 from ggpfr_pm.estimation.methods.accuracy import CHECK_LIMITS, MOST_UNTRUSTED_SHARE, MethodErrors
 from ggpfr_pm.latents.discrepancy import Diagnostics, Discrepancy, compare_thoroughly
 from ggpfr_pm.latents.marginal import Method
@@ -188,7 +188,7 @@ def run_check(
     compat.smoother()
 
     def compare(position: Ints, seed: int) -> tuple[Discrepancy, Diagnostics]:
-        chunk = Chunk(structure, rows, position)
+        chunk = chunk_of(structure, rows, position)
         methods = (predictor.method, replace(exact, seed=seed))
         return compare_thoroughly(
             chunk, predictor.values, space.names, *methods, lambda w: smooth(w)[1]

@@ -12,7 +12,7 @@ from ggpfr_pm.plots.accuracy import plot_comparison
 from ggpfr_pm.plots.canvas import Axes
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks.answers import KINDS, answers
-from ggpfr_pm.results.checks.matching import Matching, row_order
+from ggpfr_pm.results.checks.matching import row_order
 from ggpfr_pm.results.draws.from_pymc import as_posterior, is_container
 from ggpfr_pm.results.result import Result
 from ggpfr_pm.support.arrays import Floats
@@ -178,12 +178,20 @@ def compare_posteriors(**results: Any) -> Comparison:
         )
     results |= {name: as_posterior(name, draws, ours) for name, draws in containers.items()}
     *others, (reference_name, reference) = results.items()
-    shared = reference._problem.spec.effect_columns
-    for result in results.values():
-        result._problem.require_local("compare_posteriors")
-        shared = [column for column in shared if column in result._problem.spec.effect_columns]
+    wanted = {label: own._problem for label, own in reference._responses().items()}
+    shared = {label: problem.spec.effect_columns for label, problem in wanted.items()}
     for name, result in results.items():
-        if not _same_data(result._problem, reference._problem, shared):
+        result._problem.require_local("compare_posteriors")
+        if (responses := result._responses()).keys() != wanted.keys():
+            raise ValueError(
+                f"{name!r} and {reference_name!r} have different responses. Choose one of each, "
+                "as in joint['y']."
+            )
+        for label, own in responses.items():
+            shared[label] = [x for x in shared[label] if x in own._problem.spec.effect_columns]
+    for name, result in results.items():
+        pairs = result._responses().items()
+        if not all(_same_data(own._problem, wanted[k], shared[k]) for k, own in pairs):
             raise ValueError(
                 f"{name!r} and {reference_name!r} come from different data, so their posteriors "
                 "cannot be compared. Fit both to the same rows."
@@ -197,13 +205,14 @@ def compare_posteriors(**results: Any) -> Comparison:
         warn(note, ConvergenceWarning)
     renamed = {name: f"reference_{name}" for name in ("mean", "sd", "width")}
     # Like is compared with like, so the averages are the model's if any result's are.
-    populations = {result._population(None, None) for result in results.values()}
+    populations = {
+        own._population(None, None) for x in results.values() for own in x._responses().values()
+    }
     population = "model" if "model" in populations else "curves"
 
     def answers_of(result: Result) -> pd.DataFrame:
-        matching = Matching.of(result._problem, reference._problem, shared)
         with progress_bars(all(given._progressbar for given in ours)):
-            return answers(result, population, matching)
+            return answers(result, population, reference, shared)
 
     base = answers_of(reference).rename(columns=renamed)
     base = base[base["reference_sd"] > 1e-12 * base["reference_mean"].abs()]

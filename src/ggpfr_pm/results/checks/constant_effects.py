@@ -186,7 +186,7 @@ def changing_effects(
         return []
     edges, found = np.cumsum([0, *(freed.size for freed in candidates)]), []
     test = score_test(functools.partial(_all_products, candidates), edges[-1])
-    coefficients = np.concatenate([np.ravel(values[x.coefficients.name]) for x in structure.terms])
+    coefficients = np.concatenate([np.ravel(values[x]) for x in structure.whole.coefficient_names])
     for freed, (start, end) in zip(candidates, itertools.pairwise(edges), strict=True):
         if not _is_testable(problem, freed, covariates()):
             continue

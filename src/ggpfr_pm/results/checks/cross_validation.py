@@ -1,13 +1,18 @@
 """Leave-one-out densities, with the latents integrated out at each draw of the parameters."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from ggpfr_pm.blocks.chunks import Chunk, make_chunks
+from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.joint_structure import JointStructure
+from ggpfr_pm.blocks.planning import make_chunks
+from ggpfr_pm.blocks.stacking import response_of
+from ggpfr_pm.families.hurdle import Hurdle
 from ggpfr_pm.latents import ep, left_out
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.batch_weights import CopiedPosteriors, fixed_normals
@@ -15,16 +20,18 @@ from ggpfr_pm.latents.marginal import EP
 from ggpfr_pm.latents.over_draws import Batch, ChunksOverDraws, Draws, count_of
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.checks.hurdle_rows import HurdleRows
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.predictions.predictors import DrawsPredictor, Predictor
 from ggpfr_pm.sampling.integration import integrate
 from ggpfr_pm.sampling.pareto import smooth
 from ggpfr_pm.sampling.peak import posterior_peak
 from ggpfr_pm.support import compat
-from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import ApproximationWarning, check_choice, check_count, warn
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.probability import Seed
+from ggpfr_pm.support.rows import Rows
 
 _LATENT_DRAWS = 128
 
@@ -33,19 +40,36 @@ class _Densities:
     """Each unit's log density given the others, at every draw so far."""
 
     def __init__(
-        self, problem: Problem, threads: Threads, by: str, centre: Values, seed: int
+        self,
+        problem: Problem,
+        threads: Threads,
+        by: str,
+        centre: Values,
+        seed: int,
+        rows: Rows | None = None,
     ) -> None:
-        self._by_curve, self._seed = by == "curve", seed
-        self._size = len(problem.encoder.groups.curves if self._by_curve else problem.rows)
-        chunks = list(make_chunks(problem.structure, problem.rows, _LATENT_DRAWS * self._by_curve))
+        """Of the whole model's rows, or of these."""
+        self._by_curve, self._seed, whole = by == "curve", seed, problem.whole
+        rows = whole.rows if rows is None else rows
+        self._size = len(problem.encoder.groups.curves if self._by_curve else rows)
+        chunks = list(make_chunks(whole.structure, rows, _LATENT_DRAWS * self._by_curve))
         # EP's error changes little with the parameters, so it is measured once.
         self._correction = np.zeros((self._size, 1))
         measure = left_out.long_curve_error if self._by_curve else left_out.cavity_error
         for chunk, error in zip(chunks, threads.map(measure, chunks, centre, seed), strict=True):
             self._correction[chunk.curve_id if self._by_curve else chunk.position, 0] = error
-        self._repeated = ChunksOverDraws(threads, chunks, EP, centre, self._is_copied)
+        self._repeated = ChunksOverDraws(
+            threads, self._to_solve(chunks), EP, centre, self._is_copied
+        )
         self._normals = functools.cache(lambda chunk: fixed_normals(chunk, _LATENT_DRAWS, seed))
+        self._own = slice(None) if self._by_curve else problem.own_rows
         self.batches: list[Floats] = []
+
+    def _to_solve(self, chunks: list[Chunk]) -> Iterable[Chunk]:
+        return chunks
+
+    def _units(self, chunk: Chunk) -> Ints:
+        return chunk.curve_id if self._by_curve else chunk.position
 
     def _is_copied(self, chunk: Chunk) -> bool:
         return not (self._by_curve and len(chunk.rows.random))
@@ -66,10 +90,61 @@ class _Densities:
         totals, table = np.zeros(count), np.zeros((self._size, count))
         for batch, (log_z, left_out_z) in self._repeated.each(self._at, draws, "Leaving out"):
             totals[batch.index] += batch.rows(log_z).sum(axis=1)
-            units = batch.original.curve_id if self._by_curve else batch.original.position
-            table[np.ix_(units, batch.index)] = batch.rows(left_out_z).T
-        self.batches.append(table + self._correction)
+            table[np.ix_(self._units(batch.original), batch.index)] = batch.rows(left_out_z).T
+        self.batches.append((table + self._correction)[self._own])
         return totals
+
+
+class _HurdleDensities(_Densities):
+    """By point. A response's density takes the place of its zero part's."""
+
+    def __init__(self, problem: Problem, threads: Threads, centre: Values, seed: int) -> None:
+        self._rows, self._structure = HurdleRows(problem), problem.structure.whole
+        super().__init__(problem, threads, "point", centre, seed)
+        zero, positive = self._rows.places[:2, self._rows.is_positive]
+        self._correction[zero] += self._correction[positive]
+
+    def _to_solve(self, chunks: list[Chunk]) -> Iterable[Chunk]:
+        return make_chunks(self._structure, self._rows.rows)
+
+    def _units(self, chunk: Chunk) -> Ints:
+        return self._rows.places[0, self._rows.in_chunk(chunk)[0]]
+
+    def _at(self, state: Approximation, batch: Batch) -> tuple[Floats, Floats]:
+        places = self._rows.in_chunk(batch.original, len(batch.index))[1]
+        return state.log_z, self._rows.log_densities(state, places, ep.left_out_log_density(state))
+
+
+class _CurvesGivenOthers(_Densities):
+    """By curve, for one of several responses: given the curve's other responses."""
+
+    def __init__(
+        self, problem: Problem, threads: Threads, centre: Values, seed: int, others: Rows
+    ) -> None:
+        if problem.spec.cluster:
+            raise NotImplementedError(
+                "With several responses and clusters, loo leaves out points. Use by='point'."
+            )
+        super().__init__(problem, threads, "curve", centre, seed)
+        self._of_others = _Densities(problem, threads, "curve", centre, seed, others)
+
+    def add(self, draws: Draws) -> Floats:
+        totals = super().add(draws)
+        self._of_others.add(draws)
+        self.batches[-1] -= self._of_others.batches.pop()
+        return totals
+
+
+def _densities(
+    problem: Problem, threads: Threads, by: str, centre: Values, seed: int
+) -> _Densities:
+    if by == "point" and isinstance(problem.spec.family, Hurdle):
+        return _HurdleDensities(problem, threads, centre, seed)
+    if by == "curve" and isinstance(whole := problem.structure.whole, JointStructure):
+        rows = problem.whole.rows
+        if len(others := rows.take(~np.isin(response_of(rows), whole.focus))):
+            return _CurvesGivenOthers(problem, threads, centre, seed, others)
+    return _Densities(problem, threads, by, centre, seed)
 
 
 def _weighted_densities(
@@ -80,13 +155,13 @@ def _weighted_densities(
         if isinstance(predictor, DrawsPredictor):
             varies = any(np.ptp(x, axis=0).any() for x in predictor.draws.values())
             predictor = predictor.thinned(draws if varies else 1)
-            densities = _Densities(problem, threads, by, predictor.centre, seed)
+            densities = _densities(problem, threads, by, predictor.centre, seed)
             densities.add(predictor.draws)
             log_weights = np.full(predictor.n_components, -np.log(predictor.n_components))
         else:
             with problem.workload.workers() as workers:
-                peak = posterior_peak(workers, space, problem.structure)
-            densities = _Densities(problem, threads, by, space.values(peak.centre), seed)
+                peak = posterior_peak(workers, space, problem.structure.whole)
+            densities = _densities(problem, threads, by, space.values(peak.centre), seed)
             with np.errstate(all="ignore"):
                 log_weights = integrate(
                     lambda points: densities.add(space.many_values(points)),

@@ -126,10 +126,15 @@ def diagnose(self: Inference, random_seed: Seed = 0) -> Diagnosis:
     >>> fit.diagnose().ok_for("averages")
     True
     """
-    (problem := self._problem).require_local("diagnose")
+    return conclude(self, *run_tests(self, np.random.default_rng(random_seed)))
+
+
+def run_tests(
+    result: Inference, rng: np.random.Generator
+) -> tuple[dict[str, findings.Finding], Residuals]:
+    (problem := result._problem).require_local("diagnose")
     problem.require_unweighted("diagnose", "Diagnose the same model without weights")
-    rng = np.random.default_rng(random_seed)
-    points = Residuals.of(self, rng)
+    points = Residuals.of(result, rng)
     time, block = problem.rows.time[points.index], problem.rows.block[points.index]
     # The farthest rows of a large table are over-represented, which only the plot allows for.
     kept = rng.random(len(time)) * points.weights.max() < points.weights
@@ -139,23 +144,28 @@ def diagnose(self: Inference, random_seed: Seed = 0) -> Diagnosis:
         "dispersion": findings.dispersion(problem, residuals, block[kept]),
     }
     tests = of_noise | {
-        "zeros": findings.zeros(self, points.mean, points.sd),
+        "zeros": findings.zeros(result, points.mean, points.sd),
         "mean": findings.mean_over_time(time[kept], residuals, block[kept]),
-        "covariates": missing_parts.bent_covariates(self),
-        "between curves": missing_parts.effect_between_curves(self),
-        "inputs": missing_parts.shared_effect_of_inputs(self),
-        "clusters": shared_shapes(self, points.index[kept], residuals),
-        "correlation": findings.correlation(self, all(test.ok for test in of_noise.values())),
-        "shape": missing_parts.missed_shape(self),
-        "standard errors": findings.standard_errors(self),
-        "spread by time": spread.spread_by_time(self, points.index[kept], residuals),
-        "spread by group": spread.spread_by_group(self, points.index[kept], residuals),
-        "constant effects": findings.constant_effects(self),
-        "average": findings.average(self, population := self._population(None, None)),
+        "covariates": missing_parts.bent_covariates(result),
+        "between curves": missing_parts.effect_between_curves(result),
+        "inputs": missing_parts.shared_effect_of_inputs(result),
+        "clusters": shared_shapes(result, points.index[kept], residuals),
+        "correlation": findings.correlation(result, all(test.ok for test in of_noise.values())),
+        "shape": missing_parts.missed_shape(result),
+        "standard errors": findings.standard_errors(result),
+        "spread by time": spread.spread_by_time(result, points.index[kept], residuals),
+        "spread by group": spread.spread_by_group(result, points.index[kept], residuals),
+        "constant effects": findings.constant_effects(result),
+        "average": findings.average(result, result._population(None, None)),
     }
+    return tests, points
+
+
+def conclude(result: Inference, tests: dict[str, findings.Finding], points: Residuals) -> Diagnosis:
+    problem, population = result._problem, result._population(None, None)
     if problem.n_blocks < _FEWEST_BLOCKS:
         too_few = f"it needs {_FEWEST_BLOCKS} independent curves or clusters"
         untested = findings.Finding(np.nan, np.nan, False, too_few, "")
         tests |= {name: untested for name in _BETWEEN_BLOCKS if tests[name].ok}
-    affects = {name: _affects(name, population, self._intervals) for name in tests}
+    affects = {name: _affects(name, population, result._intervals) for name in tests}
     return Diagnosis(tests, affects, (points.time, points.residuals, points.weights))

@@ -78,6 +78,8 @@ def zeros(result: Inference, mean: Floats, sd: Floats) -> Finding:
     """The score of zero inflation, (is zero - p) / p, less the part that the mean absorbs."""
     problem = result._problem
     rows, family = problem.rows, problem.spec.family
+    if problem.encoder.part:
+        return Finding(np.nan, np.nan, False, "the zeros have a part of their own", "")
     if not family.is_discrete or family.response != "number":
         return Finding(np.nan, np.nan, False, "the responses are not counts", "")
     values, is_zero = result._predictor.centre, rows.y == 0
@@ -97,7 +99,7 @@ def zeros(result: Inference, mean: Floats, sd: Floats) -> Finding:
     seen, due = int(is_zero.sum()), float(np.sum(chance))
     remedy = "Model whether a response is zero by itself, with family='bernoulli'."
     if family.name in ("poisson", "negativebinomial"):
-        remedy = f"Use family='zero_inflated_{family.name}'."
+        remedy = f"Use family='zero_inflated_{family.name}', or 'hurdle_{family.name}'."
     if z < 0:
         remedy = "Were zeros left out or impossible? Put them back, or use family='ordinal'."
     finding = f"{seen:,} responses are zero, where the model expects {due:,.0f}"

@@ -135,10 +135,11 @@ def effect_between_curves(result: Inference) -> Finding:
 def _shape_scores(result: Inference, shapes: Spline) -> tuple[Floats, Floats]:
     """The sum of the curves' information about adding these shapes to each, and their scores."""
     # Random signs cancel what the curves of one cluster say of each other.
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], result._problem.rows.curve.max() + 1)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(result._problem.summary.rows_of_curve))
     scores = result._gather_scores(added=lambda rows: shapes(rows.time).T * signs[rows.curve])
-    added = slice(-shapes.size, None)
-    return scores.information[added, added], scores.by_curve[added] * signs[scores.curves]
+    # Some curves may have only other responses.
+    added, own = slice(-shapes.size, None), result._problem.summary.rows_of_curve[scores.curves] > 0
+    return scores.information[added, added], (scores.by_curve[added] * signs[scores.curves])[:, own]
 
 
 def _p_of_largest_ratio(ratio: float, n_shapes: int, n_curves: int) -> float:

@@ -15,8 +15,14 @@ _WIDER = {
 }
 
 
+_WIDER_PART = {
+    "gamma": "Use family='hurdle_lognormal'.",
+    "zero-truncated poisson": "Use family='hurdle_negativebinomial'.",
+}
+
+
 def wider(problem: Problem) -> str:
-    return _WIDER.get(
+    return (_WIDER_PART if problem.encoder.part else _WIDER).get(
         problem.spec.family.name,
         "No other family has longer tails for such data, so the interval of one response will "
         "sometimes miss by far.",

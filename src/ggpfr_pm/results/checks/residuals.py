@@ -1,6 +1,7 @@
 """Each response held against its leave-one-out prediction, and the plots of that."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from ggpfr_pm.plots.canvas import Axes
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.labels import category_labels, response_name
-from ggpfr_pm.results.predictions.methods import predict, predict_left_out
+from ggpfr_pm.results.predictions.methods import predict
 from ggpfr_pm.results.predictions.predicting import left_out_moments
 from ggpfr_pm.results.predictions.predictors import PointPredictor
 from ggpfr_pm.support.arrays import Floats, Ints, Values
@@ -75,6 +76,16 @@ def _counts(
     return np.count_nonzero(replicates < y, axis=1), np.count_nonzero(replicates == y, axis=1)
 
 
+def _sample(far: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    """Rows to show, the farthest among them, and the number of rows that each stands for."""
+    order = np.argsort(-np.abs(far))
+    kept, rest = order[:_FARTHEST], rng.permutation(order[_FARTHEST:])
+    index = np.sort(np.append(kept, rest[: _MOST_POINTS - _FARTHEST]))
+    return index, np.where(
+        np.isin(index, kept), 1.0, max(len(rest) / (_MOST_POINTS - _FARTHEST), 1.0)
+    )
+
+
 @dataclass(frozen=True)
 class Residuals:
     """Randomised quantile residuals: each response's rank among its replicates, as a normal score.
@@ -93,6 +104,15 @@ class Residuals:
     sd: Floats
 
     @classmethod
+    def of_all(cls, problem: Problem, residuals: Floats, rng: np.random.Generator) -> "Residuals":
+        """From those of every row, where no single eta belongs to a response."""
+        (index, weights), unknown = _sample(residuals, rng), np.full(len(residuals), np.nan)
+        time = pd.Series(
+            problem.encoder.time.restore(problem.rows.time[index]), name=problem.spec.time
+        )
+        return cls(index, time, residuals[index], weights, residuals, unknown, unknown)
+
+    @classmethod
     def of(cls, result: Inference, rng: np.random.Generator) -> "Residuals":
         problem, values = result._problem, result._predictor.centre
         request, predictor = result._request("residuals"), result._predictor_for("gaussian")
@@ -100,12 +120,7 @@ class Residuals:
             predictor = replace(predictor, sites=result._ep_sites)
         mean, sd = left_out_moments(predictor, request)
         far = _deviance_residuals(problem, values, mean, sd)
-        order = np.argsort(-np.abs(far))
-        kept, rest = order[:_FARTHEST], rng.permutation(order[_FARTHEST:])
-        index = np.sort(np.append(kept, rest[: _MOST_POINTS - _FARTHEST]))
-        weights = np.where(
-            np.isin(index, kept), 1.0, max(len(rest) / (_MOST_POINTS - _FARTHEST), 1.0)
-        )
+        index, weights = _sample(far, rng)
         rows, deviance, far = problem.rows.take(index), far, far[index]
         below, tied = _counts(problem, rows, values, mean[index], sd[index], rng)
         # A censored response ties with every replicate beyond its limit.
@@ -129,13 +144,13 @@ def completed_responses(result: Inference) -> Floats:
     )
 
 
-def calibration_table(result: Inference, bins: int) -> pd.DataFrame:
+def calibration_table(result: Any, bins: int) -> pd.DataFrame:
     """In bins of equal size: the `predicted` and `observed` mean, and the `variance` of that.
 
     An ordinal model has a `category` column.
     """
     problem = result._problem
-    table, rows = predict_left_out(result).iloc[problem.obs], problem.rows
+    table, rows = result.predict_left_out().iloc[problem.obs], problem.rows
 
     def binned(predicted: Floats, variance: Floats, y: Floats) -> pd.DataFrame:
         groups = np.array_split(np.argsort(predicted, kind="stable"), min(bins, len(y)))
@@ -160,11 +175,11 @@ def plot_calibration(self: Inference, *, bins: int = 10, ax: Axes = None) -> Axe
     return diagnostics.plot_calibration(table, response_name(self._problem), labels, ax)
 
 
-def plot_residuals(self: Inference, *, random_seed: Seed = 0, ax: Axes = None) -> Axes:
+def plot_residuals(self: Any, *, random_seed: Seed = 0, ax: Axes = None) -> Axes:
     """Randomised quantile residuals of the leave-one-out predictions, on two axes.
 
     Under the model they are standard normal even for discrete data. At most 5,000 are shown,
     the farthest among them.
     """
-    points = Residuals.of(self, np.random.default_rng(random_seed))
+    points = self._residuals(np.random.default_rng(random_seed))
     return diagnostics.plot_residuals(points.time, points.residuals, points.weights, ax)

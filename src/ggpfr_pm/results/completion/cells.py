@@ -11,17 +11,20 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from ggpfr_pm.blocks.chunks import Chunk, sort_order
+from ggpfr_pm.blocks.chunks import sort_order
+from ggpfr_pm.blocks.joint_chunks import JointChunk
+from ggpfr_pm.blocks.planning import chunk_of
+from ggpfr_pm.blocks.stacking import as_hurdle_parts, etas_of, unstack
 from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.families.hurdle import Hurdle
 from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.latents import ep
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.conditional import gaussian_marginals
-from ggpfr_pm.latents.expectation import Expectation
+from ggpfr_pm.latents.hurdle import expectation_of, prior_of
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import HESSIAN, LatentModel
-from ggpfr_pm.latents.prior import RowPrior
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.problem.labels import Label, estimated_labels
 from ggpfr_pm.problem.problem import Problem
@@ -49,6 +52,9 @@ class Layout:
     largest: float
     """Of a fitted mean. Under a log link, the normal tail of a curve that is poorly known can put
     its mean far above any response."""
+    structure: Structure
+    strays: Rows | None
+    """Those of the `Problem`."""
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -56,14 +62,25 @@ class Layout:
         labels = estimated_labels(problem.encoder, problem.summary, _MOST_DUMMIES)
         has_tail = problem.spec.family.link == "log" and problem.spec.censored is None
         largest = 2 * problem.summary.moments["y"].high[0] if has_tail else np.inf
-        return cls(Periods.of(problem), time_input, labels, largest)
+        return cls(
+            Periods.of(problem), time_input, labels, largest, problem.structure, problem.strays
+        )
 
     def cell_of(self, rows: Rows) -> Ints:
         """The cells run over the periods of the first curve, then of the second, and so on."""
         curve = np.unique(rows.curve, return_inverse=True)[1]
         return curve * len(self.periods) + self.periods(rows.time)
 
-    def unseen_rows(self, rows: Rows) -> Rows:
+    def unseen_rows(self, rows: Rows, curves: Ints | None = None) -> Rows:
+        """All that `rows` need to fill the cells of their curves, and of the strays among these."""
+        if self.strays is None:
+            return self._filling(rows)
+        strays = (
+            self.strays if curves is None else self.strays.take(np.isin(self.strays.curve, curves))
+        )
+        return join([strays, self._filling(both)]) if len(both := join([rows, strays])) else strays
+
+    def _filling(self, rows: Rows) -> Rows:
         """One for each cell that has none, with the covariates of its curve's last row before it,
         or else of its first row."""
         cell, count = self.cell_of(rows), len(self.periods)
@@ -80,14 +97,28 @@ class Layout:
 class CompletedRows:
     """Fitted rows together with their unseen ones."""
 
-    def __init__(self, structure: Structure, rows: Rows, layout: Layout) -> None:
-        self.rows, self._structure, self._n_periods = rows, structure, len(layout.periods)
-        self.prior, self.expectation = RowPrior(structure, rows), Expectation(structure, rows)
-        self.fitted = Expectation(structure, rows, layout.largest)
+    def __init__(self, rows: Rows, layout: Layout, places: Ints | slice = slice(None)) -> None:
+        """`places` are those of their etas in the chunk that is solved."""
+        self.rows, self._places, self._n_periods = rows, places, len(layout.periods)
+        self._structure = structure = layout.structure
+        self.prior, self.expectation = prior_of(structure, rows), expectation_of(structure, rows)
+        self.fitted = expectation_of(structure, rows, layout.largest)
         self.cell = layout.cell_of(rows)
         self.counts = np.bincount(self.cell)
         entries = 1 / self.counts[self.cell], (self.cell, np.arange(len(rows)))
         self._averaging = sparse.csr_array(entries)
+
+    def moments(self, state: Approximation) -> tuple[Floats, Floats]:
+        mean, variance = gaussian_marginals(state).moments()
+        return mean[self._places], variance[self._places]
+
+    def at_rows(self, by_axis: Floats) -> Floats:
+        """From changes of the chunk's etas to those that an expectation's slopes take."""
+        return by_axis[:, self._places].reshape(len(by_axis), -1, len(self.rows))
+
+    def of_amount(self, of_etas: Floats) -> Floats:
+        """Of the eta that sets the response's size."""
+        return of_etas
 
     def means(self, by_row: Floats) -> Floats:
         """Over each cell. The last axis becomes two, for the periods and the curves."""
@@ -97,7 +128,7 @@ class CompletedRows:
     def unknown_shares(self, variance: Floats, prior_variance: Floats) -> Floats:
         """The share of eta's prior variance that is left in each unseen cell. It is nil unless the
         link is the log, as only that has a tail."""
-        shares = np.minimum(variance / (prior_variance + 1e-300), _MOST_UNKNOWN)
+        shares = np.minimum(self.of_amount(variance / (prior_variance + 1e-300)), _MOST_UNKNOWN)
         return self.means(shares * ~self.rows.observed * (self._structure.family.link == "log"))
 
     def drawn(self, eta: Floats, values: Values) -> Floats:
@@ -117,20 +148,58 @@ class CompletedRows:
         return np.where(rows.observed, y / family._unit_of(rows), 0.0)[None]
 
 
+class _CompletedHurdle(CompletedRows):
+    def of_amount(self, of_etas: Floats) -> Floats:
+        return of_etas[1]
+
+    def drawn(self, eta: Floats, values: Values) -> Floats:
+        return self.fitted(eta, 0 * eta, values)
+
+    def responses(self, eta: Floats, variance: Floats, values: Values) -> Floats:
+        return np.nan_to_num(self.rows.y)[None]
+
+
+def completed_rows(rows: Rows, layout: Layout, places: Ints | slice = slice(None)) -> CompletedRows:
+    is_hurdle = isinstance(layout.structure.family, Hurdle)
+    return (_CompletedHurdle if is_hurdle else CompletedRows)(rows, layout, places)
+
+
+def _with_rows(warm: WarmChunk, values: Values, method: Method, added: Rows) -> Approximation:
+    """The posterior of a chunk's rows and of these unobserved ones."""
+    sites, rows = warm.sites or solved(warm, values, method).sites, join([warm.chunk.rows, added])
+    whole = chunk_of(warm.chunk.structure, rows, sort_order(rows))
+    padded = (np.pad(x, (0, len(added)))[whole.position] for x in (sites.precision, sites.location))
+    return ep.under_sites(LatentModel(whole, values, HESSIAN), Sites(*padded))
+
+
+def _completed_response(
+    warm: WarmChunk, chunk: JointChunk, values: Values, method: Method, layout: Layout
+) -> tuple[CompletedRows, Approximation] | None:
+    """Of one of several responses; None if the chunk has no curve of it."""
+    focus, places = chunk.structure.focus, chunk.focus[0]
+    rows = unstack(chunk.rows, focus[0], places)
+    if focus[1:]:
+        rows = replace(as_hurdle_parts(rows)[1], y=rows.data["amount"][0])
+    unseen = layout.unseen_rows(rows, chunk.curve_id)
+    if not len(rows := join([rows, unseen])):
+        return None
+    added = etas_of(chunk.rows, rows if focus[1:] else unseen, focus)
+    of_added = len(chunk) + np.arange(len(added))
+    places = of_added.reshape(3, -1) if focus[1:] else np.append(places, of_added)
+    state = _with_rows(warm, values, method, added)
+    return completed_rows(rows, layout, np.argsort(state.latent.chunk.position)[places]), state
+
+
 def completed_chunk(
     warm: WarmChunk, values: Values, method: Method, layout: Layout
-) -> tuple[CompletedRows, Approximation]:
+) -> tuple[CompletedRows, Approximation] | None:
     """A chunk's rows with its unseen ones, and their posterior."""
-    chunk, rows = warm.chunk, warm.chunk.rows
-    if not len(unseen := layout.unseen_rows(rows)):
-        return CompletedRows(chunk.structure, rows, layout), solved(warm, values, method)
-    sites, rows = warm.sites or solved(warm, values, method).sites, join([rows, unseen])
-    whole = Chunk(chunk.structure, rows, sort_order(rows))
-    padded = (
-        np.pad(x, (0, len(unseen)))[whole.position] for x in (sites.precision, sites.location)
-    )
-    state = ep.under_sites(LatentModel(whole, values, HESSIAN), Sites(*padded))
-    return CompletedRows(chunk.structure, rows.take(whole.position), layout), state
+    if isinstance(warm.chunk, JointChunk):
+        return _completed_response(warm, warm.chunk, values, method, layout)
+    if not len(unseen := layout.unseen_rows(rows := warm.chunk.rows)):
+        return CompletedRows(rows, layout), solved(warm, values, method)
+    state = _with_rows(warm, values, method, unseen)
+    return CompletedRows(join([rows, unseen]).take(state.latent.chunk.position), layout), state
 
 
 @dataclass(frozen=True)
@@ -166,14 +235,18 @@ class Cells:
     weight: Floats
 
     @classmethod
-    def of_chunk(cls, warm: WarmChunk, values: Values, method: Method, layout: Layout) -> Self:
-        completed, state = completed_chunk(warm, values, method, layout)
+    def of_chunk(
+        cls, warm: WarmChunk, values: Values, method: Method, layout: Layout
+    ) -> Self | None:
+        if (found := completed_chunk(warm, values, method, layout)) is None:
+            return None
+        completed, state = found
         rows, means, expectation = completed.rows, completed.means, completed.expectation
-        eta, eta_variance = gaussian_marginals(state).moments()
+        eta, eta_variance = completed.moments(state)
         centre, variance = completed.prior.mean(values), completed.prior.variance(values)
         first = np.unique(completed.cell, return_index=True)[1].reshape(-1, len(layout.periods)).T
         fitted, is_seen = means(completed.fitted(eta, eta_variance, values)), rows.observed[first]
-        trials = rows.observed * warm.chunk.structure.family._unit_of(rows)
+        trials = rows.observed * layout.structure.family._unit_of(rows)
         levels = [label.levels(rows)[first] for label in layout.labels]
         return cls(
             means(expectation(centre, variance, values)),
@@ -183,8 +256,12 @@ class Cells:
             completed.unknown_shares(eta_variance, variance),
             means(trials * completed.counts[completed.cell]),
             means(rows.observed * np.abs(rows.censored)),
-            means(eta - centre),
-            means(((eta - centre) ** 2 + eta_variance + 1e-300) / (variance + 1e-300)),
+            means(completed.of_amount(eta - centre)),
+            means(
+                completed.of_amount(
+                    ((eta - centre) ** 2 + eta_variance + 1e-300) / (variance + 1e-300)
+                )
+            ),
             np.array(levels, dtype=int).reshape(-1, *first.shape),
             coded_covariates(rows)[:, first[0]],
             rows.curve[first[0]],

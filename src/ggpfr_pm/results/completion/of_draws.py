@@ -10,7 +10,7 @@ import numpy as np
 
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.completion.cells import Cells, CompletedRows
+from ggpfr_pm.results.completion.cells import Cells, completed_rows
 from ggpfr_pm.results.completion.correction import Solution, UncertainCorrection
 from ggpfr_pm.results.completion.equations import Taming
 from ggpfr_pm.results.predictions.predictors import DrawsPredictor
@@ -34,11 +34,16 @@ def correction_of_draws(
     """Its random numbers are fixed, so that every question gets the same."""
     correction = solution.correction
     count, unseen = len(predictor.eta), correction.layout.unseen_rows(problem.rows)
-    completed = CompletedRows(problem.structure, join([problem.rows, unseen]), correction.layout)
-    drawn = np.empty((len(unseen), count))
-    if len(unseen):
+    completed, n_etas = (
+        completed_rows(join([problem.rows, unseen]), correction.layout),
+        request.etas_of_target,
+    )
+    # A hurdle's zeros have no draws of the amount's eta yet.
+    wanted = unseen if n_etas == 1 else completed.rows
+    drawn = np.empty((len(wanted) * n_etas, count))
+    if len(wanted):
         with Threads() as threads:
-            predictor.draw(threads, request.rows(unseen), 0, drawn)
+            predictor.draw(threads, request.rows(wanted), 0, drawn)
     block = np.unique(cells.block, return_inverse=True)[1]
     rng = np.random.default_rng(0)
     weights = rng.exponential(size=(count, block.max() + 1))[:, block]
@@ -48,7 +53,8 @@ def correction_of_draws(
     prior, expectation, known = completed.prior, completed.expectation, 0 * completed.rows.time
 
     def means_of(draw: int) -> list[Floats]:
-        values, eta = predictor.values(draw), np.append(predictor.eta[draw], drawn[:, draw])
+        values, new = predictor.values(draw), drawn[:, draw].reshape(-1, n_etas).T
+        eta = np.append(predictor.eta[draw, problem.own_rows], new) if n_etas == 1 else new
         expected = expectation(prior.mean(values), prior.variance(values), values)
         return [
             expected,
@@ -69,5 +75,7 @@ def correction_of_draws(
             tamed = correction.link.shifted(equations.adjusted(fitted, response)[1], shifts)
             parts.append(equations.shifts(expected, tamed, Taming()))
             bar.update(len(slab))
-    uncertainty = DrawnUncertainty(predictor.draws, problem.structure.coefficient_names, count)
+    uncertainty = DrawnUncertainty(
+        predictor.draws, problem.structure.whole.coefficient_names, count
+    )
     return UncertainCorrection(solution, uncertainty, np.concatenate(parts), weights)

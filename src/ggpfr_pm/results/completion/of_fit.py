@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ggpfr_pm.latents.conditional import gaussian_marginals
 from ggpfr_pm.latents.information import unexplained
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.parallel.workers import WarmChunk, Workers
@@ -34,13 +33,15 @@ def _through_parameters(
     method: Method,
     error: EstimationError,
     correction: Correction,
-) -> Floats:
+) -> Floats | float:
     """The slopes of a chunk's Σ x (y - z) and Σ x (z* - m*) along each of the error's axes."""
-    completed, state = completed_chunk(warm, values, method, correction.layout)
+    if (found := completed_chunk(warm, values, method, correction.layout)) is None:
+        return 0.0
+    completed, state = found
     rows, prior, expectation = completed.rows, completed.prior, completed.expectation
     first = np.unique(rows.curve, return_index=True)[1]
     x, link = correction.design(coded_covariates(rows)[:, first]), correction.link
-    (eta, eta_variance), variance = gaussian_marginals(state).moments(), prior.variance(values)
+    (eta, eta_variance), variance = completed.moments(state), prior.variance(values)
     fitted, fitted_by_mean, fitted_by_variance = completed.fitted.with_slopes(
         eta, eta_variance, values
     )
@@ -71,22 +72,25 @@ def _through_parameters(
         return None if response is None else completed.responses(eta, variance, values) - response
 
     of_mean = error.changes_of_mean(state.latent.chunk)
-    of_eta, step = unexplained(state, of_mean)[:, None], STEP * np.sqrt(eta_variance.mean() + 1e-6)
+    of_eta, step = (
+        completed.at_rows(unexplained(state, of_mean)),
+        STEP * np.sqrt(eta_variance.mean() + 1e-6),
+    )
     by_mean = change_of_response(eta + step, eta_variance, values)
     slopes = sums(
-        fitted_by_mean * of_eta,
-        expected_by_mean * of_mean[:, None],
+        expectation.change(fitted_by_mean, of_eta),
+        expectation.change(expected_by_mean, completed.at_rows(of_mean)),
         None if by_mean is None else by_mean / step * of_eta,
     )
     for name, moved, along_axes in error.moved_states(state, method):
-        (new_eta, new_variance), new = gaussian_marginals(moved).moments(), moved.latent.values
-        if name in warm.chunk.structure.family_parameters:
+        (new_eta, new_variance), new = completed.moments(moved), moved.latent.values
+        if name in correction.layout.structure.parameters_of_mean:
             of_fitted = completed.fitted(new_eta, new_variance, new) - fitted
             of_expected = expectation(centre, variance, new) - expected
         else:
-            of_fitted = fitted_by_mean * (new_eta - eta)
-            of_fitted += fitted_by_variance * (new_variance - eta_variance)
-            of_expected = expected_by_variance * (prior.variance(new) - variance)
+            of_fitted = expectation.change(fitted_by_mean, new_eta - eta)
+            of_fitted += expectation.change(fitted_by_variance, new_variance - eta_variance)
+            of_expected = expectation.change(expected_by_variance, prior.variance(new) - variance)
         change = sums(of_fitted, of_expected, change_of_response(new_eta, new_variance, new))
         slopes += change[:, None] * along_axes[:-1, None, None, None]
     return np.moveaxis(slopes, 1, -1)
@@ -104,7 +108,9 @@ def _leverage(equations: Equations, corrected: Floats, block: Ints) -> tuple[Flo
     return by_curve, Leverage(by_curve / np.sqrt(slope[:, None]), block, n_means)
 
 
-def _direct(solution: Solution, equations: Equations, cells: Cells, by_curve: Floats) -> Floats:
+def _direct(
+    solution: Solution, equations: Equations, cells: Cells, by_curve: Floats, blocks: Ints
+) -> Floats:
     """Each block's part of the two sums. A regression has pulled those toward zero, which is undone
     here as in CR2."""
     residuals = (
@@ -117,7 +123,7 @@ def _direct(solution: Solution, equations: Equations, cells: Cells, by_curve: Fl
     for factor in _LEVERAGE_SERIES:
         term = unweighted.by_block(np.sum(term[..., block] * by_curve.T, axis=-2), cells)
         found = found + factor * term
-    pooled = found.reshape(-1, found.shape[-1]) @ pooling(np.unique(block)).T
+    pooled = found.reshape(-1, found.shape[-1]) @ pooling(np.unique(cells.block), blocks).T
     return pooled.reshape(*found.shape[:-1], -1)
 
 
@@ -157,11 +163,14 @@ def correction_of_fit(
         model.space.values(model.point),
     )
     parts = workers.run(_through_parameters, values, method, error, solution.correction)
-    sums = np.sum(parts, axis=0)[..., :count, :], _direct(solution, equations, cells, by_curve)
+    sums = (
+        np.asarray(sum(parts))[..., :count, :],
+        _direct(solution, equations, cells, by_curve, blocks),
+    )
     slopes = _slopes_of_gamma(solution, equations, cells, np.concatenate(sums, axis=-1))
     # Uneven steps cancel neither in a change over time, nor in the sum of the categories.
     sizes = slopes.std() * np.random.default_rng(0).uniform(1, 2, (*gamma.shape[:-1], 1))
     slopes = np.concatenate([slopes, sizes * np.eye(count)[:, None, None]])
     gamma = gamma + STEP * np.pad(slopes, [(1, 0), (0, 0), (0, 0), (0, gamma.shape[-1] - count)])
     uncertainty = InfluenceUncertainty(model, spread, blocks, leverage)
-    return UncertainCorrection(solution, uncertainty, gamma, pooling(cells.block))
+    return UncertainCorrection(solution, uncertainty, gamma, pooling(cells.block, blocks))

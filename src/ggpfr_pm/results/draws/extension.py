@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from ggpfr_pm.blocks.chunks import make_chunks
+from ggpfr_pm.blocks.planning import make_chunks
 from ggpfr_pm.latents import ep
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.marginal import EP
@@ -26,7 +26,9 @@ def noise_names(draws: xr.Dataset) -> list[str]:
     """The GPs' standard normal variables, in any layout."""
     names = (str(name) for name in draws.data_vars)
     return [
-        x for x in names if x == CLUSTER_NOISE or (x.startswith("tau_") and x.endswith("rotated_"))
+        x
+        for x in names
+        if x.endswith(CLUSTER_NOISE) or (x.startswith("tau_") and x.endswith("rotated_"))
     ]
 
 
@@ -34,7 +36,9 @@ def has_our_eta(few: Posterior, free: xr.Dataset, theirs: xr.Dataset) -> bool:
     """`free` has the free variables under which this model gives their eta in a few draws."""
     problem = few._problem
     names = [STACKED_NOISE] if STACKED_NOISE in theirs else noise_names(theirs)
-    names += [name for name in (CLUSTER_NOISE, "cluster_effect_raw") if name in theirs]
+    names += [
+        str(x) for x in theirs.data_vars if str(x).endswith((CLUSTER_NOISE, "cluster_effect_raw"))
+    ]
     for name in (name for name in names if name in free or problem.spec.kernel is None):
         if name not in free or free[name].shape != theirs[name].shape:
             return False
@@ -46,9 +50,11 @@ def has_our_eta(few: Posterior, free: xr.Dataset, theirs: xr.Dataset) -> bool:
     return bool(np.abs(rest).max() < 1e-6 * problem.structure.scale)
 
 
-def has_our_densities(few: Posterior, log_likelihood: xr.DataArray) -> bool:
+def has_our_densities(few: Posterior, log_likelihood: xr.Dataset) -> bool:
     ours = response_groups(few._problem, few._predictor, few._n_chains, 0)["log_likelihood"]
-    return np.allclose(ours[few._problem.names.observed], log_likelihood, rtol=1e-3, atol=1e-3)
+    return all(
+        np.allclose(ours[name], x, rtol=1e-3, atol=1e-3) for name, x in log_likelihood.items()
+    )
 
 
 def follows_our_likelihood(posterior: Posterior) -> bool:

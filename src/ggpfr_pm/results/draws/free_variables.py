@@ -4,12 +4,14 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
+from ggpfr_pm.blocks.joint_structure import JointStructure
 from ggpfr_pm.compiled import kalman_factor, ragged_cholesky
 from ggpfr_pm.parallel.threads import serial_blas
 from ggpfr_pm.parameters.parameter import typical_value, unconstrain
@@ -37,7 +39,7 @@ class _Whitening:
     ) -> None:
         self.layout, self.predictor, self._tau = layout, predictor, tau
         prefixes = tuple(f"{leaf.name}_" for leaf in layout.kernel.leaves)
-        of_kernel = [x for name, x in predictor.draws.items() if name.startswith(prefixes)]
+        of_kernel = [x for name, x in predictor.draws.items() if any(p in name for p in prefixes)]
         table = np.hstack([x.reshape(len(x), -1) for x in of_kernel])
         # Draws that share the kernel's parameters share its factors.
         _, which, counts = np.unique(table, return_inverse=True, return_counts=True, axis=0)
@@ -60,9 +62,20 @@ class _Whitening:
                 form.states, noise + form.settings(values), tau, *order.layout
             )
         left, right = order.packed_pairs()
-        pairs, noise = kernel.pairs(order.grids.points, left[None], right), jitter * (left == right)
+        pairs, noise = (
+            kernel.pairs(order.grids.points, left[None], right),
+            order.jitter[left] * (left == right),
+        )
+
+        def covariance(values: Values) -> Floats:
+            if (joint := order.joint) is None:
+                return kernel.evaluate(pairs, values)[0]
+            response = order.response_of_point
+            between = joint.term_covariances(values)[:, response[left], response[right]]
+            return kernel.evaluate(pairs, joint.at_unit_variances(values), between)[0]
+
         return lambda values, tau: ragged_cholesky.decorrelate(
-            kernel.evaluate(pairs, values)[0] + noise, tau, *order.layout
+            covariance(values) + noise, tau, *order.layout
         )
 
     @functools.cached_property
@@ -112,9 +125,10 @@ def _curve_gps(
         tau -= shared["cluster_effect"][batch, :, term][:, rows.block] * column
     if "cluster_curve" in shared:
         tau -= shared["cluster_curve"][batch]
-    if factor := predictor.structure.gp_factor:
-        scaling = predictor.draws[factor.coefficients.name][batch]
-        tau /= np.exp(scaling @ layout.along_obs.design_of(factor))
+    for part in layout.problem.parts:
+        if factor := part.problem.structure.gp_factor:
+            scaling = predictor.draws[part.names[factor.coefficients.name]][batch]
+            tau[:, part.rows] /= np.exp(scaling @ factor.design(part.problem.rows))
     return tau
 
 
@@ -133,13 +147,22 @@ def _noises(
     problem: Problem, predictor: DrawsPredictor, posterior: xr.Dataset
 ) -> dict[str, xr.Variable]:
     shared, leading, noises = _of_clusters(posterior), posterior["eta"].shape[:2], {}
-    if problem.spec.cluster_kernel:
-        clusters = LatentOrder(problem, of_clusters=True)
-        at_points = clusters.points.from_rows(shared["cluster_curve"])
-        curves = functools.partial(np.take, at_points, axis=0)
-        noises[CLUSTER_NOISE] = _Whitening(clusters, predictor, curves).variable(
-            _default_dims(CLUSTER_NOISE, 1), slice(None), (*leading, at_points.shape[1])
-        )
+    for k, part in enumerate(problem.parts):
+        if part.problem.spec.cluster_kernel:
+            clusters, name = (
+                LatentOrder(part.problem, of_clusters=True),
+                part.prefix + CLUSTER_NOISE,
+            )
+            at_points = clusters.points.from_rows(shared["cluster_curve"][:, part.rows])
+            curves = functools.partial(np.take, at_points, axis=0)
+            own = replace(
+                predictor,
+                draws=problem.structure.values_of(k, predictor.draws),
+                jitter=part.problem.jitter,
+            )
+            noises[name] = _Whitening(clusters, own, curves).variable(
+                _default_dims(name, 1), slice(None), (*leading, at_points.shape[1])
+            )
     if problem.spec.kernel:
         layout = LatentOrder(problem)
         tau = functools.partial(_curve_gps, layout, predictor, shared)
@@ -202,8 +225,13 @@ def pymc_groups(
         variables, log_prior = _parameters(problem, predictor.draws, posterior["eta"].shape[:2])
     if problem.spec.cluster:
         effects = posterior["cluster_effect"].variable
-        sd = np.sqrt(predictor.draws["cluster_variance"]).reshape(*effects.shape[:2], 1, -1)
-        variables["cluster_effect_raw"] = effects / np.where(sd > 0, sd, 1.0)
+        sd = np.sqrt(problem.structure.cluster_variance(predictor.draws)).reshape(
+            *effects.shape[:2], 1, -1
+        )
+        raw = variables["cluster_effect_raw"] = effects / np.where(sd > 0, sd, 1.0)
+        if isinstance(problem.structure, JointStructure):
+            inverse = np.linalg.inv(problem.structure.cluster_root(predictor.draws))
+            raw.values = raw.to_numpy() @ inverse.mT.reshape(*effects.shape[:2], *inverse.shape[1:])
     # Past this limit there is no PyMC model either.
     with contextlib.suppress(TooLargeError):
         variables |= _noises(problem, predictor, posterior)

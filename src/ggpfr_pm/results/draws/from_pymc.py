@@ -21,6 +21,7 @@ from ggpfr_pm.results.draws.idata import (
 from ggpfr_pm.results.draws.latent_order import CLUSTER_NOISE
 from ggpfr_pm.results.draws.posterior_draws import draw_latents
 from ggpfr_pm.results.extended_posterior import CHANGES
+from ggpfr_pm.results.joint.whole import fit_class
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.result import HasProblem, Result
 from ggpfr_pm.support import compat
@@ -86,17 +87,22 @@ class TheirDraws:
     def lacking_for_check(self) -> list[str]:
         """Without these, nothing tells whether their eta is this model's."""
         spec, noises = self._problem.spec, extension.noise_names(self._draws)
-        lacking = [CLUSTER_NOISE] if spec.cluster_kernel and CLUSTER_NOISE not in noises else []
-        lacking += ["tau_rotated_"] if spec.kernel and not set(noises) - {CLUSTER_NOISE} else []
+        of_clusters = [
+            x.prefix + CLUSTER_NOISE for x in self._problem.parts if x.problem.spec.cluster_kernel
+        ]
+        lacking = [name for name in of_clusters if name not in noises]
+        lacking += ["tau_rotated_"] if spec.kernel and not set(noises) - set(of_clusters) else []
         return self.lacking_latents + lacking
 
     @property
     def has_other_data(self) -> bool:
-        observed, y = (
-            self._group("observed_data").get(self._problem.names.observed),
-            self._problem.rows.y,
+        group = self._group("observed_data")
+        pairs = (
+            (group[x.observed], x.problem.rows.y)
+            for x in self._problem.parts
+            if x.observed in group
         )
-        return observed is not None and (observed.shape != y.shape or not np.allclose(observed, y))
+        return any(theirs.shape != y.shape or not np.allclose(theirs, y) for theirs, y in pairs)
 
     @property
     def moved_constants(self) -> list[str]:
@@ -144,7 +150,9 @@ class TheirDraws:
 
     def posterior(self) -> Posterior[Any]:
         groups = {name: group.copy() for name, group in self.groups.items()}
-        return Posterior(self._model, groups, "pm.sample", self.seconds)
+        return fit_class(self._problem)._posterior_class(
+            self._model, groups, "pm.sample", self.seconds
+        )
 
     def few(self, group: xr.Dataset) -> xr.Dataset:
         """Some draws of each chain."""
@@ -170,14 +178,18 @@ class TheirDraws:
 
     def evident_change(self) -> str | None:
         """A key of `CHANGES`, if a few draws prove it."""
-        response, observed = self._problem.names.observed, self._group("observed_data")
-        if observed and response not in observed:
+        responses, observed = (
+            [x.observed for x in self._problem.parts],
+            self._group("observed_data"),
+        )
+        if observed and not set(responses) <= set(observed):
             return "likelihood"
         if self.lacking_for_check:
             return "unknown" if self._has_further_variables() else None
-        if response in (densities := self._group("log_likelihood")):
-            theirs = self.few(densities.isel(self._finished))
-            if not extension.has_our_densities(self._few, theirs[response]):
+        densities = self._group("log_likelihood")
+        if present := [name for name in responses if name in densities]:
+            theirs = self.few(densities[present].isel(self._finished))
+            if not extension.has_our_densities(self._few, theirs):
                 return "likelihood"
         is_same = extension.has_our_eta(self._few, self.free_variables, self.few(self._draws))
         return None if is_same else "eta"
@@ -207,4 +219,4 @@ def as_posterior(name: str, container: Any, results: Sequence[Result]) -> Poster
             "effects, the parameters and eta. Its averages and contrasts are not that model's.",
             DataWarning,
         )
-    return draws.posterior()
+    return draws.posterior()._as_asked()

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ggpfr_pm.blocks.stacking import response_of
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.parameters.parameter import typical_value
+from ggpfr_pm.problem.part import Part
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.predictions.predictors import DrawsPredictor
-from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.support.arrays import Floats, Values
 
 RESPONSE_SEED = "response_seed"
 DRAWS_ASKED_FOR = "draws_asked_for"
@@ -21,6 +23,7 @@ def dataset(problem: Problem, variables: Mapping[str, Floats], leading: tuple[st
     """Label parameters and latent values. Any other variable runs over `obs`."""
     dims = {p.name: tuple(p.dims) for p in problem.parameters}
     dims["cluster_effect"] = ("cluster", "cluster_term")
+    dims |= {part.observed: (part.dim,) for part in problem.parts}
     labelled = xr.Dataset({k: (leading + dims.get(k, ("obs",)), v) for k, v in variables.items()})
     coords = {dim: np.arange(labelled.sizes[dim]) for dim in leading if dim in labelled.dims}
     return labelled.assign_coords(
@@ -54,10 +57,16 @@ def numeric_stats(stats: xr.Dataset) -> xr.Dataset:
     return kept.drop_attrs().assign_coords({x: range(stats.sizes[x]) for x in ("chain", "draw")})
 
 
+def _observed(part: Part[Problem]) -> Floats:
+    return part.problem.rows.y.astype(np.int64 if part.problem.spec.family.is_discrete else float)
+
+
 def data_groups(problem: Problem) -> dict[str, xr.Dataset]:
-    rows, family = problem.rows, problem.spec.family
-    observed = {problem.names.observed: rows.y.astype(np.int64 if family.is_discrete else float)}
+    rows, parts = problem.rows, problem.parts
+    observed = {part.observed: _observed(part) for part in parts}
     constant = {"curve": problem.names.curves[rows.curve], "time": rows.time.copy()}
+    if parts[1:]:
+        constant["response"] = np.array([part.label for part in parts], object)[response_of(rows)]
     constant |= {"censored": rows.censored.astype(np.int64)} if rows.is_censored else {}
     constant |= {
         p.name: np.broadcast_to(p.typical, p.shape).copy() for p in problem.parameters if p.fixed
@@ -70,8 +79,10 @@ def data_groups(problem: Problem) -> dict[str, xr.Dataset]:
 
 def with_labels(problem: Problem, group: xr.Dataset) -> xr.Dataset:
     """Say what the codes of a categorical response stand for: code i is ``labels[i]``."""
-    name, labels = problem.names.observed, [str(label) for label in problem.encoder.labels]
-    return group.assign({name: group[name].assign_attrs(labels=labels)}) if labels else group
+    for part in problem.parts:
+        if labels := [str(label) for label in part.problem.encoder.labels]:
+            group = group.assign({part.observed: group[part.observed].assign_attrs(labels=labels)})
+    return group
 
 
 def posterior_groups(
@@ -88,24 +99,36 @@ def posterior_groups(
     }
 
 
+def _responses_at_draws(
+    problem: Problem, draws: Values, eta: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """For a model of one response: new responses, and the log-likelihood of those observed."""
+    structure, names = problem.structure, problem.structure.likelihood_parameters
+    predicted, log_likelihood = [], np.empty(eta.shape)
+    with np.errstate(all="ignore"):
+        for i, draw in enumerate(eta):
+            if i == 0 or names:
+                values = {name: draws[name][i] for name in names}
+                likelihood = Likelihood.at(structure, problem.rows, values)
+                constant, keywords = likelihood.constant(), likelihood.keywords(ndim=1)
+            predicted.append(structure.family.draw(rng, draw, **keywords))
+            log_likelihood[i] = likelihood.log_density(draw) + constant
+    return np.array(predicted), log_likelihood
+
+
 def response_groups(
     problem: Problem, predictor: DrawsPredictor, chains: int, seed: int
 ) -> dict[str, xr.Dataset]:
     """The posterior predictions and the log-likelihood, which are as large as eta each."""
-    structure, rows, eta = problem.structure, problem.rows, predictor.eta
-    name, names = problem.names.observed, structure.likelihood_parameters
-    predicted, log_likelihood, rng = [], np.empty(eta.shape), np.random.default_rng(seed)
-    with np.errstate(all="ignore"):
-        for i, draw in enumerate(eta):
-            if i == 0 or names:
-                values = {name: predictor.draws[name][i] for name in names}
-                likelihood = Likelihood.at(structure, rows, values)
-                constant, keywords = likelihood.constant(), likelihood.keywords(ndim=1)
-            predicted.append(structure.family.draw(rng, draw, **keywords))
-            log_likelihood[i] = likelihood.log_density(draw) + constant
+    predicted, log_likelihood, rng = {}, {}, np.random.default_rng(seed)
+    for k, part in enumerate(problem.parts):
+        given = problem.structure.values_of(k, predictor.draws), predictor.eta[:, part.rows], rng
+        predicted[part.observed], log_likelihood[part.observed] = _responses_at_draws(
+            part.problem, *given
+        )
     return {
-        "posterior_predictive": by_chain(problem, {name: np.array(predicted)}, chains),
-        "log_likelihood": by_chain(problem, {name: log_likelihood}, chains),
+        "posterior_predictive": by_chain(problem, predicted, chains),
+        "log_likelihood": by_chain(problem, log_likelihood, chains),
     }
 
 
@@ -115,15 +138,20 @@ def with_effects(problem: Problem, group: xr.Dataset) -> xr.Dataset:
     One name cannot label two lengths. So where there are other terms than the coefficient curves,
     which `term` labels, the dimension is `effect_term`.
     """
-    structure, schedule, sizes = problem.structure, problem.phases, group["eta"].shape[:2]
-    by_name = {}
-    for term in structure.terms:
-        p = term.coefficients
-        draws = group[p.name].to_numpy() if p.name in group else typical_value(p)[None, None]
-        flat = np.broadcast_to(draws, sizes + p.shape).reshape(*sizes, -1)
-        for name, effect in term.effects(schedule.times, schedule.shares).items():
-            by_name[name] = flat @ effect.average
-    dim = "term" if list(by_name) == structure.curves.names else "effect_term"
+    by_name, sizes, parts = {}, group["eta"].shape[:2], problem.parts
+    for part in parts:
+        schedule, start = part.problem.phases, f"{part.label}: " * bool(parts[1:])
+        for term in part.problem.structure.terms:
+            p = next(p for p in problem.parameters if p.name == part.names[term.coefficients.name])
+            draws = (
+                group[p.name].to_numpy()
+                if p.name in group
+                else typical_value(term.coefficients)[None, None]
+            )
+            flat = np.broadcast_to(draws, sizes + p.shape).reshape(*sizes, -1)
+            for name, effect in term.effects(schedule.times, schedule.shares).items():
+                by_name[start + name] = flat @ effect.average
+    dim = "term" if list(by_name) == parts[0].problem.structure.curves.names else "effect_term"
     effects = (("chain", "draw", dim), np.stack(list(by_name.values()), axis=-1))
     order = sorted(group.data_vars, key=lambda name: group[name].size)
     return group.assign(effect=effects).assign_coords({dim: list(by_name)})[["effect", *order]]

@@ -7,6 +7,9 @@ import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk, sort_order
 from ggpfr_pm.blocks.cluster_points import ClusterPoints
+from ggpfr_pm.blocks.grids import Grids
+from ggpfr_pm.blocks.joint_structure import JointStructure
+from ggpfr_pm.blocks.planning import chunk_of
 from ggpfr_pm.blocks.runs import ranges, starts
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support.arrays import Floats, Ints
@@ -31,14 +34,15 @@ class LatentOrder:
             rows = replace(rows, curve=rows.block).take(self.points.row)
             rows = replace(rows, data={**rows.data, "inputs": self.points.inputs})
             structure = replace(structure, kernel=structure.cluster_kernel)
-        self.kernel, self._part = structure.kernel, functools.partial(Chunk, structure, rows)
+        self.kernel, self._part = structure.kernel, functools.partial(chunk_of, structure, rows)
         chunk = self._part(sort_order(rows))
         # PyTensor's filter takes no derivative by its loadings.
         form = self.kernel.markov if chunk.suits_state_space else None
-        self.markov = None if form is None or form.components else form
+        self.joint = structure if isinstance(structure, JointStructure) else None
+        self.markov = None if form is None or form.components or self.joint else form
         if self.markov is not None and chunk.gaps.order is not None:
             chunk = self._part(chunk.position[chunk.gaps.order])
-        self.grids = chunk.grids
+        self.grids = Grids(chunk, share=True)
         curves = np.argsort(self.grids.of_curve, kind="stable")
         self.curve_id, self.grid_of_curve = chunk.curve_id[curves], self.grids.of_curve[curves]
         self.counts = np.bincount(self.grid_of_curve)
@@ -48,7 +52,7 @@ class LatentOrder:
         """The point of each latent value; `places` is its inverse."""
         self.places: Ints = np.argsort(self.order)
         # The model holds several matrices for each grid, two for each curve, and the design.
-        n_numbers = 3.0 * len(rows) * problem.structure.spline.size
+        n_numbers = 3.0 * len(rows) * sum(own.spline.size for own in structure.responses)
         if self.kernel.leaves and self.markov is None:
             n_numbers += (4 * max(map(len, [rows.inputs, *self.grids.points])) + 8) * np.sum(
                 self.grids.size.astype(float) ** 2
@@ -57,8 +61,25 @@ class LatentOrder:
         require_memory(
             n_numbers,
             "The PyMC model, with its dense covariance for each curve,",
-            "Use a Matérn kernel of one input, which needs none, or model.fit().",
+            "Use model.fit()."
+            if self.joint
+            else "Use a Matérn kernel of one input, which needs none, or model.fit().",
         )
+
+    @property
+    def response_of_point(self) -> Ints:
+        """Among the grids' points, if there are several responses."""
+        return self.grids.inputs[-1].astype(np.intp)
+
+    @property
+    def jitter(self) -> Floats:
+        """At each of those points."""
+        units = (
+            self.joint.units[self.response_of_point]
+            if self.joint
+            else np.ones(self.grids.start[-1])
+        )
+        return self.problem.jitter * units**2
 
     @functools.cached_property
     def along_obs(self) -> Chunk:

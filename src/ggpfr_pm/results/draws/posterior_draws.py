@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ggpfr_pm.blocks.chunks import make_chunks
+from ggpfr_pm.blocks.planning import make_chunks
 from ggpfr_pm.estimation.faults.warnings import missed_modes
 from ggpfr_pm.latents import conditional
 from ggpfr_pm.latents.approximation import Approximation
@@ -64,7 +64,8 @@ def draw_latents(
     per_solve = count if is_fixed else 1
     eta = np.empty((count, len(problem.rows)))
     # A cluster with no responses keeps its prior.
-    sd = np.sqrt(draws.get("cluster_variance", np.zeros((count, 0))))[:, None]
+    variance = problem.structure.cluster_variance(draws)
+    sd = np.sqrt(np.zeros((count, 0)) if variance is None else variance)[:, None]
     effects = sd * rng.standard_normal((count, len(problem.encoder.groups.clusters), sd.shape[2]))
 
     shared_curve = np.zeros((count, len(problem.rows) * bool(problem.spec.cluster_kernel)))

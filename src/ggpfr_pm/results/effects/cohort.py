@@ -145,8 +145,10 @@ def _model_table(problem: Problem, columns: list[Hashable]) -> _Table:
     curve, time = table.rows.curve, table.rows.time
     if problem.encoder.windows:
         frame, curve, time = _filled_rows(problem, columns)
-    index, weights = np.flatnonzero(rows_of_curve[curve] > 0), np.zeros(len(rows_of_curve))
-    weights[problem.rows.curve] = problem.rows.weights
+    weights = np.zeros(len(rows_of_curve))
+    for rows in filter(None, (problem.rows, problem.strays)):
+        weights[rows.curve] = rows.weights
+    index = np.flatnonzero(weights[curve] > 0)
     return _Table.of(
         frame.iloc[index], curve[index].astype(int), time[index], weights[curve[index]]
     )

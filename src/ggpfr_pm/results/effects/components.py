@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.blocks.chunks import Chunk, plan
+from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.planning import plan
 from ggpfr_pm.kernels import PrincipalComponents
 from ggpfr_pm.latents import conditional, ep
 from ggpfr_pm.latents.model import FINAL, LatentModel

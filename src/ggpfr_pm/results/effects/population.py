@@ -9,9 +9,8 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 
 import numpy as np
 
-from ggpfr_pm.latents.expectation import Expectation
+from ggpfr_pm.latents.hurdle import expectation_of, prior_of
 from ggpfr_pm.latents.likelihood import Likelihood
-from ggpfr_pm.latents.prior import RowPrior
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.effects.cohort import Cohort
@@ -41,8 +40,8 @@ class Population:
         """The columns whose smooth effect holds its end value for some member."""
         self.one_event = np.zeros((2, len(times)))
         """What one event adds to the averages, if they rest on the table's curves."""
-        self._expectation = Expectation(problem.structure, rows)
-        self._prior = RowPrior(problem.structure, rows)
+        self._expectation = expectation_of(problem.structure, rows)
+        self._prior = prior_of(problem.structure, rows)
 
     def _per_time(self, cells: Floats) -> Floats:
         return cells.reshape(len(cells), -1, len(self._shares)) @ self._shares
@@ -90,13 +89,15 @@ class Population:
         mean, variance = self._prior.mean(centre), self._variance(centre)
         of_model, by_mean, by_variance = self._expectation.with_slopes(mean, variance, centre)
         cells, factor = self._corrected(of_model)
-        of_family = space.where(lambda p: p.name in structure.family_parameters)
+        of_family = space.where(lambda p: p.name in structure.parameters_of_mean)
         moves = of_family | space.where(lambda p: p.role != "coefficient") & by_variance.any()
         here, values = self._per_time(cells), space.many_values(points)
         shift = np.zeros((len(points), *here.shape))
-        weights = (factor * by_mean).reshape(*here.shape, -1) * self._shares
-        for name, design in self._prior.designs():
-            slopes = weights.swapaxes(0, 1) @ design.T.reshape(here.shape[1], -1, len(design))
+        weights = (factor * by_mean).reshape(len(by_mean), here.shape[1], -1) * self._shares
+        for name, design, through in self._prior.designs():
+            slopes = weights[through].swapaxes(0, 1) @ design.T.reshape(
+                here.shape[1], -1, len(design)
+            )
             changes = (values[name] - values[name][0]).reshape(len(points), -1)
             shift += (slopes @ changes.T).T
         for entry in np.flatnonzero(moves):
@@ -104,7 +105,7 @@ class Population:
             if of_family[entry]:
                 change = self._expectation(mean, variance, moved) - of_model
             else:
-                change = by_variance * (self._variance(moved) - variance)
+                change = self._expectation.change(by_variance, self._variance(moved) - variance)
             steps = (points - point)[:, entry] / _STEP
             shift += np.multiply.outer(steps, self._per_time(factor * change))
         shift = self._all_changes(cells, shift)

@@ -13,7 +13,9 @@ from scipy.special import ndtri
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.data.encoder import Encoder
 from ggpfr_pm.data.tables import column_names, read_table
+from ggpfr_pm.families.hurdle import Hurdle
 from ggpfr_pm.families.ordinal import Ordinal
+from ggpfr_pm.latents.hurdle import expectation_of, prior_of
 from ggpfr_pm.plots import canvas
 from ggpfr_pm.plots import curves as curve_plots
 from ggpfr_pm.plots.canvas import Axes
@@ -87,6 +89,13 @@ def _on_scale(
 
 def _without_random_effects(result: Inference, rows: Rows, scale: str) -> Floats:
     problem, values = result._problem, result._predictor.centre
+    if isinstance(problem.spec.family, Hurdle):
+        eta = prior_of(problem.structure, rows).mean(values)
+        return (
+            eta[1]
+            if scale == "latent"
+            else expectation_of(problem.structure, rows)(eta, 0 * eta, values)[0]
+        )
     eta = Chunk(problem.structure, rows, np.arange(len(rows))).mean(values)
     mean = likelihood_of(problem.encoder, problem.structure, rows, values).mean(eta)
     mean = mean / problem.spec.family._unit_of(rows)
@@ -113,7 +122,7 @@ def _responses(encoder: Encoder, rows: Rows, scale: str) -> pd.Series:
 
 
 def curve_panels(
-    result: Inference,
+    result: Any,
     curves: Any,
     new: Any,
     observed: Any,
@@ -154,7 +163,7 @@ def curve_panels(
             # A column of placeholders is no reason to refuse the plot.
             held = encoder.encode(read_table(new, spec.observed_columns), with_response=True).rows
     if left_out:
-        others = methods.predict_left_out(result).iloc[
+        others = result.predict_left_out().iloc[
             fitted_table.positions(np.arange(len(fitted_table.rows)))
         ]
         others = _on_scale(result, fitted_table.rows, others, scale, ci_prob)["mean"]

@@ -47,7 +47,7 @@ class _Steps:
         for first in range(0, len(rows), _SLAB):
             part = rows.take(np.arange(first, min(first + _SLAB, len(rows))))
             prior, place = RowPrior(self.structure, part), np.searchsorted(self.blocks, part.block)
-            design = np.vstack([columns for _, columns in prior.designs()])
+            design = np.vstack([columns for _, columns, _ in prior.designs()])
             shift = np.einsum("kn,nk->n", design, self.steps[place])
             likelihood = Likelihood.at(self.structure, part, self.values)
             mean, variance = prior.mean(self.values) + shift, prior.variance(self.values)

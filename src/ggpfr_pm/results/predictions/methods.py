@@ -14,6 +14,7 @@ from ggpfr_pm.data.tables import is_dask
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.predictions import predicting
+from ggpfr_pm.results.predictions.joint_requests import Reader
 from ggpfr_pm.results.predictions.requests import Request, without_labels
 from ggpfr_pm.support.errors import DataWarning, check_count, listing, warn
 from ggpfr_pm.support.names import quoted
@@ -82,7 +83,7 @@ def _predict(
         problem.require_local("new_curves='mixture'")
     if new is not None and options.new_curves == "prior":
         options = for_new_curves(result, None, options, parameters)
-    given = predictor, problem.encoder, problem.support, options
+    given = predictor, Reader.of(problem), options
     others = {name: x for name, x in {"new": new, "observed": observed}.items() if x is not None}
     return problem.source.map_blocks(functools.partial(predicting.predict_piece, *given), others)
 

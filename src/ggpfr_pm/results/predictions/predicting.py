@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ggpfr_pm.data.encoder import Encoded, Encoder
-from ggpfr_pm.data.gaps import Support
-from ggpfr_pm.data.tables import read_table
+from ggpfr_pm.data.encoder import Encoded
 from ggpfr_pm.families.base import QuadraticVariance
 from ggpfr_pm.latents import ratio
 from ggpfr_pm.latents.conditional import Mixture
-from ggpfr_pm.latents.expectation import Expectation
+from ggpfr_pm.latents.hurdle import expectation_of, likelihood_given
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import EP
 from ggpfr_pm.parallel.threads import Threads, quietly
 from ggpfr_pm.results.completion.correction import Correction
 from ggpfr_pm.results.predictions.cross_section import Recentring
+from ggpfr_pm.results.predictions.hurdle import HurdlePredictions, HurdleScores, for_hurdle
+from ggpfr_pm.results.predictions.joint_requests import Reader
 from ggpfr_pm.results.predictions.log_scores import LogScores
 from ggpfr_pm.results.predictions.predictors import PointPredictor, Predictor
 from ggpfr_pm.results.predictions.requests import Request
@@ -185,8 +185,9 @@ def _correct_new_curves(
     index = np.flatnonzero(request.is_in_new_block())
 
     def receive(places: Ints, eta: Mixture) -> None:
+        places, *moments = request.moments(places, eta)
         part = rows.take(index[places])
-        expected = Expectation(structure, part)(*eta.moments(), values)
+        expected = expectation_of(structure, part)(moments[0], moments[1], values)
         out.replace_means(index[places], correction.applied(expected, part))
 
     new = request.rows(rows.take(index))
@@ -207,7 +208,10 @@ def _warn_beyond_range(predictor: Predictor, request: Request) -> None:
 def _add_targets(
     threads: Threads, predictor: Predictor, request: Request, options: Options, out: Output
 ) -> None:
-    seen, curve = request.seen_curves(), request.targets.rows.curve
+    seen, curve = (
+        request.seen_curves(),
+        np.repeat(request.targets.rows.curve, request.etas_of_target),
+    )
 
     def receive(index: Ints, eta: Mixture) -> None:
         if options.new_curves == "mean":
@@ -299,14 +303,21 @@ def predict(
 ) -> pd.DataFrame:
     if options.moments == "ratio" and options.new_curves != "prior":
         raise ValueError("moments='ratio' works with new_curves='prior' only.")
+    if options.moments == "ratio" and predictor.structure.joint:
+        raise ValueError("moments='ratio' works with one response only. Use the default.")
+    if is_hurdle := request.etas_of_target > 1:
+        if options.new_curves == "mixture":
+            raise ValueError("new_curves='mixture' does not work with a hurdle. Use the default.")
+        predictor = for_hurdle(predictor)
     request.warn_of_extrapolation()
     _warn_beyond_range(predictor, request)
     with Threads(threads) as pool:
         if options.scores:
-            scores = LogScores(request.encoder, request.targets)
+            scores = (HurdleScores if is_hurdle else LogScores)(request.encoder, request.targets)
             _add_all(pool, predictor.thinned(_SCORED_DRAWS), request, options, scores)
             return scores.frame()
-        out = Predictions(request.encoder, request.targets, options.ci_prob)
+        kind = HurdlePredictions if is_hurdle else Predictions
+        out = kind(request.encoder, request.targets, options.ci_prob)
         _add_all(pool, predictor, request, options, out)
         if options.new_curves == "mixture":
             _add_mixtures(pool, predictor, request, options.weights, out)
@@ -317,17 +328,14 @@ def predict(
 
 def predict_piece(
     predictor: Predictor,
-    encoder: Encoder,
-    support: Support,
+    reader: Reader,
     options: Options,
     piece: pd.DataFrame,
     new: Any = None,
     observed: Any = None,
 ) -> pd.DataFrame:
     """The predictions of a Dask partition. They keep its labels and times, as order is lost."""
-    spec = encoder.spec
-    encoded = encoder.encode(read_table(piece, spec.columns), with_response=True)
-    request = Request.read(encoder, support, encoded, new, observed)
+    spec, request = reader.encoder.spec, reader.of_piece(piece, new, observed)
     table = predict(predictor, request, options, threads=1)
     keys = dict.fromkeys([*spec.cluster, *spec.curve, spec.time])
     for place, key in enumerate(keys):
@@ -349,15 +357,16 @@ def predict_left_out(predictor: Predictor, request: Request, ci_prob: float) -> 
 def left_out_moments(predictor: Predictor, request: Request) -> Floats:
     """Its `latent_mean` and `latent_sd` alone, and of the fitted rows alone."""
     table = request.rows()
-    is_fitted = table.fitted >= 0
-    table, found = table.take(is_fitted), np.empty((2, is_fitted.sum()))
+    table = table.take(table.fitted >= 0)
+    is_own = table.target >= 0
+    found = np.empty((2, is_own.sum()))
 
     def receive(index: Ints, eta: Mixture) -> None:
         mean, variance = eta.moments()
         found[:, index] = mean, np.sqrt(variance)
 
     with Threads() as threads:
-        fitted = replace(table, target=table.fitted)
+        fitted = replace(table, target=np.where(is_own, np.cumsum(is_own) - 1, -1))
         predictor.thinned(_LEFT_OUT_DRAWS).leave_out(threads, fitted, receive)
     return found
 
@@ -372,7 +381,7 @@ def draw_curves(
     require_memory(
         8 * size * draws, f"{draws:,} draws of {size:,} rows", "Ask for fewer draws or rows."
     )
-    eta = np.empty((len(targets.rows), draws))
+    eta = np.empty((len(targets.rows) * request.etas_of_target, draws))
     with Threads() as threads:
         values = predictor.draw(threads, request.rows(), int(rng.integers(2**63)), eta)
         if options.cross_section and len(new := np.flatnonzero(request.is_in_new_block())):
@@ -381,7 +390,14 @@ def draw_curves(
                 eta[new[index]] = recentring.of_draws(eta[new[index]])
 
             _recentre(threads, predictor, request.only(new), options, move)
-    likelihood = likelihood_of(request.encoder, predictor.structure, targets.rows, values)
+    if request.etas_of_target == 1:
+        likelihood = likelihood_of(request.encoder, predictor.structure, targets.rows, values)
+    else:
+        etas = eta.reshape(-1, 3, draws).swapaxes(0, 1)
+        likelihood, eta = (
+            likelihood_given(predictor.structure, targets.rows, values, etas, 0 * etas),
+            etas[1],
+        )
     response, keywords = quietly(likelihood.draw, rng, eta), likelihood.keywords()
     parts = {
         "latent": eta,

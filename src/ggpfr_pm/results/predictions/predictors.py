@@ -7,7 +7,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ggpfr_pm.blocks.chunks import Chunk, plan
+from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.planning import chunk_of, plan
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.latents import conditional, ep
 from ggpfr_pm.latents.approximation import Approximation
@@ -104,8 +105,12 @@ class PointPredictor:
     def _visit(
         self, threads: Threads, rows: Rows, use: Callable[[Chunk], None], width: int, joint: bool
     ) -> None:
-        positions = plan(self.structure, rows, width, joint)
-        list(threads.map(lambda place: use(Chunk(self.structure, rows, place, joint)), positions))
+        positions = plan(self.structure.whole, rows, width, joint)
+        list(
+            threads.map(
+                lambda place: use(chunk_of(self.structure.whole, rows, place, joint)), positions
+            )
+        )
 
     def predict(
         self, threads: Threads, table: PredictionRows, receive: Receiver, left_out: bool = False
@@ -231,8 +236,10 @@ class DrawsPredictor:
         count = len(self.eta)
         for solved, chosen in ((True, afresh), (False, ~afresh)):
             part = table.take(chosen)
-            for position in plan(self.structure, part.rows, count // _DRAWS_A_UNIT_OF_WIDTH, joint):
-                chunk = Chunk(self.structure, part.rows, position, joint)
+            for position in plan(
+                self.structure.whole, part.rows, count // _DRAWS_A_UNIT_OF_WIDTH, joint
+            ):
+                chunk = chunk_of(self.structure.whole, part.rows, position, joint)
                 at_batch = functools.partial(run, quietly(self._posteriors, part, chunk, solved))
                 done = run_batches(threads, Batches(chunk).of(self.draws), at_batch, "Predicting")
                 use(part, chunk, [result for _, result in done])

@@ -10,8 +10,9 @@ from ggpfr_pm.data.encoder import Encoded, Encoder
 from ggpfr_pm.data.gaps import Support
 from ggpfr_pm.data.grouping import row_keys
 from ggpfr_pm.data.tables import column_names, read_table
+from ggpfr_pm.latents.conditional import Mixture
 from ggpfr_pm.results.predictions.predictors import PredictionRows
-from ggpfr_pm.support.arrays import Flags, Ints
+from ggpfr_pm.support.arrays import Flags, Floats, Ints
 from ggpfr_pm.support.errors import DataWarning, listing, warn
 from ggpfr_pm.support.rows import Rows, join
 
@@ -73,6 +74,14 @@ class Request:
     @property
     def targets(self) -> Encoded:
         return self.table if self.new is None else self.new
+
+    @property
+    def etas_of_target(self) -> int:
+        return 1
+
+    def moments(self, places: Ints, eta: Mixture) -> tuple[Ints, Floats, Floats]:
+        """From what a predictor delivers to the targets, and their moments for an `Expectation`."""
+        return places, *eta.moments()
 
     def seen_curves(self) -> Flags:
         """For each curve, whether it has a response."""

@@ -1,12 +1,13 @@
 """Draw data from a model."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ggpfr_pm.blocks.stacking import stack
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import LAPLACE
 from ggpfr_pm.parallel.threads import Threads
@@ -16,7 +17,7 @@ from ggpfr_pm.results.draws.idata import by_chain, data_groups, with_effects, wi
 from ggpfr_pm.results.draws.posterior_draws import require_room_for_draws
 from ggpfr_pm.results.predictions.predictors import PointPredictor, PredictionRows
 from ggpfr_pm.support import compat
-from ggpfr_pm.support.arrays import Floats, Values
+from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.progress import progress
 from ggpfr_pm.support.rows import Rows
 
@@ -35,31 +36,46 @@ def _draw_parameters(space: Space, count: int, rng: np.random.Generator) -> list
     return draws
 
 
-def _draw_rows(
-    problem: Problem, rows: Rows, values: Values, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """New latent values and responses."""
-    rows, index = rows.without_responses(), np.arange(len(rows))
-    predictor, eta = PointPredictor(problem.structure, values, LAPLACE), np.empty((len(rows), 1))
+def _draw_etas(
+    problem: Problem, rows: Sequence[Rows], values: Values, rng: np.random.Generator
+) -> list[Floats]:
+    """New latent values in these rows of each of the model's parts."""
+    every = (stack(rows) if rows[1:] else rows[0]).without_responses()
+    predictor, eta = PointPredictor(problem.structure, values, LAPLACE), np.empty((len(every), 1))
     with Threads() as threads:
-        wanted = PredictionRows(rows, index, 0 * index - 1)
+        wanted = PredictionRows(every, index := np.arange(len(every)), 0 * index - 1)
         predictor.draw(threads, wanted, int(rng.integers(2**63)), eta)
-    return eta[:, 0], Likelihood.at(problem.structure, rows, values).draw(rng, eta[:, 0])
+    return np.split(eta[:, 0], np.cumsum([len(own) for own in rows[:-1]], dtype=int))
+
+
+def _draw_rows(
+    problem: Problem, rows: Sequence[Rows], values: Values, rng: np.random.Generator
+) -> tuple[list[Floats], list[Floats]]:
+    """New latent values and responses."""
+    etas, structure = _draw_etas(problem, rows, values, rng), problem.structure
+    return etas, [
+        Likelihood.at(own, rows[k], structure.values_of(k, values)).draw(rng, etas[k])
+        for k, own in enumerate(structure.responses)
+    ]
 
 
 def prior_predictive(problem: Problem, count: int, rng: np.random.Generator) -> Any:
     require_room_for_draws(problem, count)
-    draws = _draw_parameters(problem.prior_space, count, rng)
+    draws, parts = _draw_parameters(problem.prior_space, count, rng), problem.parts
     with np.errstate(all="ignore"), progress("Drawing from the prior", count) as bar:
         latent_and_response = []
         for values in draws:
-            latent_and_response.append(_draw_rows(problem, problem.rows, values, rng))
+            latent_and_response.append(
+                _draw_rows(problem, [x.problem.rows for x in parts], values, rng)
+            )
             bar.update()
-    eta, y = map(np.array, zip(*latent_and_response, strict=True))
+    etas, responses = zip(*latent_and_response, strict=True)
     prior = {name: np.array([values[name] for values in draws]) for name in draws[0]}
+    prior["eta"] = np.array([*map(np.concatenate, etas)])
+    y = {part.observed: np.array([x[k] for x in responses]) for k, part in enumerate(parts)}
     groups = {
-        "prior": with_effects(problem, by_chain(problem, prior | {"eta": eta}, 1)),
-        "prior_predictive": by_chain(problem, {problem.names.observed: y}, 1),
+        "prior": with_effects(problem, by_chain(problem, prior, 1)),
+        "prior_predictive": by_chain(problem, y, 1),
         **data_groups(problem),
     }
     for name in ("observed_data", "prior_predictive"):
@@ -67,19 +83,37 @@ def prior_predictive(problem: Problem, count: int, rng: np.random.Generator) -> 
     return compat.pack(groups)
 
 
+def _simulated_rows(problem: Problem) -> list[Ints]:
+    """For each part, among the rows that have its covariates. Several responses keep their gaps, as
+    those are the design. A hurdle's positive part takes the rows of its zero part."""
+    parts = [part.problem for part in problem.parts]
+    if len({own.spec.response for own in parts}) == 1:
+        return [np.arange(len(own.table.rows)) for own in parts]
+    read = [parts[k - 1] if own.encoder.part == "positive" else own for k, own in enumerate(parts)]
+    return [np.flatnonzero(own.table.rows.observed) for own in read]
+
+
 def simulate(problem: Problem, params: Mapping[str, Any], rng: np.random.Generator) -> pd.DataFrame:
     (values,) = _draw_parameters(problem.with_values(problem.checked_values(params, False)), 1, rng)
-    table, spec, labels = problem.table, problem.spec, problem.encoder.labels
-    index, (eta, y) = np.arange(len(table.rows)), _draw_rows(problem, table.rows, values, rng)
-    response = pd.Series(pd.Index(labels).take(y) if labels else y, table.positions(index))
-    frame, everywhere = table.frame.copy(), range(len(table.frame))
-    response = response.reindex(everywhere)
-    if isinstance(frame[spec.response].dtype, pd.CategoricalDtype):
-        response = response.astype(frame[spec.response].dtype)
-    frame[spec.response] = response.array
-    if spec.censored is not None:
-        frame[spec.censored] = "none"
-    latent = pd.Series(eta, table.positions(index)).reindex(everywhere)
-    frame["eta_simulated" if "eta" in frame.columns else "eta"] = latent.array
+    parts, indices = problem.parts, _simulated_rows(problem)
+    rows = [part.problem.table.rows.take(index) for part, index in zip(parts, indices, strict=True)]
+    etas, responses = _draw_rows(problem, rows, values, rng)
+    frame = parts[0].problem.table.frame.copy()
+    for k, (part, index) in enumerate(zip(parts, indices, strict=True)):
+        own, y, everywhere = part.problem, responses[k], range(len(frame))
+        spec, labels, places = own.spec, own.encoder.labels, own.table.positions(index)
+        name = f"{part.prefix}eta"
+        frame[name + "_simulated" * (name in frame.columns)] = (
+            pd.Series(etas[k], places).reindex(everywhere).array
+        )
+        if own.encoder.part == "zero":
+            continue
+        y = y * (1 - responses[k - 1]) if own.encoder.part else y
+        response = pd.Series(pd.Index(labels).take(y) if labels else y, places).reindex(everywhere)
+        if isinstance(frame[spec.response].dtype, pd.CategoricalDtype):
+            response = response.astype(frame[spec.response].dtype)
+        frame[spec.response] = response.array
+        if spec.censored is not None:
+            frame[spec.censored] = "none"
     frame.attrs["params"] = {name: np.asarray(value).tolist() for name, value in values.items()}
     return frame

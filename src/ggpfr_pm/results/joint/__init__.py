@@ -1,0 +1,1 @@
+"""Results of several responses and of hurdles: the whole, and each response by itself."""
