@@ -1,10 +1,11 @@
 """Open what `save` wrote."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ggpfr_pm.data.grouping import rounded_labels
@@ -13,20 +14,38 @@ from ggpfr_pm.families import Family
 from ggpfr_pm.kernels import Kernel
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.model import GGPFR
+from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.extended_posterior import ExtendedPosterior
 from ggpfr_pm.results.fit import Fit, Outcome
+from ggpfr_pm.results.joint.whole import fit_class
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.predictions.predictors import PointPredictor
 from ggpfr_pm.storage import files
 from ggpfr_pm.storage.arguments import read_arguments
 from ggpfr_pm.storage.earlier_formats import read_earlier_problem
 from ggpfr_pm.storage.fingerprint import saved_values
+from ggpfr_pm.storage.joint import read_joint
+from ggpfr_pm.storage.labels import Json
 from ggpfr_pm.storage.resolved import read_problem
 from ggpfr_pm.storage.table import read_table
 from ggpfr_pm.storage.verification import verify
 from ggpfr_pm.support.errors import FileFormatError
 
 _ON_A_BOUND = -20.0
+
+
+def _problem(
+    saved: Json, groups: dict[str, xr.Dataset], table: pd.DataFrame, code: dict[str, Any]
+) -> Problem:
+    if "joint" in saved:
+        return read_joint(saved["joint"], groups.pop("resolved"), table, code)
+    arguments = read_arguments(saved["model"], **code)
+    # A new model refuses such labels, but the first release fitted them.
+    if any(rounded_labels(table[c]).any() for c in arguments["curve"] + arguments["cluster"]):
+        table.attrs[ROUNDED_LABELS] = True
+    if "resolved" in saved:
+        return read_problem(saved["resolved"], groups.pop("resolved"), arguments, table)
+    return read_earlier_problem(arguments, table)
 
 
 def _fit(model: GGPFR, facts: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
@@ -42,7 +61,7 @@ def _fit(model: GGPFR, facts: dict[str, Any], groups: dict[str, xr.Dataset]) -> 
         if not np.allclose(now, point):
             point = now
     curvature = state["curvature"].to_numpy()
-    fit = Fit(model, predictor, outcome, point, curvature, facts["seconds"])
+    fit = fit_class(problem)(model, predictor, outcome, point, curvature, facts["seconds"])
     # A file keeps only the text of each warning.
     fit._warned_of = [label for label in space.labels if label in " ".join(facts["warnings"])]
     return fit
@@ -52,7 +71,7 @@ def load(
     path: str | os.PathLike[str],
     *,
     kernel: Kernel | None = None,
-    family: Family | None = None,
+    family: Family | Sequence[Family | str] | None = None,
     priors: Mapping[str, Any] | None = None,
     cluster_kernel: Kernel | None = None,
 ) -> Any:
@@ -85,14 +104,13 @@ def load(
     result: Fit | Posterior
     try:
         facts, table = saved["result"], read_table(saved["table"], groups.pop("table"))
-        arguments = read_arguments(saved["model"], kernel, family, priors, cluster_kernel)
-        # A new model refuses such labels, but the first release fitted them.
-        if any(rounded_labels(table[c]).any() for c in arguments["curve"] + arguments["cluster"]):
-            table.attrs[ROUNDED_LABELS] = True
-        if "resolved" in saved:
-            problem = read_problem(saved["resolved"], groups.pop("resolved"), arguments, table)
-        else:
-            problem = read_earlier_problem(arguments, table)
+        code = {
+            "kernel": kernel,
+            "family": family,
+            "priors": priors,
+            "cluster_kernel": cluster_kernel,
+        }
+        problem = _problem(saved, groups, table, code)
         verify(problem, saved, groups)
         model = GGPFR._of(problem)
         if facts["kind"] == "Fit":
@@ -101,9 +119,10 @@ def load(
             result = ExtendedPosterior(model, groups, facts["seconds"], facts["extension"])
         else:
             quality = facts["pareto_k"], facts["ess"], facts.get("mcse")
-            result = Posterior(model, groups, facts["method"], facts["seconds"], *quality)
+            kind = fit_class(problem)._posterior_class
+            result = kind(model, groups, facts["method"], facts["seconds"], *quality)
         result._warnings = list(facts["warnings"])
         result._progressbar = facts.get("progressbar", True)
     except (KeyError, TypeError, IndexError) as error:
         raise FileFormatError(f"{path} is not as save() writes it: {error!r}.") from error
-    return result
+    return result._focus(tuple(facts["focus"])) if "focus" in facts else result  # type: ignore[union-attr]

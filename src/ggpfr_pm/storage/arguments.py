@@ -7,10 +7,10 @@ from typing import Any
 
 from ggpfr_pm import kernels
 from ggpfr_pm.data.basis import BSpline, PSpline
+from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.families.base import Family
-from ggpfr_pm.families.registry import FAMILIES
+from ggpfr_pm.families.registry import is_built_in
 from ggpfr_pm.kernels.base import Combination, Kernel
-from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.storage.distributions import read_prior, same_prior, write_prior
 from ggpfr_pm.storage.labels import Json, from_json, to_json
 from ggpfr_pm.support.arrays import Values
@@ -55,7 +55,7 @@ def _read_kernel(saved: Json) -> Any:
 
 
 def _write_family(family: Family) -> str | dict[str, str]:
-    return family.name if type(family) in FAMILIES.values() else {"custom": type(family).__name__}
+    return family.name if is_built_in(family) else {"custom": type(family).__name__}
 
 
 def _write_knots(knots: Any) -> Json:
@@ -80,14 +80,13 @@ def _read_basis(saved: Json) -> BSpline | PSpline:
     return BSpline(**saved | {"knots": knots})
 
 
-def write_arguments(problem: Problem) -> Json:
-    spec = problem.spec
+def write_arguments(spec: Specification, basis: BSpline | PSpline) -> Json:
     return {key: value for key, value in spec.keywords().items() if key != "formula"} | {
         "family": _write_family(spec.family),
         "link": spec.family.link,
         "kernel": _write_kernel(spec.kernel),
         "cluster_kernel": _write_kernel(spec.cluster_kernel),
-        "basis": _write_basis(problem.basis),
+        "basis": _write_basis(basis),
         "priors": {name: write_prior(prior) for name, prior in spec.priors.items()},
         "standardize": bool(spec.standardize),
     }

@@ -16,11 +16,13 @@ from typing import BinaryIO
 import xarray as xr
 
 from ggpfr_pm.data.columns import plain
+from ggpfr_pm.problem.joint import JointProblem
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.storage.arguments import user_code, write_arguments
-from ggpfr_pm.storage.fingerprint import Groups, fingerprint, saved_values
+from ggpfr_pm.storage.arguments import write_arguments
+from ggpfr_pm.storage.fingerprint import Groups, fingerprints, saved_values
+from ggpfr_pm.storage.joint import write_joint
 from ggpfr_pm.storage.labels import Json
-from ggpfr_pm.storage.resolved import write_resolved
+from ggpfr_pm.storage.resolved import as_group, resolved_record
 from ggpfr_pm.storage.table import write_table
 from ggpfr_pm.support.errors import FileFormatError
 
@@ -51,7 +53,11 @@ def seal(path: Path) -> None:
 
 def _check_text(problem: Problem) -> None:
     """Refuse names and labels with characters that netCDF text cannot hold."""
-    texts = [problem.names.observed, *problem.names.curves, *problem.names.elements]
+    texts = [
+        *(part.observed for part in problem.parts),
+        *problem.names.curves,
+        *problem.names.elements,
+    ]
     for text in [*texts, *problem.names.coords(problem.obs).get("cluster", ())]:
         if found := _UNWRITABLE.search(text):
             raise ValueError(
@@ -67,11 +73,18 @@ def write(path: str | os.PathLike[str], problem: Problem, result: Json, groups: 
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder of {path} does not exist. Create it first.")
     columns, table = write_table(problem.source.frame)
-    facts: Json = {"model": write_arguments(problem), "table": columns, "result": result}
-    facts["resolved"], numbers = write_resolved(problem)
+    facts: Json = {"table": columns, "result": result}
+    if isinstance(problem, JointProblem):
+        facts["joint"], numbers = write_joint(problem)
+    else:
+        facts["model"], (facts["resolved"], flat) = (
+            write_arguments(problem.spec, problem.basis),
+            resolved_record(problem),
+        )
+        numbers = as_group(flat)
     facts["parameters"] = {p.name: p.shape for p in problem.parameters}
-    if code := user_code(facts["model"]):
-        facts["fingerprint"] = fingerprint(problem, saved_values(problem, groups), code)
+    if prints := fingerprints(problem, saved_values(problem, groups)):
+        facts["fingerprint"] = prints
     _check_text(problem)
     text = json.dumps(facts, default=plain)
     root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, "ggpfr_pm": text})

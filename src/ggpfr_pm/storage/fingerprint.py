@@ -14,7 +14,7 @@ from ggpfr_pm.families.ordinal import Ordinal
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.parameters.parameter import Parameter, typical_value
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.storage.arguments import is_user_kernel
+from ggpfr_pm.storage.arguments import is_user_kernel, user_code, write_arguments
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 
 Groups = Mapping[str, xr.Dataset]
@@ -85,7 +85,7 @@ _PROBES |= {name: functools.partial(_kernel, name) for name in ("kernel", "clust
 
 
 def fingerprint(
-    problem: Problem, values: Values, user_code: Mapping[str, list[str]]
+    problem: Problem, values: Values, code: Mapping[str, list[str]]
 ) -> dict[str, list[list[float]]]:
     """The values at the fixed points, for each argument that is the user's code."""
     with np.errstate(all="ignore"):
@@ -94,8 +94,21 @@ def fingerprint(
                 np.nan_to_num(np.ravel(part), nan=_HUGE, posinf=_HUGE, neginf=-_HUGE).tolist()
                 for part in _PROBES[argument](problem, values, names)
             ]
-            for argument, names in user_code.items()
+            for argument, names in code.items()
         }
+
+
+def fingerprints(problem: Problem, values: Values) -> dict[str, list[list[float]]]:
+    """Those of all the responses, one after another. None is needed if the file holds all."""
+    found: dict[str, list[list[float]]] = {}
+    for k, part in enumerate(problem.parts):
+        own = part.problem
+        code = user_code(write_arguments(own.spec, own.basis))
+        for argument, numbers in fingerprint(
+            own, problem.structure.values_of(k, values), code
+        ).items():
+            found[argument] = found.get(argument, []) + numbers
+    return found
 
 
 def same_fingerprint(found: list[list[float]], saved: list[list[float]]) -> bool:

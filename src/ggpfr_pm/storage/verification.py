@@ -8,7 +8,7 @@ from ggpfr_pm.latents.marginal import Method, add_up, evaluate
 from ggpfr_pm.latents.model import FINAL
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.storage.arguments import user_code
-from ggpfr_pm.storage.fingerprint import Groups, fingerprint, same_fingerprint, saved_values
+from ggpfr_pm.storage.fingerprint import Groups, fingerprints, same_fingerprint, saved_values
 from ggpfr_pm.storage.labels import Json
 from ggpfr_pm.support.arrays import Values
 
@@ -57,10 +57,11 @@ def _same_density(problem: Problem, values: Values, groups: Groups) -> bool:
 
 def _differing(problem: Problem, saved: Json, groups: Groups) -> list[str]:
     """The arguments whose code gives other numbers than the file records."""
-    code, values, result = user_code(saved["model"]), saved_values(problem, groups), saved["result"]
-    if "fingerprint" in saved:
-        found = fingerprint(problem, values, code)
-        return [key for key in code if not same_fingerprint(found[key], saved["fingerprint"][key])]
+    values, result = saved_values(problem, groups), saved["result"]
+    if "fingerprint" in saved or "joint" in saved:
+        found, kept = fingerprints(problem, values), saved.get("fingerprint", {})
+        return [key for key in kept if not same_fingerprint(found.get(key, []), kept[key])]
+    code = user_code(saved["model"])
     # The first release wrote no fingerprint, so the numbers that it did write are computed again.
     if result["kind"] != "Fit":
         return ["family"] if "family" in code and not _same_density(problem, values, groups) else []
@@ -73,9 +74,11 @@ def _differing(problem: Problem, saved: Json, groups: Groups) -> list[str]:
 
 
 def verify(problem: Problem, saved: Json, groups: Groups) -> None:
-    kernels = problem.structure.kernel, problem.structure.cluster_kernel
-    declared = [p for kernel in kernels for p in kernel.parameters(1.0, ())]
-    found = {p.name: list(p.shape) for p in [*problem.parameters, *declared]}
+    found = {p.name: list(p.shape) for p in problem.parameters}
+    for part in problem.parts:
+        kernels = part.problem.structure.kernel, part.problem.structure.cluster_kernel
+        declared = (p for kernel in kernels for p in kernel.parameters(1.0, ()))
+        found |= {part.names.get(p.name, p.name): list(p.shape) for p in declared}
     if found != saved["parameters"]:
         raise ValueError(
             f"The file holds the parameters {saved['parameters']}, but the kernel and family "
