@@ -16,7 +16,7 @@ from scipy.interpolate import BSpline
 from threadpoolctl import threadpool_limits
 
 import ggpfr_pm as gg
-from ggpfr_pm.blocks.chunks import make_chunks
+from ggpfr_pm.blocks.planning import make_chunks
 from ggpfr_pm.latents import laplace
 from ggpfr_pm.latents.model import SEARCH, LatentModel
 
