@@ -9,6 +9,7 @@ from typing import Any
 import docstring_parser
 
 import ggpfr_pm as gg
+from ggpfr_pm.results.joint.whole import JointFit
 
 PAGE = Path(__file__).with_name("api.md")
 _HEAD = """# API
@@ -79,6 +80,18 @@ def _entry(name: str, thing: Any) -> Iterator[str]:
         yield f"As for `Fit`: {', '.join(f'`{own}`' for own in shared)}."
 
 
+def _of_joint_results() -> Iterator[str]:
+    yield "### Several responses"
+    yield (
+        "The `Fit` or `Posterior` of [several responses, or of a hurdle](responses.md), has these "
+        "too. `joint[name]` is one response, or one part of the hurdle."
+    )
+    for name, member in inspect.getmembers(JointFit):
+        if not name.startswith("_") and not hasattr(gg.Fit, name):
+            yield f"#### `joint.{name}{_signature(member)}`"
+            yield _prose(member)
+
+
 def page() -> str:
     sections = {
         title: {name: getattr(gg, name) for name in names} for title, names in _SECTIONS.items()
@@ -93,6 +106,8 @@ def page() -> str:
         parts.append(f"## {title}")
         for name, thing in entries.items():
             parts.extend(_entry(name, thing))
+            if thing is gg.Posterior:
+                parts.extend(_of_joint_results())
     return "\n\n".join(parts) + "\n"
 
 

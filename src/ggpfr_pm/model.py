@@ -66,8 +66,9 @@ class GGPFR(Displayed):
     family : str or Family
         ``"bernoulli"``, ``"binomial"``, ``"poisson"``, ``"negativebinomial"``, ``"gamma"``,
         ``"gaussian"``, ``"ordinal"``, ``"beta"``, ``"beta_binomial"``, ``"t"``, ``"wald"``,
-        ``"zero_inflated_poisson"``, ``"zero_inflated_negativebinomial"``, or an instance from
-        `ggpfr_pm.families`.
+        ``"zero_inflated_poisson"``, ``"zero_inflated_negativebinomial"``, ``"hurdle_gamma"``,
+        ``"hurdle_lognormal"``, ``"hurdle_poisson"``, ``"hurdle_negativebinomial"``, or an instance
+        from `ggpfr_pm.families`.
     link : str, optional
         With a family's name, the name of its link. For counts, ``"softplus"`` lets large rates vary
         additively.
@@ -184,9 +185,11 @@ class GGPFR(Displayed):
 
         Parameters
         ----------
-        formula : str
+        formula : str or list of str
             Such as ``"y ~ varying(arm) + log(dose) * sex + s(age) + offset(log(n)) + (1 | site)"``.
-            It may call only the functions that the manual lists, and never runs code.
+            It may call only the functions that the manual lists, and never runs code. A list
+            gives several responses, whose curves are correlated. `family` is then a list too, or
+            one for all.
         data, time, curve, family
             As for `GGPFR`.
         **arguments

@@ -72,9 +72,8 @@ def test_without_correlations_each_response_has_its_own_fit():
             pd.testing.assert_frame_equal(ask(both[name]), ask(fit), rtol=0.02, atol=0.005)
         for by in ("point", "curve"):
             ours, theirs = (x.loo(by, draws=100) for x in (both[name], fit))
-            assert ours["elpd" if "elpd" in dir(ours) else "elpd_loo"] == pytest.approx(
-                theirs["elpd" if "elpd" in dir(theirs) else "elpd_loo"], abs=1.0
-            )
+            name = "elpd_i" if hasattr(ours, "elpd_i") else "loo_i"
+            assert getattr(ours, name).sum().item() == pytest.approx(getattr(theirs, name).sum().item(), abs=1.0)
 
 
 def test_a_prediction_borrows_from_the_other_response_as_a_normal_vector_does():
