@@ -72,8 +72,10 @@ def test_without_correlations_each_response_has_its_own_fit():
             pd.testing.assert_frame_equal(ask(both[name]), ask(fit), rtol=0.02, atol=0.005)
         for by in ("point", "curve"):
             ours, theirs = (x.loo(by, draws=100) for x in (both[name], fit))
-            name = "elpd_i" if hasattr(ours, "elpd_i") else "loo_i"
-            assert getattr(ours, name).sum().item() == pytest.approx(getattr(theirs, name).sum().item(), abs=1.0)
+            pointwise = "elpd_i" if hasattr(ours, "elpd_i") else "loo_i"
+            assert getattr(ours, pointwise).sum().item() == pytest.approx(
+                getattr(theirs, pointwise).sum().item(), abs=1.0
+            )
 
 
 def test_a_prediction_borrows_from_the_other_response_as_a_normal_vector_does():
@@ -172,9 +174,8 @@ def test_draws_have_a_variable_for_each_response(joint):
 
 
 def test_a_comparison_covers_every_response_and_the_correlations(joint):
-    table = gg.compare_posteriors(fit=joint, draws=joint.posterior(200, random_seed=0)).table.loc[
-        "fit"
-    ]
+    exact = joint.posterior(200, parameters="importance", random_seed=0)
+    table = gg.compare_posteriors(fit=joint, draws=exact).table.loc["fit"]
     wanted = ["a: effect arm[old]", "count: average", "correlation a, count: total"]
     assert table.loc[wanted, "shift"].abs().max() < 0.4
 

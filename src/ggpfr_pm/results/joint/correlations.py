@@ -110,7 +110,7 @@ def correlations(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
     >>> joint = gg.fit(formulas, pbc, time="day", curve="id", family=families)
     >>> joint.correlations()[["part", "mean"]].tail(1).round(1)
         part  mean
-    3  total  -0.7
+    3  total  -0.5
     """
     table, uncertainty, z = fisher_z(self)
     lower, upper = np.tanh(uncertainty.interval(z, check_probability("ci_prob", ci_prob)))
