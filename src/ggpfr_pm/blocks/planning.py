@@ -69,7 +69,8 @@ def plan(
     if structure.crossed:
         # A chunk returns a matrix over all the levels, and a prediction forms their columns.
         width += len(structure.crossed.penalty.group) // 40
-    entries = sizes * (np.maximum(rank, 8) + width)
+    # Each response brings its own states, and its own columns of the mean.
+    entries = sizes * (np.maximum(rank, 8) * len(structure.responses) + width)
     if structure.cluster_kernel.leaves:
         entries += _shared_entries(structure, rows, order, block_rows, np.diff(block_start), width)
     require_memory(
