@@ -19,7 +19,7 @@ This page lists every public name. Any other module or name is internal. `gg` is
 """
 _SECTIONS = {
     "Models": ["fit", "GGPFR", "PSpline", "BSpline", "from_wide"],
-    "Results": ["Fit", "Posterior", "Check", "Diagnosis", "Components", "load"],
+    "Results": ["Fit", "Posterior", "Check", "Diagnosis", "Components", "Dropout", "load"],
     "Comparing": ["select", "Selection", "compare_posteriors", "Comparison"],
 }
 _RESULTS = (

@@ -9,6 +9,7 @@ from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.results.checks.approximation import Check
 from ggpfr_pm.results.checks.comparison import Comparison, compare_posteriors
 from ggpfr_pm.results.checks.diagnosis import Diagnosis
+from ggpfr_pm.results.dropout.assumption import Dropout
 from ggpfr_pm.results.effects.components import Components
 from ggpfr_pm.results.fit import Fit
 from ggpfr_pm.results.posterior import Posterior
@@ -39,6 +40,7 @@ __all__ = [
     "DataWarning",
     "DegenerateFitWarning",
     "Diagnosis",
+    "Dropout",
     "FileFormatError",
     "Fit",
     "PSpline",

@@ -21,7 +21,7 @@ from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.problem.description import bic_caveat
 from ggpfr_pm.results.checks.approximation import Check, exact_check, run_check
 from ggpfr_pm.results.completion.correction import Solution, UncertainCorrection
-from ggpfr_pm.results.completion.of_fit import correction_of_fit
+from ggpfr_pm.results.completion.of_fit import changes_of_fitted, correction_of_fit
 from ggpfr_pm.results.draws import idata, posterior_draws
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.predictions.predictors import PointPredictor
@@ -191,6 +191,10 @@ class Fit(Result[Model]):
         errors = self._gaussian_method, self._measured, self._spread, self._scores.blocks
         with self._workers() as workers:
             return correction_of_fit(solution, self._cells, workers, *errors)
+
+    def _changes_of_fitted(self, draws: int | None) -> Floats:
+        with self._workers() as workers:
+            return changes_of_fitted(workers, self._gaussian_method, self._measured, self._layout)
 
     @functools.cached_property
     def _widening(self) -> Widening | None:

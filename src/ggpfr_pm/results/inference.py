@@ -17,6 +17,8 @@ from ggpfr_pm.results.checks.constant_effects import ChangingEffect, changing_ef
 from ggpfr_pm.results.checks.prior_pull import Pull, pulls
 from ggpfr_pm.results.checks.swings import swings
 from ggpfr_pm.results.completion.correction import Solution, UncertainCorrection, default_population
+from ggpfr_pm.results.dropout.assumption import Dropout
+from ggpfr_pm.results.dropout.sensitivity import Sensitivity
 from ggpfr_pm.results.predictions.joint_requests import read_request
 from ggpfr_pm.results.predictions.predictors import Predictor
 from ggpfr_pm.results.predictions.requests import Request
@@ -40,6 +42,7 @@ class Inference(SolvedTable, ABC):
         self._warnings: list[str] = []
         self._known_gaps: dict[Solution | None, list[contradiction.Gaps]] = {}
         self._corrections: dict[tuple[Solution, int | None], UncertainCorrection] = {}
+        self._sensitivities: dict[Hashable, Sensitivity] = {}
 
     @property
     @abstractmethod
@@ -64,14 +67,28 @@ class Inference(SolvedTable, ABC):
     def _with_errors(self, solution: Solution, draws: int | None) -> UncertainCorrection:
         """Likewise."""
 
+    @abstractmethod
+    def _changes_of_fitted(self, draws: int | None) -> Floats:
+        """Of the completed curves' cells, at each set of parameters that `_with_errors` has."""
+
     def _uncertain_correction(
-        self, columns: Collection[Hashable], draws: int | None
+        self, columns: Collection[Hashable], draws: int | None, dropout: Dropout | None = None
     ) -> UncertainCorrection | None:
         if (solution := self._solution(columns)) is None:
+            if dropout is not None:
+                raise ValueError("dropout needs at least three independent curves or clusters.")
             return None
         if (solution, draws) not in self._corrections:
             self._corrections[solution, draws] = quietly(self._with_errors, solution, draws)
-        return self._corrections[solution, draws]
+        uncertain = self._corrections[solution, draws]
+        if dropout is None:
+            return uncertain
+        # It is large, so only the last is kept. That serves every delta of a tipping point.
+        if (key := (solution, draws, dropout.column, dropout.reference)) not in self._sensitivities:
+            of_fitted, centre = quietly(self._changes_of_fitted, draws), self._predictor.centre
+            given = self._problem, self._cells, uncertain, of_fitted, centre, dropout
+            self._sensitivities = {key: quietly(Sensitivity, *given)}
+        return quietly(self._sensitivities[key].correction, dropout)
 
     @abstractmethod
     def _predictor_for(self, parameters: str, ci_prob: float = 0.95) -> Predictor:
@@ -100,6 +117,23 @@ class Inference(SolvedTable, ABC):
             return default_population(self._problem, columns)
         check_choice("population", population, ("curves", "model"))
         return population
+
+    def _population_under(
+        self, dropout: Dropout | None, population: str | None, columns: Collection[Hashable]
+    ) -> str:
+        if dropout is None:
+            return self._population(population, columns)
+        if not isinstance(dropout, Dropout):
+            raise TypeError(
+                f"dropout takes a gg.Dropout, as in gg.Dropout('arm', reference='placebo'), and "
+                f"not {dropout!r}."
+            )
+        self._problem.require_local("dropout")
+        if self._population(population or "curves", columns) == "model":
+            raise ValueError(
+                "dropout is about the table's own curves, so it cannot go with population='model'."
+            )
+        return "curves"
 
     def _gaps(
         self, population: str, columns: Collection[Hashable] | None

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ggpfr_pm.parameters.parameter import typical_value
 from ggpfr_pm.results.completion.correction import Solution, UncertainCorrection
-from ggpfr_pm.results.completion.of_draws import correction_of_draws
+from ggpfr_pm.results.completion.of_draws import changes_of_fitted, correction_of_draws
 from ggpfr_pm.results.draws.free_variables import pymc_groups
 from ggpfr_pm.results.draws.idata import (
     DRAWS_ASKED_FOR,
@@ -229,6 +229,10 @@ class Posterior(Result[Model]):
     def _with_errors(self, solution: Solution, draws: int | None) -> UncertainCorrection:
         predictor, request = self._predictor.thinned(draws or MOST_CALLS), self._request("average")
         return correction_of_draws(self._problem, solution, self._cells, predictor, request)
+
+    def _changes_of_fitted(self, draws: int | None) -> Floats:
+        predictor, request = self._predictor.thinned(draws or MOST_CALLS), self._request("average")
+        return changes_of_fitted(self._problem, self._layout, self._cells, predictor, request)
 
     def _predictor_for(self, parameters: str, ci_prob: float = 0.95) -> DrawsPredictor:
         if parameters != "gaussian":

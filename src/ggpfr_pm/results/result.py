@@ -17,6 +17,7 @@ from ggpfr_pm.problem.description import describe
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks import cross_validation, diagnosis, residuals
 from ggpfr_pm.results.checks.rare_levels import rare_levels
+from ggpfr_pm.results.dropout import tipping
 from ggpfr_pm.results.effects import average_draws as drawn_averages
 from ggpfr_pm.results.effects import (
     average_plots,
@@ -62,6 +63,7 @@ class Result(Inference, Displayed, Generic[Model]):
     average = averages.average
     contrast = contrasts.contrast
     average_draws = drawn_averages.average_draws
+    tipping_point = tipping.tipping_point
     variances = variance_tables.variances
     components = principal_components.components
 
@@ -77,6 +79,7 @@ class Result(Inference, Displayed, Generic[Model]):
     plot_smooths = smooth_tables.plot_smooths
     plot_average = average_plots.plot_average
     plot_contrast = average_plots.plot_contrast
+    plot_tipping_point = tipping.plot_tipping_point
     plot_variances = variance_tables.plot_variances
     plot_curves = curve_panels.plot_curves
     plot_probabilities = curve_panels.plot_probabilities

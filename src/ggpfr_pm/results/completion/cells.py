@@ -100,7 +100,7 @@ class CompletedRows:
     def __init__(self, rows: Rows, layout: Layout, places: Ints | slice = slice(None)) -> None:
         """`places` are those of their etas in the chunk that is solved."""
         self.rows, self._places, self._n_periods = rows, places, len(layout.periods)
-        self._structure = structure = layout.structure
+        self.structure = structure = layout.structure
         self.prior, self.expectation = prior_of(structure, rows), expectation_of(structure, rows)
         self.fitted = expectation_of(structure, rows, layout.largest)
         self.cell = layout.cell_of(rows)
@@ -129,22 +129,22 @@ class CompletedRows:
         """The share of eta's prior variance that is left in each unseen cell. It is nil unless the
         link is the log, as only that has a tail."""
         shares = np.minimum(self.of_amount(variance / (prior_variance + 1e-300)), _MOST_UNKNOWN)
-        return self.means(shares * ~self.rows.observed * (self._structure.family.link == "log"))
+        return self.means(shares * ~self.rows.observed * (self.structure.family.link == "log"))
 
     def drawn(self, eta: Floats, values: Values) -> Floats:
         """The rows' means at a draw of eta. An excess zero does not bound its eta from above, so
         its mean must count the chance that it is one."""
-        rows, keywords = self.rows, Likelihood.at(self._structure, self.rows, values).keywords(1)
-        factor = self._structure.family._given_response(rows.y, eta, **keywords)
+        rows, keywords = self.rows, Likelihood.at(self.structure, self.rows, values).keywords(1)
+        factor = self.structure.family._given_response(rows.y, eta, **keywords)
         return self.fitted(eta, 0 * eta, values) * np.where(rows.observed, factor, 1.0)
 
     def responses(self, eta: Floats, variance: Floats, values: Values) -> Floats:
         """On the scale of `expectation`, and 0 in the unseen rows. A censored one is replaced by
         its expectation, for a normal eta."""
-        rows, family = self.rows, self._structure.family
+        rows, family = self.rows, self.structure.family
         if isinstance(family, Ordinal):
             return 1.0 * (rows.y == np.arange(len(values["thresholds"]) + 1)[:, None])
-        y = Likelihood.at(self._structure, rows, values).completed(eta, variance)
+        y = Likelihood.at(self.structure, rows, values).completed(eta, variance)
         return np.where(rows.observed, y / family._unit_of(rows), 0.0)[None]
 
 

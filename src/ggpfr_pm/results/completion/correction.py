@@ -134,3 +134,5 @@ class UncertainCorrection:
     curve_weights: Floats | sparse.csr_array
     """With a column for each curve. For draws, each one's bootstrap weights. For a fit, what sums
     the curves into the quantity's rows for the blocks."""
+    of_model: Floats | None = None
+    """The steps of γ along a fit's axes that the model itself implies, under an assumed dropout."""

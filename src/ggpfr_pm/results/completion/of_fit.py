@@ -3,14 +3,16 @@
 Each block moves their sums directly, and the parameters move them through the cells' means.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.information import unexplained
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.parallel.workers import WarmChunk, Workers
-from ggpfr_pm.results.completion.cells import Cells, completed_chunk
+from ggpfr_pm.results.completion.cells import Cells, CompletedRows, Layout, completed_chunk
 from ggpfr_pm.results.completion.correction import Correction, Solution, UncertainCorrection
 from ggpfr_pm.results.completion.design import block_sums
 from ggpfr_pm.results.completion.equations import Equations, Taming
@@ -27,6 +29,56 @@ from ggpfr_pm.uncertainty.normal import NormalUncertainty
 _LEVERAGE_SERIES = 1 / 2, 3 / 8, 5 / 16, 35 / 128, 63 / 256
 
 
+def _along_axes(
+    completed: CompletedRows,
+    state: Approximation,
+    method: Method,
+    error: EstimationError,
+    linear: Callable[[Floats, Floats, Floats | None], Floats],
+) -> Floats:
+    """The slopes, along the error's axes (the first), of a linear function of the rows' c, m and y.
+
+    It is given their changes by category and row, after any axes.
+    """
+    prior, expectation, values = completed.prior, completed.expectation, state.latent.values
+    (eta, eta_variance), variance = completed.moments(state), prior.variance(values)
+    fitted, fitted_by_mean, fitted_by_variance = completed.fitted.with_slopes(
+        eta, eta_variance, values
+    )
+    centre = prior.mean(values)
+    expected, expected_by_mean, expected_by_variance = expectation.with_slopes(
+        centre, variance, values
+    )
+    # Only a censored response depends on the parameters.
+    is_censored = completed.rows.is_censored
+    response = completed.responses(eta, eta_variance, values) if is_censored else None
+
+    def change_of_response(eta: Floats, variance: Floats, values: Values) -> Floats | None:
+        return None if response is None else completed.responses(eta, variance, values) - response
+
+    of_mean = error.changes_of_mean(state.latent.chunk)
+    of_eta = completed.at_rows(unexplained(state, of_mean))
+    step = STEP * np.sqrt(eta_variance.mean() + 1e-6)
+    by_mean = change_of_response(eta + step, eta_variance, values)
+    slopes = linear(
+        expectation.change(fitted_by_mean, of_eta),
+        expectation.change(expected_by_mean, completed.at_rows(of_mean)),
+        None if by_mean is None else by_mean / step * of_eta,
+    )
+    for name, moved, along_axes in error.moved_states(state, method):
+        (new_eta, new_variance), new = completed.moments(moved), moved.latent.values
+        if name in completed.structure.parameters_of_mean:
+            of_fitted = completed.fitted(new_eta, new_variance, new) - fitted
+            of_expected = expectation(centre, variance, new) - expected
+        else:
+            of_fitted = expectation.change(fitted_by_mean, new_eta - eta)
+            of_fitted += expectation.change(fitted_by_variance, new_variance - eta_variance)
+            of_expected = expectation.change(expected_by_variance, prior.variance(new) - variance)
+        change = linear(of_fitted, of_expected, change_of_response(new_eta, new_variance, new))
+        slopes += np.multiply.outer(along_axes[:-1], change)
+    return slopes
+
+
 def _through_parameters(
     warm: WarmChunk,
     values: Values,
@@ -38,18 +90,12 @@ def _through_parameters(
     if (found := completed_chunk(warm, values, method, correction.layout)) is None:
         return 0.0
     completed, state = found
-    rows, prior, expectation = completed.rows, completed.prior, completed.expectation
+    rows, prior = completed.rows, completed.prior
     first = np.unique(rows.curve, return_index=True)[1]
     x, link = correction.design(coded_covariates(rows)[:, first]), correction.link
     (eta, eta_variance), variance = completed.moments(state), prior.variance(values)
-    fitted, fitted_by_mean, fitted_by_variance = completed.fitted.with_slopes(
-        eta, eta_variance, values
-    )
-    centre = prior.mean(values)
-    expected, expected_by_mean, expected_by_variance = expectation.with_slopes(
-        centre, variance, values
-    )
-    m, c, shifts = completed.means(expected), completed.means(fitted), correction.gamma @ x.T
+    m = completed.means(completed.expectation(prior.mean(values), variance, values))
+    c, shifts = completed.means(completed.fitted(eta, eta_variance, values)), correction.gamma @ x.T
     # The unknown shares are nil unless the link is the log.
     adjustment = link(c + link.slope(c) * (correction.rho @ x.T)) - link(c)
     taming = Taming(completed.unknown_shares(eta_variance, variance), adjustment)
@@ -59,41 +105,34 @@ def _through_parameters(
     is_seen, weighted_x = completed.means(1.0 * rows.observed), rows.weights[first, None] * x
 
     def sums(of_fitted: Floats, of_expected: Floats, of_response: Floats | None) -> Floats:
-        """From changes by axis, category and row."""
         z = z_by_fitted * completed.means(of_fitted)
         y = 0.0 if of_response is None else completed.means(of_response)
         second = tamed_by_z * z - corrected_by_expected * completed.means(of_expected)
-        return np.array([is_seen * (y - z) @ weighted_x, second @ weighted_x])
+        return np.stack([is_seen * (y - z) @ weighted_x, second @ weighted_x], axis=-4)
 
-    # Only a censored response depends on the parameters.
-    response = completed.responses(eta, eta_variance, values) if rows.is_censored else None
+    return np.moveaxis(_along_axes(completed, state, method, error, sums), 0, -1)
 
-    def change_of_response(eta: Floats, variance: Floats, values: Values) -> Floats | None:
-        return None if response is None else completed.responses(eta, variance, values) - response
 
-    of_mean = error.changes_of_mean(state.latent.chunk)
-    of_eta, step = (
-        completed.at_rows(unexplained(state, of_mean)),
-        STEP * np.sqrt(eta_variance.mean() + 1e-6),
+def _slopes_of_fitted(
+    warm: WarmChunk, values: Values, method: Method, error: EstimationError, layout: Layout
+) -> tuple[Ints, Floats] | None:
+    if (found := completed_chunk(warm, values, method, layout)) is None:
+        return None
+    slopes = _along_axes(*found, method, error, lambda of_fitted, *_: found[0].means(of_fitted))
+    return np.unique(found[0].rows.curve), slopes.astype(np.float32)
+
+
+def changes_of_fitted(
+    workers: Workers, method: Method, model: NormalUncertainty, layout: Layout
+) -> Floats:
+    """Of the cells' c, at each of the model's `points`."""
+    error, values = (
+        replace(model.estimation_error, root=model.root),
+        model.space.values(model.point),
     )
-    by_mean = change_of_response(eta + step, eta_variance, values)
-    slopes = sums(
-        expectation.change(fitted_by_mean, of_eta),
-        expectation.change(expected_by_mean, completed.at_rows(of_mean)),
-        None if by_mean is None else by_mean / step * of_eta,
-    )
-    for name, moved, along_axes in error.moved_states(state, method):
-        (new_eta, new_variance), new = completed.moments(moved), moved.latent.values
-        if name in correction.layout.structure.parameters_of_mean:
-            of_fitted = completed.fitted(new_eta, new_variance, new) - fitted
-            of_expected = expectation(centre, variance, new) - expected
-        else:
-            of_fitted = expectation.change(fitted_by_mean, new_eta - eta)
-            of_fitted += expectation.change(fitted_by_variance, new_variance - eta_variance)
-            of_expected = expectation.change(expected_by_variance, prior.variance(new) - variance)
-        change = sums(of_fitted, of_expected, change_of_response(new_eta, new_variance, new))
-        slopes += change[:, None] * along_axes[:-1, None, None, None]
-    return np.moveaxis(slopes, 1, -1)
+    parts = filter(None, workers.run(_slopes_of_fitted, values, method, error, layout))
+    curves, slopes = (np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))
+    return STEP * np.pad(slopes[..., np.argsort(curves)], [(1, 0), (0, 0), (0, 0), (0, 0)])
 
 
 def _leverage(equations: Equations, corrected: Floats, block: Ints) -> tuple[Floats, Leverage]:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ggpfr_pm.results.completion.correction import as_shares, link_of_averages
+from ggpfr_pm.results.dropout.assumption import Dropout
 from ggpfr_pm.results.effects.averages import (
     averages_of,
     levels_of,
@@ -34,6 +35,7 @@ def average_draws(
     times: Any = None,
     data: Any = None,
     population: str | None = None,
+    dropout: Dropout | None = None,
     draws: int = 1000,
     random_seed: Seed = None,
 ) -> xr.DataArray:
@@ -46,7 +48,7 @@ def average_draws(
     ----------
     by : str or list of str, optional
         Covariates. Every curve is set to each combination of their levels in turn.
-    times, data, population
+    times, data, population, dropout
         As for `average`.
     draws : int
         In all chains together. A `Posterior` gives no more than it has.
@@ -79,8 +81,11 @@ def average_draws(
     draws = check_count("draws", draws)
     require_memory(4 * draws * cells, f"{draws:,} draws of {cells:,} averages", "Ask for fewer.")
     chains, cohort = self._n_chains, Cohort.of(problem, data, columns)
-    population, count = self._population(population, columns), max(draws // chains, 1) * chains
-    averages = averages_of(self, cohort, settings, time, population, draws=count)
+    population, count = (
+        self._population_under(dropout, population, columns),
+        max(draws // chains, 1) * chains,
+    )
+    averages = averages_of(self, cohort, settings, time, population, draws=count, dropout=dropout)
     self._warn_if_contradicted(population, columns, time)
     uncertainty, by_time = averages.uncertainty, averages.quantities.transpose(2, 3, 0, 1)
     margins = averages.margins.transpose(2, 0, 1).ravel()

@@ -10,6 +10,7 @@ from ggpfr_pm.plots import mean as mean_plots
 from ggpfr_pm.plots.canvas import Axes, plain_text
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks.residuals import completed_responses
+from ggpfr_pm.results.dropout.assumption import Dropout
 from ggpfr_pm.results.effects.averages import average
 from ggpfr_pm.results.effects.contrasts import contrast
 from ggpfr_pm.results.effects.times import plotted_times, shared_visits
@@ -53,6 +54,7 @@ def plot_average(
     data: Any = None,
     baseline: Any = None,
     population: str | None = None,
+    dropout: Dropout | None = None,
     ci_prob: float = 0.95,
     ax: Axes = None,
 ) -> Axes:
@@ -64,7 +66,14 @@ def plot_average(
     """
     problem, times = self._problem, plotted_times(self._problem, times)
     table = average(
-        self, by, times=times, data=data, baseline=baseline, population=population, ci_prob=ci_prob
+        self,
+        by,
+        times=times,
+        data=data,
+        baseline=baseline,
+        population=population,
+        dropout=dropout,
+        ci_prob=ci_prob,
     )
     table = table.assign(level=None if by is None else table.iloc[:, 0])
     is_comparable = data is None and baseline is None and not problem.is_distributed
@@ -84,6 +93,7 @@ def plot_contrast(
     baseline: Any = None,
     data: Any = None,
     population: str | None = None,
+    dropout: Dropout | None = None,
     ci_prob: float = 0.95,
     ax: Axes = None,
 ) -> Axes:
@@ -91,7 +101,14 @@ def plot_contrast(
     problem, is_ordinal = self._problem, bool(category_labels(self._problem))
     given = {"times": plotted_times(problem, times), "by": by, "baseline": baseline, "data": data}
     table = contrast(
-        self, column, values, comparison=comparison, population=population, ci_prob=ci_prob, **given
+        self,
+        column,
+        values,
+        comparison=comparison,
+        population=population,
+        dropout=dropout,
+        ci_prob=ci_prob,
+        **given,
     )
     titles = f"{column}: " + table["contrast"]
     if by is not None:

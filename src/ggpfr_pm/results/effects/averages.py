@@ -15,6 +15,7 @@ from ggpfr_pm.latents.expectation import is_probability
 from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.completion.correction import link_of_averages
+from ggpfr_pm.results.dropout.assumption import Dropout
 from ggpfr_pm.results.effects.cohort import Cohort
 from ggpfr_pm.results.effects.corrected_population import CorrectedPopulation
 from ggpfr_pm.results.effects.courses import MOST_LEVELS
@@ -99,11 +100,14 @@ def averages_of(
     population: str,
     weights: Floats | None = None,
     draws: int | None = None,
+    dropout: Dropout | None = None,
 ) -> Averages:
     """At these times; or with `weights`, each column's weighted sum of them. A posterior takes
     the number of `draws`."""
     kind: Callable[..., Population] = Population
-    if population == "curves" and (uncertain := result._uncertain_correction(settings[0], draws)):
+    if population == "curves" and (
+        uncertain := result._uncertain_correction(settings[0], draws, dropout)
+    ):
         kind = functools.partial(CorrectedPopulation, uncertain=uncertain)
         uncertainty = uncertain.uncertainty
     else:
@@ -217,6 +221,7 @@ def average(
     data: Any = None,
     baseline: Any = None,
     population: str | None = None,
+    dropout: Dropout | None = None,
     ci_prob: float = 0.95,
 ) -> pd.DataFrame:
     """The population's expected response over time.
@@ -244,6 +249,8 @@ def average(
         seen, and its interval on their spread. With ``"model"`` new curves are integrated out
         under the model's normal law. The default is ``"curves"`` for `fit` and `from_formula`,
         unless you gave a prior for the effect of `by`, and ``"model"`` for ``GGPFR(...)``.
+    dropout : Dropout, optional
+        What becomes of a curve after its last response. By default it is missing at random.
     ci_prob : float
 
     Returns
@@ -266,8 +273,10 @@ def average(
     warn_of_unshared_effects(problem, [by])
     cohort = Cohort.of(problem, data, [by])
     asked = AskedTimes.read(problem, cohort, times, over, baseline)
-    population = self._population(population, [by])
-    averages = averages_of(self, cohort, settings, asked.nodes, population, asked.weights)
+    population = self._population_under(dropout, population, [by])
+    averages = averages_of(
+        self, cohort, settings, asked.nodes, population, asked.weights, dropout=dropout
+    )
     self._warn_if_contradicted(population, [by], asked.used)
     largest = 1.0 if is_probability(family) else np.inf
 

@@ -12,6 +12,7 @@ from ggpfr_pm.latents.expectation import is_probability
 from ggpfr_pm.plots.canvas import plain_text
 from ggpfr_pm.problem.labels import modifiers_of
 from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.dropout.assumption import Dropout
 from ggpfr_pm.results.effects.averages import (
     AskedTimes,
     averages_of,
@@ -64,6 +65,7 @@ def contrast(
     baseline: Any = None,
     data: Any = None,
     population: str | None = None,
+    dropout: Dropout | None = None,
     ci_prob: float = 0.95,
 ) -> pd.DataFrame:
     """Compare the population averages at each level of a covariate with those at the first.
@@ -77,7 +79,7 @@ def contrast(
     comparison : {"difference", "ratio", "odds_ratio"}
         An ordinal model compares each category's probability, so its odds ratios are of one
         category against all the others. For cumulative ones, or a mean score, use `average_draws`.
-    times, over, data, population, ci_prob
+    times, over, data, population, dropout, ci_prob
         As for `average`.
     by : str, optional
         Another covariate. Every curve is set to each of its levels in turn, as in `average`.
@@ -114,7 +116,7 @@ def contrast(
     shown, start = asked.shown, asked.baseline
     for modifier in [*subgroups[0], *[problem.spec.time] * len(start)]:
         warn_if_assumed_alike(problem, column, modifier, cohort.courses)
-    population = self._population(population, [column, by])
+    population = self._population_under(dropout, population, [column, by])
     scale = IDENTITY if comparison == "difference" else LOG
     link = LOGIT if comparison == "odds_ratio" else scale
     largest = 1.0 + len(start) if comparison == "difference" and is_share else np.inf
@@ -129,7 +131,9 @@ def contrast(
     tables = []
     for subgroup in subgroups:
         settings = [subgroup | {column: level} for level in levels]
-        averages = averages_of(self, cohort, settings, asked.nodes, population, asked.weights)
+        averages = averages_of(
+            self, cohort, settings, asked.nodes, population, asked.weights, dropout=dropout
+        )
         if comparison == "ratio" and averages.quantities.min() < 0:
             raise ValueError("Some averages are negative, so use comparison='difference'.")
         # A third of the margin is half an event, with which Haldane keeps a ratio finite.

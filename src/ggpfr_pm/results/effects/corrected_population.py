@@ -47,8 +47,14 @@ class CorrectedPopulation(Population):
         gamma, cells = self._uncertain.gamma, cells.reshape(len(cells), *self._x.shape[:2])
         by_shift = ((self._link.slope(cells) * self._shares)[:, :, None] @ self._x)[:, :, 0]
         by_gamma = self._interpolation[..., None] * by_shift[:, :, None]
-        steps = (gamma - gamma[0]).reshape(*gamma.shape[:2], -1).swapaxes(0, 1)
-        found = (steps @ by_gamma.reshape(*by_shift.shape[:2], -1).mT).swapaxes(0, 1)
+
+        def through_gamma(steps: Floats) -> Floats:
+            steps = steps.reshape(*steps.shape[:2], -1).swapaxes(0, 1)
+            return (steps @ by_gamma.reshape(*by_shift.shape[:2], -1).mT).swapaxes(0, 1)
+
+        found, of_model = through_gamma(gamma - gamma[0]), changes[1:]
+        if self._uncertain.of_model is not None:
+            of_model = of_model + through_gamma(self._uncertain.of_model)
         found[: len(changes)] += changes
         if self._of_curves is not None:
             departures = cells - (cells @ self._shares)[..., None]
@@ -57,7 +63,7 @@ class CorrectedPopulation(Population):
             found[len(changes) : len(changes) + len(direct)] += STEP * direct.reshape(
                 -1, *changes.shape[1:]
             )
-        return np.concatenate([found, self._uncertain.solution.share_of_model * changes[1:]])
+        return np.concatenate([found, self._uncertain.solution.share_of_model * of_model])
 
     def _at_draws(self, uncertainty: Uncertainty) -> Floats:
         gamma, weights = self._uncertain.gamma, self._uncertain.curve_weights

@@ -1,0 +1,1 @@
+"""What becomes of the averages if curves do not drop out at random."""
