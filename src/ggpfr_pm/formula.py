@@ -10,6 +10,8 @@ from ggpfr_pm.data.formula_terms import FormulaTerms
 from ggpfr_pm.data.nesting import Nesting
 from ggpfr_pm.data.tables import column_names, is_dask, read_table
 from ggpfr_pm.data.visits import Visits
+from ggpfr_pm.families.hazard import Hazard
+from ggpfr_pm.families.registry import resolve_family
 from ggpfr_pm.kernels import Constant, Kernel
 from ggpfr_pm.kernels.base import Combination
 from ggpfr_pm.kernels.several_scales import prints_as_several_scales, several_scales
@@ -23,6 +25,8 @@ _EXPRESSED = {
     "random": "y ~ (x | site)",
 } | {kind.argument: kind.example for kind in TERMS}
 """The arguments of `GGPFR` that a formula stands for, each with an example."""
+# Events are few beside responses, and show less of their hazard's shape.
+_BASELINE_SIZE = 10
 _OF_ONE_RESPONSE = {"link": "", "trials": "p(y, n) ~ ...", "censored": "censored(y, status) ~ ..."}
 
 
@@ -157,6 +161,11 @@ def formula_keywords(
     has_trend = getattr(basis, "period", None) is None and getattr(basis, "degree", 3) > 0
     columns = [*data.columns, data.index.name] if is_dask(data) else column_names(data)
     terms = FormulaTerms(formula, columns and [c for c in columns if c is not None])
+    if terms.is_event != isinstance(resolve_family(required["family"], None), Hazard):
+        raise ValueError(
+            f"The formula {formula!r} does not suit its family. An event is written "
+            "'event(time, status) ~ ...', and it alone has the family 'hazard'."
+        )
     has_visits = time in (columns or ()) and str(time) in formula and _has_visits(data, time)
     read = terms.arguments(time, has_trend, has_visits)
     for name in read.keys() & arguments.keys():
@@ -167,6 +176,10 @@ def formula_keywords(
     if "kernel" not in arguments:
         keywords |= dict.fromkeys(automatic, "auto") | {"kernel": several_scales(time, inputs)}
     keywords |= _groupings(terms, data, keywords)
+    if terms.is_event:
+        is_usual = isinstance(basis, PSpline) and (basis.size is None or basis.period)
+        no_gp = dict.fromkeys(["kernel", "variance_by", "cluster_kernel"])
+        return keywords | no_gp | {"basis": PSpline(_BASELINE_SIZE) if is_usual else basis}
     lost = [name for name in automatic if name == "variance_by" or keywords["cluster"]]
     if lost and prints_as_several_scales(arguments.get("kernel"), time, inputs):
         warn(

@@ -12,6 +12,7 @@ from ggpfr_pm.data.specification import specify
 from ggpfr_pm.estimation.faults.warnings import bound_warning, search_warnings
 from ggpfr_pm.estimation.fitting import Settings, estimate_parameters
 from ggpfr_pm.families.base import Family
+from ggpfr_pm.families.hazard import Hazard
 from ggpfr_pm.families.hurdle import Hurdle
 from ggpfr_pm.formula import keywords_of_each
 from ggpfr_pm.kernels import Kernel, Linear, SquaredExponential
@@ -43,7 +44,7 @@ Families = str | Family | Sequence[str | Family]
 def _new_problem(data: Any, of_each: Sequence[Mapping[str, Any]]) -> Problem:
     """From the arguments of `GGPFR` for each response."""
     specs = [specify(**keywords) for keywords in of_each]
-    if specs[1:] or isinstance(specs[0].family, Hurdle):
+    if specs[1:] or isinstance(specs[0].family, Hurdle | Hazard):
         return JointProblem.of_responses(specs, data)
     return Problem.new(specs[0], data)
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from event_support import event_model, mortal
 from joint_support import WHERE, latent_covariance, model_of, several, some_values, stacked
 from scipy import stats
 from support import uncompiled_nuts
@@ -120,3 +121,30 @@ def test_draws_of_the_built_model_come_back():
     idata = pm.sample(10, model=model.build("stacked"), **settings)
     found = model.from_idata(idata)["positive"].summary().loc["alpha", "estimate"]
     assert found == pytest.approx(float(idata.posterior["positive_alpha"].mean()))
+
+
+def test_the_built_model_repeats_a_posterior_with_an_event():
+    formulas = ["y ~ arm", "count ~ 1", "event(end, died) ~ arm"]
+    families = ["gaussian", "poisson", "hazard"]
+    fit = event_model(mortal(12), formulas, families, variance_by=["arm"]).fit("laplace")
+    idata, built = fit.to_idata(2, "fixed", 0), fit.model.build()
+    density = pm.logp(built["died"], built.rvs_to_values[built["died"]])
+    eta, found = at_draw(built, idata, [built["eta"], density])
+    np.testing.assert_allclose(eta, idata.posterior["eta"][0, 0], atol=1e-4)
+    np.testing.assert_allclose(found, idata.log_likelihood["died"][0, 0], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_nuts_draws_the_posterior_of_an_association_that_quadrature_gives():
+    table, given = mortal(20), {"kernel": gg.kernels.Constant(), "basis": gg.BSpline(1, degree=0)}
+    values = event_model(table, **given).fit().params
+    del values["standard_association"]
+    model, grid = event_model(table, **given, priors=values), np.linspace(-2, 6, 41)
+    fixed = (values | {"standard_association": [x]} for x in grid)
+    log_z = [event_model(table, **given, priors=x).fit("ep").log_likelihood for x in fixed]
+    weights = np.exp(log_z - np.max(log_z)) * stats.norm.pdf(grid, 0, 2.5)
+    mean = np.average(grid, weights=weights)
+    sd = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+    found = model.sample(400, tune=300, chains=1, random_seed=0, progressbar=False).summary()
+    assert found.loc["standard_association[y]", "estimate"] == pytest.approx(mean, abs=0.25 * sd)
+    assert found.loc["standard_association[y]", "sd"] == pytest.approx(sd, rel=0.2)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from event_support import event_model, mortal
 from joint_support import latent_covariance, model_of, several, some_values, stacked
 from scipy import stats
 
@@ -124,3 +125,10 @@ def test_importance_sampling_has_the_value_and_the_gradient_of_quadrature():
     slopes = [(exact(point + x) - exact(point - x)) / 2e-4 for x in 1e-4 * np.eye(len(point))]
     assert found.log_z == pytest.approx(exact(point), abs=0.01)
     np.testing.assert_allclose(found.gradient @ space.jacobian(point), slopes, atol=0.02)
+
+
+@pytest.mark.parametrize("method", [LAPLACE, EP])
+def test_the_gradient_with_an_event(solver, method):
+    formulas = ["y ~ arm", "count ~ 1", "event(end, died) ~ arm"]
+    families = ["gaussian", "poisson", "hazard"]
+    assert_gradient(event_model(mortal(12), formulas, families, variance_by=["arm"]), method)

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -152,6 +153,14 @@ class Chunk:
         """Everything in eta but the GP and the cluster effects."""
         parts = [columns.times(values[name]) for name, columns in self._columns.items()]
         return functools.reduce(np.add, [*parts, *self.rows.offset])
+
+    def at(self, values: Values) -> Self:
+        """Itself, unless its design depends on the parameters."""
+        return self
+
+    def association_adjoint(self, by_mean: Floats) -> dict[str, Floats]:
+        """From derivatives by the mean to those by an event's associations, for each block."""
+        return {}
 
     def spread(self, value: Floats, size: int) -> Floats:
         """A parameter with a further last axis, to broadcast over `size` rows, curves or blocks."""

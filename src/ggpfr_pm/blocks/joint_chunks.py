@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -36,12 +36,15 @@ class Part:
 
 
 class JointChunk(Chunk):
+    __slots__ = ("_values",)
     structure: JointStructure
     units: Floats
 
     def _read(self, rows: Rows) -> None:
         self.rows, response = rows, response_of(rows)
+        self._values: Any = None
         self.units = self.structure.units[response]
+        self.is_hazard = response == self.structure.n_gps
         self.parts: list[Part] = []
         """The rows that have each response's likelihood, if there are any."""
         self.included: list[Part] = []
@@ -64,6 +67,45 @@ class JointChunk(Chunk):
         found = copy.copy(self)
         found.structure = structure
         return found
+
+    def at(self, values: Values) -> Self:
+        """With an event the design depends on the associations. The two chunks share all that they
+        cache, as the values alone are kept apart, in a slot."""
+        if not self.structure.association:
+            return self
+        found = object.__new__(type(self))
+        found.__dict__, found._values = self.__dict__, values
+        return found
+
+    def __eq__(self, other: object) -> bool:
+        """At any values it is the same chunk, and has the same warm start."""
+        return isinstance(other, JointChunk) and vars(self) is vars(other)
+
+    def __hash__(self) -> int:
+        return id(vars(self))
+
+    def inclusion(self, values: Values | None) -> Floats:
+        """What multiplies each response's eta in each row. Without values, no marker counts."""
+        structure, found = self.structure, self.rows.data["includes"].copy()
+        if structure.association:
+            given = 0.0 if values is None else self.spread(values[structure.association], len(self))
+            found[:-1] *= np.where(self.is_hazard, given / structure.marker_scales[:, None], 1.0)
+        return found
+
+    def _centred_means(self, values: Values) -> Iterator[tuple[Part, Floats]]:
+        centres = dict(enumerate(self.structure.marker_centres))
+        for part, own in self.each_included(values):
+            centre = centres.get(part.response, 0.0) * self.is_hazard[part.index]
+            yield part, part.chunk.mean(own) - centre
+
+    def association_adjoint(self, by_mean: Floats) -> dict[str, Floats]:
+        if not (structure := self.structure).association:
+            return {}
+        by_row = np.zeros((len(structure.parts), len(self)))
+        for part, mean in self._centred_means(self._values):
+            by_row[part.response, part.index] = mean
+        by_row = by_row[:-1] * (by_mean * self.is_hazard) / structure.marker_scales[:, None]
+        return {structure.association: self.block_sums(by_row, axis=1)}
 
     def each_included(self, values: Values) -> Iterator[tuple[Part, Values]]:
         return ((part, self.structure.values_of(part.response, values)) for part in self.included)
@@ -102,9 +144,9 @@ class JointChunk(Chunk):
         return sum(part.chunk.most_curve_points for part in self.included)
 
     def mean(self, values: Values) -> Floats:
-        found = np.zeros(len(self))
-        for part, own in self.each_included(values):
-            found[part.index] += part.chunk.mean(own)
+        found, inclusion = np.zeros(len(self)), self.inclusion(values)
+        for part, mean in self._centred_means(values):
+            found[part.index] += inclusion[part.response, part.index] * mean
         return found
 
     def mean_adjoint(self, by_mean: Floats, per_block: bool) -> dict[str, Floats]:
@@ -116,8 +158,9 @@ class JointChunk(Chunk):
             for k, own in enumerate(structure.parts)
             for term in own.terms
         }
+        by_part = self.inclusion(self._values) * by_mean
         for part in self.included:
-            own = part.chunk.mean_adjoint(by_mean[part.index], per_block)
+            own = part.chunk.mean_adjoint(by_part[part.response, part.index], per_block)
             renamed = {structure.name_of(part.response, name): x for name, x in own.items()}
             found |= self.in_all_blocks(part, own) if per_block else renamed
         return found
@@ -127,6 +170,9 @@ class JointChunk(Chunk):
         found = np.zeros((first[-1], len(self)))
         for part in self.included:
             found[first[part.response] : first[part.response + 1], part.index] = part.chunk.design()
+        for k, factors in enumerate(self.inclusion(self._values)[:-1]):
+            if self.structure.association:
+                found[first[k] : first[k + 1]] *= factors
         return found
 
     def gram(self, *further: Floats, rows: Flags | slice = slice(None)) -> Floats:
@@ -145,7 +191,10 @@ class JointChunk(Chunk):
 class JointCopies(Copies, JointChunk):
     def __init__(self, original: JointChunk, count: int) -> None:
         super().__init__(original, count)
-        self.units = np.tile(original.units, count)
+        self.units, self.is_hazard = (
+            np.tile(x, count) for x in (original.units, original.is_hazard)
+        )
+        self._values = None
         self.parts = [part.copies(count, len(original)) for part in original.parts]
         self.included = [part.copies(count, len(original)) for part in original.included]
 

@@ -8,7 +8,7 @@ response k at x and response l at x' is sd_k sd_l R_kl c(x, x').
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
@@ -28,13 +28,23 @@ class JointStructure(Structure):
     names: tuple[Mapping[str, str], ...]
     """For each response: what each of its parameters is called here."""
     correlations: tuple[str, ...]
-    """For each term of the kernel, the parameter that holds its Fisher's z."""
+    """For each term of the kernel, the parameter that holds its Fisher's z; none for one GP."""
     cluster_correlation: str | None
     """The same for the clusters' intercepts."""
     n_effects: tuple[int, ...]
     """Each response's number of effects in a cluster."""
     focus: tuple[int, ...] = ()
     """The response that a question is about, or the two parts of a hurdle."""
+    association: str | None = None
+    """If the last part is an event, the parameter by which its log hazard follows the others' etas.
+    Those are its markers, and each counts from its centre, in units of its scale."""
+    marker_centres: Floats = field(default_factory=lambda: np.zeros(0))
+    marker_scales: Floats = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def n_gps(self) -> int:
+        """The number of responses that have one. An event has none of its own."""
+        return len(self.parts) - bool(self.association)
 
     @property
     def responses(self) -> tuple[Structure, ...]:
@@ -95,16 +105,18 @@ class JointStructure(Structure):
         return [
             [
                 math.prod(values[names[leaves[i].variance]] for i in term) ** 0.5
-                for names in self.names
+                for names in self.names[: self.n_gps]
             ]
             for term in self.kernel.terms
         ]
 
     def roots(self, values: Values) -> tuple[Floats, Floats]:
         """The sds and the roots of the correlation matrices: by any draws, term and response."""
-        z = np.stack([values[name] for name in self.correlations], axis=-2)
         sds = np.moveaxis(np.array(self.term_sds(values)), (0, 1), (-2, -1))
-        return sds, correlation_root(z, len(self.parts))
+        if not self.correlations:
+            return sds, np.ones((*sds.shape, 1))
+        z = np.stack([values[name] for name in self.correlations], axis=-2)
+        return sds, correlation_root(z, self.n_gps)
 
     def term_covariances(self, values: Values) -> Floats:
         """For each term of the kernel, the covariance matrix of the responses."""

@@ -59,6 +59,12 @@ def stack(parts: Sequence[Rows]) -> Rows:
     return join([_stacked(rows, k, {k: rows.data}, blanks) for k, rows in enumerate(parts)])
 
 
+def with_markers(event: Rows, markers: Sequence[Rows]) -> Rows:
+    """An event's rows, whose etas include those of all the other responses at the same times."""
+    data = [rows.data for rows in (*markers, event)]
+    return _stacked(event, len(markers), dict(enumerate(data)), data)
+
+
 def as_hurdle_parts(rows: Rows) -> tuple[Rows, Rows]:
     """From rows as a hurdle or either of its parts codes them. Only the amount has an offset."""
     offset = rows.data["offset of amount"]

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 from ggpfr_pm.data.censoring import NO_INTERVALS
+from ggpfr_pm.data.events import LATE_ENTRY
 from ggpfr_pm.data.expressions import Expression, Formula, Interaction
 from ggpfr_pm.data.parsing import Node, parse, pointed
 from ggpfr_pm.data.transformations import Syntax, from_left
@@ -57,6 +58,15 @@ class FormulaTerms:
             raise self.syntax.error(
                 node, f"{problem} {NO_INTERVALS}" if node.parts[2:] else problem
             )
+        self.is_event = node.callee == "event"
+        if self.is_event:
+            if len(node.parts) != 2:
+                problem = "event() takes the time and the status, as in event(day_of_death, died)."
+                raise self.syntax.error(
+                    node, f"{problem} {LATE_ENTRY}" if node.parts[2:] else problem
+                )
+            # The time's column becomes each row's exposure, which the family takes as its trials.
+            return dict(zip(("trials", "response"), map(self._column, node.parts), strict=True))
         if second := _BESIDE_RESPONSE.get(node.callee or ""):
             if len(node.parts) != 2:
                 problem = f"Give the successes and the trials, as in {node.callee}(y, n)."

@@ -6,6 +6,7 @@ from ggpfr_pm.families.base import Family
 from ggpfr_pm.families.beta import Beta, BetaBinomial
 from ggpfr_pm.families.binomial import Bernoulli, Binomial
 from ggpfr_pm.families.gaussian import Gaussian
+from ggpfr_pm.families.hazard import Hazard
 from ggpfr_pm.families.hurdle import (
     HurdleGamma,
     HurdleLogNormal,
@@ -25,9 +26,12 @@ LOG_CONCAVE = (Bernoulli, Binomial, Poisson, NegativeBinomial, Gamma, Gaussian, 
 _OTHERS = (Beta, BetaBinomial, ZeroInflatedPoisson, ZeroInflatedNegativeBinomial, StudentT, Wald)
 FAMILIES: dict[str, type[Family]] = {family.name: family for family in LOG_CONCAVE + _OTHERS}
 _HURDLES = (HurdleGamma, HurdleLogNormal, HurdlePoisson, HurdleNegativeBinomial)
-NAMED: dict[str, type[Family]] = FAMILIES | {family.name: family for family in _HURDLES}
+NAMED: dict[str, type[Family]] = FAMILIES | {x.name: x for x in (*_HURDLES, Hazard)}
 """All that `family=` takes by name."""
-_LOG_CONCAVE_PARTS, _OTHER_PARTS = (LogNormal, TruncatedPoisson), (TruncatedNegativeBinomial,)
+_LOG_CONCAVE_PARTS, _OTHER_PARTS = (
+    (LogNormal, TruncatedPoisson, Hazard),
+    (TruncatedNegativeBinomial,),
+)
 _UNORDERED = re.compile("multinom|categorical|nominal|softmax|dirichlet.?multinom", re.IGNORECASE)
 
 

@@ -253,6 +253,12 @@ def _check_room(theirs: Any, ours: pm.Model) -> None:
 
 
 def build(problem: Problem, layout: str, model: pm.Model | None = None) -> pm.Model:
+    if problem.grid and layout == "per_curve":
+        raise NotImplementedError(
+            "layout='per_curve' does not work with an event, whose rows mix the responses' GPs. "
+            "Leave layout out."
+        )
+    layout = "stacked" if problem.grid else layout
     if model is None:
         model = pm.Model(model=None)
     else:

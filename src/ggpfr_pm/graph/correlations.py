@@ -1,5 +1,7 @@
 """The correlations between several responses, as tensors."""
 
+import itertools
+
 import numpy as np
 import pytensor.tensor as pt
 
@@ -35,8 +37,8 @@ def _root(z: Tensor, size: int) -> tuple[Tensor, Tensor]:
 def term_covariances(structure: JointStructure, values: Values) -> list[Tensor]:
     """For each term of the kernel, the covariance matrix of the responses."""
     found = []
-    for name, sds in zip(structure.correlations, structure.term_sds(values), strict=True):
-        root = pt.stack(sds)[:, None] * _root(values[name], len(sds))[0]
+    for name, sds in itertools.zip_longest(structure.correlations, structure.term_sds(values)):
+        root = pt.stack(sds)[:, None] * (_root(values[name], len(sds))[0] if name else 1.0)
         found.append(pt.sum(root[:, None] * root, axis=2))
     return found
 

@@ -1,10 +1,11 @@
 """Build the mean of eta and the GP's covariance matrices as PyTensor tensors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
 
+from ggpfr_pm.blocks.joint_chunks import JointChunk, Part
 from ggpfr_pm.compiled.small import States
 from ggpfr_pm.graph import ragged
 from ggpfr_pm.graph.correlations import term_covariances
@@ -12,7 +13,7 @@ from ggpfr_pm.graph.covariance import at_pairs
 from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.draws.latent_order import LatentOrder
-from ggpfr_pm.support.arrays import Floats, Tensor, Values
+from ggpfr_pm.support.arrays import Floats, Ints, Tensor, Values
 from ggpfr_pm.support.rows import Rows
 
 
@@ -32,7 +33,9 @@ def end_to_end(pieces: Sequence[Tensor]) -> Tensor:
 
 
 def gp_scale(problem: Problem, values: Values) -> Tensor | None:
-    """What multiplies the GP in each row, if anything does."""
+    """What multiplies the GP in each row, if anything does. An event's covariance has it."""
+    if problem.grid:
+        return None
     structure, pieces = problem.structure, []
     for k, part in enumerate(problem.parts):
         factor, rows = part.problem.structure.gp_factor, part.problem.rows
@@ -53,12 +56,48 @@ class LatentTensors(LatentOrder):
         parts = [pt.flatten(values[name]) for name in self.problem.structure.coefficient_names]
         by_level = [] if chunk.levels is None else [*map(parts.pop().take, chunk.levels.level)]
         mean = times_vector(np.ascontiguousarray(chunk.design().T), pt.concatenate(parts))
+        if self.problem.grid:
+            mean = mean + self._through_markers(values)
         mean = sum(by_level, mean)
         if len(rows.offset):
             mean = mean + rows.offset[0]
         if effects is not None:
             mean = mean + pt.sum(effects[rows.block] * rows.random.T, axis=1)
         return mean
+
+    def _markers(self, values: Values) -> Iterator[tuple[Part, Values, Floats, Tensor]]:
+        """Each one's included rows and parameters; which of those are the event's; its multiple."""
+        joint, chunk = self.joint, self.along_obs
+        assert joint and joint.association and isinstance(chunk, JointChunk)
+        for part, own in list(chunk.each_included(values))[:-1]:
+            multiple = values[joint.association][part.response] / joint.marker_scales[part.response]
+            yield part, own, 1.0 * chunk.is_hazard[part.index], multiple
+
+    def _through_markers(self, values: Values) -> Tensor:
+        """What their means add to the log hazard, along `obs`."""
+        assert self.joint
+        found = 0.0
+        for part, own, is_hazard, multiple in self._markers(values):
+            names, at_risk = part.chunk.structure.coefficient_names, is_hazard > 0
+            design = np.ascontiguousarray(part.chunk.design().T[at_risk])
+            mean = times_vector(design, pt.concatenate([pt.flatten(own[name]) for name in names]))
+            found = found + multiple * (mean - self.joint.marker_centres[part.response])
+        return pt.concatenate([np.zeros(self.problem.parts[-1].rows.start), found])
+
+    def _between_with_event(self, values: Values, left: Ints, right: Ints) -> list[Tensor]:
+        """For each term of the kernel, what multiplies it between these points: see `Loadings`."""
+        assert self.joint
+        factors = []
+        for part, own, is_hazard, multiple in self._markers(values):
+            by_row = 1 - is_hazard + multiple * is_hazard
+            if factor := part.chunk.structure.gp_factor:
+                by_row = by_row * row_factor(factor, part.chunk.rows, own)
+            factors.append(pt.zeros(len(self.order), "float64")[part.index].set(by_row)[self.order])
+        stacked = pt.stack(factors, axis=1)
+        return [
+            pt.sum(pt.dot(stacked, matrix)[left] * stacked[right], axis=1)
+            for matrix in term_covariances(self.joint, values)
+        ]
 
     def _covariance(self, values: Values) -> Tensor:
         """C + jitter I: a Markov kernel's settings, or each grid's entries packed into a vector."""
@@ -68,12 +107,14 @@ class LatentTensors(LatentOrder):
             return pt.stack([pt.as_tensor(part, dtype="float64") for part in parts])
         left, right = self.packed_pairs()
         between = None
-        if self.joint:
+        if self.joint and self.problem.grid:
+            between = self._between_with_event(values, left, right)
+        elif self.joint:
             pair = (
                 self.response_of_point[left] * len(self.joint.parts) + self.response_of_point[right]
             )
             between = [matrix.ravel()[pair] for matrix in term_covariances(self.joint, values)]
-            values = self.joint.at_unit_variances(values)
+        values = self.joint.at_unit_variances(values) if self.joint else values
         packed = at_pairs(self.kernel, self.grids.points, left, right, values, between)
         return packed + self.jitter[left] * (left == right)
 

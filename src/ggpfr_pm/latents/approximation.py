@@ -66,6 +66,8 @@ class Gradients:
             found = {
                 k: part.sum(axis=1, keepdims=True) for k, part in (found | self.family).items()
             }
+        for name, part in chunk.association_adjoint(self.mean).items():
+            found[name] = found[name] + (part if per_block else part.sum(axis=1, keepdims=True))
         width = chunk.n_blocks if per_block else 1
         unused = (name for name in names if name not in found)
         found |= {name: np.zeros((np.size(latent.values[name]), width)) for name in unused}

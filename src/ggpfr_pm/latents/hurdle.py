@@ -73,8 +73,7 @@ class HurdlePrior(RowPrior):
                 (joint.cluster_correlation, *(x["cluster_variance"][0] for _, x in each))
             )
         covariance = sum(
-            correlation_matrix(values[name], len(joint.parts))[joint.focus]
-            * np.sqrt(first * second)
+            correlation_matrix(values[name], joint.n_gps)[joint.focus] * np.sqrt(first * second)
             for name, first, second in correlated
         )
         return np.array([zero, positive, zero + positive + 2 * covariance])

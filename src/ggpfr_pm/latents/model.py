@@ -82,6 +82,7 @@ class LatentModel:
         per_block: bool = False,
         low_rank: bool = False,
     ) -> None:
+        chunk = chunk.at(values)
         self.chunk, self.values, self.accuracy = chunk, values, accuracy
         self.likelihood = likelihood or chunk_likelihood(chunk, values)
         self.mean = chunk.mean(values)

@@ -24,6 +24,7 @@ Role: TypeAlias = Literal[
     "scaling",
     "loading",
     "correlation",
+    "association",
 ]
 
 

@@ -21,9 +21,14 @@ from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support.rows import Rows, join
 
 
-def _strays(frame: pd.DataFrame, encoders: Sequence[Encoder], own: Encoder) -> Rows:
+def _strays(
+    frame: pd.DataFrame, encoders: Sequence[Encoder], own: Encoder, every: Rows | None
+) -> Rows:
+    """An event's rows are not in the table, so such a model gives `every` fitted row."""
     rows = own.encode(frame, with_response=True).rows
-    fitted = stack([encoder.encode(frame, with_response=True).fitted for encoder in encoders])
+    fitted = every or stack(
+        [encoder.encode(frame, with_response=True).fitted for encoder in encoders]
+    )
     curves, first = np.unique(fitted.curve, return_index=True)
     rows = rows.take(np.isin(rows.curve, np.setdiff1d(curves, rows.curve[rows.observed])))
     rows = rows.take(np.lexsort((rows.time, rows.curve)))
@@ -74,4 +79,8 @@ class ResponseProblem(Problem):
     @functools.cached_property
     def strays(self) -> Rows:
         encoders = [part.problem.encoder for part in self.whole.parts]
-        return join(self.source.gather_blocks(_strays, encoders, self.encoder))
+        return join(
+            self.source.gather_blocks(
+                _strays, encoders, self.encoder, self.whole.rows if self.whole.grid else None
+            )
+        )

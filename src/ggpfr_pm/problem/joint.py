@@ -14,14 +14,15 @@ from ggpfr_pm.blocks.stacking import stack
 from ggpfr_pm.data.coded_table import CodedTable, source_of
 from ggpfr_pm.data.dask_table import DaskSource
 from ggpfr_pm.data.encoder import Encoder
+from ggpfr_pm.data.events import RiskGrid
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.parallel.workload import Workload
 from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.parameters.priors import apply_priors
 from ggpfr_pm.parameters.renaming import joined
-from ggpfr_pm.problem import joint_resolve
+from ggpfr_pm.problem import event, joint_resolve
 from ggpfr_pm.problem.defaults import warn_of_retyped_kernel
-from ggpfr_pm.problem.joint_resolve import FISHER_Z, PartTable
+from ggpfr_pm.problem.joint_resolve import PartTable, is_between_responses
 from ggpfr_pm.problem.names import Names
 from ggpfr_pm.problem.part import Part
 from ggpfr_pm.problem.problem import Problem, warn_of_offset
@@ -30,7 +31,7 @@ from ggpfr_pm.problem.resolved import Choice, Resolved
 from ggpfr_pm.problem.time_basis import check_basis
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.errors import listing
-from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.support.rows import Rows, join
 
 
 @dataclass(frozen=True)
@@ -58,9 +59,12 @@ class JointProblem(Problem):
         tables: Sequence[CodedTable],
         parts: Sequence[PartTable],
         resolved: Sequence[Resolved],
-        correlations: Sequence[Parameter],
+        between: Sequence[Parameter],
+        grid: RiskGrid | None = None,
     ) -> None:
-        self.tables, self._part_tables, self.correlations = list(tables), parts, list(correlations)
+        """`between` has the correlations and any associations. An event is last, with a `grid`."""
+        self.tables, self._part_tables, self.between, self.grid = list(tables), parts, between, grid
+        self.correlations = [p for p in between if p.role == "correlation"]
         self._alone = [Problem(x.table, model) for x, model in zip(parts, resolved, strict=True)]
         first, specs = self._alone[0], [table.spec for table in tables]
         self.source, self.encoder, self.resolved = first.source, first.encoder, first.resolved
@@ -74,8 +78,8 @@ class JointProblem(Problem):
         self.summary = replace(first.summary, rows_of_curve=rows_of_curve)
         self.n_curves = int(np.count_nonzero(rows_of_curve))
         self.n_blocks = len(np.unique(self.encoder.groups.block_of_curve[rows_of_curve > 0]))
-        priors = {name: x for name, x in self.spec.priors.items() if str(name).endswith(FISHER_Z)}
-        self._of_correlations = apply_priors(correlations, priors, [], {})
+        priors = {name: x for name, x in self.spec.priors.items() if is_between_responses(name)}
+        self._of_correlations = apply_priors(between, priors, [], {})
         self._name(focus=())
         plain = {p.name for own in self._alone for p in own.parameters} - set(self.shared_names)
         if clashes := plain & {p.name for p in self.parameters}:
@@ -86,20 +90,33 @@ class JointProblem(Problem):
     @classmethod
     def of_responses(cls, specs: Sequence[Specification], data: Any) -> Self:
         """Check a user's table, and resolve each response's model with today's defaults."""
-        specs, tables = joint_resolve.with_common_cluster(specs), []
+        tables: list[CodedTable]
+        specs, tables, grid = (
+            joint_resolve.with_common_cluster(event.with_event_last(specs)),
+            [],
+            None,
+        )
         columns = list(dict.fromkeys(column for spec in specs for column in spec.columns))
         for spec in specs:
-            warn_of_offset(spec)
-            joint_resolve.check_counts(source := source_of(data, spec, columns), spec)
-            tables.append(CodedTable.of_source(spec, source))
-        parts = joint_resolve.part_tables(tables)
+            if event.is_event(spec):
+                table, grid = event.learn_event(spec, tables)
+            else:
+                warn_of_offset(spec)
+                joint_resolve.check_counts(source := source_of(data, spec, columns), spec)
+                table = CodedTable.of_source(spec, source)
+            tables.append(table)
+        parts = joint_resolve.part_tables(tables := joint_resolve.with_common_units(tables))
         for part in parts:
             check_basis(part.table)
-        resolved = joint_resolve.with_shared_shapes([resolve(x.table, Rules()) for x in parts])
-        warn_of_retyped_kernel(specs[0], resolved[0].structure.kernel)
-        labels, has_clusters = [part.label for part in parts], bool(specs[0].cluster)
-        correlations = joint_resolve.correlation_parameters(resolved[0], labels, has_clusters)
-        return cls(tables, parts, resolved, correlations)
+        resolved, count = [resolve(x.table, Rules()) for x in parts], len(parts) - bool(grid)
+        resolved[:count] = joint_resolve.with_shared_shapes(resolved[:count])
+        warn_of_retyped_kernel(specs[0], kernel := resolved[0].structure.kernel)
+        labels, has_clusters = [part.label for part in parts[:count]], bool(specs[0].cluster)
+        between = joint_resolve.correlation_parameters(resolved[0], labels, has_clusters)
+        if grid:
+            event.check_kernel([leaf.kernel for leaf in kernel.leaves])
+            between.append(event.association_parameter(labels))
+        return cls(tables, parts, resolved, between, grid)
 
     @property
     def shared_names(self) -> list[str]:
@@ -125,10 +142,11 @@ class JointProblem(Problem):
         structures = tuple(own.structure for own in self._alone)
         widest = max(structures, key=lambda own: len(own.cluster_kernel.leaves))
         kernel, of_pairs = structures[0].kernel, [p.name for p in self.correlations]
+        markers = [own.resolved.response for own in self._alone[:-1] if self.grid]
         self.structure = JointStructure(
             None,  # type: ignore[arg-type]
             (),
-            kernel.of_responses(len(structures)),
+            kernel.of_responses(len(structures) - bool(self.grid)),
             (),
             1.0,
             widest.cluster_kernel,
@@ -140,6 +158,9 @@ class JointProblem(Problem):
             cluster_correlation=of_pairs[-1] if self.spec.cluster else None,
             n_effects=tuple(1 + len(own.encoder.names(own.spec.random)) for own in self._alone),
             focus=focus,
+            association=event.ASSOCIATION if self.grid else None,
+            marker_centres=np.array([response.rough_mean for response in markers]),
+            marker_scales=np.array([response.summary.scale for response in markers]),
         )
         cluster_terms = [
             f"{part.label}: {term}"
@@ -165,7 +186,9 @@ class JointProblem(Problem):
         """The parts of each of the user's responses."""
         owners = [part.response for part in self._part_tables]
         return {
-            table.spec.response: tuple(k for k, owner in enumerate(owners) if owner == i)
+            (event.LABEL if event.is_event(table.spec) else table.spec.response): tuple(
+                k for k, owner in enumerate(owners) if owner == i
+            )
             for i, table in enumerate(self.tables)
         }
 
@@ -179,11 +202,16 @@ class JointProblem(Problem):
 
     @property
     def is_exact(self) -> bool:
-        return all(own.is_exact for own in self._alone)
+        return not self.grid and all(own.is_exact for own in self._alone)
 
     @functools.cached_property
     def rows(self) -> Rows:
-        return stack([own.rows for own in self._alone])
+        rows = stack([own.rows for own in self._alone])
+        if not self.grid:
+            return rows
+        *markers, last = self._alone
+        at_risk = event.hazard_rows(last.table.frame, last.rows, [own.encoder for own in markers])
+        return join([rows.take(np.arange(self.parts[-1].rows.start)), at_risk])
 
     @property
     def obs(self) -> Ints:
@@ -192,7 +220,12 @@ class JointProblem(Problem):
 
     @property
     def table_rows(self) -> Ints:
-        return np.concatenate([own.obs for own in self._alone])
+        """An event's rows are not the table's, so each is given the first of its curve."""
+        found = [own.obs for own in self._alone]
+        if self.grid:
+            curves, first = np.unique(self.encoder.groups.curve_of_rows(self.source.frame), True)
+            found[-1] = first[np.searchsorted(curves, self._alone[-1].rows.curve)]
+        return np.concatenate(found)
 
     @property
     def workload(self) -> Workload:

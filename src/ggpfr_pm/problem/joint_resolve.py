@@ -14,6 +14,7 @@ from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.families.hurdle import PARTS, Hurdle
 from ggpfr_pm.kernels import PrincipalComponents, White
 from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.problem.event import ASSOCIATION, LABEL, is_event
 from ggpfr_pm.problem.names import as_variable
 from ggpfr_pm.problem.resolved import Resolved
 from ggpfr_pm.support.errors import DataError, listing
@@ -60,7 +61,7 @@ def _check(specs: Sequence[Specification]) -> None:
     if len(clusters := {spec.cluster for spec in specs} - {()}) > 1:
         named = listing(sorted(":".join(map(str, cluster)) for cluster in clusters))
         raise ValueError(f"The formulas have different clusters, {named}. Give them the same one.")
-    if len({repr(spec.kernel) for spec in specs}) > 1:
+    if len({repr(spec.kernel) for spec in specs if not is_event(spec)}) > 1:
         raise ValueError(
             "One formula's random effects for each curve change the kernel, which all responses "
             "share. Write the same random effects for each curve in every formula."
@@ -78,6 +79,8 @@ def with_common_cluster(specs: Sequence[Specification]) -> list[Specification]:
 
 
 def _labels(spec: Specification, count: int) -> list[str]:
+    if is_event(spec):
+        return [LABEL]
     if not isinstance(spec.family, Hurdle):
         return [str(spec.response)]
     return [f"{spec.response}_" * (count > 1) + part for part in PARTS]
@@ -102,15 +105,22 @@ def check_counts(source: Any, spec: Specification) -> None:
         )
 
 
-def _own_priors(priors: Mapping[str, Any], prefix: str, prefixes: Sequence[str]) -> dict[str, Any]:
-    """A name with no response's prefix serves all of them."""
+def is_between_responses(name: Hashable) -> bool:
+    return str(name).endswith(FISHER_Z) or name == ASSOCIATION
+
+
+def _own_priors(
+    priors: Mapping[str, Any], prefix: str, prefixes: Sequence[str], is_event: bool
+) -> dict[str, Any]:
+    """A name with no response's prefix serves all of them, but an event."""
 
     def owner(name: str) -> str:
         return max((x for x in prefixes if str(name).startswith(x)), key=len, default="")
 
-    given = {name: x for name, x in priors.items() if not str(name).endswith(FISHER_Z)}
+    given = {name: x for name, x in priors.items() if not is_between_responses(name)}
     own = {name.removeprefix(prefix): x for name, x in given.items() if owner(name) == prefix}
-    return {name: x for name, x in given.items() if not owner(name)} | own
+    common = {name: x for name, x in given.items() if not owner(name)}
+    return own if is_event else common | own
 
 
 def _part_of(table: CodedTable, part: str, spec: Specification) -> CodedTable:
@@ -124,6 +134,17 @@ def _part_of(table: CodedTable, part: str, spec: Specification) -> CodedTable:
     return table.recoded(replace(table.encoder, spec=spec, part=part))
 
 
+def with_common_units(tables: Sequence[CodedTable]) -> list[CodedTable]:
+    """A curve must have one number and one weight, whichever responses it has."""
+    first = tables[0].encoder
+    return [
+        table.recoded(replace(table.encoder, groups=first.groups, weight_unit=first.weight_unit))
+        if is_event(table.spec) or table.encoder.weight_unit != first.weight_unit
+        else table
+        for table in tables
+    ]
+
+
 def part_tables(tables: Sequence[CodedTable]) -> list[PartTable]:
     """Each has the priors that are meant for it, under its own names."""
     labels = [_labels(table.spec, len(tables)) for table in tables]
@@ -133,7 +154,9 @@ def part_tables(tables: Sequence[CodedTable]) -> list[PartTable]:
     found: list[PartTable] = []
     for response, (table, own) in enumerate(zip(tables, labels, strict=True)):
         for label, part in zip(own, PARTS, strict=False):
-            priors = _own_priors(table.spec.priors, prefixes[len(found)], prefixes)
+            priors = _own_priors(
+                table.spec.priors, prefixes[len(found)], prefixes, is_event(table.spec)
+            )
             spec = replace(table.spec, priors=priors)
             plain = replace(table, encoder=replace(table.encoder, spec=spec))
             found.append(
@@ -190,6 +213,8 @@ def correlation_parameters(
     Between two responses the prior is about uniform over the correlation. It narrows with their
     number as the uniform law of a correlation matrix does, which keeps the matrix off singular.
     """
+    if len(labels) == 1:
+        return []
     kernel, dims = (
         model.structure.kernel,
         {"pair": [*map(", ".join, itertools.combinations(labels, 2))]},

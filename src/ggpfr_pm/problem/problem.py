@@ -9,6 +9,7 @@ import numpy as np
 from ggpfr_pm.data.coded_table import CodedTable
 from ggpfr_pm.data.dask_table import DaskSource
 from ggpfr_pm.data.encoder import Encoded
+from ggpfr_pm.data.events import RiskGrid
 from ggpfr_pm.data.gaps import Support, occupied_bins
 from ggpfr_pm.data.mistakes.sample import Sample
 from ggpfr_pm.data.specification import Specification
@@ -45,6 +46,8 @@ class Problem:
 
     own_rows = slice(None)
     """Its fitted rows among those of the `whole`."""
+    grid: RiskGrid | None = None
+    """That of its event, if it is a joint model with one."""
 
     def __init__(self, table: CodedTable, resolved: Resolved) -> None:
         self._coded, self.resolved = table, resolved

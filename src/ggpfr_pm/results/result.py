@@ -181,6 +181,10 @@ class Result(Inference, Displayed, Generic[Model]):
             facts["averages"] = (
                 "rest on the table's curves, and their intervals on the curves' spread"
             )
+        if problem.whole.grid:
+            facts["after the event"] = (
+                "a response's average is that of a cohort in which nobody had it"
+            )
         if rare := rare_levels(problem):
             facts["rare levels"] = f"{rare}. Their intervals lean on the model"
         return facts

@@ -2,7 +2,8 @@
 
 Each term p of the kernel has as many GPs of unit variance as there are responses. A row has the
 loadings h_p = Σ_k u_k sd_pk L_pk on them, where L_p L_p' is the term's correlation matrix, and u_k
-is the factor of response k's GP in that row, or zero. So C_ij = Σ_p (h_pi . h_pj) c_p(x_i, x_j).
+is the factor of response k's GP in that row, or zero. In an event's row it is that factor times
+the association. So C_ij = Σ_p (h_pi . h_pj) c_p(x_i, x_j).
 """
 
 import numpy as np
@@ -18,10 +19,11 @@ class Loadings:
         self.kernel_values = structure.at_unit_variances(
             values, [chunk.count] if chunk.count else ()
         )
-        self._factors = chunk.rows.data["includes"].copy()
+        self._scales = np.ones((structure.n_gps, len(chunk)))
         for part, own in chunk.each_included(values):
             if factor := part.chunk.structure.gp_factor:
-                self._factors[part.response, part.index] *= part.chunk.factor(factor, own)
+                self._scales[part.response, part.index] = part.chunk.factor(factor, own)
+        self._factors = self._scales * chunk.inclusion(values)[: structure.n_gps]
         self._sds, self._roots = structure.roots(values)
         scaled = self._sds[..., None] * self._roots
         if not (chunk.count or np.isfinite(scaled).all()):
@@ -48,17 +50,20 @@ class Loadings:
         by_log_sd = np.einsum("pk,pkm,pkmc->pkc", self._sds, self._roots, by_scaled)
         for term, of_term in zip(structure.kernel.terms, by_log_sd, strict=True):
             for leaf in term:
-                for names, by_log in zip(structure.names, of_term, strict=True):
+                for names, by_log in zip(structure.names, of_term, strict=False):
                     name = names[leaves[leaf].variance]
                     found[name] = found.get(name, 0.0) + by_log[None] / max(
                         2 * values[name], 1e-300
                     )
-        z = np.array([values[name] for name in structure.correlations])
-        slopes = self._sds[:, None, :, None] * root_slopes(z, len(self._factors))
-        found |= zip(
-            structure.correlations, np.einsum("pekm,pkmc->pec", slopes, by_scaled), strict=True
-        )
+        if structure.correlations:
+            z = np.array([values[name] for name in structure.correlations])
+            slopes = self._sds[:, None, :, None] * root_slopes(z, len(self._factors))
+            by_z = np.einsum("pekm,pkmc->pec", slopes, by_scaled)
+            found |= zip(structure.correlations, by_z, strict=True)
         by_factor = np.tensordot(self._sds[..., None] * self._roots, by_value, ((0, 2), (0, 1)))
+        if structure.association:
+            by_row = by_factor * self._scales * chunk.is_hazard / structure.marker_scales[:, None]
+            found[structure.association] = np.add.reduceat(by_row, first, axis=1)
         for part in chunk.included:
             if factor := part.chunk.structure.gp_factor:
                 by_row = np.zeros((len(part.chunk.design_of(factor)), len(chunk)))

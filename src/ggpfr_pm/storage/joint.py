@@ -8,8 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from ggpfr_pm.data.coded_table import CodedTable
+from ggpfr_pm.problem.event import event_table, is_event
 from ggpfr_pm.problem.joint import JointProblem
-from ggpfr_pm.problem.joint_resolve import part_tables
+from ggpfr_pm.problem.joint_resolve import part_tables, with_common_units
 from ggpfr_pm.storage.arguments import read_arguments, write_arguments
 from ggpfr_pm.storage.labels import Json
 from ggpfr_pm.storage.records import read_record, write_record
@@ -29,8 +30,9 @@ def write_joint(problem: JointProblem) -> tuple[Json, xr.Dataset]:
     facts = {
         "responses": responses,
         "parts": [text | {"size": len(numbers)} for text, numbers in records],
-        "correlations": write_record(problem.correlations, {})[0],
+        "correlations": write_record(problem.between, {})[0],
     }
+    facts |= {"grid": write_record(problem.grid, {})[0]} if problem.grid else {}
     return facts, as_group(np.concatenate([numbers for _, numbers in records]))
 
 
@@ -48,7 +50,8 @@ def read_joint(
     """`code` has the user's arguments of `load`."""
     parts, count = saved["parts"], len(saved["responses"])
     numbers = np.split(group["numbers"].to_numpy(), np.cumsum([part["size"] for part in parts]))
-    tables = []
+    tables: list[CodedTable] = []
+    grid = read_record(saved.get("grid"), np.zeros(0), {})
     for i, response in enumerate(saved["responses"]):
         first, own = (
             response["first_part"],
@@ -58,9 +61,10 @@ def read_joint(
             parts[first], numbers[first], read_arguments(response["model"], **own)
         )
         units = read_record(parts[first]["model"]["record"][1]["units"], numbers[first], {})
-        tables.append(CodedTable.restore(spec, data, units, list(data)))
-    coded = part_tables(tables)
+        frame = event_table(spec, tables, grid)[0] if is_event(spec) else data
+        tables.append(CodedTable.restore(spec, frame, units, list(data)))
+    coded = part_tables(tables := with_common_units(tables))
     resolved = [read_resolved(parts[k], numbers[k], x.table.spec) for k, x in enumerate(coded)]
     return JointProblem(
-        tables, coded, resolved, read_record(saved["correlations"], np.zeros(0), {})
+        tables, coded, resolved, read_record(saved["correlations"], np.zeros(0), {}), grid
     )

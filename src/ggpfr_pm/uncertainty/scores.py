@@ -93,7 +93,8 @@ def chunk_scores(
     added: AddedColumns | None = None,
 ) -> Scores:
     """`names` are for `by_parameter`, and `with_parts` is for `block_information`."""
-    chunk, state = warm.chunk, solved(warm, values, method, per_block=bool(names))
+    state = solved(warm, values, method, per_block=bool(names))
+    chunk = state.latent.chunk
     design, first_rows = chunk.design(), chunk.curve_start[:-1]
     parts = information_by_block(state) if with_parts else np.zeros((0, 0, 0))
     if added is None:

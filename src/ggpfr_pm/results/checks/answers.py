@@ -8,10 +8,12 @@ import pandas as pd
 
 from ggpfr_pm.families.hurdle import Hurdle
 from ggpfr_pm.parameters.parameter import element_names
+from ggpfr_pm.problem.event import is_event
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks.matching import Matching, plain_effects
 from ggpfr_pm.results.effects.contrasts import usual_factors, usual_reports
 from ggpfr_pm.results.effects.times import time_grid
+from ggpfr_pm.results.event.associations import association_quantity
 from ggpfr_pm.results.joint.correlations import fisher_z
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.result import Result
@@ -147,6 +149,8 @@ def _of_response(
     if isinstance(result._problem.spec.family, Hurdle):
         return list(_averages(result, population, reference))
     matching = Matching.of(result._problem, reference, shared)
+    if is_event(result._problem.spec):
+        return [*_effects(result, matching), *_curves(result, matching)]
     parts = [
         *_effects(result, matching),
         *_averages(result, population, reference),
@@ -166,7 +170,13 @@ def answers(
     for label, own in responses.items():
         found = _of_response(own, population, reference._responses()[label]._problem, shared[label])
         parts += [x.assign(quantity=f"{label}: " + x["quantity"]) if label else x for x in found]
-    if len(responses) > 1 and (result._problem.spec.kernel or result._problem.spec.cluster):
+    if len(responses) > 1 and getattr(result._problem.whole, "correlations", None):
         parts += _correlations(result)
+    if result._problem.grid:
+        labels, quantity = association_quantity(result)
+        for label, own in zip(labels, quantity.T, strict=True):
+            parts.append(
+                _part(result, result._uncertainty, f"association {label}", "effect", own[:, None])
+            )
     table = pd.concat(parts, ignore_index=True)
     return table.sort_values("kind", key=lambda kind: kind.map(KINDS.index), kind="stable")

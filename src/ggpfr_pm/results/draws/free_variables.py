@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
+from ggpfr_pm.blocks.joint_chunks import JointChunk
 from ggpfr_pm.blocks.joint_structure import JointStructure
 from ggpfr_pm.compiled import kalman_factor, ragged_cholesky
 from ggpfr_pm.parallel.threads import serial_blas
@@ -19,6 +20,7 @@ from ggpfr_pm.parameters.recoding import Recoded
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.draws.latent_order import CLUSTER_NOISE, STACKED_NOISE, LatentOrder
 from ggpfr_pm.results.predictions.predictors import DrawsPredictor
+from ggpfr_pm.solvers.loadings import Loadings
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.errors import TooLargeError
 from ggpfr_pm.support.limits import require_memory
@@ -39,6 +41,8 @@ class _Whitening:
     ) -> None:
         self.layout, self.predictor, self._tau = layout, predictor, tau
         prefixes = tuple(f"{leaf.name}_" for leaf in layout.kernel.leaves)
+        # With an event, the rows' factors are part of the covariance.
+        prefixes += ("",) * bool(layout.problem.grid)
         of_kernel = [x for name, x in predictor.draws.items() if any(p in name for p in prefixes)]
         table = np.hstack([x.reshape(len(x), -1) for x in of_kernel])
         # Draws that share the kernel's parameters share its factors.
@@ -70,8 +74,12 @@ class _Whitening:
         def covariance(values: Values) -> Floats:
             if (joint := order.joint) is None:
                 return kernel.evaluate(pairs, values)[0]
-            response = order.response_of_point
-            between = joint.term_covariances(values)[:, response[left], response[right]]
+            if isinstance(chunk := order.along_obs, JointChunk) and joint.association:
+                loadings = Loadings(chunk, values).value[..., order.order]
+                between = np.einsum("pmn,pmn->pn", loadings[..., left], loadings[..., right])
+            else:
+                response = order.response_of_point
+                between = joint.term_covariances(values)[:, response[left], response[right]]
             return kernel.evaluate(pairs, joint.at_unit_variances(values), between)[0]
 
         return lambda values, tau: ragged_cholesky.decorrelate(
@@ -119,6 +127,8 @@ def _curve_gps(
 ) -> Floats:
     """Each curve's GP in these draws: eta less the mean and the clusters' parts, unscaled."""
     rows, names = layout.problem.rows, predictor.structure.coefficient_names
+    if layout.problem.grid:
+        return predictor.eta[batch] - [layout.along_obs.mean(predictor.values(i)) for i in batch]
     parts = [predictor.draws[name][batch].reshape(len(batch), -1) for name in names]
     tau = predictor.eta[batch] - np.hstack(parts) @ layout.design - rows.offset.sum(0)
     for term, column in enumerate(rows.random):

@@ -42,7 +42,8 @@ class LatentOrder:
         self.markov = None if form is None or form.components or self.joint else form
         if self.markov is not None and chunk.gaps.order is not None:
             chunk = self._part(chunk.position[chunk.gaps.order])
-        self.grids = Grids(chunk, share=True)
+        # With an event, the covariance holds each row's factors, so no two curves share one.
+        self.grids = Grids(chunk, share=not problem.grid)
         curves = np.argsort(self.grids.of_curve, kind="stable")
         self.curve_id, self.grid_of_curve = chunk.curve_id[curves], self.grids.of_curve[curves]
         self.counts = np.bincount(self.grid_of_curve)

@@ -78,7 +78,9 @@ def plot_average(
     table = table.assign(level=None if by is None else table.iloc[:, 0])
     is_comparable = data is None and baseline is None and not problem.is_distributed
     seen = observed_means(self, by) if is_comparable else None
-    name = _response_label(problem, baseline)
+    name = _response_label(problem, baseline) + ", if nobody had the event" * bool(
+        problem.whole.grid
+    )
     return mean_plots.plot_averages(table, seen, by, time_axis(self._problem), name, ci_prob, ax)
 
 

@@ -49,7 +49,7 @@ def _cluster_variance(problem: JointProblem, values: Values) -> tuple[Floats, Fl
 
 def _matrices(problem: JointProblem, values: Values) -> Floats:
     """That of each part, and then the total."""
-    structure, size = problem.structure, len(problem.parts)
+    structure, size = problem.structure, problem.structure.n_gps
     found = correlation_matrix(np.array([values[p.name] for p in problem.correlations]), size)
     sds = (
         np.reshape(structure.term_sds(values), (-1, size))
@@ -69,7 +69,9 @@ def fisher_z(result: Inference) -> tuple[pd.DataFrame, Uncertainty, Floats]:
     assert isinstance(problem, JointProblem)
     if not problem.correlations:
         raise ValueError(
-            "This model has no kernel and no clusters, so its responses are independent."
+            "This model has one response besides its event. Use associations()."
+            if problem.grid
+            else "This model has no kernel and no clusters, so its responses are independent."
         )
     labels, uncertainty = [part.label for part in problem.parts], result._uncertainty
     names = [
@@ -79,7 +81,7 @@ def fisher_z(result: Inference) -> tuple[pd.DataFrame, Uncertainty, Floats]:
     ]
     # White noise has no correlation, and is held at none.
     parts = [i for i, p in enumerate(problem.correlations) if not p.fixed] + [len(names) - 1]
-    pairs = itertools.combinations(problem.structure.focus or range(len(labels)), 2)
+    pairs = itertools.combinations(problem.structure.focus or range(problem.structure.n_gps), 2)
     cells = [(part, *pair) for pair in pairs for part in parts]
     table = pd.DataFrame(
         [(labels[k], labels[m], names[i]) for i, k, m in cells], columns=["first", "second", "part"]

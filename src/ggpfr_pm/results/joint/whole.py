@@ -1,6 +1,7 @@
 """A fit and a posterior of several responses. Most questions are for one, ``joint[name]``."""
 
 import functools
+import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,9 @@ import pandas as pd
 
 from ggpfr_pm.problem.joint import JointProblem
 from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.event import risk as risks
+from ggpfr_pm.results.event.associations import associations
+from ggpfr_pm.results.event.response import EventFit, EventPosterior
 from ggpfr_pm.results.fit import Fit
 from ggpfr_pm.results.joint import correlations as between
 from ggpfr_pm.results.joint.hurdle import HurdleFit, HurdlePosterior
@@ -28,11 +32,14 @@ def _choose_a_response(result: Any, name: str) -> str:
 @with_settings
 class OfResponses(Result[Model]):
     _problem: JointProblem
-    _kinds: tuple[type[OfResponse[Any]], type[OfResponse[Any]]]
-    """The classes of one response, and of a hurdle."""
+    _kinds: tuple[type[OfResponse[Any]], ...]
+    """The classes of one response, of a hurdle and of an event."""
 
     correlations = between.correlations
     plot_correlations = between.plot_correlations
+    associations = associations
+    risk = risks.risk
+    plot_risk = risks.plot_risk
 
     @functools.cached_property
     def _focused(self) -> dict[tuple[int, ...], Any]:
@@ -40,7 +47,8 @@ class OfResponses(Result[Model]):
 
     def _focus(self, parts: tuple[int, ...]) -> Any:
         if parts not in self._focused:
-            self._focused[parts] = self._kinds[len(parts) - 1](self, parts)
+            is_event = parts[0] == self._problem.structure.n_gps
+            self._focused[parts] = self._kinds[-1 if is_event else len(parts) - 1](self, parts)
         return self._focused[parts]
 
     def __getitem__(self, name: Hashable) -> Any:
@@ -77,7 +85,10 @@ class OfResponses(Result[Model]):
             own._warn_of_standard_errors()
 
     def _printed_table(self, of_parameters: pd.DataFrame) -> pd.DataFrame | None:
-        return between.printed(self)
+        if not self._problem.grid:
+            return between.printed(self)
+        with warnings.catch_warnings(action="ignore"):
+            return associations(self).drop(columns="sd").rename(columns={"mean": "association"})
 
     def _printed_basis_of_answers(self) -> dict[str, str]:
         return Result._printed_basis_of_answers(self._focus((0,)))
@@ -86,13 +97,13 @@ class OfResponses(Result[Model]):
 class JointPosterior(OfResponses[Model], Posterior[Model]):
     """Draws from the posterior of several responses."""
 
-    _kinds = ResponsePosterior, HurdlePosterior
+    _kinds = ResponsePosterior, HurdlePosterior, EventPosterior
 
 
 class JointFit(OfResponses[Model], Fit[Model]):
     """The fit of several responses."""
 
-    _kinds = ResponseFit, HurdleFit
+    _kinds = ResponseFit, HurdleFit, EventFit
     _posterior_class = JointPosterior
 
     @functools.cached_property

@@ -12,6 +12,8 @@ from ggpfr_pm.data.encoder import Encoded, Encoder
 from ggpfr_pm.data.gaps import Support
 from ggpfr_pm.data.tables import column_names, read_table
 from ggpfr_pm.latents.conditional import Mixture
+from ggpfr_pm.problem.event import is_event
+from ggpfr_pm.problem.joint import JointProblem
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.predictions.predictors import PredictionRows
 from ggpfr_pm.results.predictions.requests import Request
@@ -74,14 +76,22 @@ class Reader:
     parts: Sequence[Encoder] = ()
     """Those of all the responses, if there are several."""
     focus: tuple[int, ...] = ()
+    fitted: Rows | None = None
+    """The model's stacked rows, if it has an event. No table of the user's holds those."""
 
     @classmethod
     def of(cls, problem: Problem) -> "Reader":
         whole = problem.whole
-        if whole is problem:
+        if not isinstance(whole, JointProblem):
             return cls(problem.encoder, problem.support)
         parts = [part.problem.encoder for part in whole.parts]
-        return cls(problem.encoder, problem.support, parts, whole.structure.focus)  # type: ignore[attr-defined]
+        return cls(
+            problem.encoder,
+            problem.support,
+            parts,
+            whole.structure.focus,
+            whole.rows if whole.grid else None,
+        )
 
     def of_piece(self, piece: pd.DataFrame, new: Any, observed: Any) -> Request:
         def encoded(encoder: Encoder) -> Encoded:
@@ -104,7 +114,7 @@ class Reader:
             column_names(observed) if observed is not None else [],
             self.encoder.groups,
         )
-        responses = dict.fromkeys(part.spec.response for part in self.parts)
+        responses = dict.fromkeys(x.spec.response for x in self.parts if not is_event(x.spec))
         if columns is not None and observed is not None and not responses.keys() & set(columns):
             raise DataError(f"`observed` has none of the responses, {listing(responses)}. Add one.")
         # All the responses must give a new curve the same number.
@@ -114,14 +124,17 @@ class Reader:
 
         def request(encoder: Encoder, table: Encoded, new: Any, is_scored: bool) -> Request:
             shown = observed if columns is None or encoder.spec.response in columns else None
-            encoder = replace(encoder, groups=groups)
+            encoder, shown = (
+                replace(encoder, groups=groups),
+                None if is_event(encoder.spec) else shown,
+            )
             return Request.read(encoder, self.support, table, new, shown, is_scored)
 
         own, further = request(self.encoder, table, new, is_scored), []
         for k, (encoder, of_part) in enumerate(zip(self.parts, tables, strict=True)):
             found = (own if self.focus == (k,) else request(encoder, of_part, None, False)).further
             further.append(of_part.rows.take(np.zeros(0, int)) if found is None else found)
-        stacked = stack([of_part.fitted for of_part in tables]), stack(further)
+        stacked = self.fitted or stack([of_part.fitted for of_part in tables]), stack(further)
         return JointRequest(
             own.encoder, own.support, table, own.further, own.new, self.focus, *stacked
         )

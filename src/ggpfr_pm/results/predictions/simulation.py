@@ -59,7 +59,16 @@ def _draw_rows(
     ]
 
 
+def _refuse_event(problem: Problem, what: str) -> None:
+    if problem.grid:
+        raise NotImplementedError(
+            f"{what} does not work with an event, as new events would change which rows there are. "
+            "Use it on the model without the event's formula."
+        )
+
+
 def prior_predictive(problem: Problem, count: int, rng: np.random.Generator) -> Any:
+    _refuse_event(problem, "prior_predictive")
     require_room_for_draws(problem, count)
     draws, parts = _draw_parameters(problem.prior_space, count, rng), problem.parts
     with np.errstate(all="ignore"), progress("Drawing from the prior", count) as bar:
@@ -94,6 +103,7 @@ def _simulated_rows(problem: Problem) -> list[Ints]:
 
 
 def simulate(problem: Problem, params: Mapping[str, Any], rng: np.random.Generator) -> pd.DataFrame:
+    _refuse_event(problem, "simulate")
     (values,) = _draw_parameters(problem.with_values(problem.checked_values(params, False)), 1, rng)
     parts, indices = problem.parts, _simulated_rows(problem)
     rows = [part.problem.table.rows.take(index) for part, index in zip(parts, indices, strict=True)]
