@@ -107,6 +107,8 @@ def _has_visits(data: Any, time: Hashable) -> bool:
 
 def _for_each(name: str, given: Any, count: int) -> list[Any]:
     """From one setting for all the formulas, or a list with one for each."""
+    if isinstance(given, Mapping):
+        raise ValueError(f"Give {name} as a list, in the order of the formulas, and not as a dict.")
     if not isinstance(given, list | tuple):
         return [given] * count
     if len(given) != count:

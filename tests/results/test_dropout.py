@@ -49,9 +49,9 @@ def test_the_errors_are_those_of_a_jackknife_of_the_whole_analysis():
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "poisson", "ordinal", "hurdle_gamma"])
-def test_a_jump_recovers_the_responses_that_were_hidden(family):
-    table = trial(family, 600)
-    fit, end = fit_of(table, family, kernel=gg.kernels.Constant()), table.query("t == 3")
+def test_a_jump_finds_the_difference_in_a_population_whose_leavers_jump(family):
+    fit = fit_of(trial(family, 600), family, kernel=gg.kernels.Constant())
+    end = trial(family, 100_000, seed=1).query("t == 3")
     raw = (end["after"] == 2 if family == "ordinal" else end["after"]).groupby(end["arm"]).mean()
     truth, jumped = raw["placebo"] - raw["drug"], at_end(fit, JUMP)
     assert abs(jumped["mean"] - truth) < 2 * jumped["sd"] < abs(at_end(fit)["mean"] - truth)

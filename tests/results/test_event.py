@@ -100,7 +100,7 @@ def test_a_risk_is_given_the_early_rows_and_survival_until_then(joint):
 def test_the_mean_curve_is_corrected_for_those_who_died():
     table, kernel = mortal(1500, slope_sd=0.4), gg.kernels.Constant() + gg.kernels.Linear()
     table["y"] += np.random.default_rng(0).normal(0, 1.5, len(table))
-    given = {"kernel": kernel, "basis": LINES["basis"], "variance_by": None}
+    given = {"kernel": kernel, "basis": LINES["basis"], "standardize": False}
     joint, alone = event_model(table, **given), event_model(table, "y ~ 1", "gaussian", **given)
     ours, theirs = (x.average(times=[4]).iloc[0] for x in (joint.fit()["y"], alone.fit()))
     assert theirs["upper"] < 0.8 and ours["lower"] < 0.8 < ours["upper"]

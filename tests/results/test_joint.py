@@ -269,3 +269,20 @@ def test_dask_gives_the_same_answers(formulas, family):
         np.testing.assert_allclose(
             found["mean"], local.predict(new, observed=new.iloc[:3])["mean"], rtol=0.01
         )
+
+
+@pytest.mark.parametrize("twin", ["(2.2 * b).round(2)", "b - id"])
+def test_a_response_that_repeats_another_is_refused(twin):
+    table = several().assign(twin=lambda x: x.eval(twin, engine="python"))
+    with pytest.raises(gg.DataError, match="'b' and 'twin' change alike"):
+        model_of(["b ~ 1", "twin ~ 1"], table, "gaussian")
+
+
+def test_a_curve_has_one_weight_whichever_responses_it_has():
+    table = several(40).assign(w=lambda x: 1.0 + 9 * (x["id"] < 10))
+    table.loc[(table["id"] < 10) & (table["t"] != 1), "a"] = np.nan
+    fits = [
+        model_of(formulas, table, "gaussian", **LINES, weights="w").fit(estimate="ml")
+        for formulas in (["a ~ 1", "b ~ 1"], ["b ~ 1", "a ~ 1"])
+    ]
+    assert fits[0].params["b_sigma"] == pytest.approx(fits[1].params["b_sigma"], rel=0.005)

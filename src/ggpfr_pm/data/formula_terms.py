@@ -58,6 +58,13 @@ class FormulaTerms:
             raise self.syntax.error(
                 node, f"{problem} {NO_INTERVALS}" if node.parts[2:] else problem
             )
+        if node.callee in ("cbind", "mvbind") or node.is_binary("+"):
+            raise self.syntax.error(
+                node,
+                "This must be a column's name. For several responses give a list of formulas, one "
+                "for each; for successes out of trials write p(successes, trials); for a sum, add "
+                "it to the table.",
+            )
         self.is_event = node.callee == "event"
         if self.is_event:
             if len(node.parts) != 2:

@@ -21,7 +21,7 @@ def plot_correlations(table: pd.DataFrame, ci_prob: float, ax: Axes) -> Axes:
     labels = [f"{canvas.text(first)}, {canvas.text(second)}" for first, second in pairs.to_numpy()]
     panel.set_yticks(range(len(pairs)), labels)
     panel.set(xlim=(-1.03, 1.03), ylim=(len(pairs) - 0.5, -0.5))
-    panel.set_xlabel(f"latent correlation, with its {ci_prob:.0%} interval")
+    panel.set_xlabel(f"correlation ({ci_prob:.0%} interval)")
     if ax is None:
         width, height = panel.figure.get_size_inches()
         panel.figure.set_size_inches(width, max(height, 1.2 + 0.15 * len(table)))

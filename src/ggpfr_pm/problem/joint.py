@@ -105,6 +105,7 @@ class JointProblem(Problem):
                 joint_resolve.check_counts(source := source_of(data, spec, columns), spec)
                 table = CodedTable.of_source(spec, source)
             tables.append(table)
+        joint_resolve.check_distinct(tables[: len(tables) - bool(grid)])
         parts = joint_resolve.part_tables(tables := joint_resolve.with_common_units(tables))
         for part in parts:
             check_basis(part.table)

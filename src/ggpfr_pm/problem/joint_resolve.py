@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ggpfr_pm.data.coded_table import CodedTable
+from ggpfr_pm.data.encoder import Encoder
 from ggpfr_pm.data.specification import Specification
 from ggpfr_pm.families.hurdle import PARTS, Hurdle
 from ggpfr_pm.kernels import PrincipalComponents, White
@@ -17,12 +18,16 @@ from ggpfr_pm.parameters.parameter import Parameter
 from ggpfr_pm.problem.event import ASSOCIATION, LABEL, is_event
 from ggpfr_pm.problem.names import as_variable
 from ggpfr_pm.problem.resolved import Resolved
+from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataError, listing
+from ggpfr_pm.support.rows import Rows
 
 FISHER_Z = "_fisher_z"
 """The ending of the parameters that hold the correlations between the responses."""
 # With fewer, a response's mean, its three variances and its noise would be their priors.
 FEWEST_ROWS = 10
+# Of a response's changes, at least this share of the variance must not be another's.
+_LEAST_OWN_SHARE = 0.005
 
 
 @dataclass(frozen=True)
@@ -123,6 +128,11 @@ def _own_priors(
     return own if is_event else common | own
 
 
+def _extreme_amounts(rows: Rows) -> Floats:
+    positive = np.unique(rows.y[rows.y > 0])
+    return np.append(positive[:1], positive[-1:])
+
+
 def _part_of(table: CodedTable, part: str, spec: Specification) -> CodedTable:
     family = table.spec.family
     if table.summary.moments["y"].low[0] > 0:
@@ -130,8 +140,44 @@ def _part_of(table: CodedTable, part: str, spec: Specification) -> CodedTable:
         raise DataError(
             f"Column {spec.response!r} has no zeros, so it needs no hurdle. Use family={plain!r}."
         )
+    amounts = np.concatenate(table.gather(_extreme_amounts))
+    if amounts.min() == amounts.max():
+        raise DataError(
+            f"Column {spec.response!r} is either 0 or {amounts[0]:g}, so a hurdle has no sizes to "
+            "model. Use family='bernoulli'."
+        )
     spec = replace(spec, family=copy.copy(getattr(family, part)))
     return table.recoded(replace(table.encoder, spec=spec, part=part))
+
+
+def _unshared(frame: pd.DataFrame, first: Encoder, second: Encoder) -> Floats:
+    """The sums of squares and products of two responses' changes within curves, less a cubic trend.
+    Too few rows give zeros."""
+    y = np.transpose([x.response.read(frame[x.spec.response]) for x in (first, second)])
+    time, curve = first.time.read(frame[first.spec.time]), first.groups.curve_of_rows(frame)
+    both = np.isfinite(y).all(axis=1) & np.isfinite(time)
+    if both.sum() - len(np.unique(curve[both])) < 2 * FEWEST_ROWS:
+        return np.zeros((2, 2))
+    time = (time[both] - time[both].mean()) / (np.ptp(time[both]) or 1.0)
+    columns = pd.DataFrame(np.column_stack([y[both], time[:, None] ** [1, 2, 3]]))
+    y, trend = np.split(
+        (columns - columns.groupby(curve[both]).transform("mean")).to_numpy(), [2], 1
+    )
+    left = y - trend @ np.linalg.lstsq(trend, y)[0]
+    return left.T @ left
+
+
+def check_distinct(tables: Sequence[CodedTable]) -> None:
+    """Each response has noise of its own, so none may be another in other units, or less its
+    baseline. The likelihood would have no peak."""
+    for first, second in itertools.combinations(tables, 2):
+        sums = np.sum(first.source.gather(_unshared, first.encoder, second.encoder), axis=0)
+        if sums[0, 1] ** 2 > (1 - _LEAST_OWN_SHARE) * sums[0, 0] * sums[1, 1]:
+            raise DataError(
+                f"Columns {first.spec.response!r} and {second.spec.response!r} change alike from "
+                "row to row, as one measurement does in two units, or less its baseline. Leave one "
+                "of them out. For changes from baseline, use baseline= in average() or contrast()."
+            )
 
 
 def with_common_units(tables: Sequence[CodedTable]) -> list[CodedTable]:
@@ -210,8 +256,8 @@ def correlation_parameters(
 ) -> list[Parameter]:
     """For each term of the kernel, and then for the clusters.
 
-    Between two responses the prior is about uniform over the correlation. It narrows with their
-    number as the uniform law of a correlation matrix does, which keeps the matrix off singular.
+    Between two responses the prior is about uniform over the correlation. It does not narrow with
+    their number, as the uniform law of a matrix does: that pulls a set of like responses apart.
     """
     if len(labels) == 1:
         return []
@@ -219,7 +265,6 @@ def correlation_parameters(
         model.structure.kernel,
         {"pair": [*map(", ".join, itertools.combinations(labels, 2))]},
     )
-    spread = np.sqrt(2 / len(labels))
     # No two rows share their white noise.
     is_white = [any(type(kernel.leaves[i].kernel) is White for i in term) for term in kernel.terms]
     parts = [*zip(kernel.term_names, is_white, strict=True), *[("cluster", False)] * has_clusters]
@@ -227,7 +272,7 @@ def correlation_parameters(
         Parameter(
             name.replace(" * ", "_") + FISHER_Z,
             0.0,
-            spread,
+            1.0,
             -np.inf,
             dims=dims,
             fixed=fixed,

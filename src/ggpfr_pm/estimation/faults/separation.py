@@ -6,6 +6,7 @@ size: it is a direction that the other rows do not determine.
 
 import numpy as np
 
+from ggpfr_pm.blocks.stacking import response_of
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.joint_likelihood import chunk_likelihood
 from ggpfr_pm.parallel.workers import WarmChunk
@@ -20,7 +21,8 @@ _LEAST_LOAD = 0.3
 def _is_saturated(warm: WarmChunk, values: Values) -> Flags:
     """The rows whose likelihood is near its top, and keeps rising as eta runs off."""
     assert warm.sites is not None
-    scale = warm.chunk.structure.scale * warm.chunk.units
+    scales = np.array([own.scale for own in warm.chunk.structure.responses])
+    scale = scales[response_of(warm.chunk.rows) if scales[1:].size else 0]
     weak = warm.sites.precision * np.minimum(scale, 2.0) ** 2 < _WEAK_PRECISION
     weak &= np.abs(warm.sites.location) < _WEAK_LOCATION
     if not weak.any():
