@@ -16,6 +16,8 @@ from ggpfr_pm.support.records import Record
 
 STEPS = 12
 """Of the grid, in the mean time at risk. The longest has at most three times as many."""
+# Gregory's rule. The trapezoid rule's error is large, as a hazard climbs fast before an event.
+_END_CORRECTIONS = np.array([3 / 8, 7 / 6, 23 / 24, 1]) - 1
 LATE_ENTRY = (
     "Late entry is not supported: every curve is at risk from the table's first time. Measure the "
     "time from each curve's own entry, and give its age or date then as a covariate."
@@ -144,7 +146,7 @@ def needed_columns(specs: Sequence[Specification]) -> list[Hashable]:
 
 @dataclass(frozen=True)
 class RiskGrid(Record):
-    """Each curve's time at risk is cut into equal steps, for the trapezoid rule. So its last row is
+    """Each curve's time at risk is cut into equal steps, to integrate the hazard. Its last row is
     at the time of its event, and the hazard there follows its etas just then."""
 
     start: float
@@ -169,11 +171,12 @@ class RiskGrid(Record):
     def nodes(self, ends: Floats) -> tuple[Ints, Floats, Floats]:
         """For each row: the place of its end among these, its time, and its exposure."""
         spans = np.maximum(ends - self.start, 1e-3 * self.step)
-        counts = np.ceil(spans / self.step - 1e-9).astype(int)
+        counts = np.maximum(np.ceil(spans / self.step - 1e-9).astype(int), 2)
         owner = np.repeat(np.arange(len(ends)), counts + 1)
         place = np.arange(len(owner)) - np.searchsorted(owner, owner)
-        step, is_end = (spans / counts)[owner], (place == 0) | (place == counts[owner])
-        return owner, self.start + place * step, np.where(is_end, step / 2, step)
+        step, from_ends = (spans / counts)[owner], [place, counts[owner] - place]
+        weights = 1 + _END_CORRECTIONS.take(from_ends, mode="clip").sum(axis=0)
+        return owner, self.start + place * step, weights * step
 
     def table(self, table: Visited, fates: Fates, event: Specification) -> pd.DataFrame:
         owner, time, exposure = self.nodes(fates.end)
