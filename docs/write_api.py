@@ -84,7 +84,8 @@ def _of_joint_results() -> Iterator[str]:
     yield "### Several responses"
     yield (
         "The `Fit` or `Posterior` of [several responses, or of a hurdle](responses.md), has these "
-        "too. `joint[name]` is one response, or one part of the hurdle."
+        "too. `joint[name]` is one response, or one part of the hurdle. `joint['event']` has "
+        "[the methods of an event](dropout.md#a-joint-model-with-an-event)."
     )
     for name, member in inspect.getmembers(JointFit):
         if not name.startswith("_") and not hasattr(gg.Fit, name):

@@ -190,7 +190,7 @@ class GGPFR(Displayed):
             Such as ``"y ~ varying(arm) + log(dose) * sex + s(age) + offset(log(n)) + (1 | site)"``.
             It may call only the functions that the manual lists, and never runs code. A list
             gives several responses, whose curves are correlated. `family` is then a list too, or
-            one for all.
+            one for all. One of them may be ``"event(time, status) ~ ..."``, with ``"hazard"``.
         data, time, curve, family
             As for `GGPFR`.
         **arguments
