@@ -195,6 +195,10 @@ class Chunk:
         # The first term forms its matrix anew, so callers may write to the result.
         return parts[0] if len(parts) == 1 else np.vstack(parts)
 
+    def symmetric_product(self, design: Floats, by_row: Floats) -> Floats:
+        """Of its own `design`. A joint chunk skips the zeros, and the blocks above the diagonal."""
+        return design @ by_row
+
     def whole_design(self, *further: Floats) -> Floats | sparse.csr_array:
         """With those, which make it sparse, and then any further rows."""
         if self.levels is None:

@@ -175,6 +175,14 @@ class JointChunk(Chunk):
                 found[first[k] : first[k + 1]] *= factors
         return found
 
+    def symmetric_product(self, design: Floats, by_row: Floats) -> Floats:
+        first, found = self.structure.first_columns, np.zeros((len(design), by_row.shape[1]))
+        for part in self.included:
+            start, end = first[part.response : part.response + 2]
+            own = design[start:end].take(part.index, axis=1)
+            found[start:end, :end] = own @ by_row.T[:end].take(part.index, axis=1).T
+        return np.tril(found) + np.tril(found, -1).T
+
     def gram(self, *further: Floats, rows: Flags | slice = slice(None)) -> Floats:
         """With the design in each response's units."""
         design = np.vstack([self.design() / self.units, *further])[:, rows]

@@ -95,6 +95,6 @@ def fisher_information(state: Approximation) -> Floats:
     design, levels = state.latent.chunk.design(), state.latent.chunk.levels
     weighted = (unexplained(state, design) * state.latent.chunk.weighted(state.precision)).T
     if levels is None:
-        return design @ weighted
+        return state.latent.chunk.symmetric_product(design, weighted)
     between = levels.indicators @ weighted
     return np.block([[design @ weighted, between.T], [between, _among_levels(state, levels)]])
