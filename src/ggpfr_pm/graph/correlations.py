@@ -27,41 +27,48 @@ def _half_exponential(z: Tensor, size: int) -> Tensor:
     return found
 
 
-def _root(z: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """`correlation_root`, and the lengths that its rows had before they were scaled."""
+def _root(z: Tensor, size: int) -> Tensor:
+    """`correlation_root` for a tensor."""
     half = _half_exponential(z, size)
-    lengths = pt.sqrt(pt.sum(half**2, axis=1))
-    return half / lengths[:, None], lengths
+    return half / pt.sqrt(pt.sum(half**2, axis=1))[:, None]
 
 
 def term_covariances(structure: JointStructure, values: Values) -> list[Tensor]:
     """For each term of the kernel, the covariance matrix of the responses."""
     found = []
     for name, sds in itertools.zip_longest(structure.correlations, structure.term_sds(values)):
-        root = pt.stack(sds)[:, None] * (_root(values[name], len(sds))[0] if name else 1.0)
+        root = pt.stack(sds)[:, None] * (_root(values[name], len(sds)) if name else 1.0)
         found.append(pt.sum(root[:, None] * root, axis=2))
     return found
 
 
-def _on_intercepts(structure: JointStructure, matrix: Tensor, effects: Tensor) -> Tensor:
-    """Each cluster's effects, with this matrix times its intercepts."""
-    picks = structure.intercept_picks
-    return effects + pt.dot(
-        pt.dot(effects, picks.T), pt.dot((matrix - np.eye(len(picks))).T, picks)
-    )
-
-
 def correlated_effects(structure: JointStructure, values: Values, independent: Tensor) -> Tensor:
     """From standard normals, by cluster and effect, to those with correlated intercepts."""
-    root = _root(values[structure.cluster_correlation or ""], len(structure.parts))[0]
-    return _on_intercepts(structure, root, independent)
+    root = _root(values[structure.cluster_correlation or ""], len(structure.parts))
+    picks = structure.intercept_picks
+    change = pt.dot((root - np.eye(len(picks))).T, picks)
+    return independent + pt.dot(pt.dot(independent, picks.T), change)
 
 
-def independent_effects(
-    structure: JointStructure, values: Values, correlated: Tensor
+def guided_effects(
+    structure: JointStructure, values: Values, location: Tensor, precision: Tensor, z: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The way back, and the log of its Jacobian for one cluster. S has a trace of zero."""
-    z, size = values[structure.cluster_correlation or ""], len(structure.parts)
-    lengths = _root(z, size)[1]
-    inverse = _half_exponential(-z, size) * lengths
-    return _on_intercepts(structure, inverse, correlated), pt.log(lengths).sum()
+    """The independent normals of `correlated_effects`, as their posterior mean under a site on each
+    effect, plus a root of their covariance times z; and the log of that root's determinant.
+
+    Potter's update takes the sites one at a time, with products alone.
+    """
+    size = sum(structure.n_effects)
+    loadings = correlated_effects(structure, values, pt.as_tensor(np.eye(size))).T
+    mean, root, log_determinant = pt.zeros_like(location), np.eye(size)[None], 0.0
+    for j in range(size):
+        along = pt.sum(root * loadings[j][:, None], axis=1)
+        kept = 1 / (1 + precision[:, j] * pt.sum(along**2, axis=1))
+        gain = kept[:, None] * pt.sum(root * along[:, None], axis=2)
+        mean += (
+            gain * (location[:, j] - precision[:, j] * pt.sum(mean * loadings[j], axis=1))[:, None]
+        )
+        shrinking = gain * (precision[:, j] / (1 + pt.sqrt(kept)))[:, None]
+        root = root - shrinking[:, :, None] * along[:, None]
+        log_determinant += pt.log(kept).sum() / 2
+    return mean + pt.sum(root * z[:, None], axis=2), log_determinant

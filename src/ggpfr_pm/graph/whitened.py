@@ -23,7 +23,7 @@ from ggpfr_pm.graph.building import (
     observe,
     penalty_variances,
 )
-from ggpfr_pm.graph.correlations import independent_effects
+from ggpfr_pm.graph.correlations import correlated_effects, guided_effects
 from ggpfr_pm.graph.marginal import marginal_likelihood
 from ggpfr_pm.graph.terms import LatentTensors, end_to_end, gp_scale, times_vector
 from ggpfr_pm.latents import conditional
@@ -162,14 +162,17 @@ def _cluster_effects(
     location, precision = whitening.effects(count, structure.cluster_variance(whitening.centre))
     variance = structure.cluster_variance(values, pt)
     dims, sd = ("cluster", "cluster_term"), pt.sqrt(variance)
-    width = (1 + precision * variance / growth**2) ** -0.5
-    standard = width * (width * sd * location / growth + pm.Flat("cluster_whitened", dims=dims))
-    independent, log_jacobian = standard, 0.0
+    z, precision = pm.Flat("cluster_whitened", dims=dims), precision * variance / growth**2
     if isinstance(structure, JointStructure):
-        independent, log_jacobian = independent_effects(structure, values, standard)
-    pm.Potential(
-        "cluster_prior", pt.sum(pt.log(width) - 0.5 * independent**2) + count * log_jacobian
-    )
+        independent, log_width = guided_effects(
+            structure, values, sd * location / growth, precision, z
+        )
+        standard = correlated_effects(structure, values, independent)
+    else:
+        width = (1 + precision) ** -0.5
+        standard = independent = width * (width * sd * location / growth + z)
+        log_width = pt.log(width).sum()
+    pm.Potential("cluster_prior", log_width - 0.5 * pt.sum(independent**2))
     return pm.Deterministic("cluster_effect", standard * sd, dims=dims)
 
 
