@@ -74,6 +74,17 @@ def test_those_who_came_early_to_the_last_visit_have_not_left():
     assert shifted["mean"] == pytest.approx(at_end(fit)["mean"], abs=1e-4)
 
 
+@pytest.mark.parametrize("jitter", [0.02, 0.3])
+def test_irregular_times_shift_the_share_who_have_left_by_each_visit(jitter):
+    rng, i, week = np.random.default_rng(0), np.repeat(np.arange(60), 16), np.tile(range(16), 60)
+    table = pd.DataFrame({"id": i, "t": week + rng.uniform(-jitter, jitter, len(i))})
+    table = table.assign(arm=i % 2, y=rng.normal(size=60)[i] + rng.normal(size=len(i)))
+    fit = fit_of(table[week <= np.array([12, 14, 15])[i % 3]])
+    ask = {"by": "arm", "times": [12, 13, 14, 15]}
+    shifted = fit.average(**ask, dropout=gg.Dropout("arm", delta={1: 3.0})) - fit.average(**ask)
+    np.testing.assert_allclose(shifted["mean"], [0, 0, 0, 0, 0, 1, 1, 2], atol=0.05)
+
+
 def test_at_the_tipping_point_the_interval_reaches_zero(fit):
     table = fit.tipping_point("arm", "drug")
     tipping = table.attrs["tipping_point"]
@@ -93,6 +104,7 @@ def test_at_the_tipping_point_the_interval_reaches_zero(fit):
         (lambda: {"dropout": gg.Dropout("arm", delta=1.0)}, "maps levels"),
         (lambda: {"dropout": gg.Dropout("arm", strategy="copy_increments")}, "reference"),
         (lambda: {"dropout": JUMP, "population": "model"}, "own curves"),
+        (lambda: {"dropout": JUMP, "data": trial("gaussian")}, "data="),
         (lambda: {"dropout": "jump"}, "gg.Dropout"),
     ],
 )

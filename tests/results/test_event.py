@@ -76,6 +76,14 @@ def test_survival_is_the_integral_over_new_curves(joint):
     assert gap["mean"].item() == pytest.approx(table["mean"][4] - table["mean"][1])
 
 
+def test_with_few_events_the_limits_of_survival_still_fall():
+    table = mortal(50).assign(died=lambda x: x["died"] * (x["id"] < 12))
+    with pytest.warns(gg.DataWarning, match="only . events"):
+        found = event_model(table).fit()["event"].average().round(12)
+    assert (found[["lower", "upper"]].diff().iloc[1:] <= 0).all(axis=None)
+    assert (found["lower"] <= found["mean"]).all() and (found["mean"] <= found["upper"]).all()
+
+
 def test_the_raw_steps_are_kaplan_and_meiers(joint):
     ends = mortal(300).groupby("id").first()
     censored = stats.CensoredData.right_censored(ends["end"], ends["died"] == 0)
@@ -170,6 +178,7 @@ def test_a_table_that_contradicts_its_event_is_refused(table, formula, words):
 def test_what_an_event_cannot_do_is_refused_by_name(joint):
     for ask, words in [
         (joint["event"].predict, "use joint.risk"),
+        (lambda: joint["event"].average(over=(0, 1)), "not 'over'"),
         (joint.correlations, "associations"),
         (joint.model.simulate, "does not work with an event"),
         (lambda: joint.risk(mortal(), start=3, horizon=2), "later than the start"),

@@ -1,7 +1,7 @@
 """When each curve's event or censoring came, and the table of its time at risk."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn, Self
 
 import numpy as np
@@ -115,7 +115,7 @@ class Fates:
     @classmethod
     def of(cls, table: Visited, event: Specification, markers: Sequence[Specification]) -> Self:
         status, clock = _status(table, event.response), table.encoder.time
-        end = clock.read(_of_each_curve(table, event.trials))
+        end = replace(clock, column=event.trials).read(_of_each_curve(table, event.trials))
         if not np.isfinite(end).all():
             table.refuse(~np.isfinite(end), f"has an infinite time in column {event.trials!r}.")
         has_response = table.frame[[x.response for x in markers]].notna().any(axis=1).to_numpy()

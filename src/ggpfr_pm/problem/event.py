@@ -16,11 +16,14 @@ from ggpfr_pm.data.visits import Visits
 from ggpfr_pm.families.hazard import Hazard
 from ggpfr_pm.kernels import White
 from ggpfr_pm.parameters.parameter import Parameter
+from ggpfr_pm.support.errors import DataWarning, warn
 from ggpfr_pm.support.rows import Rows
 
 LABEL, ASSOCIATION = "event", "standard_association"
 # A hazard ratio of 100 for one sd of a marker is at the edge of this prior.
 _PRIOR_SD = 2.5
+# For each marker, as in the usual rule for a Cox model.
+_FEW_EVENTS = 10
 
 
 def is_event(spec: Specification) -> bool:
@@ -92,6 +95,13 @@ def event_table(
 
 def learn_event(spec: Specification, markers: Sequence[CodedTable]) -> tuple[CodedTable, RiskGrid]:
     frame, grid = event_table(spec, markers)
+    if (count := int(frame[spec.response].sum())) < _FEW_EVENTS * len(markers):
+        warn(
+            f"There are only {count} events, so the associations and the survival curves rest much "
+            "on their priors. Compare the survival with Kaplan and Meier's, in "
+            "joint['event'].plot_average(), and report theirs where they differ.",
+            DataWarning,
+        )
     return CodedTable.of_source(spec, source_of(frame, spec, list(frame))), grid
 
 

@@ -119,7 +119,11 @@ class Inference(SolvedTable, ABC):
         return population
 
     def _population_under(
-        self, dropout: Dropout | None, population: str | None, columns: Collection[Hashable]
+        self,
+        dropout: Dropout | None,
+        population: str | None,
+        columns: Collection[Hashable],
+        data: Any,
     ) -> str:
         if dropout is None:
             return self._population(population, columns)
@@ -132,6 +136,12 @@ class Inference(SolvedTable, ABC):
         if self._population(population or "curves", columns) == "model":
             raise ValueError(
                 "dropout is about the table's own curves, so it cannot go with population='model'."
+            )
+        if data is not None:
+            raise ValueError(
+                "dropout cannot go with data=, as it is not known which of those curves would "
+                "leave. For a subgroup, fit its rows alone, or use contrast(by=...) on a formula "
+                "with that interaction."
             )
         return "curves"
 

@@ -10,7 +10,6 @@ from ggpfr_pm.latents.hurdle import expectation_of, prior_of
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.completion.cells import Cells
 from ggpfr_pm.results.completion.correction import Correction
-from ggpfr_pm.results.completion.periods import Periods
 from ggpfr_pm.results.curve_covariates import coded_covariates
 from ggpfr_pm.results.dropout.eta_scale import EtaScale
 from ggpfr_pm.results.effects.cohort import Cohort
@@ -18,19 +17,14 @@ from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.uncertainty.base import Uncertainty
 
 
-def last_periods(problem: Problem, periods: Periods, cells: Cells) -> Ints:
-    """That of each curve's last response, or -1 if it has none.
-
-    Unless each time is a period, one visit may be spread over several. So that those who came early
-    have not left by its end, a curve then stays for half of the gap before its last response.
-    """
+def last_times(problem: Problem, cells: Cells) -> tuple[Floats, Floats]:
+    """Of each curve's last response, or -inf if it has none; and the gap before that, but no more
+    than the curve's mean gap."""
     times = pd.DataFrame({"curve": problem.rows.curve, "time": problem.rows.time}).drop_duplicates()
-    last_two = times.sort_values("time").groupby("curve").tail(2).groupby("curve")["time"]
-    last = last_two.max()
-    if times["time"].nunique() > len(periods):
-        last += (last - last_two.min()) / 2
-    last = last.reindex(cells.curve).to_numpy()
-    return np.where(np.isnan(last), -1, periods(last))
+    by_curve = (times := times.sort_values("time")).groupby("curve")["time"]
+    gaps = by_curve.diff().groupby(times["curve"]).agg(["last", "mean"]).min(axis=1)
+    last, gap = (x.reindex(cells.curve) for x in (by_curve.max(), gaps))
+    return last.fillna(-np.inf).to_numpy(), gap.fillna(0.0).to_numpy()
 
 
 class Setting:

@@ -20,7 +20,8 @@ from ggpfr_pm.results.completion.cells import Cells
 from ggpfr_pm.results.completion.correction import UncertainCorrection
 from ggpfr_pm.results.completion.equations import Taming
 from ggpfr_pm.results.dropout.assumption import Dropout
-from ggpfr_pm.results.dropout.leavers import Setting, last_periods
+from ggpfr_pm.results.dropout.leavers import Setting, last_times
+from ggpfr_pm.results.dropout.refinement import refined
 from ggpfr_pm.results.effects.cohort import Cohort
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.errors import DataWarning, unknown, warn
@@ -55,12 +56,17 @@ class Sensitivity:
         """`of_fitted` has the changes of the cells' c, at each of the sets of parameters."""
         cohort, curves = Cohort.of_each_curve(problem)
         _check(problem, cohort, column := dropout.column)
+        last, gap = last_times(problem, cells)
+        if is_irregular := len(np.unique(problem.rows.time)) > len(cells.is_seen):
+            cells, uncertain, of_fitted = refined(problem, cells, uncertain, of_fitted)
         solution, members = uncertain.solution, np.searchsorted(curves, cells.curve)
         correction, equations = solution.correction, solution.equations
         self._uncertain, self._column = uncertain, column
         self._codes, self._levels = factorize(cohort.constant[column].iloc[members])
-        self._last = last_periods(problem, correction.layout.periods, cells)
-        self._has_left = np.arange(len(cells.is_seen))[:, None] > self._last
+        periods = correction.layout.periods
+        self._last = np.where(np.isfinite(last), periods(last.clip(periods.centres[0])), -1)
+        # Those who came early to a visit have not left by its end.
+        self._has_left = periods.centres[:, None] > last + is_irregular * gap / 2
         if not self._has_left.any():
             warn("No curve has left before the end, so dropout changes nothing.", DataWarning)
         self._equations = replace(equations, n_varying=equations.x.shape[1])

@@ -16,6 +16,7 @@ from ggpfr_pm.results.dropout.assumption import Dropout
 from ggpfr_pm.results.effects.contrasts import contrast
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.labels import response_name
+from ggpfr_pm.support.errors import DataWarning, warn
 
 # The search goes out to this many units: sds of the response, or for other links those of eta.
 _STEPS = 2.0 ** np.arange(-2, 5)
@@ -73,6 +74,7 @@ def tipping_point(
         the interval reaches zero, whether or not `deltas` reach it; with several contrasts, times
         or categories, the first that does. If the interval holds zero already, it is the delta
         that would make the contrast clear. It is NaN if no delta does.
+        ``.attrs["of_each_row"]`` has it for each of one delta's rows.
 
     Examples
     --------
@@ -96,13 +98,19 @@ def tipping_point(
     unit = 4 * float(problem.summary.moments["y"].sd[0]) if is_identity else 1.0
     # The first table has raised them all.
     with warnings.catch_warnings(action="ignore"):
-        crossings = [x for row in rows if np.isfinite(x := _crossing(table_at, row, unit))]
-        tipping = min(crossings, key=abs, default=np.nan)
-        ends = (0.0, 1.5 * tipping) if crossings else (-2 * unit, 2 * unit)
+        crossings = [_crossing(table_at, row, unit) for row in rows]
+        tipping = min(filter(np.isfinite, crossings), key=abs, default=np.nan)
+        ends = (0.0, 1.5 * tipping) if np.isfinite(tipping) else (-2 * unit, 2 * unit)
         shown = given or np.linspace(*ends, _DEFAULT_DELTAS).tolist()
         table = pd.concat([table_at(delta) for delta in shown], ignore_index=True)
     table.insert(0, "delta", np.repeat(shown, len(rows)))
-    table.attrs["tipping_point"] = tipping
+    table.attrs = {"tipping_point": tipping, "of_each_row": crossings}
+    if np.isnan(tipping):
+        warn(
+            f"No delta makes the interval reach zero: too few curves of {column} = "
+            f"{plain_text(level)} have left by then, or none. The tipping point is NaN.",
+            DataWarning,
+        )
     return table
 
 
@@ -131,4 +139,5 @@ def plot_tipping_point(
         f"difference in {'probability' if 'category' in table else response_name(self._problem)}",
     )
     tables = dict(list(table.groupby(titles, sort=False)))
-    return tipping_plots.plot_tipping(tables, table.attrs["tipping_point"], labels, ci_prob, ax)
+    points = table.attrs["of_each_row"][: len(tables)]
+    return tipping_plots.plot_tipping(tables, points, labels, ci_prob, ax)

@@ -82,7 +82,7 @@ def average_draws(
     require_memory(4 * draws * cells, f"{draws:,} draws of {cells:,} averages", "Ask for fewer.")
     chains, cohort = self._n_chains, Cohort.of(problem, data, columns)
     population, count = (
-        self._population_under(dropout, population, columns),
+        self._population_under(dropout, population, columns, data),
         max(draws // chains, 1) * chains,
     )
     averages = averages_of(self, cohort, settings, time, population, draws=count, dropout=dropout)

@@ -273,7 +273,7 @@ def average(
     warn_of_unshared_effects(problem, [by])
     cohort = Cohort.of(problem, data, [by])
     asked = AskedTimes.read(problem, cohort, times, over, baseline)
-    population = self._population_under(dropout, population, [by])
+    population = self._population_under(dropout, population, [by], data)
     averages = averages_of(
         self, cohort, settings, asked.nodes, population, asked.weights, dropout=dropout
     )

@@ -116,7 +116,7 @@ def contrast(
     shown, start = asked.shown, asked.baseline
     for modifier in [*subgroups[0], *[problem.spec.time] * len(start)]:
         warn_if_assumed_alike(problem, column, modifier, cohort.courses)
-    population = self._population_under(dropout, population, [column, by])
+    population = self._population_under(dropout, population, [column, by], data)
     scale = IDENTITY if comparison == "difference" else LOG
     link = LOGIT if comparison == "odds_ratio" else scale
     largest = 1.0 + len(start) if comparison == "difference" and is_share else np.inf

@@ -17,7 +17,7 @@ from ggpfr_pm.results.joint.response import OfResponse, ResponseFit, ResponsePos
 from ggpfr_pm.results.result import Model, Result
 from ggpfr_pm.results.settings import refusing, with_settings
 from ggpfr_pm.support.arrays import Floats
-from ggpfr_pm.support.errors import DataWarning, unknown
+from ggpfr_pm.support.errors import DataWarning, listing, unknown
 from ggpfr_pm.uncertainty.base import Uncertainty
 from ggpfr_pm.uncertainty.links import IDENTITY, LOGIT
 
@@ -36,6 +36,26 @@ def _has_no_rows(_: Any, name: str) -> str:
         f"The event has no {name}(). It has terms(), coefficients(), average() and contrast(). For "
         "a subject's chance of it, use joint.risk()."
     )
+
+
+def _refuse(arguments: dict[str, Any]) -> None:
+    if arguments:
+        raise ValueError(
+            f"An event's survival takes times and ci_prob, and not {listing(arguments)}. For a "
+            "subject's own chance, use joint.risk()."
+        )
+
+
+def _falling(bands: dict[str, Floats], time: Floats, shown: slice) -> dict[str, Floats]:
+    """Survival never rises. So a lower limit holds at all earlier times, and an upper one later."""
+    order, found = np.argsort(time), {}
+    for name, column in bands.items():
+        found[name] = column.copy()
+        if name.endswith("lower"):
+            found[name][order[::-1]] = np.maximum.accumulate(column[order[::-1]])
+        elif name.endswith("upper"):
+            found[name][order] = np.minimum.accumulate(column[order])
+    return {name: column[shown] for name, column in found.items()}
 
 
 @refusing(_has_no_rows, Result, but=_ANSWERED)
@@ -76,9 +96,9 @@ class OfEvent(OfResponse[Model]):
 
     def _survival(
         self, column: Hashable, levels: list[Any], times: Any
-    ) -> tuple[Uncertainty, Floats, Any, slice]:
+    ) -> tuple[Uncertainty, Floats, Floats, slice]:
         """Its quantity for each level, at the times asked for and then over the whole range; and
-        the labels and the places of the first."""
+        those times, and the places of the first."""
         asked = read_times(self._problem, times)
         settings = [{} if column is None else {column: level} for level in levels]
         survival = Survival(self._whole._problem, settings, asked.max())
@@ -88,40 +108,44 @@ class OfEvent(OfResponse[Model]):
         hats = np.array([np.interp(time, survival.times, x) for x in np.eye(len(survival.times))])
         if self._contradiction:
             self._warn(self._contradiction, DataWarning)
-        labels = self._problem.encoder.time.restore(asked)
-        return uncertainty, np.exp(logs @ hats), labels, slice(len(asked))
+        return uncertainty, np.exp(logs @ hats), time, slice(len(asked))
 
-    def average(  # type: ignore[override]
-        self, by: Hashable = None, *, times: Any = None, ci_prob: float = 0.95
+    def average(
+        self, by: Hashable = None, *, times: Any = None, ci_prob: float = 0.95, **others: Any
     ) -> pd.DataFrame:
         """The chance of no event by each time, with every curve set to each level of `by`.
 
         That includes the effect of `by` through the other responses.
         """
+        _refuse(others)
         levels = [None] if by is None else self._levels(by, None)
-        uncertainty, quantities, labels, shown = self._survival(by, levels, times)
+        uncertainty, quantities, time, shown = self._survival(by, levels, times)
+        labels = self._problem.encoder.time.restore(time[shown])
         tables = (
             labelled(
                 self._problem,
                 {} if by is None else {by: level},
                 labels,
-                [uncertainty.bands(quantity, ci_prob, LOGIT, shown)],
+                [_falling(uncertainty.bands(quantity, ci_prob, LOGIT), time, shown)],
             )
             for level, quantity in zip(levels, quantities, strict=True)
         )
         return pd.concat(tables, ignore_index=True)
 
-    def contrast(  # type: ignore[override]
+    def contrast(
         self,
         column: Hashable,
         values: Sequence[Any] | None = None,
         *,
         times: Any = None,
         ci_prob: float = 0.95,
+        **others: Any,
     ) -> pd.DataFrame:
         """The differences between the survival curves of `average` and that of the first level."""
+        _refuse(others)
         levels, tables = self._levels(column, values), []
-        uncertainty, quantities, labels, shown = self._survival(column, levels, times)
+        uncertainty, quantities, time, shown = self._survival(column, levels, times)
+        labels = self._problem.encoder.time.restore(time[shown])
         for level, gap in zip(levels[1:], quantities[1:] - quantities[0], strict=True):
             columns = bounded(uncertainty.bands(gap, ci_prob, IDENTITY, shown), 1.0)
             columns["p_positive"] = uncertainty.p_positive(gap)[shown]

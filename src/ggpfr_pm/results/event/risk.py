@@ -34,7 +34,10 @@ def _period(problem: JointProblem, start: Any, horizon: Any) -> Floats:
     clock, last = problem.encoder.time, problem.parts[-1].problem.structure.spline.span[1]
     if np.ndim(start) or np.ndim(horizon):
         raise ValueError("start and horizon take one time each. For a course, use plot_risk().")
-    begin, end = clock.read(pd.Series([start, horizon], name="start and horizon"))
+    given = {"start": start, "horizon": horizon}
+    begin, end = (
+        replace(clock, column=k).read(pd.Series([x], name=k))[0] for k, x in given.items()
+    )
     assert problem.grid is not None
     if not problem.grid.start <= begin < end < np.inf:
         raise ValueError(
@@ -106,6 +109,12 @@ def _course(
     assert problem.grid is not None
     curves, predictor, found = np.unique(table.curve), result._predictor_for("gaussian"), []
     responses = _responses(problem, table, encoders)
+    if unseen := len(np.setdiff1d(curves, responses.curve)):
+        warn(
+            f"{unseen:,} of the curves have no response by the start, so their risks rest on their "
+            "covariates alone.",
+            DataWarning,
+        )
     for some in np.array_split(curves, -(-len(curves) // _CURVES_AT_ONCE)):
         owner, time, exposure = problem.grid.nodes(np.full(len(some), times[0]))
         ahead = np.repeat(some, len(times)), np.tile(times, len(some))
