@@ -111,7 +111,7 @@ def pbc() -> None:
         def fit(data: pd.DataFrame, given: tuple = (formulas, families)) -> gg.Fit:
             return gg.fit(given[0], data, **ROLES, family=given[1])
 
-        seconds, (joint, _) = timed(lambda fit=fit: (found := fit(table), repr(found)), 1)
+        seconds, (joint, _) = timed(lambda fit=fit: (found := fit(table), repr(found)), 2)
         events.STEPS *= 2
         finer = fit(table)
         events.STEPS //= 2
