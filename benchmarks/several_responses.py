@@ -62,21 +62,12 @@ def nuts() -> None:
     for name, (formulas, table, time, curve, family) in cases.items():
         fit = gg.fit(formulas, table, time=time, curve=curve, family=family)
         exact = fit.model.sample(500, chains=2, random_seed=0, progressbar=False)
-        for kind, ask in {
-            "effects": lambda x: x.terms(),
-            "correlations": lambda x: x.correlations(),
-        }.items():
-            ours, theirs = ask(fit), ask(exact)
-            width = theirs["upper"] - theirs["lower"]
-            shifts = ((ours["mean"] - theirs["mean"]) / theirs.get("sd", width / 3.92)).abs()
-            ratios = (ours["upper"] - ours["lower"]) / width
-            row = {
-                "table": name,
-                "method": fit.method,
-                "of": kind,
-                "largest shift in sd": shifts.max(),
-            }
-            rows.append(row | {"widths over NUTS's": f"{ratios.min():.2f} to {ratios.max():.2f}"})
+        compared = gg.compare_posteriors(fit=fit, nuts=exact).table.loc["fit"]
+        for kind, pattern in {"effects": "coef", "total": "total", "parts": "^corr.*[t2]$"}.items():
+            own = compared.filter(regex=pattern, axis=0)
+            widths = f"{own['width_ratio'].min():.2f} to {own['width_ratio'].max():.2f}"
+            row = {"table": name, "of": kind, "largest shift in sd": own["shift"].abs().max()}
+            rows.append(row | {"widths over NUTS's": widths})
     show("The defaults against NUTS (2 chains of 500)", rows)
 
 
