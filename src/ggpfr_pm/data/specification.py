@@ -198,6 +198,10 @@ def _check(spec: Specification) -> None:
         "cluster_kernel gives each cluster a curve: name the cluster column too.": (
             spec.cluster_kernel is not None and not spec.cluster
         ),
+        "The hazard family is of an event, among several responses. Use gg.fit(['y ~ 1', "
+        "'event(time, status) ~ 1'], ..., family=['gaussian', 'hazard']).": (
+            family.name == "hazard" and spec.trials is None
+        ),
         f"The {family.name} family needs trials=, the column with the number of trials. "
         "For single trials use family='bernoulli'.": family.uses_trials and spec.trials is None,
         f"The {family.name} family has no trials. Use family='binomial', or leave trials out.": (
