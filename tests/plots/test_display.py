@@ -13,7 +13,8 @@ from ggpfr_pm.results.checks.residuals import Residuals
 PLOTS = [
     name
     for name in dir(gg.Fit)
-    if name.startswith("plot_") and name not in ("plot_probabilities", "plot_contrast")
+    if name.startswith("plot_")
+    and name not in ("plot_probabilities", "plot_contrast", "plot_tipping_point")
 ]
 
 
