@@ -15,6 +15,11 @@ _USUAL_SHARE = 0.1
 _LARGEST_LOG = 100.0
 
 
+def hazard_at(eta: Floats) -> Floats:
+    """It stays finite far out in a tail."""
+    return np.exp(np.minimum(eta, _LARGEST_LOG))
+
+
 class Hazard(Family):
     """eta is the log hazard, and y is 1 in the row of an event. Summed over a curve's rows, the log
     density is that of its event's time, or of its survival until it was censored."""
@@ -46,7 +51,7 @@ class Hazard(Family):
         return y - expected, expected, expected
 
     def mean(self, eta: Floats, **params: Any) -> Floats:
-        return params["trials"] * np.exp(np.minimum(eta, _LARGEST_LOG))
+        return params["trials"] * hazard_at(eta)
 
     variance = mean
 

@@ -12,6 +12,7 @@ from ggpfr_pm.data.encoder import Encoder
 from ggpfr_pm.data.events import Visited, needed_columns
 from ggpfr_pm.data.grouping import Groups
 from ggpfr_pm.data.tables import column_names, read_table
+from ggpfr_pm.families.hazard import hazard_at
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.plots import survival as survival_plots
 from ggpfr_pm.plots.canvas import Axes
@@ -125,7 +126,7 @@ def _course(
         eta = np.empty((len(targets), _DRAWS))
         with Threads() as threads:
             predictor.draw(threads, PredictionRows(rows, places, np.full(len(rows), -1)), 0, eta)
-        hazard = np.exp(np.minimum(eta, 100.0)).reshape(len(some), len(times), -1)
+        hazard = hazard_at(eta).reshape(len(some), len(times), -1)
         risks = -np.expm1(-cumulative_trapezoid(hazard, times, axis=1, initial=0))
         found.append(np.array([risks.mean(axis=2), *np.quantile(risks, shares, axis=2)]))
     labels, names = encoders[0].groups.curve_labels, problem.spec.curve

@@ -9,6 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from ggpfr_pm.blocks.joint_chunks import JointChunk
 from ggpfr_pm.data.events import Visited
+from ggpfr_pm.families.hazard import hazard_at
 from ggpfr_pm.problem.event import hazard_rows
 from ggpfr_pm.problem.joint import JointProblem
 from ggpfr_pm.solvers.loadings import Loadings
@@ -60,7 +61,7 @@ class Survival:
             loadings = Loadings(chunk, values).value.reshape(paths.shape[:-1])
             half = np.einsum("pmct,pmctr->ctr", loadings, paths)
             eta = chunk.mean(values).reshape(*half.shape[:2], 1) + np.dstack([half, -half])
-            total = cumulative_trapezoid(np.exp(eta.clip(None, 100)), self.times, axis=1, initial=0)
+            total = cumulative_trapezoid(hazard_at(eta), self.times, axis=1, initial=0)
             found.append(self._shares @ np.exp(-total).mean(axis=2))
         return np.array(found)
 
