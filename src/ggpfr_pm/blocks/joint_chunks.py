@@ -170,8 +170,8 @@ class JointChunk(Chunk):
         found = np.zeros((first[-1], len(self)))
         for part in self.included:
             found[first[part.response] : first[part.response + 1], part.index] = part.chunk.design()
-        for k, factors in enumerate(self.inclusion(self._values)[:-1]):
-            if self.structure.association:
+        if self.structure.association:
+            for k, factors in enumerate(self.inclusion(self._values)[:-1]):
                 found[first[k] : first[k + 1]] *= factors
         return found
 
