@@ -18,7 +18,8 @@ from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.labels import response_name
 from ggpfr_pm.support.errors import DataWarning, warn
 
-# The search goes out to this many units: sds of the response, or for other links those of eta.
+# The search tries these multiples of a unit: 4 sds of the response under the identity link, and
+# otherwise 1 on eta's scale.
 _STEPS = 2.0 ** np.arange(-2, 5)
 _DEFAULT_DELTAS = 13
 
@@ -96,7 +97,7 @@ def tipping_point(
     given, rows = None if deltas is None else _read(deltas), range(len(table_at(0.0)))
     is_identity = problem.spec.family.link == "identity"
     unit = 4 * float(problem.summary.moments["y"].sd[0]) if is_identity else 1.0
-    # The first table has raised them all.
+    # The table at a delta of 0 has raised any warning already.
     with warnings.catch_warnings(action="ignore"):
         crossings = [_crossing(table_at, row, unit) for row in rows]
         tipping = min(filter(np.isfinite, crossings), key=abs, default=np.nan)
