@@ -115,6 +115,11 @@ class GGPFR(Displayed):
     weights : str, optional
         A sampling weight for each curve, or each cluster if there are any. Intervals are then
         robust, and averages weighted.
+    classes : int, optional
+        Each curve belongs to one of this many unseen classes, each with its own mean curve. The
+        other terms and the kernel are common to them. They are numbered from 0, by falling share.
+    class_by : list of str, optional
+        Columns on which the classes' shares depend. Each must be constant within a curve.
 
     Examples
     --------
@@ -154,6 +159,8 @@ class GGPFR(Displayed):
         variance_by: Columns | None = None,
         censored: str | None = None,
         weights: str | None = None,
+        classes: int | None = None,
+        class_by: Columns | None = None,
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "data")}
         self._problem = _new_problem(data, [given])
@@ -343,6 +350,8 @@ class GGPFR(Displayed):
             peak.n_parameters,
             laplace_error,
             intervals,
+            peak.starts,
+            len(peak.needless_classes) or None,
         )
         faults = list(search_warnings(space, peak, estimate))
         faults += bound_warning(space, problem.space("ml"), peak) if space.densities else ()
@@ -370,7 +379,8 @@ class GGPFR(Displayed):
         -------
         pymc.Model
             Its attribute ``covariance`` is the kernel as a ``pm.gp.cov`` function of the inputs.
-            Its variable ``eta_mean`` is all of eta but the GPs.
+            Its variable ``eta_mean`` is all of eta but the GPs. Any classes are summed out, in a
+            potential, and the model then has ``eta_by_class`` and ``class_probability``.
 
         Examples
         --------
@@ -518,8 +528,8 @@ class GGPFR(Displayed):
         Returns
         -------
         pandas.DataFrame
-            The model's table with new responses and the column `eta`. Its ``attrs["params"]``
-            holds the values that were used.
+            The model's table with new responses, the column `eta`, and any `class`. Its
+            ``attrs["params"]`` holds the values that were used.
         """
         self._problem.require_local("simulate")
         return simulate(self._problem, params or {}, np.random.default_rng(random_seed))

@@ -14,7 +14,7 @@ PLOTS = [
     name
     for name in dir(gg.Fit)
     if name.startswith("plot_")
-    and name not in ("plot_probabilities", "plot_contrast", "plot_tipping_point")
+    and name not in ("plot_probabilities", "plot_contrast", "plot_tipping_point", "plot_classes")
 ]
 
 

@@ -29,6 +29,8 @@ class Chunk:
 
     count = 0
     """The number of copies that it consists of, if it does."""
+    n_classes = 1
+    """The number of times that it holds each curve, if their classes are unseen."""
     units: Floats | float = 1.0
     """If its rows are of several responses, what multiplies the structure's scale in each."""
 
@@ -131,6 +133,15 @@ class Chunk:
         """Each block's sampling weight, if there are any."""
         return self.rows.weights[self.block_rows[:-1]] if "weights" in self.rows.data else None
 
+    @property
+    def own_rows(self) -> Rows:
+        """Each of its rows once."""
+        return self.rows
+
+    def of_first_class(self, by_copy: Floats) -> Floats:
+        """Along the last axis, which runs over its rows, its curves or its blocks."""
+        return by_copy[..., : by_copy.shape[-1] // self.n_classes]
+
     def total(self, by_block: Floats) -> Floats:
         """The weighted sum along the last axis."""
         return by_block.sum(axis=-1) if (w := self.weights) is None else by_block @ w
@@ -160,6 +171,10 @@ class Chunk:
 
     def association_adjoint(self, by_mean: Floats) -> dict[str, Floats]:
         """From derivatives by the mean to those by an event's associations, for each block."""
+        return {}
+
+    def share_adjoint(self, values: Values) -> dict[str, Floats]:
+        """The derivatives of the log of each block's class's share, if classes are unseen."""
         return {}
 
     def spread(self, value: Floats, size: int) -> Floats:

@@ -15,6 +15,7 @@ from ggpfr_pm.blocks.chunks import (
     Chunk,
     sort_order,
 )
+from ggpfr_pm.blocks.class_chunks import ClassChunk, has_unseen_classes
 from ggpfr_pm.blocks.cluster_points import ClusterPoints
 from ggpfr_pm.blocks.joint_chunks import JointChunk
 from ggpfr_pm.blocks.joint_structure import JointStructure
@@ -32,7 +33,9 @@ _SMOOTH_RANK = 32
 
 
 def chunk_of(structure: Structure, rows: Rows, position: Ints, joint: bool = False) -> Chunk:
-    """Of one response, or of the stacked rows of several."""
+    """Of one response, of one with unseen classes, or of the stacked rows of several."""
+    if has_unseen_classes(structure, rows):
+        return ClassChunk(structure, rows, position, joint)
     if isinstance(structure, JointStructure):
         return JointChunk(structure, rows, position, joint)
     return Chunk(structure, rows, position, joint)
@@ -70,7 +73,7 @@ def plan(
         # A chunk returns a matrix over all the levels, and a prediction forms their columns.
         width += len(structure.crossed.penalty.group) // 40
     # Each response brings its own states, and its own columns of the mean.
-    entries = sizes * (np.maximum(rank, 8) * len(structure.responses) + width)
+    entries = sizes * (np.maximum(rank, 8) * len(structure.responses) + width) * structure.n_classes
     if structure.cluster_kernel.leaves:
         entries += _shared_entries(structure, rows, order, block_rows, np.diff(block_start), width)
     require_memory(

@@ -15,6 +15,7 @@ from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.terms.base import Term
+from ggpfr_pm.terms.classes import LOGITS, Classes
 from ggpfr_pm.terms.crossed import CrossedTerm
 from ggpfr_pm.terms.splines import Spline
 from ggpfr_pm.terms.varying import VaryingTerm
@@ -41,6 +42,11 @@ class Structure:
     """Whether effects and variances can grow together, so that results integrate over that."""
     joint: "Structure | None" = None
     """If this is one of several responses: that of them all, whose focus it is."""
+    classes: Classes | None = None
+
+    @property
+    def n_classes(self) -> int:
+        return self.classes.count if self.classes else 1
 
     @property
     def whole(self) -> "Structure":
@@ -100,11 +106,12 @@ class Structure:
 
     @property
     def parameters_of_mean(self) -> list[str]:
-        """All that E[y | eta] depends on."""
+        """All that E[y | eta] depends on, and the classes' shares."""
         if self.joint and isinstance(self.family, Hurdle):
             return self.whole.parameters_of_mean
         is_moved = self.family._noise_moves_mean
-        return self.likelihood_parameters if is_moved else list(self.family_parameters)
+        found = self.likelihood_parameters if is_moved else list(self.family_parameters)
+        return [*found, LOGITS] if self.classes else found
 
     @property
     def likelihood_parameters(self) -> list[str]:

@@ -13,8 +13,9 @@ from ggpfr_pm.data.expressions import Formula
 from ggpfr_pm.families.base import Family, FamilyColumn
 from ggpfr_pm.families.registry import resolve_family
 from ggpfr_pm.kernels.base import Kernel
-from ggpfr_pm.support.errors import check_choice, check_column, check_columns
+from ggpfr_pm.support.errors import check_choice, check_column, check_columns, check_count
 from ggpfr_pm.support.rows import Coding, RowData
+from ggpfr_pm.terms.classes import CLASS, CLASS_BY
 from ggpfr_pm.terms.registry import TERMS
 
 Columns = tuple[Hashable, ...]
@@ -30,7 +31,7 @@ class Specification:
     family: Family
     inputs: Columns
     terms: Mapping[str, tuple[Hashable, ...]]
-    """The entries of each kind of term, by its keyword."""
+    """The entries of each kind of term by its keyword, and those of `class_by`."""
     offset: Hashable | None = None
     trials: Hashable | None = None
     cluster: Columns = ()
@@ -44,9 +45,19 @@ class Specification:
     variance_by: Columns | Literal["auto"] = ()
     censored: Hashable | None = None
     weights: Hashable | None = None
+    classes: int | None = None
     local_clock: bool = True
     """Whether a cycle follows the local clock, if the times have a zone."""
     formula: Formula = field(default_factory=Formula)
+
+    @property
+    def class_by(self) -> Columns:
+        return self.terms[CLASS_BY]
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether there are two or more."""
+        return (self.classes or 1) > 1
 
     @property
     def variance_columns(self) -> Columns:
@@ -74,6 +85,7 @@ class Specification:
             *of_terms,
             RowData("random", self.random, "effects"),
             RowData("variance_by", self.variance_columns, "effects"),
+            RowData(CLASS_BY, self.class_by, "effects"),
             RowData("offset", () if self.offset is None else (self.offset,), "numbers"),
         ]
 
@@ -117,9 +129,10 @@ class Specification:
 
     @property
     def mean_columns(self) -> list[Hashable]:
-        """The user's columns that the mean reads, which all curves share."""
+        """The user's columns that the shared mean reads, or the shares of any classes."""
         kinds = (kind for kind in TERMS if kind.coding != "groups")
         columns = [c for kind in kinds for c in kind.columns_of(self.terms[kind.argument])]
+        columns += self.class_by * self.has_classes
         return self.formula.row_sources(
             [self.time, *columns, *[self.offset] * (self.offset is not None)]
         )
@@ -169,7 +182,13 @@ def specify(link: str | None = None, **given: Any) -> Specification:
         given["cluster_kernel"] = None
     given["terms"] = {
         kind.argument: kind.read_entries(given.pop(kind.argument, None)) for kind in TERMS
-    }
+    } | {CLASS_BY: check_columns(CLASS_BY, given.pop(CLASS_BY, None))}
+    if np.iterable(given.get("classes")) and not isinstance(given["classes"], str):
+        raise ValueError(
+            "classes takes one number. To compare several, use gg.select(model, classes=[1, 2, 3])."
+        )
+    if given.get("classes") is not None:
+        given["classes"] = check_count("classes", given["classes"])
     if not isinstance(given["priors"], Mapping | None):
         raise ValueError("priors must be a dict from a parameter's name to a .dist() or a number.")
     given["priors"] = {
@@ -178,7 +197,28 @@ def specify(link: str | None = None, **given: Any) -> Specification:
     }
     spec = Specification(**given)
     _check(spec)
+    _check_classes(spec)
     return spec
+
+
+def _check_classes(spec: Specification) -> None:
+    if spec.class_by and spec.classes is None:
+        raise ValueError("class_by sets the shares of classes. Give their number, as classes=2.")
+    if spec.classes and CLASS in spec.formula.sources(spec.factors):
+        raise ValueError(f"A covariate is called {CLASS!r}, as the unseen classes are. Rename it.")
+    if not spec.has_classes:
+        return
+    if spec.cluster:
+        raise NotImplementedError(
+            "classes does not work with clusters. Give few clusters constant coefficients, with "
+            "C(). For a random intercept and slope of each curve, leave them out of the formula, "
+            "and use kernel=gg.kernels.Constant() + gg.kernels.Linear()."
+        )
+    if crossed := spec.coded_as("groups"):
+        raise NotImplementedError(
+            f"classes does not work with crossed effects, such as that of {crossed[0]!r}. Give "
+            "that column constant coefficients, with C()."
+        )
 
 
 def _check(spec: Specification) -> None:

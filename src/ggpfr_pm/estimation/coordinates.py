@@ -5,7 +5,9 @@ parameter is measured on its unconstrained scale, from its typical value. Smooth
 no coordinate: a search holds them, and they are updated between searches.
 """
 
+import copy
 import functools
+from typing import Self
 
 import numpy as np
 
@@ -87,6 +89,16 @@ class Coordinates:
     def point(self, coordinates: Floats, held: Floats) -> Floats:
         """The smoothing variances are those of the point `held`."""
         return np.where(self._is_smoothing, held, self.origin + self.axes @ coordinates)
+
+    def of(self, point: Floats) -> Floats:
+        """The coordinates of a point, within the box."""
+        return np.clip(self.inverse @ (point - self.origin), self.box.lower, self.box.upper)
+
+    def holding(self, chosen: Flags, at: Floats) -> Self:
+        """The same, in a box that keeps the chosen coordinates as they are in `at`."""
+        held, box = copy.copy(self), self.box
+        held.box = Box(np.where(chosen, at, box.lower), np.where(chosen, at, box.upper), box.stride)
+        return held
 
     @functools.cached_property
     def inverse(self) -> Floats:

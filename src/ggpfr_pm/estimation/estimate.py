@@ -1,5 +1,6 @@
 """What a search has found: the peak, its likelihood, and the faults that a fit must warn of."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,6 +37,10 @@ class Estimate:
     missed_modes: int
     """The blocks whose latent values have a second mode that the method does not cover."""
     false_peak: bool = False
+    starts: str | None = None
+    """With classes: how many starts reached this peak."""
+    needless_classes: Sequence[str] = ()
+    """A warning for each class that is empty, tiny, or the twin of another."""
 
 
 def blocks_with_missed_modes(objective: Objective, point: Floats, method: Method) -> int:

@@ -3,6 +3,7 @@
 import contextlib
 from dataclasses import dataclass
 
+from ggpfr_pm.estimation.classes.search import search_for
 from ggpfr_pm.estimation.estimate import Estimate
 from ggpfr_pm.estimation.faults.slowness import (
     RankWatch,
@@ -11,7 +12,6 @@ from ggpfr_pm.estimation.faults.slowness import (
 )
 from ggpfr_pm.estimation.methods.ladder import Ladder
 from ggpfr_pm.estimation.objective import Objective
-from ggpfr_pm.estimation.search import Search
 from ggpfr_pm.estimation.surface import Surface
 from ggpfr_pm.latents.marginal import LAPLACE, Method
 from ggpfr_pm.parallel.dask_workers import Client
@@ -54,7 +54,7 @@ def estimate_parameters(
         objective = Objective(open_workers(0), space, settings.with_prior, advance, watch)
         warn_of_rough_clusters(objective.workers, workload.structure.cluster_kernel)
         warn_of_levels_of_one_row(workload.structure, workload.rows_of_curve.sum())
-        search = Search(workload.structure.kernel, settings.max_iterations)
+        search = search_for(workload.structure, settings.max_iterations)
         ladder = Ladder(search, open_workers, settings.is_automatic)
         is_exact = settings.is_automatic and settings.is_exact
         surface = Surface.of(objective, workload.structure.scale)

@@ -24,6 +24,10 @@ def _is_censored(warm: WarmChunk) -> bool:
     return warm.chunk.rows.is_censored
 
 
+def _has_classes(warm: WarmChunk) -> bool:
+    return warm.chunk.n_classes > 1
+
+
 def _forget(warm: WarmChunk) -> None:
     warm.sites = None
 
@@ -53,6 +57,11 @@ class Objective:
         """A limit makes the likelihood nearly a step. Laplace's curvature is then erratic."""
         return any(self.workers.run(_is_censored))
 
+    @functools.cached_property
+    def _may_be_convex(self) -> bool:
+        """Whether the information of the mean can have negative eigenvalues."""
+        return not self.is_log_concave or any(self.workers.run(_has_classes))
+
     def sample(self) -> "Objective | None":
         """The same over a part of the data. It always has priors, which keep its peak finite."""
         if (few := self.workers.sample()) is None:
@@ -78,7 +87,7 @@ class Objective:
 
     def _pass(self, *arguments: object) -> Totals:
         totals = add_up(self.workers.run(evaluate, *arguments))
-        if totals.has_information and not self.is_log_concave:
+        if totals.has_information and self._may_be_convex:
             return replace(totals, information=turned_positive(totals.information))
         return totals
 

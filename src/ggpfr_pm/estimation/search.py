@@ -12,6 +12,7 @@ import numpy as np
 
 from ggpfr_pm.estimation import optimiser
 from ggpfr_pm.estimation.crossed_effects import CorrectionUpdates
+from ggpfr_pm.estimation.estimate import Estimate, estimate_at
 from ggpfr_pm.estimation.optimiser import Evaluation, positive_definite
 from ggpfr_pm.estimation.restarts import other_starts
 from ggpfr_pm.estimation.smoothing import update_smoothing
@@ -107,13 +108,14 @@ class Search:
         here: Evaluation | None = None,
         known: Summit | None = None,
         is_final: bool = False,
+        tolerance: float | None = None,
     ) -> Summit:
         """`here` is the evaluation at `start`. A search that heads for `known` stops early."""
         objective, coordinates = surface.objective, surface.coordinates
         here = here or surface.evaluate(start, with_curvature=curvature is None)
         if not np.isfinite(here.value):
             return Summit(start, here, np.eye(len(start)), converged=False, surface=surface)
-        n_blocks, tolerance = here.totals.n_blocks, _tolerance(surface, is_final)
+        n_blocks, tolerance = here.totals.n_blocks, tolerance or _tolerance(surface, is_final)
         has_scores = n_blocks > _BLOCKS_FOR_SCORES * (len(coordinates) - coordinates.n_mean)
         has_scores |= objective.with_prior and n_blocks >= _BLOCKS_WITH_PRIORS
 
@@ -200,6 +202,12 @@ class Search:
             return peak
         return self._smoothed(peak, tries_rough=False, is_final=True)
 
+    def estimate(self, peak: Summit) -> Estimate:
+        return estimate_at(peak)
+
+    def _other_starts(self, peak: Summit) -> list[Floats]:
+        return other_starts(peak, self.kernel)
+
     def _revived(self, best: Summit) -> Summit:
         """Before their correction has settled, crossed effects can push another variance to zero,
         where it has no slope to return by. So such a variance gets a second start."""
@@ -217,7 +225,8 @@ class Search:
         search then starts from the best of several shorter lengthscales.
         """
         objective, coordinates = surface.objective, surface.coordinates
-        start, is_length = np.zeros(len(coordinates)), coordinates.is_length
+        start = np.clip(np.zeros(len(coordinates)), coordinates.box.lower, coordinates.box.upper)
+        is_length = coordinates.is_length
         for period in np.eye(len(start))[coordinates.with_role("period")]:
             shifts = np.log(np.linspace(0.4, 15, 60))
             start = _best_of(surface, (start - shift * period for shift in shifts))
@@ -254,7 +263,7 @@ class Search:
         first = self._revived(first)
         if self.max_iterations <= _FEWEST_ITERATIONS_TO_RESTART or first.is_jagged:
             return best_start, first
-        if not (starts := other_starts(first, self.kernel)):
+        if not (starts := self._other_starts(first)):
             return best_start, first
         best = first = self.polished(first)
         for start in starts:

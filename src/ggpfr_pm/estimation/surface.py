@@ -15,8 +15,9 @@ from ggpfr_pm.support.arrays import Floats
 
 LEAST_CURVATURE = 0.25
 """A starting curvature allows no sd above 2, so that a flat direction takes no wild step."""
-# This share of the correlation between scores is never trusted, as their tails may be heavy.
-_LEAST_SHRINKAGE = 0.1
+# This share of the correlation between scores is not trusted, as their tails may be heavy. Beyond
+# so many blocks it fades, or a search would creep along the ridges between variances.
+_SHRINKAGE, _MANY_BLOCKS = 0.1, 500
 
 
 def with_mean_part(curvature: Floats, of_mean: Floats) -> Floats:
@@ -86,7 +87,8 @@ class Surface:
         # Few blocks overstate the scores' correlations, which would send steps along false ridges.
         n_all, n_blocks = len(covariance), totals.n_blocks
         kept = np.full(covariance.shape, max(1 - 2 * n_all / n_blocks, 0.0))
-        kept[n_mean:, n_mean:] = max(1 - _LEAST_SHRINKAGE - (n_all - n_mean) / n_blocks, 0.0)
+        shrinkage = _SHRINKAGE * min(_MANY_BLOCKS / n_blocks, 1) ** 2
+        kept[n_mean:, n_mean:] = max(1 - shrinkage - (n_all - n_mean) / n_blocks, 0.0)
         np.fill_diagonal(kept, 1.0)
         prior = np.diag((objective.with_prior | space.is_shrunk) / space.spread**2)
         prior[:count, :count] = objective.prior_precision(point)

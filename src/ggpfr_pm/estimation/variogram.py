@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ggpfr_pm.latents import ep
+from ggpfr_pm.latents.marginal import LAPLACE
 from ggpfr_pm.latents.model import SEARCH, LatentModel
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.support.arrays import Floats, Values
@@ -30,11 +30,15 @@ def _factors(warm: WarmChunk, values: Values | None, probes: int) -> Floats:
     if values is None or warm.sites is None:
         return np.zeros((1 + 2 * probes, len(warm.chunk)))
     latent, precision = LatentModel(warm.chunk, values, SEARCH), warm.sites.precision
-    score = ep.under_sites(latent, warm.sites).score
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (probes, len(score)))
+    state, rng = LAPLACE.resume(latent, warm.sites), np.random.default_rng(0)
+    signs = rng.choice([-1.0, 1.0], (probes, len(precision)))
     b = np.sqrt(np.abs(precision)) * signs
     a = precision * latent.solver.times_covariance((np.sign(precision) * b).T).T / probes
-    return np.vstack([score, a, b])
+    if (count := warm.chunk.n_classes) == 1:
+        return np.vstack([state.score, a, b])
+    # In a class that is drawn from its posterior, a curve follows the model of that class.
+    is_drawn = state.memberships.draw(rng) == np.arange(count)[:, None]
+    return np.vstack([state.score, a, b]) * warm.chunk.per_row(is_drawn.ravel())
 
 
 def lag_sums(warm: WarmChunk, values: Values | None, probes: int = 1) -> Floats:

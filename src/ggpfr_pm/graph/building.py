@@ -10,10 +10,11 @@ import pytensor.tensor as pt
 from pymc.distributions import transforms
 
 from ggpfr_pm.blocks.runs import starts
-from ggpfr_pm.graph.censoring import censored_node
+from ggpfr_pm.graph.censoring import response_node
+from ggpfr_pm.graph.classes import observe_classes, sites_of_responses
 from ggpfr_pm.graph.correlations import correlated_effects
 from ggpfr_pm.graph.covariance import covariance_function, joint_covariance_function
-from ggpfr_pm.graph.terms import LatentTensors, end_to_end, gp_scale, row_factor, times_vector
+from ggpfr_pm.graph.terms import LatentTensors, end_to_end, family_keywords, gp_scale, times_vector
 from ggpfr_pm.parameters.densities import Density, default_transform
 from ggpfr_pm.parameters.parameter import Parameter, Tied, typical_value
 from ggpfr_pm.parameters.penalty import Penalty
@@ -201,15 +202,6 @@ def _separate_gps(model: pm.Model, tensors: LatentTensors, values: Values, dtype
     return pt.concatenate([gp.f.ravel() for gp in gps])
 
 
-def family_keywords(problem: Problem, values: Values) -> dict[str, Tensor]:
-    """The family's parameters, by row where they differ, and its columns."""
-    rows, structure = problem.rows, problem.structure
-    keywords = {name: values[name] for name in structure.family_parameters}
-    for name, factor in structure.family_factors.items():
-        keywords[name] = keywords[name] * row_factor(factor, rows, values)
-    return keywords | structure.family._data_of(rows)
-
-
 def observe(problem: Problem, eta: Tensor, values: Values) -> None:
     """Add eta and the likelihood of the response to the current model."""
     eta = pm.Deterministic("eta", pt.specify_shape(eta, len(problem.rows)), dims="obs")
@@ -217,10 +209,7 @@ def observe(problem: Problem, eta: Tensor, values: Values) -> None:
         rows, family = part.problem.rows, part.problem.structure.family
         own = eta if part.problem is problem else pt.specify_shape(eta[part.rows], len(rows))
         keywords = family_keywords(part.problem, problem.structure.values_of(k, values))
-        if rows.is_censored:
-            censored_node(family, part.observed, own, rows.y, rows.censored, part.dim, **keywords)
-        else:
-            family.node(part.observed, own, rows.y, part.dim, **keywords)
+        response_node(family, part.observed, own, rows, part.dim, keywords)
 
 
 def _cluster_curve(part: Part[Problem], values: Values, dtype: str) -> Tensor:
@@ -258,13 +247,15 @@ def build(problem: Problem, layout: str, model: pm.Model | None = None) -> pm.Mo
             "layout='per_curve' does not work with an event, whose rows mix the responses' GPs. "
             "Leave layout out."
         )
+    if layout == "per_curve":
+        problem.require_no_classes("layout='per_curve'", "Leave layout out")
     layout = "stacked" if problem.grid else layout
     if model is None:
         model = pm.Model(model=None)
     else:
         _check_room(model, build(problem, layout))
     tensors, space, kernel = LatentTensors(problem), problem.prior_space, problem.structure.kernel
-    model.add_coords(problem.names.coords(problem.obs))
+    model.add_coords(problem.coords)
     with double_precision() as dtype, model:
         model.gps, model.covariance, effects = {}, None, None
         values: dict[str, Tensor] = {}
@@ -274,6 +265,16 @@ def build(problem: Problem, layout: str, model: pm.Model | None = None) -> pm.Mo
         order = sorted(space.free, key=lambda p: bool(space.penalty_of(p)))
         names = {model.name_for(space.variable_name(p)): i for i, p in enumerate(order)}
         model.free_RVs.sort(key=lambda variable: names.get(variable.name, -1))
+        if kernel.leaves:
+            given = len(problem.spec.inputs), values
+            model.covariance = (
+                joint_covariance_function(tensors.joint, *given)
+                if tensors.joint
+                else covariance_function(kernel, *given)
+            )
+        if problem.spec.has_classes:
+            observe_classes(tensors, values, sites_of_responses(problem))
+            return model
         if problem.spec.cluster:
             dims = ("cluster", "cluster_term")
             standard = pm.Normal("cluster_effect_raw", dims=dims, dtype=dtype)
@@ -291,12 +292,6 @@ def build(problem: Problem, layout: str, model: pm.Model | None = None) -> pm.Mo
             )
             eta = eta + pm.Deterministic("cluster_curve", curve, dims="obs")
         if kernel.leaves:
-            given = len(problem.spec.inputs), values
-            model.covariance = (
-                joint_covariance_function(tensors.joint, *given)
-                if tensors.joint
-                else covariance_function(kernel, *given)
-            )
             if layout == "per_curve" or (layout == "auto" and len(tensors.counts) <= _MOST_GPS):
                 tau = _separate_gps(model, tensors, values, dtype)
             else:

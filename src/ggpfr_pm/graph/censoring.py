@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from ggpfr_pm.families.base import Family
 from ggpfr_pm.families.censoring import LEAST_LOG_TAIL
 from ggpfr_pm.support.arrays import Floats, Tensor
+from ggpfr_pm.support.rows import Rows
 
 _STEP = 1e-3
 # From x on the link's scale to the response and the log of its slope; and back to x.
@@ -77,3 +78,12 @@ def censored_node(
 
     settings = {"dist": draw, "logp": log_density, "class_name": "Censored"}
     return pm.CustomDist(name, eta, *params.values(), **settings, observed=y, dims=dims)
+
+
+def response_node(
+    family: Family, name: str, eta: Tensor, rows: Rows, dims: str, params: dict[str, Any]
+) -> Tensor:
+    """The same, or the family's plain variable if no row is censored."""
+    if rows.is_censored:
+        return censored_node(family, name, eta, rows.y, rows.censored, dims, **params)
+    return family.node(name, eta, rows.y, dims, **params)

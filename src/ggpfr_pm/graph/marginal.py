@@ -73,10 +73,14 @@ class MarginalLikelihood(Op):
             state, gradients = self.method.differentiate(self.method.gaussian(latent, warm.sites))
             if not state.converged:
                 return False
-            log_z = state.log_z if per_block else state.log_z.sum(keepdims=True)
-            places = [0] if self.entries is None else self.entries[chunk.block_id]
-            sums[:, places] += np.vstack([log_z, gradients.by_elements(latent, list(values))])
-            by_row[chunk.position] = gradients.mean
+            memberships, once = state.memberships, chunk.of_first_class
+            parts = memberships.log_z, memberships.mean(gradients.by_elements(latent, list(values)))
+            if self.entries is None:
+                sums[:, 0] += np.append(*(part.sum(axis=-1) for part in parts))
+            else:
+                sums[:, self.entries[once(chunk.block_id)]] += np.vstack(parts)
+            by_class = memberships.weighted(chunk, gradients.mean).reshape(chunk.n_classes, -1)
+            by_row[once(chunk.position)] = by_class.sum(axis=0)
         return bool(np.isfinite(sums).all())
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Any) -> None:

@@ -11,7 +11,7 @@ from ggpfr_pm.parameters.densities import python_mode
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.draws.extension import follows_our_likelihood
 from ggpfr_pm.results.draws.from_pymc import TheirDraws, is_container
-from ggpfr_pm.results.extended_posterior import CHANGES, ExtendedPosterior
+from ggpfr_pm.results.extended_posterior import ExtendedPosterior
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.result import HasProblem
 from ggpfr_pm.support.arrays import Floats
@@ -23,6 +23,8 @@ _SAME_LOG_DENSITY = 1e-4
 def _log_densities(problem: Problem, free: xr.Dataset) -> Floats:
     """Of the built model, in the coordinates of its samplers."""
     built, mode = build(problem, "stacked"), python_mode()
+    if not all(variable.name in free for variable in built.free_RVs):
+        return np.full(free.sizes["chain"] * free.sizes["draw"], np.nan)
     natural = [variable.type() for variable in built.free_RVs]
     transformed = [
         transform.forward(x, *variable.owner.inputs)
@@ -77,11 +79,12 @@ def from_idata(model: HasProblem, idata: Any) -> Posterior[Any]:
     change, posterior = draws.evident_change(), draws.posterior()
     is_open = not (change or draws.is_ours or draws.lacking_for_check)
     if is_open and (draws.holds_a_parameter or not _is_unchanged(model._problem, draws)):
-        change = "priors" if follows_our_likelihood(posterior) else "likelihood"
-    if change and model._problem.parts[1:]:
+        is_ours = not model._problem.spec.has_classes and follows_our_likelihood(posterior)
+        change = "priors" if is_ours else "likelihood"
+    if change and (model._problem.parts[1:] or model._problem.spec.has_classes):
         raise NotImplementedError(
-            f"With several responses or a hurdle, from_idata takes only draws of build() itself. "
-            f"Your model is another: {CHANGES[change]}. Summarise its draws with ArviZ."
+            "With several responses, a hurdle or classes, from_idata takes only draws of build() "
+            "itself, and yours are of another model. Summarise them with ArviZ."
         )
     if change:
         posterior = ExtendedPosterior(model, draws.groups, draws.seconds, change)

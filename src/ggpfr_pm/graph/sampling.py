@@ -17,6 +17,12 @@ from ggpfr_pm.parallel.threads import serial_blas
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.draws import posterior_draws
+from ggpfr_pm.results.draws.class_draws import (
+    ETA_BY_CLASS,
+    PROBABILITIES,
+    numbered_as,
+    with_drawn_classes,
+)
 from ggpfr_pm.results.draws.idata import (
     DRAWS_ASKED_FOR,
     by_chain,
@@ -43,16 +49,17 @@ def _quiet_pymc() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _variables(whitening: whitened.Whitening, draws: xr.Dataset) -> dict[str, Floats]:
+def _variables(
+    problem: Problem, whitening: whitened.Whitening, draws: xr.Dataset, rng: np.random.Generator
+) -> dict[str, Floats]:
     """The parameters and whatever latents were sampled, the chains one after another."""
-    kept = (
-        name
-        for name in (whitened.WHITENED, "cluster_effect", "cluster_curve", "eta")
-        if name in draws
-    )
+    latents = "cluster_effect", "cluster_curve", "eta", PROBABILITIES, ETA_BY_CLASS
+    kept = (name for name in (whitened.WHITENED, *latents) if name in draws)
     flat = {name: np.concatenate(draws[name].to_numpy()) for name in kept}
     z = flat.pop(whitened.WHITENED, np.zeros((draws.sizes["chain"] * draws.sizes["draw"], 0)))
-    return whitening.space.many_values(whitening.points(z)) | flat
+    flat = with_drawn_classes(problem, flat, rng) if PROBABILITIES in flat else flat
+    found = whitening.space.many_values(whitening.points(z)) | flat
+    return numbered_as(problem, whitening.space, found, whitening.centre)
 
 
 def _check_fixed(problem: Problem, space: Space) -> None:
@@ -90,7 +97,7 @@ def sample(
         trace = pm.sample(draws, model=model, random_seed=int(rng.integers(2**31)), **arguments)
     finished = finished_draws(compat.unpack(trace, "posterior"))
     posterior = compat.unpack(trace, "posterior").isel(finished)
-    chains, found = posterior.sizes["chain"], _variables(whitening, posterior)
+    chains, found = posterior.sizes["chain"], _variables(problem, whitening, posterior, rng)
     if marginal:
         found = posterior_draws.draw_latents(problem, found, Method(marginal), rng)
     groups = posterior_groups(problem, found, chains, rng)
@@ -102,6 +109,8 @@ def sample(
             compat.unpack(trace, name).isel(chain=finished["chain"])
             for name in ("warmup_posterior", "warmup_sample_stats")
         )
-        groups["warmup_posterior"] = by_chain(problem, _variables(whitening, tuning), chains)
+        groups["warmup_posterior"] = by_chain(
+            problem, _variables(problem, whitening, tuning, rng), chains
+        )
         groups["warmup_sample_stats"] = numeric_stats(stats)
     return groups

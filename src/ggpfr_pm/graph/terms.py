@@ -27,6 +27,15 @@ def row_factor(factor: RowFactor, rows: Rows, values: Values) -> Tensor:
     return pt.exp(times_vector(design, values[factor.coefficients.name]))
 
 
+def family_keywords(problem: Problem, values: Values) -> dict[str, Tensor]:
+    """The family's parameters, by row where they differ, and its columns."""
+    rows, structure = problem.rows, problem.structure
+    keywords = {name: values[name] for name in structure.family_parameters}
+    for name, factor in structure.family_factors.items():
+        keywords[name] = keywords[name] * row_factor(factor, rows, values)
+    return keywords | structure.family._data_of(rows)
+
+
 def end_to_end(pieces: Sequence[Tensor]) -> Tensor:
     """From a vector for each of the model's responses to one along `obs`."""
     return pt.concatenate(list(pieces)) if pieces[1:] else pieces[0]

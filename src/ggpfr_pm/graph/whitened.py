@@ -18,16 +18,16 @@ from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.graph.building import (
     constant,
     constrain,
-    family_keywords,
     flat_tensors,
     observe,
     penalty_variances,
 )
+from ggpfr_pm.graph.classes import observe_classes
 from ggpfr_pm.graph.correlations import correlated_effects, guided_effects
+from ggpfr_pm.graph.guided import OfPart, guided, moved_sites
 from ggpfr_pm.graph.marginal import marginal_likelihood
 from ggpfr_pm.graph.terms import LatentTensors, end_to_end, gp_scale, times_vector
 from ggpfr_pm.latents import conditional
-from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.latents.model import DRAW
 from ggpfr_pm.parallel.threads import quietly
@@ -48,14 +48,6 @@ _EFFECT_DRAWS = 200
 
 
 @dataclass(frozen=True)
-class _OfPart:
-    """One response's parameters at the peak, and its sites there."""
-
-    centre: Values
-    sites: Sites
-
-
-@dataclass(frozen=True)
 class Whitening:
     """The Gaussian approximations that define the coordinates of NUTS.
 
@@ -65,6 +57,8 @@ class Whitening:
     space: Space
     peak: Peak
     chunks: list[WarmChunk]
+    weights: list[Floats]
+    """Of each chunk's sites: the probability of their class, or 1."""
 
     @functools.cached_property
     def coordinates(self) -> StandardCoordinates:
@@ -84,17 +78,21 @@ class Whitening:
             peak = posterior_peak(workers, space, problem.structure)
         centre = space.values(peak.centre)
         chunks = make_chunks(problem.structure, problem.rows)
-        states = (quietly(conditional.solve, chunk, centre, EP, DRAW) for chunk in chunks)
-        return cls(space, peak, [WarmChunk(s.latent.chunk, s.concave_sites) for s in states])
+        found = cls(space, peak, [], [])
+        for state in (quietly(conditional.solve, chunk, centre, EP, DRAW) for chunk in chunks):
+            found.chunks.append(WarmChunk(chunk := state.latent.chunk, state.concave_sites))
+            found.weights.append(state.memberships.weighted(chunk, np.ones(len(chunk))))
+        return found
 
-    def of_part(self, structure: Structure, response: int, rows: slice) -> "_OfPart":
+    def of_part(self, structure: Structure, response: int, rows: slice) -> "OfPart":
         sites = (self.along_obs(name)[rows] for name in ("precision", "location"))
-        return _OfPart(structure.values_of(response, self.centre), Sites(*sites))
+        return OfPart(structure.values_of(response, self.centre), Sites(*sites))
 
     def along_obs(self, name: str) -> Floats:
         """The sites' "precision" or "location", in the order of the fitted rows."""
         by_chunk = np.concatenate([getattr(warm.sites, name) for warm in self.chunks])
-        return by_chunk[np.argsort(np.concatenate([warm.chunk.position for warm in self.chunks]))]
+        position = np.concatenate([warm.chunk.position for warm in self.chunks])
+        return np.bincount(position, by_chunk * np.concatenate(self.weights))
 
     def effects(self, n_clusters: int, variance: Floats) -> tuple[Floats, Floats]:
         """A Gaussian site for each cluster effect: location m / v, and precision 1 / v - 1 / prior.
@@ -176,42 +174,8 @@ def _cluster_effects(
     return pm.Deterministic("cluster_effect", standard * sd, dims=dims)
 
 
-def _sites(
-    part: Part[Problem], peak: _OfPart, values: Values, growth: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The location and precision of each row's site, carried from the peak to these values.
-
-    A site speaks of eta / growth, and the part of its variance that is noise follows the noise.
-    """
-    problem, precision, location = part.problem, peak.sites.precision, peak.sites.location
-    structure, rows = problem.structure, problem.rows
-    widening = pt.ones(len(rows), dtype="float64")
-    if structure.family._noise:
-        name, power = structure.family._noise
-        centre = peak.centre
-        doubled = {**centre, name: centre[name] * 2 ** (power / 2)}
-        at_peak, noisier = (Likelihood.at(structure, rows, given) for given in (centre, doubled))
-        eta = at_peak.initial_eta()
-        # Of a count's variance, a part remains without any overdispersion.
-        share = np.clip(noisier.noise_in_eta(eta) / at_peak.noise_in_eta(eta) - 1, 0.0, 1.0)
-        ratio = family_keywords(problem, values)[name] / at_peak.keywords(1)[name]
-        widening = widening * (1 + np.nan_to_num(share) * (ratio ** (2 / power) - 1))
-    return location / (widening * growth), precision / (widening * growth**2)
-
-
-def _guided(
-    name: str, tensors: LatentTensors, values: Values, location: Tensor, precision: Tensor
-) -> Tensor:
-    """A GP's values, whitened by their posterior under these sites."""
-    per_point = 1 if tensors.markov is None else 2
-    noise = pm.Normal(f"{name}_whitened", shape=per_point * len(tensors.order))
-    tau, correction = tensors.guide(values, noise, location, precision)
-    pm.Potential(f"{name}_prior", correction)
-    return tau
-
-
 def _cluster_curves(
-    part: Part[Problem], peak: _OfPart, values: Values, rest: Tensor, growth: Tensor
+    part: Part[Problem], peak: OfPart, values: Values, rest: Tensor, growth: Tensor
 ) -> Tensor:
     """A point's site is the sum of its rows' sites, with each curve's GP taken as further noise.
 
@@ -229,14 +193,17 @@ def _cluster_curves(
     for place, weight in zip(shared.points.place, shared.points.weight, strict=True):
         summed = summed[place].inc(weight * location)
     at_points = pt.as_tensor(shared.points.sums(kept * precision)) / growth**2
-    return shared.at_rows(_guided(f"{part.prefix}cluster_tau", shared, values, summed, at_points))
+    return shared.at_rows(guided(f"{part.prefix}cluster_tau", shared, values, summed, at_points))
 
 
 def full_model(problem: Problem, whitening: Whitening) -> pm.Model:
     """The joint posterior of the parameters, the cluster effects and the GPs."""
     tensors, structure = LatentTensors(problem), problem.structure
-    with pm.Model(coords=problem.names.coords(problem.obs), model=None) as model:
+    with pm.Model(coords=problem.coords, model=None) as model:
         (values, growth), effects = _parameters(whitening), None
+        if structure.classes:
+            observe_classes(tensors, values, whitening.of_part(structure, 0, slice(None)))
+            return model
         if problem.spec.cluster:
             effects = _cluster_effects(problem, whitening, values, growth)
         eta = tensors.mean(values, effects)
@@ -248,11 +215,11 @@ def full_model(problem: Problem, whitening: Whitening) -> pm.Model:
             curve = end_to_end([_cluster_curves(*x, eta[x[0].rows], growth) for x in parts])
             eta = eta + pm.Deterministic("cluster_curve", curve, dims="obs")
         if structure.kernel.leaves:
-            by_part = zip(*(_sites(*x, growth) for x in parts), strict=True)
+            by_part = zip(*(moved_sites(*x, growth) for x in parts), strict=True)
             (location, precision), scale = map(end_to_end, by_part), gp_scale(problem, values)
             scale = 1.0 if scale is None else scale
             sites = (location - precision * eta) * scale, precision * scale**2
-            eta = eta + scale * _guided("tau", tensors, values, *sites)
+            eta = eta + scale * guided("tau", tensors, values, *sites)
         observe(problem, eta, values)
     return model
 

@@ -1,10 +1,12 @@
 """What every approximation returns for a chunk."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ggpfr_pm.blocks.class_chunks import Memberships
 from ggpfr_pm.latents.model import LatentModel
 from ggpfr_pm.solvers.protocol import Adjoint, Sites
 from ggpfr_pm.support.arrays import Floats, Ints
@@ -32,6 +34,10 @@ class Approximation:
         """With no negative precision, and the same mean. These are proper under any prior."""
         precision = np.maximum(self.precision, 0.0)
         return Sites(precision, self.score + precision * self.eta)
+
+    @functools.cached_property
+    def memberships(self) -> Memberships:
+        return Memberships.of(self.latent.chunk, self.latent.values, self.log_z)
 
     def parts(self) -> Iterator[tuple[Ints | slice, "Approximation"]]:
         """The rows of each response, with their means and sites."""
@@ -68,6 +74,7 @@ class Gradients:
             }
         for name, part in chunk.association_adjoint(self.mean).items():
             found[name] = found[name] + (part if per_block else part.sum(axis=1, keepdims=True))
+        found |= chunk.share_adjoint(latent.values)
         width = chunk.n_blocks if per_block else 1
         unused = (name for name in names if name not in found)
         found |= {name: np.zeros((np.size(latent.values[name]), width)) for name in unused}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.class_chunks import Memberships
 from ggpfr_pm.latents import conditional, importance, modes
 from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.importance import MOST_DIMENSIONS, Sample
@@ -62,6 +63,7 @@ class _Moments:
     gradient: Floats
     log_z: float
     sample: Sample | None
+    memberships: Memberships
 
 
 def _moments(state: Approximation, method: Method, names: Sequence[str]) -> _Moments:
@@ -75,22 +77,24 @@ def _moments(state: Approximation, method: Method, names: Sequence[str]) -> _Mom
     # Where the latent values have next to no variance, their errors are of no consequence.
     floor = 1e-6 / max(latent.typical_curvature, latent.chunk.structure.scale**-2.0)
     floor = floor * latent.chunk.units**2
-    gradient = latent.chunk.total(gradients.by_elements(latent, names))
-    log_z = float(latent.chunk.total(state.log_z)) if state.converged else np.nan
-    return _Moments(mean, np.sqrt(variance + floor), gradient, log_z, sample)
+    memberships = Memberships.of(latent.chunk, latent.values, (sample or state).log_z)
+    gradient = latent.chunk.total(memberships.mean(gradients.by_elements(latent, names)))
+    log_z = float(latent.chunk.total(state.memberships.log_z)) if state.converged else np.nan
+    return _Moments(mean, np.sqrt(variance + floor), gradient, log_z, sample, memberships)
 
 
 def _discrepancy(
     chunk: Chunk, fitted: _Moments, better: _Moments, trusted_blocks: Flags
 ) -> Discrepancy:
     def average(by_row: Floats) -> Floats:
-        return np.add.reduceat(by_row, chunk.curve_start[:-1]) / chunk.curve_size
+        sums = np.add.reduceat(by_row, chunk.curve_start[:-1])
+        return better.memberships.mean(sums / chunk.curve_size)
 
     return Discrepancy(
-        chunk.curve_size,
+        chunk.of_first_class(chunk.curve_size),
         average(np.abs(fitted.mean - better.mean) / better.sd),
         average(fitted.sd / better.sd),
-        np.repeat(trusted_blocks, np.diff(chunk.block_start)),
+        better.memberships.of_likeliest(np.repeat(trusted_blocks, np.diff(chunk.block_start))),
         fitted.gradient,
         better.gradient,
         better.log_z,
@@ -140,11 +144,12 @@ def compare_thoroughly(
     enough = np.where(k > _HEAVY_TAIL, quarter, min(_ENOUGH_DRAWS, quarter))
     share, missed = modes.second_modes(state.latent, fitted.mean, fitted.sd)
     by_block = {"pareto_k": k, "ess": sample.effective_size, "second_mode": share, "missed": missed}
+    memberships, sizes = reference.memberships, np.diff(chunk.block_start)
     diagnostics = Diagnostics(
-        chunk.curve_id,
-        {key: np.repeat(column, np.diff(chunk.block_start)) for key, column in by_block.items()},
-        float(chunk.total(sample.log_z)),
-        float(sample.log_z_variance.sum()),
+        chunk.of_first_class(chunk.curve_id),
+        {key: memberships.of_likeliest(np.repeat(x, sizes)) for key, x in by_block.items()},
+        float(chunk.total(memberships.log_z)),
+        float(memberships.mean(sample.log_z_variance).sum()),
         importance.is_jagged(sample.gaussian.latent),
         state.latent.likelihood.is_log_concave,
     )

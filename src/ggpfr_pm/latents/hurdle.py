@@ -114,15 +114,6 @@ class HurdleExpectation(Expectation):
         return np.sum(slopes * changes, axis=-2, keepdims=True)
 
 
-def prior_of(structure: Structure, rows: Rows) -> RowPrior:
-    return (HurdlePrior if isinstance(structure.family, Hurdle) else RowPrior)(structure, rows)
-
-
-def expectation_of(structure: Structure, rows: Rows, largest: float = np.inf) -> Expectation:
-    kind = HurdleExpectation if isinstance(structure.family, Hurdle) else Expectation
-    return kind(structure, rows, largest)
-
-
 def left_out_etas(state: Approximation, places: Ints) -> tuple[Floats, Floats]:
     """The moments of the three, without the sites of both parts. `places` has their rows."""
     marginals = gaussian_marginals(state)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ggpfr_pm.blocks.class_chunks import ClassChunk
 from ggpfr_pm.compiled import runs
 from ggpfr_pm.compiled.simd import GROUP
 from ggpfr_pm.latents.approximation import Approximation
@@ -80,21 +81,61 @@ def skewness_slope(state: Approximation, covariance: Floats, precision_slope: Fl
     return np.vstack(list(chunk.mean_adjoint(by_mean, per_block=False).values()))[:, 0]
 
 
-def information_by_block(state: Approximation) -> Floats:
-    """Each block's part of `fisher_information`, along the first axis, without crossed effects."""
-    chunk = state.latent.chunk
-    design = np.array(chunk.design(), order="C")
+def _missing(state: Approximation, scores: Floats) -> Floats:
+    """By column, class and block: the factors of what each block's unseen class takes from its
+    information. That is the covariance of its `scores` over the classes (Louis, 1982)."""
+    chunk, memberships = state.latent.chunk, state.memberships
+    weights = 1.0 if chunk.weights is None else chunk.weights
+    return memberships.departures(scores) * np.sqrt(np.asarray(memberships.probabilities) * weights)
+
+
+def _weighted_unexplained(state: Approximation, design: Floats) -> Floats:
+    weights = state.memberships.weighted(state.latent.chunk, state.precision)
+    return unexplained(state, design) * weights
+
+
+def information_by_block(state: Approximation, design: Floats) -> Floats:
+    """Each block's part of `information_of`, along the first axis."""
+    chunk, design = state.latent.chunk, np.array(design, order="C")
     parts = np.empty((chunk.n_blocks, len(design), len(design)))
-    weighted = unexplained(state, design) * chunk.weighted(state.precision)
-    runs.cross(chunk.block_rows, design, weighted, parts)
-    return parts
+    runs.cross(chunk.block_rows, design, _weighted_unexplained(state, design), parts)
+    if chunk.n_classes == 1:
+        return parts
+    missing = _missing(state, chunk.block_sums(design * state.score, axis=1)).T
+    return parts.reshape(chunk.n_classes, -1, *parts.shape[1:]).sum(axis=0) - missing.mT @ missing
+
+
+def information_of(state: Approximation, design: Floats) -> Floats:
+    """X'(W^-1 + C)^-1 X of any columns, less what unseen classes take."""
+    found = design @ _weighted_unexplained(state, design).T
+    if state.latent.chunk.n_classes == 1:
+        return found
+    scores = state.latent.chunk.block_sums(design * state.score, axis=1)
+    return _less_missing(found, state, scores)
+
+
+def _less_missing(information: Floats, state: Approximation, scores: Floats) -> Floats:
+    missing = _missing(state, scores.reshape(len(scores), -1)).reshape(len(scores), -1)
+    return information - missing @ missing.T
+
+
+def _of_classes(state: Approximation, chunk: ClassChunk) -> Floats:
+    """`information_of` the design, with only the columns that the classes have in common solved."""
+    common, expansions = chunk.common_design(), chunk.expansions
+    weighted = _weighted_unexplained(state, np.tile(common, chunk.n_classes))
+    by_class = common @ weighted.reshape(len(common), chunk.n_classes, -1).transpose(1, 2, 0)
+    known = np.sum(expansions.mT @ by_class @ expansions, axis=0)
+    return _less_missing(known, state, chunk.common_scores(state.score))
 
 
 def fisher_information(state: Approximation) -> Floats:
-    """X'(W^-1 + C)^-1 X."""
-    design, levels = state.latent.chunk.design(), state.latent.chunk.levels
-    weighted = (unexplained(state, design) * state.latent.chunk.weighted(state.precision)).T
+    """That of all the mean's columns."""
+    chunk = state.latent.chunk
+    if isinstance(chunk, ClassChunk):
+        return _of_classes(state, chunk)
+    design, levels = chunk.design(), chunk.levels
+    weighted = _weighted_unexplained(state, design).T
     if levels is None:
-        return state.latent.chunk.symmetric_product(design, weighted)
+        return chunk.symmetric_product(design, weighted)
     between = levels.indicators @ weighted
     return np.block([[design @ weighted, between.T], [between, _among_levels(state, levels)]])

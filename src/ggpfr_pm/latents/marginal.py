@@ -37,6 +37,12 @@ class Method:
         """The method's Gaussian posterior, or its proposal."""
         return (laplace if self.name == "laplace" else ep).approximate(latent, start)
 
+    def resume(self, latent: LatentModel, sites: Sites) -> Approximation:
+        """The posterior under sites that have converged. It has its log Z only if classes need
+        that."""
+        has_classes = latent.chunk.n_classes > 1
+        return (self.gaussian if has_classes else ep.under_sites)(latent, sites)
+
     def differentiate(self, state: Approximation) -> tuple[Approximation, Gradients]:
         """The gradient of the log Z that `gaussian` gave."""
         return (laplace if self.name == "laplace" else ep).differentiate(state)
@@ -106,11 +112,12 @@ def evaluate(
 ) -> Totals:
     """A chunk's log Z, and its gradient by the elements of `names`. Updates the warm start."""
     chunk = warm.chunk
+    sizes = chunk.n_blocks // chunk.n_classes, len(chunk) // chunk.n_classes
     try:
         latent = LatentModel(chunk, values, accuracy, per_block=with_scores)
     except FloatingPointError:
         size = sum(np.size(values[name]) for name in names)
-        return Totals(-np.inf, np.zeros(size), chunk.n_blocks, len(chunk), converged=False)
+        return Totals(-np.inf, np.zeros(size), *sizes, converged=False)
     state = method.gaussian(latent, warm.sites)
     extras: dict[str, Any] = {"information": fisher_information(state)} if with_information else {}
     gradients = None
@@ -118,19 +125,19 @@ def evaluate(
         sample = importance.sample(state, method.draws, method.seed)
         extras["largest_dimension"] = importance.largest_stage(sample.gaussian.latent)
         extras["least_effective_share"] = sample.effective_size.min() / sample.best_size
-        extras["log_z_variance"] = sample.log_z_variance.sum()
         gradients = sample.differentiate() if names else None
         # EP only made the proposal, so whether it converged is of no account.
         state = replace(state, log_z=sample.log_z, converged=bool(np.isfinite(sample.log_z).all()))
+        extras["log_z_variance"] = state.memberships.mean(sample.log_z_variance).sum()
     elif names:
         state, gradients = method.differentiate(state)
     if state.converged and not warm.is_pinned:
         warm.sites = state.sites
-    scores = np.zeros((0, chunk.n_blocks))
+    scores = np.zeros((0, sizes[0]))
     if gradients is not None:
-        scores = gradients.by_elements(latent, names)
-    log_z, gradient = float(chunk.total(state.log_z)), chunk.total(scores)
+        scores = state.memberships.mean(gradients.by_elements(latent, names))
+    log_z, gradient = float(chunk.total(state.memberships.log_z)), chunk.total(scores)
     if with_scores:
         weighted = scores if chunk.weights is None else scores * chunk.weights
         extras["score_products"] = weighted @ scores.T
-    return Totals(log_z, gradient, chunk.n_blocks, len(chunk), state.converged, **extras)
+    return Totals(log_z, gradient, *sizes, state.converged, **extras)

@@ -69,8 +69,8 @@ def _solver(
 class LatentModel:
     """One chunk's model at given parameters: eta = mean + A'x, x ~ N(0, I), y ~ p(y | eta).
 
-    With `per_block`, derivatives are kept apart for each block, which costs more. Weights need
-    that too. It takes the cheapest solver, unless `low_rank` asks for that one.
+    With `per_block`, derivatives are kept apart for each block, which costs more. Weights and
+    classes need that too. It takes the cheapest solver, unless `low_rank` asks for that one.
     """
 
     def __init__(
@@ -86,7 +86,7 @@ class LatentModel:
         self.chunk, self.values, self.accuracy = chunk, values, accuracy
         self.likelihood = likelihood or chunk_likelihood(chunk, values)
         self.mean = chunk.mean(values)
-        self.per_block = per_block = per_block or chunk.weights is not None
+        self.per_block = per_block = per_block or chunk.weights is not None or chunk.n_classes > 1
         self.constant, curvature = self._data_terms()
         self.typical_curvature = float(curvature.sum()) / len(chunk)
         tolerance = accuracy.rank / np.maximum(curvature, chunk.structure.scale**-2.0)

@@ -63,4 +63,5 @@ def count_missed(warm: WarmChunk, values: Values, method: Method) -> int:
     mean, variance = state.eta, latent.solver.variance()
     if method.is_sampled:
         mean, variance = importance.sample(state, method.draws, method.seed).moments()
-    return int(second_modes(latent, mean, np.sqrt(variance))[1].sum())
+    missed = second_modes(latent, mean, np.sqrt(variance))[1]
+    return int(state.memberships.of_likeliest(missed).sum())

@@ -8,10 +8,12 @@ from typing import TypeAlias
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.class_chunks import Memberships
 from ggpfr_pm.blocks.copies import batch_size
 from ggpfr_pm.blocks.joint_chunks import copies_of
-from ggpfr_pm.latents import conditional, ep
+from ggpfr_pm.latents import conditional, ep, importance
 from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.batch_weights import CopiedPosteriors, fixed_normals
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import DRAW, PROPOSAL, LatentModel
 from ggpfr_pm.parallel.threads import Result, Threads
@@ -42,6 +44,10 @@ class Batch:
         """An array over all the copies, with a new first axis for them."""
         return by_copy.reshape(len(self.index), len(by_copy) // len(self.index), *by_copy.shape[1:])
 
+    def memberships(self, log_z: Floats) -> Memberships:
+        """From the log Z of all its blocks, with a first axis for the draws."""
+        return Memberships.of(self.original, self.values, self.rows(log_z))
+
 
 class Batches:
     """Cuts draws into batches for one chunk. Without `copied`, each draw is a batch."""
@@ -65,6 +71,15 @@ def solve_from(batch: Batch, method: Method, start: Sites) -> Approximation:
     if method.is_sampled:
         return ep.propose(LatentModel(batch.chunk, batch.values, PROPOSAL), sites)
     return conditional.solve(batch.chunk, batch.values, method, DRAW, sites)
+
+
+def log_z_by(state: Approximation, batch: Batch, method: Method, seed: int) -> Floats:
+    """Of each block, from what `solve_from` gave."""
+    if not method.is_sampled:
+        return state.log_z
+    if not batch.chunk.count:
+        return importance.sample(state, method.draws, seed).log_z
+    return CopiedPosteriors(state).log_z(fixed_normals(batch.original, method.draws, seed))[0]
 
 
 def run_batches(

@@ -41,7 +41,7 @@ class RowPrior:
         parts = (columns.times(values[name]) for name, columns in self._columns)
         return sum(parts, self._rows.offset.sum(axis=0))
 
-    def designs(self) -> Iterator[tuple[str, Floats, slice]]:
+    def designs(self) -> Iterator[tuple[str, Floats, slice | int]]:
         """Each term's coefficients by name, its transposed design, and the rows of an expectation's
         slopes that it acts through. Crossed levels are new."""
         for name, columns in self._columns:

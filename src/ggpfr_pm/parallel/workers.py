@@ -14,12 +14,14 @@ from ggpfr_pm.parallel.threads import Result, Threads
 from ggpfr_pm.solvers.protocol import Sites
 from ggpfr_pm.support.arrays import Ints
 from ggpfr_pm.support.limits import require_memory
-from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.support.rows import Rows, join
 
 MOST_ROWS_KEPT = 100_000
 """A result keeps the solved chunks of up to this many rows, which take tens of megabytes."""
 _SAMPLE_STRIDE = 12
 _SAMPLE_BLOCKS = 20
+# The least size of a sample in which classes are sought.
+_SAMPLE_CURVES, _SAMPLE_ROWS = 400, 6000
 
 
 @dataclass
@@ -72,7 +74,20 @@ class LocalWorkers:
         return list(self._threads.map(function, self.parts, *arguments))
 
     def sample(self) -> "LocalWorkers | None":
+        if self.parts[0].chunk.n_classes > 1:
+            return self._sample_of_curves()
         few = copy.copy(self)
         few.parts = self.parts[_SAMPLE_STRIDE // 2 :: _SAMPLE_STRIDE]
         enough = len(few.parts) >= 2 and sum(p.chunk.n_blocks for p in few.parts) >= _SAMPLE_BLOCKS
         return few if enough else None
+
+    def _sample_of_curves(self) -> "LocalWorkers | None":
+        """Classes need many searches, so they take a sample sooner, and one of curves of all
+        lengths."""
+        chunks = [part.chunk for part in self.parts]
+        curves = np.concatenate([chunk.of_first_class(chunk.curve_id) for chunk in chunks])
+        n_rows = sum(len(chunk.own_rows) for chunk in chunks)
+        if (stride := min(len(curves) // _SAMPLE_CURVES, n_rows // _SAMPLE_ROWS)) < 2:
+            return None
+        parts = [x.own_rows.take(np.isin(x.own_rows.curve, curves[::stride])) for x in chunks]
+        return LocalWorkers(self._threads, chunks[0].structure, join(parts))

@@ -25,6 +25,7 @@ Role: TypeAlias = Literal[
     "loading",
     "correlation",
     "association",
+    "membership",
 ]
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag, eigh, qr
 
+from ggpfr_pm.blocks.class_chunks import in_class
 from ggpfr_pm.blocks.runs import run_starts
 from ggpfr_pm.compiled import runs
 from ggpfr_pm.data.coded_table import CodedTable
@@ -39,7 +40,9 @@ _LEAST_INFORMATION = 0.1
 
 
 def _normal_equations(rows: Rows, family: Family, terms: Sequence[Term]) -> Floats:
-    design = np.vstack([*(t.columns(rows).matrix() for t in terms), family._rough_eta(rows)])
+    design = np.vstack(
+        [*(t.columns(in_class(rows, 0)).matrix() for t in terms), family._rough_eta(rows)]
+    )
     return design @ design.T
 
 
@@ -83,7 +86,9 @@ class _Residuals:
         rows, size = rows.take(index), self.spline.size + 2
         if not len(rows):
             return np.zeros((0, size, size))
-        mean = self.coefficients @ np.vstack([term.columns(rows).matrix() for term in self.terms])
+        mean = self.coefficients @ np.vstack(
+            [term.columns(in_class(rows, 0)).matrix() for term in self.terms]
+        )
         functions = self.spline(rows.time) @ _components_of(self.spline)[0]
         parts = [functions.T, np.ones(len(rows)), self.family._rough_eta(rows) - mean]
         columns, edges = np.ascontiguousarray(np.vstack(parts)), run_starts(unit[index])

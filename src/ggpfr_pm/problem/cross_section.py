@@ -48,9 +48,11 @@ def _any_moves(rows: Rows, columns: list[Label]) -> bool:
 
 
 def cross_sectional(problem: Problem) -> Problem | None:
-    """None if the model has no GP, or no covariate that moves within curves."""
+    """None if the model has classes, no GP, or no covariate that moves within curves."""
     spec, table, columns = problem.spec, problem._coded, _plain_columns(problem)
-    if spec.kernel is None or problem.n_blocks < 2 or not any(table.gather(_any_moves, columns)):
+    if spec.has_classes or spec.kernel is None or problem.n_blocks < 2:
+        return None
+    if not any(table.gather(_any_moves, columns)):
         return None
     family, wider = spec.family, _WITH_DISPERSION.get(type(spec.family))
     if wider and family.link in wider.links:

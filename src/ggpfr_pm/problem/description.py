@@ -99,6 +99,14 @@ def _cluster_kernel(problem: Problem) -> str:
     return repr(problem.spec.cluster_kernel) if problem.spec.cluster_kernel else ""
 
 
+def _classes(problem: Problem) -> str:
+    spec = problem.spec
+    if not spec.has_classes:
+        return ""
+    by = f"; their shares depend on {', '.join(map(str, spec.class_by))}" * bool(spec.class_by)
+    return f"{spec.classes}, each with its own mean curve{by}"
+
+
 def _weights(problem: Problem) -> str:
     column, unit = problem.spec.weights, problem.encoder.weight_unit
     return "" if column is None else str(column) + f", divided by {unit:.4g}" * (unit != 1)
@@ -171,6 +179,7 @@ def describe(problem: Problem) -> dict[str, str]:
         "cluster kernel": _cluster_kernel(problem),
         "variances": f"change with {', '.join(map(str, problem.variance_by))}"
         * bool(problem.variance_by),
+        "classes": _classes(problem),
         "basis": splines,
         "coding": "; ".join(_coding(problem)),
         "standardised": "; ".join(_standardised(problem)),

@@ -22,6 +22,7 @@ from ggpfr_pm.data.encoder import Encoded, Encoder
 from ggpfr_pm.data.summary import gather_encoded
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.moments import Moments
+from ggpfr_pm.terms.classes import CLASS
 from ggpfr_pm.terms.priors import EffectPriors, effect_size
 
 # A column repeats the simpler ones if they leave less than this share of its length.
@@ -93,8 +94,7 @@ def _factors(table: CodedTable, names: Sequence[Hashable]) -> dict[Hashable, _Fa
     found, codings, formula = {}, table.encoder.codings, table.spec.formula
     for name in names:
         if isinstance(coding := codings[name], Levels):
-            levels = np.sqrt(2) * np.eye(len(coding.levels))
-            found[name] = _Factor(name, levels.sum(axis=1), levels, True)
+            found[name] = _label(len(coding.levels), name)
     if not (numbers := [name for name in names if name not in found]):
         return found
     pieces = [*itertools.chain(*gather_encoded(table.source, table.encoder, _measure, numbers))]
@@ -149,6 +149,11 @@ def _regress(columns: Floats, simpler: Floats) -> tuple[Floats, Floats] | None:
     return solve_triangular(root[:count, :count], root[:count, count:]), inverse
 
 
+def _label(count: int, name: Hashable) -> _Factor:
+    levels = np.sqrt(2) * np.eye(count)
+    return _Factor(name, levels.sum(axis=1), levels, True)
+
+
 def effect_priors(
     table: CodedTable, n_basis: int, is_penalised: bool, scale: float
 ) -> EffectPriors:
@@ -156,13 +161,22 @@ def effect_priors(
     entries = [*spec.terms["varying"], *spec.terms["linear"]]
     factors, cells = _factors(table, spec.formula.factors(entries)), table.encoder.cells
     size = functools.partial(effect_size, is_discrete=spec.family.is_discrete)
-    means = np.concatenate([[1.0], moments["varying"].mean, moments["linear"].mean])
-    column_sd = np.concatenate([[1.0], moments["varying"].sd, moments["linear"].sd])
+    # Unseen classes are a last varying label, whose levels are taken as equally common.
+    n_classes, first = spec.classes or 1, 1 + len(moments["varying"].mean)
+    count, shares = first + n_classes - 1, np.full(n_classes - 1, 1 / n_classes)
+    means = np.concatenate([[1.0], moments["varying"].mean, shares, moments["linear"].mean])
+    column_sd = np.concatenate([[1.0], moments["varying"].sd, shares, moments["linear"].sd])
+    listed = [
+        (x, at + 1 + (at + 1 >= first) * len(shares)) for x, at in table.encoder.places(entries)
+    ]
+    if spec.has_classes:
+        listed.insert(len(spec.terms["varying"]), (CLASS, np.arange(first, count)))
+        factors[CLASS] = _label(n_classes, CLASS)
     mixing, ties = np.eye(len(means)), np.zeros(len(means), dtype=np.intp)
     sd, vague_sd = np.full((2, len(means)), size(is_step=False, is_vague=True))
     earlier, n_steps = [(_FormulaTerm([], [()]), np.array([0]))], 0
-    for entry, places in table.encoder.places(entries):
-        if not len(places := places + 1):
+    for entry, places in listed:
+        if not len(places):
             continue
         term = _contrasts([factors[name] for name in spec.formula.factors([entry])])
         term = _FormulaTerm(term.factors, cells.get(entry, term.cells))
@@ -183,9 +197,8 @@ def effect_priors(
         sd[places] = unit * size(is_step=is_step, is_vague=not is_penalised)
         vague_sd[places], ties[places] = unit * size(is_step=is_step, is_vague=True), ties.max() + 1
         earlier.append((term, places))
-        n_steps += is_step * len(places) * (1 if entry in spec.terms["varying"] else n_basis)
+        n_steps += is_step * len(places) * (1 if places[0] < count else n_basis)
     mixing[0, 1:] = -means[1:] @ mixing[1:, 1:]
-    count = 1 + len(moments["varying"].mean)
     # Without a penalty, the mean curve is as free as it would be at any level of each label.
     vague_sd[0] *= np.sqrt(1 + n_steps)
     # A constant moves all of a curve's coefficients at once, so their spread must be wider.

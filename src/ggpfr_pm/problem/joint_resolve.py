@@ -47,6 +47,11 @@ class PartTable:
 def _check(specs: Sequence[Specification]) -> None:
     responses = [spec.response for spec in specs]
     for spec in specs:
+        if spec.classes is not None:
+            raise NotImplementedError(
+                "classes does not work with several responses, an event or a hurdle. Find the "
+                "classes of one response. For counts with many zeros, use a zero-inflated family."
+            )
         if responses.count(spec.response) > 1:
             raise ValueError(
                 f"The response {spec.response!r} is named twice. Give each response one formula."

@@ -12,6 +12,7 @@ from ggpfr_pm.data.summary import TableSummary
 from ggpfr_pm.support.arrays import Ints
 from ggpfr_pm.support.moments import Moments
 from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.terms.classes import CLASS_BY
 from ggpfr_pm.terms.registry import TERMS
 
 
@@ -38,17 +39,22 @@ class Label:
         return f"{self.column} = {coding.describe(value)}"
 
 
-def estimated_labels(encoder: Encoder, summary: TableSummary, most_dummies: int) -> list[Label]:
+def estimated_labels(
+    encoder: Encoder, summary: TableSummary, most_dummies: int, of_classes: bool = False
+) -> list[Label]:
     """Text, categories and numbers of two values, the fewest levels first, as far as they fit into
-    `most_dummies` dummy variables. Interactions, and functions of the time, are left out."""
-    spec, labels = encoder.spec, []
-    for kind in (kind for kind in TERMS if kind.coding == "effects"):
-        moments = summary.moments[kind.argument]
-        for column, places in encoder.places(kind.columns_of(spec.terms[kind.argument])):
+    `most_dummies` dummy variables. Interactions, and functions of the time, are left out.
+    `of_classes` adds those that set the shares of classes."""
+    spec, labels = encoder.spec, list[Label]()
+    parts = [kind.argument for kind in TERMS if kind.coding == "effects"]
+    for part in parts + [CLASS_BY] * (of_classes and spec.has_classes):
+        moments = summary.moments[part]
+        for column, places in encoder.places(spec.terms[part]):
             is_plain = spec.formula.factors([column]) == [column]
             is_plain &= spec.time not in spec.formula.sources([column])
+            is_plain &= part != CLASS_BY or all(label.column != column for label in labels)
             if is_plain and len(places) and moments.is_indicator[places].all():
-                labels.append(Label(column, kind.argument, places, moments))
+                labels.append(Label(column, part, places, moments))
     labels.sort(key=lambda label: len(label.places))
     totals = np.cumsum([len(label.places) for label in labels])
     return labels[: np.count_nonzero(totals <= most_dummies)]
@@ -56,7 +62,7 @@ def estimated_labels(encoder: Encoder, summary: TableSummary, most_dummies: int)
 
 def modifiers_of(spec: Specification, column: Hashable) -> set[Hashable]:
     """The columns on which the mean lets this one's effect depend, the time among them."""
-    found = set[Hashable]()
+    found: set[Hashable] = {spec.time} if spec.has_classes and column in spec.class_by else set()
     for kind in (kind for kind in TERMS if kind.coding != "groups"):
         for entry in spec.terms[kind.argument]:
             if column in (sources := spec.formula.row_sources(kind.columns_of([entry]))):

@@ -14,6 +14,7 @@ from ggpfr_pm.support.arrays import Ints, Labels
 
 _TAKEN = {"eta", "tau", "chain", "draw", "obs", "cluster", "cluster_effect", "curve", "time", "."}
 _TAKEN |= {"cluster_curve"}
+_TAKEN_BY_CLASSES = {"curve_class", "class_probability", "eta_by_class", "each_class"}
 
 
 def as_text(keys: Iterable[Key]) -> list[str]:
@@ -60,5 +61,6 @@ class Names:
         """The response's name, made safe for PyMC and netCDF."""
         name = as_variable(self.encoder.spec.response)
         taken = _TAKEN | {x for p in self.parameters for x in (p.name, *p.dims)}
+        taken |= _TAKEN_BY_CLASSES if self.encoder.spec.has_classes else set()
         is_taken = name in taken or name.startswith("tau_")
         return f"{name}_observed" if is_taken else name or "response"

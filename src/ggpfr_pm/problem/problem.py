@@ -135,6 +135,10 @@ class Problem:
                 "predict can. Build a model on a part that fits in memory, with .compute()."
             )
 
+    def require_no_classes(self, what: str, remedy: str) -> None:
+        if self.spec.has_classes:
+            raise NotImplementedError(f"{what} does not work with classes. {remedy}.")
+
     def require_unweighted(self, what: str, remedy: str = "Use a model without weights") -> None:
         if self.spec.weights is not None:
             raise ValueError(
@@ -157,6 +161,13 @@ class Problem:
     def obs(self) -> Ints:
         """The positions of the fitted rows in the table."""
         return self.table.positions(np.flatnonzero(self.table.rows.observed))
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        """The labels of every dimension of its draws."""
+        fitted = self.summary.rows_of_curve > 0
+        of_classes = {"curve": self.names.curves[fitted]} if self.spec.has_classes else {}
+        return self.names.coords(self.obs) | of_classes
 
     @property
     def table_rows(self) -> Ints:

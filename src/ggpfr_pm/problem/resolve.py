@@ -1,5 +1,6 @@
 """Choose a model's knots, factors, priors and kernels from its table, each with its reason."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,12 +26,16 @@ from ggpfr_pm.problem.term_priors import with_prior_on_levels, with_term_priors
 from ggpfr_pm.problem.time_basis import choose_basis, has_visit_means
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.display import number
+from ggpfr_pm.support.errors import DataError
 from ggpfr_pm.support.schedule import Schedule
 from ggpfr_pm.terms.base import TableFacts, Term
+from ggpfr_pm.terms.classes import CLASS_BY, Classes
 from ggpfr_pm.terms.priors import EffectPriors
 from ggpfr_pm.terms.registry import TERMS
 from ggpfr_pm.terms.shared_gp.term import SharedGPTerm
 from ggpfr_pm.terms.splines import Spline, steadied
+
+_CURVES_A_CLASS = 3
 
 
 @dataclass(frozen=True)
@@ -87,6 +92,7 @@ def _terms(
         entries=spec.terms,
         windows=encoder.windows.by_term,
         steadied=rules.steadied,
+        n_classes=spec.classes or 1,
     )
     # The curves may already hold all that an entry of a formula would add.
     entries = {**facts.entries, **facts.names}
@@ -140,6 +146,23 @@ def _latent_parameters(
     return parameters + cluster_parameters(table, variation), choices
 
 
+def _classes(table: CodedTable) -> Classes:
+    spec, encoder = table.spec, table.encoder
+    assert spec.classes is not None
+    if table.n_curves < _CURVES_A_CLASS * spec.classes:
+        raise DataError(
+            f"{table.n_curves:,} curves are too few for {spec.classes} classes, as each needs "
+            f"at least {_CURVES_A_CLASS}. Lower classes, and check that curve= names the subjects."
+        )
+    columns = [column for column, places in encoder.places(spec.class_by) for _ in places]
+    moments = table.summary.moments[CLASS_BY]
+    for column in itertools.compress(columns, moments.constant):
+        raise DataError(f"Column {column!r} of class_by is the same in all curves. Leave it out.")
+    classes = Classes.learn(spec.classes, encoder.names(spec.class_by), columns, moments)
+    table.gather(classes.check_constant)
+    return classes
+
+
 def resolve(
     table: CodedTable, rules: Rules, terms: tuple[Term, ...] = (), labels: Sequence[Label] = ()
 ) -> Resolved:
@@ -186,7 +209,7 @@ def resolve(
         scale=scale.value,
         rough_mean=float(eta.mean[0]),
         summary=for_family,
-        has_common_scale=persistence is not None,
+        has_common_scale=persistence is not None and not spec.has_classes,
         terms=terms,
         parameters=with_roles(spec.family.parameters(for_family), of_kernel=False),
         noise_factors=scalings.of_noise,
@@ -206,6 +229,7 @@ def resolve(
         gp_factor=scalings.of_gp,
         user_priors=UserPriors({}, ()),
         choices=tuple(choices),
+        classes=_classes(table) if spec.has_classes else None,
     )
     if not spec.priors:
         return resolved

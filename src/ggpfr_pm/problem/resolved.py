@@ -23,6 +23,7 @@ from ggpfr_pm.parameters.row_factor import RowFactor
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.records import Record
 from ggpfr_pm.terms.base import Term
+from ggpfr_pm.terms.classes import Classes
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,7 @@ class Resolved(Record):
     gp_factor: RowFactor | None
     user_priors: UserPriors
     choices: tuple[Choice, ...]
+    classes: Classes | None = None
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -124,6 +126,7 @@ class Resolved(Record):
             *self.latent_parameters,
             *self.response.parameters,
             *(factor.coefficients for factor in factors),
+            *([self.classes.logits] if self.classes else []),
             *(term.penalty.variance for term in terms if term.penalty),
         ]
 
@@ -141,4 +144,5 @@ class Resolved(Record):
             self.gp_factor,
             None if knots is None else ClusterKnots(shared.leaves[0].columns[0], knots),
             response.has_common_scale,
+            classes=self.classes,
         )

@@ -1,6 +1,7 @@
 """The coded covariates of the mean's plain terms: which of them move within a curve, and the
 values with which each curve starts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,15 +11,18 @@ from ggpfr_pm.parallel.workers import WarmChunk, Workers
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.terms.classes import CLASS_BY
 from ggpfr_pm.terms.linear import LinearTerm
 from ggpfr_pm.terms.varying import VaryingTerm
 
-PARTS = VaryingTerm.argument, LinearTerm.argument
+MEAN_PARTS = VaryingTerm.argument, LinearTerm.argument
+PARTS = *MEAN_PARTS, CLASS_BY
 
 
-def coded_covariates(rows: Rows) -> Floats:
-    """Those of the varying effects and then of the constant ones, along the first axis."""
-    return np.vstack([rows.data[part] for part in PARTS])
+def coded_covariates(rows: Rows, parts: Sequence[str] = PARTS) -> Floats:
+    """Those of the varying effects, of the constant ones and of the classes' shares, along the
+    first axis."""
+    return np.vstack([rows.data[part] for part in parts])
 
 
 def _of_chunk(warm: WarmChunk) -> tuple[Flags, Floats] | None:
@@ -26,7 +30,8 @@ def _of_chunk(warm: WarmChunk) -> tuple[Flags, Floats] | None:
         return None
     covariates = coded_covariates(chunk.rows)
     at_start = covariates[:, chunk.curve_start[:-1]]
-    return (covariates != np.repeat(at_start, chunk.curve_size, axis=1)).any(axis=1), at_start
+    moves = (covariates != np.repeat(at_start, chunk.curve_size, axis=1)).any(axis=1)
+    return moves, chunk.of_first_class(at_start)
 
 
 @dataclass(frozen=True)

@@ -72,6 +72,10 @@ class Outcome:
     laplace_error: str | None = None
     """How far off Laplace was, where the method was chosen by that."""
     intervals: str = "model"
+    starts: str | None = None
+    """How many of the search's starts reached this peak, if there are classes."""
+    n_needless_classes: int | None = None
+    """The warnings of those, if there are any."""
 
 
 @with_settings
@@ -190,7 +194,7 @@ class Fit(Result[Model]):
     def _with_errors(self, solution: Solution, draws: int | None) -> UncertainCorrection:
         errors = self._gaussian_method, self._measured, self._spread, self._scores.blocks
         with self._workers() as workers:
-            return correction_of_fit(solution, self._cells, workers, *errors)
+            return correction_of_fit(solution, self._cells_of(solution), workers, *errors)
 
     def _changes_of_fitted(self, draws: int | None) -> Floats:
         with self._workers() as workers:
@@ -348,7 +352,9 @@ class Fit(Result[Model]):
             values = posterior_draws.draw_parameters(self._space, self._measured.normal, draws, rng)
             method = Method(method.name, 8 * min(-(-method.draws // 8), 16))
         elif parameters == "importance":
-            sampled = posterior_draws.integrate_parameters(problem, draws, rng)
+            sampled = posterior_draws.integrate_parameters(
+                problem, draws, rng, self._predictor.values
+            )
             values, method, quality = sampled.draws, sampled.method, sampled.quality
             name = _METHOD_NAMES["importance"]
         variables = posterior_draws.draw_latents(problem, values, method, rng)
@@ -405,6 +411,7 @@ class Fit(Result[Model]):
         title = f"Fit by {method} and {estimate}, in {self._seconds:.3g} s"
         facts = {"log-likelihood": self._describe_likelihood()}
         facts["converged"] = "yes" if self.converged else "NO"
+        facts |= {"starts": self._outcome.starts} if self._outcome.starts else {}
         estimates = np.concatenate([np.ravel(value) for value in self.params.values()])
         table = pd.DataFrame({"estimate": estimates}, self._problem.names.elements)
         lead, accuracy = self._printed_terms(), self._outcome.laplace_error

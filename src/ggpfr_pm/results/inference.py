@@ -3,6 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -17,6 +18,7 @@ from ggpfr_pm.results.checks.constant_effects import ChangingEffect, changing_ef
 from ggpfr_pm.results.checks.prior_pull import Pull, pulls
 from ggpfr_pm.results.checks.swings import swings
 from ggpfr_pm.results.completion.correction import Solution, UncertainCorrection, default_population
+from ggpfr_pm.results.completion.of_fit import with_common_errors
 from ggpfr_pm.results.dropout.assumption import Dropout
 from ggpfr_pm.results.dropout.sensitivity import Sensitivity
 from ggpfr_pm.results.predictions.joint_requests import read_request
@@ -25,6 +27,7 @@ from ggpfr_pm.results.predictions.requests import Request
 from ggpfr_pm.results.solved_table import SolvedTable
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataWarning, check_choice, warn
+from ggpfr_pm.terms.classes import CLASS
 from ggpfr_pm.uncertainty.base import Uncertainty
 from ggpfr_pm.uncertainty.block_spread import BlockSpread
 from ggpfr_pm.uncertainty.understatement import ROBUST_REMEDY, sandwich_table, understated
@@ -71,10 +74,28 @@ class Inference(SolvedTable, ABC):
     def _changes_of_fitted(self, draws: int | None) -> Floats:
         """Of the completed curves' cells, at each set of parameters that `_with_errors` has."""
 
+    def _corrections_of(
+        self, settings: Sequence[Mapping[Hashable, Any]], draws: int | None, dropout: Dropout | None
+    ) -> list[UncertainCorrection] | None:
+        """One for each of these settings of the same columns, all under one uncertainty."""
+        if not (self._problem.spec.has_classes and CLASS in settings[0]):
+            found = self._uncertain_correction(settings[0], draws, dropout)
+            return None if found is None else [found] * len(settings)
+        classes = range(self._problem.structure.n_classes)
+        each = [self._uncertain_correction(settings[0], draws, only_class=k) for k in classes]
+        if None in each:
+            return None
+        common = with_common_errors([*filter(None, each)])
+        return [common[setting[CLASS]] for setting in settings]
+
     def _uncertain_correction(
-        self, columns: Collection[Hashable], draws: int | None, dropout: Dropout | None = None
+        self,
+        columns: Collection[Hashable],
+        draws: int | None,
+        dropout: Dropout | None = None,
+        only_class: int | None = None,
     ) -> UncertainCorrection | None:
-        if (solution := self._solution(columns)) is None:
+        if (solution := self._solution(columns, only_class)) is None:
             if dropout is not None:
                 raise ValueError("dropout needs at least three independent curves or clusters.")
             return None
@@ -133,6 +154,7 @@ class Inference(SolvedTable, ABC):
                 f"not {dropout!r}."
             )
         self._problem.require_local("dropout")
+        self._problem.require_no_classes("dropout", "Ask it of the model without them")
         if self._population(population or "curves", columns) == "model":
             raise ValueError(
                 "dropout is about the table's own curves, so it cannot go with population='model'."
@@ -224,6 +246,20 @@ class Inference(SolvedTable, ABC):
     def _warn_of_rare_categories(self) -> None:
         """For their probabilities. Draws need no such warning."""
 
+    def _warn_if_class_contradicted(self, times: Floats | None) -> None:
+        problem, gaps = self._problem, []
+        for layout, cells in map(self._completed, range(problem.structure.n_classes)):
+            of_class = quietly(contradiction.all_gaps, problem, layout, cells, None)
+            gaps.append(contradiction.worst_gap(of_class, layout, (), times))
+        for k, gap in enumerate(gaps):
+            if replace(gap, p=gap.p * len(gaps)).is_clear:
+                self._warn(
+                    f"The data contradict the average of class {k}, so do not report it: "
+                    f"{gap.describe(problem, self._layout)}. For averages that rest on the table's "
+                    "curves, pass population='curves'.",
+                    DataWarning,
+                )
+
     def _warn_if_contradicted(
         self,
         population: str,
@@ -253,6 +289,8 @@ class Inference(SolvedTable, ABC):
                 "that. To keep the prior, pass population='model'.",
                 DataWarning,
             )
+        if population == "model" and problem.spec.has_classes and CLASS in (columns or ()):
+            self._warn_if_class_contradicted(times)
         gap, remedy, is_from_prior = self._worst_gap(population, columns, times)
         if gap.is_clear:
             verdict = "The data contradict this answer, so do not report it"

@@ -11,6 +11,7 @@ import xarray as xr
 from ggpfr_pm.parameters.parameter import typical_value
 from ggpfr_pm.results.completion.correction import Solution, UncertainCorrection
 from ggpfr_pm.results.completion.of_draws import changes_of_fitted, correction_of_draws
+from ggpfr_pm.results.draws.class_draws import CURVE_CLASS, curve_of_rows
 from ggpfr_pm.results.draws.free_variables import pymc_groups
 from ggpfr_pm.results.draws.idata import (
     DRAWS_ASKED_FOR,
@@ -73,7 +74,11 @@ class Posterior(Result[Model]):
             for p in problem.parameters
         }
         eta = posterior["eta"].to_numpy().reshape(count, -1)
-        predictor = DrawsPredictor(problem.structure, draws, eta, problem.jitter)
+        classes = None
+        if problem.spec.has_classes:
+            by_curve = posterior[CURVE_CLASS].to_numpy().reshape(count, -1).astype(np.int16)
+            classes = by_curve[:, curve_of_rows(problem)]
+        predictor = DrawsPredictor(problem.structure, draws, eta, problem.jitter, classes)
         super().__init__(model, predictor, problem.prior_space, seconds)
         self._n_chains, self._progressbar = posterior.sizes["chain"], are_bars_shown()
 
@@ -228,7 +233,9 @@ class Posterior(Result[Model]):
 
     def _with_errors(self, solution: Solution, draws: int | None) -> UncertainCorrection:
         predictor, request = self._predictor.thinned(draws or MOST_CALLS), self._request("average")
-        return correction_of_draws(self._problem, solution, self._cells, predictor, request)
+        return correction_of_draws(
+            self._problem, solution, self._cells_of(solution), predictor, request
+        )
 
     def _changes_of_fitted(self, draws: int | None) -> Floats:
         predictor, request = self._predictor.thinned(draws or MOST_CALLS), self._request("average")

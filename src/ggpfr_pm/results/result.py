@@ -17,6 +17,8 @@ from ggpfr_pm.problem.description import describe
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks import cross_validation, diagnosis, residuals
 from ggpfr_pm.results.checks.rare_levels import rare_levels
+from ggpfr_pm.results.classes import members
+from ggpfr_pm.results.classes import plots as class_plots
 from ggpfr_pm.results.dropout import tipping
 from ggpfr_pm.results.effects import average_draws as drawn_averages
 from ggpfr_pm.results.effects import (
@@ -66,6 +68,8 @@ class Result(Inference, Displayed, Generic[Model]):
     tipping_point = tipping.tipping_point
     variances = variance_tables.variances
     components = principal_components.components
+    classes = members.classes
+    memberships = members.memberships
 
     predict = methods.predict
     predict_left_out = methods.predict_left_out
@@ -81,6 +85,7 @@ class Result(Inference, Displayed, Generic[Model]):
     plot_contrast = average_plots.plot_contrast
     plot_tipping_point = tipping.plot_tipping_point
     plot_variances = variance_tables.plot_variances
+    plot_classes = class_plots.plot_classes
     plot_curves = curve_panels.plot_curves
     plot_probabilities = curve_panels.plot_probabilities
     plot_relevance = kernel_tables.plot_relevance
@@ -169,14 +174,15 @@ class Result(Inference, Displayed, Generic[Model]):
         shown = (
             p
             for p in self._problem.parameters
-            if p.role not in ("coefficient", "scaling", "loading")
+            if p.role not in ("coefficient", "scaling", "loading", "membership")
             and not (p.fixed and p.name in units)
         )
         return [name for p in shown for name in element_names(p)]
 
     def _printed_basis_of_answers(self) -> dict[str, str]:
         """What the averages rest on, and any levels that rest on very few curves."""
-        problem, facts = self._problem, {}
+        with warnings.catch_warnings(action="ignore"):
+            problem, facts = self._problem, members.printed(self)
         if self._population(None, ()) == "curves":
             facts["averages"] = (
                 "rest on the table's curves, and their intervals on the curves' spread"

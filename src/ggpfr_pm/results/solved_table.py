@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Collection, Hashable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from ggpfr_pm.results.completion.cells import Cells, Layout
 from ggpfr_pm.results.completion.correction import Solution
 from ggpfr_pm.results.completion.design import held_constant
 from ggpfr_pm.results.curve_covariates import CurveCovariates
-from ggpfr_pm.results.predictions.predictors import PointPredictor, Predictor
+from ggpfr_pm.results.predictions.predictors import PointPredictor, PredictionRows, Predictor
 from ggpfr_pm.solvers.protocol import Sites
 from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.uncertainty.block_spread import can_keep_block_information
@@ -40,7 +41,8 @@ class SolvedTable:
 
     def __init__(self, problem: Problem, predictor: Predictor, space: Space) -> None:
         self._problem, self._predictor, self._space = problem, predictor, space
-        self._solutions: dict[tuple[bool, ...], Solution | None] = {}
+        self._solutions: dict[Hashable, Solution | None] = {}
+        self._known_cells: dict[int | None, tuple[Layout, Cells]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("_client", "_solved_chunks")}
@@ -116,6 +118,20 @@ class SolvedTable:
         is_small = can_keep_block_information(self._problem.whole.n_blocks, space.n_columns)
         return self._gather_scores(space.names, is_small and space.random_effects is None)
 
+    def _memberships_in(self, table: PredictionRows, predictor: Predictor) -> Floats:
+        """The probability of each class (rows) for each number of a curve."""
+        found = np.ones((self._problem.structure.n_classes, table.rows.curve.max() + 1))
+        if self._problem.spec.has_classes:
+            with Threads(self._threads) as threads:
+                predictor.memberships(threads, table, found)
+        return found
+
+    @functools.cached_property
+    def _memberships(self) -> Floats:
+        rows = self._problem.rows
+        table = PredictionRows(rows, np.full(len(rows), -1), np.arange(len(rows)))
+        return self._memberships_in(table, self._predictor)
+
     @functools.cached_property
     def _curve_covariates(self) -> CurveCovariates:
         with self._workers() as workers:
@@ -125,17 +141,34 @@ class SolvedTable:
     def _layout(self) -> Layout:
         return Layout.of(self._problem)
 
-    @functools.cached_property
-    def _cells(self) -> Cells:
-        given = self._predictor.centre, self._gaussian_method, self._layout
-        with self._workers() as workers:
-            return Cells.join([*filter(None, workers.run(Cells.of_chunk, *given))])
+    def _completed(self, only_class: int | None) -> tuple[Layout, Cells]:
+        if only_class not in self._known_cells:
+            layout = replace(self._layout, only_class=only_class)
+            given = self._predictor.centre, self._gaussian_method, layout
+            with self._workers() as workers:
+                parts = [*filter(None, workers.run(Cells.of_chunk, *given))]
+            self._known_cells[only_class] = layout, Cells.join(parts)
+        return self._known_cells[only_class]
 
-    def _solution(self, columns: Collection[Hashable] | None) -> Solution | None:
+    @property
+    def _cells(self) -> Cells:
+        return self._completed(None)[1]
+
+    def _cells_of(self, solution: Solution) -> Cells:
+        return self._completed(solution.correction.layout.only_class)[1]
+
+    def _solution(
+        self, columns: Collection[Hashable] | None, only_class: int | None = None
+    ) -> Solution | None:
         """Of the equations that make averages rest on the table's curves, for a question that sets
         these columns. None stands for all."""
-        moves = self._curve_covariates.moves
-        if (held := held_constant(self._problem, moves, columns)) not in self._solutions:
-            given = self._problem, self._layout, self._cells, moves, held
-            self._solutions[held] = quietly(Solution.of, *given)
-        return self._solutions[held]
+        problem, moves = self._problem, self._curve_covariates.moves
+        held = held_constant(problem, moves, columns)
+        if only_class is not None:
+            # What sets the shares has no effect within a class, so it gets no correction there.
+            n_in_mean = len(moves) - len(problem.encoder.names(problem.spec.class_by))
+            moves = moves | (np.arange(len(moves)) >= n_in_mean)
+        if (held, only_class) not in self._solutions:
+            given = problem, *self._completed(only_class), moves, held
+            self._solutions[held, only_class] = quietly(Solution.of, *given)
+        return self._solutions[held, only_class]

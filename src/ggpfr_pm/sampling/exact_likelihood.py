@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.class_chunks import Memberships
 from ggpfr_pm.blocks.duplicates import thin_duplicates
 from ggpfr_pm.blocks.planning import make_chunks
 from ggpfr_pm.blocks.structure import Structure
@@ -14,7 +15,7 @@ from ggpfr_pm.latents.approximation import Approximation
 from ggpfr_pm.latents.batch_weights import CopiedPosteriors, fixed_normals
 from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.latents.model import DRAW
-from ggpfr_pm.latents.over_draws import Batch, Batches, ChunksOverDraws, solve_from
+from ggpfr_pm.latents.over_draws import Batch, Batches, ChunksOverDraws, log_z_by, solve_from
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.arrays import Floats
@@ -124,10 +125,15 @@ class ExactLikelihood:
             filtered = importance.sample(drawable, _PARTICLES, self._seed)
             if importance.is_filter_lost(filtered):
                 return _Pilot(np.inf * ones, ones)
-            exact = filtered.differentiate()
+            exact, latent = filtered.differentiate(), drawable.latent
             by_filter, by_ep = (
-                gradients.by_elements(drawable.latent, self._space.names)[:, 0]
-                for gradients in (exact, ep.differentiate(drawable)[1])
+                Memberships.of(chunk, values, log_z)
+                .mean(x.by_elements(latent, self._space.names))
+                .sum(axis=1)
+                for log_z, x in (
+                    (filtered.log_z, exact),
+                    (state.log_z, ep.differentiate(drawable)[1]),
+                )
             )
             slope = (by_filter - by_ep) * self._weights[chunk.block_id].mean()
             return _Pilot(0 * ones, ones, error_slope=slope)
@@ -143,14 +149,10 @@ class ExactLikelihood:
 
     def _log_z(self, state: Approximation, batch: Batch) -> Floats:
         """One chunk's log-likelihood at each draw of a batch."""
-        weights = self._weights[batch.original.block_id]
-        if batch.original in self._filtered or not self.method.is_sampled:
-            return batch.rows(state.log_z) @ weights
-        seed = self._seed + (0 if self._shares_seed else self._n_done + int(batch.index[0]))
-        if not batch.chunk.count:
-            return importance.weigh(state, self.method.draws, seed).log_z[None] @ weights
-        normals = fixed_normals(batch.original, self.method.draws, seed)
-        return batch.rows(CopiedPosteriors(state).log_z(normals)[0]) @ weights
+        chunk, seed = batch.original, self._seed
+        seed += 0 if self._shares_seed else self._n_done + int(batch.index[0])
+        log_z = log_z_by(state, batch, EP if chunk in self._filtered else self.method, seed)
+        return batch.memberships(log_z).log_z @ self._weights[chunk.of_first_class(chunk.block_id)]
 
     def __call__(self, points: Floats) -> Floats:
         totals, draws = self._correction.value(points), self._space.many_values(points)

@@ -3,13 +3,14 @@
 from dataclasses import replace
 
 from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.estimation.classes.search import search_for
 from ggpfr_pm.estimation.methods.ladder import Ladder
 from ggpfr_pm.estimation.objective import Objective
-from ggpfr_pm.estimation.search import Search
 from ggpfr_pm.estimation.surface import Surface
 from ggpfr_pm.latents.marginal import EP
 from ggpfr_pm.parallel.workers import Workers
 from ggpfr_pm.parameters.space import Space
+from ggpfr_pm.support.arrays import Values
 from ggpfr_pm.uncertainty.normal import NoisePair, NormalUncertainty, Peak, response_parameters
 
 
@@ -21,10 +22,13 @@ def _noise_pair(structure: Structure, response: int) -> NoisePair | None:
     return NoisePair(variance, parameter, 2 / noise[1])
 
 
-def posterior_peak(workers: Workers, space: Space, structure: Structure) -> Peak:
-    """The mode of the posterior under EP, with the inverse curvature there."""
+def posterior_peak(
+    workers: Workers, space: Space, structure: Structure, near: Values | None = None
+) -> Peak:
+    """The mode of the posterior under EP, with the inverse curvature there. Any classes are those
+    of the values `near`, if they are given."""
     objective = Objective(workers, space, with_prior=True)
-    search = Search(structure.kernel, max_iterations=200)
+    search = search_for(structure, 200, near, is_judged=False)
     peak = Ladder(search).climb(Surface.of(objective, structure.scale), EP)
     responses = [
         replace(response, noise=_noise_pair(structure, k))

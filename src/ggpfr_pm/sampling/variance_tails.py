@@ -41,7 +41,7 @@ def variance_tails(
         held = {"typical": space.values(centre)[name], "fixed": True}
         parameters = [replace(p, **held) if p.name == name else p for p in space.parameters]
         rest = Space(parameters, space.densities, space.penalties)
-        conditional = posterior_peak(workers, rest, structure)
+        conditional = posterior_peak(workers, rest, structure, space.values(centre))
         centre[~is_held] = conditional.centre
         covariance[np.ix_(~is_held, ~is_held)] = _INFLATION * conditional.covariance
         tails.append(NormalApproximation(centre, covariance))

@@ -52,6 +52,7 @@ class TableFacts:
     windows: Mapping[str, Sequence[Window]]
     steadied: Callable[[Spline, Schedule], Spline]
     """Replaces a surface's margin if that could swing between the observed values."""
+    n_classes: int = 1
 
     def windows_of(self, argument: str) -> Iterator[tuple[Window, slice, Floats, float]]:
         """For each window of a term, the fields of its `WindowPiece`."""

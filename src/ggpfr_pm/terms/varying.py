@@ -13,6 +13,7 @@ from ggpfr_pm.parameters.recoding import Recoded
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.base import Columns, Effect, EffectCurve, TableFacts, Term
+from ggpfr_pm.terms.classes import CLASS, curve_names
 from ggpfr_pm.terms.priors import BEND_SD, EFFECT_SD, SMOOTHING_SPREAD
 from ggpfr_pm.terms.splines import Spline, spline_components, with_free_shapes
 
@@ -84,11 +85,14 @@ class VaryingTerm(Term):
 
     time: Hashable
     spline: Spline
+    n_classes: int = 1
+    """Each but the first adds a curve, after those of the covariates."""
 
     @classmethod
     def learn(cls, entries: Sequence[Hashable], table: TableFacts) -> Self:
         priors, size = table.effects, table.spline.size
-        names, count = ["Intercept", *table.names[cls.argument]], priors.n_curves
+        names = ["Intercept", *table.names[cls.argument], *curve_names(table.n_classes)]
+        count = priors.n_curves
         dims = {"term": names, "basis": [str(i) for i in range(size)]}
         centre = np.append(table.moments["eta"].mean, np.zeros(count - 1))
         prior = centre[:, None], priors.spread[:count, None]
@@ -102,14 +106,22 @@ class VaryingTerm(Term):
             others = {"coef": np.repeat(on_constants, size, axis=0)}
             sd = np.repeat(priors.unpenalised_sd, size)
             beta = Recoded.of(beta, np.kron(own, np.eye(size)), others, sd)
-        return cls(beta, penalty, table.time, table.spline)
+        return cls(beta, penalty, table.time, table.spline, table.n_classes)
 
     @property
     def names(self) -> list[str]:
         return list(self.coefficients.dims["term"])
 
+    @property
+    def class_names(self) -> list[str]:
+        return curve_names(self.n_classes)
+
     def columns(self, rows: Rows) -> Columns:
-        return _SplineColumns(self._basis_at, rows.time, rows.data[self.argument])
+        covariates = rows.data[self.argument]
+        if self.n_classes > 1:
+            indicators = rows.data[CLASS] == np.arange(1, self.n_classes)[:, None]
+            covariates = np.vstack([covariates, indicators])
+        return _SplineColumns(self._basis_at, rows.time, covariates)
 
     def _basis_at(self, time: Floats) -> Floats:
         """Chunks on one grid share their basis, which would otherwise outweigh their rows."""

@@ -83,6 +83,12 @@ class EstimationError:
         root[space.free_columns] = space.slopes(self.point)[:count, None] * free_root[:count]
         return np.ascontiguousarray(root.T @ chunk.whole_design())
 
+    def changes_of_memberships(self, state: Approximation, method: Method) -> Floats:
+        """How the log probability of each class and curve moves along each column of R."""
+        scores = method.differentiate(state)[1].by_elements(state.latent, self.space.names)
+        along_axes = (self.space.jacobian(self.point) @ self.root).T @ scores
+        return state.memberships.departures(along_axes)
+
     def _through_mean(self, state: Approximation, free_root: Floats, left_out: bool) -> Floats:
         """The same of each row's latent mean given its block's data, with the rows first."""
         latent = state.latent

@@ -11,7 +11,10 @@ A block's whole influence is the direct one, plus its score carried through the 
 partly cancel, so they are added before they are squared.
 """
 
+import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -61,6 +64,21 @@ class InfluenceUncertainty(LinearUncertainty):
             pooling(leverage.block, blocks),
             len(np.unique(leverage.block)),
         )
+
+    @property
+    def n_leverages(self) -> int:
+        return int(self._leverage.by_curve.shape[1])
+
+    @classmethod
+    def joined(cls, each: Sequence[Self]) -> Self:
+        """With the leverages of them all, side by side."""
+        found, leverages = copy.copy(each[0]), [own._leverage for own in each]
+        by_curve, most = (
+            np.hstack([x.by_curve for x in leverages]),
+            max(x.n_block_means for x in leverages),
+        )
+        found._leverage = Leverage(by_curve, leverages[0].block, most)
+        return found
 
     def _parts(self, quantity: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The errors that the blocks show, those that are the model's, and the other ones; and the

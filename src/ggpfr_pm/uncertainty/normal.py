@@ -19,6 +19,7 @@ from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Flags, Floats
 from ggpfr_pm.support.errors import ApproximationWarning, DegenerateFitWarning, listing
 from ggpfr_pm.support.probability import NormalApproximation
+from ggpfr_pm.terms.classes import LOGITS
 from ggpfr_pm.uncertainty.common_scale import CommonScale
 from ggpfr_pm.uncertainty.delta_method import EstimationError
 from ggpfr_pm.uncertainty.hessian import LEAST_PRECISION, Curvature, measure_curvature
@@ -191,7 +192,13 @@ class NormalUncertainty(LinearUncertainty):
                 "that parameter with priors=, or use model.sample()."
             )
             yield Fault(message, DegenerateFitWarning, failed)
-        if self._small_sample.is_capped:
+        if self._small_sample.is_capped and LOGITS in self.space.names:
+            message = (
+                "Some classes are too small, or overlap too much, for a normal approximation, so "
+                "their intervals may be too narrow. Use fewer classes, or model.sample()."
+            )
+            yield Fault(message, DegenerateFitWarning)
+        elif self._small_sample.is_capped:
             message = (
                 "The mean has nearly as many coefficients as there are independent curves or "
                 "clusters, in all or at one level of a label. So the small-sample correction was "

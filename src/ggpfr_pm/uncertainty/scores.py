@@ -9,9 +9,8 @@ import numpy as np
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.blocks.joint_chunks import JointChunk
 from ggpfr_pm.blocks.stacking import response_of, unstack
-from ggpfr_pm.latents import ep
 from ggpfr_pm.latents.approximation import Approximation
-from ggpfr_pm.latents.information import fisher_information, information_by_block, unexplained
+from ggpfr_pm.latents.information import fisher_information, information_by_block, information_of
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import HESSIAN, LatentModel
 from ggpfr_pm.parallel.workers import WarmChunk
@@ -68,9 +67,9 @@ class Scores:
 def solved(
     warm: WarmChunk, values: Values, method: Method, per_block: bool = False
 ) -> Approximation:
-    """The chunk's posterior at the estimates. Sites that a result has kept need no iteration."""
+    """The chunk's posterior at the estimates, from any sites that a result has kept."""
     latent = LatentModel(warm.chunk, values, HESSIAN, per_block=per_block)
-    return method.gaussian(latent) if warm.sites is None else ep.under_sites(latent, warm.sites)
+    return method.gaussian(latent) if warm.sites is None else method.resume(latent, warm.sites)
 
 
 def _in_all_rows(added: AddedColumns, chunk: Chunk) -> Floats:
@@ -96,21 +95,22 @@ def chunk_scores(
     state = solved(warm, values, method, per_block=bool(names))
     chunk = state.latent.chunk
     design, first_rows = chunk.design(), chunk.curve_start[:-1]
-    parts = information_by_block(state) if with_parts else np.zeros((0, 0, 0))
+    parts = information_by_block(state, design) if with_parts else np.zeros((0, 0, 0))
     if added is None:
         information = parts.sum(axis=0) if with_parts else fisher_information(state)
     else:
         design = np.vstack([design, _in_all_rows(added, chunk)])
-        information = design @ (unexplained(state, design) * chunk.weighted(state.precision)).T
-    by_parameter = np.zeros((0, chunk.n_blocks))
+        information = information_of(state, design)
+    n_blocks, mixed = chunk.n_blocks // chunk.n_classes, state.memberships.mean
+    by_parameter = np.zeros((0, n_blocks))
     if names:
-        by_parameter = method.differentiate(state)[1].by_elements(state.latent, names)
-    weights = np.ones(chunk.n_blocks) if chunk.weights is None else chunk.weights
+        by_parameter = mixed(method.differentiate(state)[1].by_elements(state.latent, names))
+    weights = np.ones(n_blocks) if chunk.weights is None else chunk.weights
     return Scores(
         information,
-        np.add.reduceat(design * chunk.weighted(state.score), first_rows, axis=1),
-        chunk.curve_id,
-        chunk.rows.block[first_rows],
+        mixed(np.add.reduceat(design * chunk.weighted(state.score), first_rows, axis=1)),
+        chunk.of_first_class(chunk.curve_id),
+        chunk.of_first_class(chunk.rows.block[first_rows]),
         by_parameter * weights,
         parts,
         weights,

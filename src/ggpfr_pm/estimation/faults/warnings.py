@@ -68,6 +68,7 @@ def search_warnings(space: Space, result: Estimate, estimate: str) -> Iterator[F
             f"max_iterations, or simplify the kernel or the basis.{with_priors}"
         )
         yield Fault(message, ConvergenceWarning)
+    yield from (Fault(message, DegenerateFitWarning) for message in result.needless_classes)
     if labels := flagged(space, result.undetermined):
         message = (
             f"The data cannot tell {listing(labels)} apart: a column "

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ggpfr_pm.estimation.estimate import Estimate, blocks_with_missed_modes, estimate_at
+from ggpfr_pm.estimation.estimate import Estimate, blocks_with_missed_modes
 from ggpfr_pm.estimation.methods import filtered_peak
 from ggpfr_pm.estimation.methods.accuracy import (
     EP_LIMITS,
@@ -81,7 +81,7 @@ class Ladder:
             # A fit on a false peak warns. It keeps that peak, unless it is not a proper one.
             if is_false and search.is_jagged(peak):
                 peak = search.leave_false_peak(start, peak)
-            return replace(estimate_at(search.polished(peak)), false_peak=is_false)
+            return replace(search.estimate(search.polished(peak)), false_peak=is_false)
         if is_false:
             if self._is_automatic:
                 self.notes.append(self._describe_false(peak))
@@ -96,7 +96,7 @@ class Ladder:
                 if not self._is_automatic:
                     raise
                 self.notes.append(_TOO_LARGE)
-        return estimate_at(peak)
+        return search.estimate(peak)
 
     def _describe_false(self, peak: Summit) -> str:
         if self._search.is_jagged(peak):

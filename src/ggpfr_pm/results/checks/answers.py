@@ -51,11 +51,14 @@ def _effects(result: Result, matching: Matching) -> Iterator[pd.DataFrame]:
     for term in structure.terms:
         for name, effect in term.effects(schedule.times, schedule.shares).items():
             weights = structure.on_all_coefficients(term, effect.average)
-            if isinstance(term, LinearTerm | VaryingTerm):
+            if (
+                isinstance(term, LinearTerm | VaryingTerm)
+                and name not in structure.curves.class_names
+            ):
                 plain.append(weights)
             else:
                 others[f"effect {name}"] = weights
-    names, curves = plain_effects(matching.reference), matching.reference.structure.curves.names
+    names, curves = plain_effects(matching.reference), _curves_of_covariates(matching.reference)
     stacked = np.vstack(plain)
     matched = {
         f"effect {names[i]}" if i < len(curves) else f"coef[{names[i]}]": row[None] @ stacked
@@ -64,6 +67,12 @@ def _effects(result: Result, matching: Matching) -> Iterator[pd.DataFrame]:
     }
     for label, weights in (matched | others).items():
         yield _part(result, uncertainty, label, "effect", uncertainty.of_coefficients(weights))
+
+
+def _curves_of_covariates(problem: Problem) -> list[str]:
+    """And the intercept."""
+    curves = problem.structure.curves
+    return [name for name in curves.names if name not in curves.class_names]
 
 
 def _over(problem: Problem, time: Floats) -> dict[str, Any]:
@@ -82,9 +91,10 @@ def _curves(result: Result, matching: Matching) -> Iterator[pd.DataFrame]:
     problem, structure = result._problem, result._problem.structure
     time, term = time_grid(problem, _TIMES_OF_CURVES), structure.curves
     plain = [structure.on_all_coefficients(term, curve.weights(time)) for curve in term.curves()]
+    plain = plain[: len(_curves_of_covariates(problem))]
     for linear in (x for x in structure.terms if isinstance(x, LinearTerm)):
         plain += list(structure.on_all_coefficients(linear, np.eye(len(linear.names))))
-    for place, name in enumerate(matching.reference.structure.curves.names):
+    for place, name in enumerate(_curves_of_covariates(matching.reference)):
         if (row := matching.weights.get(place)) is not None:
             parts = (row[i] * plain[i] for i in np.flatnonzero(row))
             uncertainty = result._effect_uncertainty

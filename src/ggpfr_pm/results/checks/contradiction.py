@@ -119,7 +119,7 @@ class Gaps:
         )
         # A run of equal responses has no spread, and yet is no proof.
         of_events = np.sum(weights**2 * cells.is_seen * link.slope(means), axis=-1)
-        of_events = _and_mean(of_events) * event_size(problem, cells) / cells.weight.mean()
+        of_events = _and_mean(of_events) * event_size(problem, cells) / cells.typical_weight
         of_events[..., -1] /= len(cells.is_seen)
         error, of_gap = np.sqrt(np.maximum(variances, of_events))
         p = two_sided_p((observed - expected) / (of_gap + 1e-300), n_blocks)

@@ -57,7 +57,7 @@ class _Densities:
         self._correction = np.zeros((self._size, 1))
         measure = left_out.long_curve_error if self._by_curve else left_out.cavity_error
         for chunk, error in zip(chunks, threads.map(measure, chunks, centre, seed), strict=True):
-            self._correction[chunk.curve_id if self._by_curve else chunk.position, 0] = error
+            self._correction[_Densities._units(self, chunk), 0] = error
         self._repeated = ChunksOverDraws(
             threads, self._to_solve(chunks), EP, centre, self._is_copied
         )
@@ -69,7 +69,7 @@ class _Densities:
         return chunks
 
     def _units(self, chunk: Chunk) -> Ints:
-        return chunk.curve_id if self._by_curve else chunk.position
+        return chunk.of_first_class(chunk.curve_id if self._by_curve else chunk.position)
 
     def _is_copied(self, chunk: Chunk) -> bool:
         return not (self._by_curve and len(chunk.rows.random))
@@ -77,12 +77,16 @@ class _Densities:
     def _at(self, state: Approximation, batch: Batch) -> tuple[Floats, Floats]:
         """Each block's log Z, and each unit's log density."""
         if not self._by_curve:
-            return state.log_z, ep.left_out_log_density(state)
+            memberships = batch.memberships(state.log_z)
+            by_row = left_out.point_log_density(batch.original, memberships, state)
+            return memberships.log_z.ravel(), by_row
         if batch.chunk.count:
             left_out_z = CopiedPosteriors(state).log_z(self._normals(batch.original))[0]
         else:
             left_out_z = left_out.curve_log_density(state, _LATENT_DRAWS, self._seed)
-        return left_out_z if len(left_out_z) == len(state.log_z) else state.log_z, left_out_z
+        if len(left_out_z) != len(state.log_z):
+            return state.log_z, left_out_z
+        return (mixed := batch.memberships(left_out_z).log_z.ravel()), mixed
 
     def add(self, draws: Draws) -> Floats:
         """Returns the log-likelihood at each of these draws."""
@@ -157,10 +161,10 @@ def _weighted_densities(
             predictor = predictor.thinned(draws if varies else 1)
             densities = _densities(problem, threads, by, predictor.centre, seed)
             densities.add(predictor.draws)
-            log_weights = np.full(predictor.n_components, -np.log(predictor.n_components))
+            log_weights = np.full(len(predictor.eta), -np.log(len(predictor.eta)))
         else:
             with problem.workload.workers() as workers:
-                peak = posterior_peak(workers, space, problem.structure.whole)
+                peak = posterior_peak(workers, space, problem.structure.whole, predictor.centre)
             densities = _densities(problem, threads, by, space.values(peak.centre), seed)
             with np.errstate(all="ignore"):
                 log_weights = integrate(

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ggpfr_pm.data.columns import factorize, sort_key
 from ggpfr_pm.problem.problem import Problem
-from ggpfr_pm.results.curve_covariates import PARTS, coded_covariates
+from ggpfr_pm.results.curve_covariates import MEAN_PARTS, coded_covariates
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 
 # Less than this share of a column's sd is rounding.
@@ -36,7 +36,7 @@ def row_order(problem: Problem, shared: Sequence[Hashable]) -> Ints:
 
 def _sources(problem: Problem) -> list[set[Hashable]]:
     """The user's columns in the intercept, and then in each of the `coded_covariates`."""
-    entries = (entry for part in PARTS for entry in problem.spec.terms[part])
+    entries = (entry for part in MEAN_PARTS for entry in problem.spec.terms[part])
     sources = problem.spec.formula.sources
     return [set(), *(set(sources([x])) for x in entries for _ in problem.encoder.names([x]))]
 
@@ -50,6 +50,8 @@ def _other_terms(problem: Problem) -> dict[Hashable, set[Hashable]]:
         if term.coding not in ("effects", "groups")
         for entry in spec.terms[term.argument]
     }
+    # The intercept is the first class's curve.
+    found |= {("classes", spec.classes): set()} if spec.has_classes else {}
     return found | ({} if spec.offset is None else {("offset", spec.offset): set()})
 
 
@@ -74,7 +76,10 @@ def _combinations(basis: Floats, columns: Floats) -> tuple[Floats, Flags]:
 def plain_effects(problem: Problem) -> list[str]:
     """The intercept's name, and those of the `coded_covariates`."""
     names = problem.encoder.data_names()
-    return [problem.structure.curves.names[0], *(name for part in PARTS for name in names[part])]
+    return [
+        problem.structure.curves.names[0],
+        *(name for part in MEAN_PARTS for name in names[part]),
+    ]
 
 
 @dataclass(frozen=True)
@@ -93,8 +98,8 @@ class Matching:
     @classmethod
     def of(cls, problem: Problem, reference: Problem, shared: Sequence[Hashable]) -> Self:
         order = row_order(problem, shared)
-        own = coded_covariates(problem.rows)[:, order]
-        wanted = coded_covariates(reference.rows)[:, row_order(reference, shared)]
+        own = coded_covariates(problem.rows, MEAN_PARTS)[:, order]
+        wanted = coded_covariates(reference.rows, MEAN_PARTS)[:, row_order(reference, shared)]
         weights, is_used = _combinations(wanted, own)
         is_found = _combinations(own[is_used[1:]], wanted)[1]
         # A term of only one model changes the meaning of the effects within it. Beside arm:age,

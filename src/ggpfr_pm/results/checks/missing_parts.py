@@ -10,7 +10,7 @@ from scipy.special import gammaincc
 from ggpfr_pm.kernels import PrincipalComponents
 from ggpfr_pm.results.checks.between_curves import BETWEEN_LEVEL, between_curves
 from ggpfr_pm.results.checks.findings import Finding
-from ggpfr_pm.results.curve_covariates import coded_covariates
+from ggpfr_pm.results.curve_covariates import MEAN_PARTS, coded_covariates
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.names import quoted
@@ -85,9 +85,8 @@ def _bend_test(result: Inference, place: int, x: Floats) -> tuple[float, float]:
 
 def bent_covariates(result: Inference) -> Finding:
     """Residuals would not show the bend of a whole curve's covariate, since the GP absorbs it."""
-    covariates = zip(
-        result._curve_covariates.names, coded_covariates(result._problem.rows), strict=True
-    )
+    in_mean = coded_covariates(result._problem.rows, MEAN_PARTS)
+    covariates = zip(result._curve_covariates.names, in_mean, strict=False)
     tests = [
         (*_bend_test(result, place, x), name)
         for place, (name, x) in enumerate(covariates)

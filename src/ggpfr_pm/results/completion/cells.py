@@ -4,6 +4,7 @@ A *cell* is a curve in one period. Means over completed cells are free of the bi
 random gives to the observed means.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Self
@@ -12,19 +13,21 @@ import numpy as np
 from scipy import sparse
 
 from ggpfr_pm.blocks.chunks import sort_order
+from ggpfr_pm.blocks.class_chunks import in_class
 from ggpfr_pm.blocks.joint_chunks import JointChunk
 from ggpfr_pm.blocks.planning import chunk_of
 from ggpfr_pm.blocks.stacking import as_hurdle_parts, etas_of, unstack
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.families.hurdle import Hurdle
 from ggpfr_pm.families.ordinal import Ordinal
-from ggpfr_pm.latents import ep
 from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.classes import ClassExpectation, by_row
 from ggpfr_pm.latents.conditional import gaussian_marginals
-from ggpfr_pm.latents.hurdle import expectation_of, prior_of
+from ggpfr_pm.latents.expectation import Expectation
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.model import HESSIAN, LatentModel
+from ggpfr_pm.latents.new_curves import expectation_of, prior_of
 from ggpfr_pm.parallel.workers import WarmChunk
 from ggpfr_pm.problem.labels import Label, estimated_labels
 from ggpfr_pm.problem.problem import Problem
@@ -55,11 +58,13 @@ class Layout:
     structure: Structure
     strays: Rows | None
     """Those of the `Problem`."""
+    only_class: int | None = None
+    """If set, the cells are those of this class, and each curve counts by its probability."""
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
         time_input = [i for i, name in enumerate(problem.spec.inputs) if name == problem.spec.time]
-        labels = estimated_labels(problem.encoder, problem.summary, _MOST_DUMMIES)
+        labels = estimated_labels(problem.encoder, problem.summary, _MOST_DUMMIES, of_classes=True)
         has_tail = problem.spec.family.link == "log" and problem.spec.censored is None
         largest = 2 * problem.summary.moments["y"].high[0] if has_tail else np.inf
         return cls(
@@ -102,7 +107,11 @@ class CompletedRows:
         self.rows, self._places, self._n_periods = rows, places, len(layout.periods)
         self.structure = structure = layout.structure
         self.prior, self.expectation = prior_of(structure, rows), expectation_of(structure, rows)
-        self.fitted = expectation_of(structure, rows, layout.largest)
+        self.fitted = (Expectation if structure.classes else expectation_of)(
+            structure, rows, layout.largest
+        )
+        self.membership = np.ones(len(rows))
+        """The probability of the layout's `only_class`."""
         self.cell = layout.cell_of(rows)
         self.counts = np.bincount(self.cell)
         entries = 1 / self.counts[self.cell], (self.cell, np.arange(len(rows)))
@@ -159,6 +168,27 @@ class _CompletedHurdle(CompletedRows):
         return np.nan_to_num(self.rows.y)[None]
 
 
+class CompletedMixture(CompletedRows):
+    """Of curves with unseen classes, which have these `probabilities` in each row."""
+
+    fitted: ClassExpectation
+
+    def __init__(self, rows: Rows, layout: Layout, probabilities: Floats) -> None:
+        super().__init__(rows, layout, np.arange(probabilities.size).reshape(probabilities.shape))
+        self._probabilities = probabilities
+        self.fitted = ClassExpectation(self.structure, rows, layout.largest, probabilities)
+
+    def of_amount(self, of_etas: Floats) -> Floats:
+        return np.sum(self._probabilities * of_etas, axis=0)
+
+    def responses(self, eta: Floats, variance: Floats, values: Values) -> Floats:
+        # Only a censored response depends on the class.
+        if not self.rows.is_censored:
+            return super().responses(eta[0], variance[0], values)
+        in_each = map(super().responses, eta, variance, itertools.repeat(values))
+        return self.of_amount(np.vstack(list(in_each)))[None]
+
+
 def completed_rows(rows: Rows, layout: Layout, places: Ints | slice = slice(None)) -> CompletedRows:
     is_hurdle = isinstance(layout.structure.family, Hurdle)
     return (_CompletedHurdle if is_hurdle else CompletedRows)(rows, layout, places)
@@ -166,10 +196,15 @@ def completed_rows(rows: Rows, layout: Layout, places: Ints | slice = slice(None
 
 def _with_rows(warm: WarmChunk, values: Values, method: Method, added: Rows) -> Approximation:
     """The posterior of a chunk's rows and of these unobserved ones."""
-    sites, rows = warm.sites or solved(warm, values, method).sites, join([warm.chunk.rows, added])
+    sites, rows = (
+        warm.sites or solved(warm, values, method).sites,
+        join([warm.chunk.own_rows, added]),
+    )
     whole = chunk_of(warm.chunk.structure, rows, sort_order(rows))
-    padded = (np.pad(x, (0, len(added)))[whole.position] for x in (sites.precision, sites.location))
-    return ep.under_sites(LatentModel(whole, values, HESSIAN), Sites(*padded))
+    by_class = (x.reshape(whole.n_classes, -1) for x in (sites.precision, sites.location))
+    order = whole.of_first_class(whole.position)
+    padded = (np.pad(x, [(0, 0), (0, len(added))])[:, order].ravel() for x in by_class)
+    return method.resume(LatentModel(whole, values, HESSIAN), Sites(*padded))
 
 
 def _completed_response(
@@ -190,13 +225,28 @@ def _completed_response(
     return completed_rows(rows, layout, np.argsort(state.latent.chunk.position)[places]), state
 
 
+def _completed_classes(state: Approximation, layout: Layout) -> CompletedRows:
+    chunk, rows = state.latent.chunk, state.latent.chunk.own_rows
+    probabilities = by_row(chunk, np.asarray(state.memberships.probabilities))
+    if (k := layout.only_class) is None:
+        return CompletedMixture(rows, layout, probabilities)
+    rows = replace(rows, data={**rows.data, "weights": rows.weights * probabilities[[k]]})
+    found = CompletedRows(in_class(rows, k), layout, slice(k * len(rows), (k + 1) * len(rows)))
+    found.membership = probabilities[k]
+    return found
+
+
 def completed_chunk(
     warm: WarmChunk, values: Values, method: Method, layout: Layout
 ) -> tuple[CompletedRows, Approximation] | None:
     """A chunk's rows with its unseen ones, and their posterior."""
     if isinstance(warm.chunk, JointChunk):
         return _completed_response(warm, warm.chunk, values, method, layout)
-    if not len(unseen := layout.unseen_rows(rows := warm.chunk.rows)):
+    unseen = layout.unseen_rows(rows := warm.chunk.own_rows)
+    if warm.chunk.n_classes > 1:
+        state = _with_rows(warm, values, method, unseen)
+        return _completed_classes(state, layout), state
+    if not len(unseen):
         return CompletedRows(rows, layout), solved(warm, values, method)
     state = _with_rows(warm, values, method, unseen)
     return CompletedRows(join([rows, unseen]).take(state.latent.chunk.position), layout), state
@@ -233,6 +283,12 @@ class Cells:
     curve: Ints
     block: Ints
     weight: Floats
+    membership: Floats
+    """The factor of the weight that is the probability of the layout's `only_class`."""
+
+    @property
+    def typical_weight(self) -> float:
+        return float(np.average(self.weight, weights=self.membership + 1e-300))
 
     @classmethod
     def of_chunk(
@@ -267,6 +323,7 @@ class Cells:
             rows.curve[first[0]],
             rows.block[first[0]],
             rows.weights[first[0]],
+            completed.membership[first[0]],
         )
 
     @classmethod

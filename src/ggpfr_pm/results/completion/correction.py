@@ -52,7 +52,7 @@ def event_size(problem: Problem, cells: Cells) -> float:
     family = problem.spec.family
     if not (family.is_discrete and link_of_averages(family).is_bounded):
         return 0.0
-    return float(cells.weight.mean() * np.mean(1 / np.maximum(cells.precision[cells.is_seen], 1)))
+    return float(cells.typical_weight * np.mean(1 / np.maximum(cells.precision[cells.is_seen], 1)))
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class Solution:
     def one_event(self, x: Floats, time: Floats) -> Floats:
         """What one event adds to an average whose mean row of the design is `x` at each time: if
         only that time's responses count, and if those of all times do."""
-        equations, one_curve = self.equations, self.equations.weight.mean() * np.eye(x.shape[1])
+        equations, one_curve = self.equations, self.equations.typical_weight * np.eye(x.shape[1])
         seen = equations.information(1.0 * equations.is_seen)
         by_period = np.sum(x @ np.linalg.inv(seen + one_curve) * x, axis=-1).T
         at_time = np.sum(self.correction.layout.periods.interpolation(time) * by_period, axis=1)

@@ -58,7 +58,7 @@ def held_constant(
         sources = formula.sources([entry])
         changes = all(modifiers_of(spec, column) - set(of_curves) for column in sources)
         is_asked = columns is None or bool(set(sources) & set(columns))
-        return is_asked and part != PARTS[0] and not changes
+        return is_asked and part == PARTS[1] and not changes
 
     return tuple(is_held(*pair) for pair in coded)
 

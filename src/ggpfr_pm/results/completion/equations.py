@@ -93,6 +93,7 @@ class Equations:
     """In what is constant, a period of large means counts no more than one of small means, unless
     that has few events."""
     is_seen: Flags
+    typical_weight: float
     event: float
     """What one event adds to a weighted sum over cells; 0 for a continuous response."""
     kept_shares: Floats
@@ -105,9 +106,9 @@ class Equations:
         """The kept share is 1 - 1 / F², for the mean square F of the residuals' sums in units of
         their variance. It is nil within chance, and leaves less of a clear gap than 1 - 1 / F."""
         sizes = np.maximum(cells.response @ cells.weight, cells.fitted @ cells.weight)
-        of_periods = 1 / (link.slope(sizes / cells.weight.sum()) + event / cells.weight.mean())
+        of_periods = 1 / (link.slope(sizes / cells.weight.sum()) + event / cells.typical_weight)
         of_periods = (of_periods / of_periods.mean(axis=1, keepdims=True))[..., None, None]
-        given = cells.weight, of_periods, cells.is_seen, event
+        given = cells.weight, of_periods, cells.is_seen, cells.typical_weight, event
         tied = cls(link, x, n_varying, *given, *np.zeros((2, 1)))
         residuals = cells.response - cells.fitted
         freedom = n_varying * max(len(cells.is_seen) - 1, 1)

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ggpfr_pm.blocks.class_chunks import in_class
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.completion.cells import Cells, Layout, completed_rows
@@ -31,7 +32,9 @@ def _drawn_cells(
     """So many draws at a time, with the cells' m, c and y at each. Its random numbers are fixed, so
     that every question gets the same."""
     count, unseen = len(predictor.eta), layout.unseen_rows(problem.rows)
-    completed, n_etas = completed_rows(join([problem.rows, unseen]), layout), request.etas_of_target
+    rows, n_etas = join([problem.rows, unseen]), request.etas_of_target
+    rows = rows if layout.only_class is None else in_class(rows, layout.only_class)
+    completed = completed_rows(rows, layout)
     # A hurdle's zeros have no draws of the amount's eta yet.
     wanted = unseen if n_etas == 1 else completed.rows
     drawn = np.empty((len(wanted) * n_etas, count))
@@ -73,6 +76,12 @@ def correction_of_draws(
     block = np.unique(cells.block, return_inverse=True)[1]
     rng = np.random.default_rng(0)
     weights = rng.exponential(size=(count, block.max() + 1))[:, block]
+    of_cells = weights
+    if (k := correction.layout.only_class) is not None:
+        assert predictor.classes is not None
+        first_rows = np.unique(problem.rows.curve, return_index=True)[1]
+        # A trace of the peak's probabilities keeps a class from being empty.
+        of_cells = weights * ((predictor.classes[:, first_rows] == k) + 1e-6 * cells.membership)
     # A draw keeps the residuals' changes whole or not at all. A share of each would add two
     # independent errors, and so understate their sum.
     kept = 1.0 * (rng.random((count, 1, 1)) < solution.equations.kept_shares)
@@ -82,7 +91,7 @@ def correction_of_draws(
     for slab, means in _drawn_cells(problem, correction.layout, predictor, request, step):
         expected, fitted, response = means
         equations = replace(
-            solution.equations, weight=weights[slab, None, None], kept_shares=kept[slab]
+            solution.equations, weight=of_cells[slab, None, None], kept_shares=kept[slab]
         )
         tamed = correction.link.shifted(equations.adjusted(fitted, response)[1], shifts)
         parts.append(equations.shifts(expected, tamed, Taming()))

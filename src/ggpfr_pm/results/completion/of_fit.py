@@ -3,16 +3,23 @@
 Each block moves their sums directly, and the parameters move them through the cells' means.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.classes import by_row
 from ggpfr_pm.latents.information import unexplained
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.parallel.workers import WarmChunk, Workers
-from ggpfr_pm.results.completion.cells import Cells, CompletedRows, Layout, completed_chunk
+from ggpfr_pm.results.completion.cells import (
+    Cells,
+    CompletedMixture,
+    CompletedRows,
+    Layout,
+    completed_chunk,
+)
 from ggpfr_pm.results.completion.correction import Correction, Solution, UncertainCorrection
 from ggpfr_pm.results.completion.design import block_sums
 from ggpfr_pm.results.completion.equations import Equations, Taming
@@ -76,6 +83,10 @@ def _along_axes(
             of_expected = expectation.change(expected_by_variance, prior.variance(new) - variance)
         change = linear(of_fitted, of_expected, change_of_response(new_eta, new_variance, new))
         slopes += np.multiply.outer(along_axes[:-1], change)
+    if isinstance(completed, CompletedMixture):
+        of_logs = by_row(state.latent.chunk, error.changes_of_memberships(state, method))
+        of_fitted = expectation.change(completed.fitted.terms(eta, eta_variance, values), of_logs)
+        slopes += linear(of_fitted, 0 * of_fitted, None)
     return slopes
 
 
@@ -110,7 +121,17 @@ def _through_parameters(
         second = tamed_by_z * z - corrected_by_expected * completed.means(of_expected)
         return np.stack([is_seen * (y - z) @ weighted_x, second @ weighted_x], axis=-4)
 
-    return np.moveaxis(_along_axes(completed, state, method, error, sums), 0, -1)
+    slopes = _along_axes(completed, state, method, error, sums)
+    if (k := correction.layout.only_class) is not None:
+        # The parameters also move each curve's weight in its class.
+        z = link.clip(c + link.slope(c) * (correction.rho @ x.T))
+        y = completed.means(completed.responses(eta, eta_variance, values))
+        residuals = np.array([(is_seen > 0) * (y - z), z * tamed_by_z - link.shifted(m, shifts)])
+        of_logs = error.changes_of_memberships(state, method)[:, k]
+        slopes += np.moveaxis(
+            np.tensordot(residuals, of_logs[..., None] * weighted_x, (-1, 1)), -2, 0
+        )
+    return np.moveaxis(slopes, 0, -1)
 
 
 def _slopes_of_fitted(
@@ -213,3 +234,21 @@ def correction_of_fit(
     gamma = gamma + STEP * np.pad(slopes, [(1, 0), (0, 0), (0, 0), (0, gamma.shape[-1] - count)])
     uncertainty = InfluenceUncertainty(model, spread, blocks, leverage)
     return UncertainCorrection(solution, uncertainty, gamma, pooling(cells.block, blocks))
+
+
+def with_common_errors(each: Sequence[UncertainCorrection]) -> list[UncertainCorrection]:
+    """Corrections of the same blocks, such as each class's, as quantities of one uncertainty.
+
+    Only their last rows differ, which are those of their leverages. Draws have none.
+    """
+    uncertainties = [x.uncertainty for x in each if isinstance(x.uncertainty, InfluenceUncertainty)]
+    if not uncertainties:
+        return list(each)
+    common, found = InfluenceUncertainty.joined(uncertainties), []
+    sizes = [uncertainty.n_leverages for uncertainty in uncertainties]
+    for k, own in enumerate(each):
+        shared, last = np.split(own.gamma, [len(own.gamma) - sizes[k]])
+        before, after = (np.repeat(shared[:1], sum(x), axis=0) for x in (sizes[:k], sizes[k + 1 :]))
+        gamma = np.concatenate([shared, before, last, after])
+        found.append(replace(own, uncertainty=common, gamma=gamma))
+    return found

@@ -230,7 +230,8 @@ def _parameters(
 def pymc_groups(
     problem: Problem, predictor: DrawsPredictor, posterior: xr.Dataset
 ) -> dict[str, xr.Dataset]:
-    """The posterior with every free variable of every layout, and the parameters' log prior."""
+    """The posterior with every free variable of every layout, and the parameters' log prior. With
+    classes the GPs' variables are left out, as a draw of eta does not determine them."""
     with np.errstate(all="ignore"):
         variables, log_prior = _parameters(problem, predictor.draws, posterior["eta"].shape[:2])
     if problem.spec.cluster:
@@ -244,7 +245,7 @@ def pymc_groups(
             raw.values = raw.to_numpy() @ inverse.mT.reshape(*effects.shape[:2], *inverse.shape[1:])
     # Past this limit there is no PyMC model either.
     with contextlib.suppress(TooLargeError):
-        variables |= _noises(problem, predictor, posterior)
+        variables |= {} if problem.spec.has_classes else _noises(problem, predictor, posterior)
 
     def labelled(group: xr.Dataset) -> xr.Dataset:
         numbered = {dim: np.arange(size) for dim, size in group.sizes.items()}

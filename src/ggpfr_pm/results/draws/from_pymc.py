@@ -11,6 +11,13 @@ from ggpfr_pm.latents.marginal import EP
 from ggpfr_pm.parameters.parameter import typical_value
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.draws import extension
+from ggpfr_pm.results.draws.class_draws import (
+    CURVE_CLASS,
+    ETA_BY_CLASS,
+    PROBABILITIES,
+    numbered_as,
+    with_drawn_classes,
+)
 from ggpfr_pm.results.draws.free_variables import pymc_groups
 from ggpfr_pm.results.draws.idata import (
     DRAWS_ASKED_FOR,
@@ -24,6 +31,7 @@ from ggpfr_pm.results.extended_posterior import CHANGES
 from ggpfr_pm.results.joint.whole import fit_class
 from ggpfr_pm.results.posterior import Posterior
 from ggpfr_pm.results.result import HasProblem, Result
+from ggpfr_pm.sampling.peak import posterior_peak
 from ggpfr_pm.support import compat
 from ggpfr_pm.support.errors import DataWarning, listing, warn
 
@@ -36,6 +44,8 @@ def is_container(thing: Any) -> bool:
 
 def _latent_shapes(problem: Problem) -> dict[str, tuple[int, ...]]:
     shapes: dict[str, tuple[int, ...]] = {"eta": (len(problem.rows),)}
+    if problem.spec.has_classes:
+        shapes[CURVE_CLASS] = (problem.n_curves,)
     if problem.spec.cluster:
         shapes["cluster_effect"] = len(problem.encoder.groups.clusters), len(problem.rows.random)
     return shapes | ({"cluster_curve": shapes["eta"]} if problem.spec.cluster_kernel else {})
@@ -58,6 +68,20 @@ class TheirDraws:
         self._variables = {
             name: x.expand_dims(leading) for name, x in self._group("constant_data").items()
         } | dict(self._draws.data_vars)
+        if {PROBABILITIES, ETA_BY_CLASS} <= self._variables.keys():
+            self._draw_classes()
+
+    def _draw_classes(self) -> None:
+        problem, sizes = self._problem, self._draws[PROBABILITIES].shape[:2]
+        count = problem.structure.n_classes
+        shapes: dict[str, tuple[int, ...]] = {
+            PROBABILITIES: (count, problem.n_curves),
+            ETA_BY_CLASS: (count, len(problem.rows)),
+        }
+        if not self._lacking(shapes):
+            flat = {name: np.concatenate(self._variables[name].to_numpy()) for name in shapes}
+            for name, x in with_drawn_classes(problem, flat, np.random.default_rng(0)).items():
+                self._variables[name] = xr.DataArray(x.reshape(*sizes, -1))
 
     def _group(self, name: str) -> xr.Dataset:
         if not hasattr(self._container, name):
@@ -91,7 +115,10 @@ class TheirDraws:
             x.prefix + CLUSTER_NOISE for x in self._problem.parts if x.problem.spec.cluster_kernel
         ]
         lacking = [name for name in of_clusters if name not in noises]
-        lacking += ["tau_rotated_"] if spec.kernel and not set(noises) - set(of_clusters) else []
+        if spec.kernel and spec.has_classes:
+            lacking += [] if self.is_ours or "tau_whitened" in self._draws else ["tau_whitened"]
+        elif spec.kernel and not set(noises) - set(of_clusters):
+            lacking.append("tau_rotated_")
         return self.lacking_latents + lacking
 
     @property
@@ -141,6 +168,12 @@ class TheirDraws:
         }
         if self.lacking_latents:
             flat = draw_latents(problem, flat, EP, rng)
+        if problem.spec.has_classes:
+            flat[CURVE_CLASS] = flat[CURVE_CLASS].astype(int)
+        if problem.spec.has_classes and not self.is_ours:
+            with problem.workload.workers() as workers:
+                peak = posterior_peak(workers, space := problem.prior_space, problem.structure)
+            flat = numbered_as(problem, space, flat, space.values(peak.centre))
         groups = posterior_groups(problem, flat, chains, rng)
         if stats := self._group("sample_stats"):
             groups["sample_stats"] = numeric_stats(stats.isel(self._finished))
@@ -168,11 +201,14 @@ class TheirDraws:
     @functools.cached_property
     def free_variables(self) -> xr.Dataset:
         """Those under which this model gives their parameters and their eta, in a few draws."""
+        if self._problem.spec.has_classes:
+            return self.few(self._draws)
         given = self._problem, self._few._predictor, self._few._groups["posterior"]
         return pymc_groups(*given)["posterior"]
 
     def _has_further_variables(self) -> bool:
-        known = {*self.free_variables.data_vars, "eta_mean", "effect"}
+        ours = pymc_groups(self._problem, self._few._predictor, self._few._groups["posterior"])
+        known = {*ours["posterior"].data_vars, "eta_mean", "effect", PROBABILITIES, ETA_BY_CLASS}
         others = (str(name) for name in self._draws.data_vars if name not in known)
         return any(not (name.startswith("tau_") or name.endswith("__")) for name in others)
 
@@ -186,6 +222,8 @@ class TheirDraws:
             return "likelihood"
         if self.lacking_for_check:
             return "unknown" if self._has_further_variables() else None
+        if self._problem.spec.has_classes:
+            return None
         densities = self._group("log_likelihood")
         if present := [name for name in responses if name in densities]:
             theirs = self.few(densities[present].isel(self._finished))

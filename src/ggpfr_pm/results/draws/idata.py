@@ -11,6 +11,7 @@ from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.parameters.parameter import typical_value
 from ggpfr_pm.problem.part import Part
 from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.draws.class_draws import CURVE_CLASS
 from ggpfr_pm.results.predictions.predictors import DrawsPredictor
 from ggpfr_pm.support.arrays import Floats, Values
 
@@ -23,11 +24,12 @@ def dataset(problem: Problem, variables: Mapping[str, Floats], leading: tuple[st
     """Label parameters and latent values. Any other variable runs over `obs`."""
     dims = {p.name: tuple(p.dims) for p in problem.parameters}
     dims["cluster_effect"] = ("cluster", "cluster_term")
+    dims[CURVE_CLASS] = ("curve",)
     dims |= {part.observed: (part.dim,) for part in problem.parts}
     labelled = xr.Dataset({k: (leading + dims.get(k, ("obs",)), v) for k, v in variables.items()})
     coords = {dim: np.arange(labelled.sizes[dim]) for dim in leading if dim in labelled.dims}
     return labelled.assign_coords(
-        coords | {k: v for k, v in problem.names.coords(problem.obs).items() if k in labelled.dims}
+        coords | {k: v for k, v in problem.coords.items() if k in labelled.dims}
     )
 
 

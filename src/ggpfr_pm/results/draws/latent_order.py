@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk, sort_order
+from ggpfr_pm.blocks.class_chunks import in_class
 from ggpfr_pm.blocks.cluster_points import ClusterPoints
 from ggpfr_pm.blocks.grids import Grids
 from ggpfr_pm.blocks.joint_structure import JointStructure
@@ -29,6 +30,7 @@ class LatentOrder:
 
     def __init__(self, problem: Problem, of_clusters: bool = False) -> None:
         self.problem, structure, rows = problem, problem.structure, problem.rows
+        rows = in_class(rows, 0) if structure.classes else rows
         if of_clusters:
             self.points = ClusterPoints.of(rows.block, rows.inputs, structure.cluster_knots)
             rows = replace(rows, curve=rows.block).take(self.points.row)

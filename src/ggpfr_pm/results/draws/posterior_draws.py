@@ -8,13 +8,15 @@ from ggpfr_pm.blocks.planning import make_chunks
 from ggpfr_pm.estimation.faults.warnings import missed_modes
 from ggpfr_pm.latents import conditional
 from ggpfr_pm.latents.approximation import Approximation
+from ggpfr_pm.latents.classes import in_drawn_class
 from ggpfr_pm.latents.importance import MOST_DIMENSIONS
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.modes import count_missed
-from ggpfr_pm.latents.over_draws import Batch, ChunksOverDraws, Draws, count_of
+from ggpfr_pm.latents.over_draws import Batch, ChunksOverDraws, Draws, count_of, log_z_by
 from ggpfr_pm.parallel.threads import Threads
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.draws.class_draws import CURVE_CLASS, numbered_as
 from ggpfr_pm.sampling.exact_likelihood import ExactLikelihood
 from ggpfr_pm.sampling.integration import WeightedPoints, integrate
 from ggpfr_pm.sampling.pareto import smooth
@@ -69,12 +71,21 @@ def draw_latents(
     effects = sd * rng.standard_normal((count, len(problem.encoder.groups.clusters), sd.shape[2]))
 
     shared_curve = np.zeros((count, len(problem.rows) * bool(problem.spec.cluster_kernel)))
+    has_classes, curves = problem.spec.has_classes, np.flatnonzero(problem.summary.rows_of_curve)
+    classes = np.zeros((count, len(curves) * has_classes), dtype=int)
 
     def draw(state: Approximation, batch: Batch) -> list[Floats]:
         batch_rng = np.random.default_rng([seed, batch.original.block_id[0], batch.index[0]])
+        log_z = (
+            log_z_by(state, batch, method, int(batch_rng.integers(2**63))) if has_classes else None
+        )
         eta, variables = conditional.draw(state, method, per_solve, batch_rng)
         parts = eta, *state.latent.shared.split(variables)
-        return [np.moveaxis(x, -1, 0) if is_fixed else batch.rows(x[..., 0]) for x in parts]
+        found = [np.moveaxis(x, -1, 0) if is_fixed else batch.rows(x[..., 0]) for x in parts]
+        if log_z is None:
+            return [*found, np.zeros(0)]
+        drawn = batch.memberships(log_z).draw(batch_rng, len(found[0]))
+        return [in_drawn_class(batch.original, found[0], drawn), *found[1:], drawn]
 
     width = max(method.draws, per_solve * (4 if method.is_sampled else 1))
     # A filter of few particles makes calls so short that threads would only wait for each other.
@@ -85,16 +96,23 @@ def draw_latents(
         repeated = ChunksOverDraws(threads, chunks, method, _centre(draws), lambda _: not is_fixed)
         distinct = {name: values[:1] for name, values in draws.items()} if is_fixed else draws
         results = repeated.each(draw, distinct, "Drawing the latent values")
-        for batch, (batch_eta, batch_effects, batch_curve) in results:
-            places = np.arange(count) if is_fixed else batch.index
-            eta[np.ix_(places, batch.original.position)] = batch_eta
+        for batch, (batch_eta, batch_effects, batch_curve, drawn) in results:
+            places, once = (
+                np.arange(count) if is_fixed else batch.index,
+                batch.original.of_first_class,
+            )
+            eta[np.ix_(places, once(batch.original.position))] = batch_eta
+            if has_classes:
+                classes[np.ix_(places, np.searchsorted(curves, once(batch.original.curve_id)))] = (
+                    drawn
+                )
             if problem.spec.cluster:
                 effects[np.ix_(places, batch.original.block_id)] = batch_effects
             if problem.spec.cluster_kernel:
                 shared_curve[np.ix_(places, batch.original.position)] = batch_curve
     of_clusters = {"cluster_effect": effects} if problem.spec.cluster else {}
     of_clusters |= {"cluster_curve": shared_curve} if problem.spec.cluster_kernel else {}
-    return {**draws, **of_clusters, "eta": eta}
+    return {**draws, **of_clusters, **({CURVE_CLASS: classes} if has_classes else {}), "eta": eta}
 
 
 def laplace_error_sd(problem: Problem, draws: Draws) -> float:
@@ -105,7 +123,7 @@ def laplace_error_sd(problem: Problem, draws: Draws) -> float:
             chunks = make_chunks(problem.structure, problem.rows)
             repeated = ChunksOverDraws(threads, chunks, Method(name), _centre(draws))
             for batch, log_z in repeated.each(lambda state, _: state.log_z, draws, "Checking"):
-                gaps[batch.index] += sign * batch.rows(log_z).sum(axis=1)
+                gaps[batch.index] += sign * batch.memberships(log_z).log_z.sum(axis=1)
     return float(gaps.std())
 
 
@@ -118,10 +136,13 @@ class Integrated:
     quality: dict[str, float]
 
 
-def integrate_parameters(problem: Problem, draws: int, rng: np.random.Generator) -> Integrated:
+def integrate_parameters(
+    problem: Problem, draws: int, rng: np.random.Generator, near: Values | None = None
+) -> Integrated:
+    """Any classes are those of the values `near`."""
     space = problem.prior_space
     with problem.workload.workers() as workers:
-        peak = posterior_peak(workers, space, problem.structure)
+        peak = posterior_peak(workers, space, problem.structure, near)
         tails = variance_tails(workers, space, problem.structure, peak)
         centre = space.values(peak.centre)
         if missed := sum(workers.run(count_missed, centre, Method("importance", 256))):
@@ -142,4 +163,5 @@ def integrate_parameters(problem: Problem, draws: int, rng: np.random.Generator)
     chosen = rng.permutation(systematic(np.exp(smoothed), draws, rng))
     size = WeightedPoints(weighted.points, smoothed).effective_size if len(space) else draws
     quality = {"pareto_k": float(k), "ess": size, "mcse": weighted.error}
-    return Integrated(space.many_values(weighted.points[chosen]), exact.for_latents, quality)
+    values = numbered_as(problem, space, space.many_values(weighted.points[chosen]), centre)
+    return Integrated(values, exact.for_latents, quality)

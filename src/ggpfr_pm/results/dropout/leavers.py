@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ggpfr_pm.latents.hurdle import expectation_of, prior_of
+from ggpfr_pm.latents.new_curves import expectation_of, prior_of
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.completion.cells import Cells
 from ggpfr_pm.results.completion.correction import Correction

@@ -16,6 +16,8 @@ from ggpfr_pm.results.effects.contrasts import contrast
 from ggpfr_pm.results.effects.times import plotted_times, shared_visits
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.results.labels import category_labels, response_name, time_axis
+from ggpfr_pm.support.arrays import Floats
+from ggpfr_pm.terms.classes import CLASS
 
 
 def observed_means(result: Inference, by: Hashable, bins: int = 12) -> pd.DataFrame:
@@ -26,14 +28,28 @@ def observed_means(result: Inference, by: Hashable, bins: int = 12) -> pd.DataFr
     is_scheduled = time.nunique() <= min(4 * bins, len(time) / 10)
     is_scheduled |= shared_visits(problem) is not None
     keys = [time if is_scheduled else time.rank(method="min") * bins // (len(time) + 1)]
+    if by == CLASS and problem.spec.classes:
+        each = (rows.weights * of_class[rows.curve] for of_class in result._memberships)
+        tables = (_means(problem, responses, time, keys, weights) for weights in each)
+        return pd.concat([x.assign(level=k) for k, x in enumerate(tables)], ignore_index=True)
     keys += [] if by is None else [pd.Series(frame[by].to_numpy(object), name="level")]
+    return _means(problem, responses, time, keys, rows.weights)
+
+
+def _means(
+    problem: Problem, responses: Floats, time: pd.Series, keys: list[pd.Series], weights: Floats
+) -> pd.DataFrame:
+    """The keys are the time's bin, and any level."""
+    rows = problem.rows
     is_ordinal, tables = isinstance(problem.spec.family, Ordinal), []
     for code, label in enumerate(problem.encoder.labels if is_ordinal else [None]):
         y = 1.0 * (rows.y == code) if is_ordinal else responses / problem.spec.family._unit_of(rows)
         columns = pd.DataFrame({"time": time, "mean": y, "weight": 1.0})
-        sums = columns.mul(rows.weights, axis=0).groupby(keys).sum()
+        sums = columns.mul(weights, axis=0).groupby(keys).sum()
+        # A class has a trace of a weight in bins that none of its curves reach.
+        sums = sums[sums["weight"] >= rows.weights.min() / 2]
         means = sums[["time", "mean"]].div(sums["weight"], axis=0)
-        level = means.index.get_level_values(-1) if by is not None else None
+        level = means.index.get_level_values(-1) if keys[1:] else None
         tables.append(
             means.reset_index(drop=True).assign(level=level, category=[label] * len(means))
         )

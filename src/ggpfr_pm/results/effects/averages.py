@@ -27,6 +27,7 @@ from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataWarning, unknown, warn
 from ggpfr_pm.support.names import quoted
+from ggpfr_pm.terms.classes import CLASS
 from ggpfr_pm.uncertainty.base import Uncertainty
 from ggpfr_pm.uncertainty.links import IDENTITY
 
@@ -36,6 +37,8 @@ _COARSE_GRID = 41
 
 def levels_of(problem: Problem, column: Hashable, values: Any) -> list[Any]:
     """The settings of a covariate: those given, or else all that the model has seen."""
+    if column == CLASS and problem.spec.classes:
+        return list(range(problem.spec.classes))
     known = [name for name in problem.spec.effect_columns if name != problem.spec.time]
     if column not in known:
         hint = "" if known else " This model has no covariates."
@@ -64,6 +67,8 @@ def unshared_effect(problem: Problem, column: Hashable) -> str | None:
     if column not in spec.effect_columns or column in spec.mean_columns:
         return None
     name, where = quoted(column), "the variances"
+    if column in spec.class_by:
+        where = "the shares of classes, of which there is only one"
     if column in spec.inputs:
         where = "the GP, which is independent for each curve"
     term = f"s({name})" if column in spec.numeric_columns else f"varying({name})"
@@ -104,17 +109,19 @@ def averages_of(
 ) -> Averages:
     """At these times; or with `weights`, each column's weighted sum of them. A posterior takes
     the number of `draws`."""
-    kind: Callable[..., Population] = Population
-    if population == "curves" and (
-        uncertain := result._uncertain_correction(settings[0], draws, dropout)
-    ):
-        kind = functools.partial(CorrectedPopulation, uncertain=uncertain)
-        uncertainty = uncertain.uncertainty
+    corrections = None
+    if population == "curves":
+        corrections = result._corrections_of(settings, draws, dropout)
+    if corrections:
+        uncertainty = corrections[0].uncertainty
     else:
         result._warn_of_rare_categories()
         uncertainty = result._uncertainty_at(draws)
     found, one_event = [], []
-    for setting in settings:
+    for place, setting in enumerate(settings):
+        kind: Callable[..., Population] = Population
+        if corrections:
+            kind = functools.partial(CorrectedPopulation, uncertain=corrections[place])
         parts, events = [], []
         for slab, members in populations(result._problem, cohort, setting, times, kind):
             quantity = quietly(members.averages, uncertainty)
@@ -232,7 +239,7 @@ def average(
     Parameters
     ----------
     by : str, optional
-        A covariate. Every curve is set to each of its levels in turn.
+        A covariate, or ``"class"``. Every curve is set to each of its levels in turn.
     times : sequence, optional
         By default 101 over the fitted range, or the visits if the time is labels or a factor.
     over : pair, optional

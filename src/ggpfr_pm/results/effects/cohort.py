@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ggpfr_pm.blocks.class_chunks import in_class
 from ggpfr_pm.data.columns import Numbers, factorize, kind_of
 from ggpfr_pm.data.grouping import row_keys
 from ggpfr_pm.data.mistakes.products import computed_from
@@ -18,6 +19,7 @@ from ggpfr_pm.results.effects.courses import MOST_LEVELS, Course, Tracks
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
 from ggpfr_pm.support.errors import DataError, DataWarning, warn
 from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.terms.classes import CLASS
 
 # It takes this many curves to make a stratum of donors, or to show that a covariate never moves.
 _FEWEST_ALIKE = 5
@@ -277,4 +279,5 @@ class Cohort:
             if spec.time in spec.formula.sources(spec.coded_as("curves")):
                 around[spec.time] = encoder.time.restore(time)
             inputs = encoder.input_curves(around, np.tile(np.arange(count), len(grid)), time)
-        return encoder.encode_unlabelled(frame, np.tile(np.arange(count), len(times)), inputs)
+        rows = encoder.encode_unlabelled(frame, np.tile(np.arange(count), len(times)), inputs)
+        return in_class(rows, setting[CLASS]) if spec.has_classes and CLASS in setting else rows

@@ -193,6 +193,7 @@ def components(self: Inference, n: int | None = None) -> Components:
     """
     problem, n = self._problem, None if n is None else check_count("n", n)
     problem.require_local("components")
+    problem.require_no_classes("components", "Call it on the model without them")
     if problem.spec.kernel is None and not problem.spec.cluster:
         raise ValueError("This model has no GP and no clusters, so its curves have no components.")
     if not _n_estimated(problem) and not (shape := missed_shape(self)).ok:

@@ -25,6 +25,7 @@ from ggpfr_pm.results.effects.cohort import Cohort
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.support.errors import DataWarning, check_choice, warn
+from ggpfr_pm.terms.classes import CLASS
 from ggpfr_pm.uncertainty.base import Uncertainty
 from ggpfr_pm.uncertainty.links import IDENTITY, LOG, LOGIT
 
@@ -107,6 +108,12 @@ def contrast(
         raise ValueError("Only probabilities have odds. Use comparison='ratio' or 'difference'.")
     if by == column:
         raise ValueError(f"by takes another covariate than {column!r}, whose levels are compared.")
+    if problem.spec.classes and CLASS in (column, by):
+        raise ValueError(
+            "contrast compares populations, and the classes are none: they were chosen to differ, "
+            "so a test between them means nothing. Use average('class'), or for the size of a "
+            "difference average_draws('class')."
+        )
     if blind := unshared_effect(problem, column):
         raise ValueError(blind)
     levels = levels_of(problem, column, values)

@@ -9,8 +9,9 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 
 import numpy as np
 
-from ggpfr_pm.latents.hurdle import expectation_of, prior_of
+from ggpfr_pm.latents.classes import ClassExpectation
 from ggpfr_pm.latents.likelihood import Likelihood
+from ggpfr_pm.latents.new_curves import expectation_of, prior_of
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.effects.cohort import Cohort
@@ -55,9 +56,15 @@ class Population:
             parts["crossed"] = np.full(
                 len(self._expectation.rows), structure.crossed.population_variance(values)
             )
+        means, shares = np.atleast_2d(self._prior.mean(values)), np.ones((1, 1))
+        if isinstance(self._expectation, ClassExpectation):
+            shares = self._expectation.probabilities(values)
+            parts["classes"] = np.sum(
+                shares * (means - np.sum(shares * means, axis=0)) ** 2, axis=0
+            )
         if structure.family._noise:
             likelihood = Likelihood.at(structure, self._expectation.rows, values)
-            parts["noise"] = likelihood.noise_in_eta(self._prior.mean(values))
+            parts["noise"] = np.sum(shares * [*map(likelihood.noise_in_eta, means)], axis=0)
         return {name: self._per_time(part[None])[0] for name, part in parts.items()}
 
     def _variance(self, values: Values) -> Floats:
@@ -93,7 +100,7 @@ class Population:
         moves = of_family | space.where(lambda p: p.role != "coefficient") & by_variance.any()
         here, values = self._per_time(cells), space.many_values(points)
         shift = np.zeros((len(points), *here.shape))
-        weights = (factor * by_mean).reshape(len(by_mean), here.shape[1], -1) * self._shares
+        weights = (factor * by_mean).reshape(*by_mean.shape[:-1], here.shape[1], -1) * self._shares
         for name, design, through in self._prior.designs():
             slopes = weights[through].swapaxes(0, 1) @ design.T.reshape(
                 here.shape[1], -1, len(design)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ggpfr_pm.problem.problem import Problem
+from ggpfr_pm.results.classes.members import share_effects
 from ggpfr_pm.results.inference import Inference
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats
@@ -47,6 +48,9 @@ def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
     is the probability that the averaged effect is above zero. If a factor or an interaction has
     several rows, a further column `p_joint` holds in each of them the one test that all are zero.
 
+    A row ``class[k]`` is the difference from class 0, and has no tests. The effects of `class_by`
+    come last, as log odds of each class against class 0.
+
     Examples
     --------
     >>> import ggpfr_pm as gg
@@ -81,7 +85,8 @@ def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
             quantity, weights[name] = uncertainty.of_coefficients(average), (average, whole)
             row = {key: value[0] for key, value in uncertainty.pointwise(quantity, ci_prob).items()}
             row |= {"edf": edf @ (whole**2).sum(axis=0)} | dict.fromkeys(_TESTS, np.nan)
-            if row["sd"] > 0:
+            # The classes were chosen to differ, so no test of that is valid.
+            if row["sd"] > 0 and name not in problem.structure.curves.class_names:
                 tests = p_zero(average, whole), p_value(change), uncertainty.p_positive(quantity)[0]
                 row |= dict(zip(_TESTS, tests, strict=True))
             rows[name] = {"term": name} | row
@@ -90,4 +95,5 @@ def terms(self: Inference, *, ci_prob: float = 0.95) -> pd.DataFrame:
             p = p_zero(*together) if all(rows[name]["sd"] > 0 for name in names) else np.nan
             rows |= {name: rows[name] | {"p_joint": p} for name in names}
         tables += rows.values()
+    tables += share_effects(self, ci_prob)
     return pd.DataFrame(tables, [row["term"] for row in tables])

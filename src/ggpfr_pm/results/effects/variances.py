@@ -60,9 +60,9 @@ def variances(
 ) -> pd.DataFrame:
     """The variance of each part of the model over time, on the link's scale.
 
-    The parts are those of the kernel, ``cluster``, ``crossed``, and ``noise`` if the family has a
-    parameter for it. The noise is carried to the link's scale at the mean curve. Each part is
-    averaged over the table's covariates, as in `average`.
+    The parts are those of the kernel, ``cluster``, ``crossed``, ``classes``, and ``noise`` if the
+    family has a parameter for it. The noise is carried to the link's scale at the mean curve. Each
+    part is averaged over the table's covariates, as in `average`.
 
     Parameters
     ----------

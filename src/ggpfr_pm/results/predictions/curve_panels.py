@@ -11,11 +11,12 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ggpfr_pm.blocks.chunks import Chunk
+from ggpfr_pm.blocks.class_chunks import in_class
 from ggpfr_pm.data.encoder import Encoder
 from ggpfr_pm.data.tables import column_names, read_table
 from ggpfr_pm.families.hurdle import Hurdle
 from ggpfr_pm.families.ordinal import Ordinal
-from ggpfr_pm.latents.hurdle import expectation_of, prior_of
+from ggpfr_pm.latents.new_curves import expectation_of, prior_of
 from ggpfr_pm.plots import canvas
 from ggpfr_pm.plots import curves as curve_plots
 from ggpfr_pm.plots.canvas import Axes
@@ -34,6 +35,8 @@ from ggpfr_pm.support.rows import Rows, join
 
 _DEFAULT_CURVES = 6
 _GRID_SIZE = 80
+# So many of a posterior's draws tell a curve's likeliest class.
+_CLASS_DRAWS = 200
 _MOST_POINTS = 1500
 
 
@@ -151,7 +154,11 @@ def curve_panels(
     prediction = predict(predictor, drawn, options)
     line, fitted_table = drawn.targets.rows, request.table
     prediction = _on_scale(result, line, prediction, scale, ci_prob)
-    prediction["typical"] = _without_random_effects(result, line, scale)
+    typical = line
+    if spec.has_classes:
+        by_class = result._memberships_in(drawn.rows(), result._predictor.thinned(_CLASS_DRAWS))
+        typical = in_class(line, by_class.argmax(axis=0)[line.curve])
+    prediction["typical"] = _without_random_effects(result, typical, scale)
     if spec.cluster_kernel:
         prediction["cluster"] = _of_cluster(result, drawn, scale)
     data = (
@@ -206,6 +213,7 @@ def plot_curves(
     ax: Axes = None,
 ) -> Axes:
     """A panel a curve: its observations, prediction, band, and the typical curve, without a GP.
+    With classes that is of its likeliest class.
 
     That last curve has no GP and no cluster effects. Under a link it is not the population's
     average. Where a covariate changes within a curve, the band is drawn at the rows only.

@@ -34,7 +34,7 @@ class LogScores:
 
     def add(self, predictor: Predictor, index: Ints, mixture: Mixture) -> None:
         count, has_response = mixture.mean.shape[1], self._targets.rows.observed[index]
-        values = predictor.likelihood_values(max(1, count // predictor.n_components))
+        values = predictor.likelihood_values(count)
         index, mixture = index[has_response], mixture.take(has_response)
         if self._has_categories:
             # These are the probabilities of `predict`, which are at the estimates.

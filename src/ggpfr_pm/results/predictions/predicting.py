@@ -13,9 +13,10 @@ from ggpfr_pm.data.encoder import Encoded
 from ggpfr_pm.families.base import QuadraticVariance
 from ggpfr_pm.latents import ratio
 from ggpfr_pm.latents.conditional import Mixture
-from ggpfr_pm.latents.hurdle import expectation_of, likelihood_given
+from ggpfr_pm.latents.hurdle import likelihood_given
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import EP
+from ggpfr_pm.latents.new_curves import expectation_of
 from ggpfr_pm.parallel.threads import Threads, quietly
 from ggpfr_pm.results.completion.correction import Correction
 from ggpfr_pm.results.predictions.cross_section import Recentring
@@ -186,6 +187,8 @@ def _correct_new_curves(
 
     def receive(places: Ints, eta: Mixture) -> None:
         places, *moments = request.moments(places, eta)
+        if structure.classes:
+            moments = [eta.mean.T, (eta.variance + eta.residual).T]
         part = rows.take(index[places])
         expected = expectation_of(structure, part)(moments[0], moments[1], values)
         out.replace_means(index[places], correction.applied(expected, part))
@@ -303,8 +306,19 @@ def predict(
 ) -> pd.DataFrame:
     if options.moments == "ratio" and options.new_curves != "prior":
         raise ValueError("moments='ratio' works with new_curves='prior' only.")
-    if options.moments == "ratio" and predictor.structure.joint:
-        raise ValueError("moments='ratio' works with one response only. Use the default.")
+    if options.moments == "ratio" and (predictor.structure.joint or predictor.structure.classes):
+        raise ValueError(
+            "moments='ratio' works only with one response and no classes. Use the default."
+        )
+    if (
+        options.new_curves == "mixture"
+        and (unseen := predictor.structure.classes)
+        and unseen.columns
+    ):
+        raise ValueError(
+            "new_curves='mixture' does not work with class_by, as the fitted curves' classes would "
+            "ignore a new curve's covariates. Use the default."
+        )
     if is_hurdle := request.etas_of_target > 1:
         if options.new_curves == "mixture":
             raise ValueError("new_curves='mixture' does not work with a hurdle. Use the default.")

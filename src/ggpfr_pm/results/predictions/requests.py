@@ -170,7 +170,8 @@ def without_labels(encoder: Encoder, new: Any) -> Any:
     absent = [c for c in spec.covariates if c not in present and c not in needed]
     frame = read_table(new, [c for c in spec.covariates if c not in absent], "`new`")
     known = [c for c in spec.cluster if c not in absent]
-    # One curve may not lie in two clusters.
+    # One curve may not lie in two clusters, or have two sets of shares.
+    known += spec.class_by
     codes = row_keys(frame, known)[0] if known else np.zeros(len(frame), dtype=int)
     labels = np.char.add("(no label) ", codes.astype(str)).astype(object)
     for column in absent:

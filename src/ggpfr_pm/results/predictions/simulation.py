@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ggpfr_pm.blocks.class_chunks import Memberships, in_class
 from ggpfr_pm.blocks.stacking import stack
 from ggpfr_pm.latents.likelihood import Likelihood
 from ggpfr_pm.latents.marginal import LAPLACE
@@ -20,6 +21,7 @@ from ggpfr_pm.support import compat
 from ggpfr_pm.support.arrays import Floats, Ints, Values
 from ggpfr_pm.support.progress import progress
 from ggpfr_pm.support.rows import Rows
+from ggpfr_pm.terms.classes import CLASS
 
 
 def _draw_parameters(space: Space, count: int, rng: np.random.Generator) -> list[dict[str, Any]]:
@@ -46,6 +48,16 @@ def _draw_etas(
         wanted = PredictionRows(every, index := np.arange(len(every)), 0 * index - 1)
         predictor.draw(threads, wanted, int(rng.integers(2**63)), eta)
     return np.split(eta[:, 0], np.cumsum([len(own) for own in rows[:-1]], dtype=int))
+
+
+def _with_drawn_classes(
+    problem: Problem, rows: list[Rows], values: Values, rng: np.random.Generator
+) -> list[Rows]:
+    if (classes := problem.structure.classes) is None:
+        return rows
+    _, first, curve = np.unique(rows[0].curve, return_index=True, return_inverse=True)
+    shares = np.exp(classes.log_shares(values, classes.design(rows[0].take(first))))
+    return [in_class(rows[0], Memberships(np.zeros(len(first)), shares).draw(rng)[0, curve])]
 
 
 def _draw_rows(
@@ -107,8 +119,14 @@ def simulate(problem: Problem, params: Mapping[str, Any], rng: np.random.Generat
     (values,) = _draw_parameters(problem.with_values(problem.checked_values(params, False)), 1, rng)
     parts, indices = problem.parts, _simulated_rows(problem)
     rows = [part.problem.table.rows.take(index) for part, index in zip(parts, indices, strict=True)]
+    rows = _with_drawn_classes(problem, rows, values, rng)
     etas, responses = _draw_rows(problem, rows, values, rng)
     frame = parts[0].problem.table.frame.copy()
+    if problem.spec.has_classes:
+        drawn = pd.Series(rows[0].data[CLASS][0], problem.table.positions(indices[0]))
+        frame[CLASS + "_simulated" * (CLASS in frame.columns)] = drawn.reindex(
+            range(len(frame))
+        ).array
     for k, (part, index) in enumerate(zip(parts, indices, strict=True)):
         own, y, everywhere = part.problem, responses[k], range(len(frame))
         spec, labels, places = own.spec, own.encoder.labels, own.table.positions(index)

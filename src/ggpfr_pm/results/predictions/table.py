@@ -89,8 +89,7 @@ class Predictions:
 
     def add(self, predictor: Predictor, index: Ints, mixture: Mixture) -> None:
         count = mixture.mean.shape[1]
-        repeats = max(1, count // predictor.n_components)
-        settings = predictor.likelihood_values(repeats), predictor.interval_values(repeats)
+        settings = predictor.likelihood_values(count), predictor.interval_values(count)
         structure = predictor.structure
         drawn = list(structure.family_parameters) if isinstance(predictor, DrawsPredictor) else []
         step = max(1, _SLAB_ENTRIES // (1 if self._is_direct(count) else max(count, _BAND_POINTS)))

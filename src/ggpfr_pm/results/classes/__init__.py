@@ -1,0 +1,1 @@
+"""The classes of a result: their shares, their members and their plot."""
