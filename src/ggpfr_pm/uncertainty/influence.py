@@ -22,7 +22,7 @@ from scipy import sparse
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.uncertainty.base import slabs
 from ggpfr_pm.uncertainty.block_spread import BlockSpread
-from ggpfr_pm.uncertainty.linear import STEP, LinearUncertainty
+from ggpfr_pm.uncertainty.linear import STEP, LinearUncertainty, remembers_last
 from ggpfr_pm.uncertainty.normal import NormalUncertainty
 
 # More blocks are pooled into this many groups, which puts an sd within 1% and bounds the memory.
@@ -80,6 +80,7 @@ class InfluenceUncertainty(LinearUncertainty):
         found._leverage = Leverage(by_curve, leverages[0].block, most)
         return found
 
+    @remembers_last
     def _parts(self, quantity: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The errors that the blocks show, those that are the model's, and the other ones; and the
         slopes by the coefficients of the leverage."""
@@ -116,6 +117,7 @@ class InfluenceUncertainty(LinearUncertainty):
         trust = self._n_blocks / (self._n_blocks + _BLOCKS_FOR_KURTOSIS)
         return 1 / (trust / of_tails + (1 - trust) / of_design)
 
+    @remembers_last
     def freedom(self, quantity: Floats) -> Floats:
         """Satterthwaite's, for the sum of the parts."""
         *parts, by_coefficient = self._parts(quantity)

@@ -5,8 +5,10 @@ their covariance. From those slopes a subclass gives the quantity's errors and d
 """
 
 import functools
+import weakref
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,6 +30,21 @@ _NEGLIGIBLE_VARIANCE = 1e-5
 _LARGEST_SHARE = 1 - 1e-15
 # A principal component below this share of the largest is rounding.
 _LEAST_COMPONENT = 1e-7
+
+Answer = TypeVar("Answer")
+
+
+def remembers_last(method: Callable[[Any, Floats], Answer]) -> Callable[[Any, Floats], Answer]:
+    """For a costly method of a quantity, as each column of a table asks about the same one."""
+    lasts = weakref.WeakKeyDictionary[Any, tuple[Floats, Answer]]()
+
+    @functools.wraps(method)
+    def remembering(self: Any, quantity: Floats) -> Answer:
+        if (last := lasts.get(self)) is None or not np.array_equal(last[0], quantity):
+            last = lasts[self] = quantity.copy(), method(self, quantity)
+        return last[1]
+
+    return remembering
 
 
 @functools.lru_cache(maxsize=4)

@@ -18,7 +18,7 @@ from ggpfr_pm.support.arrays import Floats
 from ggpfr_pm.uncertainty.base import slabs
 from ggpfr_pm.uncertainty.block_spread import BlockSpread
 from ggpfr_pm.uncertainty.delta_method import EstimationError
-from ggpfr_pm.uncertainty.linear import LinearUncertainty
+from ggpfr_pm.uncertainty.linear import LinearUncertainty, remembers_last
 from ggpfr_pm.uncertainty.normal import NormalUncertainty
 
 INTERVALS = ("model", "robust", "auto")
@@ -65,7 +65,6 @@ class RobustUncertainty(LinearUncertainty):
         self._model, self._blocks = model, blocks
         self._is_automatic, self._is_weighted = is_automatic, is_weighted
         self._axes = np.vstack([self._blocks.of_blocks, self._blocks.of_model])
-        self._last: tuple[Floats, tuple[Floats, Floats]] | None = None
 
     def _robust_errors(self, quantity: Floats) -> Floats:
         return self._axes @ self.slopes(quantity)
@@ -91,18 +90,14 @@ class RobustUncertainty(LinearUncertainty):
             freedom[matters] = self._robust_freedom(quantity[:, matters], of_model[matters])
         return _evidence(ratio, freedom, capped), np.minimum(freedom, capped)
 
+    @remembers_last
     def _blend(self, quantity: Floats) -> tuple[Floats, Floats]:
-        """The errors and degrees of freedom. A table asks for those of one quantity many times."""
-        last = self._last
-        if last is not None and np.array_equal(last[0], quantity):
-            return last[1]
+        """The errors and degrees of freedom."""
         by_model, robust = self._model.errors(quantity), self._robust_errors(quantity)
         of_model = self._model.freedom(quantity)
         weight, freedom = self._weight(quantity, of_model)
         errors = np.vstack([np.sqrt(1 - weight) * by_model, np.sqrt(weight) * robust])
-        blend = errors, 1 / np.maximum((1 - weight) / of_model + weight / freedom, 1e-300)
-        self._last = quantity.copy(), blend
-        return blend
+        return errors, 1 / np.maximum((1 - weight) / of_model + weight / freedom, 1e-300)
 
     def errors(self, quantity: Floats) -> Floats:
         return self._blend(quantity)[0]

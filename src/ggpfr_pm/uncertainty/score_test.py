@@ -80,8 +80,8 @@ class ScoreTest:
         the prior's pull on it, so its information is the least variance."""
         return BlockSum.of(self.by_block[column], least_variance=self.information[column, column])
 
-    def shift(self, weights: Floats, added: slice) -> BlockSum:
-        """How far these added columns would move a weighted sum of the mean's coefficients, in
-        one Newton step."""
+    def shifts(self, weights: Floats, added: slice) -> Floats:
+        """How far these added columns would move weighted sums of the mean's coefficients (rows),
+        in one Newton step: each block's part (columns)."""
         steps = solve_positive(self.information[added, added], self.by_block[added])
-        return BlockSum.of(-weights[self.columns] @ self.absorbed[:, added] @ steps)
+        return -weights[:, self.columns] @ self.absorbed[:, added] @ steps

@@ -24,7 +24,7 @@ from ggpfr_pm.support.rows import Rows
 from ggpfr_pm.terms.base import Term
 from ggpfr_pm.terms.linear import LinearTerm
 from ggpfr_pm.terms.varying import VaryingTerm
-from ggpfr_pm.uncertainty.score_test import ScoreTest
+from ggpfr_pm.uncertainty.score_test import ScoreTest, two_sided_p
 from ggpfr_pm.uncertainty.scores import AddedColumns
 
 # The level is for all the coefficients together, once over the time and once over the groups.
@@ -162,14 +162,17 @@ def _all_products(candidates: list[_Freed], rows: Rows) -> Floats:
     return np.vstack([freed.products(rows) for freed in candidates])
 
 
-def _pairs(problem: Problem, term: Term, names: list[str]) -> Iterator[tuple[str, Floats]]:
-    """Each level against the reference, and then against each other level, so that no reference is
-    special. The weights are on all the coefficients."""
+def _level_weights(problem: Problem, term: Term, names: list[str]) -> Floats:
+    """On all the coefficients: a row of zeros for the reference, and a row for each other level."""
     effects = term.effects(problem.phases.times, problem.phases.shares)
-    units = [(x, problem.structure.on_all_coefficients(term, effects[x].average)[0]) for x in names]
-    yield from units
-    for (first, one), (second, other) in itertools.combinations(units, 2):
-        yield f"{second} - {first}", other - one
+    rows = [problem.structure.on_all_coefficients(term, effects[x].average)[0] for x in names]
+    return np.array([np.zeros(len(rows[0])), *rows])
+
+
+def _sd_of_gaps(covariance: Floats) -> Floats:
+    """Between each two of the quantities that have this covariance."""
+    variance = np.diag(covariance)
+    return np.sqrt(np.maximum(variance[:, None] + variance - 2 * covariance, 0.0))
 
 
 def changing_effects(
@@ -193,12 +196,17 @@ def changing_effects(
         alike = (len(x.names) for x in candidates if (x.labels is None) == (freed.labels is None))
         n_tests = sum(count * (count + 1) // 2 for count in alike)
         group = freed.labels and _as_written(problem, freed.labels[1])
-        for name, pair in _pairs(problem, terms[freed.part], freed.names):
-            shift, constant = test.shift(pair, slice(start, end)), pair @ coefficients
-            sd = np.sqrt(pair[test.columns] @ test.covariance @ pair[test.columns])
-            if (p := shift.p * n_tests) < _LEVEL and abs(shift.total) > _LEAST_SHIFT * sd:
-                effect = name, problem.spec.formula.sources([freed.entry]), constant
-                found.append(
-                    ChangingEffect(*effect, constant + shift.total, p, group, freed.remedy)
-                )
+        # Each level is held against each other one, so that no reference is special.
+        levels = _level_weights(problem, terms[freed.part], freed.names)
+        by_block, adapting = test.shifts(levels, slice(start, end)), levels[:, test.columns]
+        shift, constant = (x - x[:, None] for x in (by_block.sum(axis=1), levels @ coefficients))
+        n_blocks = by_block.shape[1]
+        error = _sd_of_gaps(n_blocks * np.cov(by_block))
+        p = n_tests * two_sided_p(shift / (error + 1e-300), n_blocks)
+        is_far = np.abs(shift) > _LEAST_SHIFT * _sd_of_gaps(adapting @ test.covariance @ adapting.T)
+        columns = problem.spec.formula.sources([freed.entry])
+        for i, j in np.argwhere(np.triu(is_far & (p < _LEVEL))):
+            name = freed.names[j - 1] + (f" - {freed.names[i - 1]}" if i else "")
+            figures = constant[i, j], constant[i, j] + shift[i, j], p[i, j]
+            found.append(ChangingEffect(name, columns, *figures, group, freed.remedy))
     return sorted(found, key=lambda effect: effect.p)

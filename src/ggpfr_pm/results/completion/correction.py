@@ -1,5 +1,6 @@
 """What turns the model's mean for a new curve into the mean of the table's curves."""
 
+import functools
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from typing import Self
@@ -113,15 +114,21 @@ class Solution:
         unseen = 1 - self.equations.is_seen.mean(axis=1).min()
         return 0.0 if self.correction.link == LOG else min(2 * float(unseen), 1.0)
 
+    @functools.cached_property
+    def _inverse_information(self) -> tuple[Floats, Floats]:
+        """Of the seen cells and one curve more: in each period, and over all of them."""
+        equations = self.equations
+        seen = equations.information(1.0 * equations.is_seen)
+        one_curve = equations.typical_weight * np.eye(seen.shape[-1])
+        return np.linalg.inv(seen + one_curve), np.linalg.inv(seen.sum(axis=0) + one_curve)
+
     def one_event(self, x: Floats, time: Floats) -> Floats:
         """What one event adds to an average whose mean row of the design is `x` at each time: if
         only that time's responses count, and if those of all times do."""
-        equations, one_curve = self.equations, self.equations.typical_weight * np.eye(x.shape[1])
-        seen = equations.information(1.0 * equations.is_seen)
-        by_period = np.sum(x @ np.linalg.inv(seen + one_curve) * x, axis=-1).T
+        of_each, of_all = self._inverse_information
+        by_period = np.sum(x @ of_each * x, axis=-1).T
         at_time = np.sum(self.correction.layout.periods.interpolation(time) * by_period, axis=1)
-        overall = np.sum(x @ np.linalg.inv(seen.sum(axis=0) + one_curve) * x, axis=1)
-        return equations.event * np.array([at_time, overall])
+        return self.equations.event * np.array([at_time, np.sum(x @ of_all * x, axis=1)])
 
 
 @dataclass(frozen=True)
@@ -136,3 +143,8 @@ class UncertainCorrection:
     the curves into the quantity's rows for the blocks."""
     of_model: Floats | None = None
     """The steps of γ along a fit's axes that the model itself implies, under an assumed dropout."""
+
+    @functools.cached_property
+    def steps(self) -> Floats:
+        """Of γ from its first row, which every level of a contrast needs."""
+        return self.gamma - self.gamma[0]

@@ -44,7 +44,7 @@ class CorrectedPopulation(Population):
         return corrected, self._link.slope(corrected) / self._link.slope(cells)
 
     def _all_changes(self, cells: Floats, changes: Floats) -> Floats:
-        gamma, cells = self._uncertain.gamma, cells.reshape(len(cells), *self._x.shape[:2])
+        cells = cells.reshape(len(cells), *self._x.shape[:2])
         by_shift = ((self._link.slope(cells) * self._shares)[:, :, None] @ self._x)[:, :, 0]
         by_gamma = self._interpolation[..., None] * by_shift[:, :, None]
 
@@ -52,7 +52,7 @@ class CorrectedPopulation(Population):
             steps = steps.reshape(*steps.shape[:2], -1).swapaxes(0, 1)
             return (steps @ by_gamma.reshape(*by_shift.shape[:2], -1).mT).swapaxes(0, 1)
 
-        found, of_model = through_gamma(gamma - gamma[0]), changes[1:]
+        found, of_model = through_gamma(self._uncertain.steps), changes[1:]
         if self._uncertain.of_model is not None:
             of_model = of_model + through_gamma(self._uncertain.of_model)
         found[: len(changes)] += changes
