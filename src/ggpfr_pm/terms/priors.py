@@ -1,6 +1,6 @@
 """The default sizes of effects, in units of the typical change in eta.
 
-docs/recommended.md gives their reasons.
+docs/defaults.md gives their reasons.
 """
 
 from dataclasses import dataclass
