@@ -138,6 +138,22 @@ def test_classes_that_stand_in_for_random_slopes_are_named():
         model_of(random_slopes()).fit()
 
 
+def test_a_class_without_events_is_no_end_of_a_continuum():
+    data = two_classes(family="poisson", separation=0.0)
+    data["y"] = (data["y"] + np.random.default_rng(1).poisson(2, len(data))) * (1 - data["true"])
+    assert not model_of(data, "poisson").fit().warnings
+
+
+def test_classes_that_a_covariate_decides_are_named():
+    with pytest.warns(gg.DegenerateFitWarning, match="class_by explain their difference"):
+        model_of(two_classes(separation=2.0), class_by="true").fit()
+
+
+def test_the_label_of_the_curves_cannot_set_the_shares():
+    with pytest.raises(ValueError, match="'id' is their label"):
+        model_of(two_classes(), class_by="id")
+
+
 @pytest.mark.parametrize(("data", "count"), [(random_slopes, 1), (two_classes, 2)])
 def test_selection_finds_classes_only_where_they_exist(data, count):
     built = gg.GGPFR.from_formula("y ~ 1", data(), **WHERE, family="gaussian")

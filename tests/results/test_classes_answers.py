@@ -174,3 +174,27 @@ def test_both_results_are_saved_whole(fit, posterior, tmp_path):
 def test_what_has_no_meaning_is_refused(fit, ask, message):
     with pytest.raises((ValueError, NotImplementedError), match=message):
         ask(fit)
+
+
+def test_one_last_member_does_not_decide_its_class():
+    data = two_classes(separation=2.0)
+    last = data.index[(data["true"] == 1) & (data["t"] == 1)]
+    data.loc[last[0], "y"] += 0.5
+    fit = model_of(data.drop(last[1:])).fit()
+    with pytest.warns(gg.DataWarning, match="Only about 1 of the .* curves of class 1"):
+        found = fit.average("class", times=[1.0], population="curves").iloc[1]
+    with pytest.warns(gg.DataWarning):
+        by_model = fit.average("class", times=[1.0], population="model").iloc[1]
+    assert abs(found["mean"] - by_model["mean"]) < by_model["sd"]
+    assert found["lower"] < 5 < found["upper"]
+
+
+def test_a_class_is_drawn_over_its_own_exposures():
+    data = two_classes(family="poisson", separation=1.5)
+    data["log_days"] = np.where(data["true"], -1.0, 2.0)
+    rate = 1.5 * data["true"] * (0.5 + 2 * data["t"]) + data["log_days"]
+    data["y"] = np.random.default_rng(0).poisson(np.exp(rate))
+    panel = model_of(data, "poisson", offset="log_days").fit().plot_classes()[1]
+    (line,) = (x for x in panel.lines if x.get_color() == "C1" and x.get_linestyle() == "-")
+    at_end = data.query("true == 1 and t == 1")["y"].mean()
+    assert line.get_ydata()[-1] == pytest.approx(at_end, rel=0.1)

@@ -204,6 +204,11 @@ def specify(link: str | None = None, **given: Any) -> Specification:
 def _check_classes(spec: Specification) -> None:
     if spec.class_by and spec.classes is None:
         raise ValueError("class_by sets the shares of classes. Give their number, as classes=2.")
+    if set(spec.curve) <= set(spec.class_by):
+        raise ValueError(
+            f"class_by takes covariates of the curves, but {spec.curve[-1]!r} is their label. Leave it "
+            "out, and read each curve's class from memberships()."
+        )
     if spec.classes and CLASS in spec.formula.sources(spec.factors):
         raise ValueError(f"A covariate is called {CLASS!r}, as the unseen classes are. Rename it.")
     if not spec.has_classes:

@@ -36,8 +36,7 @@ def plot_classes(
         band = canvas.time_values(rows["time"]), rows["lower"], rows["upper"]
         panel.fill_between(*band, color=f"C{k}", alpha=0.25, lw=0, zorder=2)
         _line(panel, observed[observed["level"] == k], "mean", "o", color=f"C{k}", ms=4, zorder=3)
-        share, count = shares["share"][k], shares["curves"][k]
-        panel.set_title(f"class {k}: {share:.0%}, {count:,} curves", fontsize="medium")
+        panel.set_title(f"class {k}: {shares['share'][k]:.0%} of the curves", fontsize="medium")
         canvas.label_time(panel, rows["time"].rename(axis.name))
     axes[0].plot([], color=ink, label="average")
     axes[0].fill_between([], [], color=ink, alpha=0.25, lw=0, label=f"{ci_prob:.0%} band")

@@ -12,7 +12,7 @@ from ggpfr_pm.parallel.threads import quietly
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.checks import contradiction
-from ggpfr_pm.results.checks.absent_levels import absent_level
+from ggpfr_pm.results.checks.absent_levels import absent_level, deserted_class
 from ggpfr_pm.results.checks.between_curves import BetweenCurves, between_curves
 from ggpfr_pm.results.checks.constant_effects import ChangingEffect, changing_effects
 from ggpfr_pm.results.checks.prior_pull import Pull, pulls
@@ -246,9 +246,12 @@ class Inference(SolvedTable, ABC):
     def _warn_of_rare_categories(self) -> None:
         """For their probabilities. Draws need no such warning."""
 
-    def _warn_if_class_contradicted(self, times: Floats | None) -> None:
+    def _warn_of_classes(self, population: str, times: Floats | None) -> None:
         problem, gaps = self._problem, []
-        for layout, cells in map(self._completed, range(problem.structure.n_classes)):
+        each = [self._completed(k) for k in range(problem.structure.n_classes)]
+        if left := deserted_class(problem, self._layout.periods, [x for _, x in each], times):
+            self._warn(left, DataWarning)
+        for layout, cells in each if population == "model" else ():
             of_class = quietly(contradiction.all_gaps, problem, layout, cells, None)
             gaps.append(contradiction.worst_gap(of_class, layout, (), times))
         for k, gap in enumerate(gaps):
@@ -289,8 +292,8 @@ class Inference(SolvedTable, ABC):
                 "that. To keep the prior, pass population='model'.",
                 DataWarning,
             )
-        if population == "model" and problem.spec.has_classes and CLASS in (columns or ()):
-            self._warn_if_class_contradicted(times)
+        if problem.spec.has_classes and CLASS in (columns or ()):
+            self._warn_of_classes(population, times)
         gap, remedy, is_from_prior = self._worst_gap(population, columns, times)
         if gap.is_clear:
             verdict = "The data contradict this answer, so do not report it"

@@ -26,6 +26,8 @@ from ggpfr_pm.terms.classes import Classes
 _ABSENT = -20.0
 # Fewer curves than this say next to nothing of their class's mean.
 _FEWEST_CURVES = 5
+# A spread of this share of the distance between two classes is as good as none.
+_NO_SPREAD = 0.05
 Merge = Callable[[Surface, Floats], Summit]
 
 
@@ -115,9 +117,16 @@ def _twins(
 def _continuum(peak: Summit, classes: Classes) -> list[str]:
     """The rival borrows all its estimates from the classes, so they must beat it by what BIC asks
     of two parameters."""
-    (first, second), gain = best_rival(peak, classes.count)
-    if -gain > np.log(peak.last.totals.n_blocks):
+    if not (rival := best_rival(peak, classes, -np.log(peak.last.totals.n_blocks))):
         return []
+    (first, second), gain = rival.pair, rival.gain
+    logits = classes.all_logits(peak.surface.objective.space.values(peak.parameters))
+    if logits.shape[1] > 1 and rival.sd < _NO_SPREAD:
+        return [
+            f"Classes {first} and {second} are no unseen kinds of curve: the covariates of "
+            "class_by explain their difference by themselves. Put those into varying(), and "
+            "leave out classes."
+        ]
     verdict = f"better, by {gain:.0f} in log-likelihood" if gain > 1 else "about as well"
     return [
         f"Classes {first} and {second} may be two ends of a continuum, and not two kinds of curve: "

@@ -1,4 +1,5 @@
-"""A level that is asked for at a time when no curve has it, as at the end of a stepped wedge."""
+"""A level that is asked for at a time when no curve has it, as at the end of a stepped wedge; or a
+class whose curves have left."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
@@ -16,6 +17,8 @@ from ggpfr_pm.support.rows import Rows
 
 # A level is absent by design, and not by chance, if its share would have given it this many rows.
 _FEWEST_EXPECTED = 5
+# A class has left if it is seen less than this share of as often as all the curves are.
+_DESERTED = 0.25
 
 
 def _counts(rows: Rows, label: Label, periods: Periods) -> Ints:
@@ -76,4 +79,23 @@ def absent_level(
             f"{periods.describe(problem, period)}, so its average there is the model's guess, and "
             f"can lie far outside its band. {remedy}"
         )
+    return None
+
+
+def deserted_class(
+    problem: Problem, periods: Periods, of_classes: Sequence[Cells], times: Floats | None
+) -> str | None:
+    """A warning. The few curves that are left in such a class may be strays from another."""
+    asked = np.arange(len(periods)) if times is None else np.unique(periods(times))
+    for k, cells in enumerate(of_classes):
+        seen, count = cells.is_seen @ cells.membership, cells.membership.sum()
+        expected = count * cells.is_seen.mean(axis=1)
+        is_deserted = (expected >= _FEWEST_EXPECTED) & (seen < _DESERTED * expected)
+        for period in asked[is_deserted[asked]][:1]:
+            return (
+                f"Only about {seen[period]:.0f} of the {count:.0f} curves of class {k} have a "
+                f"response {periods.describe(problem, period)}. They may be strays from another "
+                "class, so its average there can lie far outside its band. Report only the times "
+                "at which plot_classes() shows many of its curves."
+            )
     return None

@@ -1,5 +1,7 @@
 """Each class's average, over the curves that belong to it."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -29,19 +31,33 @@ def _members(result: Inference) -> pd.DataFrame:
     return table.iloc[order][np.isin(rows.curve[order], shown["curve"])]
 
 
+def _own_averages(result: Inference, **arguments: Any) -> pd.DataFrame:
+    """Each class's, over the covariates and offsets of the curves that are likeliest in it."""
+    problem, tables = result._problem, []
+    likeliest = result._memberships.argmax(axis=0)[problem.rows.curve]
+    if not set(problem.spec.effect_columns) - {problem.spec.time}:
+        return average(result, CLASS, **arguments)
+    for k in range(len(result._memberships)):
+        own = problem.table.frame.iloc[problem.obs[likeliest == k]]
+        table = average(result, CLASS, data=own if len(own) else None, **arguments)
+        tables.append(table[table[CLASS] == k])
+    return pd.concat(tables)
+
+
 def plot_classes(
     self: Inference, *, population: str | None = None, ci_prob: float = 0.95, ax: Axes = None
 ) -> Axes:
     """A panel for each class: its `average` with the band, over up to 60 of its curves.
 
-    The points are the observed means, in which each curve counts by its probability. The other
-    classes' averages are dotted. An ordinal response has a panel for each category instead.
+    The average is over the class's own covariates and offsets. The points are the observed means,
+    in which each curve counts by its probability. The other classes' averages are dotted. An
+    ordinal response has a panel for each category instead.
     """
     problem, shares = self._problem, classes(self, ci_prob=ci_prob)
     if category_labels(problem):
         return plot_average(self, CLASS, population=population, ci_prob=ci_prob, ax=ax)
     times = plotted_times(problem, None)
-    table = average(self, CLASS, times=times, population=population, ci_prob=ci_prob)
+    table = _own_averages(self, times=times, population=population, ci_prob=ci_prob)
     tables = table.rename(columns={CLASS: "level"}), observed_means(self, CLASS), _members(self)
     labels = time_axis(problem), response_name(problem)
     return class_plots.plot_classes(*tables, shares, *labels, ci_prob, ax)

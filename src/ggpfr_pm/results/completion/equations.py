@@ -30,6 +30,8 @@ _PRIOR_EVENTS = 5.0
 # A period whose mean square is larger than this is shrunk less than the others, so that no gap of
 # over two standard errors remains (Efron and Morris, 1972).
 _STANDS_OUT = 4.0
+# Fewer responses in a period can lie close together by chance, and one has no spread at all.
+_FEWEST_FOR_SPREAD = 5
 _MOST_STEPS, _TOLERANCE = 100, 1e-6
 # As the ratio of a penalty to the information: one that leaves the periods free, and one that ties
 # them together.
@@ -117,7 +119,9 @@ class Equations:
         weights = cells.is_seen * cells.weight
         means = np.sum(weights * cells.response, axis=-1) / (weights.sum(axis=-1) + 1e-300)
         # Fitted means with a long tail can scatter more than the responses themselves.
-        of_each = [tied._squares(left, y, cells) for y in (left, cells.response - means[..., None])]
+        has_spread = (cells.is_seen @ cells.membership > _FEWEST_FOR_SPREAD - 0.5)[:, None]
+        around_mean = np.where(has_spread, cells.response - means[..., None], left)
+        of_each = [tied._squares(left, scatter, cells) for scatter in (left, around_mean)]
         mean_square = np.maximum(of_all, np.max(of_each, axis=0) / (_STANDS_OUT * n_varying))
         kept = 1 - np.maximum(mean_square, 1.0) ** -2
         expected = np.maximum(kept, _signal_share(of_all, freedom))
