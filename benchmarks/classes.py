@@ -12,7 +12,7 @@ from scipy.special import expit
 
 import ggpfr_pm as gg
 
-SIMULATIONS, SELECTIONS = 150, 40
+SIMULATIONS, SELECTIONS = 120, 25
 SHARE, LATENT_SD, VISITS = 0.35, 0.5, np.linspace(0, 1, 6)
 MEANS = np.array([0 * VISITS, 0.5 + 1.5 * VISITS**2, 2 - 3 * VISITS])
 GIVEN: dict[str, Any] = {"time": "t", "curve": "id", "progressbar": False}

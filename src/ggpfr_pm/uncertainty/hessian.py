@@ -169,7 +169,7 @@ def measure_curvature(
     others = np.flatnonzero(space.where(lambda p: p.role not in ("coefficient", "smoothing")))
     is_whole = not (space.penalties or is_large)
     best_known = np.flatnonzero((shares > 0.5) & was_sampled)[-_MEASURED_DIRECTIONS:]
-    is_central = is_whole or was_sampled or is_rough
+    is_central = is_whole or is_rough
     slopes = np.zeros((0 if is_large else len(others), count, count))
     failed = np.zeros(len(point), dtype=bool)
     for place, i in enumerate([*others, *(range(count) if is_whole else best_known)]):

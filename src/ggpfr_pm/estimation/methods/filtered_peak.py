@@ -52,8 +52,9 @@ def _maximise_corrected(by_ep: Surface, correction: LinearCorrection, here: Eval
     )
 
 
-def maximise(start: Summit, exact: Surface) -> Summit:
-    """From EP's peak, `start`, to that of the `exact` surface.
+def maximise(start: Summit, exact: Surface, slope: Floats | None = None) -> Summit:
+    """From EP's peak, `start`, to that of the `exact` surface. `slope` is that of their difference
+    at the start, if it has been measured.
 
     The coefficients of `variance_by` keep EP's slope. The filter's is mostly noise there, and a
     step that makes some rows' variance large makes the next slope noisier still.
@@ -61,17 +62,20 @@ def maximise(start: Summit, exact: Surface) -> Summit:
     if not len(start.point):
         return replace(start, surface=exact)
     method, is_scaling = exact.method, exact.coordinates.with_role("scaling")
-    by_ep, slopes = replace(exact, method=method.gaussian_method), list[Floats]()
+    # The start's chunks have no room for draws, so they are larger, and faster for EP.
+    by_ep, slopes = start.surface, list[Floats]()
     best: Optimum = replace(
         start, curvature=optimiser.positive_definite(start.curvature, LEAST_CURVATURE)
     )
     for round_ in range(_MOST_ROUNDS):
-        anchor, here = best.point, by_ep.evaluate(best.point)
-        reseeded = replace(exact, method=replace(method, seed=method.seed + 1 + round_))
-        filtered = reseeded.evaluate(anchor)
-        if not np.isfinite(filtered.value - here.value):
-            break
-        slopes.append(np.where(is_scaling, 0.0, filtered.gradient - here.gradient))
+        anchor, here = best.point, by_ep.from_totals(best.point, best.last.totals)
+        if round_ or slope is None:
+            reseeded = replace(exact, method=replace(method, seed=method.seed + 1 + round_))
+            filtered = reseeded.evaluate(anchor)
+            if not np.isfinite(filtered.value - here.value):
+                break
+            slope = filtered.gradient - here.gradient
+        slopes.append(np.where(is_scaling, 0.0, slope))
         correction = LinearCorrection(anchor, np.mean(slopes, axis=0))
         best = _maximise_corrected(by_ep, correction, replace(here, curvature=best.curvature))
         moved = np.abs(best.point - anchor) > np.maximum(_NEAR, _NOISY_MOVE * best.rough_sd())

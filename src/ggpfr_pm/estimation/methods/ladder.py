@@ -24,7 +24,7 @@ from ggpfr_pm.latents.discrepancy import Discrepancy, compare_quickly
 from ggpfr_pm.latents.joint_likelihood import chunk_likelihood
 from ggpfr_pm.latents.marginal import EP, LAPLACE, Method, Totals
 from ggpfr_pm.parallel.workers import WarmChunk, Workers
-from ggpfr_pm.support.arrays import Values
+from ggpfr_pm.support.arrays import Floats, Values
 from ggpfr_pm.support.errors import TooLargeError
 
 # The pilot has few draws, since most automatic fits run it, and it averages over all the rows.
@@ -45,11 +45,15 @@ def _compare(peak: Summit, workers: Workers, better: Method) -> list[Discrepancy
     return workers.run(compare_quickly, space.values(peak.parameters), space.names, method, better)
 
 
+def _slope(peak: Summit, parts: list[Discrepancy]) -> Floats:
+    """The better method's gradient less the peak's own, by a point of the space."""
+    gradient = np.sum([part.better_gradient - part.gradient for part in parts], axis=0)
+    return gradient @ peak.surface.objective.space.jacobian(peak.parameters)
+
+
 def _errors(peak: Summit, parts: list[Discrepancy]) -> MethodErrors:
     space = peak.surface.objective.space
-    gradient = np.sum([part.better_gradient - part.gradient for part in parts], axis=0)
-    gradient = gradient @ space.jacobian(peak.parameters)
-    return MethodErrors.of(parts, space, peak.covariance(1e-8), gradient)
+    return MethodErrors.of(parts, space, peak.covariance(1e-8), _slope(peak, parts))
 
 
 def _fails(peak: Summit, errors: MethodErrors) -> bool:
@@ -126,11 +130,14 @@ class Ladder:
         objective = peak.surface.objective
         if self._reopen is not None:
             objective = replace(objective, workers=self._reopen(sampling.draws))
-        if self._is_automatic and not self._needs_sampling(peak, objective.workers, sampling):
-            return peak
+        slope = None
+        if self._is_automatic:
+            if not (parts := self._evidence_against_ep(peak, objective.workers, sampling)):
+                return peak
+            slope = _slope(peak, parts) @ peak.surface.coordinates.axes
         surface = replace(peak.surface, objective=objective, method=sampling)
         if objective.is_filtered(peak.parameters, sampling):
-            found = filtered_peak.maximise(peak, surface)
+            found = filtered_peak.maximise(peak, surface, slope)
         else:
             found = self._search.refine(peak, surface)
         is_noisy = not objective.is_log_concave and peak.converged and not found.converged
@@ -139,11 +146,14 @@ class Ladder:
             return peak
         return found
 
-    def _needs_sampling(self, peak: Summit, workers: Workers, sampling: Method) -> bool:
+    def _evidence_against_ep(
+        self, peak: Summit, workers: Workers, sampling: Method
+    ) -> list[Discrepancy]:
+        """The comparison by which sampling is needed; empty if it is not."""
         objective = peak.surface.objective
         if any(workers.run(_has_infinite_variance, objective.space.values(peak.parameters))):
             self.notes.append(_TOO_NOISY)
-            return False
+            return []
         parts = _compare(peak, workers, replace(sampling, draws=_PILOT_DRAWS))
         if fails := _fails(peak, _errors(peak, parts)):
             # The pilot's noise can pass for an error of EP, so all the draws must confirm it.
@@ -155,9 +165,9 @@ class Ladder:
             noise = _errors(peak, parts).shifts_in_sd - _errors(peak, again).shifts_in_sd
             if np.abs(noise).max(initial=0.0) > EP_LIMITS.shift_in_sd:
                 self.notes.append(_TOO_NOISY)
-                return False
+                return []
         n_untrusted = sum(part.size[~part.trusted].sum() for part in parts)
         if n_untrusted >= MOST_UNTRUSTED_SHARE * sum(part.size.sum() for part in parts):
             self.notes.append(_TOO_LARGE)
-            return False
-        return fails
+            return []
+        return parts if fails else []
