@@ -150,7 +150,7 @@ def test_classes_that_a_covariate_decides_are_named():
 
 
 def test_the_label_of_the_curves_cannot_set_the_shares():
-    with pytest.raises(ValueError, match="'id' is their label"):
+    with pytest.raises(ValueError, match="'id' is the curves' label"):
         model_of(two_classes(), class_by="id")
 
 

@@ -206,7 +206,7 @@ def _check_classes(spec: Specification) -> None:
         raise ValueError("class_by sets the shares of classes. Give their number, as classes=2.")
     if set(spec.curve) <= set(spec.class_by):
         raise ValueError(
-            f"class_by takes covariates of the curves, but {spec.curve[-1]!r} is their label. Leave it "
+            f"class_by takes covariates, but {spec.curve[-1]!r} is the curves' label. Leave it "
             "out, and read each curve's class from memberships()."
         )
     if spec.classes and CLASS in spec.formula.sources(spec.factors):

@@ -43,6 +43,9 @@ _FEWEST_ITERATIONS_TO_RESTART = 20
 _MOST_BACKTRACKS = 24
 # A block's log Z has this much noise when EP has to limit a site's negative precision.
 _LIMITED_SITE_NOISE = 0.1
+# EP's sites all stop a little short of their fixed point. So beyond a few rows, each adds this much
+# to the gain that its gradient cannot resolve.
+_EP_DRIFT, _FEW_ROWS = 1e-8, 20_000
 # The smoothing variances are updated until a round gains this much, which is a seventh of a
 # standard error. A fit that needs more rounds than these has not converged.
 _SMOOTHING_GAIN, _SMOOTHING_ROUNDS = 0.01, 12
@@ -76,11 +79,6 @@ def _tolerance(surface: Surface, is_final: bool) -> float:
     # Without priors or log-concavity, a plateau would too often pass for a rough peak.
     may_be_rough = objective.with_prior and objective.is_log_concave and not is_final
     return _SMOOTHING_GAIN if may_be_rough else _PENALISED_GAIN
-
-
-def _on_sample(surface: Surface) -> Surface | None:
-    sample = surface.objective.sample()
-    return None if sample is None else replace(surface, objective=sample)
 
 
 def _without_collapse(peak: Summit) -> Floats | None:
@@ -141,13 +139,14 @@ class Search:
             is_ep = surface.method != LAPLACE
             patience = _MOST_BACKTRACKS * (1 + is_ep)
             noise += is_ep * _LIMITED_SITE_NOISE * np.sqrt(n_blocks)
+        drift = (surface.method == EP) * _EP_DRIFT * max(here.totals.n_rows - _FEW_ROWS, 0)
         found = optimiser.maximise(
             function,
             start,
             replace(here, curvature=guess),
             coordinates.box,
-            tolerance=tolerance + 1e-9 * n_blocks,
-            noise=noise + 2 * np.sqrt(here.totals.log_z_variance),
+            tolerance=tolerance + 1e-9 * n_blocks + drift,
+            noise=noise + drift + 2 * np.sqrt(here.totals.log_z_variance),
             max_iterations=self.max_iterations,
             known=known,
             patience=patience,
@@ -245,14 +244,10 @@ class Search:
         return start, self.maximise(surface, start, here=here)
 
     def highest_peak(self, surface: Surface, has_fallback: bool) -> tuple[Floats, Summit]:
-        """The best start, and its peak on Laplace's surface. A large table's restarts use a sample.
+        """The best start, and its peak on Laplace's surface.
 
         If a better method is to follow, a false peak is not worth refining.
         """
-        if (sample := _on_sample(surface)) is not None:
-            pilot = self.highest_peak(sample, has_fallback)[1]
-            surface = replace(surface, held=pilot.parameters)
-            return pilot.point, self._smoothed(self.maximise(surface, pilot.point))
         best_start, first = self._first_search(surface)
 
         def is_futile(peak: Summit) -> bool:
@@ -274,6 +269,11 @@ class Search:
                 if is_higher and (not self.is_false(rival) or self.is_false(best)):
                     best_start, best = start, rival
         return best_start, best if best is first else self._smoothed(best)
+
+    def from_sample(self, pilot: Summit, whole: Surface) -> Summit:
+        """The peak of a large table, by the method of its sample's peak, and searched from that."""
+        surface = replace(whole, method=pilot.surface.method, held=pilot.parameters)
+        return self._smoothed(self.maximise(surface, pilot.point))
 
     def is_jagged(self, peak: Summit) -> bool:
         """Whether Laplace's objective has no proper peak. Where two modes of the latent values
@@ -317,12 +317,9 @@ class Search:
 
         `totals` are the better method's at that peak, if they are known.
         """
-        if not better.method.is_sampled:
-            if (sample := _on_sample(better)) is not None:
-                best, totals = replace(best, point=self.maximise(sample, best.point).point), None
-            # Laplace can shrink a variance to zero where EP would not.
-            if (start := _without_collapse(best)) is not None:
-                best, totals = replace(best, point=start), None
+        # Laplace can shrink a variance to zero where EP would not.
+        if not better.method.is_sampled and (start := _without_collapse(best)) is not None:
+            best, totals = replace(best, point=start), None
         here = None if totals is None else better.from_totals(best.point, totals)
         curvature = positive_definite(best.curvature, LEAST_CURVATURE)
         return self._smoothed(self.maximise(better, best.point, curvature, here), tries_rough=False)

@@ -29,6 +29,7 @@ from ggpfr_pm.support.errors import TooLargeError
 
 # The pilot has few draws, since most automatic fits run it, and it averages over all the rows.
 _PILOT_DRAWS = 128
+_IN_SAMPLE = ", in a sample of the table"
 _TOO_NOISY = "EP itself is unverified, as sampling is too noisy to improve on it"
 _TOO_LARGE = "EP itself is unverified, as the curves or clusters are too large to check"
 
@@ -79,19 +80,7 @@ class Ladder:
     def climb(self, surface: Surface, top: Method) -> Estimate:
         """The estimate by `top`; or, if automatic, by the cheapest method that is accurate."""
         search = self._search
-        start, peak = search.highest_peak(surface, has_fallback=top != LAPLACE)
-        is_false = search.is_false(peak)
-        if top == LAPLACE:
-            # A fit on a false peak warns. It keeps that peak, unless it is not a proper one.
-            if is_false and search.is_jagged(peak):
-                peak = search.leave_false_peak(start, peak)
-            return replace(search.estimate(search.polished(peak)), false_peak=is_false)
-        if is_false:
-            if self._is_automatic:
-                self.notes.append(self._describe_false(peak))
-            peak = search.leave_false_peak(start, peak)
-        else:
-            peak = self._to_ep(peak)
+        peak, is_false = self._gaussian_peak(surface, may_be_ep=top != LAPLACE)
         peak = search.polished(peak)
         if top.is_sampled and peak.surface.method == EP:
             try:
@@ -100,7 +89,31 @@ class Ladder:
                 if not self._is_automatic:
                     raise
                 self.notes.append(_TOO_LARGE)
-        return search.estimate(peak)
+        return replace(search.estimate(peak), false_peak=is_false)
+
+    def _gaussian_peak(self, surface: Surface, may_be_ep: bool) -> tuple[Summit, bool]:
+        """Laplace's or EP's, and whether it is a false one.
+
+        A large table is first climbed on a sample. Where that needs EP, the whole table does too.
+        """
+        search = self._search
+        if (sample := surface.objective.sample()) is None:
+            start, peak = search.highest_peak(surface, has_fallback=may_be_ep)
+        else:
+            pilot, _ = self._gaussian_peak(replace(surface, objective=sample), may_be_ep)
+            start, peak = pilot.point, search.from_sample(pilot, surface)
+            if pilot.surface.method == EP:
+                self.notes = [note.removesuffix(_IN_SAMPLE) + _IN_SAMPLE for note in self.notes]
+                return peak, False
+            self.notes.clear()
+        if not search.is_false(peak):
+            return self._to_ep(peak) if may_be_ep else peak, False
+        if may_be_ep:
+            if self._is_automatic:
+                self.notes.append(self._describe_false(peak))
+            return search.leave_false_peak(start, peak), False
+        # A fit on a false peak warns. It keeps that peak, unless it is not a proper one.
+        return search.leave_false_peak(start, peak) if search.is_jagged(peak) else peak, True
 
     def _describe_false(self, peak: Summit) -> str:
         if self._search.is_jagged(peak):
