@@ -1,6 +1,9 @@
 """A fit and its print solve the table few times, and lose nothing by that."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 from support import K, model, table
 
@@ -41,6 +44,39 @@ def test_a_loaded_fit_finds_the_sites_that_the_search_handed_over(pbc, tmp_path)
     assert "_solved_chunks" in vars(fit)
     fit.save(tmp_path / "fit.nc")
     assert gg.load(tmp_path / "fit.nc").terms().equals(fit.terms())
+
+
+@pytest.mark.parametrize("kind", ["one response", "classes", "several"])
+def test_a_large_table_keeps_only_its_sites_and_answers_the_same(pbc, monkeypatch, kind):
+    def answers():
+        formula = ["albumin ~ 1", "hepato ~ 1"] if kind == "several" else "hepato ~ 1"
+        family = ["gaussian", "bernoulli"] if kind == "several" else "bernoulli"
+        given = {"time": "day", "curve": "id", "family": family, "method": "ep"}
+        more = {"classes": 2} if kind == "classes" else {}
+        fit = gg.fit(formula, pbc[pbc["id"] < 40], kernel=gg.kernels.Constant(), **given, **more)
+        one = fit["hepato"] if kind == "several" else fit
+        return one.average(times=[1000]), one._solved_chunks[0].chunk
+
+    with warnings.catch_warnings(action="ignore"):
+        expected, _ = answers()
+        monkeypatch.setattr("ggpfr_pm.parallel.workers._MOST_ROWS_KEPT", 0)
+        found, chunk = answers()
+    assert chunk is None
+    pd.testing.assert_frame_equal(found, expected)
+
+
+@pytest.mark.parametrize("method", ["laplace", "ep"])
+def test_a_large_table_that_starts_on_a_sample_ends_at_the_same_peak(monkeypatch, method):
+    table = gg.datasets.simulate_binary(300, 20, random_seed=0)
+    model = gg.GGPFR.from_formula("y ~ 1", table, time="t", curve="curve", family="bernoulli")
+    expected = model.fit(method).summary()
+    monkeypatch.setattr("ggpfr_pm.blocks.planning._CHUNK_ENTRIES", 6000)
+    monkeypatch.setattr("ggpfr_pm.blocks.planning._LEAST_ENTRIES_TO_SPLIT", 0)
+    with model._problem.workload.workers() as workers:
+        assert workers.sample() is not None
+    found = model.fit(method).summary()
+    # Each of the two searches leaves the smoothing variances within a seventh of their sd.
+    assert np.all(np.abs(found["estimate"] - expected["estimate"]) <= 2 / 7 * expected["sd"])
 
 
 @pytest.mark.parametrize("method", ["laplace", "ep"])

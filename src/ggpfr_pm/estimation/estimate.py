@@ -12,7 +12,6 @@ from ggpfr_pm.estimation.smoothing import effective_dimensions
 from ggpfr_pm.estimation.surface import Summit
 from ggpfr_pm.latents.marginal import Method, Totals
 from ggpfr_pm.latents.modes import count_missed
-from ggpfr_pm.parallel.workers import MOST_ROWS_KEPT
 from ggpfr_pm.support.arrays import Flags, Floats
 
 
@@ -48,16 +47,15 @@ def blocks_with_missed_modes(objective: Objective, point: Floats, method: Method
 
 
 def estimate_at(optimum: Summit) -> Estimate:
-    """The last pass starts cold wherever a result keeps its sites, since a loaded result must find
-    the same ones."""
+    """The last pass starts cold, since a result keeps its sites, and a loaded one must find the
+    same ones."""
     surface, at = optimum.surface, optimum.point + optimum.step
     objective, coordinates, method = surface.objective, surface.coordinates, surface.method
     space, point = objective.space, surface.point(at)
     integrated = None
     if space.random_effects and np.isfinite(optimum.value):
         integrated = crossed_effects.log_likelihood(objective, point, method)
-    afresh = optimum.last.totals.n_rows <= MOST_ROWS_KEPT
-    totals = objective.final(point, method, afresh, with_information=bool(space.penalties))
+    totals = objective.final(point, method, afresh=True, with_information=bool(space.penalties))
     if not np.isfinite(totals.log_z):
         raise ValueError(
             "The likelihood is not finite at the starting values, or where the search from them "

@@ -16,8 +16,8 @@ from ggpfr_pm.support.arrays import Ints
 from ggpfr_pm.support.limits import require_memory
 from ggpfr_pm.support.rows import Rows, join
 
-MOST_ROWS_KEPT = 100_000
-"""A result keeps the solved chunks of up to this many rows, which take tens of megabytes."""
+# A result keeps the chunks of up to this many rows, which take tens of megabytes.
+_MOST_ROWS_KEPT = 100_000
 _SAMPLE_STRIDE = 12
 _SAMPLE_BLOCKS = 20
 # The least size of a sample in which classes are sought.
@@ -36,6 +36,27 @@ class WarmChunk:
     @classmethod
     def of(cls, position: Ints, structure: Structure, rows: Rows) -> "WarmChunk":
         return cls(chunk_of(structure, rows, position))
+
+
+@dataclass(frozen=True)
+class SolvedChunk:
+    """What a result keeps of a chunk. Of a large table that is only the sites, as the chunk is
+    large and quickly made again."""
+
+    position: Ints
+    sites: Sites | None
+    chunk: Chunk | None
+
+    @classmethod
+    def of(cls, parts: Sequence[WarmChunk]) -> list["SolvedChunk"]:
+        is_small = sum(len(x.chunk) // x.chunk.n_classes for x in parts) <= _MOST_ROWS_KEPT
+        return [cls(x.chunk.position, x.sites, x.chunk if is_small else None) for x in parts]
+
+    def warm(self, structure: Structure, rows: Rows) -> WarmChunk:
+        if self.chunk is not None:
+            return WarmChunk(self.chunk, self.sites)
+        once = self.position[: len(self.position) // structure.n_classes]
+        return WarmChunk(chunk_of(structure, rows, once), self.sites)
 
 
 class Workers(Protocol):
@@ -64,10 +85,13 @@ class LocalWorkers:
         self.parts = list(threads.map(WarmChunk.of, plan(structure, rows, width), structure, rows))
 
     @classmethod
-    def resume(cls, threads: Threads, parts: Sequence[WarmChunk]) -> "LocalWorkers":
+    def resume(
+        cls, threads: Threads, parts: Sequence[SolvedChunk], structure: Structure, rows: Rows
+    ) -> "LocalWorkers":
         """From chunks that were solved before. Their warm starts are left as they are."""
         workers = cls.__new__(cls)
-        workers._threads, workers.parts = threads, [copy.copy(part) for part in parts]
+        workers._threads = threads
+        workers.parts = [part.warm(structure, rows) for part in parts]
         return workers
 
     def run(self, function: Callable[..., Result], *arguments: object) -> list[Result]:

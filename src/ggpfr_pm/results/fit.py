@@ -17,7 +17,7 @@ from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.marginal import Method
 from ggpfr_pm.latents.over_draws import Draws
 from ggpfr_pm.parallel.dask_workers import Client
-from ggpfr_pm.parallel.workers import WarmChunk
+from ggpfr_pm.parallel.workers import SolvedChunk, WarmChunk
 from ggpfr_pm.problem.description import bic_caveat
 from ggpfr_pm.results.checks.approximation import Check, exact_check, run_check
 from ggpfr_pm.results.completion.correction import Solution, UncertainCorrection
@@ -109,7 +109,7 @@ class Fit(Result[Model]):
         """What a search leaves: its warnings, and perhaps the chunks of its last pass."""
         self._warned_of = [label for fault in faults for label in fault.labels]
         if solved and self._keeps_chunks and self._gaussian_method == self._predictor.method:
-            self._solved_chunks = solved
+            self._solved_chunks = SolvedChunk.of(solved)
         for fault in faults:
             self._warn(fault.message, fault.category)
 

@@ -12,7 +12,7 @@ from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.latents.model import FINAL, LatentModel
 from ggpfr_pm.parallel.dask_workers import Client
 from ggpfr_pm.parallel.threads import Threads, quietly
-from ggpfr_pm.parallel.workers import MOST_ROWS_KEPT, LocalWorkers, WarmChunk, Workers
+from ggpfr_pm.parallel.workers import LocalWorkers, SolvedChunk, WarmChunk, Workers
 from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.problem.problem import Problem
 from ggpfr_pm.results.completion.cells import Cells, Layout
@@ -48,14 +48,14 @@ class SolvedTable:
         return {k: v for k, v in vars(self).items() if k not in ("_client", "_solved_chunks")}
 
     @functools.cached_property
-    def _solved_chunks(self) -> list[WarmChunk]:
+    def _solved_chunks(self) -> list[SolvedChunk]:
         """At the estimates, from a cold start. Every question begins from these, so none repeats
         that work, and no answer depends on which were asked before."""
         whole = self._problem.whole
         with Threads(self._threads) as threads:
             workers = LocalWorkers(threads, whole.structure, whole.rows)
             workers.run(_solve, self._predictor.centre, self._gaussian_method)
-            return workers.parts
+            return SolvedChunk.of(workers.parts)
 
     @property
     def _running_client(self) -> Client:
@@ -63,14 +63,14 @@ class SolvedTable:
 
     @property
     def _keeps_chunks(self) -> bool:
-        is_local = self._running_client is None and not self._problem.is_distributed
-        return is_local and self._problem.whole.summary.n_fitted <= MOST_ROWS_KEPT
+        return self._running_client is None and not self._problem.is_distributed
 
     @contextlib.contextmanager
     def _workers(self, width: int = 0) -> Iterator[Workers]:
         if self._keeps_chunks and not width:
+            whole = self._problem.whole
             with Threads(self._threads) as threads:
-                yield LocalWorkers.resume(threads, self._solved_chunks)
+                yield LocalWorkers.resume(threads, self._solved_chunks, whole.structure, whole.rows)
         else:
             with self._problem.workload.workers(self._threads, self._running_client, width) as new:
                 yield new
@@ -84,7 +84,7 @@ class SolvedTable:
         for part in self._solved_chunks:
             if part.sites is None:
                 return None
-            joined[:, part.chunk.position] = part.sites.precision, part.sites.location
+            joined[:, part.position] = part.sites.precision, part.sites.location
         return Sites(*joined)
 
     @property

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from ggpfr_pm.parallel.workers import WarmChunk
+from ggpfr_pm.parallel.workers import SolvedChunk
 from ggpfr_pm.problem.cross_section import cross_sectional
 from ggpfr_pm.problem.focus import ResponseProblem
 from ggpfr_pm.problem.problem import Problem
@@ -112,10 +112,11 @@ class ResponseFit(OfResponse[Model], Fit[Model]):
         )
 
     @functools.cached_property
-    def _solved_chunks(self) -> list[WarmChunk]:
+    def _solved_chunks(self) -> list[SolvedChunk]:
         structure = self._problem.whole.structure
         return [
-            replace(warm, chunk=warm.chunk.under(structure)) for warm in self._whole._solved_chunks
+            replace(x, chunk=x.chunk and x.chunk.under(structure))
+            for x in self._whole._solved_chunks
         ]
 
     @functools.cached_property
