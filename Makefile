@@ -71,7 +71,7 @@ studies: $(VENV)/has-bench
 	$(BIN)/python benchmarks/studies.py
 
 bench-all: bench studies
-	for name in whole_answer scale methods posterior against_nuts calibration nuts stress bands recommended departures remedies peers shared_effects richer sensors routes several_responses dropout classes; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in whole_answer scale methods posterior against_nuts calibration nuts stress bands recommended departures remedies peers shared_effects richer sensors routes several_responses dropout classes wearables; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, tables and the design's simulated workloads."""
 
+import multiprocessing
 import os
 import platform
 import re
@@ -8,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -30,6 +32,12 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = function()
         best = min(best, time.perf_counter() - started)
     return best, result
+
+
+def on_its_own(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+    """In a new process, whose peak resident memory includes the table and the imports."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -1,16 +1,14 @@
-"""How time and memory grow, a survey-sized fit, and the cost of an iteration on Dask."""
+"""How time and memory grow, and the cost of an iteration on Dask."""
 
 import functools
-import multiprocessing
 import resource
 import tracemalloc
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import model_of, run, show, timed, workload
+from common import model_of, on_its_own, run, show, timed, workload
 from scipy.signal import lfilter
 
 import ggpfr_pm as gg
@@ -88,23 +86,6 @@ def activity_model(table: pd.DataFrame) -> gg.GGPFR:
     return gg.GGPFR.from_formula("active ~ 1", table, basis=gg.PSpline(period=1440), **terms)
 
 
-def _survey() -> dict[str, Any]:
-    model = activity_model(gg.datasets.load_activity())
-    params = model.fit("ep", progressbar=False).params
-    days = [model.simulate(params, random_seed=i)["active"].to_numpy("i1") for i in range(348)]
-    minute = np.tile(np.arange(1, 1441, dtype="i2"), 8700)
-    people = np.repeat(np.arange(8700, dtype="i2"), 1440)
-    table = pd.DataFrame({"id": people, "minute": minute, "active": np.concatenate(days)})
-    truth = {f"true {k}": np.ravel(own)[0] for k, own in params.items() if k.startswith("matern")}
-    return _measured(lambda: activity_model(table)) | truth
-
-
-def on_its_own(function: Callable[..., dict[str, Any]]) -> dict[str, Any]:
-    """In a new process, whose peak resident memory includes the table and the imports."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function).result()
-
-
 def joined_days() -> None:
     """Real days of activity, and the same ten times as long."""
     days, seconds = gg.datasets.load_activity(), []
@@ -119,11 +100,6 @@ def joined_days() -> None:
 
 def million() -> None:
     show("One curve of a million counts, recommended model", [on_its_own(_million)])
-
-
-def survey() -> None:
-    """Simulated from a fit to the 25 real days."""
-    show("8,700 curves × 1,440 binary minutes", [on_its_own(_survey)])
 
 
 def nuts_gradient() -> None:
@@ -173,9 +149,4 @@ def cluster() -> None:
 
 
 if __name__ == "__main__":
-    run(
-        {
-            part.__name__: part
-            for part in (growth, joined_days, million, survey, nuts_gradient, cluster)
-        }
-    )
+    run({part.__name__: part for part in (growth, joined_days, million, nuts_gradient, cluster)})
