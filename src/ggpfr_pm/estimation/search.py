@@ -43,9 +43,6 @@ _FEWEST_ITERATIONS_TO_RESTART = 20
 _MOST_BACKTRACKS = 24
 # A block's log Z has this much noise when EP has to limit a site's negative precision.
 _LIMITED_SITE_NOISE = 0.1
-# EP's sites all stop a little short of their fixed point. So beyond a few rows, each adds this much
-# to the gain that its gradient cannot resolve.
-_EP_DRIFT, _FEW_ROWS = 1e-8, 20_000
 # The smoothing variances are updated until a round gains this much, which is a seventh of a
 # standard error. A fit that needs more rounds than these has not converged.
 _SMOOTHING_GAIN, _SMOOTHING_ROUNDS = 0.01, 12
@@ -139,7 +136,7 @@ class Search:
             is_ep = surface.method != LAPLACE
             patience = _MOST_BACKTRACKS * (1 + is_ep)
             noise += is_ep * _LIMITED_SITE_NOISE * np.sqrt(n_blocks)
-        drift = (surface.method == EP) * _EP_DRIFT * max(here.totals.n_rows - _FEW_ROWS, 0)
+        drift = surface.drift(here.totals)
         found = optimiser.maximise(
             function,
             start,

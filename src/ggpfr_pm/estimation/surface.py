@@ -8,7 +8,7 @@ import numpy as np
 from ggpfr_pm.estimation.coordinates import Coordinates
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.estimation.optimiser import Evaluation, Optimum, positive_definite
-from ggpfr_pm.latents.marginal import LAPLACE, Method, Totals
+from ggpfr_pm.latents.marginal import EP, LAPLACE, Method, Totals
 from ggpfr_pm.latents.model import SEARCH
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats
@@ -18,6 +18,9 @@ LEAST_CURVATURE = 0.25
 # This share of the correlation between scores is not trusted, as their tails may be heavy. Beyond
 # so many blocks it fades, or a search would creep along the ridges between variances.
 _SHRINKAGE, _MANY_BLOCKS = 0.1, 500
+# EP's sites all stop a little short of their fixed point. So beyond a few rows, each adds this much
+# to the drift.
+_EP_DRIFT, _FEW_ROWS = 1e-8, 20_000
 
 
 def with_mean_part(curvature: Floats, of_mean: Floats) -> Floats:
@@ -65,6 +68,10 @@ class Surface:
         wanted = with_curvature and is_finite
         curvature = self._expected_curvature(point, totals) if wanted else None
         return Evaluation(value, gradient @ self.coordinates.axes, totals, curvature)
+
+    def drift(self, totals: Totals) -> float:
+        """The gain that the method's gradient is too rough to resolve."""
+        return (self.method == EP) * _EP_DRIFT * max(totals.n_rows - _FEW_ROWS, 0)
 
     def summit(self, optimum: Optimum) -> "Summit":
         facts: dict[str, Any] = vars(optimum) | {"surface": self}

@@ -47,8 +47,9 @@ def _maximise_corrected(by_ep: Surface, correction: LinearCorrection, here: Eval
     anchor, box = correction.anchor, by_ep.coordinates.box
     near = Box(np.fmax(box.lower, anchor - _REACH), np.fmin(box.upper, anchor + _REACH), box.stride)
     first = replace(here, gradient=here.gradient + correction.slope)
+    noise = 1e-3 + by_ep.drift(here.totals)
     return optimiser.maximise(
-        corrected, anchor, first, near, tolerance=2e-3, noise=1e-3, max_iterations=50
+        corrected, anchor, first, near, tolerance=2 * noise, noise=noise, max_iterations=50
     )
 
 
