@@ -79,15 +79,18 @@ def test_the_tutorial_explains_every_line_of_its_fit():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::ggpfr_pm.DataWarning")
+@pytest.mark.filterwarnings("ignore::ggpfr_pm.DataWarning", "ignore::ggpfr_pm.DegenerateFitWarning")
 def test_our_column_of_the_comparison_with_other_packages_runs():
     rows = (ROOT / "docs" / "coming-from.md").read_text("utf-8").splitlines()
     cells = [re.split(r"(?<!\\)\|", row)[3] for row in rows if row.startswith("| ")]
     calls = [call.replace("\\|", "|") for call in re.findall(r"`([^`]+)`", " ".join(cells))]
     d = table("gaussian", 24, 8, one_grid=True)
     d = d.assign(base=d["id"] % 5, rater=d.index % 7, z=np.sin(d.index))
-    terms = {"time": "t", "curve": "id", "family": "gaussian"}
-    names = {"az": az, "fit": gg.fit("y ~ varying(arm)", d, **terms)}
+    d = d.assign(end=10.5 + d["id"] / 8, died=d["id"] % 3 > 0, cost=np.maximum(d["y"], 0))
+    roles = {"time": "t", "curve": "id"}
+    terms = roles | {"family": "gaussian"}
+    names = {"az": az, "gg": gg, "d": d, "roles": roles}
+    names["fit"] = gg.fit("y ~ varying(arm)", d, **terms)
     assert len(calls) > 10
     for call in calls:
         if call.startswith('"'):

@@ -303,9 +303,9 @@ class GGPFR(Displayed):
         max_iterations : int
             Of the outer optimiser.
         intervals : {"model", "robust", "auto"}
-            Of terms, coefficients, averages and contrasts. ``"robust"`` takes them from the spread
-            between the independent curves or clusters. ``"auto"`` widens the model's where that
-            spread contradicts them.
+            Of terms and coefficients, and of averages under ``population="model"``. ``"robust"``
+            takes them from the spread between the independent curves or clusters. ``"auto"`` widens
+            the model's where that spread contradicts them.
 
         Examples
         --------
