@@ -23,7 +23,10 @@ def code_of(page):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error::ggpfr_pm.DegenerateFitWarning")
+# The page on classes shows one such warning on purpose.
+@pytest.mark.filterwarnings(
+    "error::ggpfr_pm.DegenerateFitWarning", "ignore:In the best candidate. Class 1 holds only"
+)
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

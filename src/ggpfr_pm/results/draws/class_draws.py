@@ -39,9 +39,10 @@ def numbered_as(
     problem: Problem, space: Space, draws: Mapping[str, Floats], peak: Values
 ) -> dict[str, Floats]:
     """Unless there are no classes, or the priors of the `space` tell them apart."""
-    classes, schedule = problem.structure.classes, problem.schedule
+    classes = problem.structure.classes
     if classes is None or not classes.are_exchangeable(space, peak):
         return dict(draws)
+    schedule = problem.schedule
     basis = problem.structure.spline(schedule.times) * np.sqrt(schedule.shares)[:, None]
     gaps = classes.curves(draws)[:, None] - classes.curves(peak)[:, None]
     distances = np.sum(gaps @ (basis.T @ basis) * gaps, axis=-1)
