@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from class_support import WHERE, log_joint, means, model_of, two_classes
 from scipy.special import logsumexp, softmax
+from support import pointwise
 
 import ggpfr_pm as gg
 
@@ -63,9 +64,9 @@ def test_a_left_out_row_does_not_choose_its_own_class(fit):
 def test_loo_sums_the_classes_out(fit):
     data, at_estimates = fit.model.data, fit.posterior(50, "fixed", random_seed=0)
     by_curve, whole = at_estimates.loo("curve"), logsumexp(dense(fit, data), axis=1)
-    assert by_curve.elpd_i.to_numpy() == pytest.approx(whole, abs=1e-4)
+    assert pointwise(by_curve) == pytest.approx(whole, abs=1e-4)
     last = whole - logsumexp(dense(fit, data[data["t"] < 1]), axis=1)
-    assert at_estimates.loo().elpd_i.to_numpy()[4::5] == pytest.approx(last, abs=1e-3)
+    assert pointwise(at_estimates.loo())[4::5] == pytest.approx(last, abs=1e-3)
 
 
 def test_the_population_s_answers_are_those_of_the_raw_data(fit):
