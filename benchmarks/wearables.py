@@ -55,13 +55,13 @@ def survey() -> None:
 def dask() -> None:
     from distributed import Client
 
-    table = days(250)
+    table = days(100)
     here = fitted(table, method="ep").summary()
     with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as own:
         there = fitted(table, method="ep", client=own).params
     moved = np.concatenate([np.ravel(x) for x in there.values()]) - here["estimate"]
     show(
-        "250 days by Dask and by threads",
+        "100 days by Dask and by threads",
         [{"largest gap, in sd": (moved / here["sd"]).abs().max()}],
     )
 
