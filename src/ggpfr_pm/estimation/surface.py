@@ -18,8 +18,8 @@ LEAST_CURVATURE = 0.25
 # This share of the correlation between scores is not trusted, as their tails may be heavy. Beyond
 # so many blocks it fades, or a search would creep along the ridges between variances.
 _SHRINKAGE, _MANY_BLOCKS = 0.1, 500
-# EP's sites all stop a little short of their fixed point. So beyond a few rows, each adds this much
-# to the drift.
+# EP's sites all stop a little short of their fixed point, so its gradient's error grows with the
+# table. Each row beyond the second number adds the first to the gain that a search cannot resolve.
 _EP_DRIFT, _FEW_ROWS = 1e-8, 20_000
 
 

@@ -75,7 +75,7 @@ class Outcome:
     starts: str | None = None
     """How many of the search's starts reached this peak, if there are classes."""
     n_needless_classes: int | None = None
-    """The warnings of those, if there are any."""
+    """The number of warnings of empty, tiny or twin classes, if there are any."""
 
 
 @with_settings

@@ -251,7 +251,9 @@ class Inference(SolvedTable, ABC):
         each = [self._completed(k) for k in range(problem.structure.n_classes)]
         if left := deserted_class(problem, self._layout.periods, [x for _, x in each], times):
             self._warn(left, DataWarning)
-        for layout, cells in each if population == "model" else ():
+        if population != "model":
+            return
+        for layout, cells in each:
             of_class = quietly(contradiction.all_gaps, problem, layout, cells, None)
             gaps.append(contradiction.worst_gap(of_class, layout, (), times))
         for k, gap in enumerate(gaps):

@@ -17,8 +17,13 @@ from ggpfr_pm.support.rows import Rows
 
 # A level is absent by design, and not by chance, if its share would have given it this many rows.
 _FEWEST_EXPECTED = 5
-# A class has left if it is seen less than this share of as often as all the curves are.
+# A class has left a period if it has under this share of the responses that it would have there,
+# had its curves stayed as often as all the curves did.
 _DESERTED = 0.25
+
+
+def _asked_periods(periods: Periods, times: Floats | None) -> Ints:
+    return np.arange(len(periods)) if times is None else np.unique(periods(times))
 
 
 def _counts(rows: Rows, label: Label, periods: Periods) -> Ints:
@@ -53,7 +58,7 @@ def absent_level(
 ) -> str | None:
     """A warning, for the levels of these columns; of those in `compared`, only the given ones."""
     encoder, periods = problem.encoder, layout.periods
-    asked = np.arange(len(periods)) if times is None else np.unique(periods(times))
+    asked = _asked_periods(periods, times)
     for label, of_cells in zip(layout.labels, cells.levels, strict=True):
         column, *others = problem.spec.formula.row_sources([label.column]) or [None]
         if others or column is None or column not in columns:
@@ -86,12 +91,13 @@ def deserted_class(
     problem: Problem, periods: Periods, of_classes: Sequence[Cells], times: Floats | None
 ) -> str | None:
     """A warning. The few curves that are left in such a class may be strays from another."""
-    asked = np.arange(len(periods)) if times is None else np.unique(periods(times))
+    asked = _asked_periods(periods, times)
     for k, cells in enumerate(of_classes):
         seen, count = cells.is_seen @ cells.membership, cells.membership.sum()
         expected = count * cells.is_seen.mean(axis=1)
         is_deserted = (expected >= _FEWEST_EXPECTED) & (seen < _DESERTED * expected)
-        for period in asked[is_deserted[asked]][:1]:
+        if len(deserted := asked[is_deserted[asked]]):
+            period = deserted[0]
             return (
                 f"Only about {seen[period]:.0f} of the {count:.0f} curves of class {k} have a "
                 f"response {periods.describe(problem, period)}. They may be strays from another "
