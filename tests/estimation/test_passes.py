@@ -76,7 +76,8 @@ def test_a_large_table_that_starts_on_a_sample_ends_at_the_same_peak(monkeypatch
         assert workers.sample() is not None
     found = model.fit(method).summary()
     # Each of the two searches leaves the smoothing variances within a seventh of their sd.
-    assert np.all(np.abs(found["estimate"] - expected["estimate"]) <= 2 / 7 * expected["sd"])
+    limits = np.where(expected.index.str.startswith("beta_variance"), 2 / 7, 0.15)
+    assert np.all(np.abs(found["estimate"] - expected["estimate"]) <= limits * expected["sd"])
 
 
 @pytest.mark.parametrize("method", ["laplace", "ep"])
