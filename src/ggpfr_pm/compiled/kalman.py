@@ -73,7 +73,7 @@ def factorize(states: States, chain: Chain, active: Flags, precision: Floats, ou
         for row in range(edges[curve], edges[curve + 1]):
             move, gain, _ = read(states, chain, row, h)
             small.sandwich(states, move, False, explained)
-            small.times(states, explained, False, h, k)
+            small.times(states, explained, h, k)
             for i in range(d):
                 k[i] = h[i] - k[i]
             s = small.dot(states, h, k)
@@ -102,7 +102,7 @@ def solve(
         mean, later, h = small.zeros(states), small.zeros(states), small.zeros(states)
         for row in range(edges[curve], edges[curve + 1]):
             move, gain, _ = read(states, chain, row, h)
-            small.times(states, move, False, mean, mean)
+            small.move(states, move, False, mean)
             predicted = small.dot(states, h, mean)
             innovation = gain[d + 2] * location[row] - gain[d + 1] * predicted
             small.add(states, innovation, gain, mean)
@@ -114,7 +114,7 @@ def solve(
             dual[row] = adjusted
             shift[row] += ahead + gain[d] * adjusted
             small.add(states, adjusted, h, later)
-            small.times(states, move, True, later, later)
+            small.move(states, move, True, later)
 
 
 @inlined
@@ -124,48 +124,81 @@ def _move_columns(
     """Multiply a state of long vectors by T or its transpose."""
     d = len(states)
     for i in range(d):
-        total = same(0.0)
+        total = same(-0.0)
         for j in range(d):
-            total = total + same(move[j * d + i if is_transposed else i * d + j]) * get(vectors, j)
+            if small.are_linked(states, i, j):
+                entry = move[j * d + i if is_transposed else i * d + j]
+                total = total + same(entry) * get(vectors, j)
         put(room, i, total)
     for i in range(d):
         put(vectors, i, get(room, i))
 
 
-@routine
-def smooth_columns(states: States, chain: Chain, columns: Floats, shift: Floats) -> None:
-    """The `shift` of `solve` for each column, eight at a time, where one alone would wait for its
-    last step. There are whole vectors of them, and they are used up."""
-    d, edges, width = len(states), chain[0], columns.shape[1] // GROUP
-    room, h = np.empty(2 * GROUP * d), small.zeros(states)
-    state, spare, given, out = at(room, 0), at(room, GROUP * d), at(columns, 0), at(shift, 0)
+@inlined
+def longest(edges: Ints) -> int:
+    found = 0
     for curve in range(len(edges) - 1):
-        for group in range(width):
-            for i in range(d):
-                put(state, i, same(0.0))
-            for row in range(edges[curve], edges[curve + 1]):
-                move, gain, _ = read(states, chain, row, h)
-                _move_columns(states, move, False, state, spare)
-                place, predicted = row * width + group, same(0.0)
-                for i in range(d):
-                    predicted = predicted + same(h[i]) * get(state, i)
-                innovation = same(gain[d + 2]) * get(given, place) - same(gain[d + 1]) * predicted
-                for i in range(d):
-                    put(state, i, get(state, i) + same(gain[i]) * innovation)
-                put(given, place, innovation)
-                put(out, place, predicted)
-            for i in range(d):
-                put(state, i, same(0.0))
-            for row in range(edges[curve + 1] - 1, edges[curve] - 1, -1):
-                move, gain, _ = read(states, chain, row, h)
-                place, ahead = row * width + group, same(0.0)
-                for i in range(d):
-                    ahead = ahead + same(gain[i]) * get(state, i)
-                dual = get(given, place) - same(gain[d + 1]) * ahead
-                put(out, place, get(out, place) + ahead + same(gain[d]) * dual)
-                for i in range(d):
-                    put(state, i, get(state, i) + same(h[i]) * dual)
-                _move_columns(states, move, True, state, spare)
+        found = max(found, edges[curve + 1] - edges[curve])
+    return found
+
+
+@inlined
+def _smooth_group(
+    states: States, chain: Chain, first: int, last: int, lanes: Pointer, room: Pointer
+) -> None:
+    """A curve's long vectors of locations, at the even places, give their shifts at the odd."""
+    d, h = len(states), small.zeros(states)
+    state, spare = room, at(room, GROUP * d)
+    for i in range(d):
+        put(state, i, same(0.0))
+    for row in range(first, last):
+        move, gain, _ = read(states, chain, row, h)
+        _move_columns(states, move, False, state, spare)
+        place, predicted = 2 * (row - first), same(-0.0)
+        for i in range(d):
+            predicted = predicted + same(h[i]) * get(state, i)
+        innovation = same(gain[d + 2]) * get(lanes, place) - same(gain[d + 1]) * predicted
+        for i in range(d):
+            put(state, i, get(state, i) + same(gain[i]) * innovation)
+        put(lanes, place, innovation)
+        put(lanes, place + 1, predicted)
+    for i in range(d):
+        put(state, i, same(0.0))
+    for row in range(last - 1, first - 1, -1):
+        move, gain, _ = read(states, chain, row, h)
+        place, ahead = 2 * (row - first), same(-0.0)
+        for i in range(d):
+            ahead = ahead + same(gain[i]) * get(state, i)
+        dual = get(lanes, place) - same(gain[d + 1]) * ahead
+        put(lanes, place + 1, get(lanes, place + 1) + ahead + same(gain[d]) * dual)
+        for i in range(d):
+            put(state, i, get(state, i) + same(h[i]) * dual)
+        _move_columns(states, move, True, state, spare)
+
+
+@routine
+def smooth_many(
+    states: States, chain: Chain, scale: Floats, locations: Floats, shifts: Floats
+) -> None:
+    """The `shift` of `solve` for each of the `locations`, with both times the rows' `scale`.
+
+    It takes eight at a time, where one alone would wait for its last step.
+    """
+    edges, count = chain[0], len(locations)
+    room, lanes = np.empty(2 * GROUP * len(states)), np.zeros(2 * GROUP * longest(edges))
+    for curve in range(len(edges) - 1):
+        first, size = edges[curve], edges[curve + 1] - edges[curve]
+        own_scale, buffer = at(scale, first), at(lanes, 0)
+        for group in range(0, count, GROUP):
+            for lane in range(GROUP):
+                given = at(locations, min(group + lane, count - 1) * len(scale) + first)
+                for i in range(size):
+                    buffer[2 * GROUP * i + lane] = given[i] * own_scale[i]
+            _smooth_group(states, chain, first, first + size, buffer, at(room, 0))
+            for lane in range(min(GROUP, count - group)):
+                out = at(shifts, (group + lane) * len(scale) + first)
+                for i in range(size):
+                    out[i] = buffer[2 * GROUP * i + GROUP + lane] * own_scale[i]
 
 
 @inlined
@@ -173,7 +206,7 @@ def absorb(states: States, h: Pointer, gain: Pointer, later: Pointer, ahead: Poi
     """Add a row to N, the information of the rows after it: N becomes w h h' + L'N L, where
     L = I - w k h'. Before that, fill `ahead` with N k. Returns k'N k."""
     w = gain[len(states) + 1]
-    small.times(states, later, False, gain, ahead)
+    small.times(states, later, gain, ahead)
     known, half = small.dot(states, gain, ahead), small.zeros(states)
     small.add(states, 0.5 * w * (1 + w * known), h, half)
     small.add(states, -w, ahead, half)

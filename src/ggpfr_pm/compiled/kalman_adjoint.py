@@ -8,18 +8,10 @@ import numpy as np
 
 from ggpfr_pm.compiled import small
 from ggpfr_pm.compiled.jit import inlined, routine
-from ggpfr_pm.compiled.kalman import Chain, absorb, read
+from ggpfr_pm.compiled.kalman import Chain, absorb, longest, read
 from ggpfr_pm.compiled.simd import Pointer, at
 from ggpfr_pm.compiled.small import States
-from ggpfr_pm.support.arrays import Floats, Ints
-
-
-@inlined
-def longest(edges: Ints) -> int:
-    found = 0
-    for curve in range(len(edges) - 1):
-        found = max(found, edges[curve + 1] - edges[curve])
-    return found
+from ggpfr_pm.support.arrays import Floats
 
 
 @inlined
@@ -41,7 +33,9 @@ def collect(
     d = len(states)
     for i in range(d):
         out[i] += by_scale[i]
-        out[d + i] += small.dot(states, at(nilpotent, i * d), at(by_move, i * d))
+        for j in range(d):
+            if small.are_linked(states, i, j):
+                out[d + i] += nilpotent[i, j] * by_move[i * d + j]
         out[d + i] -= by_move[i * d + i]
 
 
@@ -63,7 +57,7 @@ def logdet(
             known, w, c = absorb(states, h, gain, later, ahead), gain[d + 1], gain[d + 2]
             variance[row] = max(c * (gain[d] - c * known), 0.0)
             explained, inverse = at(history, (row - first) * d * d), w * (1 + w * known)
-            small.times(states, explained, False, ahead, seen)
+            small.times(states, explained, ahead, seen)
             for i in range(d):
                 by_h = w * (ahead[i] - seen[i]) - inverse * gain[i]
                 by_scale[i] += loading[i] * by_h
@@ -94,8 +88,8 @@ def bilinear(
         earlier_a, earlier_b = small.zeros(states), small.zeros(states)
         for row in range(first, edges[curve + 1]):
             move = read(states, chain, row, h)[0]
-            small.times(states, move, False, earlier_a, earlier_a)
-            small.times(states, move, False, earlier_b, earlier_b)
+            small.move(states, move, False, earlier_a)
+            small.move(states, move, False, earlier_b)
             small.copy(states, earlier_a, at(history, (row - first) * 2 * d))
             small.copy(states, earlier_b, at(history, (row - first) * 2 * d + d))
             small.add(states, a[row], h, earlier_a)
@@ -115,7 +109,7 @@ def bilinear(
             by_white += a[row] * b[row]
             small.add_outer(states, gap, later_b, kept, by_move)
             small.add_outer(states, gap, later_a, at(kept, d), by_move)
-            small.times(states, move, True, later_a, later_a)
-            small.times(states, move, True, later_b, later_b)
+            small.move(states, move, True, later_a)
+            small.move(states, move, True, later_b)
         collect(states, nilpotent, by_scale, by_move, at(out, curve * (2 * d + 1)))
         out[curve, 2 * d] += by_white

@@ -36,22 +36,22 @@ def recursion(states: States, chain: Chain, variance: Floats, lookahead: Floats)
             known, keep = small.dot(states, gain, ahead), 1.0 * (row > edges[curve])
             for i in range(d):
                 u[i] = keep * c * ((1 + w * known) * h[i] - ahead[i])
-            small.times(states, move, True, u, u)
-            small.times(states, move, True, h, h)
+            small.move(states, move, True, u)
+            small.move(states, move, True, h)
             for i in range(d):
                 for j in range(d):
                     onward[i * d + j] = keep * (move[i * d + j] - w * gain[i] * h[j])
-            small.times(states, held, False, u, g)
+            small.times(states, held, u, g)
             left = variance[row] + nugget - small.dot(states, u, g)
             sd = np.sqrt(left) if left > 0.5 * nugget else 0.0
-            small.times(states, onward, False, g, g)
+            small.times(states, onward, g, g)
             for i in range(d):
                 g[i] = (c * gain[i] - g[i]) / sd if sd > 0 else 0.0
                 found[row, i, d], found[row, d, i] = g[i], u[i]
                 for j in range(d):
                     found[row, i, j] = onward[i * d + j]
             found[row, d, d] = sd
-            small.sandwich(states, onward, False, held)
+            small.sandwich(states, onward, False, held, True)
             small.add_outer(states, 1.0, g, g, held)
     return found
 

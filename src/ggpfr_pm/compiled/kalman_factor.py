@@ -11,8 +11,8 @@ import numpy as np
 
 from ggpfr_pm.compiled import kalman, kalman_adjoint, small
 from ggpfr_pm.compiled.jit import helper, routine
-from ggpfr_pm.compiled.kalman import Chain, read
-from ggpfr_pm.compiled.kalman_adjoint import collect, longest, replay
+from ggpfr_pm.compiled.kalman import Chain, longest, read
+from ggpfr_pm.compiled.kalman_adjoint import collect, replay
 from ggpfr_pm.compiled.simd import at
 from ggpfr_pm.compiled.small import States
 from ggpfr_pm.support.arrays import Flags, Floats, Ints
@@ -54,7 +54,7 @@ def _multiply(states: States, chain: Chain, source: Floats, out: Floats, invert:
         mean, h = small.zeros(states), small.zeros(states)
         for row in range(edges[curve], edges[curve + 1]):
             move, gain, _ = read(states, chain, row, h)
-            small.times(states, move, False, mean, mean)
+            small.move(states, move, False, mean)
             predicted, sd = small.dot(states, h, mean), np.sqrt(gain[d])
             z = (source[row] - predicted) / sd if invert else source[row]
             out[row] = z if invert else predicted + sd * z
@@ -98,7 +98,7 @@ def correlate_adjoint(
         replay(states, chain, first, edges[curve + 1], history)
         for row in range(first, edges[curve + 1]):
             move, gain, _ = read(states, chain, row, h)
-            small.times(states, move, False, mean, mean)
+            small.move(states, move, False, mean)
             small.copy(states, mean, at(means, (row - first) * d))
             small.add(states, z[row] / np.sqrt(gain[d]), gain, mean)
         by_mean, by_explained, by_k = small.zeros(states), small.zeros(states), small.zeros(states)
@@ -109,12 +109,12 @@ def correlate_adjoint(
             s, sd, gap = gain[d], np.sqrt(gain[d]), gaps[step[row]]
             onward = small.dot(states, by_mean, gain) / sd
             by_z[row] = by_tau[row] * sd + onward
-            small.times(states, by_explained, False, gain, by_k)
+            small.times(states, by_explained, gain, by_k)
             by_s = 0.5 * z[row] * (by_tau[row] * sd - onward) / s
             by_s -= small.dot(states, by_k, gain) / s / s
             for i in range(d):
                 by_k[i] = 2 * by_k[i] / s + by_mean[i] * z[row] / sd + by_s * h[i]
-            small.times(states, explained, False, by_k, seen)
+            small.times(states, explained, by_k, seen)
             for i in range(d):
                 by_h = by_s * gain[i] + by_tau[row] * before[i] + by_k[i] - seen[i]
                 by_scale[i] += loading[i] * by_h
@@ -124,7 +124,7 @@ def correlate_adjoint(
             small.add(states, by_tau[row], h, by_mean)
             small.add_outer(states, gap, by_mean, before, by_move)
             small.add_product(states, 2 * gap, by_explained, explained, by_move)
-            small.times(states, move, True, by_mean, by_mean)
+            small.move(states, move, True, by_mean)
             small.sandwich(states, move, True, by_explained)
         collect(states, nilpotent, by_scale, by_move, at(by_setting, 0))
     return by_setting, by_z

@@ -1,7 +1,8 @@
 """Vectors and matrices of a few states, whose number is known when the code is compiled.
 
 `states` is a tuple with an entry for each state. Its length is part of its type, so each number of
-states is compiled separately, with the loops unrolled and these arrays in registers.
+states is compiled separately, with the loops unrolled and these arrays in registers. An entry is a
+float where a state is not linked to those before it, so the zeros of a transition are known too.
 """
 
 from typing import Any, TypeAlias
@@ -12,9 +13,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ggpfr_pm.compiled.jit import inlined
-from ggpfr_pm.compiled.simd import Pointer
+from ggpfr_pm.compiled.simd import Pointer, at
 
-States: TypeAlias = tuple[int, ...]
+States: TypeAlias = tuple[float, ...]
 
 
 @intrinsic
@@ -28,6 +29,21 @@ def zeros(_: Any, states: Any) -> Any:
         return builder.bitcast(room, ir.DoubleType().as_pointer())
 
     return types.CPointer(types.float64)(states), generate
+
+
+@intrinsic
+def are_linked(_: Any, states: Any, i: Any, j: Any) -> Any:
+    """Whether a transition can move one of these states into the other."""
+    starts = [place for place, kind in enumerate(states) if isinstance(kind, types.Float)]
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        found = cgutils.true_bit
+        for start in starts:
+            sides = (builder.icmp_signed("<", x, x.type(start)) for x in values[1:])
+            found = builder.and_(found, builder.icmp_unsigned("==", *sides))
+        return found
+
+    return types.boolean(states, types.int64, types.int64), generate
 
 
 @inlined
@@ -59,32 +75,48 @@ def add_outer(states: States, weight: float, a: Pointer, b: Pointer, out: Pointe
 
 
 @inlined
-def times(states: States, matrix: Pointer, flip: bool, x: Pointer, out: Pointer) -> None:
-    """out = M x, or M'x with `flip`. It may overwrite x."""
+def times(states: States, matrix: Pointer, x: Pointer, out: Pointer) -> None:
+    """out = M x. It may overwrite x."""
     d, found = len(states), zeros(states)
     for i in range(d):
-        found[i] = matrix[i if flip else i * d] * x[0]
-        for j in range(1, d):
-            found[i] += matrix[j * d + i if flip else i * d + j] * x[j]
+        found[i] = dot(states, at(matrix, i * d), x)
     copy(states, found, out)
 
 
 @inlined
-def sandwich(states: States, matrix: Pointer, flip: bool, symmetric: Pointer) -> None:
-    """S becomes M S M', or M'S M with `flip`."""
+def move(states: States, transition: Pointer, flip: bool, x: Pointer) -> None:
+    """x becomes T x, or T'x with `flip`."""
+    d, found = len(states), zeros(states)
+    for i in range(d):
+        total = -0.0
+        for j in range(d):
+            if are_linked(states, i, j):
+                total += transition[j * d + i if flip else i * d + j] * x[j]
+        found[i] = total
+    copy(states, found, x)
+
+
+@inlined
+def sandwich(
+    states: States, transition: Pointer, flip: bool, symmetric: Pointer, is_full: bool = False
+) -> None:
+    """S becomes T S T', or T'S T with `flip`. If T `is_full`, it may link any states."""
     d, half = len(states), zeros(states)
     down, across = (1, d) if flip else (d, 1)
     for i in range(d):
         for j in range(d):
-            half[i * d + j] = matrix[i * down] * symmetric[j]
-            for k in range(1, d):
-                half[i * d + j] += matrix[i * down + k * across] * symmetric[k * d + j]
+            total = -0.0
+            for k in range(d):
+                if is_full or are_linked(states, i, k):
+                    total += transition[i * down + k * across] * symmetric[k * d + j]
+            half[i * d + j] = total
     for i in range(d):
         for j in range(d):
             if j <= i:
-                total = half[i * d] * matrix[j * down]
-                for k in range(1, d):
-                    total += half[i * d + k] * matrix[j * down + k * across]
+                total = -0.0
+                for k in range(d):
+                    if is_full or are_linked(states, j, k):
+                        total += half[i * d + k] * transition[j * down + k * across]
                 symmetric[i * d + j] = symmetric[j * d + i] = total
 
 

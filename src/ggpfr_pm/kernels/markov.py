@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, solve_continuous_lyapunov
 
+from ggpfr_pm.compiled.small import States
 from ggpfr_pm.kernels.components import PrincipalComponents
 from ggpfr_pm.kernels.leaf import Leaf
 from ggpfr_pm.kernels.simple import Constant, Linear, White
@@ -52,7 +53,9 @@ class MarkovForm:
         """The leaves whose loadings depend on their parameters, each with its kernel and states."""
         # The compiled code needs a state, so white noise alone has one that nothing loads on.
         self.nilpotent = np.ascontiguousarray(block_diag(*blocks or [np.zeros((1, 1))]))
-        self.states = (0,) * len(self.nilpotent)
+        self.states: States = tuple(
+            0.5 if i and not self.nilpotent[:i, i:].any() else 0 for i in range(len(self.nilpotent))
+        )
 
     @staticmethod
     def _block(leaf: Leaf) -> Floats:

@@ -6,7 +6,6 @@ import numpy as np
 
 from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.compiled import kalman, kalman_adjoint, kalman_draws
-from ggpfr_pm.compiled.simd import GROUP
 from ggpfr_pm.solvers.loadings import Loadings
 from ggpfr_pm.solvers.row_scale import RowScale
 from ggpfr_pm.support.arrays import Flags, Floats, Ints, Values
@@ -72,11 +71,11 @@ class CurveFilter:
         return found
 
     def times_covariance(self, by_row: Floats) -> Floats:
-        width = by_row.shape[1]
-        columns, shift = np.zeros((2, self._n_rows, width + -width % GROUP))
-        columns[:, :width] = self.scaled(by_row)
-        kalman.smooth_columns(self.states, self._chain, self._sorted(columns), shift)
-        return self.scaled(self.unsorted(shift[:, :width]))
+        locations = np.ascontiguousarray((by_row if self.order is None else by_row[self.order]).T)
+        scale = np.ones(self._n_rows) if self._scale is None else self._sorted(self._scale)
+        shifts = np.empty(locations.shape)
+        kalman.smooth_many(self.states, self._chain, scale, locations, shifts)
+        return self.unsorted(shifts.T)
 
     def variance(self) -> Floats:
         variance = np.empty(self._n_rows)
