@@ -8,7 +8,19 @@ from numpy.polynomial import Chebyshev, chebyshev
 from scipy.special import erfcx
 
 from ggpfr_pm.compiled.jit import helper, inlined, routine
-from ggpfr_pm.compiled.simd import GROUP, RUN, Pointer, at, exp_run, get, larger, log_run, put, same
+from ggpfr_pm.compiled.simd import (
+    GROUP,
+    RUN,
+    Pointer,
+    at,
+    exp_run,
+    get,
+    larger,
+    log_run,
+    put,
+    roots,
+    same,
+)
 from ggpfr_pm.support.arrays import Floats
 
 _SERIES = chebyshev.cheb2poly(
@@ -32,10 +44,12 @@ _STRETCH = 16 * RUN
 def _scaled_tail(x: Pointer) -> Pointer:
     """R(|x|)."""
     t = same(4.0) / (same(4.0) + larger(x, same(0.0) - x))
-    u, found = t + t - same(1.0), same(0.0)
-    for i in range(len(_SERIES)):
-        found = found * u + same(_SERIES[i])
-    return t * found
+    # The even and the odd powers are summed apart, so that neither waits for the other.
+    u, even, odd = t + t - same(1.0), same(_SERIES[0]), same(0.0)
+    square = u * u
+    for i in range(1, len(_SERIES), 2):
+        odd, even = odd * square + same(_SERIES[i]), even * square + same(_SERIES[i + 1])
+    return t * (even + u * odd)
 
 
 @helper
@@ -92,35 +106,48 @@ def _log_mass(low: Floats, high: Floats, out: Floats) -> None:
             found[i] += room[0, i]
 
 
+@inlined
+def _logistic_tails(size: int, distance: Pointer, variance: Pointer, room: Pointer) -> None:
+    """Add E[expit(eta)] at a mean of -`distance`, and its first two derivatives, to the first
+    three stretches of `room`."""
+    mass, slope, bend = room, at(room, _STRETCH), at(room, 2 * _STRETCH)
+    inverse_sd, density = at(room, 3 * _STRETCH), at(room, 4 * _STRETCH)
+    for k in range(len(_SDS)):
+        for i in range(-(-size // GROUP)):
+            put(inverse_sd, i, same(1.0) / roots(get(variance, i) + same(_SDS[k] ** 2)))
+            z = get(distance, i) * get(inverse_sd, i)
+            put(density, i, same(-0.5) * z * z)
+        for i in range(0, size, RUN):
+            exp_run(density, i)
+        for i in range(-(-size // GROUP)):
+            z, share = get(distance, i) * get(inverse_sd, i), same(_SHARES[k]) * get(density, i)
+            put(mass, i, get(mass, i) + share * _scaled_tail(z))
+            rise = share * get(inverse_sd, i) * same(1 / np.sqrt(2 * np.pi))
+            put(slope, i, get(slope, i) + rise)
+            put(bend, i, get(bend, i) + rise * z * get(inverse_sd, i))
+
+
 @routine
-def _logistic(mean: Floats, variance: Floats, out: Floats) -> None:
-    """Add E[expit(eta)] and its first two derivatives by the mean."""
-    room = np.empty((4, _STRETCH))
+def _logistic(mean: Floats, variance: Floats, log_p: Floats, slope: Floats, bend: Floats) -> None:
+    room, whole = np.empty((7, _STRETCH)), _SHARES.sum()
     for first in range(0, len(mean), _STRETCH):
         size = min(_STRETCH, len(mean) - first)
-        for k in range(len(_SDS)):
-            for i in range(size):
-                room[0, i] = 1 / np.sqrt(variance[first + i] + _SDS[k] ** 2)
-                room[1, i] = mean[first + i] * room[0, i]
-                room[2, i], room[3, i] = -0.5 * room[1, i] ** 2, room[1, i]
-            _tails(size, at(room, 3 * _STRETCH), at(room, 2 * _STRETCH))
-            mass, slope, bend = (
-                at(out, first),
-                at(out, len(mean) + first),
-                at(out, 2 * len(mean) + first),
-            )
-            for i in range(size):
-                tail = room[2, i] * room[3, i]
-                density = _SHARES[k] * room[2, i] * room[0, i] * (1 / np.sqrt(2 * np.pi))
-                mass[i] += _SHARES[k] * (tail if room[1, i] < 0 else 1 - tail)
-                slope[i] += density
-                bend[i] -= density * room[1, i] * room[0, i]
-
-
-def _padded(x: Floats) -> Floats:
-    found = np.zeros(np.size(x) + -np.size(x) % RUN)
-    found[: np.size(x)] = np.ravel(x)
-    return found
+        room[:] = 0.0
+        for i in range(size):
+            excess = min(mean[first + i] + variance[first + i] / 2, 0.0)
+            room[5, i], room[6, i] = abs(mean[first + i] - 2 * excess), variance[first + i]
+        _logistic_tails(size, at(room, 5 * _STRETCH), at(room, 6 * _STRETCH), at(room, 0))
+        for i in range(size):
+            excess = min(mean[first + i] + room[6, i] / 2, 0.0)
+            is_high = mean[first + i] - 2 * excess > 0
+            room[0, i] = whole - room[0, i] if is_high else room[0, i]
+            rise, second = room[1, i] / room[0, i], room[2, i] / room[0, i]
+            log_p[first + i], slope[first + i] = excess, 1 - rise if excess < 0 else rise
+            bend[first + i] = rise * rise + (second if is_high else -second)
+        for i in range(0, size, RUN):
+            log_run(at(room, 0), i)
+        for i in range(size):
+            log_p[first + i] += room[0, i]
 
 
 def _flat(x: Floats) -> Floats:
@@ -143,8 +170,6 @@ def smoothed_logistic(mean: Floats, variance: Floats) -> tuple[Floats, Floats, F
 
     As expit(x) = exp(x) expit(-x), a mean below -variance / 2 is mirrored, out of the far tail.
     """
-    excess = np.minimum(mean + variance / 2, 0.0)
-    found = np.zeros((3, len(mirrored := _padded(mean - 2 * excess))))
-    _logistic(mirrored, _padded(variance), found)
-    mass, (slope, bend) = found[0, : len(mean)], found[1:, : len(mean)] / found[0, : len(mean)]
-    return np.log(mass) + excess, np.where(excess < 0, 1 - slope, slope), slope**2 - bend
+    log_p, slope, curvature = np.empty((3, len(mean)))
+    _logistic(_flat(mean), _flat(np.broadcast_to(variance, mean.shape)), log_p, slope, curvature)
+    return log_p, slope, curvature

@@ -226,6 +226,11 @@ def sqrt(builder: Any, x: Any) -> Any:
     return _call(builder, f"llvm.sqrt.v{WIDTH}f64", _VECTOR, [x])
 
 
+@_builtin(_GROUP, _GROUP)
+def roots(builder: Any, x: Any) -> Any:
+    return _call(builder, f"llvm.sqrt.v{GROUP}f64", x.type, [x])
+
+
 @_builtin(_LANES, _LANES, _LANES)
 def at_least(builder: Any, x: Any, floor: Any) -> Any:
     return _bound(builder, x, "<", floor)
