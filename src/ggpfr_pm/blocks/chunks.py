@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from ggpfr_pm.blocks.factored_design import FactoredDesign
 from ggpfr_pm.blocks.grids import ClusterGrids, Gaps, Grids
 from ggpfr_pm.blocks.lanes import Lanes
 from ggpfr_pm.blocks.runs import run_starts
@@ -209,6 +210,13 @@ class Chunk:
         parts = [columns.matrix() for columns in self._dense.values()]
         # The first term forms its matrix anew, so callers may write to the result.
         return parts[0] if len(parts) == 1 else np.vstack(parts)
+
+    @functools.cached_property
+    def factored_design(self) -> FactoredDesign | None:
+        """`design` in a form that is cheaper to solve, if it has one."""
+        if type(self) is not Chunk or self.levels is not None:
+            return None
+        return FactoredDesign.of(list(self._dense.values()), self.block_rows)
 
     def symmetric_product(self, design: Floats, by_row: Floats) -> Floats:
         """Of its own `design`. A joint chunk skips the zeros, and the blocks above the diagonal."""

@@ -34,6 +34,19 @@ def mix(edges: Ints, matrices: Floats, rows: Floats, out: Floats) -> None:
 
 
 @routine
+def expand(matrices: Floats, source: Ints, multiples: Floats, out: Floats) -> None:
+    """out[i, j] = Σ multiples[i] multiples[j] matrices[source[i], source[j]], over the runs."""
+    for run in range(len(matrices)):
+        for i in range(len(source)):
+            multiple, row = multiples[run, i], source[i]
+            for j in range(i + 1 if multiple != 0 else 0):
+                out[i, j] += multiple * multiples[run, j] * matrices[run, row, source[j]]
+    for i in range(len(source)):
+        for j in range(i):
+            out[j, i] = out[i, j]
+
+
+@routine
 def keep_active(
     edges: Ints, active: Flags, found: Floats, step: Floats, shift: Floats, largest: Floats
 ) -> None:

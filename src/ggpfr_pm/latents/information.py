@@ -90,15 +90,24 @@ def _missing(state: Approximation, scores: Floats) -> Floats:
 
 
 def _weighted_unexplained(state: Approximation, design: Floats) -> Floats:
-    weights = state.memberships.weighted(state.latent.chunk, state.precision)
-    return unexplained(state, design) * weights
+    found = unexplained(state, design)
+    found *= state.memberships.weighted(state.latent.chunk, state.precision)
+    return found
 
 
-def information_by_block(state: Approximation, design: Floats) -> Floats:
-    """Each block's part of `information_of`, along the first axis."""
-    chunk, design = state.latent.chunk, np.array(design, order="C")
+def _in_each_block(state: Approximation, design: Floats) -> Floats:
+    chunk, design = state.latent.chunk, np.require(design, float, ["C", "W"])
     parts = np.empty((chunk.n_blocks, len(design), len(design)))
     runs.cross(chunk.block_rows, design, _weighted_unexplained(state, design), parts)
+    return parts
+
+
+def information_by_block(state: Approximation, design: Floats | None = None) -> Floats:
+    """Each block's part of `information_of`, along the first axis; by default the mean's."""
+    chunk = state.latent.chunk
+    if design is None and (factored := chunk.factored_design):
+        return factored.by_block(_in_each_block(state, factored.shapes()))
+    parts = _in_each_block(state, design := chunk.design() if design is None else design)
     if chunk.n_classes == 1:
         return parts
     missing = _missing(state, chunk.block_sums(design * state.score, axis=1)).T
@@ -133,6 +142,8 @@ def fisher_information(state: Approximation) -> Floats:
     chunk = state.latent.chunk
     if isinstance(chunk, ClassChunk):
         return _of_classes(state, chunk)
+    if factored := chunk.factored_design:
+        return factored.total(_in_each_block(state, factored.shapes()))
     design, levels = chunk.design(), chunk.levels
     weighted = _weighted_unexplained(state, design).T
     if levels is None:

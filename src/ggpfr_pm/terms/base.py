@@ -124,6 +124,9 @@ class Columns(Protocol):
     def matrix(self) -> Floats:
         """X', with a row for each element of b."""
 
+    def factors(self) -> tuple[Floats, Floats]:
+        """Covariates and shapes, such that `matrix` has each covariate times each shape."""
+
 
 @dataclass(frozen=True)
 class DenseColumns:
@@ -139,6 +142,9 @@ class DenseColumns:
 
     def matrix(self) -> Floats:
         return self.transposed
+
+    def factors(self) -> tuple[Floats, Floats]:
+        return self.transposed, np.ones((1, self.transposed.shape[1]))
 
 
 @dataclass(frozen=True, eq=False)

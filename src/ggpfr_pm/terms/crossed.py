@@ -57,6 +57,9 @@ class LevelColumns:
     def matrix(self) -> Floats:
         return self.indicators.toarray()
 
+    def factors(self) -> tuple[Floats, Floats]:
+        return self.matrix(), np.ones((1, self.level.shape[1]))
+
 
 @dataclass(frozen=True, eq=False)
 class CrossedTerm(Term):

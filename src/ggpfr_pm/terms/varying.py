@@ -47,13 +47,14 @@ class _SplineColumns:
         return np.concatenate([np.dot(term, self._basis) for term in terms])
 
     def matrix(self) -> Floats:
-        basis = self._basis.T
+        covariates, basis = self.factors()
+        return (covariates[:, None] * basis).reshape(-1, basis.shape[1])
+
+    def factors(self) -> tuple[Floats, Floats]:
+        basis = np.ascontiguousarray(self._basis.T)
         if self._index is not None:
-            basis = np.ascontiguousarray(basis).take(self._index, axis=1)
-        products = np.empty((1 + len(self._covariates), *basis.shape))
-        products[0] = basis
-        np.multiply(products[0], self._covariates[:, None], out=products[1:])
-        return products.reshape(-1, basis.shape[1])
+            basis = basis.take(self._index, axis=1)
+        return np.vstack([np.ones(basis.shape[1]), self._covariates]), basis
 
 
 def _smoothness_penalty(beta: Parameter, table: TableFacts) -> Penalty | None:

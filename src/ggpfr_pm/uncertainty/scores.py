@@ -95,7 +95,7 @@ def chunk_scores(
     state = solved(warm, values, method, per_block=bool(names))
     chunk = state.latent.chunk
     design, first_rows = chunk.design(), chunk.curve_start[:-1]
-    parts = information_by_block(state, design) if with_parts else np.zeros((0, 0, 0))
+    parts = information_by_block(state) if with_parts else np.zeros((0, 0, 0))
     if added is None:
         information = parts.sum(axis=0) if with_parts else fisher_information(state)
     else:
