@@ -6,7 +6,7 @@ estimate too, so it takes the correction of `small_sample.py`.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -54,6 +54,10 @@ class EstimationError:
     """A root of the coefficients' covariance, given the other parameters."""
     ci_prob: float = 0.95
     """The mass of the bands that `variances` is for."""
+
+    def without_tails(self) -> "EstimationError":
+        """For eta's moments alone. The bands' degrees of freedom are costly in every row."""
+        return replace(self, freedom=lambda errors: np.full(errors.shape[1], np.inf))
 
     def _for_band(self, effect: Floats) -> Floats:
         """The variance of a normal distribution that has the interval of Student's t."""

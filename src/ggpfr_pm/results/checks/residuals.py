@@ -117,7 +117,8 @@ class Residuals:
         problem, values = result._problem, result._predictor.centre
         request, predictor = result._request("residuals"), result._predictor_for("gaussian")
         if isinstance(predictor, PointPredictor):
-            predictor = replace(predictor, sites=result._ep_sites)
+            error = predictor.error and predictor.error.without_tails()
+            predictor = replace(predictor, sites=result._ep_sites, error=error)
         mean, sd = left_out_moments(predictor, request)
         far = _deviance_residuals(problem, values, mean, sd)
         index, weights = _sample(far, rng)
