@@ -80,6 +80,22 @@ def test_a_large_table_that_starts_on_a_sample_ends_at_the_same_peak(monkeypatch
     assert np.all(np.abs(found["estimate"] - expected["estimate"]) <= limits * expected["sd"])
 
 
+def test_smoothing_updates_that_overshoot_close_in_on_their_fixed_point(pbc, monkeypatch):
+    terms = {"time": "day", "curve": "id", "family": "gaussian"}
+    expected = gg.fit("albumin ~ 1", pbc, **terms)._point
+
+    def overshooting(objective, point, *_):
+        step = (expected - point) * objective.space.where(lambda p: p.role == "smoothing")
+        calls.append(step)
+        return point + 2 * step, 100 * float(step @ step)
+
+    calls = []
+    monkeypatch.setattr("ggpfr_pm.estimation.search.update_smoothing", overshooting)
+    fit = gg.fit("albumin ~ 1", pbc, **terms)
+    assert fit.converged and len(calls) > 4
+    np.testing.assert_allclose(fit._point, expected, atol=0.05)
+
+
 @pytest.mark.parametrize("method", ["laplace", "ep"])
 def test_the_estimate_is_polished_although_the_searches_before_it_are_rough(pbc, method):
     terms = {"time": "day", "curve": "id", "family": "gamma", "method": method}

@@ -15,7 +15,7 @@ from ggpfr_pm.estimation.crossed_effects import CorrectionUpdates
 from ggpfr_pm.estimation.estimate import Estimate, estimate_at
 from ggpfr_pm.estimation.optimiser import Evaluation, positive_definite
 from ggpfr_pm.estimation.restarts import other_starts
-from ggpfr_pm.estimation.smoothing import update_smoothing
+from ggpfr_pm.estimation.smoothing import SmoothingSteps, update_smoothing
 from ggpfr_pm.estimation.surface import LEAST_CURVATURE, Summit, Surface, with_mean_part
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.latents.marginal import EP, LAPLACE, Totals
@@ -160,6 +160,7 @@ class Search:
         """Update the smoothing variances and search again, in turn, until they gain nothing."""
         space = best.surface.objective.space
         updates, slowness = CorrectionUpdates(), _CROSSED_SLOWNESS if space.random_effects else 1
+        steps = SmoothingSteps()
         for done in range(_SMOOTHING_ROUNDS * slowness):
             is_lost = not np.isfinite(best.value) or best.is_jagged
             if not space.penalties or is_lost or is_futile(best):
@@ -174,6 +175,8 @@ class Search:
                 best = replace(best, last=surface.evaluate(best.point, with_information=True))
             totals, least_gain = best.last.totals, _SMOOTHING_GAIN * tries_rough
             point, gain = update_smoothing(objective, best.parameters, totals, least_gain)
+            if done >= _USUAL_ROUNDS * slowness:
+                point, gain = steps.damped(space, best.parameters, point, gain)
             if space.random_effects:
                 covariance = best.covariance(LEAST_CURVATURE)
                 objective, more = updates.next(objective, point, surface.method, covariance)

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.marginal import Totals
+from ggpfr_pm.parameters.space import Space
 from ggpfr_pm.support.algebra import solve_positive
 from ggpfr_pm.support.arrays import Floats
 
@@ -76,6 +77,21 @@ def update_smoothing(
         rival = search(rough)
         best = rival if rival.fun < best.fun - _HIGHER_PEAK else best
     return peak(tuple(best.x))[0], here - best.fun
+
+
+class SmoothingSteps:
+    """The other parameters follow an update, and can send the next one back. The steps are then
+    halved, so that they close in on the point between."""
+
+    def __init__(self) -> None:
+        self._share, self._last = 1.0, np.zeros(1)
+
+    def damped(self, space: Space, old: Floats, new: Floats, gain: float) -> tuple[Floats, float]:
+        is_smoothing = space.where(lambda p: p.role == "smoothing")
+        step = (new - old) * is_smoothing
+        self._share /= 1 + (np.sum(step * self._last) < 0)
+        self._last = step
+        return new - (1 - self._share) * step, self._share * gain
 
 
 def effective_dimensions(information: Floats, prior_precision: Floats) -> Floats:
