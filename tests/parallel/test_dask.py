@@ -57,6 +57,18 @@ def test_a_cluster_gives_the_single_machine_estimate(client, method, monkeypatch
     assert_same(own.fit(method, random_seed=0, client=client), own.fit(method, random_seed=0))
 
 
+def test_a_cluster_starts_a_large_table_on_a_sample_too(client, monkeypatch):
+    own = model(table("poisson", 400), "poisson", linear=["x"])
+    expected = own.fit()
+    monkeypatch.setattr(planning, "_LEAST_ENTRIES_TO_SPLIT", 100)
+    monkeypatch.setattr(planning, "_CHUNK_ENTRIES", 2000)
+    monkeypatch.setattr("ggpfr_pm.parallel.workers._SAMPLE_STRIDE", 2)
+    with own._problem.workload.workers(client=client) as workers:
+        every, few = (sum(x.run(lambda warm: len(warm.chunk))) for x in (workers, workers.sample()))
+    assert 0 < few < every == len(own.data)
+    assert_same(own.fit(client=client), expected)
+
+
 def test_curves_may_straddle_the_partitions_of_a_dask_table(client, spread, local):
     fit = spread.fit(client=client)
     assert_same(fit, local)

@@ -1,5 +1,6 @@
 """Chunks that live on the workers of a Dask cluster."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -9,7 +10,7 @@ from ggpfr_pm.blocks.planning import plan
 from ggpfr_pm.blocks.structure import Structure
 from ggpfr_pm.parallel.parcels import Call, Parcel, task_maker
 from ggpfr_pm.parallel.threads import Result, quietly
-from ggpfr_pm.parallel.workers import WarmChunk
+from ggpfr_pm.parallel.workers import WarmChunk, sampled
 from ggpfr_pm.support.rows import Rows
 
 # Dask is optional, so its types have no other names here.
@@ -61,8 +62,16 @@ class _Partition(Parcel):
         return sum(2**20 + 100 * len(warm.chunk) for warm in self.chunks)
 
 
-def _on_chunks(partition: _Partition, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-    return [quietly(function, warm, *arguments) for warm in partition.chunks]
+def _first_block(warm: WarmChunk) -> tuple[int, int]:
+    """It names the chunk. With it come the blocks that a sample can count on."""
+    return int(warm.chunk.block_id[0]), warm.chunk.n_blocks * (warm.chunk.n_classes == 1)
+
+
+def _on_chunks(
+    partition: _Partition, chosen: set[int] | None, function: Callable[..., Any], *arguments: Any
+) -> list[Any]:
+    chunks = (x for x in partition.chunks if chosen is None or _first_block(x)[0] in chosen)
+    return [quietly(function, warm, *arguments) for warm in chunks]
 
 
 class DaskWorkers:
@@ -76,16 +85,21 @@ class DaskWorkers:
     ) -> None:
         tasks = list(map(task_maker(_Partition, structure, width), pieces))
         self._client, self._partitions = client, tasks if client is None else client.compute(tasks)
+        self._chosen: set[int] | None = None
 
     def run(self, function: Callable[..., Result], *arguments: object) -> list[Result]:
         import dask
 
-        call, client = Call(_on_chunks, function, *arguments), self._client
+        call, client = Call(_on_chunks, self._chosen, function, *arguments), self._client
         if client is None:
             found = dask.compute(*map(dask.delayed(call, pure=False), self._partitions))
         else:
             found = client.gather(client.map(call, self._partitions, pure=False))
         return [result for results in found for result in results]
 
-    def sample(self) -> None:
-        """A sample would leave most of the workers idle."""
+    def sample(self) -> "DaskWorkers | None":
+        # In the order of their blocks the chosen chunks spread over the partitions.
+        firsts, n_blocks = zip(*sorted(self.run(_first_block)), strict=True)
+        few = copy.copy(self)
+        few._chosen = {firsts[i] for i in sampled(n_blocks)}
+        return few if few._chosen else None

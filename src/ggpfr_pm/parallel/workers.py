@@ -59,6 +59,13 @@ class SolvedChunk:
         return WarmChunk(chunk_of(structure, rows, once), self.sites)
 
 
+def sampled(n_blocks: Sequence[int]) -> range:
+    """The chunks of a sample, given the blocks of each; none if they would be too few."""
+    places = range(_SAMPLE_STRIDE // 2, len(n_blocks), _SAMPLE_STRIDE)
+    is_enough = len(places) >= 2 and sum(n_blocks[i] for i in places) >= _SAMPLE_BLOCKS
+    return places if is_enough else range(0)
+
+
 class Workers(Protocol):
     """Whatever holds the chunks: threads here, or a Dask cluster."""
 
@@ -101,9 +108,8 @@ class LocalWorkers:
         if self.parts[0].chunk.n_classes > 1:
             return self._sample_of_curves()
         few = copy.copy(self)
-        few.parts = self.parts[_SAMPLE_STRIDE // 2 :: _SAMPLE_STRIDE]
-        enough = len(few.parts) >= 2 and sum(p.chunk.n_blocks for p in few.parts) >= _SAMPLE_BLOCKS
-        return few if enough else None
+        few.parts = [self.parts[i] for i in sampled([part.chunk.n_blocks for part in self.parts])]
+        return few if few.parts else None
 
     def _sample_of_curves(self) -> "LocalWorkers | None":
         """Classes need many searches, so they take a sample sooner, and one of curves of all
