@@ -211,3 +211,13 @@ def test_a_slow_kernel_warns_before_the_first_pass(arguments):
 @pytest.mark.parametrize("kernel", [K.SquaredExponential(), K.Matern12()])
 def test_a_fast_kernel_does_not_warn(kernel):
     assert model(table("poisson", 4, 3000, one_grid=True), "poisson", kernel=kernel).fit().converged
+
+
+@pytest.mark.filterwarnings("error::ggpfr_pm.SlowFitWarning")
+def test_softplus_warns_of_counts_that_range_from_zero_to_thousands():
+    rng, (curve, t) = np.random.default_rng(0), np.divmod(np.arange(120), 4)
+    data = pd.DataFrame({"id": curve, "t": t, "y": rng.lognormal(4, 2, 120).round() * (t > 0)})
+    terms = {"time": "t", "curve": "id", "family": "negativebinomial"}
+    with pytest.raises(gg.SlowFitWarning, match="Use the log link"):
+        gg.fit("y ~ 1", data, link="softplus", **terms)
+    assert gg.fit("y ~ 1", data, **terms).converged

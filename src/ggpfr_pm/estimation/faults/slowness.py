@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from ggpfr_pm.blocks.structure import Structure
+from ggpfr_pm.families.registry import is_log_concave
 from ggpfr_pm.kernels.base import Pairs
 from ggpfr_pm.kernels.bound import BoundKernel
 from ggpfr_pm.parallel.workers import WarmChunk, Workers
@@ -16,6 +17,8 @@ _PROBED_POINTS = 256
 _HIGH_RANK = 100
 # The work is Σ n r² over the curves. Over a fit's many passes, this much takes ten seconds.
 _SLOW_WORK = 2e9
+# Quadrature resolves a bend of the likelihood that is this many times narrower than eta's spread.
+_SHARP_BEND = 100
 
 
 def _longest_curve(warm: WarmChunk) -> tuple[int, Floats]:
@@ -57,6 +60,25 @@ def warn_of_levels_of_one_row(structure: Structure, n_rows: int) -> None:
                 f"are noise in the rows. {remedy}",
                 SlowFitWarning,
             )
+
+
+def _narrowest_bend(warm: WarmChunk) -> float:
+    structure = warm.chunk.structure
+    return float(np.min(structure.family._bend_width(warm.chunk.rows.y, structure.scale)))
+
+
+def warn_of_sharp_softplus(workers: Workers, structure: Structure) -> None:
+    """Where a zero meets a latent value of a vast spread, its likelihood is all but a step."""
+    if len(structure.responses) > 1 or structure.family.link != "softplus":
+        return
+    is_sharp = structure.scale > _SHARP_BEND * min(workers.run(_narrowest_bend))
+    if is_sharp and not is_log_concave(structure.family):
+        warn(
+            "This fit will be slow, and may not converge: the counts have an sd of about "
+            f"{structure.scale:,.0f} and yet reach down to zero, which the additive softplus link "
+            "describes badly. Use the log link.",
+            SlowFitWarning,
+        )
 
 
 class RankWatch:
