@@ -10,6 +10,10 @@ from scipy.special import expit, logsumexp
 from support import K, model, pointwise
 
 import ggpfr_pm as gg
+from ggpfr_pm.estimation.methods import ladder
+from ggpfr_pm.estimation.objective import Objective
+from ggpfr_pm.latents.marginal import EP, Method
+from ggpfr_pm.latents.model import FINAL
 
 LEVEL = gg.BSpline(1, 0)
 DAY = {"beta": -2.0, "matern12_variance": 20.0, "matern12_lengthscale": 25.0}
@@ -67,6 +71,48 @@ def test_predictions_and_joint_draws_by_importance_have_the_true_moments(one_day
     draws = fit.predict_draws(draws=1000, random_seed=0)["latent"].to_numpy()
     assert np.mean(np.abs(draws.mean(axis=0) - mean) / sd) < 0.06
     assert np.mean(draws.std(axis=0) / sd) == pytest.approx(1, abs=0.015)
+
+
+def test_the_filters_gradient_is_the_grid_filters():
+    data, values = days(4), np.array(list(DAY.values()))
+    own = model(data, kernel=K.Matern12(), basis=LEVEL)._problem
+    space = own.space("ml")
+    point = space.point({name: np.full(1, value) for name, value in DAY.items()})
+
+    def exact(x):
+        return sum(grid_filter(y, x[0], *np.exp(x[1:])) for _, y in data.groupby("id")["y"])
+
+    at = np.append(values[0], np.log(values[1:]))
+    expected = np.array([exact(at + step) - exact(at - step) for step in 0.01 * np.eye(3)]) / 0.02
+    with own.workload.workers() as workers:
+        objective = Objective(workers, space, with_prior=False)
+        by_ep, *filtered = (
+            objective.log_density(point, objective.totals(point, method, FINAL))[1]
+            for method in (EP, *(Method("importance", 512, seed) for seed in range(40)))
+        )
+    error = np.std(filtered, axis=0, ddof=1) / np.sqrt(len(filtered))
+    assert np.all(np.abs(np.mean(filtered, axis=0) - expected) < 4 * error)
+    assert np.linalg.norm(error) < np.linalg.norm(by_ep - expected) / 8
+
+
+@pytest.mark.filterwarnings("ignore::ggpfr_pm.DataWarning")
+def test_a_sample_of_a_large_table_can_call_for_the_filter(monkeypatch):
+    data = days(20).assign(id=lambda own: 2 * own["id"] + (own["t"] - 1) // 720)
+    own = model(data, kernel=K.Matern12(), basis=LEVEL)
+    expected = own.fit("importance", random_seed=0).summary()
+    monkeypatch.setattr("ggpfr_pm.blocks.planning._CHUNK_ENTRIES", 50_000)
+    monkeypatch.setattr("ggpfr_pm.parallel.workers._SAMPLE_STRIDE", 2)
+    compared, compare = [], ladder._compare
+
+    def counted(peak, workers, better):
+        compared.append(sum(len(part.chunk) for part in workers.parts))
+        return compare(peak, workers, better)
+
+    monkeypatch.setattr(ladder, "_compare", counted)
+    fit = own.fit("auto", random_seed=0)
+    assert max(compared) < len(data)
+    assert fit.method == "importance" and fit.converged and "_solved_chunks" in vars(fit)
+    assert np.all(np.abs(fit.summary()["estimate"] - expected["estimate"]) < 0.3 * expected["sd"])
 
 
 def test_a_long_curve_left_out_has_its_true_density():

@@ -55,7 +55,10 @@ def estimate_at(optimum: Summit) -> Estimate:
     integrated = None
     if space.random_effects and np.isfinite(optimum.value):
         integrated = crossed_effects.log_likelihood(objective, point, method)
-    totals = objective.final(point, method, afresh=True, with_information=bool(space.penalties))
+    last = method if optimum.beyond_ep is None else method.gaussian_method
+    totals = objective.final(point, last, afresh=True, with_information=bool(space.penalties))
+    if (beyond := optimum.beyond_ep) is not None:
+        totals = replace(beyond, log_z=totals.log_z + beyond.log_z, information=totals.information)
     if not np.isfinite(totals.log_z):
         raise ValueError(
             "The likelihood is not finite at the starting values, or where the search from them "

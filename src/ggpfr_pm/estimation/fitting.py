@@ -9,6 +9,7 @@ from ggpfr_pm.estimation.faults.slowness import (
     RankWatch,
     warn_of_levels_of_one_row,
     warn_of_rough_clusters,
+    warn_of_sharp_softplus,
 )
 from ggpfr_pm.estimation.methods.ladder import Ladder
 from ggpfr_pm.estimation.objective import Objective
@@ -54,12 +55,13 @@ def estimate_parameters(
         objective = Objective(open_workers(0), space, settings.with_prior, advance, watch)
         warn_of_rough_clusters(objective.workers, workload.structure.cluster_kernel)
         warn_of_levels_of_one_row(workload.structure, workload.rows_of_curve.sum())
+        warn_of_sharp_softplus(objective.workers, workload.structure)
         search = search_for(workload.structure, settings.max_iterations)
         ladder = Ladder(search, open_workers, settings.is_automatic)
         is_exact = settings.is_automatic and settings.is_exact
         surface = Surface.of(objective, workload.structure.scale)
         estimate = ladder.climb(surface, LAPLACE if is_exact else method)
         note = "exact for this model" if is_exact else "; ".join(ladder.notes) or None
-        if isinstance(objective.workers, LocalWorkers) and not estimate.method.is_sampled:
+        if isinstance(objective.workers, LocalWorkers) and not ladder.has_moved:
             return estimate, note, objective.workers.parts
         return estimate, note, None

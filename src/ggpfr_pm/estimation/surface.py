@@ -108,6 +108,8 @@ class Summit(Optimum):
     """An optimum, with the surface that it was found on."""
 
     surface: Surface
+    beyond_ep: Totals | None = None
+    """If a particle filter found it: that one's last pass, with what its log Z adds to EP's."""
 
     @property
     def parameters(self) -> Floats:

@@ -11,6 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ggpfr_pm.blocks.chunks import Chunk
 from ggpfr_pm.blocks.joint_chunks import JointChunk
 from ggpfr_pm.compiled import low_rank
 from ggpfr_pm.compiled.weights import mixture_weights
@@ -263,6 +264,11 @@ def largest_stage(latent: LatentModel) -> int:
     """The most latent variables that have to be weighed at once."""
     rank = int(latent.solver.rank.max()) if isinstance(latent.solver, LowRankSolver) else 1
     return max(rank, len(latent.shared.design))
+
+
+def has_long_curves(chunk: Chunk) -> bool:
+    """Whether some are too long to weigh whole, at any parameters."""
+    return chunk.suits_state_space and chunk.curve_size.max() > MOST_DIMENSIONS
 
 
 def needs_filter(latent: LatentModel) -> bool:

@@ -78,9 +78,11 @@ class JointLikelihood(Likelihood):
             found[places] = own.log_density(eta[places], rows)
         return found
 
-    def derivatives(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
-        score, curvature, slope = self._each(Likelihood.derivatives, eta, leading=(3,))
-        return score, curvature, slope
+    def derivatives(self, eta: Floats, index: Ints | slice = ALL) -> tuple[Floats, Floats, Floats]:
+        found = np.empty((3, *eta.shape))
+        for _, own, places, rows in self._among(index):
+            found[:, places] = own.derivatives(eta[places], rows)
+        return found[0], found[1], found[2]
 
     def mean(self, eta: Floats) -> Floats:
         return self._each(Likelihood.mean, eta)

@@ -24,14 +24,9 @@ _CORRECTION_DRAWS = 2048
 _MOST_PARTICLE_ENTRIES = 20_000_000
 
 
-def _is_too_long(chunk: Chunk) -> bool:
-    """Whether EP stands in for sampling its curves at every draw of the parameters."""
-    return chunk.suits_state_space and chunk.curve_size.max() > importance.MOST_DIMENSIONS
-
-
 def long_curve_error(chunk: Chunk, values: Values, seed: int) -> Floats:
-    """What `curve_log_density` lacks for each long curve, by the particle filter."""
-    if not _is_too_long(chunk):
+    """What `curve_log_density` lacks for each long curve, for which EP stands in."""
+    if not importance.has_long_curves(chunk):
         return chunk.of_first_class(np.zeros(len(chunk.curve_size)))
     # The error belongs to the curve, and hardly to the rest of its cluster.
     rows = chunk.own_rows
@@ -47,7 +42,7 @@ def curve_log_density(state: Approximation, draws: int, seed: int) -> Floats:
     The other curves of a cluster enter through their EP sites.
     """
     latent, chunk = state.latent, state.latent.chunk
-    sample = None if _is_too_long(chunk) else importance.weigh(state, draws, seed)
+    sample = None if importance.has_long_curves(chunk) else importance.weigh(state, draws, seed)
     sizes = np.diff(chunk.block_start)
     if sizes.max() == 1:
         return (sample or state).log_z

@@ -167,8 +167,9 @@ class Likelihood:
     def log_density(self, eta: Floats, index: Ints | slice = ALL) -> Floats:
         return self._call(_LOG_DENSITY, eta, index)
 
-    def derivatives(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
-        score, curvature, slope = (_filled(x, eta.shape) for x in self._call(_DERIVATIVES, eta))
+    def derivatives(self, eta: Floats, index: Ints | slice = ALL) -> tuple[Floats, Floats, Floats]:
+        found = self._call(_DERIVATIVES, eta, index)
+        score, curvature, slope = (_filled(x, eta.shape) for x in found)
         if self.is_censored and self.is_log_concave:
             # Far from its limit a tail's curvature is rounding, of either sign.
             curvature = np.maximum(curvature, 0.0)

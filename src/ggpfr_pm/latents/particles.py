@@ -18,7 +18,7 @@ import numpy as np
 from ggpfr_pm.compiled import runs
 from ggpfr_pm.latents.approximation import Approximation, Gradients
 from ggpfr_pm.latents.normals import from_table
-from ggpfr_pm.solvers.protocol import Stages
+from ggpfr_pm.solvers.protocol import Adjoint, Stages
 from ggpfr_pm.support.arrays import Floats, Ints
 from ggpfr_pm.support.probability import matched, systematic
 
@@ -26,7 +26,11 @@ from ggpfr_pm.support.probability import matched, systematic
 _LEAST_SHARE = 0.5
 # This many later epochs inform a row's marginal. More would add noise, and next to nothing else.
 _LAG = 4
-_PROBES = 8
+# A chunk of long curves has room for so many draws of each row, whatever it was planned for.
+_MOST_KEPT = 512
+_SLAB_ENTRIES = 40_000
+# The share of the diagonal by which the precisions are moved, to differentiate by them.
+_STEP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,20 @@ class _Epoch:
     weights: Floats
     parents: Ints
     """Of the next epoch's particles."""
+
+
+@dataclass(frozen=True)
+class _WithMore:
+    """An `Adjoint`, and derivatives that are to be added to its own."""
+
+    adjoint: Adjoint
+    more: dict[str, Floats]
+
+    def add_pairs(self, x: list[Floats], by_row: list[Floats]) -> None:
+        self.adjoint.add_pairs(x, by_row)
+
+    def by_parameter(self) -> dict[str, Floats]:
+        return {name: x + self.more[name] for name, x in self.adjoint.by_parameter().items()}
 
 
 def _effective_size(weights: Floats) -> float:
@@ -88,9 +106,11 @@ class Particles:
     def __init__(
         self, gaussian: Approximation, stages: Stages, draws: int, seed: int, paths: int = 0
     ) -> None:
-        chunk, self.gaussian, self._seed = gaussian.latent.chunk, gaussian, seed
+        chunk, self.gaussian = gaussian.latent.chunk, gaussian
         has_marginals = not paths
-        kept, paths = max(draws // 4, min(draws, 128)), paths or min(max(draws // 8, 16), 128)
+        kept = min(max(draws // 4, min(draws, 128)), _MOST_KEPT)
+        # Paths share their early ancestors, so more of them would add little.
+        paths = paths or min(max(draws // 16, 16), 128)
         self.shift, self._paths = np.empty((len(chunk), kept)), np.empty((len(chunk), paths))
         self.weights = np.full((chunk.n_blocks, kept), 1 / kept)
         self.log_z = gaussian.gaussian_part()
@@ -124,54 +144,69 @@ class Particles:
         # The errors of neighbouring epochs are correlated, which about doubles their sum.
         self.log_z_variance[block] = 2 * np.sum(1 / filtered - 1 / self.least_even.shape[1])
 
-    def _residuals(self, shift: Floats) -> tuple[Floats, Floats]:
+    def _residuals(self, shift: Floats, rows: slice) -> tuple[Floats, Floats]:
         """r at each of these draws, and its derivative."""
-        gaussian, precision = self.gaussian, self.gaussian.precision[:, None]
-        score, curvature, _ = gaussian.latent.likelihood.derivatives(gaussian.eta[:, None] + shift)
-        return score - gaussian.score[:, None] + precision * shift, precision - curvature
+        gaussian, shift = self.gaussian, shift[rows]
+        eta, precision = gaussian.eta[rows, None], gaussian.precision[rows, None]
+        score, curvature, _ = gaussian.latent.likelihood.derivatives(eta + shift, rows)
+        return score - gaussian.score[rows, None] + precision * shift, precision - curvature
 
     @functools.cached_property
-    def _mean_residuals(self) -> Floats:
-        parts = np.array_split(self.shift, -(-self.shift.shape[1] // 16), axis=1)
-        sums = (np.sum(self._residuals(part), axis=2) for part in parts)
-        return functools.reduce(np.add, sums) / self.shift.shape[1]
+    def _expected(self) -> tuple[Floats, Floats, Floats]:
+        """E[r]; and E[r r' + slope of r], as the mean of v v' over the paths plus a diagonal.
 
-    @functools.cached_property
-    def _squares(self) -> list[tuple[float, Floats, Floats, Floats]]:
-        """E[r r' + slope of r] as a weighted sum of v v', from the paths and from random signs.
-
-        With each weight come v, and the solver's x and S v under that further score.
+        The paths share few ancestors, so the whole diagonal is taken from the rows' own draws.
         """
-        slope, solver = self._mean_residuals[1], self.gaussian.latent.solver
-        signs = np.random.default_rng(self._seed).choice([-1.0, 1.0], (_PROBES, len(slope)))
-        parts = (
-            (1 / self._paths.shape[1], self._residuals(self._paths)[0].T.copy()),
-            (1 / _PROBES, signs * np.sqrt(np.maximum(slope, 0.0))),
-            (-1 / _PROBES, signs * np.sqrt(np.maximum(-slope, 0.0))),
-        )
-        return [(weight, v, *solver.solve(v)[:2]) for weight, vectors in parts for v in vectors]
+        (mean, square), paths = np.empty((2, len(self.shift))), np.empty(self._paths.shape[::-1])
+        step = max(_SLAB_ENTRIES // self.shift.shape[1], 1)
+        for rows in (slice(first, first + step) for first in range(0, len(mean), step)):
+            r, slope = self._residuals(self.shift, rows)
+            mean[rows], square[rows] = r.mean(axis=1), (r * r + slope).mean(axis=1)
+            paths[:, rows] = self._residuals(self._paths, rows)[0].T
+        return mean, paths, square - np.mean(paths**2, axis=0)
+
+    @functools.cached_property
+    def _through_diagonal(self) -> tuple[Floats, dict[str, Floats]]:
+        """What that diagonal D adds to the variances, and to the derivatives by the covariance.
+
+        It acts as a change of -D in the sites' precisions does, to first order.
+        """
+        precision, solver = self.gaussian.precision, self.gaussian.latent.solver
+        found = []
+        for moved in (precision - _STEP * self._expected[2], precision):
+            solver.factorize(moved, self.gaussian.latent.chunk.all_blocks)
+            variance, adjoint = solver.adjoint(moved)
+            found.append((variance, adjoint.by_parameter()))
+        (ahead, by_ahead), (here, by_here) = found
+        return (ahead - here) / _STEP, {k: (x - by_here[k]) / _STEP for k, x in by_ahead.items()}
+
+    @functools.cached_property
+    def _solved_paths(self) -> list[tuple[Floats, Floats, Floats]]:
+        """Each v, with the solver's x and S v under that further score."""
+        return [(v, *self.gaussian.latent.solver.solve(v)[:2]) for v in self._expected[1]]
 
     def moments(self) -> tuple[Floats, Floats]:
-        solver = self.gaussian.latent.solver
-        first, variance = solver.solve(self._mean_residuals[0])[1], solver.variance()
-        excess = sum(weight * shift**2 for weight, _, _, shift in self._squares) - first**2
-        return self.gaussian.eta + first, np.maximum(variance + excess, 0.1 * variance)
+        solver, of_diagonal = self.gaussian.latent.solver, self._through_diagonal[0]
+        first, variance = solver.solve(self._expected[0])[1], solver.variance()
+        second = np.mean([shift**2 for _, _, shift in self._solved_paths], axis=0) + of_diagonal
+        return self.gaussian.eta + first, np.maximum(variance + second - first**2, 0.1 * variance)
 
     def differentiate(self) -> Gradients:
         """With b = (I - W S) r, the Gaussian's score g becomes g + E[b], and the derivative by the
-        prior covariance gains g E[b]' and half of the like sum over `_squares`."""
-        gaussian, latent = self.gaussian, self.gaussian.latent
+        prior covariance gains g E[b]' and half of the like of E[r r' + slope of r]."""
+        gaussian, latent, mean = self.gaussian, self.gaussian.latent, self._expected[0]
+        of_diagonal = self._through_diagonal[1]
         _, adjoint = latent.solver.adjoint(gaussian.precision)
-        x, shift, _ = latent.solver.solve(self._mean_residuals[0])
-        by_mean = gaussian.score + self._mean_residuals[0] - gaussian.precision * shift
+        x, shift, _ = latent.solver.solve(mean)
+        by_mean = gaussian.score + mean - gaussian.precision * shift
         adjoint.add_pairs([gaussian.x, x], [by_mean, gaussian.score])
-        for weight, v, x, shift in self._squares:
-            adjoint.add_pairs([x], [weight * (v - gaussian.precision * shift)])
+        for v, x, shift in self._solved_paths:
+            adjoint.add_pairs([x], [(v - gaussian.precision * shift) / len(self._solved_paths)])
         by_family = {}
         if latent.likelihood.sizes:
             eta = matched(self.shift, self.weights[:1], *self.moments())
             by_family = latent.likelihood.parameter_adjoint(eta, [1 / eta.shape[1]])
-        return Gradients(by_mean, adjoint, by_family)
+        return Gradients(by_mean, _WithMore(adjoint, of_diagonal), by_family)
 
     def resample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """The first of its `paths`, which are in random order."""

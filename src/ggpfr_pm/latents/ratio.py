@@ -38,7 +38,9 @@ class _WithPower(Likelihood):
     def log_density(self, eta: Floats, index: Ints | slice = slice(None)) -> Floats:
         return super().log_density(eta) + self._power * self._log_h(eta)[0]
 
-    def derivatives(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
+    def derivatives(
+        self, eta: Floats, index: Ints | slice = slice(None)
+    ) -> tuple[Floats, Floats, Floats]:
         pairs = zip(super().derivatives(eta), self._log_h(eta)[1:], strict=True)
         score, curvature, slope = (plain + self._power * extra for plain, extra in pairs)
         return score, curvature, slope

@@ -108,7 +108,11 @@ class Fit(Result[Model]):
     def _take_over(self, faults: list[Fault], solved: list[WarmChunk] | None) -> None:
         """What a search leaves: its warnings, and perhaps the chunks of its last pass."""
         self._warned_of = [label for fault in faults for label in fault.labels]
-        if solved and self._keeps_chunks and self._gaussian_method == self._predictor.method:
+        if (
+            solved
+            and self._keeps_chunks
+            and self._gaussian_method == self._predictor.method.gaussian_method
+        ):
             self._solved_chunks = SolvedChunk.of(solved)
         for fault in faults:
             self._warn(fault.message, fault.category)

@@ -11,7 +11,7 @@ from ggpfr_pm.solvers.dual import DualSolver
 from ggpfr_pm.solvers.protocol import Normals, Stages
 from ggpfr_pm.support.arrays import Floats
 
-_STAGE_ROWS = 24
+_STAGE_ROWS = 48
 
 
 class StateSpaceSolver(DualSolver):

@@ -20,6 +20,7 @@ from ggpfr_pm.estimation.methods.accuracy import (
 )
 from ggpfr_pm.estimation.search import Search
 from ggpfr_pm.estimation.surface import Summit, Surface
+from ggpfr_pm.latents import importance
 from ggpfr_pm.latents.discrepancy import Discrepancy, compare_quickly
 from ggpfr_pm.latents.joint_likelihood import chunk_likelihood
 from ggpfr_pm.latents.marginal import EP, LAPLACE, Method, Totals
@@ -41,9 +42,19 @@ def _has_infinite_variance(warm: WarmChunk, values: Values) -> bool:
     )
 
 
+def _has_long_curves(warm: WarmChunk) -> bool:
+    """The filter takes those one by one, so their chunk needs no room for its particles."""
+    return importance.has_long_curves(warm.chunk) and not warm.chunk.most_curve_points
+
+
 def _compare(peak: Summit, workers: Workers, better: Method) -> list[Discrepancy]:
     space, method = peak.surface.objective.space, peak.surface.method
     return workers.run(compare_quickly, space.values(peak.parameters), space.names, method, better)
+
+
+def _share(peak: Summit, parts: list[Discrepancy]) -> float:
+    """Of the table's rows, if these parts are only a sample's."""
+    return min(sum(part.size.sum() for part in parts) / peak.last.totals.n_rows, 1.0)
 
 
 def _slope(peak: Summit, parts: list[Discrepancy]) -> Floats:
@@ -53,8 +64,9 @@ def _slope(peak: Summit, parts: list[Discrepancy]) -> Floats:
 
 
 def _errors(peak: Summit, parts: list[Discrepancy]) -> MethodErrors:
-    space = peak.surface.objective.space
-    return MethodErrors.of(parts, space, peak.covariance(1e-8), _slope(peak, parts))
+    """Those of a sample are in its own standard errors."""
+    space, covariance = peak.surface.objective.space, peak.covariance(1e-8) / _share(peak, parts)
+    return MethodErrors.of(parts, space, covariance, _slope(peak, parts))
 
 
 def _fails(peak: Summit, errors: MethodErrors) -> bool:
@@ -76,6 +88,8 @@ class Ladder:
         self._search, self._reopen, self._is_automatic = search, reopen, is_automatic
         self.notes: list[str] = []
         """How far off Laplace was, and why an automatic climb stopped short, if it did."""
+        self.has_moved = False
+        """Whether the estimate was found on reopened workers."""
 
     def climb(self, surface: Surface, top: Method) -> Estimate:
         """The estimate by `top`; or, if automatic, by the cheapest method that is accurate."""
@@ -89,6 +103,7 @@ class Ladder:
                 if not self._is_automatic:
                     raise
                 self.notes.append(_TOO_LARGE)
+        self.has_moved = peak.surface.objective.workers is not surface.objective.workers
         return replace(search.estimate(peak), false_peak=is_false)
 
     def _gaussian_peak(self, surface: Surface, may_be_ep: bool) -> tuple[Summit, bool]:
@@ -140,17 +155,16 @@ class Ladder:
 
     def _to_sampling(self, peak: Summit, sampling: Method) -> Summit:
         """Likewise from EP to importance sampling."""
-        objective = peak.surface.objective
-        if self._reopen is not None:
+        objective, guess = peak.surface.objective, None
+        if self._reopen is not None and not all(objective.workers.run(_has_long_curves)):
             objective = replace(objective, workers=self._reopen(sampling.draws))
-        slope = None
         if self._is_automatic:
             if not (parts := self._evidence_against_ep(peak, objective.workers, sampling)):
                 return peak
-            slope = _slope(peak, parts) @ peak.surface.coordinates.axes
+            guess = _slope(peak, parts) / _share(peak, parts) @ peak.surface.coordinates.axes
         surface = replace(peak.surface, objective=objective, method=sampling)
         if objective.is_filtered(peak.parameters, sampling):
-            found = filtered_peak.maximise(peak, surface, slope)
+            found = filtered_peak.maximise(peak, surface, guess)
         else:
             found = self._search.refine(peak, surface)
         is_noisy = not objective.is_log_concave and peak.converged and not found.converged
@@ -162,8 +176,14 @@ class Ladder:
     def _evidence_against_ep(
         self, peak: Summit, workers: Workers, sampling: Method
     ) -> list[Discrepancy]:
-        """The comparison by which sampling is needed; empty if it is not."""
+        """The comparison by which sampling is needed; empty if it is not.
+
+        Where a sample of a large table needs it, the whole table does too.
+        """
         objective = peak.surface.objective
+        few, silent = workers.sample(), Ladder(self._search)
+        if few is not None and (parts := silent._evidence_against_ep(peak, few, sampling)):
+            return parts
         if any(workers.run(_has_infinite_variance, objective.space.values(peak.parameters))):
             self.notes.append(_TOO_NOISY)
             return []
