@@ -117,20 +117,27 @@ def fit_peer(table: pd.DataFrame, case: dict[str, Any], threads: int, **settings
 
 
 def race(name: str, case: dict[str, Any]) -> dict[str, Any]:
-    """The least of our runs, against the peer's least over its settings and threads."""
+    """The median of our runs, against the peer's median under its best settings and threads."""
     table = table_of(case)
-    ours, fit = timed(lambda: fit_ours(table, case), 5)
-    row = {"workload": name, "ours, s": ours}
+    fit = fit_ours(table, case)
+
+    def our_runs() -> list[float]:
+        return [timed(lambda: fit_ours(table, case))[0] for _ in range(5)]
+
+    seconds = our_runs()
+    row = {"workload": name, "ours, s": np.median(seconds)}
     if case["family"] == "ordinal":
         return row
-    repeats, runs = 5 if len(table) < 5000 else 1, []
+    repeats, runs = 5 if len(table) < 5000 else 3 if case in DESIGN.values() else 1, []
     for label, settings in peer_settings(case).items():
         for threads in {1, os.cpu_count() or 1}:
             with contextlib.suppress(gpboost.basic.GPBoostError):
                 peer_fit = functools.partial(fit_peer, table, case, threads, **settings)
-                runs.append((*timed(peer_fit, repeats), label))
+                times, peers = zip(*(timed(peer_fit) for _ in range(repeats)), strict=True)
+                runs.append((np.median(times), peers[0], label))
             # The speed of a shared machine drifts, so the two take turns.
-            ours = min(ours, timed(lambda: fit_ours(table, case), 5)[0])
+            seconds += our_runs()
+    ours = np.median(seconds)
     theirs, peer, label = min(runs, key=lambda own: own[0])
     gap = fit.log_likelihood + peer.get_current_neg_log_likelihood()
     if gap < -0.02 and (label == "exact" or case.get("order") == 0.5):

@@ -49,21 +49,22 @@ def study() -> None:
 
 
 def survey() -> None:
-    show("A survey, by EP", [on_its_own(whole_answer, 5000, "ep")])
+    show("A survey", [on_its_own(whole_answer, 5000, "auto")])
 
 
 def dask() -> None:
     from distributed import Client
 
-    table = days(100)
-    here = fitted(table, method="ep").summary()
+    table = days(300)
+    seconds, fit = timed(lambda: fitted(table, random_seed=0))
+    here = fit.summary()
     with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as own:
-        there = fitted(table, method="ep", client=own).params
+        by_dask, there = timed(lambda: fitted(table, random_seed=0, client=own).params)
     moved = np.concatenate([np.ravel(x) for x in there.values()]) - here["estimate"]
-    show(
-        "100 days by Dask and by threads",
-        [{"largest gap, in sd": (moved / here["sd"]).abs().max()}],
-    )
+    gaps = (moved / here["sd"]).abs()
+    row = {"threads, s": seconds, "Dask, s": by_dask, "largest gap, in sd": gaps.max()}
+    row |= {"of": gaps.idxmax(), "of the coefficients": gaps.filter(like="beta[").max()}
+    show("300 days by Dask and by threads", [row])
 
 
 if __name__ == "__main__":
