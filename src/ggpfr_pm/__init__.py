@@ -26,7 +26,7 @@ from ggpfr_pm.support.errors import (
     TooLargeError,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GGPFR",
