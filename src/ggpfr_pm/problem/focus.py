@@ -61,7 +61,7 @@ class ResponseProblem(Problem):
         self._coded, self.spec, self.source = table, table.spec, table.source
         self.encoder, self.summary = table.encoder, table.summary
         self.structure = replace(self.structure, family=table.spec.family, has_common_scale=False)
-        for cached in ("table", "rows", "sample"):
+        for cached in ("table", "rows", "sample", "sudden_times"):
             vars(self).pop(cached, None)
 
     @property

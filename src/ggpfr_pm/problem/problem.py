@@ -24,6 +24,7 @@ from ggpfr_pm.problem.names import Names
 from ggpfr_pm.problem.part import Part
 from ggpfr_pm.problem.resolve import Rules, resolve
 from ggpfr_pm.problem.resolved import Choice, Resolved
+from ggpfr_pm.problem.sudden_times import MOST_PERIODS, departure_sums, sudden_times
 from ggpfr_pm.problem.term_priors import parameter_priors
 from ggpfr_pm.problem.time_basis import check_basis
 from ggpfr_pm.support.arrays import Floats, Ints, Values
@@ -103,6 +104,16 @@ class Problem:
     @functools.cached_property
     def phases(self) -> Schedule:
         return self._coded.phases_of(self.structure.spline)
+
+    @functools.cached_property
+    def sudden_times(self) -> Floats:
+        """None unless a curve has more rows than averages have periods."""
+        size = self.summary.n_fitted // self.n_curves
+        if size <= MOST_PERIODS:
+            return np.zeros(0)
+        reach = -(-size // MOST_PERIODS)
+        parts = self.source.gather_rows(self.encoder, departure_sums, self.structure, reach)
+        return sudden_times(parts, reach, most=max(size, MOST_PERIODS * 3))
 
     @functools.cached_property
     def sample(self) -> Sample:

@@ -106,12 +106,13 @@ class Check(Displayed):
 
     def _accuracy(self) -> str:
         if not self.trusted:
+            other = "" if self._method == "ep" else "compare with a fit by method='ep', "
             return (
                 "This check cannot be trusted: its importance weights are too uneven for "
                 f"{(~self._table['trusted']).sum()} of {len(self._table)} curves, as happens with "
                 "outliers, with long binary curves that seldom switch, or with long, rough curves "
-                "under a kernel that is not a Matérn of one input. Raise draws, compare with a fit "
-                "by method='ep', or use model.sample()."
+                "under a kernel that is not a Matérn of one input. "
+                f"Raise draws, {other}or use model.sample()."
             )
         if self._faults:
             faults = "; ".join(self._faults)

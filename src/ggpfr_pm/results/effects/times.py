@@ -38,8 +38,11 @@ def time_grid(problem: Problem, count: int) -> Floats:
 
 
 def plotted_times(problem: Problem, times: Any) -> Any:
-    """By default any shared visits, as a band would balloon between them."""
+    """By default any shared visits, as a band would balloon between them. A grid would miss the
+    sudden times, so it gains those."""
     visits = shared_visits(problem) if times is None else None
+    if times is None and visits is None and len(problem.sudden_times):
+        visits = np.union1d(time_grid(problem, _FEWEST_NODES + 1), problem.sudden_times)
     return times if visits is None else problem.encoder.time.restore(visits)
 
 
@@ -70,4 +73,11 @@ def period_nodes(
             f"A mean over this period takes {count:,} times, and the limit is {_MOST_NODES:,}. "
             "Choose a shorter one, such as a single cycle."
         )
+    if len(sudden := problem.sudden_times):
+        if spline.period:
+            cycles = np.arange(-1, (end - start) // spline.period + 2)[:, None] * spline.period
+            sudden = np.ravel(sudden + cycles + start - spline.fold(np.array(start)))
+        nodes = np.union1d(np.linspace(start, end, count + 1), np.clip(sudden, start, end))
+        gaps = np.diff(nodes, prepend=start, append=end)
+        return nodes, (gaps[1:] + gaps[:-1]) / (2 * (end - start))
     return start + (np.arange(count) + 0.5) / count * (end - start), np.full(count, 1 / count)
