@@ -57,16 +57,21 @@ def test_a_cluster_gives_the_single_machine_estimate(client, method, monkeypatch
     assert_same(own.fit(method, random_seed=0, client=client), own.fit(method, random_seed=0))
 
 
-def test_a_cluster_starts_a_large_table_on_a_sample_too(client, monkeypatch):
+def test_a_cluster_starts_a_large_table_on_the_sample_of_threads(client, monkeypatch):
     own = model(table("poisson", 400), "poisson", linear=["x"])
     expected = own.fit()
     monkeypatch.setattr(planning, "_LEAST_ENTRIES_TO_SPLIT", 100)
     monkeypatch.setattr(planning, "_CHUNK_ENTRIES", 2000)
     monkeypatch.setattr("ggpfr_pm.parallel.workers._SAMPLE_STRIDE", 2)
-    with own._problem.workload.workers(client=client) as workers:
-        every, few = (sum(x.run(lambda warm: len(warm.chunk))) for x in (workers, workers.sample()))
-    assert 0 < few < every == len(own.data)
-    assert_same(own.fit(client=client), expected)
+    samples = []
+    for given in (client, None):
+        with own._problem.workload.workers(client=given) as workers:
+            samples.append(workers.sample().run(lambda warm: warm.chunk.block_id.tolist()))
+    assert samples[0] == samples[1]
+    assert 0 < sum(map(len, samples[0])) < 400
+    found = own.fit(client=client)
+    assert_same(found, expected)
+    np.testing.assert_allclose(found.summary()["estimate"], own.fit().summary()["estimate"], 1e-9)
 
 
 def test_curves_may_straddle_the_partitions_of_a_dask_table(client, spread, local):

@@ -42,20 +42,27 @@ def running_client(client: Client) -> Client:
 
 
 def chunk_tasks(structure: Structure, rows: Rows, width: int, n_threads: int) -> list[Delayed]:
-    """Pieces of a local table. They travel in the graph, so the scheduler can send them again."""
+    """Pieces of a local table. They travel in the graph, so the scheduler can send them again.
+
+    They keep the chunks of threads, in their order, so a search takes the same sample and path.
+    """
     import dask
 
     chunks = plan(structure, rows, width)
     count = min(len(chunks), _PIECES_A_THREAD * max(n_threads, 1))
-    pieces = (rows.take(np.concatenate(chunks[i::count])) for i in range(count))
+    places = np.array_split(np.arange(len(chunks)), count)
+    pieces = ([rows.take(chunks[i]) for i in own] for own in places)
     return [dask.delayed(piece, traverse=False, pure=False) for piece in pieces]
 
 
 class _Partition(Parcel):
     """The chunks of one piece of the table. Losing their warm starts costs only time."""
 
-    def __init__(self, rows: Rows, structure: Structure, width: int) -> None:
-        self.chunks = [WarmChunk.of(p, structure, rows) for p in plan(structure, rows, width)]
+    def __init__(self, piece: Rows | list[Rows], structure: Structure, width: int) -> None:
+        if isinstance(piece, Rows):
+            self.chunks = [WarmChunk.of(p, structure, piece) for p in plan(structure, piece, width)]
+        else:
+            self.chunks = [WarmChunk.of(np.arange(len(rows)), structure, rows) for rows in piece]
 
     def __sizeof__(self) -> int:
         # Dask moves a task to its data only if it knows that the data are large.
@@ -98,8 +105,7 @@ class DaskWorkers:
         return [result for results in found for result in results]
 
     def sample(self) -> "DaskWorkers | None":
-        # In the order of their blocks the chosen chunks spread over the partitions.
-        firsts, n_blocks = zip(*sorted(self.run(_first_block)), strict=True)
+        firsts, n_blocks = zip(*self.run(_first_block), strict=True)
         few = copy.copy(self)
         few._chosen = {firsts[i] for i in sampled(n_blocks)}
         return few if few._chosen else None
