@@ -62,7 +62,7 @@ def growth() -> None:
     shared = {"cluster": "cluster", "cluster_kernel": kernels.Matern32()}
     models = {
         "10 clusters with shared curves": ((10, 1), shared, (200, 2000)),
-        "100 crossed levels": ((1, 100), {"crossed": "level"}, (1000, 10_000)),
+        "100 crossed levels": ((1, 100), {"crossed": "level"}, (1000, 4000)),
         "1,000 crossed levels": ((1, 1000), {"crossed": "level"}, (4000, 16_000)),
     }
     for name, (design, terms, sizes) in models.items():
