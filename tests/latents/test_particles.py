@@ -1,5 +1,7 @@
 """The particle filter against a fine grid filter, and against nested quadrature."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,8 @@ from scipy.special import expit, logsumexp
 from support import K, model, pointwise
 
 import ggpfr_pm as gg
-from ggpfr_pm.estimation.methods import ladder
+from ggpfr_pm.estimation.methods import filtered_peak, ladder
+from ggpfr_pm.estimation.methods.accuracy import CHECK_LIMITS
 from ggpfr_pm.estimation.objective import Objective
 from ggpfr_pm.latents.marginal import EP, Method
 from ggpfr_pm.latents.model import FINAL
@@ -113,6 +116,22 @@ def test_a_sample_of_a_large_table_can_call_for_the_filter(monkeypatch):
     assert max(compared) < len(data)
     assert fit.method == "importance" and fit.converged and "_solved_chunks" in vars(fit)
     assert np.all(np.abs(fit.summary()["estimate"] - expected["estimate"]) < 0.3 * expected["sd"])
+
+
+@pytest.mark.filterwarnings("ignore::ggpfr_pm.DataWarning")
+def test_a_filtered_fit_never_rests_on_one_noisy_slope(monkeypatch):
+    own = model(days(4), kernel=K.Matern12(), basis=LEVEL)
+    # However little the peak moves, and however wide the limits, one pass cannot show its noise.
+    monkeypatch.setattr(filtered_peak, "CHECK_LIMITS", replace(CHECK_LIMITS, relative_shift=10.0))
+    seeds, totals = set(), Objective.totals
+
+    def counted(objective, point, method, *more):
+        seeds.update([method.seed] * method.is_sampled)
+        return totals(objective, point, method, *more)
+
+    monkeypatch.setattr(Objective, "totals", counted)
+    assert own.fit("importance", random_seed=0).converged
+    assert len(seeds) >= 2
 
 
 def test_a_long_curve_left_out_has_its_true_density():

@@ -19,8 +19,8 @@ from ggpfr_pm.support.arrays import Floats
 
 # Each round runs the filter once. This leaves room for a few moves and then for averaging.
 _MOST_ROUNDS = 10
-# Slopes are averaged until the peak all but stays; or its Monte Carlo error is this many standard
-# errors, which adds 2% to the estimate's variance; or there are this many.
+# Slopes are averaged until the peak's Monte Carlo error is this many standard errors, which adds 2%
+# to the estimate's variance; or is a negligible share of each estimate; or there are this many.
 _TOLERATED_NOISE, _MOST_SLOPES = 0.15, 4
 # The slope counts as unchanged while no coordinate moves further than the first distance. Beyond
 # the second, which doubles a variance or a lengthscale, a line is no longer trusted.
@@ -31,12 +31,16 @@ _NOISY_MOVE = 2.5
 _GAIN, _GAIN_OF_GUESS = 0.01, 1.0
 
 
-def _noise(slopes: list[Floats], peak: Optimum) -> float:
-    """The largest Monte Carlo error of the peak's coordinates, in standard errors."""
+def _is_precise(slopes: list[Floats], peak: Optimum, surface: Surface) -> bool:
+    """Whether the Monte Carlo error of their mean's peak is too small for `Fit.check` to mind."""
     if len(slopes) < 2:
-        return np.inf
+        return False
     steps = np.linalg.solve(optimiser.positive_definite(peak.curvature, 1e-8), np.transpose(slopes))
-    return float(np.max(steps.std(axis=1, ddof=1) / peak.rough_sd()) / np.sqrt(len(slopes)))
+    coordinates = surface.coordinates
+    errors = (steps - steps.mean(axis=1, keepdims=True)) / np.sqrt(len(slopes) * (len(slopes) - 1))
+    in_sd = np.linalg.norm(errors, axis=1) / peak.rough_sd()
+    shares = np.linalg.norm(coordinates.axes @ errors, axis=1) / coordinates.space.typical_change
+    return bool(in_sd.max() < _TOLERATED_NOISE or 2 * shares.max() < CHECK_LIMITS.relative_shift)
 
 
 def _maximise_corrected(
@@ -56,13 +60,6 @@ def _maximise_corrected(
     return optimiser.maximise(
         corrected, anchor, first, near, tolerance=gain + 2 * noise, noise=noise, max_iterations=50
     )
-
-
-def _is_within_limits(move: Floats, start: Summit) -> bool:
-    """Whether it changes no estimate by a share that `Fit.check` would mind."""
-    coordinates = start.surface.coordinates
-    shares = coordinates.axes @ move / coordinates.space.typical_change
-    return bool(np.abs(shares).max() < CHECK_LIMITS.relative_shift)
 
 
 def maximise(start: Summit, exact: Surface, guess: Floats | None = None) -> Summit:
@@ -97,10 +94,9 @@ def maximise(start: Summit, exact: Surface, guess: Floats | None = None) -> Summ
         slopes.append((slope := filtered.gradient - here.gradient) * is_measured)
         best = moved_by(np.mean(slopes, axis=0), _GAIN)
         move = best.point - anchor
-        is_settled = _is_within_limits(move, start)
         if (np.abs(move) > np.maximum(_NEAR, _NOISY_MOVE * best.rough_sd())).any():
             slopes = []
-        elif is_settled or len(slopes) == _MOST_SLOPES or _noise(slopes, best) < _TOLERATED_NOISE:
+        elif len(slopes) == _MOST_SLOPES or _is_precise(slopes, best, by_ep):
             gap = filtered.totals.log_z - here.totals.log_z + float(slope @ move)
             return replace(exact.summit(best), beyond_ep=replace(filtered.totals, log_z=gap))
     return exact.summit(replace(best, converged=False))
