@@ -52,26 +52,25 @@ def survey() -> None:
     show("A survey", [on_its_own(whole_answer, 5000, "auto")])
 
 
+def gaps(fit: gg.Fit, other: gg.Fit) -> dict[str, Any]:
+    here = fit.summary()
+    moved = np.concatenate([np.ravel(x) for x in other.params.values()]) - here["estimate"]
+    in_sd = (moved / here["sd"]).abs()
+    found = {"largest gap, in sd": in_sd.max(), "of": in_sd.idxmax()}
+    return found | {"of the arm's effect": in_sd.filter(regex=r"^beta\[arm").max()}
+
+
 def dask() -> None:
     """Beside it stands the particle filter's own noise: how far another seed moves the fit."""
     from distributed import Client
 
     table = days(300)
-    seconds, fit = timed(lambda: fitted(table, random_seed=0))
-    here = fit.summary()
-
-    def gaps(other: gg.Fit) -> dict[str, Any]:
-        moved = np.concatenate([np.ravel(x) for x in other.params.values()]) - here["estimate"]
-        in_sd = (moved / here["sd"]).abs()
-        found = {"largest gap, in sd": in_sd.max(), "of": in_sd.idxmax()}
-        return found | {"of the arm's effect": in_sd.filter(regex=r"^beta\[arm").max()}
-
     with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as own:
-        by_dask, there = timed(lambda: fitted(table, random_seed=0, client=own))
-        rows = [{"fit": "by Dask", "time / that of threads": by_dask / seconds} | gaps(there)]
-    for seed in (1, 2, 3):
-        rows.append({"fit": f"seed {seed}"} | gaps(fitted(table, random_seed=seed)))
-    show("300 days, against the fit by threads with seed 0", rows)
+        for method in ("ep", "auto"):
+            fit = fitted(table, method=method, random_seed=0)
+            by_dask = fitted(table, method=method, random_seed=0, client=own)
+            show(f"300 days by Dask and by threads, method={method!r}", [gaps(fit, by_dask)])
+    show("Other seeds", [gaps(fit, fitted(table, random_seed=seed)) for seed in (1, 2, 3)])
 
 
 if __name__ == "__main__":
