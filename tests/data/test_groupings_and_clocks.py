@@ -81,6 +81,17 @@ def test_a_duration_is_no_period_of_a_numeric_time():
         read("1", basis=gg.PSpline(period=pd.Timedelta(hours=24)))
 
 
+@pytest.mark.parametrize(("n_days", "start"), [(3, 0.0), (14, 0.0), (14, 20_000.1)])
+def test_an_hour_of_fractional_days_is_one_phase_in_every_cycle(n_days, start):
+    hours, rng = np.arange(24 * n_days), np.random.default_rng(0)
+    y = rng.normal(0, 0.1, (8, len(hours))) + 3 * (hours % 24 == 8)
+    data = stacked(y).assign(t=lambda own: start + own["t"] / 24)
+    fit = recommended("y ~ 1", data, basis=gg.PSpline(24, 1.0), kernel=None)
+    found = fit.average(times=start + np.array([0, 8, 32]) / 24)["mean"]
+    by_hour = y.reshape(-1, 24).mean(axis=0)
+    assert list(found) == pytest.approx(by_hour[[0, 8, 8]], abs=0.03)
+
+
 def test_a_daily_cycle_follows_the_local_clock(tmp_path):
     hours = pd.date_range("2024-10-20", "2024-11-03", freq="h", tz="Europe/Berlin")
     data = stacked(

@@ -21,6 +21,7 @@ _MOST_LEVERAGE = 5.0
 _MOST_IN_MARGIN = 3.0
 # Among more values than this, those in either tail of this share are too sparse to be followed.
 _FEW_VALUES, _TAIL = 24, 0.02
+_PHASE_DIGITS = 9
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,12 @@ class Spline(Record):
 
     def fold(self, time: Floats) -> Floats:
         """Into the span, if the basis is cyclic."""
-        return time if self.period is None else (time - self.knots[0]) % self.period + self.knots[0]
+        if self.period is None:
+            return time
+        # The rounding makes one phase the same number in every cycle, at the cycle's start too.
+        digits = _PHASE_DIGITS - int(np.floor(np.log10(self.period)))
+        phase = np.round((time - self.knots[0]) % self.period, digits)
+        return np.where(phase > self.period - 10.0**-digits, 0.0, phase) + self.knots[0]
 
     def __call__(self, time: Floats) -> Floats:
         """A row for each time. Outside the knots the basis keeps its end values."""
